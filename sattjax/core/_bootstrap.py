@@ -1,0 +1,180 @@
+"""The two bootstraps. A draw is a function of its key alone."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from ._algorithm import fold_count, padded_table, rotate
+from ._estimate import check_method, fit_unsplit
+from ._folds import Capacity, deal, resample, shuffle_and_deal, stratum_of, unit_rows
+from ._outcome import fit_score
+from ._random import draw_keys, random_words
+from ._sample import Sample
+from ._sorting import count, positions, quantise, sort_keys, take
+from ._status import Status, blank_failed, unless
+
+T = TypeVar("T")
+#: From about this many rows the data outgrow a CPU's cache, and the order of reads matters.
+_LARGE = 1 << 17
+
+
+class Draws(NamedTuple):
+    """One estimate for each key. A draw whose status is not zero is NaN."""
+
+    estimate: Array
+    status: Array
+
+
+class Urn(NamedTuple):
+    """What every draw of the pairs bootstrap reads."""
+
+    sample: Sample
+    table: Array
+
+
+def fill_urn(sample: Sample) -> Urn:
+    """Do once the work that the draws share."""
+    if sample.clusters is None and len(sample.order) >= _LARGE:
+        # Stored by residual, the rows that a draw reads one after another lie close together.
+        level = quantise(fit_score(sample)[1], sample.rows.weight > 0, 29)
+        _, order = sort_keys(stratum_of(positions(len(level)), sample.strata) << 29 | level)
+        rows, moved = jax.tree.map(lambda values: take(values, order), (sample.rows, sample.order))
+        sample = sample._replace(rows=rows, order=moved)
+    return Urn(sample, padded_table(sample.rows))
+
+
+def pairs_draw(
+    key: Array,
+    urn: Urn,
+    method: str,
+    split: str,
+    repeats: int,
+    capacity: Capacity,
+    *,
+    rare_ties: bool,
+) -> Draws:
+    """Resample the rows or clusters and rerun every step."""
+    sample = urn.sample
+    if method != "matching":
+        return _reweighted(key, sample, method)
+    n_folds, n_units = fold_count(split), sample.n_units
+
+    def run(units: Array) -> Draws:
+        if sample.clusters is None and n_units >= _LARGE:
+            units = lax.sort(units.astype(jnp.uint32), is_stable=True).astype(jnp.int32)
+        folds = unit_rows(sample, units, capacity)
+        turns = rotate(sample, urn.table, folds, split, capacity, rare_ties=rare_ties)
+        return Draws(jnp.mean(turns.estimate), jnp.max(turns.status))
+
+    if repeats == 1 or n_folds == 1:
+        value, status = run(resample(key, sample.strata, deal(n_units, n_folds))[0])
+    else:
+        drawn, strata = resample(key, sample.strata, positions(n_units))
+
+        def again(key: Array) -> Draws:
+            slots = shuffle_and_deal(key, strata, n_units, n_folds)
+            return run(jnp.where(slots >= 0, take(drawn, slots), -1))
+
+        # Positions below n_units were used for the resample; these keys come from the far end.
+        splits = lax.map(again, draw_keys(key, ~positions(repeats)))
+        value, status = jnp.mean(splits.estimate), jnp.max(splits.status)
+    status = jnp.maximum(status, sample.status)
+    return Draws(blank_failed(value, status), status)
+
+
+def _reweighted(key: Array, sample: Sample, method: str) -> Draws:
+    """For the regression methods, a resample is the sample weighted by how often it drew a row."""
+    drawn, _ = resample(key, sample.strata, positions(sample.n_units))
+    rows = sample.rows
+    times = jnp.zeros(sample.n_units, rows.y.dtype)
+    times = times.at[jnp.maximum(drawn, 0)].add((drawn >= 0).astype(times.dtype))
+    times = times if sample.clusters is None else take(times, sample.clusters.label)
+    rows = rows._replace(
+        weight=rows.weight * times, target=rows.target * times, control=rows.control & (times > 0)
+    )
+    both_arms = (count(rows.target > 0) >= 1) & (count(rows.control) >= 2)
+    status = jnp.maximum(unless(both_arms, Status.EMPTY_ARM), sample.status)
+    value = fit_unsplit(sample._replace(rows=rows), method)[2].estimate
+    return Draws(blank_failed(value, status), status)
+
+
+def random_signs(key: Array, n: int) -> Array:
+    """N coin flips, 32 from each random word."""
+    words, _ = random_words(key, positions(-(-n // 32)))
+    bits = lax.optimization_barrier(words)[:, None] >> jnp.arange(32, dtype=jnp.uint32)[None, :]
+    return (bits & 1 == 1).reshape(-1)[:n]
+
+
+def wild_draw(key: Array, estimate: Array, influence: Array) -> Draws:
+    """Add up the influence values with random signs."""
+    signed = jnp.where(random_signs(key, len(influence)), influence, -influence)
+    value = estimate + jnp.sum(signed)
+    return Draws(value, unless(jnp.isfinite(value), Status.BAD_INPUT))
+
+
+def over_keys(draw: Callable[[Array], T], keys: Array, batch_size: int | None) -> T:
+    """``vmap`` over the keys, ``batch_size`` at a time; None takes all at once."""
+    if batch_size is None:
+        return jax.vmap(draw)(keys)
+    result: T = lax.map(draw, keys, batch_size=None if batch_size == 1 else batch_size)
+    return result
+
+
+@functools.partial(
+    jax.jit, static_argnames=("method", "split", "repeats", "batch_size", "capacity")
+)
+def pairs_bootstrap(
+    keys: Array,
+    sample: Sample,
+    method: str = "matching",
+    *,
+    split: str = "crossfit",
+    repeats: int = 1,
+    batch_size: int | None = None,
+    capacity: Capacity | None = None,
+) -> Draws:
+    """The paper's bootstrap: one resample of rows or clusters for each key.
+
+    ``sample`` comes from ``prepare``. Draws are vmapped ``batch_size`` at a time, which
+    bounds the memory; None takes all at once. 1 is fastest on a CPU.
+    """
+    check_method(method)
+    urn, room, alone = fill_urn(sample), capacity or Capacity(), batch_size == 1
+    return over_keys(
+        # Under vmap both sides of a branch run, so the shortcut for ties would only add work.
+        lambda key: pairs_draw(key, urn, method, split, repeats, room, rare_ties=alone),
+        keys,
+        batch_size,
+    )
+
+
+@functools.partial(jax.jit, static_argnames=("batch_size",))
+def wild_bootstrap(
+    keys: Array,
+    estimate: ArrayLike,
+    influence: ArrayLike,
+    clusters: ArrayLike | None = None,
+    *,
+    batch_size: int | None = None,
+) -> Draws:
+    """The estimate plus its influence values under random signs, once for each key.
+
+    ``clusters`` holds numbers in [0, n); the rows of a cluster share a sign.
+    """
+    values = jnp.asarray(influence)
+    if clusters is not None:
+        values = cluster_sums(values, jnp.asarray(clusters))
+    centre = jnp.asarray(estimate, values.dtype)
+    return over_keys(lambda key: wild_draw(key, centre, values), keys, batch_size)
+
+
+def cluster_sums(values: Array, clusters: Array) -> Array:
+    """Sums by cluster number, or NaN if a number is out of range and would be lost."""
+    n = len(values)
+    known = jnp.all(((clusters >= 0) & (clusters < n)) | (values == 0))
+    return jnp.where(known, jax.ops.segment_sum(values, clusters, n), jnp.nan)

@@ -1,0 +1,186 @@
+"""The whole estimator in one call, for every method."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from ._algorithm import fold_count
+from ._constant import constant_weights, fit_constant
+from ._folds import Capacity, Folds, given_folds, random_folds
+from ._influence import infer
+from ._linalg import dot, mean, ratio
+from ._outcome import Model, control_model, describe, fit_score
+from ._random import draw_keys
+from ._regression import Regression
+from ._sample import Sample, prepare
+from ._smooth import smooth_weights
+from ._sorting import positions
+from ._splits import Split, run_split, score_share
+from ._status import blank_failed
+
+METHODS = ("matching", "smooth", "constant")
+
+
+class Estimate(NamedTuple):
+    """The result of ``estimate_att``. Per-row fields follow the order of the input."""
+
+    estimate: Array
+    std_error: Array
+    #: Each row's first-order share of the estimate's error.
+    influence: Array
+    #: A ``Status`` code. Unless it is zero, the estimate and its error are NaN.
+    status: Array
+    #: For a t interval.
+    degrees_of_freedom: Array
+    beta: Array
+    #: The slopes of the score regression on the whole sample, and its residuals.
+    gamma: Array
+    residual: Array
+    #: The estimate is the sum of these times the outcomes.
+    outcome_weight: Array
+    #: Each treated row's outcome less its comparison; zero at other rows.
+    difference: Array
+
+
+def check_method(method: str) -> None:
+    """Refuse an unknown method."""
+    if method not in METHODS:
+        raise ValueError(f"method must be one of {', '.join(map(repr, METHODS))}, not {method!r}.")
+
+
+def default_repeats(n: int, split: str) -> int:
+    """100 splits up to 10,000 rows, falling with the root of n to 10 at a million."""
+    return 1 if split != "crossfit" else min(100, max(10, round(1e4 / max(n, 1) ** 0.5)))
+
+
+def fit_unsplit(sample: Sample, method: str) -> tuple[Model, Regression, Split]:
+    """The smooth or the constant estimator, in the form that a split has."""
+    rows, d = sample.rows, sample.rows.x.shape[1]
+    share = ratio(rows.target, jnp.sum(rows.target))
+    if method == "smooth":
+        model, fit = control_model(sample)
+        value, weight = mean(model.error, rows.target), smooth_weights(fit, rows.target)
+        return model, fit, Split(value, fit.coefficients[:d], weight, weight, share * model.error)
+    score, residual = fit_score(sample)
+    fit = fit_constant(sample, residual)
+    model, weight, value = describe(sample, score, fit), constant_weights(fit), fit.coefficients[0]
+    beta = fit.coefficients[1 : 1 + d]
+    return model, fit, Split(value, beta, weight, weight, share * (value + model.error))
+
+
+def _average_splits(
+    key: Array, sample: Sample, split: str, repeats: int, labels: Array | None, capacity: Capacity
+) -> tuple[Split, Array, Array]:
+    """The mean split, the mean score share and the worst status."""
+    everyone = jnp.ones_like(sample.rows.y)
+
+    def one(folds: Folds) -> tuple[tuple[Split, Array], Array]:
+        part, status = run_split(sample, folds, everyone, split, capacity)
+        return (part, score_share(sample, folds, split)), status
+
+    if labels is not None:
+        (part, share), status = one(given_folds(sample, labels, capacity))
+        return part, share, status
+
+    # Recomputing a split in the backward pass keeps a gradient's memory at O(n).
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def add(total: tuple[Split, Array], key: Array) -> tuple[tuple[Split, Array], Array]:
+        part, status = one(random_folds(key, sample, fold_count(split), capacity))
+        return jax.tree.map(lambda t, p: t + p / repeats, total, part), status
+
+    none, beta = jnp.zeros_like(everyone), jnp.zeros_like(sample.x_basis.metric)
+    start = Split(none[0], beta, none, none, none), none
+    (part, share), status = lax.scan(add, start, draw_keys(key, positions(repeats)))
+    return part, share, jnp.max(status)
+
+
+@functools.partial(
+    jax.jit, static_argnames=("method", "split", "repeats", "n_clusters", "capacity")
+)
+def estimate_att(
+    key: Array,
+    y: ArrayLike,
+    x: ArrayLike,
+    z: ArrayLike,
+    q: ArrayLike,
+    cutoff: ArrayLike = 0.0,
+    weights: ArrayLike | None = None,
+    method: str = "matching",
+    *,
+    split: str = "crossfit",
+    repeats: int | None = None,
+    folds: ArrayLike | None = None,
+    treated: ArrayLike | None = None,
+    clusters: ArrayLike | None = None,
+    n_clusters: int | None = None,
+    trim: ArrayLike | None = None,
+    capacity: Capacity | None = None,
+) -> Estimate:
+    """Estimate the average effect on the treated, in the float type of the data.
+
+    Args:
+        key: Draws the folds. Only matching uses it.
+        y: The outcome, shape (n,).
+        x: The outcome's covariates, shape (n, d), with no constant column.
+        z: The score's covariates, shape (n, p), with no constant column.
+        q: The score, shape (n,). The score regression explains ``q - cutoff``.
+        cutoff: A number, or one for each row. Rows at or above it are treated.
+        weights: Sampling weights. A row of weight zero is absent, whatever it holds.
+        method: "matching", "smooth" or "constant".
+        split: "crossfit", "single" or "none".
+        repeats: Random splits to average. None takes 100 for "crossfit" on up to 10,000
+            rows, falling to 10 by a million; padding counts, as this is a static shape.
+        folds: Your own split instead: 0, 1 or 2 for each row.
+        treated: A boolean for each row, in place of the rule ``q >= cutoff``.
+        clusters: A cluster number in [0, n_clusters) for each row.
+        n_clusters: A static bound on the cluster numbers; None means n.
+        trim: Leave out treated rows beyond this quantile of the controls' residuals.
+        capacity: Static bounds on the folds, which save time with clusters or ``folds``.
+
+    >>> z = jax.random.normal(jax.random.key(0), (2000, 3))
+    >>> q = z[:, 0] + z[:, 2]
+    >>> y = 2.0 * (q >= 0) + z[:, 1] + z[:, 2]
+    >>> out = estimate_att(jax.random.key(1), y, z[:, 1:2], z[:, :2], q, method="smooth")
+    >>> round(float(out.estimate), 1), int(out.status)
+    (2.0, 0)
+    """
+    check_method(method)
+    if repeats is not None and repeats < 1:
+        raise ValueError(f"repeats must be at least 1, not {repeats}.")
+    if folds is not None and (fold_count(split) == 1 or repeats not in (None, 1)):
+        raise ValueError("folds is one split in three: leave out split='none' and repeats.")
+    sample = prepare(
+        y, x, z, q, cutoff, weights, treated=treated, clusters=clusters, n_clusters=n_clusters,
+        trim=trim,
+    )  # fmt: skip
+    share: Array | float = 1.0
+    status = sample.status
+    if method == "matching":
+        model, _ = control_model(sample)
+        count = 1 if split == "none" else repeats or default_repeats(len(sample.order), split)
+        labels = None if folds is None else jnp.asarray(folds)
+        part, share, failure = _average_splits(
+            key, sample, split, count, labels, capacity or Capacity()
+        )
+        status = jnp.maximum(status, failure)
+        lead = jnp.where(sample.rows.target > 0, part.match_weight, 0)
+    else:
+        model, _, part = fit_unsplit(sample, method)
+        lead = ratio(sample.rows.target, jnp.sum(sample.rows.target))
+    inference = infer(sample, model, part.outcome_weight, share)
+    return Estimate(
+        estimate=blank_failed(part.estimate, status),
+        std_error=blank_failed(inference.std_error, status),
+        influence=sample.restore(inference.influence),
+        status=status,
+        degrees_of_freedom=inference.degrees_of_freedom,
+        beta=dot(sample.x_basis.matrix, part.beta),
+        gamma=dot(sample.z_basis.matrix, model.score.gamma),
+        residual=sample.restore(model.residual),
+        outcome_weight=sample.restore(part.outcome_weight),
+        difference=sample.restore(ratio(part.weighted_difference, lead)),
+    )

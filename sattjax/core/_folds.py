@@ -1,0 +1,119 @@
+"""Which rows go in which fold, for random splits, given folds and resamples.
+
+A split is an array with one line of row numbers for each fold, padded with -1.
+Units are dealt like cards in order of stratum, so every fold gets its share of
+both arms, and its controls come first.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ._random import below, random_words
+from ._sample import Sample
+from ._sorting import nearest_flags, positions, sort_keys, take
+from ._status import Status, unless
+
+
+class Capacity(NamedTuple):
+    """Static bounds on a fold's size. Tight ones save time; a breach sets the status.
+
+    ``rows`` matters with clusters or given folds, where sizes vary; None allows for
+    any size in a split, and for twice the sample in an unsplit resample. ``controls``
+    bounds the controls in a fold of unclustered rows; None allows any number.
+    """
+
+    rows: int | None = None
+    controls: int | None = None
+
+
+class Folds(NamedTuple):
+    """The row numbers in each fold, and whether they all fitted."""
+
+    rows: Array
+    status: Array
+
+
+def deal(n_units: int, n_folds: int) -> Array:
+    """Slot j goes to fold j mod ``n_folds``."""
+    return n_folds * positions(-(-n_units // n_folds))[None, :] + positions(n_folds)[:, None]
+
+
+def shuffle_and_deal(key: Array, strata: Array, n_units: int, n_folds: int) -> Array:
+    """Deal the units after shuffling each stratum."""
+    slots = deal(n_units, n_folds)
+    if n_folds == 1:
+        return jnp.where(slots < strata[-1], slots, -1)
+    unit = positions(n_units)
+    noise = (random_words(key, unit)[0] >> 3).astype(jnp.int32)
+    _, order = sort_keys(stratum_of(unit, strata) << 29 | noise)
+    return jnp.where(slots < strata[-1], take(order, slots), -1)
+
+
+def resample(key: Array, strata: Array, slots: Array) -> tuple[Array, Array]:
+    """Draw as many units as there are, with replacement, in order of stratum.
+
+    The first words give the multinomial count of each stratum, and the second pick
+    units within it. That has the law of plain resampling, with no need to sort.
+    Returns the unit in each slot and where the strata end.
+    """
+    first, second = random_words(key, slots)
+    live = slots < strata[-1]
+    trial = jnp.where(live, below(first, strata[-1]), strata[-1])
+    ends = jnp.stack([*(jnp.sum(trial < strata[i], dtype=jnp.int32) for i in (0, 1)), strata[2]])
+    low = jnp.where(slots < ends[0], 0, jnp.where(slots < ends[1], strata[0], strata[1]))
+    high = jnp.where(slots < ends[0], strata[0], jnp.where(slots < ends[1], strata[1], strata[2]))
+    return jnp.where(live, low + below(second, high - low), -1), ends
+
+
+def unit_rows(sample: Sample, units: Array, capacity: Capacity) -> Folds:
+    """Replace each unit by its rows."""
+    clusters = sample.clusters
+    if clusters is None:
+        return Folds(units, jnp.int32(0))
+    room = capacity.rows or len(sample.order) * (2 if len(units) == 1 else 1)
+
+    def expand(members: Array) -> tuple[Array, Array]:
+        size = jnp.where(members >= 0, take(clusters.size, members), 0)
+        end = jnp.cumsum(size, dtype=jnp.int32)
+        opening = jnp.where(size > 0, end - size, room)
+        start = jnp.full(room, -1, jnp.int32)
+        start = start.at[opening].set(take(clusters.start, members), mode="drop")
+        opened, _ = nearest_flags(start >= 0)
+        slot = positions(room)
+        return jnp.where(slot < end[-1], take(start, opened) + slot - opened, -1), end[-1]
+
+    rows, used = jax.vmap(expand)(units)
+    return Folds(rows, unless(jnp.all(used <= room), Status.OVER_CAPACITY))
+
+
+def random_folds(key: Array, sample: Sample, n_folds: int, capacity: Capacity) -> Folds:
+    """One random split of the sample."""
+    return unit_rows(
+        sample, shuffle_and_deal(key, sample.strata, sample.n_units, n_folds), capacity
+    )
+
+
+def given_folds(sample: Sample, labels: Array, capacity: Capacity) -> Folds:
+    """The split that puts the caller's row i in fold ``labels[i]``."""
+    room = capacity.rows or len(labels)
+    labels, present = take(labels, sample.order), sample.rows.weight > 0
+    known = (labels == 0) | (labels == 1) | (labels == 2)
+    labels = jnp.where(present & known, labels.astype(jnp.int32), 3)
+    _, order = sort_keys(labels)
+    size = jnp.sum(labels[None, :] == positions(3)[:, None], axis=1, dtype=jnp.int32)[:, None]
+    slot = positions(room)[None, :]
+    rows = jnp.where(slot < size, take(order, jnp.cumsum(size, axis=0) - size + slot), -1)
+    status = jnp.maximum(
+        unless(jnp.all(known | ~present), Status.BAD_INPUT),
+        unless(jnp.all(size <= room), Status.OVER_CAPACITY),
+    )
+    return Folds(rows, status)
+
+
+def stratum_of(unit: Array, strata: Array) -> Array:
+    """The stratum of each stored unit."""
+    control, mixed, treated = ((unit >= end).astype(jnp.int32) for end in strata)
+    return control + mixed + treated

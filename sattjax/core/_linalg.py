@@ -1,0 +1,102 @@
+"""Small least-squares algebra that survives lost rank and bad scaling."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+#: Up to this many columns, a written-out sum beats XLA's reduction over a short axis.
+_UNROLLED = 8
+
+
+def dot(a: Array, b: Array) -> Array:
+    """``a @ b`` in full precision: GPUs would otherwise round float32 inputs to TF32."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def gram(a: Array, b: Array) -> Array:
+    """``a' b``, summing over rows."""
+    return lax.dot_general(a, b, (((0,), (0,)), ((), ())), precision=lax.Precision.HIGHEST)
+
+
+def combine(columns: Array, coefficients: Array) -> Array:
+    """``columns @ coefficients``, rounded alike in every row so that equal rows stay tied."""
+    if not 0 < len(coefficients) <= _UNROLLED:
+        return jnp.sum(columns * coefficients[None, :], axis=1)
+    terms = [columns[:, j] * coefficients[j] for j in range(len(coefficients))]
+    return sum(terms[1:], terms[0])
+
+
+def ratio(top: Array, bottom: Array) -> Array:
+    """``top / bottom``, with a finite value and gradient where ``bottom`` is zero."""
+    return top / jnp.where(bottom == 0, 1, bottom)
+
+
+def mean(values: Array, weight: Array) -> Array:
+    """The weighted mean of a vector, or of each column of a matrix."""
+    return ratio(gram(values, weight), jnp.sum(weight))
+
+
+class Basis(NamedTuple):
+    """The map from raw columns to whitened ones: ``(raw - centre) @ matrix``."""
+
+    centre: Array
+    matrix: Array
+    #: Squared length of each whitened direction in standardised coefficients.
+    metric: Array
+
+
+def whiten(columns: Array, present: Array) -> tuple[Array, Basis]:
+    """Centre, scale and orthogonalise the present rows. Redundant directions become zero.
+
+    Estimates do not depend on the basis, so no gradient flows through its choice.
+    """
+    eps = jnp.finfo(columns.dtype).eps
+    weight = present.astype(columns.dtype)
+    fixed = lax.stop_gradient(columns)
+    # Starting from a real row makes a constant column exactly zero, whatever its offset.
+    origin = fixed[jnp.argmax(present)]
+    centre = origin + mean(fixed - origin[None, :], weight)
+    centred = (columns - centre[None, :]) * weight[:, None]
+    fixed = lax.stop_gradient(centred)
+    covariance = ratio(gram(fixed, fixed), jnp.sum(weight))
+    spread = jnp.sqrt(jnp.diagonal(covariance))
+    scale = jnp.where(spread > 2 * eps * jnp.abs(centre), ratio(jnp.ones_like(spread), spread), 0)
+    values, vectors = _eigh(covariance * jnp.outer(scale, scale))
+    kept = values > 200 * eps * jnp.max(values, initial=1)
+    metric = 1 / jnp.where(kept, values, 1)
+    matrix = scale[:, None] * vectors * jnp.where(kept, jnp.sqrt(metric), 0)[None, :]
+    return dot(centred, matrix), Basis(centre, matrix, metric)
+
+
+@jax.custom_jvp
+def invert(matrix: Array, metric: Array, total: Array) -> Array:
+    """A generalised inverse of the Gram matrix of whitened columns with weight ``total``.
+
+    Of all least-squares solutions it gives the shortest under ``metric``, so a
+    column that does not vary in these rows gets coefficient zero.
+    """
+    values, vectors = _eigh(matrix)
+    floor = jnp.finfo(matrix.dtype).eps ** (2 / 3) * jnp.maximum(jnp.max(values, initial=0), total)
+    kept = values > floor
+    null = vectors * (~kept).astype(matrix.dtype)[None, :]
+    pull = null * metric[:, None]
+    scales, axes = _eigh(gram(null, pull) + jnp.diag(kept.astype(matrix.dtype)))
+    slide = dot(dot(null, axes) / scales[None, :], dot(pull, axes).T)
+    shortest = vectors - dot(slide, vectors)
+    return dot(shortest * jnp.where(kept, 1 / jnp.where(kept, values, 1), 0)[None, :], shortest.T)
+
+
+@invert.defjvp
+def _invert_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    # The derivative of eigh is infinite at repeated eigenvalues, which whitening creates.
+    inverse = invert(*primals)
+    return inverse, -dot(inverse, dot(tangents[0], inverse))
+
+
+def _eigh(matrix: Array) -> tuple[Array, Array]:
+    if matrix.shape[0] == 0:
+        return jnp.zeros(0, matrix.dtype), matrix
+    vectors, values = lax.linalg.eigh(matrix, symmetrize_input=False)
+    return values, vectors

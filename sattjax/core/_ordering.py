@@ -1,0 +1,49 @@
+"""A canonical order of the rows, over which folds and resamples are drawn."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ._sorting import positions, quantise, sort_keys, take
+
+#: Rows and clusters are stored by stratum: controls, then mixed clusters, then the treated.
+CONTROL, MIXED, TREATED, ABSENT = range(4)
+
+
+def order_rows(stratum: Array, score: Array, tie_breakers: list[Array]) -> Array:
+    """Sort by stratum, then by score, then by each tie-breaker in turn."""
+    present = stratum != ABSENT
+    rest = jax.vmap(lambda values: quantise(values, present, 29))(jnp.stack([score, *tie_breakers]))
+    keys = rest.at[0].add(stratum << 29)
+
+    def passes(order: Array, count: Array | int) -> Array:
+        # A radix sort: one stable pass for each key, the least significant first.
+        def one(i: Array, order: Array) -> Array:
+            return take(order, sort_keys(take(keys[count - 1 - i], order))[1])
+
+        return lax.fori_loop(0, count, one, order)
+
+    order = passes(positions(len(score)), 2)
+    first, second = take(keys[0], order), take(keys[1], order)
+    tied = (jnp.diff(first) == 0) & (jnp.diff(second) == 0) & (first[1:] >> 29 != ABSENT)
+    return passes(order, jnp.where(jnp.any(tied), len(keys), 0))
+
+
+def order_clusters(
+    order: Array, stratum: Array, cluster: Array, n_clusters: int
+) -> tuple[Array, Array, Array]:
+    """Bring each cluster's rows together, clusters in order of stratum and first row.
+
+    Returns the new order, the new number of each row's cluster, and each cluster's stratum.
+    """
+    n = len(order)
+    stratum = take(stratum, order)
+    label = jnp.where(stratum == ABSENT, n_clusters, take(cluster, order))
+    first = jnp.minimum(jax.ops.segment_min(positions(n), label, n_clusters), n)
+    low = jax.ops.segment_min(stratum, label, n_clusters)
+    high = jax.ops.segment_max(stratum, label, n_clusters)
+    kind = jnp.where(first == n, ABSENT, jnp.where(low == high, low, MIXED))
+    _, ranked = sort_keys(kind << 29 | first)
+    number = jnp.zeros(n_clusters + 1, jnp.int32).at[ranked].set(positions(n_clusters))
+    label, moved = sort_keys(take(number.at[-1].set(n_clusters), label))
+    return take(order, moved), label.astype(jnp.int32), take(kind, ranked)

@@ -1,0 +1,67 @@
+"""The outcome model that every standard error rests on."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ._linalg import mean
+from ._regression import Regression, correct_errors, regress
+from ._sample import Sample
+from ._score import ScoreLine, regress_score, score_table
+from ._spline import place_knots
+
+
+class Model(NamedTuple):
+    """The score and outcome regressions on the whole sample."""
+
+    score: ScoreLine
+    residual: Array
+    #: The spline of the residual, and its slope.
+    level: Array
+    slope: Array
+    #: The outcome less its fit. At a treated row this holds the effect, unless that was fitted.
+    error: Array
+    #: ``error``, and the weighted residual, corrected for leverage.
+    noise: Array
+    score_noise: Array
+    #: The rows whose error still holds their effect.
+    holds_effect: Array
+
+
+def fit_score(sample: Sample) -> tuple[ScoreLine, Array]:
+    """The score regression on every row, and its residuals."""
+    rows = sample.rows
+    table = score_table(rows.z, rows.q, rows.weight)
+    score = regress_score(table, sample.z_basis.metric)
+    return score, score.residual(table)
+
+
+def fit_controls(sample: Sample, residual: Array) -> Regression:
+    """Regress Y on X and a spline of the residual among the controls."""
+    rows = sample.rows
+    knots = place_knots(residual, rows.control)
+    weight = jnp.where(rows.control, rows.weight, 0)
+    return regress(rows.y, rows.x, residual, weight, knots, sample.x_basis.metric)
+
+
+def describe(sample: Sample, score: ScoreLine, fit: Regression) -> Model:
+    """Gather what influence values need from the two regressions."""
+    rows, residual = sample.rows, fit.residual
+    error = rows.y - fit.times(fit.coefficients)
+    noise = correct_errors(
+        error, fit.weight, fit.inverse, sample.clusters, fit.design, fit.linear, residual
+    )
+    centre = mean(rows.z, rows.weight)
+    score_noise = rows.weight * correct_errors(
+        residual, rows.weight, score.inverse, sample.clusters, lambda z: z - centre[None, :], rows.z
+    )
+    holds_effect = (rows.target > 0) & (fit.weight == 0)
+    return Model(score, residual, *fit.curve(), error, noise, score_noise, holds_effect)
+
+
+def control_model(sample: Sample) -> tuple[Model, Regression]:
+    """The model of the untreated outcome, which matching and smoothing share."""
+    score, residual = fit_score(sample)
+    fit = fit_controls(sample, residual)
+    return describe(sample, score, fit), fit

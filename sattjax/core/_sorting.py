@@ -1,0 +1,130 @@
+"""Fast sorting and neighbour search.
+
+XLA sorts one integer operand about eight times as fast as floats with an index,
+and that is also the form a GPU sorts by radix. So values are rounded to integer
+levels, and the row number rides in the low bits.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+_WORD = 32
+#: Finer levels than this would separate residuals that differ only by rounding.
+_FINEST = 42
+
+
+def _key_type() -> np.dtype:
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.int64))
+
+
+def positions(n: int) -> Array:
+    """0, 1, ..., n - 1 as 32-bit integers."""
+    return jnp.arange(n, dtype=jnp.int32)
+
+
+def take(values: Array, index: Array) -> Array:
+    """Rows of ``values``. An index of -1, which marks padding, reads the first row."""
+    return values.at[index].get(mode="clip", wrap_negative_indices=False)
+
+
+def count(flags: Array) -> Array:
+    """How many flags are set."""
+    return jnp.sum(flags, dtype=jnp.int32)
+
+
+def sort_keys(keys: Array, rows: Array | None = None, n: int = 0) -> tuple[Array, Array]:
+    """Sort non-negative integers, carrying along ``rows``, which lie in [0, n).
+
+    Without ``rows`` this is a stable sort that returns the old positions.
+    """
+    if rows is None:
+        rows, n = positions(len(keys)), len(keys)
+    if _key_type() == np.int32:
+        keys, order = lax.sort((keys, rows), num_keys=1, is_stable=True)
+        return keys, order
+    shift = n.bit_length()
+    packed = lax.sort(keys.astype(jnp.int64) << shift | rows.astype(jnp.int64), is_stable=True)
+    return packed >> shift, (packed & ((1 << shift) - 1)).astype(jnp.int32)
+
+
+def quantise(values: Array, present: Array, bits: int) -> Array:
+    """Round to integers in [0, 2**bits), keeping the order of the present rows."""
+    values = jnp.where(present, lax.stop_gradient(values), 0)
+    reach = jnp.max(jnp.abs(values))
+    half = 1 << (bits - 1)
+    steps = jnp.floor(values * (0.999 * half / jnp.where(reach > 0, reach, 1)))
+    return steps.astype(jnp.int32 if bits < 32 else jnp.int64) + half
+
+
+class Ordering(NamedTuple):
+    """Rows in order of their residual, with the absent ones last."""
+
+    row: Array
+    level: Array
+    present: Array
+    marked: Array
+    #: Levels this close count as equal.
+    slack: int
+
+    def starts(self) -> Array:
+        """True at the first row of each run of tied residuals, and at every absent row."""
+        gap = jnp.diff(self.level, prepend=-self.slack - 1)
+        return (gap > self.slack) | ~self.present
+
+    def repeats_only(self) -> Array:
+        """Whether every tie is between copies of one row, and so cannot matter."""
+        tied = (self.level[1:] - self.level[:-1] <= self.slack) & self.present[1:]
+        return count(tied & (self.row[1:] != self.row[:-1])) == 0
+
+
+def sort_by_residual(
+    residual: Array, present: Array, marked: Array, rows: Array | None = None, n: int = 0
+) -> Ordering:
+    """Sort the present entries, carrying a flag and their ``rows`` as in ``sort_keys``."""
+    exact = residual.dtype == np.float64
+    bits = min(_FINEST, 61 - max(n, len(residual)).bit_length()) if exact else 29
+    level = jnp.where(present, quantise(residual, present, bits), 1 << bits)
+    keys, row = sort_keys(level << 1 | marked.astype(level.dtype), rows, n)
+    # Float32 levels are too coarse for slack: it would chain a dense stretch into one tie.
+    return Ordering(row, keys >> 1, keys >> 1 < 1 << bits, keys & 1 == 1, slack=int(exact))
+
+
+def nearest_flags(flags: Array) -> tuple[Array, Array]:
+    """For each position, the last flag at or before it and the first flag after it.
+
+    Where there is none, these are -1 and n. Flags are packed 32 to a word and
+    found by counting zero bits, which leaves a running maximum over few words.
+    """
+    n = flags.shape[0]
+    lane = jnp.arange(_WORD, dtype=jnp.uint32)[None, :]
+    bits = jnp.pad(flags, (0, -n % _WORD)).reshape(-1, _WORD).astype(jnp.uint32)
+    words = jnp.sum(bits << lane, axis=1, dtype=jnp.uint32)[:, None]
+    base = _WORD * positions(words.shape[0])[:, None]
+
+    def highest(word: Array, otherwise: Array | int) -> Array:
+        return jnp.where(word != 0, base + 31 - lax.clz(word).astype(jnp.int32), otherwise)
+
+    def lowest(word: Array, otherwise: Array | int) -> Array:
+        return highest(word & -word, otherwise)
+
+    # One running maximum serves both directions, which halves the compilation.
+    ends = jnp.concatenate([highest(words, -1), (n - 1 - lowest(words, n))[::-1]], axis=1)
+    seen = lax.cummax(jnp.pad(ends[:-1], ((1, 0), (0, 0)), constant_values=-1), axis=0)
+    upto = jnp.uint32(0xFFFFFFFF) >> (31 - lane)
+    before = highest(words & upto, seen[:, :1])
+    after = lowest(words & ~upto, n - 1 - seen[::-1, 1:])
+    return before.reshape(-1)[:n], after.reshape(-1)[:n]
+
+
+def quantile(values: Array, present: Array, probabilities: Array) -> Array:
+    """Interpolated quantiles of the present values, differentiable in them."""
+    row = sort_by_residual(values, present, jnp.zeros_like(present)).row
+    last = jnp.maximum(jnp.sum(present, dtype=jnp.int32) - 1, 0)
+    place = probabilities * last.astype(values.dtype)
+    under = jnp.floor(place).astype(jnp.int32)
+    low, high = (take(values, take(row, jnp.minimum(i, last))) for i in (under, under + 1))
+    return low + (place - under.astype(values.dtype)) * (high - low)

@@ -1,0 +1,54 @@
+"""Status codes: how compiled code, which cannot raise, reports a failure."""
+
+import enum
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+
+class Status(enum.IntEnum):
+    """Why an estimate is missing. Any code but ``OK`` comes with a NaN estimate.
+
+    >>> Status(0).name
+    'OK'
+    """
+
+    OK = 0
+    EMPTY_FOLD = 1
+    OVER_CAPACITY = 2
+    EMPTY_ARM = 3
+    BAD_INPUT = 4
+
+    @property
+    def message(self) -> str:
+        """The cause, and what to try."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "The estimate is usable.",
+    Status.EMPTY_FOLD: (
+        "A fold lacks treated rows or has fewer than two controls. "
+        "Use split='none' or method='smooth', or folds that each hold both arms."
+    ),
+    Status.OVER_CAPACITY: "A fold has more rows than its capacity allows. Raise the capacity.",
+    Status.EMPTY_ARM: (
+        "Fewer than two treated rows or two controls have a positive weight. "
+        "Check the cutoff and the weights."
+    ),
+    Status.BAD_INPUT: (
+        "A value is NaN or infinite, a weight is negative, or a fold or cluster number is "
+        "out of range. Correct such rows or give them weight zero."
+    ),
+}
+
+
+def unless(sound: ArrayLike, code: Status) -> Array:
+    """``OK`` where ``sound`` holds, else ``code``. Of several codes, report the largest."""
+    return jnp.where(sound, jnp.int32(0), jnp.int32(code.value))
+
+
+def blank_failed(value: Array, status: Array) -> Array:
+    """NaN in place of a failed value, so that ignoring the status gives no wrong number."""
+    return jnp.where(status == 0, value, jnp.nan)

@@ -1,0 +1,148 @@
+"""The steps of Algorithm 1 on plain arrays, for building variants.
+
+Those after the first take the residual as an argument, so any model of the score
+can supply it. A row of weight zero is absent.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from ._bootstrap import cluster_sums
+from ._differencing import regress_differences
+from ._influence import infer, norm
+from ._linalg import dot, mean, whiten
+from ._matching import match_nearest
+from ._outcome import describe, fit_controls, fit_score
+from ._sample import as_floats, keep_rows, prepare, unit_weights
+from ._score import regress_score, score_table
+from ._sorting import count, sort_by_residual, take
+from ._status import Status, blank_failed, unless
+
+
+class ScoreFit(NamedTuple):
+    """The result of ``score_regression``: ``residual = q - intercept - z @ gamma``."""
+
+    residual: Array
+    gamma: Array
+    intercept: Array
+
+
+class Matches(NamedTuple):
+    """The result of ``match_residuals``. Per-row fields are zero except at treated rows."""
+
+    #: The weighted mean of the differences.
+    estimate: Array
+    difference: Array
+    #: The gap in residual to the nearest control.
+    distance: Array
+    status: Array
+
+
+@jax.jit
+def score_regression(z: ArrayLike, q: ArrayLike, weights: ArrayLike | None = None) -> ScoreFit:
+    """Step 1: weighted least squares of the score on z and an intercept.
+
+    Rows of weight zero get a residual too, so a fold's indicator serves as ``weights``.
+
+    >>> z = jnp.array([[0.0], [1.0], [2.0], [3.0]])
+    >>> round(float(score_regression(z, 5 + 2 * z[:, 0]).gamma[0]), 3)
+    2.0
+    """
+    q, z, weight = as_floats(q=(q, 1), z=(z, 2), weights=(unit_weights(weights, q), 1))
+    fitted_q, fitted_z = keep_rows(weight > 0, q, z)
+    white, basis = whiten(fitted_z, weight > 0)
+    centre = mean(fitted_q, weight)
+    line = regress_score(score_table(white, fitted_q - centre, weight), basis.metric)
+    gamma, level = dot(basis.matrix, line.gamma), centre + line.intercept
+    residual = q - level - dot(z - basis.centre[None, :], gamma)
+    return ScoreFit(residual, gamma, level - dot(basis.centre, gamma))
+
+
+@jax.jit
+def difference_regression(
+    y: ArrayLike, x: ArrayLike, residual: ArrayLike, control: ArrayLike
+) -> Array:
+    """Step 2: beta from first differences of the ``control`` rows, sorted by residual.
+
+    Tied rows are averaged over all their orders. With fewer than two controls, or a
+    residual that is not finite, beta is NaN.
+
+    >>> x = jnp.array([[1.0], [4.0], [2.0], [7.0]])
+    >>> beta = difference_regression(3 * x[:, 0], x, jnp.arange(4.0), jnp.ones(4, bool))
+    >>> round(float(beta[0]), 3)
+    3.0
+    """
+    control = jnp.asarray(control, bool)
+    y, x, residual = keep_rows(control, *as_floats(y=(y, 1), x=(x, 2), residual=(residual, 1)))
+    white, basis = whiten(x, control)
+    order = sort_by_residual(residual, control, control)
+    beta = dot(basis.matrix, regress_differences(y, white, order, basis.metric))
+    return jnp.where((count(control) >= 2) & jnp.all(jnp.isfinite(residual)), beta, jnp.nan)
+
+
+@jax.jit
+def match_residuals(
+    outcome: ArrayLike, residual: ArrayLike, treated: ArrayLike, weights: ArrayLike | None = None
+) -> Matches:
+    """Step 3: each treated outcome minus that of the control with the nearest residual.
+
+    Pass ``y - x @ beta`` as the outcome. Controls that tie as nearest share the match.
+
+    >>> outcome, residual = jnp.array([1.0, 9.0, 3.0]), jnp.array([0.0, 5.0, 1.0])
+    >>> float(match_residuals(outcome, residual, jnp.array([False, False, True])).estimate)
+    2.0
+    """
+    outcome, residual, weight = as_floats(
+        outcome=(outcome, 1), residual=(residual, 1), weights=(unit_weights(weights, outcome), 1)
+    )
+    present = weight > 0
+    treated = jnp.asarray(treated, bool) & present
+    outcome, residual = keep_rows(present, outcome, residual)
+    found = match_nearest(outcome, sort_by_residual(residual, present, treated))
+    difference = jnp.zeros_like(outcome).at[found.row].set(found.difference)
+    partner = jnp.zeros_like(found.row).at[found.row].set(found.partner)
+    distance = jnp.where(treated, jnp.abs(residual - take(residual, partner)), 0)
+    status = jnp.maximum(
+        unless(jnp.any(treated) & jnp.any(present & ~treated), Status.EMPTY_ARM),
+        unless(jnp.all(jnp.isfinite(outcome + residual) & (weight >= 0)), Status.BAD_INPUT),
+    )
+    estimate = mean(difference, jnp.where(treated, weight, 0))
+    return Matches(blank_failed(estimate, status), difference, distance, status)
+
+
+@jax.jit
+def influence_values(
+    outcome_weight: ArrayLike,
+    y: ArrayLike,
+    x: ArrayLike,
+    z: ArrayLike,
+    residual: ArrayLike,
+    treated: ArrayLike,
+    weights: ArrayLike | None = None,
+    clusters: ArrayLike | None = None,
+) -> Array:
+    """One influence value for each row, for an effect estimated as ``outcome_weight @ y``.
+
+    ``jax.grad`` of the estimate in y gives ``outcome_weight``. ``z`` is what the fitted
+    score is linear in: the covariates, or a network's last hidden layer. Data that
+    ``estimate_att`` would refuse give NaN.
+    """
+    sample = prepare(y, x, z, residual, weights=weights, treated=treated, clusters=clusters)
+    model = describe(sample, fit_score(sample)[0], fit_controls(sample, sample.rows.q))
+    weight = take(jnp.asarray(outcome_weight, model.error.dtype), sample.order)
+    return blank_failed(sample.restore(infer(sample, model, weight).influence), sample.status)
+
+
+@jax.jit
+def standard_error(influence: ArrayLike, clusters: ArrayLike | None = None) -> Array:
+    """The root sum of squared influence values, summed first within clusters in [0, n).
+
+    >>> float(standard_error(jnp.array([1.0, 2.0, 4.0]), jnp.array([0, 0, 1])))
+    5.0
+    """
+    values = jnp.asarray(influence)
+    return norm(values if clusters is None else cluster_sums(values, jnp.asarray(clusters)))

@@ -1,0 +1,1 @@
+"""Frames in, labelled results out: validation, design matrices and calls to the core."""

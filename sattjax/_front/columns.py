@@ -1,0 +1,158 @@
+"""What a column means: numbers, categories or labels, with gaps marked and faults refused."""
+
+import decimal
+import numbers
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import _limits
+from .._errors import DataError, listing, plural
+
+Level = str | int | float
+#: What a gap becomes when a column is turned to text.
+_GAP_TEXT = frozenset({"", "nan", "NaN", "<NA>", "NaT"})
+#: Numbers stored as text with at most this many values are read as codes.
+_FEW_CODES = 20
+#: Digits with signs and marks, such as 1,5 or 12% or a date: numbers rather than labels.
+_FIGURE = re.compile(r"[\W_]*\d[\d\W_eE]*")
+
+
+def as_numbers(values: pd.Series) -> np.ndarray:
+    """Float64, with NaN at the gaps."""
+    if _is_number_type(values):
+        result = values.to_numpy(dtype=np.float64, na_value=np.nan)
+    else:
+        codes, distinct = _factorise(values)
+        parsed = _parse(distinct)
+        _refuse_text(values, codes, distinct, parsed, "Correct them, or mark them as missing.")
+        result = np.append(parsed, np.nan)[codes]
+    infinite = np.flatnonzero(np.isinf(result))
+    if len(infinite):
+        raise DataError(
+            f"Column {values.name!r} has {plural(len(infinite), 'infinite value')}, such as "
+            f"{result[infinite[0]]} in row {infinite[0]} (counting from 0). "
+            "Correct them, or set them to NaN to drop those rows."
+        )
+    return result
+
+
+def as_labels(values: pd.Series) -> tuple[np.ndarray, list[Any]]:
+    """A code for each row (-1 at gaps) and the labels, in an order that ignores the rows'."""
+    codes, distinct = _factorise(values)
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        rank = np.argsort(values.cat.categories.get_indexer(pd.Index(distinct, dtype=object)))
+    elif _is_number_type(values):
+        rank = np.argsort(np.asarray(distinct))
+    else:
+        rank = np.array(sorted(range(len(distinct)), key=lambda i: _sort_key(distinct[i])), int)
+    recode = np.full(len(distinct) + 1, -1, np.int32)
+    recode[rank] = np.arange(len(rank))
+    return recode[codes], [distinct[i] for i in rank]
+
+
+def as_categories(values: pd.Series) -> pd.Categorical:
+    """Categories whose levels are plain text or numbers, so that a file can hold them."""
+    codes, labels = as_labels(values)
+    merged, levels = pd.factorize(np.array([_level(label) for label in labels], dtype=object))
+    categories = pd.Index(levels, dtype=object)
+    return pd.Categorical.from_codes(np.append(merged, -1)[codes], categories=categories)
+
+
+def as_covariate(values: pd.Series) -> np.ndarray | pd.Categorical:
+    """Numbers where the column holds numbers, and categories where it holds text."""
+    if _is_number_type(values):
+        return as_numbers(values)
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return as_categories(values)
+    codes, distinct = _factorise(values)
+    if not any(isinstance(value, str | bytes) for value in distinct):
+        return as_numbers(values)
+    parsed = _parse(distinct)
+    numeric = ~np.isnan(parsed)
+    remedy = f"If the values are codes, make the column categorical or write C({values.name})."
+    if numeric.all() and len(distinct) > _FEW_CODES:
+        raise DataError(
+            f"Column {values.name!r} holds numbers stored as text, such as {distinct[0]!r}. "
+            f"Convert it with pandas.to_numeric. {remedy}"
+        )
+    figures = sum(_FIGURE.fullmatch(str(value)) is not None for value in distinct)
+    if figures > _FEW_CODES or numeric[codes[codes >= 0]].mean() > 0.5:
+        remedy = f"Correct them, or mark them as missing. {remedy}"
+        _refuse_text(values, codes, distinct, parsed, remedy)
+    return as_categories(values)
+
+
+def check_levels(name: str, count: int) -> None:
+    """Refuse a categorical with so many levels that it is surely a mistake."""
+    if count > _limits.LEVELS:
+        raise DataError(
+            f"{name!r} has {count:,} levels, over the limit of {_limits.LEVELS:,} for a "
+            "categorical covariate. If it is an identifier, use it as cluster or leave it out; "
+            "if it is a number, convert it."
+        )
+
+
+def _is_number_type(values: pd.Series) -> bool:
+    return values.dtype.kind in "biuf"
+
+
+def _factorise(values: pd.Series) -> tuple[np.ndarray, list[Any]]:
+    try:
+        codes, found = pd.factorize(values)
+    except (TypeError, NotImplementedError):
+        raise DataError(
+            f"Column {values.name!r} holds lists or other nested values. "
+            "Give one number or label for each row."
+        ) from None
+    distinct = found.tolist()
+    real = np.array([not _is_gap(value) for value in distinct], bool)
+    recode = np.append(np.where(real, np.cumsum(real) - 1, -1), -1)
+    return recode[codes], [value for value, keep in zip(distinct, real, strict=True) if keep]
+
+
+def _is_gap(value: Any) -> bool:
+    return value.strip() in _GAP_TEXT if isinstance(value, str) else bool(value != value)
+
+
+def _parse(distinct: list[Any]) -> np.ndarray:
+    def number(value: Any) -> float:
+        if isinstance(value, numbers.Real | decimal.Decimal | np.bool_):
+            return float(value)
+        try:
+            return float(value) if isinstance(value, str) and "_" not in value else np.nan
+        except ValueError:
+            return np.nan
+
+    return np.array([number(value) for value in distinct], np.float64)
+
+
+def _refuse_text(
+    values: pd.Series, codes: np.ndarray, distinct: list[Any], parsed: np.ndarray, remedy: str
+) -> None:
+    stray = np.flatnonzero(np.append(np.isnan(parsed), False)[codes])
+    if len(stray) == 0:
+        return
+    examples = [distinct[i] for i in np.flatnonzero(np.isnan(parsed))[:3]]
+    if hasattr(examples[0], "year") or hasattr(examples[0], "total_seconds"):
+        remedy = "Convert dates and times to a number, such as days since a start."
+    raise DataError(
+        f"Column {values.name!r} should hold numbers, but has other values in "
+        f"{plural(len(stray), 'row')}, such as {listing(examples)} "
+        f"(first in row {stray[0]}, counting from 0). {remedy}"
+    )
+
+
+def _level(label: Any) -> Level:
+    if isinstance(label, bool | np.bool_ | numbers.Integral):
+        return int(label)
+    if isinstance(label, numbers.Real | decimal.Decimal):
+        return int(float(label)) if float(label).is_integer() else float(label)
+    return str(label)
+
+
+def _sort_key(label: Any) -> tuple[bool, Level]:
+    level = _level(label)
+    return isinstance(level, str), level

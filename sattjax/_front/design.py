@@ -1,0 +1,76 @@
+"""A design matrix with its redundant columns found."""
+
+import dataclasses
+
+import numpy as np
+
+from .terms import Terms
+
+#: A column is redundant if the others leave less than this share of its variance.
+_REDUNDANT = 1e-11
+
+
+@dataclasses.dataclass(frozen=True)
+class Design:
+    """Covariates for the used rows."""
+
+    terms: Terms
+    values: np.ndarray
+    #: The columns that are reported: of a redundant set, those listed first.
+    kept: list[int]
+    #: The columns computed with. They span the same space, but are chosen and ordered by
+    #: name, so that a fold which loses rank does not depend on the order of the list.
+    working: list[int]
+
+    @classmethod
+    def of(cls, terms: Terms, values: np.ndarray) -> "Design":
+        """Find the redundant columns."""
+        matrix = correlations(values)
+        by_name = sorted(range(len(terms.names)), key=terms.names.__getitem__)
+        kept = independent(matrix, list(range(len(by_name))))
+        return cls(terms, values, kept, independent(matrix, by_name))
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the reported columns."""
+        return [self.terms.names[i] for i in self.kept]
+
+    @property
+    def dropped(self) -> list[str]:
+        """The names of the constant and redundant columns."""
+        return [name for i, name in enumerate(self.terms.names) if i not in set(self.kept)]
+
+    def reporting(self) -> np.ndarray:
+        """The matrix that turns coefficients of the working columns into reported ones."""
+        if sorted(self.working) == self.kept:
+            return np.equal.outer(self.kept, self.working).astype(np.float64)
+        centred = self.values - self.values.mean(axis=0)
+        spread = centred[:, self.kept].std(axis=0)
+        solved = np.linalg.lstsq(centred[:, self.kept] / spread, centred[:, self.working])[0]
+        return np.asarray(solved / spread[:, None])
+
+
+def correlations(*blocks: np.ndarray) -> np.ndarray:
+    """The correlation matrix of the blocks' columns; a constant column gives zeros."""
+    n = len(blocks[0])
+    centre = np.concatenate([b[0] + (b - b[0]).mean(axis=0) for b in blocks])
+    products = np.zeros((len(centre),) * 2)
+    for start in range(0, n, 16384):
+        rows = np.hstack([block[start : start + 16384] for block in blocks]) - centre
+        products += rows.T @ rows
+    spread = np.sqrt(np.diagonal(products))
+    varies = spread > 4 * np.finfo(float).eps * np.abs(centre) * np.sqrt(n)
+    scale = np.divide(1, spread, out=np.zeros_like(spread), where=varies)
+    return np.asarray(products * np.outer(scale, scale))
+
+
+def independent(matrix: np.ndarray, order: list[int]) -> list[int]:
+    """The columns, taken in ``order``, that the earlier ones do not explain."""
+    factor = np.zeros((len(matrix), len(order)))
+    kept: list[int] = []
+    for j in order:
+        rest = matrix[:, j] - factor[:, : len(kept)] @ factor[j, : len(kept)]
+        if rest[j] > _REDUNDANT:
+            factor[:, len(kept)] = rest / np.sqrt(rest[j])
+            kept.append(j)
+    return kept

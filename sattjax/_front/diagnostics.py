@@ -1,0 +1,175 @@
+"""Figures that show whether the method's assumptions are plausible for these data."""
+
+import dataclasses
+import math
+
+import numpy as np
+import pandas as pd
+
+from ..core._splits import weighted_distances
+from . import overlap
+from .analysis import Analysis
+from .runtime import compiled
+
+_LABELS = {
+    "score_r2": "R² of the score on its covariates",
+    "share_outside": "Share of the treated outside the controls' residuals",
+    "distance_median": "Match distance, median (in sd of the residual)",
+    "distance_p95": "Match distance, 95th percentile",
+    "distance_max": "Match distance, largest",
+    "effective_controls": "Effective number of controls",
+    "max_control_weight": "Weight of the heaviest control",
+    "bias": "Estimated matching bias",
+    "bias_to_se": "The same in standard errors",
+    "split_sd": "Sd of the estimate over splits",
+    "split_error": "Error of their mean, from the choice of seed",
+    "bunching_ratio": "Density of the score at the cutoff, treated side over control side",
+    "bunching_p_value": "p-value for no bunching",
+}
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Diagnostics:
+    """The result of ``Fit.diagnostics``. docs/diagnostics.md says how to read each figure.
+
+    Attributes:
+        score_r2: The share of the score's variance that its covariates explain.
+        share_outside: The share of the treated, after trimming, outside the controls' residuals.
+        distance_median: The median gap to a match, in standard deviations of the residual.
+        distance_p95: Its 95th percentile.
+        distance_max: Its largest value.
+        effective_controls: How many equally weighted controls would be as precise.
+        max_control_weight: The heaviest control's share of the comparison.
+        bias: The bias from imperfect matches; NaN for the regression methods.
+        bias_to_se: ``bias`` over the standard error.
+        split_sd: The spread of single splits' estimates; NaN with one split.
+        split_error: How far another seed would typically move the estimate.
+        bunching_ratio: The score's density just on the treated side over that on the other.
+        bunching_p_value: Of the test that the density has no jump at the cutoff.
+        warnings: What ``fit`` warned of.
+    """
+
+    score_r2: float
+    share_outside: float
+    distance_median: float
+    distance_p95: float
+    distance_max: float
+    effective_controls: float
+    max_control_weight: float
+    bias: float
+    bias_to_se: float
+    split_sd: float
+    split_error: float
+    bunching_ratio: float
+    bunching_p_value: float
+    warnings: tuple[str, ...]
+
+    def tidy(self) -> pd.DataFrame:
+        """A frame with the columns term, value and description."""
+        values = [getattr(self, name) for name in _LABELS]
+        return pd.DataFrame(
+            {"term": list(_LABELS), "value": values, "description": list(_LABELS.values())}
+        )
+
+    def __repr__(self) -> str:
+        width = max(map(len, _LABELS.values()))
+        lines = [f"{label:<{width}}  {getattr(self, name):.4g}" for name, label in _LABELS.items()]
+        return "\n".join([*lines, *(f"Warning: {text}" for text in self.warnings)])
+
+
+def diagnose(analysis: Analysis) -> Diagnostics:
+    """Compute every figure."""
+    study, result, workspace = analysis.study, analysis.result, analysis.workspace
+    spread = overlap.measure(study, result.residual, result.counted)
+    matching, matched = workspace.method == "matching", ~np.isnan(result.difference)
+    share = result.match_weight if matching else study.weight / study.weight[matched].sum()
+    gaps = workspace.restore(workspace.mean_over_splits(_distances))[matched] / share[matched]
+    median, high, largest = np.quantile(gaps / result.residual.std(), [0.5, 0.95, 1])
+    controls, splits = -result.match_weight[~study.treated], result.split_estimates
+    split_sd = float(splits.std(ddof=1)) if len(splits) > 1 else math.nan
+    bias = result.bias if matching else math.nan
+    return Diagnostics(
+        spread.r_squared,
+        spread.outside,
+        float(median),
+        float(high),
+        float(largest),
+        float(1 / np.sum(controls**2)),
+        float(controls.max()),
+        bias,
+        bias / result.std_error if result.std_error else math.nan,
+        split_sd,
+        split_sd / math.sqrt(len(splits)),
+        *bunching(study.margin, study.treated, study.weight, study.clusters),
+        tuple(note for note in [analysis.overlap_note, *analysis.notes] if note),
+    )
+
+
+def bunching(
+    margin: np.ndarray, treated: np.ndarray, weight: np.ndarray, clusters: np.ndarray | None
+) -> tuple[float, float]:
+    """Compare local linear estimates of the density on the two sides, after McCrary (2008).
+
+    The boundary is put midway between the arms and the window is a whole number of
+    steps, so that a score on a grid is treated alike on both sides.
+    """
+    top, bottom = margin[~treated].max(), margin[treated].min()
+    steps = [np.diff(np.unique(margin[arm])) for arm in (treated, ~treated)]
+    step = float(np.median(np.concatenate(steps))) if sum(map(len, steps)) else bottom - top
+    window = step * max(4, round(1.5 * margin.std() * len(margin) ** -0.2 / step))
+    distance = np.abs(margin - (top + bottom) / 2) / window
+    kernel = weight * np.where(distance < 1, 4 - 6 * distance, 0)
+    signed = np.where(treated, kernel, -kernel)
+    if np.count_nonzero(kernel) < 20:
+        return math.nan, math.nan
+    deviations = signed - signed.mean()
+    deviations = deviations if clusters is None else np.bincount(clusters, deviations)
+    statistic = abs(signed.sum()) / np.linalg.norm(deviations)
+    sides = kernel[treated].sum(), kernel[~treated].sum()
+    ratio = float(sides[0] / sides[1]) if min(sides) > 0 else math.nan
+    return ratio, math.erfc(statistic / math.sqrt(2))
+
+
+def balance(analysis: Analysis) -> pd.DataFrame:
+    """Means in each arm, and standardised differences before and after matching."""
+    study, result = analysis.study, analysis.result
+    columns = [("(residual)", study.settings.sign * result.residual)]
+    covariates = {
+        design.terms.names[i]: design.values[:, i]
+        for design in (study.x, study.z)
+        for i in design.kept
+    }
+    columns += covariates.items()
+    treated, control = study.weight * study.treated, study.weight * ~study.treated
+    after = result.match_weight * study.treated, -result.match_weight * ~study.treated
+    rows = []
+    for name, values in columns:
+        means = [np.average(values, weights=weight) for weight in (treated, control, *after)]
+        variances = [
+            np.average((values - mean) ** 2, weights=weight)
+            for mean, weight in zip(means, (treated, control), strict=False)
+        ]
+        scale = math.sqrt(np.mean(variances)) or math.nan
+        differences = (means[0] - means[1]) / scale, (means[2] - means[3]) / scale
+        rows.append((name, means[0], means[1], means[3], *differences))
+    names = ["term", "mean.treated", "mean.control", "mean.matched", "smd.before", "smd.after"]
+    return pd.DataFrame(rows, columns=names)
+
+
+def per_row_table(analysis: Analysis) -> pd.DataFrame:
+    """What each used row contributed, under the user's index."""
+    study, result = analysis.study, analysis.result
+    return pd.DataFrame(
+        {
+            "treated": study.treated,
+            "residual": study.settings.sign * result.residual,
+            "matched_difference": result.difference,
+            "weight": result.outcome_weight,
+            "influence": result.influence,
+        },
+        index=study.index,
+        copy=True,
+    )
+
+
+_distances = compiled("split", "capacity")(weighted_distances)

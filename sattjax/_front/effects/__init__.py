@@ -1,0 +1,1 @@
+"""Individual effects: Algorithm 2, its learners and its intervals."""

@@ -1,0 +1,38 @@
+"""What a learner of individual effects must do. Features and targets arrive standardised."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+#: Rows are dealt to this many lots, which divide evenly into 4 folds or 6.
+LOTS = 12
+
+
+class Training(NamedTuple):
+    """The treated rows, in canonical order."""
+
+    features: np.ndarray
+    weight: np.ndarray
+    #: A random lot for each row, the same within a cluster, for cross-validation.
+    lot: np.ndarray
+
+
+class Ensemble(Protocol):
+    """Several fitted models."""
+
+    def predict(self, features: np.ndarray) -> np.ndarray:
+        """One line of predictions for each model."""
+
+
+class Learner(Protocol):
+    """A regression method."""
+
+    @property
+    def draws(self) -> int:
+        """How many refits its intervals rest on."""
+
+    def fit(self, rows: Training, target: np.ndarray) -> tuple[Ensemble, np.ndarray]:
+        """Models whose mean is the estimate, and each row's prediction when it was held out."""
+
+    def refit(self, rows: Training, fitted: Ensemble, targets: np.ndarray) -> Ensemble:
+        """One model for each line of ``targets``."""

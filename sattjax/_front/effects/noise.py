@@ -1,0 +1,51 @@
+"""Wild-bootstrap draws of the error in the treated rows' matched differences.
+
+The error has three sources: a treated row's own noise; the controls' noise, which
+reaches many rows at once through shared matches and beta; and the error in gamma.
+The last two are put into the outcome and passed through the estimator itself.
+"""
+
+import jax
+import numpy as np
+
+from ...core._linalg import dot
+from ...core._outcome import fit_controls, fit_score
+from ...core._sample import Sample
+from ...core._splits import weighted_differences
+from ..analysis import Analysis
+from ..runtime import compiled
+
+_TOGETHER = 12
+
+
+def draw_errors(
+    analysis: Analysis, places: np.ndarray, own: np.ndarray, draws: int, seed: int
+) -> np.ndarray:
+    """Shape (draws, rows), for the treated rows stored at ``places`` with errors ``own``."""
+    workspace, generator = analysis.workspace, np.random.default_rng([seed, 1])
+    sample, model, study = workspace.sample, workspace.model, analysis.study
+    z, control = np.asarray(sample.rows.z), np.asarray(sample.rows.control)
+    z = z - np.average(z, axis=0, weights=np.asarray(sample.rows.weight))
+    unit = np.arange(len(z)) if sample.clusters is None else np.asarray(sample.clusters.label)
+    lead = workspace.store(analysis.result.match_weight)[places]
+    errors = np.empty((draws + -draws % _TOGETHER, len(places)), np.float32)
+    for start in range(0, draws, _TOGETHER):
+        flips = generator.integers(2, size=(_TOGETHER, study.n_clusters or study.n), dtype=np.int8)
+        signs = (2 * flips - 1).take(unit, axis=1, mode="clip")
+        gamma_error = (signs * model.score_noise * workspace.share) @ z @ model.score.inverse
+        outcomes = signs * np.where(control, model.noise, 0) + model.slope * (gamma_error @ z.T)
+        if workspace.method == "matching":
+            shared = workspace.mean_over_splits(_matched, outcomes)[:, places] / lead
+        else:
+            shared = np.asarray(_smoothed(sample, outcomes))[:, places]
+        errors[start : start + _TOGETHER] = shared + signs[:, places] * own
+    return errors[:draws]
+
+
+_matched = compiled("split", "capacity")(weighted_differences)
+
+
+@compiled()
+def _smoothed(sample: Sample, outcomes: jax.Array) -> jax.Array:
+    fit = fit_controls(sample, fit_score(sample)[1])
+    return jax.vmap(lambda y: y - fit.times(dot(fit.inverse, fit.total(fit.weight * y))))(outcomes)

@@ -1,0 +1,43 @@
+"""How much memory a job needs and has, so that one too large is refused before it starts."""
+
+from pathlib import Path
+
+import psutil
+
+from .._errors import DataError
+
+#: A container's limit and its use, under control groups version 2 and version 1.
+_CONTROL_GROUPS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def available() -> int:
+    """Bytes that this process can still take on the host."""
+    free = int(psutil.virtual_memory().available)
+    for name in _CONTROL_GROUPS:
+        try:
+            limit = int(Path(name).read_text())
+        except (OSError, ValueError):
+            continue
+        free = min(free, limit - psutil.Process().memory_info().rss)
+    return free
+
+
+def require(needed: float, job: str, free: int | None = None) -> None:
+    """Refuse a job that needs more bytes than are ``free``, by default on the host."""
+    free = available() if free is None else free
+    if needed > free:
+        raise DataError(
+            f"{job} needs about {needed / 1e9:,.2f} GB of memory, and {max(free, 0) / 1e9:,.2f} GB "
+            "is free. Use fewer rows or columns, a smaller batch_size if you set one, "
+            "or a machine with more memory."
+        )
+
+
+def sample_bytes(n: int, columns: int) -> int:
+    """The data as validated and as prepared, with the copies made between the two."""
+    return n * (32 * columns + 200)
+
+
+def pass_bytes(n: int, columns: int) -> int:
+    """The working memory of one split or one draw of the pairs bootstrap."""
+    return n * (12 * columns + 100)

@@ -1,0 +1,69 @@
+"""Whether the treated rows have controls with residuals like theirs."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._errors import DataError
+from .study import Study
+
+#: Warn if more than this share of the treated lie outside the controls' range...
+_OUTSIDE = 0.015
+#: ...and more than a sample with full overlap would leave there: this many controls' worth.
+_CHANCE = 10
+#: Or if the estimated bias is this many standard errors, which cuts 95% coverage to 92%.
+_BIAS = 0.5
+
+
+class Overlap(NamedTuple):
+    """How the residuals of the two arms lie."""
+
+    #: The weighted share of the counted treated rows outside the controls' range.
+    outside: float
+    r_squared: float
+
+
+def measure(study: Study, residual: np.ndarray, counted: np.ndarray) -> Overlap:
+    """Measure the overlap, and refuse data that have none."""
+    weight, controls = study.weight, residual[~study.treated]
+    slack = 1e-12 * np.ptp(residual)
+    outside = (residual < controls.min() - slack) | (residual > controls.max() + slack)
+    centred = study.margin - np.average(study.margin, weights=weight)
+    r_squared = float(1 - (weight @ residual**2) / (weight @ centred**2))
+    if outside[counted].all():
+        raise DataError(
+            "No treated row has a residual within the range of the controls': the covariates do "
+            f"not explain the score (R² = {r_squared:.3f}). Add score_covariates that predict it, "
+            "or use a regression discontinuity estimate at the cutoff."
+        )
+    return Overlap(float(weight[counted & outside].sum() / weight[counted].sum()), r_squared)
+
+
+def judge(study: Study, overlap: Overlap, bias: float, std_error: float) -> str | None:
+    """The warning, if the overlap is weak."""
+    settings, findings = study.settings, []
+    chance = min(_CHANCE / np.sum(~study.treated), 0.2)
+    if overlap.outside > max(_OUTSIDE, chance):
+        findings.append(
+            f"{overlap.outside:.1%} of the treated have a residual outside the range of the "
+            "controls', so they have no comparable control"
+        )
+    if abs(bias) > _BIAS * std_error and abs(bias) > 1e-6 * study.y.std():
+        findings.append(
+            f"imperfect matches bias the estimate by about {bias:+.3g}, beside a standard error "
+            f"of {std_error:.3g}"
+        )
+    if not findings:
+        return None
+    remedies = [f"add score_covariates that explain the score (R² is {overlap.r_squared:.2f})"]
+    if not settings.trim:
+        remedies.append("set trim=0.01 to keep only the treated with comparable controls")
+    if settings.method == "matching":
+        risk = "The estimate may be biased and its interval too narrow."
+        remedies.append("compare with method='smooth'")
+    else:
+        risk = "For those rows the estimate rests on extending the controls' trend as a line."
+    return (
+        f"Weak overlap: {'; and '.join(findings)}. {risk} See plot_overlap(). "
+        f"What to try: {'; '.join(remedies)}."
+    )

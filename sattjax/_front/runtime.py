@@ -1,0 +1,133 @@
+"""How the front runs the core: float64 scope, compiler options, padding and threads."""
+
+import collections
+import contextlib
+import functools
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from . import memory
+
+T = TypeVar("T")
+U = TypeVar("U")
+
+#: We give each core its own split or draw, so one call should stay on one thread. That is
+#: faster than XLA's division of each operation, and makes sums independent of the core count.
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_prefer_vector_width": 512,
+}
+
+
+@contextlib.contextmanager
+def scope() -> Iterator[None]:
+    """Float64 and JAX's usual promotion rules, for this thread only."""
+    with (
+        jax.enable_x64(True),
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+    ):
+        yield
+
+
+@functools.cache
+def compiler_options() -> dict[str, Any]:
+    """Those of our options that this version of XLA knows."""
+
+    def known(options: dict[str, Any]) -> bool:
+        try:
+            jax.jit(lambda x: x, compiler_options=options)(np.int32(0))
+        except Exception:  # The type of this error differs between versions.
+            return False
+        return True
+
+    if jax.default_backend() != "cpu":
+        return {}
+    if known(_CPU_OPTIONS):
+        return _CPU_OPTIONS
+    return {name: value for name, value in _CPU_OPTIONS.items() if known({name: value})}
+
+
+def compiled(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """Like ``jax.jit``, but always run in our scope, and waited for."""
+
+    def decorate(function: Callable[..., T]) -> Callable[..., T]:
+        @functools.cache
+        def jitted() -> Callable[..., T]:
+            return jax.jit(function, static_argnames=static, compiler_options=compiler_options())
+
+        @functools.wraps(function)
+        def call(*args: Any, **kwargs: Any) -> T:
+            with scope():
+                result: T = jax.block_until_ready(jitted()(*args, **kwargs))
+                return result
+
+        return call
+
+    return decorate
+
+
+def to_numpy(tree: T) -> T:
+    """The same pytree with NumPy leaves, which keep float64 outside the scope."""
+    result: T = jax.tree.map(np.asarray, tree)
+    return result
+
+
+def seed_words(seed: int) -> np.ndarray:
+    """The data of ``jax.random.key(seed)``, whatever generator the user has configured."""
+    return np.array([seed >> 32, seed & 0xFFFFFFFF], np.uint32)
+
+
+def as_key(words: jax.Array) -> jax.Array:
+    """The key with these words."""
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def size_class(n: int, smallest: int = 1024) -> int:
+    """The padded size: one of two in each doubling, or of four where padding costs time."""
+    step = 1 << max((n - 1).bit_length() - (2 if n <= 8192 else 3), 0)
+    return max(smallest, -(-n // step) * step)
+
+
+def pad(values: np.ndarray, size: int) -> np.ndarray:
+    """The rows followed by zeros."""
+    padded = np.zeros((size, *values.shape[1:]), values.dtype)
+    padded[: len(values)] = values
+    return padded
+
+
+def device_memory() -> int | None:
+    """Free bytes on the fullest local accelerator; None on a CPU."""
+    stats = [device.memory_stats() or {} for device in jax.local_devices()]
+    free = [s["bytes_limit"] - s.get("bytes_in_use", 0) for s in stats if "bytes_limit" in s]
+    return int(min(free)) if free and jax.default_backend() != "cpu" else None
+
+
+def workers(bytes_each: int = 0) -> int:
+    """How many calls to keep going at once: one for each core, if the memory allows."""
+    if jax.default_backend() != "cpu":
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(1, min(cores or 1, int(0.8 * memory.available()) // max(bytes_each, 1)))
+
+
+def in_order(function: Callable[[T], U], items: Iterable[T], threads: int) -> Iterator[U]:
+    """``map`` on several threads, holding few results at a time."""
+    pending: collections.deque[Future[U]] = collections.deque()
+    pool = ThreadPoolExecutor(threads, thread_name_prefix="sattjax")
+    try:
+        for item in items:
+            pending.append(pool.submit(function, item))
+            if len(pending) > threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)

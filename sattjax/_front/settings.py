@@ -1,0 +1,106 @@
+"""The options of a fit, checked."""
+
+import dataclasses
+import math
+import numbers
+from typing import Any
+
+from .. import _limits
+from .._errors import DataError, check_choice, check_count, check_seed
+
+RULES = (">=", ">", "<=", "<")
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """Everything passed to ``fit`` but the data, the covariates and the folds."""
+
+    outcome: str
+    score: str
+    cutoff: float | str
+    treated: str
+    treatment: str | None
+    method: str
+    split: str
+    repeats: int | None
+    weights: str | None
+    cluster: str | None
+    trim: float | None
+    seed: int
+
+    @classmethod
+    def checked(cls, *, has_folds: bool, **given: Any) -> "Settings":
+        """Refuse options that are unknown, or that would be ignored."""
+        check_choice("treated", given["treated"], RULES)
+        check_choice("method", given["method"], ("matching", "smooth", "constant"))
+        check_choice("split", given["split"], ("crossfit", "single", "none"))
+        given["seed"] = check_seed(given["seed"])
+        if given["repeats"] is not None:
+            given["repeats"] = check_count("repeats", given["repeats"], 1, _limits.REPEATS)
+        for option in ("outcome", "score", "treatment", "weights", "cluster"):
+            if given[option] is None and option not in ("outcome", "score"):
+                continue
+            if not isinstance(given[option], str | int):
+                raise DataError(
+                    f"{option} must be the name of a column, not {type(given[option]).__name__}. "
+                    "Add the values to the data as a column."
+                )
+            given[option] = str(given[option])
+        given["cutoff"], given["trim"] = _cutoff(given["cutoff"]), _trim(given["trim"])
+        settings = cls(**given)
+        settings._check_splitting(has_folds)
+        return settings
+
+    @property
+    def sign(self) -> float:
+        """What the score is multiplied by so that the treated lie above the cutoff."""
+        return 1.0 if self.treated.startswith(">") else -1.0
+
+    @property
+    def rule(self) -> str:
+        """The rule in words, such as ``gpa < 1.5``."""
+        cutoff = self.cutoff if isinstance(self.cutoff, str) else f"{self.cutoff:.12g}"
+        return f"{self.score} {self.treated} {cutoff}"
+
+    def _check_splitting(self, has_folds: bool) -> None:
+        repeated = self.repeats not in (None, 1)
+        if self.method != "matching" and (has_folds or repeated or self.split == "single"):
+            raise DataError(
+                f"method={self.method!r} does not split the data. "
+                "Leave out split, repeats and folds, or use method='matching'."
+            )
+        if self.split == "none" and (has_folds or repeated):
+            raise DataError(
+                "split='none' has nothing to split or repeat. Leave out folds and repeats."
+            )
+        if has_folds and repeated:
+            raise DataError(
+                "folds is one fixed split, so it cannot be repeated. Leave out repeats."
+            )
+
+
+def _cutoff(value: Any) -> float | str:
+    if isinstance(value, str):
+        return value
+    try:
+        number = float(value) if getattr(value, "ndim", 0) == 0 else math.nan
+    except (TypeError, ValueError):
+        number = math.nan
+    if not math.isfinite(number):
+        raise DataError("cutoff must be a finite number, or the name of a column of cutoffs.")
+    return number
+
+
+def _trim(value: Any) -> float | None:
+    if value is None:
+        return None
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Real)
+        or not 0 <= float(value) < 0.5
+    ):
+        raise DataError(
+            f"trim={value!r} cannot be used. It is a quantile from 0 to below 0.5: trim=0.01 "
+            "leaves out treated rows beyond the 1% and 99% points of the controls' residuals."
+        )
+    return float(value)

@@ -1,0 +1,121 @@
+"""One way to read a column from a pandas or polars frame, an Arrow table or a dict of arrays."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import DataError, suggest
+
+
+class Table:
+    """The user's data. Columns are converted only when they are asked for."""
+
+    def __init__(self, data: Any) -> None:
+        self._index: pd.Index | None = None
+        if isinstance(data, pd.DataFrame):
+            # Before pandas 3 a shallow copy would follow the user's later edits.
+            self._data: Any = data.copy(deep=int(pd.__version__.split(".")[0]) < 3)
+            keys, self._index = list(data.columns), data.index
+        elif isinstance(data, Mapping):
+            self._data, keys = dict(data), list(data)
+            labelled = (values.index for values in data.values() if isinstance(values, pd.Series))
+            self._index = next(labelled, None)
+        else:
+            frame = _as_narwhals(data)
+            self._data, keys = frame.to_native(), frame.columns
+            self._index = pd.RangeIndex(len(frame))
+        self._keys = {str(key): key for key in keys}
+        self.names = [str(key) for key in keys]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._keys
+
+    @property
+    def index(self) -> pd.Index:
+        """The row labels. A dict without a Series is numbered by the first column read."""
+        if self._index is None:
+            if not self.names:
+                raise DataError("The data have no columns.")
+            self.column(self.names[0])
+        assert self._index is not None
+        return self._index
+
+    def require(self, name: str) -> None:
+        """Refuse a name that is not exactly one column."""
+        if name not in self:
+            raise DataError(f"There is no column {name!r}. {suggest(name, self.names)}")
+        if self.names.count(name) > 1:
+            raise DataError(f"{self.names.count(name)} columns are named {name!r}. Rename them.")
+
+    def column(self, name: str) -> pd.Series:
+        """The column as it is stored, numbered from zero."""
+        self.require(name)
+        key = self._keys[name]
+        if isinstance(self._data, pd.DataFrame):
+            values = self._data[key]
+        elif isinstance(self._data, dict):
+            values = self._from_dict(name, self._data[key])
+        else:
+            values = _from_narwhals(_as_narwhals(self._data)[key])
+        return values.reset_index(drop=True).rename(name)
+
+    def _from_dict(self, name: str, stored: Any) -> pd.Series:
+        values = as_series(stored, f"Column {name!r}")
+        if self._index is None:
+            self._index = values.index
+        if len(values) != len(self._index):
+            raise DataError(
+                f"Column {name!r} has {len(values):,} rows but another has {len(self._index):,}. "
+                "Give columns of one length."
+            )
+        if isinstance(stored, pd.Series) and not values.index.equals(self._index):
+            raise DataError(
+                f"Column {name!r} has a different index from the others, so its rows may not "
+                "line up. Join the columns with pandas.DataFrame(data) first."
+            )
+        return values
+
+
+def as_series(values: Any, what: str) -> pd.Series:
+    """Any one-dimensional collection as a pandas Series."""
+    if isinstance(values, pd.Series):
+        return values
+    if isinstance(values, pd.Index | pd.api.extensions.ExtensionArray | np.ma.MaskedArray):
+        return pd.Series(values)
+    if type(values).__module__.partition(".")[0] in ("polars", "pyarrow"):
+        return pd.Series(values.to_pylist() if hasattr(values, "to_pylist") else values.to_list())
+    array = np.asarray(values, dtype=object if isinstance(values, list | tuple) else None)
+    if array.ndim != 1:
+        raise DataError(f"{what} must have one value for each row; it has shape {array.shape}.")
+    if array.dtype.kind == "V" and array.dtype.names is None:  # JAX's bfloat16 and its kin
+        array = array.astype(np.float64)
+    return pd.Series(array).infer_objects()
+
+
+def _as_narwhals(data: Any) -> Any:
+    import narwhals as nw
+
+    try:
+        frame = nw.from_native(data)
+    except TypeError:
+        is_path = isinstance(data, str | os.PathLike)
+        hint = " Read a file with sattjax.read_table." if is_path else ""
+        raise DataError(
+            "data must be a pandas or polars frame, an Arrow table or a dict of arrays, "
+            f"not {type(data).__name__}.{hint}"
+        ) from None
+    return frame.collect() if isinstance(frame, nw.LazyFrame) else frame
+
+
+def _from_narwhals(series: Any) -> pd.Series:
+    import narwhals as nw
+
+    if series.dtype.is_float() or (series.dtype.is_integer() and not series.null_count()):
+        return pd.Series(series.to_numpy())
+    values = pd.Series(series.to_list(), dtype=object)
+    if series.dtype == nw.Enum:
+        return values.astype(pd.CategoricalDtype(list(series.dtype.categories)))
+    return values.astype("category") if series.dtype == nw.Categorical else values

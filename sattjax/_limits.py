@@ -1,0 +1,9 @@
+"""Limits set well above real use, so that a mistake is refused before it fills the memory."""
+
+COLUMNS = 2_000
+LEVELS = 1_000
+GROUPS = 200
+DRAWS = 10_000_000
+REPEATS = 10_000
+ROWS = 400_000_000
+UNPACKED_BYTES = 32 * 2**30

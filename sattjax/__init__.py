@@ -1,0 +1,71 @@
+"""Effects on all the treated, where a score and a cutoff decided treatment.
+
+>>> import sattjax as sj
+>>> fit = sj.fit(sj.simulate(3000), "y", "q", ["x1", "x2", "x3", "x4"])
+>>> fit.n_obs
+3000
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from ._errors import DataError, DataWarning, OverlapWarning
+
+if TYPE_CHECKING:
+    from . import core
+    from ._api import fit, load
+    from ._edges.reading import read_table
+    from ._edges.summary import Summary
+    from ._front.diagnostics import Diagnostics
+    from ._front.inference import Contrast
+    from ._front.simulate import simulate
+    from ._results.bootstrap import Bootstrap
+    from ._results.effect_model import EffectModel
+    from ._results.fit import Fit
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that `sattjax --help` does not wait for JAX.
+_HOMES = {
+    "Bootstrap": "._results.bootstrap",
+    "Contrast": "._front.inference",
+    "Diagnostics": "._front.diagnostics",
+    "EffectModel": "._results.effect_model",
+    "Fit": "._results.fit",
+    "Summary": "._edges.summary",
+    "fit": "._api",
+    "load": "._api",
+    "read_table": "._edges.reading",
+    "simulate": "._front.simulate",
+}
+
+__all__ = [
+    "Bootstrap",
+    "Contrast",
+    "DataError",
+    "DataWarning",
+    "Diagnostics",
+    "EffectModel",
+    "Fit",
+    "OverlapWarning",
+    "Summary",
+    "core",
+    "fit",
+    "load",
+    "read_table",
+    "simulate",
+]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name == "core":
+            return importlib.import_module(".core", __name__)
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(importlib.import_module(_HOMES[name], __name__), name)

@@ -1,0 +1,102 @@
+"""The functions that make a result: ``fit`` and ``load``."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+from ._edges import saving
+from ._front.analysis import Analysis, analyse
+from ._front.settings import Settings
+from ._results.effect_model import EffectModel
+from ._results.fit import Fit
+
+
+def fit(
+    data: Any,
+    outcome: str,
+    score: str,
+    covariates: str | Sequence[str] | None = None,
+    *,
+    score_covariates: str | Sequence[str] | None = None,
+    cutoff: float | str = 0.0,
+    treated: str = ">=",
+    treatment: str | None = None,
+    method: str = "matching",
+    split: str = "crossfit",
+    repeats: int | None = None,
+    folds: Any = None,
+    weights: str | None = None,
+    cluster: str | None = None,
+    trim: float | None = None,
+    seed: int = 0,
+) -> Fit:
+    """Estimate the average effect on the treated, where a score and a cutoff decided treatment.
+
+    Rows with a gap in any column that is used are dropped, and counted in the summary.
+
+    Args:
+        data: A pandas or polars frame, an Arrow table, or a dict of arrays.
+        outcome: A column, or else an expression such as ``"I(women - men)"``.
+        score: The column, or expression, that was compared with the cutoff.
+        covariates: The outcome's covariates X: column names, or a formula's right side
+            such as ``"x1 + C(region) + I(age**2)"``.
+        score_covariates: The score's covariates Z, in the same forms. None means X.
+        cutoff: A number, or a column of cutoffs for each row.
+        treated: The treated rows' score relative to the cutoff: ">=", ">", "<=" or "<".
+        treatment: A column of 0 and 1, which is checked against that rule.
+        method: "matching" (the paper's), "smooth" or "constant".
+        split: "crossfit", "single" or "none". Matching only.
+        repeats: Random splits to average. None takes 100 up to 10,000 rows, falling to 10
+            by a million; for ``split="single"`` it takes one.
+        folds: Your own split instead: 0, 1 or 2 for each row, or a column of them.
+        weights: A column of sampling weights. A row of weight zero is dropped.
+        cluster: A column of cluster labels.
+        trim: Leave out treated rows beyond the ``trim`` and ``1 - trim`` quantiles of the
+            controls' residuals; 0 means their range. This changes the estimand.
+        seed: Draws the splits.
+
+    Raises:
+        DataError: The data or an option cannot be used.
+
+    Warns:
+        OverlapWarning: Some treated rows have no comparable controls.
+        DataWarning: Something else needs checking. The summary repeats every warning.
+
+    >>> import sattjax as sj
+    >>> data = sj.simulate(3000, "constant")
+    >>> result = sj.fit(data, "y", "q", "x1 + x2 + x3", score_covariates="x1 + x2 + x3 + x4")
+    >>> low, high = result.confint()
+    >>> low < 1.0 < high
+    True
+    """
+    settings = Settings.checked(
+        outcome=outcome,
+        score=score,
+        cutoff=cutoff,
+        treated=treated,
+        treatment=treatment,
+        method=method,
+        split=split,
+        repeats=repeats,
+        weights=weights,
+        cluster=cluster,
+        trim=trim,
+        seed=seed,
+        has_folds=folds is not None,
+    )
+    return Fit(analyse(data, settings, covariates, score_covariates, folds))
+
+
+def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Fit | EffectModel:
+    """Open a file written by ``Fit.save`` or ``EffectModel.save``.
+
+    Args:
+        path: The file.
+        trusted: Formulas are Python code, so a file whose formulas go beyond the known
+            transforms is refused unless you say that you trust it.
+
+    Raises:
+        DataError: The file is damaged, too large, from a newer version, or not trusted.
+    """
+    record = saving.load(path, trusted)
+    return Fit(record) if isinstance(record, Analysis) else EffectModel(record)

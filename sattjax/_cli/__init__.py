@@ -1,0 +1,1 @@
+"""The sattjax command, built on the public interface."""

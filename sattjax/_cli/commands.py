@@ -1,0 +1,178 @@
+"""What ``sattjax demo`` and ``sattjax fit`` do."""
+
+import argparse
+import json
+import math
+from typing import Any
+
+import pandas as pd
+
+from .. import Bootstrap, DataError, Fit, read_table, simulate
+from .. import fit as fit_data
+from .._edges.text import plain
+from .._errors import check_alpha, warn
+from . import outputs
+
+_MODEL = (
+    "outcome", "score", "treated", "treatment", "method", "split", "repeats", "folds", "weights",
+    "cluster", "trim", "seed",
+)  # fmt: skip
+_READING = ("delimiter", "encoding", "decimal", "header_row", "footer_rows", "sheet", "missing")
+_BOOTSTRAP = ("kind", "batch_size", "dtype", "checkpoint", "progress")
+
+
+def demo(options: argparse.Namespace, messages: list[str]) -> None:
+    """Fit the paper's simulated design, and show the truth beside the estimate."""
+    data = simulate(options.rows, "paper", options.seed)
+    covariates = {name: data.attrs[name] for name in ("covariates", "score_covariates")}
+    result, truth = fit_data(data, "y", "q", **covariates, seed=options.seed), data.attrs["att"]
+    if options.json:
+        _print_json({**_headline(result, 0.05), "true_effect": truth, "warnings": messages})
+    else:
+        print(f"Simulated data, in which the true effect on the treated is {truth:.3f}.\n")
+        print(result.summary())
+        print("\nFor your own data, see: sattjax fit --help")
+
+
+def fit(options: argparse.Namespace, messages: list[str]) -> None:
+    """Fit a file, and write whatever else was asked for."""
+    alpha = check_alpha(options.alpha)
+    _check_unused(options)
+    outputs.check_paths(options)
+    data = read_table(options.file, **_given(options, _READING)).reset_index(drop=True)
+    result = fit_data(
+        data,
+        covariates=_columns(options.covariates, data),
+        score_covariates=_columns(options.score_covariates, data),
+        cutoff=_cutoff(options.cutoff),
+        **_given(options, _MODEL),
+    )
+    report = _headline(result, alpha)
+
+    def show(part: object) -> None:
+        if not options.json:
+            print(f"{part}\n", flush=True)
+
+    show(result.summary(alpha))
+    if options.save:
+        result.save(options.save)
+    boot = None
+    if options.bootstrap is not None:
+        more = {} if options.bootstrap_repeats is None else {"repeats": options.bootstrap_repeats}
+        more |= _given(options, _BOOTSTRAP)
+        boot = result.bootstrap(options.bootstrap, seed=options.seed, **more)
+        report["bootstrap"] = _bootstrap_report(boot, alpha)
+        show(boot.summary(alpha))
+        if options.draws:
+            draws = pd.DataFrame({"draw": range(len(boot.estimates)), "estimate": boot.estimates})
+            outputs.write_csv(draws, options.draws)
+    if options.diagnostics is not None:
+        table = _diagnostics(result)
+        report["diagnostics"] = dict(zip(table["term"], table["value"], strict=True))
+        width = table["description"].str.len().max()
+        show(
+            "\n".join(f"{plain(r.description):<{width}}  {r.value:.4g}" for r in table.itertuples())
+        )
+        if options.diagnostics:
+            outputs.write_csv(table, options.diagnostics)
+    if options.effects or options.save_effects:
+        model = result.ite(
+            options.learner or "mlp",
+            features=_columns(options.features, data),
+            residual=not options.no_residual,
+            seed=options.seed,
+        )
+        if options.effects:
+            outputs.write_effects(result, model, data, alpha, options.effects)
+        if options.save_effects:
+            model.save(options.save_effects)
+    if options.plots:
+        outputs.write_plots(result, boot, options.method != "constant", alpha, options.plots)
+    if options.json:
+        _print_json({**report, "warnings": messages})
+
+
+def _given(options: argparse.Namespace, names: tuple[str, ...]) -> dict[str, Any]:
+    return {name: getattr(options, name) for name in names if getattr(options, name) is not None}
+
+
+def _check_unused(options: argparse.Namespace) -> None:
+    """An option that would do nothing is more likely a slip than a wish."""
+    needs = {
+        "--bootstrap DRAWS": (
+            options.bootstrap is not None,
+            ("kind", "bootstrap_repeats", "batch_size", "dtype", "checkpoint", "draws"),
+        ),
+        "--effects FILE": (
+            options.effects or options.save_effects,
+            ("learner", "features", "no_residual"),
+        ),
+    }
+    for needed, (present, names) in needs.items():
+        for name in names:
+            if getattr(options, name) and not present:
+                raise DataError(
+                    f"--{name.replace('_', '-')} does nothing without {needed}. Add it."
+                )
+
+
+def _columns(text: str | None, data: pd.DataFrame) -> str | list[str] | None:
+    """A list of names if it reads as one, and otherwise a formula."""
+    if text is None or text in data.columns:
+        return text
+    names = [name.strip() for name in text.split(",") if name.strip()]
+    unknown = "".join(name for name in names if name not in data.columns)
+    return text if any(sign in unknown for sign in "+*:(){}`~") else names
+
+
+def _cutoff(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _headline(result: Fit, alpha: float) -> dict[str, Any]:
+    low, high = result.confint(alpha)
+    names = ("p_value", "degrees_of_freedom", "n_obs", "n_treated", "n_dropped", "n_trimmed")
+    return {
+        "estimate": result.estimate,
+        "std_error": result.std_error,
+        "conf_low": low,
+        "conf_high": high,
+        "alpha": alpha,
+        **{name: getattr(result, name) for name in names},
+    }
+
+
+def _bootstrap_report(boot: Bootstrap, alpha: float) -> dict[str, Any]:
+    low, high = boot.confint(alpha)
+    return {
+        "kind": boot.kind,
+        "draws": len(boot.estimates),
+        "n_failed": boot.n_failed,
+        "std_error": boot.std_error,
+        "conf_low": low,
+        "conf_high": high,
+    }
+
+
+def _diagnostics(result: Fit) -> pd.DataFrame:
+    table = result.diagnostics().tidy()
+    try:
+        placebo = result.placebo()
+    except DataError as error:
+        warn(str(error))
+        return table
+    table.loc[len(table)] = "placebo_estimate", placebo.estimate, "Effect of a false cutoff"
+    table.loc[len(table)] = "placebo_p_value", placebo.p_value, "Its p-value"
+    return table
+
+
+def _print_json(report: dict[str, Any]) -> None:
+    def finite(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: finite(part) for key, part in value.items()}
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    print(json.dumps(finite(report), indent=2, allow_nan=False))

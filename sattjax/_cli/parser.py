@@ -1,0 +1,96 @@
+"""The command's options. Nothing here imports JAX or pandas."""
+
+import argparse
+import re
+from typing import NoReturn
+
+from .. import __version__
+from .._edges.text import plain
+from .._errors import suggest
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        if unknown := re.match(r"unrecognized arguments: (--[\w-]+)", message):
+            message += f". {suggest(unknown[1], list(_fit_parser()._option_string_actions))}"
+        self.exit(2, f"sattjax: error: {plain(message)} (see {self.prog} --help)\n")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """The parser of both commands."""
+    parser = _Parser(
+        prog="sattjax",
+        description="Effects on all the treated, where a score and a cutoff decided treatment.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"sattjax {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="{demo,fit}")
+    about = "estimate a known effect on simulated data"
+    demo = commands.add_parser("demo", help=about, description=about, allow_abbrev=False)
+    demo.add_argument("--rows", type=int, default=5000, metavar="N", help="default: 5000")
+    demo.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
+    demo.add_argument("--json", action="store_true", help="print one JSON object")
+    about = "estimate the effect in a data file"
+    commands.add_parser(
+        "fit", help=about, description=about, parents=[_fit_parser()], allow_abbrev=False
+    )
+    return parser
+
+
+def _fit_parser() -> _Parser:
+    parser = _Parser(add_help=False)
+    parser.add_argument("file", help="CSV or TSV (gzipped too), Parquet, Stata, SPSS or Excel")
+
+    add = parser.add_argument_group("the model").add_argument
+    add("--outcome", required=True, metavar="COLUMN", help="a column, or an expression: 'a - b'")
+    add("--score", required=True, metavar="COLUMN", help="what was compared with the cutoff")
+    add("--covariates", metavar="LIST", help="x1,x2 or a formula: 'x1 + C(region)'")
+    add("--score-covariates", metavar="LIST", help="of the score; default: the covariates")
+    add("--cutoff", default="0", metavar="VALUE", help="a number or a column; default: 0")
+    add("--treated", metavar="RULE", help="'>=' (default), '>', '<=' or '<'; quote it")
+    add("--treatment", metavar="COLUMN", help="0 and 1, checked against the rule")
+    add("--method", metavar="NAME", help="matching (default), smooth or constant")
+    add("--split", metavar="NAME", help="crossfit (default), single or none")
+    add("--repeats", type=int, metavar="N", help="random splits to average")
+    add("--folds", metavar="COLUMN", help="your own split: 0, 1 or 2")
+    add("--weights", metavar="COLUMN", help="sampling weights")
+    add("--cluster", metavar="COLUMN", help="cluster labels")
+    add("--trim", type=float, metavar="P", help="drop treated beyond this quantile of the controls")
+    add("--seed", type=int, default=0, metavar="N", help="of everything random; default: 0")
+    add("--alpha", type=float, default=0.05, metavar="P", help="default: 0.05, for 95%% intervals")
+
+    add = parser.add_argument_group("the bootstrap").add_argument
+    add("--bootstrap", type=int, metavar="DRAWS", help="also bootstrap the estimate")
+    add("--kind", metavar="NAME", help="pairs (default) or wild")
+    add("--bootstrap-repeats", type=int, metavar="N", help="splits in each draw; default: 1")
+    add("--batch-size", type=int, metavar="N", help="the most draws in one batch")
+    add("--dtype", metavar="NAME", help="float64 (default) or float32")
+    add("--checkpoint", metavar="FILE", help="keep the draws here, and resume from it")
+    add("--progress", action=argparse.BooleanOptionalAction, help="default: on a terminal")
+    add("--draws", metavar="FILE", help="write the draws as CSV")
+
+    add = parser.add_argument_group("individual effects").add_argument
+    add("--effects", metavar="FILE", help="write each treated row's effect and interval as CSV")
+    add("--learner", metavar="NAME", help="mlp (default) or spline")
+    add("--features", metavar="LIST", help="default: the covariates")
+    add("--no-residual", action="store_true", help="the CATE: leave out the score's residual")
+    add("--save-effects", metavar="FILE", help="save the effect model, for sattjax.load")
+
+    add = parser.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="print one JSON object")
+    add(
+        "--diagnostics", nargs="?", const="", metavar="FILE",
+        help="add the diagnostics and the placebo; with a file, write them as CSV too",
+    )  # fmt: skip
+    add("--plots", metavar="FOLDER", help="write the figures there, as PNG")
+    add("--save", metavar="FILE", help="save the fit and its rows, for sattjax.load")
+
+    add = parser.add_argument_group("reading the file (default: worked out from it)").add_argument
+    add("--delimiter", metavar="CHAR", help="between fields; 'tab' for a tab")
+    add("--encoding", metavar="NAME", help="such as cp1254")
+    add("--decimal", metavar="CHAR", help="the decimal mark: '.' or ','")
+    add("--header-row", type=int, metavar="N", help="the line with the names, from 1")
+    add("--footer-rows", type=int, metavar="N", help="rows at the end that are not data")
+    add("--sheet", metavar="NAME", help="of a workbook")
+    add("--missing", action="append", metavar="TEXT", help="marks a gap; may be repeated")
+    return parser

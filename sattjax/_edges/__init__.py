@@ -1,0 +1,1 @@
+"""Files, plots, reports and progress bars, built on the front."""

@@ -1,0 +1,118 @@
+"""The one file format: a zip of a JSON manifest and raw arrays. See docs/files.md."""
+
+import contextlib
+import json
+import math
+import os
+import secrets
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import _limits
+from .._errors import DataError
+from .._front import memory
+
+FORMAT = 1
+_MANIFEST = "sattjax.json"
+PathLike = str | os.PathLike[str]
+
+
+@contextlib.contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Yield a temporary file that takes the place of ``path`` only once it is whole."""
+    target = Path(os.path.realpath(Path(path).expanduser()))
+    draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.tmp")
+    try:
+        if target.exists() and not target.is_file():
+            raise OSError(0, "It is not an ordinary file")
+        draft.touch(target.stat().st_mode & 0o777 if target.exists() else 0o666, exist_ok=False)
+        yield draft
+        with draft.open("rb+") as file:
+            os.fsync(file.fileno())
+        os.replace(draft, target)
+    except OSError as error:
+        raise DataError(
+            f"Cannot write {os.fspath(path)!r}: {error.strerror or error}. Name a file in a folder "
+            "that exists and has room. Any earlier file there is unchanged."
+        ) from error
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+
+
+def write(path: PathLike, kind: str, content: Any, arrays: list[np.ndarray]) -> None:
+    """Write atomically. ``content`` is JSON that refers to the arrays by position."""
+    arrays = [np.asarray(a, a.dtype.newbyteorder("<"), order="C") for a in arrays]
+    shapes = [{"dtype": a.dtype.str, "shape": a.shape} for a in arrays]
+    manifest = {"format": FORMAT, "kind": kind, "arrays": shapes, "content": content}
+    if sum(a.nbytes for a in arrays) > _limits.UNPACKED_BYTES:
+        raise DataError(
+            f"The file would pass the limit of {_limits.UNPACKED_BYTES / 2**30:g} GiB, and could "
+            "not be loaded. Save the tables from tidy() and rows() instead."
+        )
+    with replacing(path) as draft, zipfile.ZipFile(draft, "w") as archive:
+        archive.writestr(zipfile.ZipInfo(_MANIFEST), json.dumps(manifest))
+        for number, array in enumerate(arrays):
+            with archive.open(f"arrays/{number}", "w", force_zip64=True) as member:
+                member.write(array.reshape(-1).view(np.uint8).data)
+
+
+def read(path: PathLike) -> tuple[str, Any, list[np.ndarray]]:
+    """The kind, the content and the arrays. Every member's checksum is verified."""
+    name = os.fspath(path)
+    try:
+        file = Path(path).expanduser().open("rb")
+    except OSError as error:
+        raise DataError(f"Cannot read {name!r}: {error.strerror}. Check the path.") from error
+    with file, damage(name), zipfile.ZipFile(file) as archive:
+        unpacked = sum(member.file_size for member in archive.infolist())
+        # We write members uncompressed, so a large ratio is never one of our files.
+        most = min(_limits.UNPACKED_BYTES, max(2**26, 100 * os.fstat(file.fileno()).st_size))
+        if unpacked > most:
+            raise DataError(
+                f"{name!r} would unpack to {unpacked / 1e6:,.0f} MB, over the limit of "
+                f"{most / 1e6:,.0f} MB for a file of its size. Use the file as sattjax wrote it."
+            )
+        memory.require(2 * unpacked, f"Loading {name!r}")
+        manifest = json.loads(archive.read(_MANIFEST))
+        if manifest["format"] > FORMAT:
+            raise DataError(
+                f"{name!r} has format {manifest['format']}, from a newer sattjax; this version "
+                f"reads up to format {FORMAT}. Upgrade sattjax."
+            )
+        if manifest["format"] != FORMAT:
+            raise ValueError("unknown format")
+        arrays = [
+            _array(archive.read(f"arrays/{number}"), **shape)
+            for number, shape in enumerate(manifest["arrays"])
+        ]
+        return manifest["kind"], manifest["content"], arrays
+
+
+@contextlib.contextmanager
+def damage(name: str) -> Iterator[None]:
+    """Report whatever malformed content raises as one clear error."""
+    try:
+        yield
+    except DataError:
+        raise
+    except (
+        zipfile.BadZipFile, zlib.error, ArithmeticError, AttributeError, EOFError, LookupError,
+        OSError, RuntimeError, TypeError, ValueError,
+    ) as error:  # fmt: skip
+        raise DataError(
+            f"{name!r} is not a sattjax file, or is truncated or damaged ({error}). "
+            "Use an intact copy, or make it again."
+        ) from error
+
+
+def _array(data: bytes, dtype: str, shape: list[int]) -> np.ndarray:
+    kind = np.dtype(dtype)
+    if kind.kind not in "biufmM" or math.prod(shape) * kind.itemsize != len(data):
+        raise ValueError("an array does not match its description")
+    return np.frombuffer(data, kind).reshape(shape).astype(kind.newbyteorder("="))

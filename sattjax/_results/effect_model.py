@@ -1,0 +1,66 @@
+"""The result of ``Fit.ite``."""
+
+import dataclasses
+import os
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._edges import plots, saving
+from .._front.effects.model import Effects
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class EffectModel:
+    """The effect as a function of a row's features. ``Fit.ite`` and ``load`` make these."""
+
+    _effects: Effects
+
+    def effect(self, frame: Any) -> np.ndarray:
+        """One effect for each row of a frame, and NaN for a row with a gap.
+
+        Warns where rows lie outside what the treated cover.
+        """
+        return self._effects.effect(frame)
+
+    def effect_interval(self, frame: Any, alpha: float = 0.05) -> tuple[np.ndarray, np.ndarray]:
+        """Pointwise bounds (low, high) on the expected effect at each row's features.
+
+        They count the treated rows' noise, shared controls and the first steps. The first
+        call refits the learner on bootstrap draws, which takes several times the fit.
+        """
+        return self._effects.interval(frame, alpha)
+
+    def plot(
+        self,
+        feature: str,
+        ax: "Axes | None" = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        alpha: float = 0.05,
+    ) -> "Axes":
+        """Plot the effect along a column, or along "residual", with its band.
+
+        The other features stay at the treated rows' median or commonest level, unless
+        ``at`` gives them values.
+        """
+        effects = self._effects
+        curve = effects.curve(feature, at or {}, alpha)
+        is_category = effects.features.terms.levels.get(feature) is not None
+        return plots.effect_curve(curve, feature, effects.outcome, is_category, alpha, ax)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a file for ``load``, intervals included. It holds no rows of the data."""
+        saving.save_effects(self._effects, path)
+
+    def __repr__(self) -> str:
+        effects = self._effects
+        names = [effects.features.names[j] for j in effects.features.inputs]
+        return (
+            f"EffectModel(learner={effects.learner!r}, features={names}, "
+            f"treated_rows={effects.n_treated})"
+        )

@@ -27,7 +27,7 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="{demo,fit}")
     about = "estimate a known effect on simulated data"
     demo = commands.add_parser("demo", help=about, description=about, allow_abbrev=False)
-    demo.add_argument("--rows", type=int, default=5000, metavar="N", help="default: 5000")
+    demo.add_argument("--rows", type=int, default=4000, metavar="N", help="default: 4000")
     demo.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
     demo.add_argument("--json", action="store_true", help="print one JSON object")
     about = "estimate the effect in a data file"

@@ -80,7 +80,7 @@ def _check_folds(study: Study) -> None:
 
 def _check_explained(study: Study) -> None:
     """Catch the score, the treatment or the outcome among the covariates under another name."""
-    roles = np.stack([study.margin, study.treated, study.y], axis=1)
+    roles = np.stack([study.margin, study.treated, study.y]).T
     for design in (study.x,) if study.x is study.z else (study.x, study.z):
         matrix, size = correlations(design.values, roles), design.values.shape[1]
         if matrix[-1, -1] == 0:
@@ -115,7 +115,9 @@ def _only_treated(study: Study) -> list[str]:
     design = study.x
     if not design.kept:
         return []
-    among_controls = independent(correlations(design.values[~study.treated]), design.kept)
+    among_controls = independent(
+        correlations(design.values.T.compress(~study.treated, axis=1).T), design.kept
+    )
     names = [design.terms.names[i] for i in design.kept if i not in set(among_controls)]
     if not names:
         return []

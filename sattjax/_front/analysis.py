@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._errors import DataError, OverlapWarning, warn
 from ..core import Status
-from . import overlap
+from . import overlap, runtime
 from .adequacy import check_study
 from .design import correlations
 from .settings import Settings
@@ -118,7 +118,7 @@ def _check_prepared(workspace: Workspace) -> None:
 
 
 def _estimate(workspace: Workspace) -> Result:
-    mean, split_estimates = workspace.estimate()
+    mean, split_estimates, _ = workspace.estimated
     inference, model = workspace.infer(mean.outcome_weight), workspace.model
     if not np.isfinite([mean.estimate, inference.std_error]).all():
         raise DataError("The estimate is not finite: some values overflow. Rescale the columns.")
@@ -127,18 +127,22 @@ def _estimate(workspace: Workspace) -> Result:
     lead = np.where(target > 0, mean.match_weight, 0) if matching else target / target.sum()
     difference = np.full(len(lead), np.nan)
     np.divide(mean.weighted_difference, lead, out=difference, where=lead > 0)
+    by_row = {
+        "counted": target > 0,
+        "residual": model.residual,
+        "influence": inference.influence,
+        "outcome_weight": mean.outcome_weight,
+        "match_weight": mean.match_weight,
+        "difference": difference,
+    }
+    restored = runtime.in_order(workspace.restore, by_row.values(), runtime.workers())
     return Result(
         estimate=float(mean.estimate),
         std_error=float(inference.std_error),
         degrees_of_freedom=float(inference.degrees_of_freedom),
         split_estimates=split_estimates,
         bias=float(mean.estimate - mean.outcome_weight @ model.error) if matching else 0.0,
-        counted=workspace.restore(target > 0),
-        residual=workspace.restore(model.residual),
-        influence=workspace.restore(inference.influence),
-        outcome_weight=workspace.restore(mean.outcome_weight),
-        match_weight=workspace.restore(mean.match_weight),
-        difference=workspace.restore(difference),
+        **dict(zip(by_row, restored, strict=True)),
     )
 
 

@@ -15,6 +15,7 @@ from .. import _limits
 from .._errors import DataError, check_choice, check_count, check_seed, warn
 from ..core import Capacity
 from ..core._bootstrap import Urn, fill_urn, pairs_draw, wild_draw
+from ..core._ties import Ties
 from . import devices, memory, runtime
 from .analysis import Analysis
 
@@ -71,11 +72,11 @@ class PairsDraw:
     split: str
     repeats: int
     capacity: Capacity
-    rare_ties: bool
+    ties: Ties
 
     def __call__(self, key: Array, urn: Urn) -> Array:
         options = self.method, self.split, self.repeats, self.capacity
-        return pairs_draw(key, urn, *options, rare_ties=self.rare_ties).estimate
+        return pairs_draw(key, urn, *options, self.ties).estimate
 
 
 def wild_noise(key: Array, influence: Array) -> Array:
@@ -127,7 +128,8 @@ def _set_up(
     seconds = 3e-4 + size * job.repeats * (1e-7 + 1e-8 * width + 3e-11 * width**2)
     plan = devices.plan(memory.pass_bytes(size, width), seconds, draws, batch_size)
     capacity = workspace.capacity(resampled=True) if workspace.method == "matching" else Capacity()
-    draw = PairsDraw(workspace.method, workspace.split, job.repeats, capacity, plan.lanes == 1)
+    ties = workspace.ties(Ties.RARE if plan.lanes == 1 else Ties.ANY)
+    draw = PairsDraw(workspace.method, workspace.split, job.repeats, capacity, ties)
     if job.dtype not in analysis.urns:
         analysis.urns[job.dtype] = _urn(workspace.sample, dtype=job.dtype)
     return draw, analysis.urns[job.dtype], 0.0, plan

@@ -31,7 +31,7 @@ def _beta(workspace: Workspace) -> np.ndarray:
         return np.empty((0, 3))
     memory.require(8 * 8 * x.size, "The table of coefficients")
     if workspace.method == "matching":
-        weights = workspace.mean_over_splits(_split_weights)
+        weights = workspace.mean_by_row(_split_weights).T
     else:
         weights = np.asarray(_regression_weights(sample, method=workspace.method))
     # A fold in which a column does not vary gives it zero. Dividing by the mean
@@ -70,7 +70,7 @@ def _gamma(workspace: Workspace) -> np.ndarray:
     return np.stack([values, np.array(errors), np.full(len(values), freedom)], axis=1)
 
 
-_split_weights = compiled("split", "capacity")(beta_weights)
+_split_weights = compiled("capacity")(beta_weights)
 
 
 @compiled("method")

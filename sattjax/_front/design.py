@@ -53,12 +53,17 @@ class Design:
 def correlations(*blocks: np.ndarray) -> np.ndarray:
     """The correlation matrix of the blocks' columns; a constant column gives zeros."""
     n = len(blocks[0])
-    centre = np.concatenate([b[0] + (b - b[0]).mean(axis=0) for b in blocks])
-    products = np.zeros((len(centre),) * 2)
-    for start in range(0, n, 16384):
-        rows = np.hstack([block[start : start + 16384] for block in blocks]) - centre
-        products += rows.T @ rows
-    spread = np.sqrt(np.diagonal(products))
+    # One pass, about a value from the data: a constant column is then exactly zero.
+    probe = np.hstack([block[:: max(n // 1000, 1)] for block in blocks])
+    centre = np.quantile(probe, 0.5, axis=0, method="lower")
+    products, sums = np.zeros((len(centre),) * 2), np.zeros(len(centre))
+    for start in range(0, n, 8192):
+        lines = np.concatenate([block[start : start + 8192].T for block in blocks])
+        lines -= centre[:, None]
+        products += lines @ lines.T
+        sums += lines.sum(axis=1)
+    products -= np.outer(sums, sums) / n
+    spread = np.sqrt(np.abs(np.diagonal(products)))
     varies = spread > 4 * np.finfo(float).eps * np.abs(centre) * np.sqrt(n)
     scale = np.divide(1, spread, out=np.zeros_like(spread), where=varies)
     return np.asarray(products * np.outer(scale, scale))

@@ -83,7 +83,7 @@ def diagnose(analysis: Analysis) -> Diagnostics:
     spread = overlap.measure(study, result.residual, result.counted)
     matching, matched = workspace.method == "matching", ~np.isnan(result.difference)
     share = result.match_weight if matching else study.weight / study.weight[matched].sum()
-    gaps = workspace.restore(workspace.mean_over_splits(_distances))[matched] / share[matched]
+    gaps = workspace.restore(workspace.mean_by_row(_distances))[matched] / share[matched]
     median, high, largest = np.quantile(gaps / result.residual.std(), [0.5, 0.95, 1])
     controls, splits = -result.match_weight[~study.treated], result.split_estimates
     split_sd = float(splits.std(ddof=1)) if len(splits) > 1 else math.nan
@@ -172,4 +172,4 @@ def per_row_table(analysis: Analysis) -> pd.DataFrame:
     )
 
 
-_distances = compiled("split", "capacity")(weighted_distances)
+_distances = compiled("capacity")(weighted_distances)

@@ -32,7 +32,7 @@ def placebo(analysis: Analysis) -> Contrast:
     false = workspace.with_rows(
         control=workspace.store(below), target=weight * workspace.store(above)
     )
-    mean = false.estimate().mean
+    mean = false.estimated.mean
     found = false.infer(mean.outcome_weight)
     return Contrast(
         "placebo", float(mean.estimate), float(found.std_error), float(found.degrees_of_freedom)
@@ -48,7 +48,7 @@ def compare_constant(analysis: Analysis) -> Contrast:
             "method='matching' or method='smooth'."
         )
     other = workspace.with_rows("constant")
-    mean = other.estimate().mean
+    mean = other.estimated.mean
     influence = workspace.store(result.influence) - other.infer(mean.outcome_weight).influence
     gap = workspace.store(result.outcome_weight) - mean.outcome_weight
     return Contrast(
@@ -78,7 +78,7 @@ def most_influential(analysis: Analysis, k: int) -> pd.DataFrame:
             }
         )
         try:
-            run = smaller.match() if smaller.method == "matching" else smaller.estimate()
+            run = smaller.match() if smaller.method == "matching" else smaller.estimated
         except DataError as error:
             raise DataError(f"The data are too few to refit without a row. {error}") from None
         return float(run.mean.estimate)

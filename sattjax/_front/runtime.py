@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import functools
+import math
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -18,12 +19,25 @@ U = TypeVar("U")
 
 #: We give each core its own split or draw, so one call should stay on one thread. That is
 #: faster than XLA's division of each operation, and makes sums independent of the core count.
-_CPU_OPTIONS: dict[str, Any] = {
+_BASE: dict[str, Any] = {
     "xla_cpu_multi_thread_eigen": False,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_prefer_vector_width": 512,
 }
+_ONE_THREAD = "cpu-parallel-task-assigner"
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "hot": {**_BASE, "xla_disable_hlo_passes": _ONE_THREAD},
+    # For a call that runs alone. Loops are divided by output, so the sums are still the same.
+    "alone": _BASE,
+    # About half the time to compile and twice the time to run.
+    "quick": {
+        **_BASE,
+        "xla_backend_optimization_level": 0,
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_disable_hlo_passes": f"{_ONE_THREAD},tree_reduction_rewriter,reduce-window-rewriter",
+    },
+}
+_SMALL = 4096
 
 
 @contextlib.contextmanager
@@ -38,35 +52,41 @@ def scope() -> Iterator[None]:
 
 
 @functools.cache
-def compiler_options() -> dict[str, Any]:
+def compiler_options(mode: str = "hot") -> dict[str, Any]:
     """Those of our options that this version of XLA knows."""
-
-    def known(options: dict[str, Any]) -> bool:
-        try:
-            jax.jit(lambda x: x, compiler_options=options)(np.int32(0))
-        except Exception:  # The type of this error differs between versions.
-            return False
-        return True
-
     if jax.default_backend() != "cpu":
         return {}
-    if known(_CPU_OPTIONS):
-        return _CPU_OPTIONS
-    return {name: value for name, value in _CPU_OPTIONS.items() if known({name: value})}
+    options = _OPTIONS[mode]
+    while options:
+        try:
+            jax.jit(lambda x: x, compiler_options=options)(np.int32(0))
+            break
+        except Exception as error:  # The type of this error differs between versions.
+            known = {name: value for name, value in options.items() if name not in str(error)}
+            options = known if len(known) < len(options) else {}
+    return options
 
 
-def compiled(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """Like ``jax.jit``, but always run in our scope, and waited for."""
+def compiled(
+    *static: str, small: str = "quick", large: str = "hot"
+) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """Like ``jax.jit``, but always run in our scope, and waited for.
+
+    ``small`` and ``large`` name the compiler options for each size of data, which is
+    read from the first argument. On small data, compiling takes far longer than running.
+    """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
         @functools.cache
-        def jitted() -> Callable[..., T]:
-            return jax.jit(function, static_argnames=static, compiler_options=compiler_options())
+        def jitted(mode: str) -> Callable[..., T]:
+            options = compiler_options(mode)
+            return jax.jit(function, static_argnames=static, compiler_options=options)
 
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> T:
+            mode = small if len(jax.tree.leaves(args[0])[0]) <= _SMALL else large
             with scope():
-                result: T = jax.block_until_ready(jitted()(*args, **kwargs))
+                result: T = jax.block_until_ready(jitted(mode)(*args, **kwargs))
                 return result
 
         return call
@@ -96,9 +116,16 @@ def size_class(n: int, smallest: int = 1024) -> int:
     return max(smallest, -(-n // step) * step)
 
 
+def zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Zeros aligned to 64 bytes, which JAX on a CPU can use without a copy."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    block = np.zeros(size + 64, np.uint8)
+    return block[-block.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+
+
 def pad(values: np.ndarray, size: int) -> np.ndarray:
     """The rows followed by zeros."""
-    padded = np.zeros((size, *values.shape[1:]), values.dtype)
+    padded = zeros((size, *values.shape[1:]), values.dtype)
     padded[: len(values)] = values
     return padded
 

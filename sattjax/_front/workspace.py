@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -11,26 +12,34 @@ import numpy as np
 from jax import Array
 
 from .._errors import DataError
-from ..core import Capacity, Sample, Status, draw_keys, prepare
-from ..core._algorithm import fold_count
+from ..core import Capacity, Sample, Status, prepare
+from ..core._algorithm import ROTATIONS, fold_count
+from ..core._averaging import Linear, Sums, split_folds, sum_splits
 from ..core._estimate import default_repeats, fit_unsplit
-from ..core._folds import Folds, given_folds, random_folds
+from ..core._folds import Folds
 from ..core._influence import Inference, infer
+from ..core._ordering import LARGE
 from ..core._outcome import Model, control_model
-from ..core._splits import Split, run_split, score_share
+from ..core._splits import Listed
+from ..core._ties import Ties
 from . import memory, runtime
 from .design import Design
 from .runtime import compiled, pad, size_class
 from .study import Study
 
 T = TypeVar("T")
+#: Above this many rows, saving memory matters more than overlapping two compilations.
+_ROOMY = 2_000_000
+#: The most splits in one call.
+_SLOTS = 64
 
 
 class Pass(NamedTuple):
     """An estimate in stored order, averaged over splits where there are any."""
 
-    mean: Split
+    mean: Linear
     split_estimates: np.ndarray
+    score_share: np.ndarray
 
 
 @dataclasses.dataclass(frozen=True)
@@ -126,44 +135,74 @@ class Workspace:
             return Capacity(controls=math.ceil(0.6 * size / n_folds))
         return Capacity()
 
-    def over_splits(self, function: Callable[..., T], *args: Any) -> Iterator[T]:
-        """``function(sample, folds, *args, split=, capacity=)`` for each split, in order."""
-        study, size = self.study, len(self.sample.order)
-        static = {"split": self.split, "capacity": self.capacity()}
-        labels = None if study.folds is None or self.split == "none" else pad(study.folds, size)
-        words = runtime.seed_words(study.settings.seed)
+    def ties(self, otherwise: Ties) -> Ties:
+        """Large data with no repeated row are continuous, and skip the sharing of ties.
 
-        def one(index: int) -> T:
-            folds = _folds(self.sample, words, np.uint32(index), labels, **static)
-            return runtime.to_numpy(function(self.sample, folds, *args, **static))
+        Small data can have different rows that tie exactly, and gain little by skipping.
+        """
+        return Ties.NONE if self.study.n >= LARGE and not self.sample.tied else otherwise
 
-        yield one(0)  # Alone, or every thread would compile the same code.
-        threads = runtime.workers(memory.pass_bytes(size, study.width))
-        yield from runtime.in_order(one, range(1, self.repeats), threads)
+    @property
+    def _labels(self) -> np.ndarray | None:
+        folds = self.study.folds
+        return None if folds is None or self.split == "none" else pad(folds, len(self.sample.order))
 
-    def mean_over_splits(self, function: Callable[..., Any], *args: Any) -> np.ndarray:
-        """The mean of ``over_splits``, for a function that returns one array."""
-        return np.asarray(sum(self.over_splits(function, *args)) / self.repeats)
+    def _threads(self) -> int:
+        return runtime.workers(memory.pass_bytes(len(self.sample.order), self.study.width))
+
+    def mean_by_row(self, function: Callable[..., Listed], *args: Any) -> np.ndarray:
+        """The mean of ``function(sample, folds, roles, *args, capacity=)`` over all rotations."""
+        sample, capacity, labels = self.sample, self.capacity(), self._labels
+        words, turns = runtime.seed_words(self.study.settings.seed), np.array(ROTATIONS[self.split])
+
+        def rotations() -> Iterator[tuple[Folds, np.ndarray]]:
+            for index in np.arange(self.repeats):
+                folds = _folds(sample, words, index, labels, split=self.split, capacity=capacity)
+                yield from ((folds, roles) for roles in turns)
+
+        def one(rotation: tuple[Folds, np.ndarray]) -> Listed:
+            return runtime.to_numpy(function(sample, *rotation, *args, capacity=capacity))
+
+        remaining = rotations()
+        first = one(next(remaining))  # Alone, or every thread would compile the same code.
+        total = np.zeros((len(sample.order) + 1, *first.values.shape[1:]))
+        for rows, values in itertools.chain(
+            [first], runtime.in_order(one, remaining, self._threads())
+        ):
+            total[rows] += values
+        return total[:-1] / (self.repeats * len(turns))
 
     def match(self, emphasis: np.ndarray | None = None) -> Pass:
         """Algorithm 1 on every split, counting the treated rows marked by ``emphasis``."""
-        emphasis = np.ones(len(self.sample.order), bool) if emphasis is None else emphasis
-        total: list[np.ndarray] = []
+        marked = np.ones(len(self.sample.order), bool) if emphasis is None else emphasis
+        fixed = self.sample, runtime.seed_words(self.study.settings.seed), self._labels, marked
+        static = {"split": self.split, "capacity": self.capacity(), "ties": self.ties(Ties.ANY)}
+
+        def run(splits: range) -> Sums:
+            sums = runtime.to_numpy(_sum_splits(*fixed, splits.start, len(splits), **static))
+            if sums.status:
+                raise DataError(Status(int(sums.status)).message)
+            return sums._replace(estimates=sums.estimates[: len(splits)])
+
+        # One long call for each core: fresh working memory costs as much as a third of a split.
+        each, every = min(math.ceil(self.repeats / runtime.workers()), _SLOTS), range(self.repeats)
+        if self.repeats > each:
+            run(range(0))  # Compile once, before the threads start.
+        calls = runtime.in_order(run, (every[i : i + each] for i in every[::each]), self._threads())
+        totals: list[Any] = []
         estimates = []
-        for part, status in self.over_splits(_run_split, emphasis):
-            if status:
-                raise DataError(Status(int(status)).message)
-            estimates.append(part.estimate)
-            total = total or [np.zeros_like(field) for field in part]
-            for running, field in zip(total, part, strict=True):
-                running += field
-        for running in total:
-            running /= self.repeats
-        fields: list[Any] = total
-        return Pass(Split(*fields), np.array(estimates))
+        for sums in calls:
+            fields = [*sums.linear, sums.score_share]
+            totals = totals or [runtime.zeros(field.shape, field.dtype) for field in fields]
+            for total, field in zip(totals, fields, strict=True):
+                total += field
+            estimates.append(sums.estimates)
+        for total in totals:
+            total /= self.repeats
+        return Pass(Linear(*totals[:-1]), np.concatenate(estimates), totals[-1])
 
     @functools.cached_property
-    def unsplit(self) -> tuple[Model, Split | None]:
+    def unsplit(self) -> tuple[Model, Linear | None]:
         """The outcome model and, for the regression methods, the estimate that comes with it."""
         return runtime.to_numpy(_unsplit(self.sample, method=self.method))
 
@@ -173,24 +212,24 @@ class Workspace:
         return self.unsplit[0]
 
     @functools.cached_property
-    def share(self) -> np.ndarray:
-        """Each row's weight in the score regressions, relative to an even share."""
-        if self.split == "single" or (self.split == "crossfit" and self.study.folds is not None):
-            return self.mean_over_splits(_score_share)
-        return np.ones(())
-
-    def estimate(self) -> Pass:
-        """Run the method."""
+    def estimated(self) -> Pass:
+        """The method's estimate."""
         if self.method != "matching":
             part = self.unsplit[1]
             assert part is not None
-            return Pass(part, np.array([part.estimate]))
+            return Pass(part, np.array([part.estimate]), np.ones(()))
+        if self.study.n > _ROOMY:
+            return self.match()
         with ThreadPoolExecutor(1) as pool:
-            # The first split runs alone, which leaves a core for the model to compile and run on.
-            model = pool.submit(lambda: self.infer(np.zeros(len(self.sample.order))))
+            model = pool.submit(lambda: self.model)  # The two compile side by side.
             result = self.match()
             model.result()
         return result
+
+    @property
+    def share(self) -> np.ndarray:
+        """Each row's weight in the score regressions, relative to an even share."""
+        return self.estimated.score_share
 
     def infer(self, outcome_weight: Any) -> Inference:
         """Influence values and the standard error of a weighted sum of outcomes."""
@@ -198,13 +237,13 @@ class Workspace:
 
 
 def _working(design: Design, size: int) -> np.ndarray:
-    padded = np.zeros((size, len(design.working)))
+    padded = runtime.zeros((size, len(design.working)), np.float64)
     for place, column in enumerate(design.working):
         padded[: len(design.values), place] = design.values[:, column]
     return padded
 
 
-@compiled("n_clusters")
+@compiled("n_clusters", large="alone")
 def _prepare(*arrays: Any, n_clusters: int | None) -> Sample:
     y, x, z, q, weights, treated, clusters, trim = arrays
     return prepare(
@@ -217,31 +256,24 @@ def _prepare(*arrays: Any, n_clusters: int | None) -> Sample:
 def _folds(
     sample: Sample, words: Array, index: Array, labels: Array | None, split: str, capacity: Capacity
 ) -> Folds:
-    if labels is not None:
-        return given_folds(sample, labels, capacity)
-    key = draw_keys(runtime.as_key(words), index)
-    return random_folds(key, sample, fold_count(split), capacity)
+    return split_folds(runtime.as_key(words), index, sample, labels, split, capacity)
 
 
-@compiled("split", "capacity")
-def _run_split(
-    sample: Sample, folds: Folds, emphasis: Array, split: str, capacity: Capacity
-) -> tuple[Split, Array]:
-    return run_split(sample, folds, emphasis.astype(sample.rows.y.dtype), split, capacity)
-
-
-@compiled("split", "capacity")
-def _score_share(sample: Sample, folds: Folds, split: str, capacity: Capacity) -> Array:
-    del capacity
-    return score_share(sample, folds, split)
+@compiled("split", "capacity", "ties")
+def _sum_splits(
+    sample: Sample, words: Array, *rest: Any, split: str, capacity: Capacity, ties: Ties
+) -> Sums:
+    labels, emphasis, first, count = rest
+    key = runtime.as_key(words)
+    return sum_splits(key, sample, labels, emphasis, first, count, _SLOTS, split, capacity, ties)
 
 
 @compiled("method")
-def _unsplit(sample: Sample, method: str) -> tuple[Model, Split | None]:
+def _unsplit(sample: Sample, method: str) -> tuple[Model, Linear | None]:
     if method == "matching":
         return control_model(sample)[0], None
     model, _, part = fit_unsplit(sample, method)
     return model, part
 
 
-_infer = compiled()(infer)
+_infer = compiled(large="alone")(infer)

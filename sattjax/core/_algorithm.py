@@ -1,19 +1,19 @@
-"""Algorithm 1 of Wibisono, Mukherjee, Banerjee and Ritov, on one split of the rows."""
+"""Algorithm 1 of Wibisono, Mukherjee, Banerjee and Ritov, for one rotation of the folds."""
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ._differencing import regress_differences
 from ._folds import Capacity, Folds
-from ._linalg import combine, ratio
-from ._matching import SortedMatches, match_nearest
-from ._sample import Rows, Sample
-from ._score import ScoreLine, regress_score, score_table
-from ._sorting import count, sort_by_residual, take
+from ._linalg import combine, dot, ratio
+from ._matching import match_nearest
+from ._sample import Sample
+from ._score import regress_score, score_table
+from ._sorting import Ordering, count, sort_by_residual, take
 from ._status import Status, unless
+from ._ties import Ties
 
 #: For each kind of split, the folds that fit the score, difference and match in each rotation.
 ROTATIONS = {
@@ -31,69 +31,71 @@ def fold_count(split: str) -> int:
 
 
 class Rotation(NamedTuple):
-    """One pass through the three steps. Coefficients are for whitened columns."""
+    """The second and third folds, sorted by the first fold's residual. No outcome enters it."""
 
-    score: ScoreLine
-    beta: Array
-    matches: SortedMatches
-    #: Each matched row's share of the mean over the treated.
+    #: The controls of the second fold, and both arms of the third with the treated marked.
+    second: Ordering
+    third: Ordering
+    #: Each sorted row's share of the mean over the third fold's treated.
     share: Array
-    estimate: Array
     status: Array
 
 
-def padded_table(rows: Rows) -> Array:
-    """The score table with a last row of zeros, which the padding of a fold reads."""
-    return jnp.pad(lax.stop_gradient(score_table(rows.z, rows.q, rows.weight)), ((0, 1), (0, 0)))
+def fold_residual(sample: Sample, first: Array) -> Array:
+    """Step 1: every row's residual, from the score regression on the rows ``first``."""
+    z, q, weight = lax.stop_gradient((sample.rows.z, sample.rows.q, sample.rows.weight))
+    weight = jnp.where(first >= 0, take(weight, first), 0)
+    line = regress_score(score_table(take(z, first), take(q, first), weight), sample.z_basis.metric)
+    # A product is stored once, where XLA would repeat a sum in each gather that reads it.
+    # Only float64 has the slack for a product's rounding, which can differ between equal rows.
+    fitted = dot(z, line.gamma) if z.dtype == jnp.float64 else combine(z, line.gamma)
+    return q - line.intercept - fitted
 
 
-def rotate(
-    sample: Sample,
-    table: Array,
-    folds: Folds,
-    split: str,
-    capacity: Capacity,
-    *,
-    nudge: Array | None = None,
-    rare_ties: bool = False,
+def sort_folds(
+    sample: Sample, folds: Folds, roles: Array, capacity: Capacity, second: Array, third: Array
 ) -> Rotation:
-    """Run the three steps in each rotation of the folds, and stack the results.
+    """Sort the two folds, given the residuals of their rows.
 
-    ``nudge`` is added to the outcome in the matching step alone, so that the
-    gradient in it gives the match weights.
+    Controls come first in a fold, so only the first ``capacity.controls`` are differenced.
     """
-    y, x, n = sample.rows.y, sample.rows.x, len(sample.order)
-    live, rows = folds.rows >= 0, jnp.maximum(folds.rows, 0)
-    is_control = live & take(sample.rows.control, rows)
-    n_controls = jax.vmap(count)(is_control)
-    head = slice(capacity.controls)
-    # A gather runs at half the speed when XLA fuses the index arithmetic into it.
-    tables = take(table, lax.optimization_barrier(jnp.where(live, rows, n)))
-    scores = jax.vmap(regress_score, (0, None))(tables, sample.z_basis.metric)
+    n, head = len(sample.order), slice(capacity.controls)
+    b, c = folds.rows[roles[1]], folds.rows[roles[2]]
+    b_controls, c_controls = ((rows >= 0) & take(sample.rows.control, rows) for rows in (b, c))
+    used = b_controls[head]
+    differenced = sort_by_residual(second, used, used, jnp.maximum(b[head], 0), n)
+    matched = sort_by_residual(third, c >= 0, ~c_controls, jnp.maximum(c, 0), n)
+    weight = jnp.where(matched.present, take(sample.rows.target, matched.row), 0)
+    total = jnp.sum(weight)
+    filled = (folds.rows[roles[0], 0] >= 0) & (count(used) >= 2) & (count(c_controls) >= 1)
+    status = jnp.maximum(
+        unless(filled & (total > 0), Status.EMPTY_FOLD),
+        unless(count(b_controls) == count(used), Status.OVER_CAPACITY),
+    )
+    return Rotation(differenced, matched, ratio(weight, total), jnp.maximum(status, folds.status))
 
-    def one(roles: Array) -> Rotation:
-        a, b, c = roles
-        score: ScoreLine = jax.tree.map(lambda part: part[a], scores)
 
-        controls = is_control[b, head]
-        residual = score.residual(tables[b, head])
-        second = sort_by_residual(residual, controls, controls, rows[b, head], n)
-        beta = regress_differences(y, x, second, sample.x_basis.metric, rare_ties=rare_ties)
+def arrange(
+    sample: Sample, folds: Folds, roles: Array, capacity: Capacity
+) -> tuple[Rotation, Array]:
+    """Everything that precedes the outcome, and the residuals that it rests on."""
+    residual = fold_residual(sample, folds.rows[roles[0]])
+    second = take(residual, folds.rows[roles[1], : capacity.controls])
+    third = take(residual, folds.rows[roles[2]])
+    return sort_folds(sample, folds, roles, capacity, second, third), residual
 
-        third = sort_by_residual(score.residual(tables[c]), live[c], ~is_control[c], rows[c], n)
-        adjusted = (y if nudge is None else y + nudge) - combine(x, beta)
-        matches = match_nearest(lax.optimization_barrier(adjusted), third, rare_ties=rare_ties)
-        weight = jnp.where(third.present, take(sample.rows.target, third.row), 0)
-        total = jnp.sum(weight)
-        estimate = ratio(jnp.sum(weight * matches.difference), total)
 
-        filled = live[a, 0] & (n_controls[b] >= 2) & (n_controls[c] >= 1) & (total > 0)
-        status = jnp.maximum(
-            unless(filled, Status.EMPTY_FOLD),
-            unless(n_controls[b] == count(controls), Status.OVER_CAPACITY),
-        )
-        status = jnp.maximum(status, folds.status)
-        return Rotation(score, beta, matches, ratio(weight, total), estimate, status)
+def difference_and_match(
+    sample: Sample, turn: Rotation, second_y: Array, third_y: Array, ties: Ties = Ties.ANY
+) -> tuple[Array, Array]:
+    """Steps 2 and 3: whitened beta, and the matched differences in sorted order."""
+    x, metric = sample.rows.x, sample.x_basis.metric
+    second_x = take(x, turn.second.row)
+    beta = regress_differences(second_y, second_x, turn.second, metric, ties)
+    adjusted = lax.optimization_barrier(third_y - combine(take(x, turn.third.row), beta))
+    return beta, match_nearest(adjusted, turn.third, ties).difference
 
-    result: Rotation = lax.map(one, jnp.asarray(ROTATIONS[split], jnp.int32))
-    return result
+
+def sorted_outcomes(turn: Rotation, y: Array) -> tuple[Array, Array]:
+    """The outcomes of the second and third folds."""
+    return take(y, turn.second.row), take(y, turn.third.row)

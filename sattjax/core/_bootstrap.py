@@ -9,18 +9,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ._algorithm import fold_count, padded_table, rotate
+from ._algorithm import ROTATIONS, difference_and_match, fold_count, sort_folds, sorted_outcomes
 from ._estimate import check_method, fit_unsplit
-from ._folds import Capacity, deal, resample, shuffle_and_deal, stratum_of, unit_rows
-from ._outcome import fit_score
+from ._folds import Capacity, Folds, deal, resample, shuffle_and_deal, unit_rows
+from ._ordering import LARGE
 from ._random import draw_keys, random_words
 from ._sample import Sample
-from ._sorting import count, positions, quantise, sort_keys, take
+from ._score import regress_score, score_table
+from ._sorting import count, positions, take
 from ._status import Status, blank_failed, unless
+from ._ties import Ties
 
 T = TypeVar("T")
-#: From about this many rows the data outgrow a CPU's cache, and the order of reads matters.
-_LARGE = 1 << 17
 
 
 class Draws(NamedTuple):
@@ -34,18 +34,36 @@ class Urn(NamedTuple):
     """What every draw of the pairs bootstrap reads."""
 
     sample: Sample
+    #: The score table with a last row of zeros, which the padding of a fold reads.
     table: Array
 
 
 def fill_urn(sample: Sample) -> Urn:
     """Do once the work that the draws share."""
-    if sample.clusters is None and len(sample.order) >= _LARGE:
-        # Stored by residual, the rows that a draw reads one after another lie close together.
-        level = quantise(fit_score(sample)[1], sample.rows.weight > 0, 29)
-        _, order = sort_keys(stratum_of(positions(len(level)), sample.strata) << 29 | level)
-        rows, moved = jax.tree.map(lambda values: take(values, order), (sample.rows, sample.order))
-        sample = sample._replace(rows=rows, order=moved)
-    return Urn(sample, padded_table(sample.rows))
+    table = lax.stop_gradient(score_table(sample.rows.z, sample.rows.q, sample.rows.weight))
+    return Urn(sample, jnp.pad(table, ((0, 1), (0, 0))))
+
+
+def _rotate(urn: Urn, folds: Folds, split: str, capacity: Capacity, ties: Ties) -> Draws:
+    """The mean over rotations. Each fold's score table is read once, and serves all three."""
+    sample = urn.sample
+    # A gather runs at half the speed when XLA fuses the index arithmetic into it.
+    rows = lax.optimization_barrier(jnp.where(folds.rows >= 0, folds.rows, len(sample.order)))
+    tables = take(urn.table, rows)
+    lines = jax.vmap(regress_score, (0, None))(tables, sample.z_basis.metric)
+
+    def one(roles: Array) -> Draws:
+        line = jax.tree.map(lambda part: part[roles[0]], lines)
+        second, third = tables[roles[1], : capacity.controls], tables[roles[2]]
+        turn = sort_folds(
+            sample, folds, roles, capacity, line.residual(second), line.residual(third)
+        )
+        outcomes = sorted_outcomes(turn, sample.rows.y)
+        _, difference = difference_and_match(sample, turn, *outcomes, ties)
+        return Draws(jnp.sum(turn.share * difference), turn.status)
+
+    turns = lax.map(one, jnp.asarray(ROTATIONS[split], jnp.int32))
+    return Draws(jnp.mean(turns.estimate), jnp.max(turns.status))
 
 
 def pairs_draw(
@@ -55,8 +73,7 @@ def pairs_draw(
     split: str,
     repeats: int,
     capacity: Capacity,
-    *,
-    rare_ties: bool,
+    ties: Ties,
 ) -> Draws:
     """Resample the rows or clusters and rerun every step."""
     sample = urn.sample
@@ -65,11 +82,10 @@ def pairs_draw(
     n_folds, n_units = fold_count(split), sample.n_units
 
     def run(units: Array) -> Draws:
-        if sample.clusters is None and n_units >= _LARGE:
+        if sample.clusters is None and n_units >= LARGE:
+            # Reading rows in stored order more than repays the sort. Padding stays last.
             units = lax.sort(units.astype(jnp.uint32), is_stable=True).astype(jnp.int32)
-        folds = unit_rows(sample, units, capacity)
-        turns = rotate(sample, urn.table, folds, split, capacity, rare_ties=rare_ties)
-        return Draws(jnp.mean(turns.estimate), jnp.max(turns.status))
+        return _rotate(urn, unit_rows(sample, units, capacity), split, capacity, ties)
 
     if repeats == 1 or n_folds == 1:
         value, status = run(resample(key, sample.strata, deal(n_units, n_folds))[0])
@@ -144,10 +160,10 @@ def pairs_bootstrap(
     bounds the memory; None takes all at once. 1 is fastest on a CPU.
     """
     check_method(method)
-    urn, room, alone = fill_urn(sample), capacity or Capacity(), batch_size == 1
+    urn, room = fill_urn(sample), capacity or Capacity()
+    ties = Ties.RARE if batch_size == 1 else Ties.ANY
     return over_keys(
-        # Under vmap both sides of a branch run, so the shortcut for ties would only add work.
-        lambda key: pairs_draw(key, urn, method, split, repeats, room, rare_ties=alone),
+        lambda key: pairs_draw(key, urn, method, split, repeats, room, ties),
         keys,
         batch_size,
     )

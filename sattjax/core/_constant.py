@@ -22,8 +22,8 @@ def fit_constant(sample: Sample, residual: Array) -> Regression:
     linear = jnp.concatenate([(rows.target > 0).astype(weight.dtype)[:, None], rows.x], axis=1)
     metric = jnp.concatenate([jnp.ones(1, weight.dtype), sample.x_basis.metric])
     pilot = regress(rows.y, linear, residual, weight, knots, metric)
-    _, slope = pilot.curve()
-    outcome_variance = mean((rows.y - pilot.times(pilot.coefficients)) ** 2, weight)
+    level, slope = pilot.curve()
+    outcome_variance = mean((rows.y - level - pilot.linear_part()) ** 2, weight)
     balance = ratio(outcome_variance, mean(residual**2, rows.weight))
 
     z = rows.z - mean(rows.z, rows.weight)[None, :]

@@ -1,30 +1,22 @@
 """Step 2: sort the controls by residual and regress first differences of Y on those of X."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ._linalg import dot, gram, invert
-from ._sorting import Ordering, count, nearest_flags, take
+from ._sorting import Ordering, count, nearest_flags, sum_runs, take
+from ._ties import Ties
 
 
 def regress_differences(
-    y: Array, x: Array, order: Ordering, metric: Array, *, rare_ties: bool = False
+    y: Array, x: Array, order: Ordering, metric: Array, ties: Ties = Ties.ANY
 ) -> Array:
-    """Yatchew's estimate of beta from the controls in ``order``, for whitened x.
-
-    ``rare_ties`` adds a shortcut for when only copies of one row tie, as in a
-    resample. It gives the same result, runs faster and takes longer to compile.
-    """
-    y, x = take(y, order.row), take(x, order.row)
-    if rare_ties:
-        xx, xy = lax.cond(
-            order.repeats_only(),
-            lambda: _moments(_steps(y[:, None], order), _steps(x, order)),
-            lambda: _tied_moments(y, x, order),
-        )
-    else:
-        xx, xy = _tied_moments(y, x, order)
+    """Yatchew's estimate of beta from the controls, with y and whitened x sorted by ``order``."""
+    xx, xy = ties.choose(
+        order.repeats_only,
+        lambda: _moments(_steps(y[:, None], order), _steps(x, order)),
+        lambda: _tied_moments(y, x, order),
+    )
     return dot(invert(xx, metric, count(order.present).astype(y.dtype)), xy)
 
 
@@ -46,10 +38,12 @@ def _tied_moments(y: Array, x: Array, order: Ordering) -> tuple[Array, Array]:
     size = (following - first).astype(y.dtype)[:, None]
     neighbours = (first > 0).astype(y.dtype) + (following < count(order.present)).astype(y.dtype)
     factor = jnp.where(order.present[:, None], jnp.sqrt(2 + neighbours[:, None] / size), 0)
+    factor, share = lax.optimization_barrier((factor, 1 / size))
 
-    def contrasts(values: Array) -> Array:
-        sums = jax.ops.segment_sum(values, first, len(first), indices_are_sorted=True)
-        means = take(sums, first) / size
-        return jnp.concatenate([_steps(means, order), factor * (values - means)])
+    def contrasts(values: Array) -> tuple[Array, Array]:
+        sums = sum_runs(values, first, len(first))
+        means = lax.optimization_barrier(take(sums, first) * share)
+        return _steps(means, order), factor * (values - means)
 
-    return _moments(contrasts(y[:, None]), contrasts(x))
+    between, within = map(_moments, contrasts(y[:, None]), contrasts(x))
+    return between[0] + within[0], between[1] + within[1]

@@ -5,21 +5,19 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from ._algorithm import fold_count
+from ._averaging import Linear, sum_splits
 from ._constant import constant_weights, fit_constant
-from ._folds import Capacity, Folds, given_folds, random_folds
+from ._folds import Capacity
 from ._influence import infer
 from ._linalg import dot, mean, ratio
 from ._outcome import Model, control_model, describe, fit_score
-from ._random import draw_keys
 from ._regression import Regression
 from ._sample import Sample, prepare
 from ._smooth import smooth_weights
-from ._sorting import positions
-from ._splits import Split, run_split, score_share
 from ._status import blank_failed
 
 METHODS = ("matching", "smooth", "constant")
@@ -57,45 +55,19 @@ def default_repeats(n: int, split: str) -> int:
     return 1 if split != "crossfit" else min(100, max(10, round(1e4 / max(n, 1) ** 0.5)))
 
 
-def fit_unsplit(sample: Sample, method: str) -> tuple[Model, Regression, Split]:
-    """The smooth or the constant estimator, in the form that a split has."""
+def fit_unsplit(sample: Sample, method: str) -> tuple[Model, Regression, Linear]:
+    """The smooth or the constant estimator, with the regressions behind it."""
     rows, d = sample.rows, sample.rows.x.shape[1]
     share = ratio(rows.target, jnp.sum(rows.target))
     if method == "smooth":
         model, fit = control_model(sample)
         value, weight = mean(model.error, rows.target), smooth_weights(fit, rows.target)
-        return model, fit, Split(value, fit.coefficients[:d], weight, weight, share * model.error)
+        return model, fit, Linear(value, fit.coefficients[:d], weight, weight, share * model.error)
     score, residual = fit_score(sample)
     fit = fit_constant(sample, residual)
     model, weight, value = describe(sample, score, fit), constant_weights(fit), fit.coefficients[0]
     beta = fit.coefficients[1 : 1 + d]
-    return model, fit, Split(value, beta, weight, weight, share * (value + model.error))
-
-
-def _average_splits(
-    key: Array, sample: Sample, split: str, repeats: int, labels: Array | None, capacity: Capacity
-) -> tuple[Split, Array, Array]:
-    """The mean split, the mean score share and the worst status."""
-    everyone = jnp.ones_like(sample.rows.y)
-
-    def one(folds: Folds) -> tuple[tuple[Split, Array], Array]:
-        part, status = run_split(sample, folds, everyone, split, capacity)
-        return (part, score_share(sample, folds, split)), status
-
-    if labels is not None:
-        (part, share), status = one(given_folds(sample, labels, capacity))
-        return part, share, status
-
-    # Recomputing a split in the backward pass keeps a gradient's memory at O(n).
-    @functools.partial(jax.checkpoint, prevent_cse=False)
-    def add(total: tuple[Split, Array], key: Array) -> tuple[tuple[Split, Array], Array]:
-        part, status = one(random_folds(key, sample, fold_count(split), capacity))
-        return jax.tree.map(lambda t, p: t + p / repeats, total, part), status
-
-    none, beta = jnp.zeros_like(everyone), jnp.zeros_like(sample.x_basis.metric)
-    start = Split(none[0], beta, none, none, none), none
-    (part, share), status = lax.scan(add, start, draw_keys(key, positions(repeats)))
-    return part, share, jnp.max(status)
+    return model, fit, Linear(value, beta, weight, weight, share * (value + model.error))
 
 
 @functools.partial(
@@ -149,9 +121,10 @@ def estimate_att(
     (2.0, 0)
     """
     check_method(method)
+    n_folds = fold_count(split)
     if repeats is not None and repeats < 1:
         raise ValueError(f"repeats must be at least 1, not {repeats}.")
-    if folds is not None and (fold_count(split) == 1 or repeats not in (None, 1)):
+    if folds is not None and (n_folds == 1 or repeats not in (None, 1)):
         raise ValueError("folds is one split in three: leave out split='none' and repeats.")
     sample = prepare(
         y, x, z, q, cutoff, weights, treated=treated, clusters=clusters, n_clusters=n_clusters,
@@ -163,10 +136,12 @@ def estimate_att(
         model, _ = control_model(sample)
         count = 1 if split == "none" else repeats or default_repeats(len(sample.order), split)
         labels = None if folds is None else jnp.asarray(folds)
-        part, share, failure = _average_splits(
-            key, sample, split, count, labels, capacity or Capacity()
+        everyone, count = sample.rows.target > 0, count if labels is None else 1
+        sums = sum_splits(
+            key, sample, labels, everyone, 0, count, count, split, capacity or Capacity()
         )
-        status = jnp.maximum(status, failure)
+        part, share = jax.tree.map(lambda total: total / count, (sums.linear, sums.score_share))
+        status = jnp.maximum(status, sums.status)
         lead = jnp.where(sample.rows.target > 0, part.match_weight, 0)
     else:
         model, _, part = fit_unsplit(sample, method)

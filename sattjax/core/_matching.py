@@ -2,33 +2,31 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ._linalg import ratio
-from ._sorting import Ordering, count, nearest_flags, take
+from ._sorting import Ordering, count, nearest_flags, sum_runs, take
+from ._ties import Ties
 
 
 class SortedMatches(NamedTuple):
     """Matches in order of the residual."""
 
-    row: Array
     #: The outcome minus that of the matched controls; zero except at treated rows.
     difference: Array
-    #: The row of the nearest control, or of one of them.
-    partner: Array
+    #: The position of the nearest control, or of one of them.
+    nearest: Array
 
 
-def match_nearest(outcome: Array, order: Ordering, *, rare_ties: bool = False) -> SortedMatches:
+def match_nearest(outcome: Array, order: Ordering, ties: Ties = Ties.ANY) -> SortedMatches:
     """Each treated outcome minus that of its nearest control. Tied controls share equally.
 
     ``order`` holds both arms, with the treated marked, so the candidates are the
-    nearest control on each side. ``rare_ties`` is as in ``regress_differences``.
+    nearest control on each side. ``outcome`` is sorted likewise.
     """
     n = len(order.row)
     is_control, is_treated = order.present & ~order.marked, order.present & order.marked
-    outcome = take(outcome, order.row)
     left, right = nearest_flags(is_control)
     lean = (take(order.level, right) - order.level) - (order.level - take(order.level, left))
     use_left = (left >= 0) & ((right == n) | (lean >= -2 * order.slack))
@@ -40,18 +38,23 @@ def match_nearest(outcome: Array, order: Ordering, *, rare_ties: bool = False) -
 
     def shared() -> Array:
         run, _ = nearest_flags(order.starts())
-        pairs = jnp.stack([outcome, jnp.ones_like(outcome)], axis=1)
-        totals = jax.ops.segment_sum(
-            jnp.where(is_control[:, None], pairs, 0), run, n, indices_are_sorted=True
+        # A side that is not used reads the last total, which is zero.
+        runs = lax.optimization_barrier(
+            [
+                jnp.where(use, take(run, side), n)
+                for use, side in ((use_left, left), (use_right, right))
+            ]
         )
-        pool = jnp.where(use_left[:, None], take(totals, take(run, left)), 0)
-        pool += jnp.where(use_right[:, None], take(totals, take(run, right)), 0)
-        return ratio(pool[:, 0], pool[:, 1])
 
-    if rare_ties:
-        single = order.repeats_only() & (count(is_treated & use_left & use_right) == 0)
-        matched = lax.cond(single, lambda: take(outcome, nearest), shared)
-    else:
-        matched = shared()
+        def pooled(values: Array) -> Array:
+            totals = sum_runs(jnp.where(is_control, values, 0), run, n + 1)
+            return take(totals, runs[0]) + take(totals, runs[1])
+
+        return pooled(outcome) * ratio(jnp.ones_like(outcome), pooled(jnp.ones_like(outcome)))
+
+    def untied() -> Array:
+        return order.repeats_only() & (count(is_treated & use_left & use_right) == 0)
+
+    matched = ties.choose(untied, lambda: take(outcome, nearest), shared)
     difference = jnp.where(is_treated, outcome - matched, 0)
-    return SortedMatches(order.row, difference, take(order.row, nearest))
+    return SortedMatches(difference, nearest)

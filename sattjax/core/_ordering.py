@@ -4,17 +4,40 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ._linalg import combine, ratio
 from ._sorting import positions, quantise, sort_keys, take
 
 #: Rows and clusters are stored by stratum: controls, then mixed clusters, then the treated.
 CONTROL, MIXED, TREATED, ABSENT = range(4)
+#: From this many rows the data outgrow a CPU's cache, so rows are stored by residual:
+#: those that a sorted fold reads one after another then lie close together.
+LARGE = 1 << 17
 
 
-def order_rows(stratum: Array, score: Array, tie_breakers: list[Array]) -> Array:
-    """Sort by stratum, then by score, then by each tie-breaker in turn."""
+def rough_residual(z: Array, q: Array, gamma: Array, present: Array) -> Array:
+    """Nearly the residual, and the same to the last bit in any order of the rows.
+
+    Sums depend on that order, so the columns are scaled by their ranges and the
+    coefficients are rounded.
+    """
+
+    def scaled(values: Array, where: Array) -> tuple[Array, Array]:
+        low = jnp.min(jnp.where(where, values, jnp.inf), axis=0, keepdims=True)
+        span = jnp.max(jnp.where(where, values, -jnp.inf), axis=0, keepdims=True) - low
+        return ratio(values - low, span), span[0]
+
+    (z, z_span), (q, q_span) = scaled(z, present[:, None]), scaled(q, present)
+    return q - combine(z, jnp.round(ratio(gamma * z_span, q_span) * 2**16) / 2**16)
+
+
+def order_rows(stratum: Array, score: Array, tie_breakers: list[Array]) -> tuple[Array, Array]:
+    """Sort by stratum, then by score, then by each tie-breaker in turn.
+
+    Also returns whether any rows tie on both the score and the first tie-breaker.
+    """
     present = stratum != ABSENT
-    rest = jax.vmap(lambda values: quantise(values, present, 29))(jnp.stack([score, *tie_breakers]))
-    keys = rest.at[0].add(stratum << 29)
+    first, *rest = (quantise(values, present, 29) for values in (score, *tie_breakers))
+    keys = jnp.stack([stratum << 29 | first, *rest])
 
     def passes(order: Array, count: Array | int) -> Array:
         # A radix sort: one stable pass for each key, the least significant first.
@@ -26,7 +49,7 @@ def order_rows(stratum: Array, score: Array, tie_breakers: list[Array]) -> Array
     order = passes(positions(len(score)), 2)
     first, second = take(keys[0], order), take(keys[1], order)
     tied = (jnp.diff(first) == 0) & (jnp.diff(second) == 0) & (first[1:] >> 29 != ABSENT)
-    return passes(order, jnp.where(jnp.any(tied), len(keys), 0))
+    return passes(order, jnp.where(jnp.any(tied), len(keys), 0)), jnp.any(tied)
 
 
 def order_clusters(

@@ -17,8 +17,7 @@ class Model(NamedTuple):
 
     score: ScoreLine
     residual: Array
-    #: The spline of the residual, and its slope.
-    level: Array
+    #: The slope of the outcome's spline in the residual.
     slope: Array
     #: The outcome less its fit. At a treated row this holds the effect, unless that was fitted.
     error: Array
@@ -48,7 +47,8 @@ def fit_controls(sample: Sample, residual: Array) -> Regression:
 def describe(sample: Sample, score: ScoreLine, fit: Regression) -> Model:
     """Gather what influence values need from the two regressions."""
     rows, residual = sample.rows, fit.residual
-    error = rows.y - fit.times(fit.coefficients)
+    level, slope = fit.curve()
+    error = rows.y - level - fit.linear_part()
     noise = correct_errors(
         error, fit.weight, fit.inverse, sample.clusters, fit.design, fit.linear, residual
     )
@@ -57,7 +57,7 @@ def describe(sample: Sample, score: ScoreLine, fit: Regression) -> Model:
         residual, rows.weight, score.inverse, sample.clusters, lambda z: z - centre[None, :], rows.z
     )
     holds_effect = (rows.target > 0) & (fit.weight == 0)
-    return Model(score, residual, *fit.curve(), error, noise, score_noise, holds_effect)
+    return Model(score, residual, slope, error, noise, score_noise, holds_effect)
 
 
 def control_model(sample: Sample) -> tuple[Model, Regression]:

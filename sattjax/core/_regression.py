@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ._blocks import fold_rows, map_rows
-from ._linalg import dot, gram, invert, mean, ratio
+from ._linalg import combine, dot, gram, invert, mean, ratio
 from ._sample import Clusters
 from ._sorting import take
 from ._spline import Knots, spline_basis
@@ -32,6 +32,10 @@ class Regression(NamedTuple):
     def times(self, vector: Array) -> Array:
         """The design matrix times a vector."""
         return map_rows(lambda *rows: dot(self.design(*rows), vector), self.linear, self.residual)
+
+    def linear_part(self) -> Array:
+        """The fit less the spline, at every row."""
+        return combine(self.linear - self.centre[None, :], self.coefficients[: len(self.centre)])
 
     def curve(self) -> tuple[Array, Array]:
         """The fitted spline and its slope, at every row."""

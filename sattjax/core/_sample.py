@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ._linalg import Basis, combine, mean, ratio, whiten
-from ._ordering import ABSENT, CONTROL, TREATED, order_clusters, order_rows
+from ._linalg import Basis, combine, dot, mean, ratio, whiten
+from ._ordering import ABSENT, CONTROL, LARGE, TREATED, order_clusters, order_rows, rough_residual
 from ._score import regress_score, score_table
 from ._sorting import positions, quantile, take
 from ._status import Status, unless
@@ -47,6 +47,8 @@ class Sample(NamedTuple):
     #: Where each stratum ends among the units, which are the clusters or else the rows.
     strata: Array
     clusters: Clusters | None
+    #: Whether two rows of one arm have the same score and residual.
+    tied: Array
     status: Array
 
     @property
@@ -111,13 +113,15 @@ def prepare(
     treated = q >= 0 if treated is None else jnp.asarray(treated, bool)
     present = weight > 0
     y, x, z, q = keep_rows(present, y, x, z, q)
+    raw_z, raw_q = lax.stop_gradient((z, q))
     sound = jnp.all(weight >= 0) & jnp.isfinite(sum(jnp.sum(a) for a in (y, x, z, q, weight)))
     count = present.astype(y.dtype)
     y, q = keep_rows(present, *(a - lax.stop_gradient(mean(a, count)) for a in (y, q)))
     weight = ratio(weight * count, lax.stop_gradient(mean(weight, count)))
     (x, x_basis), (z, z_basis) = whiten(x, present), whiten(z, present)
     table = lax.stop_gradient(score_table(z, q, weight))
-    residual = regress_score(table, z_basis.metric).residual(table)
+    line = regress_score(table, z_basis.metric)
+    residual = lax.stop_gradient(q - line.intercept - combine(z, line.gamma))
     control, treated = present & ~treated, present & treated
     stratum = jnp.where(control, CONTROL, jnp.where(treated, TREATED, ABSENT)).astype(jnp.int32)
     if trim is not None:
@@ -129,11 +133,15 @@ def prepare(
     breakers = _tie_breakers(rows, residual, x_basis, z_basis)
     groups = None
     if clusters is None:
-        order = order_rows(stratum, q, breakers)
+        if len(y) >= LARGE:
+            rough = rough_residual(raw_z, raw_q, dot(z_basis.matrix, line.gamma), present)
+            large = jnp.sum(present) >= LARGE
+            q, breakers[0] = jnp.where(large, rough, q), jnp.where(large, q, residual)
+        order, tied = order_rows(stratum, q, breakers)
     else:
         label, slots = jnp.asarray(clusters, jnp.int32), n_clusters or len(y)
         sound &= jnp.all(~present | ((label >= 0) & (label < slots)))
-        order = order_rows(stratum, q, [*breakers, label.astype(y.dtype)])
+        order, tied = order_rows(stratum, q, [*breakers, label.astype(y.dtype)])
         order, label, stratum = order_clusters(order, stratum, label, slots)
         size = jax.ops.segment_sum(jnp.ones_like(label), label, slots)
         groups = Clusters(label, jnp.cumsum(size, dtype=jnp.int32) - size, size)
@@ -141,7 +149,7 @@ def prepare(
     both_arms = (jnp.sum(treated) >= 2) & (jnp.sum(control) >= 2)
     status = jnp.maximum(unless(sound, Status.BAD_INPUT), unless(both_arms, Status.EMPTY_ARM))
     rows = jax.tree.map(lambda values: take(values, order), rows)
-    return Sample(rows, x_basis, z_basis, order, strata, groups, status)
+    return Sample(rows, x_basis, z_basis, order, strata, groups, tied, status)
 
 
 def _tie_breakers(rows: Rows, residual: Array, x_basis: Basis, z_basis: Basis) -> list[Array]:

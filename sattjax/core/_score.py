@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ._linalg import combine, dot, invert, ratio
 
@@ -24,8 +24,10 @@ class ScoreLine(NamedTuple):
 
 def score_table(z: Array, q: Array, weight: Array) -> Array:
     """The columns 1, z and q, times the root of the weight: all that step 1 reads."""
-    root = jnp.where(weight > 0, jnp.sqrt(jnp.where(weight > 0, weight, 1)), 0)[:, None]
-    return jnp.concatenate([root, root * z, root * q[:, None]], axis=1)
+    root = jnp.where(weight > 0, jnp.sqrt(jnp.where(weight > 0, weight, 1)), 0)
+    # Stored once, or XLA takes the root again for every column.
+    root, z, q = lax.optimization_barrier((root[:, None], z, q[:, None]))
+    return jnp.concatenate([root, root * z, root * q], axis=1)
 
 
 def regress_score(table: Array, metric: Array) -> ScoreLine:

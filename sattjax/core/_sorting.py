@@ -31,6 +31,12 @@ def take(values: Array, index: Array) -> Array:
     return values.at[index].get(mode="clip", wrap_negative_indices=False)
 
 
+def sum_runs(values: Array, run: Array, size: int) -> Array:
+    """Sums of the values by their ``run``, a rising number in [0, size)."""
+    totals = jnp.zeros((size, *values.shape[1:]), values.dtype).at[run]
+    return totals.add(values, indices_are_sorted=True, mode="clip", wrap_negative_indices=False)
+
+
 def count(flags: Array) -> Array:
     """How many flags are set."""
     return jnp.sum(flags, dtype=jnp.int32)

@@ -5,13 +5,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ._linalg import ratio
+from ._linalg import dot
 from ._sorting import count, positions, quantile
 
 #: The outer knots sit at this quantile and its mirror; the spline is a line beyond them.
 _TAIL = 0.025
 #: Knots move this far towards even spacing, which keeps them apart when residuals tie.
 _EVENNESS = 0.02
+#: Reached at 650,000 values. With a cap, the cost of a regression is linear in the rows.
+_MOST = 16
 
 
 class Knots(NamedTuple):
@@ -24,8 +26,8 @@ class Knots(NamedTuple):
 
 
 def place_knots(values: Array, present: Array) -> Knots:
-    """About m**(1/5) + 1 knots, and at least four, at quantiles of the m present values."""
-    slots = max(4, round(len(values) ** 0.2) + 1)
+    """About m**(1/5) + 1 knots, from 4 to 16, at quantiles of the m present values."""
+    slots = min(max(4, round(len(values) ** 0.2) + 1), _MOST)
     size = jnp.round(count(present).astype(jnp.float32) ** 0.2).astype(jnp.int32)
     used = jnp.clip(size + 1, 4, slots)
     index, gaps = positions(slots).astype(values.dtype), (used - 1).astype(values.dtype)
@@ -41,15 +43,17 @@ def spline_basis(knots: Knots, values: Array) -> Array:
     Bend j is the double integral of the hat function at knot j: its slope goes from
     0 to 1. Differences of neighbouring bends are the ramps.
     """
-    t = ((values - knots.origin) / knots.unit)[:, None]
-    k = knots.places[None, :]
-    width, past_low, past_high = jnp.diff(k), t - k[:, :-1], t - k[:, 1:]
+    k, t = knots.places, ((values - knots.origin) / knots.unit)[:, None]
+    width, past_low, past_high = jnp.diff(k)[None, :], t - k[None, :-1], t - k[None, 1:]
+    # Divided differences of the truncated cubes, in a form that does not cancel.
     cubes = jnp.where(
         past_high > 0,
         width**2 + 3 * past_low * past_high,
-        ratio(jnp.where(past_low > 0, past_low, 0) ** 3, width),
+        jnp.where(past_low > 0, past_low, 0) ** 3 * (1 / width),
     )
-    bends = -jnp.diff(cubes) / (3 * (k[:, 2:] - k[:, :-2]))
-    bends = jnp.where(positions(bends.shape[1])[None, :] < knots.used - 2, bends, 0)
-    ramps = -jnp.diff(jnp.concatenate([t, bends, jnp.zeros_like(t)], axis=1))
-    return jnp.concatenate([jnp.ones_like(t), ramps], axis=1)
+    # The differences are taken on a small matrix: on the rows, XLA computes each cube four times.
+    bends = -jnp.diff(jnp.eye(len(k) - 1, dtype=k.dtype)) / (3 * (k[2:] - k[:-2]))[None, :]
+    bends = jnp.where(positions(len(k) - 2)[None, :] < knots.used - 2, bends, 0)
+    ramps = jnp.pad(-jnp.diff(jnp.pad(bends, ((0, 0), (1, 1)))), ((0, 0), (1, 0)))
+    column = positions(len(k))[None, :]
+    return dot(cubes, ramps) + jnp.where(column == 0, 1, jnp.where(column == 1, t, 0))

@@ -1,7 +1,8 @@
-"""The matching estimate of one split as a linear function of the outcome.
+"""The matching estimate of one rotation as a linear function of the outcome.
 
 Given the design, the estimate is a weighted sum of outcomes. Its weights are its
 gradient, so they come from the same code as the estimate and cannot drift from it.
+Results list only the rows of one fold, which keeps large fits small in memory.
 """
 
 from typing import NamedTuple
@@ -10,95 +11,91 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ._algorithm import ROTATIONS, Rotation, padded_table, rotate
+from ._algorithm import arrange, difference_and_match, sorted_outcomes
 from ._folds import Capacity, Folds
 from ._linalg import ratio
+from ._matching import match_nearest
 from ._sample import Sample
-from ._sorting import take
+from ._sorting import Ordering, take
+from ._ties import Ties
 
 
-class Split(NamedTuple):
-    """What one split contributes. Every field is averaged over splits."""
+class Listed(NamedTuple):
+    """Values at some rows, each listed once. Row n stands for padding."""
+
+    rows: Array
+    values: Array
+
+    @classmethod
+    def at(cls, sample: Sample, order: Ordering, values: Array) -> "Listed":
+        """Values that run parallel to a sorted fold."""
+        return cls(jnp.where(order.present, order.row, len(sample.order)), values)
+
+    def add_to(self, total: Array) -> Array:
+        """``total`` plus these values."""
+        return total.at[self.rows].add(self.values, mode="drop", wrap_negative_indices=False)
+
+
+class Part(NamedTuple):
+    """What one rotation contributes. Each field is averaged over rotations and splits."""
 
     estimate: Array
     beta: Array
-    #: The estimate is the sum of these times the outcomes.
-    outcome_weight: Array
-    #: The same without the differencing step: positive if treated, negative for controls.
-    match_weight: Array
+    #: The estimate's weights on the outcomes of the second fold, and on those of the third.
+    beta_weight: Listed
+    match_weight: Listed
     #: A treated row's matched difference times its match weight.
-    weighted_difference: Array
+    weighted_difference: Listed
 
 
-def run_split(
-    sample: Sample, folds: Folds, emphasis: Array, split: str, capacity: Capacity
-) -> tuple[Split, Array]:
-    """One split and its status. ``emphasis`` is 1 for the rows to count, such as a group."""
-    table = padded_table(sample.rows)
+def run_rotation(
+    sample: Sample, folds: Folds, roles: Array, emphasis: Array, capacity: Capacity, ties: Ties
+) -> tuple[Part, Array]:
+    """One rotation and its status. ``emphasis`` marks the rows to count, such as a group."""
+    turn, _ = arrange(sample, folds, roles, capacity)
+    share = jnp.where(take(emphasis, turn.third.row), turn.share, 0)
 
-    def estimate(y: Array, nudge: Array) -> tuple[Array, Rotation]:
-        turns = rotate(_with_outcome(sample, y), table, folds, split, capacity, nudge=nudge)
-        terms = turns.share * turns.matches.difference * take(emphasis, turns.matches.row)
-        return jnp.sum(terms) / len(terms), turns
+    def estimate(second_y: Array, third_y: Array) -> tuple[Array, tuple[Array, Array]]:
+        beta, difference = difference_and_match(sample, turn, second_y, third_y, ties)
+        return jnp.sum(share * difference), (beta, share * difference)
 
-    y = sample.rows.y
-    (value, turns), weights = jax.value_and_grad(estimate, (0, 1), has_aux=True)(
-        y, jnp.zeros_like(y)
-    )
-    difference = _spread(turns, turns.matches.difference, len(y))
-    beta = jnp.mean(turns.beta, axis=0)
-    return Split(value, beta, *weights, difference), jnp.max(turns.status)
+    outcomes = sorted_outcomes(turn, sample.rows.y)
+    (value, (beta, terms)), weights = jax.value_and_grad(estimate, (0, 1), has_aux=True)(*outcomes)
+    matched = Listed.at(sample, turn.third, weights[1])
+    differenced = Listed.at(sample, turn.second, weights[0])
+    return Part(value, beta, differenced, matched, matched._replace(values=terms)), turn.status
 
 
 def weighted_differences(
-    sample: Sample, folds: Folds, outcomes: Array, split: str, capacity: Capacity
-) -> Array:
-    """``Split.weighted_difference`` for each line of ``outcomes``, with the same matches."""
-    table = padded_table(sample.rows)
+    sample: Sample, folds: Folds, roles: Array, outcomes: Array, capacity: Capacity
+) -> Listed:
+    """``Part.weighted_difference`` for each column of ``outcomes``, with the same matches."""
+    turn, _ = arrange(sample, folds, roles, capacity)
 
     def one(y: Array) -> Array:
-        turns = rotate(_with_outcome(sample, y), table, folds, split, capacity)
-        return _spread(turns, turns.matches.difference, len(y))
+        return turn.share * difference_and_match(sample, turn, *sorted_outcomes(turn, y))[1]
 
-    return jax.vmap(one)(outcomes)
+    return Listed.at(sample, turn.third, jax.vmap(one, 1, 1)(outcomes))
 
 
-def weighted_distances(sample: Sample, folds: Folds, split: str, capacity: Capacity) -> Array:
+def weighted_distances(sample: Sample, folds: Folds, roles: Array, capacity: Capacity) -> Listed:
     """The gap in residual between a treated row and its match, times its match weight."""
-    table = padded_table(sample.rows)
-    turns = rotate(sample, table, folds, split, capacity)
-
-    def gaps(turn: Rotation) -> Array:
-        residual = turn.score.residual(table)
-        return jnp.abs(take(residual, turn.matches.row) - take(residual, turn.matches.partner))
-
-    return _spread(turns, jax.lax.map(gaps, turns), len(sample.order))
+    turn, residual = arrange(sample, folds, roles, capacity)
+    place = take(residual, turn.third.row)
+    gap = jnp.abs(place - take(place, match_nearest(place, turn.third).nearest))
+    return Listed.at(sample, turn.third, turn.share * gap)
 
 
-def beta_weights(sample: Sample, folds: Folds, split: str, capacity: Capacity) -> Array:
-    """The outcome weights of each whitened coefficient, shape (d, n)."""
-    table = padded_table(sample.rows)
-
-    def beta(y: Array) -> Array:
-        return jnp.mean(rotate(_with_outcome(sample, y), table, folds, split, capacity).beta, 0)
-
-    weights: Array = jax.jacrev(beta)(sample.rows.y)
-    return weights
+def beta_weights(sample: Sample, folds: Folds, roles: Array, capacity: Capacity) -> Listed:
+    """The outcome weights of beta, with a column for each whitened coefficient."""
+    turn, _ = arrange(sample, folds, roles, capacity)
+    second_y, third_y = sorted_outcomes(turn, sample.rows.y)
+    weights = jax.jacrev(lambda y: difference_and_match(sample, turn, y, third_y)[0])(second_y)
+    return Listed.at(sample, turn.second, weights.T)
 
 
-def score_share(sample: Sample, folds: Folds, split: str) -> Array:
-    """How much each row counts in the score regressions, where 1 is an even share."""
-    weight = sample.rows.weight
-    rows = folds.rows[jnp.asarray([roles[0] for roles in ROTATIONS[split]])]
-    held = jnp.sum(jnp.where(rows >= 0, take(weight, rows), 0), axis=1, keepdims=True)
-    share = jnp.where(rows >= 0, ratio(jnp.sum(weight), held) / len(rows), 0)
-    return jnp.zeros_like(weight).at[jnp.maximum(rows, 0)].add(share)
-
-
-def _with_outcome(sample: Sample, y: Array) -> Sample:
-    return sample._replace(rows=sample.rows._replace(y=y))
-
-
-def _spread(turns: Rotation, values: Array, n: int) -> Array:
-    """Average share times value over the rotations, by row."""
-    return jnp.zeros(n, values.dtype).at[turns.matches.row].add(turns.share * values / len(values))
+def score_share(sample: Sample, folds: Folds, roles: Array) -> Listed:
+    """How much each row counts in the score regression, relative to the whole sample's."""
+    weight, rows = sample.rows.weight, folds.rows[roles[0]]
+    share = ratio(jnp.sum(weight), jnp.sum(jnp.where(rows >= 0, take(weight, rows), 0)))
+    return Listed(jnp.where(rows >= 0, rows, len(weight)), jnp.broadcast_to(share, rows.shape))

@@ -80,6 +80,7 @@ def difference_regression(
     y, x, residual = keep_rows(control, *as_floats(y=(y, 1), x=(x, 2), residual=(residual, 1)))
     white, basis = whiten(x, control)
     order = sort_by_residual(residual, control, control)
+    y, white = take(y, order.row), take(white, order.row)
     beta = dot(basis.matrix, regress_differences(y, white, order, basis.metric))
     return jnp.where((count(control) >= 2) & jnp.all(jnp.isfinite(residual)), beta, jnp.nan)
 
@@ -102,9 +103,10 @@ def match_residuals(
     present = weight > 0
     treated = jnp.asarray(treated, bool) & present
     outcome, residual = keep_rows(present, outcome, residual)
-    found = match_nearest(outcome, sort_by_residual(residual, present, treated))
-    difference = jnp.zeros_like(outcome).at[found.row].set(found.difference)
-    partner = jnp.zeros_like(found.row).at[found.row].set(found.partner)
+    order = sort_by_residual(residual, present, treated)
+    found = match_nearest(take(outcome, order.row), order)
+    difference = jnp.zeros_like(outcome).at[order.row].set(found.difference)
+    partner = jnp.zeros_like(order.row).at[order.row].set(take(order.row, found.nearest))
     distance = jnp.where(treated, jnp.abs(residual - take(residual, partner)), 0)
     status = jnp.maximum(
         unless(jnp.any(treated) & jnp.any(present & ~treated), Status.EMPTY_ARM),

@@ -79,7 +79,7 @@ class _Column:
             long = self.plain.dtype.kind == "f" and np.any(np.abs(self.plain) >= 2**53)
             if long and np.all(np.strings.isdigit(self.cells) | self.gap):
                 # As floats, long identifiers would run together.
-                return np.where(self.gap, None, self.cells.astype(object))
+                return pd.Series(self.cells.astype(object)).mask(self.gap)
             return self.plain
         distinct: list[Any] = self.distinct
         if self.marks:

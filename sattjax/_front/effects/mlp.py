@@ -97,7 +97,7 @@ def _schedule(size: int) -> tuple[int, int]:
     return 50 * round(40 * scale**0.3), 128 << round(np.log2(scale) / 3)
 
 
-@runtime.compiled("build", "optimizer", "steps", "batch_size")
+@runtime.compiled("build", "optimizer", "steps", "batch_size", small="hot")
 def _train_together(
     words: Array, members: Array, features: Array, targets: Array, weight: Array, fold: Array,
     instance: Any, build: Any, optimizer: Any, steps: int, batch_size: int,
@@ -114,6 +114,6 @@ def _train_together(
     return jax.vmap(one)(draw_keys(runtime.as_key(words), members), members, targets)
 
 
-@runtime.compiled()
+@runtime.compiled(small="hot")
 def _join(models: list[Any]) -> Any:
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *models)

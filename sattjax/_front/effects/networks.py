@@ -67,6 +67,6 @@ class Modules:
         return np.asarray(_predict(self.stacked, padded), np.float64)[:, : len(features)]
 
 
-@runtime.compiled()
+@runtime.compiled(small="hot")
 def _predict(stacked: Any, features: jax.Array) -> jax.Array:
     return jax.vmap(lambda model: model(features).reshape(-1))(stacked)

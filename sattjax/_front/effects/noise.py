@@ -12,6 +12,7 @@ from ...core._linalg import dot
 from ...core._outcome import fit_controls, fit_score
 from ...core._sample import Sample
 from ...core._splits import weighted_differences
+from .. import runtime
 from ..analysis import Analysis
 from ..runtime import compiled
 
@@ -35,14 +36,16 @@ def draw_errors(
         gamma_error = (signs * model.score_noise * workspace.share) @ z @ model.score.inverse
         outcomes = signs * np.where(control, model.noise, 0) + model.slope * (gamma_error @ z.T)
         if workspace.method == "matching":
-            shared = workspace.mean_over_splits(_matched, outcomes)[:, places] / lead
+            shared = (
+                workspace.mean_by_row(_matched, runtime.pad(outcomes.T, len(z)))[places].T / lead
+            )
         else:
             shared = np.asarray(_smoothed(sample, outcomes))[:, places]
         errors[start : start + _TOGETHER] = shared + signs[:, places] * own
     return errors[:draws]
 
 
-_matched = compiled("split", "capacity")(weighted_differences)
+_matched = compiled("capacity", small="hot")(weighted_differences)
 
 
 @compiled()

@@ -47,8 +47,11 @@ def replacing(path: PathLike) -> Iterator[Path]:
 
 def write(path: PathLike, kind: str, content: Any, arrays: list[np.ndarray]) -> None:
     """Write atomically. ``content`` is JSON that refers to the arrays by position."""
-    arrays = [np.asarray(a, a.dtype.newbyteorder("<"), order="C") for a in arrays]
-    shapes = [{"dtype": a.dtype.str, "shape": a.shape} for a in arrays]
+    # The layout is kept, as sums over a matrix round differently in the other one.
+    shapes: list[dict[str, Any]] = [
+        {"dtype": a.dtype.newbyteorder("<").str, "shape": a.shape, "order": "CF"[np.isfortran(a)]}
+        for a in arrays
+    ]
     manifest = {"format": FORMAT, "kind": kind, "arrays": shapes, "content": content}
     if sum(a.nbytes for a in arrays) > _limits.UNPACKED_BYTES:
         raise DataError(
@@ -57,9 +60,10 @@ def write(path: PathLike, kind: str, content: Any, arrays: list[np.ndarray]) -> 
         )
     with replacing(path) as draft, zipfile.ZipFile(draft, "w") as archive:
         archive.writestr(zipfile.ZipInfo(_MANIFEST), json.dumps(manifest))
-        for number, array in enumerate(arrays):
+        for number, (array, shape) in enumerate(zip(arrays, shapes, strict=True)):
+            flat = array.astype(shape["dtype"], copy=False).ravel(shape["order"])
             with archive.open(f"arrays/{number}", "w", force_zip64=True) as member:
-                member.write(array.reshape(-1).view(np.uint8).data)
+                member.write(flat.view(np.uint8).data)
 
 
 def read(path: PathLike) -> tuple[str, Any, list[np.ndarray]]:
@@ -111,8 +115,8 @@ def damage(name: str) -> Iterator[None]:
         ) from error
 
 
-def _array(data: bytes, dtype: str, shape: list[int]) -> np.ndarray:
+def _array(data: bytes, dtype: str, shape: list[int], order: Any) -> np.ndarray:
     kind = np.dtype(dtype)
     if kind.kind not in "biufmM" or math.prod(shape) * kind.itemsize != len(data):
         raise ValueError("an array does not match its description")
-    return np.frombuffer(data, kind).reshape(shape).astype(kind.newbyteorder("="))
+    return np.frombuffer(data, kind).reshape(shape, order=order).astype(kind.newbyteorder("="))

@@ -116,9 +116,11 @@ def bunching(
     top, bottom = margin[~treated].max(), margin[treated].min()
     steps = [np.diff(np.unique(margin[arm])) for arm in (treated, ~treated)]
     step = float(np.median(np.concatenate(steps))) if sum(map(len, steps)) else bottom - top
-    window = step * max(4, round(1.5 * margin.std() * len(margin) ** -0.2 / step))
-    distance = np.abs(margin - (top + bottom) / 2) / window
-    kernel = weight * np.where(distance < 1, 4 - 6 * distance, 0)
+    size = max(2, round(1.5 * margin.std() * len(margin) ** -0.2 / step))
+    distance = np.abs(margin - (top + bottom) / 2) / (size * step)
+    # The line 4 - 6 d, adjusted so that it removes a slope exactly on a grid of this size.
+    tilt = 6 / (1 - size**-2)
+    kernel = weight * np.where(distance < 1, 1 + tilt * (0.5 - distance), 0)
     signed = np.where(treated, kernel, -kernel)
     if np.count_nonzero(kernel) < 20:
         return math.nan, math.nan

@@ -27,10 +27,14 @@ def require(needed: float, job: str, free: int | None = None) -> None:
     free = available() if free is None else free
     if needed > free:
         raise DataError(
-            f"{job} needs about {needed / 1e9:,.2f} GB of memory, and {max(free, 0) / 1e9:,.2f} GB "
-            "is free. Use fewer rows or columns, a smaller batch_size if you set one, "
+            f"{job} needs about {_size(needed)} of memory, and {_size(max(free, 0))} is free. "
+            "Use fewer rows or columns, a smaller batch_size if you set one, "
             "or a machine with more memory."
         )
+
+
+def _size(count: float) -> str:
+    return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:.1f} MB"
 
 
 def sample_bytes(n: int, columns: int) -> int:

@@ -8,9 +8,9 @@ from .._errors import DataError
 from .study import Study
 
 #: Warn if more than this share of the treated lie outside the controls' range...
-_OUTSIDE = 0.015
+_OUTSIDE = 0.04
 #: ...and more than a sample with full overlap would leave there: this many controls' worth.
-_CHANCE = 10
+_CHANCE = 30
 #: Or if the estimated bias is this many standard errors, which cuts 95% coverage to 92%.
 _BIAS = 0.5
 
@@ -42,7 +42,7 @@ def measure(study: Study, residual: np.ndarray, counted: np.ndarray) -> Overlap:
 def judge(study: Study, overlap: Overlap, bias: float, std_error: float) -> str | None:
     """The warning, if the overlap is weak."""
     settings, findings = study.settings, []
-    chance = min(_CHANCE / np.sum(~study.treated), 0.2)
+    chance = min(_CHANCE / np.sum(~study.treated), 0.25)
     if overlap.outside > max(_OUTSIDE, chance):
         findings.append(
             f"{overlap.outside:.1%} of the treated have a residual outside the range of the "

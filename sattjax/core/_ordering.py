@@ -24,7 +24,7 @@ def rough_residual(z: Array, q: Array, gamma: Array, present: Array) -> Array:
     def scaled(values: Array, where: Array) -> tuple[Array, Array]:
         low = jnp.min(jnp.where(where, values, jnp.inf), axis=0, keepdims=True)
         span = jnp.max(jnp.where(where, values, -jnp.inf), axis=0, keepdims=True) - low
-        return ratio(values - low, span), span[0]
+        return ratio(values - low, span) - 0.5, span[0]
 
     (z, z_span), (q, q_span) = scaled(z, present[:, None]), scaled(q, present)
     return q - combine(z, jnp.round(ratio(gamma * z_span, q_span) * 2**16) / 2**16)

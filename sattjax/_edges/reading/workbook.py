@@ -29,7 +29,9 @@ def read_workbook(file: Path, engine: str, options: Options) -> pd.DataFrame:
                     f"There is no sheet {options.sheet!r}. {suggest(options.sheet, names)}"
                 )
             sheets = {
-                name: book.parse(name, header=None, dtype=object, na_filter=False).to_numpy()
+                name: pd.read_excel(
+                    book, name, header=None, dtype=object, na_filter=False
+                ).to_numpy()
                 for name in (names if options.sheet is None else [options.sheet])
             }
     tables = [name for name, cells in sheets.items() if _holds_table(cells)] or list(sheets)[:1]

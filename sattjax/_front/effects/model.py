@@ -117,8 +117,11 @@ class Effects:
         refits = self.refits() if callable(self.refits) else self.refits
 
         def spread(inputs: np.ndarray) -> np.ndarray:
-            gaps = self.centre + self.scale * refits.predict(inputs) - self._mean(inputs)
-            return np.asarray(np.mean(gaps**2, axis=0))
+            members = self.fitted.predict(inputs)
+            total = np.mean((refits.predict(inputs) - members.mean(axis=0)) ** 2, axis=0)
+            # A refit is one model. The estimate averages several, which removes most of the
+            # noise of training; the floor guards against a poor measure of that noise.
+            return np.asarray(self.scale**2 * np.maximum(total - members.var(axis=0), total / 3))
 
         variance = self._by_block(spread, raw)
         if residual_error.any():

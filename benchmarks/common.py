@@ -1,0 +1,48 @@
+"""What the benchmarks share: the machine's description, data, tables and Monte-Carlo loops."""
+
+import os
+import platform
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, TypeVar
+
+import pandas as pd
+
+import sattjax as sj
+
+T = TypeVar("T")
+Z = ["x1", "x2", "x3", "x4"]
+OUTPUT = Path(__file__).parent / "output"
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def describe_machine() -> None:
+    """Print what a figure was measured on."""
+    import jax
+
+    print(
+        f"Python {platform.python_version()}, jax {version('jax')}, {CORES} cores, "
+        f"{jax.device_count()} x {jax.devices()[0].device_kind}\n"
+    )
+
+
+def show(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print a Markdown table, a row at a time."""
+    print(f"### {title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
+    print()
+
+
+def fit_design(data: pd.DataFrame, **options: Any) -> sj.Fit:
+    """Fit a frame from ``simulate`` with its design's own covariates."""
+    return sj.fit(data, "y", "q", data.attrs["covariates"], score_covariates=Z, **options)
+
+
+def replicate(function: Callable[[int], T], count: int) -> list[T]:
+    """``function(seed)`` for each seed, on every core."""
+    first = function(0)  # Compiles.
+    with ThreadPoolExecutor(CORES) as pool:
+        return [first, *pool.map(function, range(1, count))]

@@ -1,0 +1,172 @@
+"""Time and memory beside NumPy, plain JAX, numba and rdrobust.
+
+    python benchmarks/speed.py [--rows N ...] [--covariates D ...] [--python OTHER ...]
+
+Each contender has a process of its own, so its first run is cold and its memory is its
+own. The processes then take turns, so that a drifting machine slows them alike.
+JAX uses whatever devices it finds.
+"""
+
+import argparse
+import importlib.util
+import json
+import os
+import resource
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import psutil
+
+import sattjax as sj
+
+from common import CORES, describe_machine, show
+
+BOOTSTRAPS = ["numpy", "numpy x2", "obvious jax", "numba", "pairs", "wild"]
+FITS = ["rdrobust", "fit"]
+OURS = ("pairs", "wild", "fit")
+
+
+def make_data(n: int, d: int) -> tuple[pd.DataFrame, list[str], list[str]]:
+    """The paper's design, with noise added to make d covariates."""
+    data, rng = sj.simulate(n), np.random.default_rng(1)
+    for j in range(5, d + 1):
+        data[f"x{j}"] = rng.standard_normal(n)
+    z = [f"x{j}" for j in range(1, d + 1)]
+    return data, [name for name in z if name != "x4"], z
+
+
+def set_up(name: str, n: int, d: int) -> tuple[Callable[[], Any], int]:
+    """A function to time, and how many draws it makes."""
+    data, x, z = make_data(n, d)
+    if name == "rdrobust":
+        from rdrobust import rdrobust
+
+        return lambda: rdrobust(data["y"], data["q"], covs=data[z]).coef.iloc[0, 0], 1
+    if name == "fit":
+        return lambda: sj.fit(data, "y", "q", z).estimate, 1
+    draws = 2 * CORES * max(1, 3_000_000 // n // d)
+    if name in OURS:
+        fit = sj.fit(data, "y", "q", x, score_covariates=z, repeats=1)
+        draws *= 200 if name == "wild" else 3
+        return lambda: fit.bootstrap(draws, name, progress=False).estimates, draws
+    if name == "numba":
+        from numba_peer import numba_loop as make
+
+        draws *= 3
+    else:
+        import peers
+
+        makers = [peers.numpy_loop, peers.numpy_two_processes, peers.obvious_jax]
+        make = makers[BOOTSTRAPS.index(name)]
+    run = make(*(data[columns].to_numpy() for columns in ("y", x, z, "q")))
+    return lambda: run(draws), draws
+
+
+def peak_bytes() -> int:
+    """This process's peak, plus what its children hold."""
+    own = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+    return own + sum(child.memory_info().rss for child in psutil.Process().children())
+
+
+def serve(name: str, n: int, d: int) -> None:
+    """Run once for each line of input."""
+    run, draws = set_up(name, n, d)
+    for _ in sys.stdin:
+        start = time.perf_counter()
+        mean = float(np.mean(run()))
+        report = {"seconds": time.perf_counter() - start, "draws": draws, "mean": mean}
+        print(json.dumps({**report, "peak": peak_bytes()}), flush=True)
+
+
+def race(names: list[str], n: int, d: int, rounds: int) -> dict[str, list[dict[str, float]]]:
+    """Every contender's reports: one cold, and then the warm ones."""
+    # Several JAX processes must be able to share one GPU.
+    environment = {
+        **os.environ,
+        "XLA_PYTHON_CLIENT_PREALLOCATE": "false",
+        "PYTHONWARNINGS": "ignore",
+    }
+    names = [m for m in names if m not in ("numba", "rdrobust") or importlib.util.find_spec(m)]
+    workers: dict[str, Any] = {}
+    reports: dict[str, list[dict[str, float]]] = {name: [] for name in names}
+    for name in names * (1 + rounds):
+        if name not in workers:
+            workers[name] = subprocess.Popen(
+                [sys.executable, __file__, "--serve", name, "--rows", str(n), "--covariates", str(d)],
+                stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, env=environment,
+            )  # fmt: skip
+        print(file=workers[name].stdin, flush=True)
+        line = next(line for line in workers[name].stdout if line.startswith("{"))
+        reports[name].append(json.loads(line))
+    for worker in workers.values():
+        worker.communicate()
+    return reports
+
+
+def table(names: list[str], options: argparse.Namespace) -> Iterator[list[object]]:
+    """Rows for each size, with speed relative to the first contender."""
+    for n in options.rows:
+        for d in options.covariates:
+            reports = race(names, n, d, options.rounds)
+            each = {k: [r["seconds"] / r["draws"] for r in runs[1:]] for k, runs in reports.items()}
+            for name, runs in reports.items():
+                ratios = np.array(next(iter(each.values()))) / each[name]
+                yield [
+                    f"{n:,}", d, f"**{name}**" if name in OURS else name, runs[0]["draws"],
+                    f"{runs[0]['seconds']:.1f}", f"{1e3 * statistics.median(each[name]):.3g}",
+                    f"{np.median(ratios):.2f}", f"{runs[-1]['peak'] / 1e9:.2f}", f"{runs[0]['mean']:.2f}",
+                ]  # fmt: skip
+
+
+def main() -> None:
+    """Run here, and then under any other interpreters named."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rows", type=int, nargs="+", default=[12_000, 100_000, 1_000_000])
+    parser.add_argument("--covariates", type=int, nargs="+", default=[4, 20])
+    parser.add_argument("--rounds", type=int, default=3, help="warm runs of each contender")
+    parser.add_argument("--only", nargs="+", default=BOOTSTRAPS + FITS, choices=BOOTSTRAPS + FITS)
+    parser.add_argument("--python", nargs="+", default=[], help="other environments' interpreters")
+    parser.add_argument("--serve", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.serve:
+        return serve(options.serve, options.rows[0], options.covariates[0])
+    os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
+    describe_machine()
+    header = [
+        "rows",
+        "covariates",
+        "contender",
+        "draws",
+        "cold s",
+        "warm ms each",
+        "speed",
+        "peak GB",
+        "mean",
+    ]
+    for title, names in (("The bootstrap", BOOTSTRAPS), ("The fit with its error", FITS)):
+        if names := [name for name in names if name in options.only]:
+            show(title, header, table(names, options))
+    for python in options.python:
+        same = [
+            "--rows",
+            *options.rows,
+            "--covariates",
+            *options.covariates,
+            "--only",
+            *options.only,
+        ]
+        subprocess.run(
+            [python, __file__, *map(str, same), "--rounds", str(options.rounds)], check=True
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,71 @@
+"""Print our result beside the paper's, for its Turkey or its probation data.
+
+    python examples/paper_data.py FILE
+
+docs/validation.md says where the two files are published.
+"""
+
+import argparse
+import warnings
+from typing import NamedTuple
+
+import pandas as pd
+
+import sattjax as sj
+
+
+class Study(NamedTuple):
+    """One of the paper's analyses."""
+
+    outcome: str
+    covariates: str
+    published: str
+    remark: str
+
+    def fit(self, data: pd.DataFrame, method: str = "matching") -> sj.Fit:
+        """In both files the score is X, and T marks the rows with X > 0."""
+        return sj.fit(
+            data, self.outcome, "X", self.covariates, treated=">", treatment="T", method=method
+        )
+
+
+STUDIES = {
+    "turkey": Study(
+        "I(Y - hischshr1520m)",
+        "vshr_islam1994 + partycount + lpop1994 + merkezi + merkezp + subbuyuk + buyuk"
+        " + ageshr19 + ageshr60 + sexr + shhs",
+        "0.65 (-0.62, 2.13)",
+        "The paper uses one random split, which moves the estimate by about 0.4 from seed to seed.\n"
+        "We average 100, and the two results agree.",
+    ),
+    "probation": Study(
+        "nextGPA",
+        "hsgrade_pct + totcredits_year1 + loc_campus1 + loc_campus2 + male + bpl_north_america"
+        " + age_at_entry + english",
+        "0.28 (0.22, 0.32)",
+        "The paper's interval is narrower than ours, and we could not reproduce it.\n"
+        "Overlap is weak in these data, so a few controls carry much of the estimate.",
+    ),
+}
+
+
+def main() -> None:
+    """Tell the file by its columns, and compare."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("file", help="the Turkey or the probation data, as CSV or Stata")
+    warnings.simplefilter("ignore", sj.OverlapWarning)  # The summary repeats it.
+    try:
+        data = sj.read_table(parser.parse_args().file)
+        study = STUDIES["probation" if "nextGPA" in data else "turkey"]
+        fit = study.fit(data)
+    except sj.DataError as error:
+        parser.error(str(error))
+    print(fit.summary())
+    low, high = fit.bootstrap(1000).confint()
+    print("\nEstimate, with the 95% interval of the pairs bootstrap")
+    print(f"  paper    {study.published}\n  sattjax  {fit.estimate:.2f} ({low:.2f}, {high:.2f})")
+    print(f"\n{study.remark}")
+
+
+if __name__ == "__main__":
+    main()

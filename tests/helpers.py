@@ -1,0 +1,82 @@
+"""Shorthand shared by the tests."""
+
+import os
+import subprocess
+import sys
+import warnings
+
+import jax
+import numpy as np
+import pytest
+
+import sattjax as sj
+from sattjax._front import runtime
+
+X = ["x1", "x2", "x3"]
+Z = [*X, "x4"]
+TURKEY = [
+    *("vshr_islam1994", "partycount", "lpop1994", "merkezi", "merkezp", "subbuyuk", "buyuk"),
+    *("ageshr19", "ageshr60", "sexr", "shhs"),
+]
+
+
+def fit(data, **options):
+    """A quick fit of a simulated design. Small samples set off the overlap warning by chance."""
+    defaults = {"outcome": "y", "score": "q", "covariates": X, "score_covariates": Z}
+    if options.get("method", "matching") == "matching" and not {"split", "folds"} & set(options):
+        defaults["repeats"] = 4
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", sj.OverlapWarning)
+        return sj.fit(data, **{**defaults, **options})
+
+
+def quick_jit(function):
+    """For checks that run once, where optimising the code would take longer than running it."""
+    return jax.jit(function, compiler_options=runtime.compiler_options("quick"))
+
+
+def assert_same(a, b, tolerance=1e-9):
+    assert a.estimate == pytest.approx(b.estimate, abs=tolerance)
+    assert a.std_error == pytest.approx(b.std_error, abs=tolerance)
+
+
+def arrays(data):
+    return data["y"].to_numpy(), data[X].to_numpy(), data[Z].to_numpy(), data["q"].to_numpy()
+
+
+def discrete(n, seed):
+    """A whole-number score and discrete covariates, so that residuals tie. The effect is 1."""
+    rng = np.random.default_rng(seed)
+    data = sj.simulate(n, "constant", seed)
+    data[Z] = rng.integers(0, [2, 2, 3, 7], (n, 4)).astype(float)
+    eta = rng.integers(-2, 3, n)
+    data["q"] = 2 * data["x4"] - 6 + eta
+    data["y"] = (data["q"] >= 0) + data["x1"] + data["x3"] + eta / 2 + rng.normal(0, 0.7, n)
+    return data
+
+
+def assert_rate(hits, rate):
+    """The share of hits is within 3.3 standard errors of ``rate``, on either side."""
+    hits = np.asarray(hits)
+    assert abs(hits.mean() - rate) < 3.3 * np.sqrt(rate * (1 - rate) / hits.size), hits.mean()
+
+
+def start_python(code, *args, **environment):
+    """A new Python process that can import these helpers."""
+    path = os.pathsep.join([os.path.dirname(__file__), os.environ.get("PYTHONPATH", "")])
+    return subprocess.Popen(
+        [sys.executable, "-c", code, *map(str, args)],
+        env={**os.environ, "PYTHONPATH": path, **environment},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+
+
+def finish(process):
+    try:
+        output, errors = process.communicate(timeout=300)
+    finally:
+        process.kill()
+    assert process.returncode == 0, errors
+    return output

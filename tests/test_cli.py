@@ -1,0 +1,105 @@
+"""The sattjax command."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import sattjax as sj
+from sattjax._cli.main import main
+
+from helpers import finish, start_python
+
+MODEL = ["--outcome", "y", "--score", "q", "--covariates", "x1,x2,x3"]
+MODEL += ["--score-covariates", "x1 + x2 + x3 + x4", "--repeats", "4"]
+
+
+@pytest.fixture
+def run(data, tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    data.assign(**{"=name": "=1+1"}).to_csv("data.csv", index=False)
+
+    def command(*args):
+        try:
+            status = main(list(args))
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return command
+
+
+def test_json_is_one_object_with_the_librarys_numbers(run, base):
+    status, output, _ = run(
+        "fit", "data.csv", *MODEL, "--json", "--bootstrap", "30", "--diagnostics"
+    )
+    report = json.loads(output)
+    assert status == 0 and (report["n_obs"], report["n_treated"]) == (900, base.n_treated)
+    found = [report[name] for name in ("estimate", "std_error", "conf_low", "conf_high")]
+    assert found == pytest.approx([base.estimate, base.std_error, *base.confint()])
+    assert report["bootstrap"]["std_error"] == pytest.approx(base.bootstrap(30).std_error)
+    assert report["diagnostics"]["placebo_p_value"] == pytest.approx(base.placebo().p_value)
+
+
+def test_files_are_written(run, data, base, tmp_path):
+    files = (
+        "--draws draws.csv --checkpoint kept --diagnostics checks.csv --plots figures --save fit"
+    )
+    effects = "--effects effects.csv --learner spline --save-effects model"
+    status, output, _ = run(
+        "fit", "data.csv", *MODEL, "--bootstrap", "20", *f"{files} {effects}".split()
+    )
+    assert status == 0 and "Pairs bootstrap" in output
+    np.testing.assert_allclose(pd.read_csv("draws.csv")["estimate"], base.bootstrap(20).estimates)
+    assert "score_r2" in pd.read_csv("checks.csv")["term"].tolist()
+    assert len(list((tmp_path / "figures").glob("*.png"))) == 4
+    assert sj.load("fit").estimate == pytest.approx(base.estimate)
+    table = pd.read_csv("effects.csv")
+    np.testing.assert_allclose(
+        table["effect"], sj.load("model").effect(data.iloc[table["row"] - 1])
+    )
+    assert len(table) == base.n_treated and set(table["'=name"]) == {"'=1+1"}
+
+
+def test_warnings_go_to_standard_error(run):
+    status, output, errors = run(
+        "fit", "data.csv", *MODEL, "--score-covariates", "x1,x2,x3,x4", "--cutoff", "2.6", "--json"
+    )
+    assert status == 0 and errors.startswith("sattjax: warning: There are only")
+    assert json.loads(output)["warnings"]
+
+
+@pytest.mark.parametrize(
+    ("args", "message"),
+    [
+        (["absent.csv"], "Cannot read 'absent.csv'"),
+        (["data.csv", "--outcome", "efect"], "Did you mean 'effect'"),
+        (["data.csv", "--covariates", "x1,x_2"], "Did you mean 'x2'"),
+        (["data.csv", "--boostrap", "9"], "Did you mean '--bootstrap'"),
+        (["data.csv", "--alpha", "95"], "alpha=0.05"),
+        (["data.csv", "--seed", "one"], "invalid int value"),
+        (["data.csv", "--checkpoint", "kept"], "without --bootstrap"),
+        (["data.csv", "--effects", "data.csv"], "would overwrite the data file"),
+        (["data.csv", "--save", "absent/fit"], "existing folder"),
+    ],
+)
+def test_errors_are_one_line(run, args, message):
+    status, output, errors = run("fit", *MODEL, *args)
+    assert status != 0 and output == ""
+    assert message in errors and len(errors.splitlines()) == 1
+
+
+def test_demo(run):
+    report = json.loads(run("demo", "--rows", "900", "--json")[1])
+    assert abs(report["estimate"] - report["true_effect"]) < 3.3 * report["std_error"]
+
+
+def test_help_imports_neither_jax_nor_pandas():
+    code = """
+import atexit, runpy, sys
+atexit.register(lambda: print(sorted({"jax", "pandas"} & set(sys.modules))))
+runpy.run_module("sattjax", run_name="__main__")
+"""
+    output = finish(start_python(code, "fit", "--help"))
+    assert "--outcome" in output and output.endswith("[]\n")

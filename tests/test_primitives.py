@@ -1,0 +1,91 @@
+"""The speed tricks, each against the plain code that it replaces."""
+
+import jax
+import jax.extend
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays as numpy_arrays
+
+from sattjax import core
+from sattjax.core import _blocks, _folds, _random, _sorting
+
+from helpers import arrays, assert_rate, quick_jit
+
+KEY = jax.random.key(3)
+
+
+@given(numpy_arrays(bool, 100))
+def test_nearest_flags(flags):
+    before, after = jax.jit(_sorting.nearest_flags)(flags)
+    places = np.flatnonzero(flags)
+    assert before.tolist() == [max(places[places <= i], default=-1) for i in range(100)]
+    assert after.tolist() == [min(places[places > i], default=100) for i in range(100)]
+
+
+@pytest.mark.parametrize("wide", [False, True])
+@given(keys=numpy_arrays(np.int32, 50, elements=st.integers(0, 2**31 - 1)))
+def test_sort_is_stable(wide, keys):
+    with jax.enable_x64(wide):
+        _, order = jax.jit(_sorting.sort_keys)(keys)
+    np.testing.assert_array_equal(order, np.argsort(keys, kind="stable"))
+
+
+def test_random_words_are_threefry():
+    position = jnp.arange(64, dtype=jnp.uint32)
+    counts = jnp.concatenate([jnp.zeros_like(position), position])
+    expected = jax.extend.random.threefry_2x32(jax.random.key_data(KEY), counts)
+    np.testing.assert_array_equal(jnp.concatenate(_random.random_words(KEY, position)), expected)
+
+
+@given(st.integers(0, 2**32 - 1), st.integers(1, 2**31 - 1))
+def test_below(word, bound):
+    assert int(_random.below(jnp.uint32(word), jnp.int32(bound))) == word * bound >> 32
+
+
+def test_a_resample_is_multinomial():
+    strata, slots = jnp.array([6, 8, 20]), jnp.arange(24)
+    keys = core.draw_keys(KEY, jnp.arange(4000))
+    drawn = np.asarray(jax.jit(jax.vmap(lambda key: _folds.resample(key, strata, slots)[0]))(keys))
+    assert (drawn[:, 20:] == -1).all()
+    for unit in (0, 5, 6, 7, 8, 19):
+        assert_rate(drawn[:, :20] == unit, 1 / 20)
+    # The size of an arm varies, as in a plain resample.
+    assert (drawn[:, :20] < 6).sum(axis=1).var() == pytest.approx(20 * 0.3 * 0.7, rel=0.08)
+
+
+@pytest.mark.parametrize("in_threes", [False, True])
+def test_folds_partition_the_rows_and_share_each_arm(in_threes):
+    strata = jnp.array([42, 42, 48])
+
+    def deal(key):
+        if in_threes:
+            return _folds.deal_in_threes(key, strata, 64)
+        return _folds.shuffle_and_deal(key, strata, 64, 3)
+
+    splits = np.asarray(jax.jit(jax.vmap(deal))(core.draw_keys(KEY, jnp.arange(2000))))
+    assert all(sorted(split[split >= 0]) == list(range(48)) for split in splits)
+    assert ((splits >= 42).sum(axis=2) == 2).all()
+    assert_rate((splits[:, 1] == 7).any(axis=1), 1 / 3)
+
+
+def test_folds_keep_clusters_together(data):
+    cluster = np.random.default_rng(0).integers(0, 40, 900)
+
+    @quick_jit
+    def split():
+        sample = core.prepare(*arrays(data), clusters=cluster, n_clusters=64)
+        return sample.order, _folds.random_folds(KEY, sample, 3, core.Capacity()).rows
+
+    order, folds = map(np.asarray, split())
+    members = [order[fold[fold >= 0]] for fold in folds]
+    assert sorted(np.concatenate(members)) == list(range(900))
+    assert sum(len(set(cluster[rows])) for rows in members) == 40
+
+
+def test_blocks_cover_every_row_once():
+    values = jnp.arange(40_001)
+    np.testing.assert_array_equal(_blocks.map_rows(lambda v: 2 * v, values), 2 * values)
+    assert _blocks.fold_rows(lambda total, v: total + v.sum(), 0, values) == values.sum()

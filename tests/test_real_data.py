@@ -1,0 +1,69 @@
+"""The paper's data sets, against its figures and those of an independent NumPy prototype."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import sattjax as sj
+
+from helpers import TURKEY, assert_same
+
+PROBATION = [
+    *("hsgrade_pct", "totcredits_year1", "loc_campus1", "loc_campus2", "male"),
+    *("bpl_north_america", "age_at_entry", "english"),
+]
+
+
+def fit_turkey(data, **options):
+    return sj.fit(data, "I(Y - hischshr1520m)", "X", TURKEY, treated=">", treatment="T", **options)
+
+
+@pytest.mark.filterwarnings("error::sattjax.OverlapWarning")
+def test_turkey(turkey):
+    fits = [fit_turkey(turkey, seed=seed) for seed in range(20)]
+    result = fits[0]
+    assert (result.n_obs, result.n_treated, result.n_dropped) == (2629, 315, 0)
+    assert result.estimate == pytest.approx(0.65, abs=0.15)
+    assert np.std([f.estimate for f in fits], ddof=1) <= 0.06
+    assert result.std_error == pytest.approx(0.50, abs=0.02)
+    boot = result.bootstrap(4000)
+    assert boot.n_failed == 0
+    assert boot.confint() == pytest.approx((-0.69, 1.99), abs=0.12)
+    smooth = fit_turkey(turkey, method="smooth")
+    assert (smooth.estimate, smooth.std_error) == pytest.approx((0.70, 0.50), abs=0.02)
+
+
+def test_turkey_in_stata_agrees_with_the_csv(real_data):
+    stata, text = (sj.read_table(real_data(name)) for name in ("turkey.dta", "turkey.csv"))
+    columns = ["X", "Y", "T", "hischshr1520m", *TURKEY]
+    np.testing.assert_allclose(stata[columns].astype(float), text[columns].astype(float), rtol=2e-7)
+    assert_same(fit_turkey(stata, method="smooth"), fit_turkey(text, method="smooth"), 1e-5)
+    # Rounding in the eighth digit changes a few of the 31,500 matches.
+    assert_same(fit_turkey(stata), fit_turkey(text), 2e-3)
+
+
+def test_probation(real_data):
+    data = pd.read_csv(real_data("probation.csv"))
+
+    def run(method):
+        with pytest.warns(sj.OverlapWarning, match="5.9% of the treated"):
+            return sj.fit(
+                data, "nextGPA", "X", PROBATION, treated=">", treatment="T", method=method
+            )
+
+    matching, smooth, constant = map(run, ("matching", "smooth", "constant"))
+    assert (matching.n_obs, matching.n_dropped, matching.n_treated) == (40_582, 3_780, 5_728)
+    assert (matching.estimate, matching.std_error) == pytest.approx((0.246, 0.040), abs=0.01)
+    assert smooth.estimate == pytest.approx(0.279, abs=0.01)
+    assert smooth.std_error == pytest.approx(0.024, abs=0.002)
+    assert constant.estimate == pytest.approx(0.273, abs=0.02)
+    assert constant.std_error == pytest.approx(0.017, abs=0.001)
+
+
+def test_transfers_do_not_suit_the_method_and_it_says_so(real_data):
+    data = sj.read_table(real_data("transfers.csv"))
+    with pytest.warns(sj.OverlapWarning, match=r"7\d.\d% of the treated"):
+        result = sj.fit(data, "Support", "Income_Centered", ["Education", "Age"], treated="<")
+    assert (result.n_obs, result.n_treated) == (1897, 1096)
+    assert result.diagnostics().score_r2 == pytest.approx(0.03, abs=0.005)
+    assert "Weak overlap" in result.summary()

@@ -1,0 +1,87 @@
+"""Summaries, tables and plots, and that users' text stays text in each."""
+
+import io
+from xml.etree import ElementTree
+
+import maketables
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+from helpers import X, fit
+
+NASTY = r"<b>$\frac_&|[red]" + "\x1b[2J$"
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.fixture
+def nasty(data):
+    data = data.rename(columns={"y": NASTY, "q": NASTY + "q"})
+    data[NASTY + "k"] = np.where(np.arange(900) % 2, NASTY, "plain")
+    return fit(data, outcome=NASTY, score=NASTY + "q", covariates=[*X, NASTY + "k"])
+
+
+def test_tidy_and_summary_agree(base):
+    (row,) = base.tidy(0.1).to_dict("records")
+    assert list(row) == [
+        "term",
+        "estimate",
+        "std.error",
+        "statistic",
+        "p.value",
+        "conf.low",
+        "conf.high",
+    ]
+    assert (row["conf.low"], row["conf.high"]) == base.confint(0.1)
+    assert (row["conf.high"] - base.estimate) / base.std_error == pytest.approx(1.645, abs=0.02)
+    summary = base.summary(0.1)
+    for form in (str(summary), repr(summary), summary._repr_html_(), summary.to_markdown()):
+        assert f"{base.estimate:.3f}" in form and "90% interval" in form
+    assert r"90\% interval" in summary.to_latex()
+
+
+def test_markup_stays_text(nasty):
+    summary = nasty.summary()
+    assert "\x1b" not in summary and r"<b>$\frac_&|[red]\x1b[2J$" in summary
+    page = ElementTree.fromstring(summary.to_html())
+    assert page.find(".//b") is None and "<b>$" in "".join(page.itertext())
+    assert r"\textless{}b\textgreater{}\$\textbackslash{}frac\_\&\textbar{}" in summary.to_latex()
+    assert r"&lt;b&gt;\$\\frac\_&amp;\|\[red\]" in summary.to_markdown()
+
+
+def test_plots_draw_on_the_given_axes_with_labels_as_text(nasty):
+    model = nasty.ite("spline")
+    plots = [
+        nasty.plot_overlap,
+        nasty.plot_balance,
+        nasty.plot_effect_by_score,
+        nasty.bootstrap(100, "wild").plot,
+        *(lambda ax, name=name: model.plot(name, ax) for name in ("x1", "residual", NASTY + "k")),
+    ]
+    for plot in plots:
+        figure, ax = plt.subplots()
+        assert plot(ax) is ax and ax.get_xlabel()
+        figure.savefig(io.BytesIO(), dpi=30)  # Raises if a label is read as mathematics.
+
+
+def test_the_effect_plot_shows_the_effect(base):
+    model = base.ite("spline")
+    (line,) = model.plot("x1", at={"x2": 1, "x3": 1, "residual": 0}).lines
+    grid, effect = line.get_data()
+    assert np.abs(effect - (grid**2 + 1)).mean() < 0.3
+
+
+def test_the_plot_by_score_follows_the_effect(data):
+    data["y"] += 3 * data["q"].clip(lower=0)
+    points = fit(data).plot_effect_by_score(bins=4).containers[0].lines[0].get_xydata()
+    assert len(points) == 4 and np.polyfit(*points.T, 1)[0] == pytest.approx(3, abs=0.7)
+
+
+def test_maketables_takes_a_fit(base):
+    table = maketables.ETable([base, base]).make(type="tex")
+    assert f"{base.estimate:.3f}" in table and f"{base.std_error:.3f}" in table and "900" in table

@@ -84,7 +84,7 @@ def summarise(function: Callable[[int], tuple[float, float]], samples: int) -> s
 def methods(samples: int) -> None:
     """The analytic interval of each method."""
     columns = {
-        "matching": through_core,
+        "matching, 20 splits": functools.partial(through_core, repeats=20),
         "one cross-fit": functools.partial(through_core, repeats=1),
         "smooth": functools.partial(through_core, method="smooth"),
         "constant": functools.partial(through_core, method="constant"),
@@ -95,8 +95,12 @@ def methods(samples: int) -> None:
         for design in [*DESIGNS, "80 clusters", "ties"]
     )
     show(f"Bias / n MSE / coverage, n = {N:,}, {samples:,} samples", ["design", *columns], rows)
-    trimmed = summarise(functools.partial(through_core, "weak_overlap", trim=0.01), samples)
-    print(f"weak_overlap, matching with trim=0.01: {trimmed}\n")
+    trimmed = summarise(
+        functools.partial(through_core, "weak_overlap", repeats=20, trim=0.01), samples
+    )
+    print(f"weak_overlap, matching, 20 splits, trim=0.01: {trimmed}")
+    default = summarise(functools.partial(through_core, "paper"), samples)
+    print(f"paper, the default of 100 splits: {default}\n")
 
 
 def intervals(samples: int) -> None:
@@ -127,13 +131,13 @@ def intervals(samples: int) -> None:
 
 
 def peers(samples: int) -> None:
-    """The default fit beside rdrobust, with the same covariates."""
+    """Matching beside rdrobust, with the same covariates."""
     from rdrobust import rdrobust
 
     def both(design: str, seed: int) -> list[float]:
         data = draw(design, seed)
         theirs = rdrobust(data["y"], data["q"], covs=data[data.attrs["covariates"]])
-        miss, reach = through_core(design, seed)
+        miss, reach = through_core(design, seed, repeats=20)
         low, high = theirs.ci.iloc[2]
         return [miss, abs(miss) < reach, theirs.coef.iloc[0, 0] - 1, low < 1 < high]
 
@@ -150,7 +154,7 @@ def peers(samples: int) -> None:
             ]
 
     title = f"Bias / RMSE / coverage, n = {N:,}, {samples // 5:,} samples"
-    show(title, ["design", "matching", "rdrobust"], rows())
+    show(title, ["design", "matching, 20 splits", "rdrobust"], rows())
 
 
 def checks(samples: int) -> None:

@@ -50,15 +50,15 @@ def set_up(name: str, n: int, d: int) -> tuple[Callable[[], Any], int]:
         return lambda: rdrobust(data["y"], data["q"], covs=data[z]).coef.iloc[0, 0], 1
     if name == "fit":
         return lambda: sj.fit(data, "y", "q", z).estimate, 1
-    draws = 2 * CORES * max(1, 3_000_000 // n // d)
-    if name in OURS:
+    draws = 2 * CORES * max(1, 2_000_000 // n // d)
+    if name in OURS:  # The fit is set-up, so the cold time is the bootstrap's own.
         fit = sj.fit(data, "y", "q", x, score_covariates=z, repeats=1)
-        draws *= 200 if name == "wild" else 3
+        draws *= 200 if name == "wild" else 8
         return lambda: fit.bootstrap(draws, name, progress=False).estimates, draws
     if name == "numba":
         from numba_peer import numba_loop as make
 
-        draws *= 3
+        draws *= 8
     else:
         import peers
 

@@ -46,6 +46,7 @@ def test_row_order_and_units_in_large_data():
     moved = data.sample(frac=1, random_state=0).assign(x4=lambda d: 7 - 3 * d["x4"])
     result = fit(data)
     assert_same(fit(moved), result)
+    assert result.bootstrap(200).std_error ** 2 * 140_000 == pytest.approx(11.45, rel=0.33)
     assert abs(result.estimate - 4 / 3) < 3.3 * result.std_error
     assert 140_000 * result.std_error**2 == pytest.approx(10, abs=0.7)
 

@@ -56,6 +56,17 @@ def test_a_resample_is_multinomial():
     assert (drawn[:, :20] < 6).sum(axis=1).var() == pytest.approx(20 * 0.3 * 0.7, rel=0.08)
 
 
+def test_a_sorted_resample_is_multinomial_too(x64):
+    slots, keys = _folds.deal(64, 3), core.draw_keys(KEY, jnp.arange(4000))
+    drawn = np.asarray(
+        jax.jit(jax.vmap(lambda k: _folds.resample_sorted(k, jnp.int32(60), slots)))(keys)
+    )
+    assert (drawn[:, :, 20:] == -1).all() and (np.diff(drawn[:, :, :20]) >= 0).all()
+    for unit in (0, 30, 59):
+        assert_rate(drawn[:, :, :20] == unit, 1 / 60)
+    assert (drawn[:, :, :20] < 18).sum(axis=(1, 2)).var() == pytest.approx(60 * 0.3 * 0.7, rel=0.08)
+
+
 @pytest.mark.parametrize("in_threes", [False, True])
 def test_folds_partition_the_rows_and_share_each_arm(in_threes):
     strata = jnp.array([42, 42, 48])

@@ -20,7 +20,7 @@ Draw = Callable[[Array, Any], Array]
 _MOST_STEPS = 4096
 _MOST_LANES = 1024
 #: Calls are sized to last about this long, which paces checkpoints and the progress bar.
-_SECONDS = 0.5
+_SECONDS = 1.5
 
 
 @dataclasses.dataclass(frozen=True)

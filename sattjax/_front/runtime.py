@@ -25,8 +25,10 @@ _BASE: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
 }
 _ONE_THREAD = "cpu-parallel-task-assigner"
+#: Some versions of XLA drop the core's optimisation barriers in this pass, before they act.
+_KEEP_BARRIERS = "cse_barrier_expander"
 _OPTIONS: dict[str, dict[str, Any]] = {
-    "hot": {**_BASE, "xla_disable_hlo_passes": _ONE_THREAD},
+    "hot": {**_BASE, "xla_disable_hlo_passes": f"{_ONE_THREAD},{_KEEP_BARRIERS}"},
     # For a call that runs alone. Loops are divided by output, so the sums are still the same.
     "alone": _BASE,
     # About half the time to compile and twice the time to run.

@@ -11,8 +11,7 @@ from jax.typing import ArrayLike
 
 from ._algorithm import ROTATIONS, difference_and_match, fold_count, sort_folds, sorted_outcomes
 from ._estimate import check_method, fit_unsplit
-from ._folds import Capacity, Folds, deal, resample, shuffle_and_deal, unit_rows
-from ._ordering import LARGE
+from ._folds import Capacity, Folds, resample, resampled_folds, shuffle_and_deal, unit_rows
 from ._random import draw_keys, random_words
 from ._sample import Sample
 from ._score import regress_score, score_table
@@ -49,7 +48,7 @@ def _rotate(urn: Urn, folds: Folds, split: str, capacity: Capacity, ties: Ties) 
     sample = urn.sample
     # A gather runs at half the speed when XLA fuses the index arithmetic into it.
     rows = lax.optimization_barrier(jnp.where(folds.rows >= 0, folds.rows, len(sample.order)))
-    tables = take(urn.table, rows)
+    tables = lax.optimization_barrier(take(urn.table, rows.ravel())).reshape(*rows.shape, -1)
     lines = jax.vmap(regress_score, (0, None))(tables, sample.z_basis.metric)
 
     def one(roles: Array) -> Draws:
@@ -82,13 +81,10 @@ def pairs_draw(
     n_folds, n_units = fold_count(split), sample.n_units
 
     def run(units: Array) -> Draws:
-        if sample.clusters is None and n_units >= LARGE:
-            # Reading rows in stored order more than repays the sort. Padding stays last.
-            units = lax.sort(units.astype(jnp.uint32), is_stable=True).astype(jnp.int32)
         return _rotate(urn, unit_rows(sample, units, capacity), split, capacity, ties)
 
     if repeats == 1 or n_folds == 1:
-        value, status = run(resample(key, sample.strata, deal(n_units, n_folds))[0])
+        value, status = run(resampled_folds(key, sample, n_folds))
     else:
         drawn, strata = resample(key, sample.strata, positions(n_units))
 

@@ -5,12 +5,15 @@ Units are dealt like cards in order of stratum, so every fold gets its share of
 both arms, and its controls come first.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ._linalg import dot
 from ._ordering import LARGE
 from ._random import below, random_words
 from ._sample import Sample
@@ -69,6 +72,27 @@ def resample(key: Array, strata: Array, slots: Array) -> tuple[Array, Array]:
     return jnp.where(live, low + below(second, high - low), -1), ends
 
 
+def resample_sorted(key: Array, total: Array, slots: Array) -> Array:
+    """Draw ``total`` units with replacement, in rising order within each line of ``slots``.
+
+    Running sums of exponential gaps, scaled by the sum of one more, are sorted uniforms.
+    """
+
+    def gaps(words: Array) -> Array:
+        return -jnp.log((words.astype(jnp.float64) + 0.5) / 2**32)
+
+    live = slots < total
+    steps = jnp.where(live, gaps(lax.optimization_barrier(random_words(key, slots)[0])), 0)
+    # A product with a triangle sums each 16 faster than XLA's running sum does.
+    blocks = jnp.pad(steps, ((0, 0), (0, -slots.shape[1] % 16))).reshape(len(slots), -1, 16)
+    within = dot(blocks.reshape(-1, 16), jnp.triu(jnp.ones((16, 16)))).reshape(blocks.shape)
+    ends = jnp.cumsum(within[:, :, -1], axis=1)
+    sums = within + jnp.pad(ends[:, :-1], ((0, 0), (1, 0)))[:, :, None]
+    scale = total / (ends[:, -1:] + gaps(random_words(key, slots[:, :1])[1]))
+    units = (sums.reshape(len(slots), -1)[:, : slots.shape[1]] * scale).astype(jnp.int32)
+    return jnp.where(live, jnp.minimum(units, total - 1), -1)
+
+
 def unit_rows(sample: Sample, units: Array, capacity: Capacity) -> Folds:
     """Replace each unit by its rows."""
     clusters = sample.clusters
@@ -102,16 +126,35 @@ def deal_in_threes(key: Array, strata: Array, n_units: int) -> Array:
 def random_folds(key: Array, sample: Sample, n_folds: int, capacity: Capacity) -> Folds:
     """One random split of the sample."""
     strata, n_units = sample.strata, sample.n_units
-    if sample.clusters is None and n_units >= LARGE and n_folds == 3:
-        # Every fold then reads its rows in stored order. A small arm is still shuffled.
-        plenty = (strata[-1] >= LARGE) & (jnp.minimum(strata[0], strata[2] - strata[1]) >= 1000)
-        units = lax.cond(
-            plenty,
-            lambda: deal_in_threes(key, strata, n_units),
-            lambda: shuffle_and_deal(key, strata, n_units, n_folds),
-        )
-        return Folds(units, jnp.int32(0))
-    return unit_rows(sample, shuffle_and_deal(key, strata, n_units, n_folds), capacity)
+    shuffled = functools.partial(shuffle_and_deal, key, strata, n_units, n_folds)
+    if n_folds == 1:
+        return unit_rows(sample, shuffled(), capacity)
+    units = _in_stored_order(sample, lambda: deal_in_threes(key, strata, n_units), shuffled)
+    return unit_rows(sample, units, capacity)
+
+
+def resampled_folds(key: Array, sample: Sample, n_folds: int) -> Array:
+    """The units in each fold of one resample."""
+    strata, slots = sample.strata, deal(sample.n_units, n_folds)
+    if jax.dtypes.canonicalize_dtype(float) != jnp.float64:
+        return resample(key, strata, slots)[0]
+    return _in_stored_order(
+        sample,
+        lambda: resample_sorted(key, strata[-1], slots),
+        lambda: resample(key, strata, slots)[0],
+    )
+
+
+def _in_stored_order(
+    sample: Sample, ordered: Callable[[], Array], otherwise: Callable[[], Array]
+) -> Array:
+    """Large samples are read in stored order, unless an arm is so small that a fold may miss it."""
+    if sample.clusters is not None or sample.n_units < LARGE:
+        return otherwise()
+    controls, mixed, total = sample.strata
+    plenty = (total >= LARGE) & (jnp.minimum(controls, total - mixed) >= 1000)
+    units: Array = lax.cond(plenty, ordered, otherwise)
+    return units
 
 
 def given_folds(sample: Sample, labels: Array, capacity: Capacity) -> Folds:

@@ -1,6 +1,6 @@
 """Bias, error and coverage of every method and interval on every design, with two peers.
 
-    python benchmarks/accuracy.py [methods] [intervals] [peers] [checks] [--samples 1000]
+    python benchmarks/accuracy.py [methods] [intervals] [peers] [checks] [--samples 1200]
 
 rdrobust estimates the effect at the cutoff, so it is run only where the effect is constant.
 """
@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from scipy.stats import t
+from scipy.special import stdtrit
 
 import sattjax as sj
 from sattjax import core
@@ -47,32 +47,34 @@ def draw(design: str, seed: int, n: int = N) -> pd.DataFrame:
     return data
 
 
-def through_core(design: str, seed: int, **options: Any) -> tuple[float, float]:
-    """The error and the interval's half width. The core gives ``fit``'s numbers, and is quicker."""
+@functools.lru_cache(maxsize=2000)
+def arrays(design: str, seed: int) -> tuple[list[np.ndarray], np.ndarray | None, float]:
+    """The columns y, x, z and q, the clusters and the truth, kept for the next estimator."""
     data = draw(design, seed)
     columns = [data[names].to_numpy() for names in ("y", data.attrs["covariates"], Z, "q")]
-    if "cluster" in data:
-        options |= {
-            "clusters": data["cluster"].to_numpy(),
-            "n_clusters": 80,
-            "capacity": core.Capacity(N // 2),
-        }
+    return columns, data["cluster"].to_numpy() if "cluster" in data else None, data.attrs["att"]
+
+
+def through_core(design: str, seed: int, **options: Any) -> tuple[float, float]:
+    """The error and the interval's half width. The core gives ``fit``'s numbers, and is quicker."""
+    columns, clusters, truth = arrays(design, seed)
+    if clusters is not None:
+        options |= {"clusters": clusters, "n_clusters": 80, "capacity": core.Capacity(N // 2)}
     with jax.enable_x64(True):
         out = core.estimate_att(jax.random.key(seed), *columns, **options)
         estimate, error, freedom = map(float, (out.estimate, out.std_error, out.degrees_of_freedom))
-    return estimate - data.attrs["att"], t.ppf(0.975, freedom) * error
+    return estimate - truth, stdtrit(freedom, 0.975) * error
 
 
 def regression(design: str, seed: int) -> tuple[float, float]:
     """Regress Y on X among the controls, and average the treated rows' errors."""
-    data = draw(design, seed)
-    x, y = np.column_stack([np.ones(N), data[data.attrs["covariates"]]]), data["y"].to_numpy()
-    treated = data["q"].to_numpy() >= 0
-    solver = np.linalg.pinv(x[~treated])
-    errors = y - x @ solver @ y[~treated]
+    (y, x, _, q), _, truth = arrays(design, seed)
+    x, treated = np.column_stack([np.ones(N), x]), q >= 0
+    solver = np.linalg.inv(x[~treated].T @ x[~treated]) @ x[~treated].T
+    errors = y - x @ (solver @ y[~treated])
     variance = errors[treated].var() / treated.sum()
     variance += np.sum((x[treated].mean(axis=0) @ solver * errors[~treated]) ** 2)
-    return errors[treated].mean() - data.attrs["att"], 1.96 * variance**0.5
+    return errors[treated].mean() - truth, 1.96 * variance**0.5
 
 
 def summarise(function: Callable[[int], tuple[float, float]], samples: int) -> str:
@@ -105,11 +107,11 @@ def methods(samples: int) -> None:
 
 def intervals(samples: int) -> None:
     """The two bootstraps' percentile intervals."""
-    samples, n = samples // 5, 1000
+    samples, n = samples // 8, 1000
 
     def covers(design: str, method: str, seed: int) -> list[bool]:
         data = draw(design, seed, n)
-        options = {"repeats": 10} if method == "matching" else {}
+        options = {"repeats": 4} if method == "matching" else {}
         fit = fit_design(
             data, method=method, cluster="cluster" if "cluster" in data else None, **options
         )
@@ -143,7 +145,7 @@ def peers(samples: int) -> None:
 
     def rows() -> Iterator[list[str]]:
         for design in CONSTANT:
-            found = np.array(replicate(functools.partial(both, design), samples // 5)).T
+            found = np.array(replicate(functools.partial(both, design), samples // 8)).T
             pairs = found[:2], found[2:]
             yield [
                 design,
@@ -153,7 +155,7 @@ def peers(samples: int) -> None:
                 ),
             ]
 
-    title = f"Bias / RMSE / coverage, n = {N:,}, {samples // 5:,} samples"
+    title = f"Bias / RMSE / coverage, n = {N:,}, {samples // 8:,} samples"
     show(title, ["design", "matching, 20 splits", "rdrobust"], rows())
 
 
@@ -161,26 +163,28 @@ def checks(samples: int) -> None:
     """How often the warning and the tests fire, and how often group intervals cover."""
 
     def one(design: str, seed: int) -> list[float]:
-        data = draw(design, seed)
-        small, large = (
-            fit_design(data, repeats=10),
-            fit_design(draw(design, seed, 5000), repeats=10),
-        )
-        groups = small.effect_by(data["x1"] > 0)
+        data = draw(design, seed, 5000)
+        fit = fit_design(data, repeats=4)
+        groups = fit.effect_by(data["x1"] > 0)
         mean_x1 = np.array([-1, 1]) * (2 / np.pi) ** 0.5
         truth = data.attrs["att"] + (design == "nonlinear") * mean_x1
         return [
-            "Weak overlap" in small.summary(),
-            large.placebo().p_value < 0.05,
-            small.compare_constant().p_value < 0.05,
+            "Weak overlap" in fit_design(draw(design, seed), repeats=1).summary(),
+            fit.placebo().p_value < 0.05,
+            fit.compare_constant().p_value < 0.05,
             np.mean((groups["conf.low"] < truth) & (truth < groups["conf.high"])),
             groups["p.equal"][0] < 0.05,
         ]
 
-    rates = ((d, np.mean(replicate(functools.partial(one, d), samples // 2), 0)) for d in DESIGNS)
-    header = ["design", "overlap warning", "placebo rejects (n = 5,000)", "constant rejected"]
+    rates = ((d, np.mean(replicate(functools.partial(one, d), samples // 3), 0)) for d in DESIGNS)
+    header = [
+        "design",
+        f"overlap warning (n = {N:,}, 1 split)",
+        "placebo rejects",
+        "constant rejected",
+    ]
     show(
-        f"n = {N:,}, 10 splits, {samples // 2:,} samples",
+        f"n = 5,000, 4 splits, {samples // 3:,} samples",
         [*header, "group intervals cover", "equal groups rejected"],
         ([design, *(f"{rate:.1%}" for rate in found)] for design, found in rates),
     )
@@ -190,7 +194,7 @@ if __name__ == "__main__":
     parts = {part.__name__: part for part in (methods, intervals, peers, checks)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
-    parser.add_argument("--samples", type=int, default=1000)
+    parser.add_argument("--samples", type=int, default=1200)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)
     describe_machine()

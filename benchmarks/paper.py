@@ -34,18 +34,12 @@ def simulation_1() -> Rows:
 
     def errors(seed: int) -> list[float]:
         data = sj.simulate(n, "paper", seed)
-        fits = fit_design(data, split="single"), fit_design(data, repeats=1), fit_design(data)
-        return [
-            (fit.estimate - 4 / 3) * size**0.5
-            for fit, size in zip(fits, (n / 3, n, n), strict=True)
-        ]
+        single, crossed = fit_design(data, split="single"), fit_design(data, repeats=1)
+        return [(single.estimate - 4 / 3) * (n / 3) ** 0.5, (crossed.estimate - 4 / 3) * n**0.5]
 
-    single, crossed, averaged = np.array(replicate(errors, 1000)).T
-    for name, theirs, ours in (
-        ("one split", "0.05, 12.5", single),
-        ("one cross-fit", "0.09, 11.2", crossed),
-        ("default", "", averaged),
-    ):
+    single, crossed = np.array(replicate(errors, 1000)).T
+    cases = ("one split", "0.05, 12.5", single), ("one cross-fit", "0.09, 11.2", crossed)
+    for name, theirs, ours in cases:
         yield [
             f"Simulation 1, {name}: mean, variance",
             theirs,

@@ -23,7 +23,8 @@ from common import describe_machine, fit_design, show
 
 TURKEY = """
 import sys, pandas as pd, sattjax as sj
-names = "vshr_islam1994 partycount lpop1994 merkezi merkezp subbuyuk buyuk ageshr19 ageshr60 sexr shhs"
+names = "vshr_islam1994 partycount lpop1994 merkezi merkezp subbuyuk buyuk"
+names += " ageshr19 ageshr60 sexr shhs"
 data = pd.read_csv(sys.argv[1] + "/turkey.csv")
 sj.fit(data.assign(y=data.Y - data.hischshr1520m), "y", "X", names.split(), treated=">").confint()
 """
@@ -37,7 +38,7 @@ import json, sys, time, sattjax as sj
 from speed import peak_bytes
 from common import fit_design
 data, draws, times = sj.simulate(int(sys.argv[1])), int(sys.argv[2]), []
-for _ in range(1 if draws else 3):
+for _ in range(1 if draws else 2 if len(data) > 10**6 else 4):
     start = time.perf_counter()
     fit_design(data).bootstrap(draws) if draws else fit_design(data)
     times.append(time.perf_counter() - start)

@@ -100,7 +100,7 @@ def race(names: list[str], n: int, d: int, rounds: int) -> dict[str, list[dict[s
     for name in names * (1 + rounds):
         if name not in workers:
             workers[name] = subprocess.Popen(
-                [sys.executable, __file__, "--serve", name, "--rows", str(n), "--covariates", str(d)],
+                [sys.executable, __file__, "--serve", name, f"--rows={n}", f"--covariates={d}"],
                 stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, env=environment,
             )  # fmt: skip
         print(file=workers[name].stdin, flush=True)
@@ -119,10 +119,12 @@ def table(names: list[str], options: argparse.Namespace) -> Iterator[list[object
             each = {k: [r["seconds"] / r["draws"] for r in runs[1:]] for k, runs in reports.items()}
             for name, runs in reports.items():
                 ratios = np.array(next(iter(each.values()))) / each[name]
+                warm = float(f"{1e3 * statistics.median(each[name]):.3g}")
                 yield [
                     f"{n:,}", d, f"**{name}**" if name in OURS else name, runs[0]["draws"],
-                    f"{runs[0]['seconds']:.1f}", f"{1e3 * statistics.median(each[name]):.3g}",
-                    f"{np.median(ratios):.2f}", f"{runs[-1]['peak'] / 1e9:.2f}", f"{runs[0]['mean']:.2f}",
+                    f"{runs[0]['seconds']:.1f}", f"{warm:g}",
+                    f"{np.median(ratios):.2f}", f"{runs[-1]['peak'] / 1e9:.2f}",
+                    f"{runs[0]['mean']:.2f}",
                 ]  # fmt: skip
 
 

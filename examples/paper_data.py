@@ -35,7 +35,7 @@ STUDIES = {
         "vshr_islam1994 + partycount + lpop1994 + merkezi + merkezp + subbuyuk + buyuk"
         " + ageshr19 + ageshr60 + sexr + shhs",
         "0.65 (-0.62, 2.13)",
-        "The paper uses one random split, which moves the estimate by about 0.4 from seed to seed.\n"
+        "A single random split moves the estimate by about 0.4 from seed to seed.\n"
         "We average 100, and the two results agree.",
     ),
     "probation": Study(

@@ -62,6 +62,12 @@ def test_files_are_written(run, data, base, tmp_path):
     assert len(table) == base.n_treated and set(table["'=name"]) == {"'=1+1"}
 
 
+def test_names_that_differ_only_in_case_are_taken_with_a_warning(run, base):
+    _, output, errors = run("fit", "data.csv", *MODEL, "--covariates", "X1,x2,x3", "--json")
+    assert json.loads(output)["estimate"] == pytest.approx(base.estimate)
+    assert "no column 'X1', so 'x1' was used" in errors
+
+
 def test_warnings_go_to_standard_error(run):
     status, output, errors = run(
         "fit", "data.csv", *MODEL, "--score-covariates", "x1,x2,x3,x4", "--cutoff", "2.6", "--json"

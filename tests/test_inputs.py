@@ -208,6 +208,13 @@ def test_a_level_only_among_the_treated(data, level):
     assert result.coefficients()["estimate"].isna().any()
 
 
+@pytest.mark.parametrize(("slip", "fault"), [("North.", "look alike"), ("nrth", "a single row")])
+def test_a_mistyped_level(data, slip, fault):
+    data["k"] = np.where(data["q"] == data["q"].min(), slip, REGION)
+    with pytest.warns(sj.DataWarning, match=f"{fault}: '{slip}'"):
+        with_column(data, "k")
+
+
 def test_extreme_scales(data, base):
     data = data.assign(
         x1=1e9 + data["x1"], x2=1e-6 * data["x2"], x3=2000 + data["x3"], y=1e8 + data["y"]

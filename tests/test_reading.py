@@ -115,6 +115,11 @@ def test_broken_files(read, content, message):
         read(content)
 
 
+def test_a_row_of_units(read):
+    with pytest.warns(sj.DataWarning, match="Line 2 has no numbers"):
+        assert read("pay,age\n(euros),years\n1.5,30\n2.5,40\n")["pay"].tolist() == [1.5, 2.5]
+
+
 def test_stray_text_and_long_identifiers_are_kept(read):
     frame = read("a;id\n1,5;90071992547409931\nrefused;90071992547409932\n2,5;\n")
     assert frame["a"].tolist() == [1.5, "refused", 2.5] and frame["id"].nunique() == 2

@@ -17,6 +17,10 @@ _MODEL = (
     "outcome", "score", "treated", "treatment", "method", "split", "repeats", "folds", "weights",
     "cluster", "trim", "seed",
 )  # fmt: skip
+_NAMING = (
+    "outcome", "score", "covariates", "score_covariates", "cutoff", "treatment", "folds", "weights",
+    "cluster", "features",
+)  # fmt: skip
 _READING = ("delimiter", "encoding", "decimal", "header_row", "footer_rows", "sheet", "missing")
 _BOOTSTRAP = ("kind", "batch_size", "dtype", "checkpoint", "progress")
 
@@ -40,6 +44,7 @@ def fit(options: argparse.Namespace, messages: list[str]) -> None:
     _check_unused(options)
     outputs.check_paths(options)
     data = read_table(options.file, **_given(options, _READING)).reset_index(drop=True)
+    _match_case(options, data)
     result = fit_data(
         data,
         covariates=_columns(options.covariates, data),
@@ -114,6 +119,20 @@ def _check_unused(options: argparse.Namespace) -> None:
                 raise DataError(
                     f"--{name.replace('_', '-')} does nothing without {needed}. Add it."
                 )
+
+
+def _match_case(options: argparse.Namespace, data: pd.DataFrame) -> None:
+    """Exports often change the case of names, so take a column that differs in nothing else."""
+
+    def spelling(name: str) -> str:
+        found = [c for c in map(str, data.columns) if c.casefold() == name.strip().casefold()]
+        if len(found) != 1 or found[0] == name.strip():
+            return name
+        warn(f"There is no column {name.strip()!r}, so {found[0]!r} was used.")
+        return found[0]
+
+    for option, text in _given(options, _NAMING).items():
+        setattr(options, option, ",".join(map(spelling, text.split(","))))
 
 
 def _columns(text: str | None, data: pd.DataFrame) -> str | list[str] | None:

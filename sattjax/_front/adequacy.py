@@ -1,5 +1,8 @@
 """Whether validated data can support an estimate, and what the user should know if so."""
 
+import collections
+import unicodedata
+
 import numpy as np
 import pandas as pd
 
@@ -20,7 +23,12 @@ def check_study(study: Study) -> list[str]:
     _check_sizes(study)
     _check_folds(study)
     _check_explained(study)
-    return [*_dropped_columns(study), *_only_treated(study), *_small_sample(study)]
+    return [
+        *_dropped_columns(study),
+        *_only_treated(study),
+        *_odd_levels(study),
+        *_small_sample(study),
+    ]
 
 
 def _is_split(study: Study) -> bool:
@@ -133,6 +141,26 @@ def _only_treated(study: Study) -> list[str]:
         "cannot tell their influence from the effect, so the estimate may include it. "
         "Merge such levels, or leave out their rows."
     ]
+
+
+def _odd_levels(study: Study) -> list[str]:
+    """A slip in typing a label makes a new level, and with it a new dummy."""
+    notes = []
+    for name, levels in {**study.x.terms.levels, **study.z.terms.levels}.items():
+        values = study.columns[name]
+        if not levels or not isinstance(values, pd.Categorical):
+            continue
+        keys = [unicodedata.normalize("NFKC", str(v)).casefold().strip(" .") for v in levels]
+        times = collections.Counter(keys)
+        alike = [level for level, key in zip(levels, keys, strict=True) if times[key] > 1]
+        lone = [levels[i] for i in np.flatnonzero(np.bincount(values.codes) == 1)]
+        if alike or lone:
+            fault = "that look alike" if alike else "with a single row"
+            notes.append(
+                f"{name!r} has levels {fault}: {listing(alike or lone)}. Each gets its own dummy. "
+                "If they are slips of typing, correct them."
+            )
+    return notes
 
 
 def _small_sample(study: Study) -> list[str]:

@@ -35,7 +35,11 @@ def read_delimited(data: bytes, options: Options) -> pd.DataFrame:
     memory.require(8 * len(data), "Reading this file")
     text = _decode(data, options.encoding).lstrip("\ufeff").rstrip("\x1a\x00")
     if "\x00" in text:
-        raise DataError("It is not text, Parquet, Stata, SPSS or Excel. Save it as one of those.")
+        line = text.count("\n", 0, text.index("\x00")) + 1
+        raise DataError(
+            f"Line {line} has a NUL byte, so the file is damaged or is not text. "
+            "Save it again as CSV, Parquet, Stata, SPSS or Excel."
+        )
     delimiter = "\t" if options.delimiter in ("\\t", "tab") else options.delimiter
     if hint := re.match(r'"?sep=(.)"?(?=[\r\n])', text):  # Excel's own note of the delimiter
         delimiter, text = delimiter or hint[1], text[hint.end() :]

@@ -33,7 +33,11 @@ def to_frame(rows: Iterator[Row], options: Options, *, dots_are_decimal: bool) -
     top = list(itertools.islice(rows, 200 + (options.header_row or 0)))
     place = _find_header(top, options.header_row)
     header = top[place][1]
-    lines, cells = _collect(itertools.chain(top[place + 1 :], rows), header)
+    body = top[place + 1 :]
+    figures = [sum(map(looks_numeric, cells)) for _, cells in body[:6]]
+    if len(figures) > 2 and figures[0] == 0 and min(figures[1:]) >= 2:
+        warn(f"Line {body.pop(0)[0]} has no numbers, so it was left out as a row of units.")
+    lines, cells = _collect(itertools.chain(body, rows), header)
     keep = len(lines) - _count_footer(lines, cells, options.footer_rows)
     if keep < 1:
         raise DataError("It has a header but no rows of data.")

@@ -15,6 +15,8 @@ _GAPS = ("NA", "N/A", "n/a", "#N/A", "#NA", ".", "NaN", "nan", "NULL", "<NA>")
 _NUMBER_GAPS = re.compile(
     r"n\.?/?a\.?|nan|null|none|\\n|[-\u2013\u2014?]{1,2}|\.\.|\.[a-z]|#[a-z/0]+[!?]?", re.I
 )
+#: The typeset minus, and the full-width forms of East Asian keyboards.
+_PLAIN_SIGNS = {0x2212: ord("-"), **{0xFEE0 + code: code for code in range(0x21, 0x7F)}}
 _TRUTH = {"true": True, "false": False}
 
 
@@ -101,7 +103,7 @@ class _Column:
 
 def _tidy(cell: str) -> str:
     """Undo a spreadsheet's ways of showing a sign, a currency and a space."""
-    cell = re.sub(r"\s", " ", cell.replace("\u2212", "-"))
+    cell = re.sub(r"\s", " ", cell.translate(_PLAIN_SIGNS))
     cell = re.sub(r'^="(.*)"$|^\'(.*)', r"\1\2", cell)
     cell = re.sub(r"^([-+(]?) ?[$€£¥] ?| ?[$€£¥](?=\)?$)", r"\1", cell)
     return re.sub(r"^\((\d.*)\)$|^(\d[\d.,]*)-$", r"-\1\2", cell)

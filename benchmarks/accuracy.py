@@ -1,6 +1,6 @@
 """Bias, error and coverage of every method and interval on every design, with two peers.
 
-    python benchmarks/accuracy.py [methods] [intervals] [peers] [checks] [--samples 1200]
+    python benchmarks/accuracy.py [methods] [precision] [intervals] [peers] [checks]
 
 rdrobust estimates the effect at the cutoff, so it is run only where the effect is constant.
 """
@@ -24,6 +24,7 @@ from common import Z, describe_machine, fit_design, replicate, show
 N = 3000
 SOUND = ["paper", "paper_cate", "constant", "few_treated", "many_treated", "nonlinear"]
 DESIGNS = [*SOUND, "weak_overlap", "curved"]
+EVERY = [*DESIGNS, "80 clusters", "ties"]
 CONSTANT = ["constant", "few_treated", "many_treated", "weak_overlap", "curved"]
 
 
@@ -94,7 +95,7 @@ def methods(samples: int) -> None:
     }
     rows = (
         [design, *(summarise(functools.partial(f, design), samples) for f in columns.values())]
-        for design in [*DESIGNS, "80 clusters", "ties"]
+        for design in EVERY
     )
     show(f"Bias / n MSE / coverage, n = {N:,}, {samples:,} samples", ["design", *columns], rows)
     trimmed = summarise(
@@ -103,6 +104,18 @@ def methods(samples: int) -> None:
     print(f"weak_overlap, matching, 20 splits, trim=0.01: {trimmed}")
     default = summarise(functools.partial(through_core, "paper"), samples)
     print(f"paper, the default of 100 splits: {default}\n")
+
+
+def precision(samples: int) -> None:
+    """The smooth estimator's n MSE, on more samples, with its Monte-Carlo error."""
+
+    def rows() -> Iterator[list[str]]:
+        for design in ("paper", "constant"):
+            run = functools.partial(through_core, design, method="smooth")
+            squares = N * np.array(replicate(run, 5 * samples))[:, 0] ** 2
+            yield [design, f"{squares.mean():.2f}", f"{squares.std() / len(squares) ** 0.5:.2f}"]
+
+    show(f"smooth, n = {N:,}, {5 * samples:,} samples", ["design", "n MSE", "its error"], rows())
 
 
 def intervals(samples: int) -> None:
@@ -122,7 +135,7 @@ def intervals(samples: int) -> None:
         return [low < data.attrs["att"] < high for low, high in bounds]
 
     def rows() -> Iterator[list[str]]:
-        for design in [*DESIGNS, "80 clusters", "ties"]:
+        for design in EVERY:
             rates = (
                 np.mean(replicate(functools.partial(covers, design, m), samples), 0) for m in names
             )
@@ -191,7 +204,7 @@ def checks(samples: int) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (methods, intervals, peers, checks)}
+    parts = {part.__name__: part for part in (methods, precision, intervals, peers, checks)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--samples", type=int, default=1200)

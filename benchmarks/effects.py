@@ -73,8 +73,10 @@ def measure(design: str, n: int, seed: int) -> Iterator[tuple[float, float, floa
         if learner in ("mlp", "spline"):
             model = fit.ite(learner, residual=not cate, seed=seed)
             effects, seconds = model.effect(rows), time.perf_counter() - start
-            if n <= 10_000:
+            if n <= 5000 or design in OWN:
                 covered = rows["effect"].between(*model.effect_interval(rows)).mean()
+        elif n > 10_000:  # The peers are left out of the largest cases, for time.
+            effects, seconds = np.nan, np.nan
         else:
             effects = peer_effects(learner, data, fit.rows()["residual"].to_numpy(), cate)
             seconds = time.perf_counter() - start
@@ -90,7 +92,10 @@ def table(seeds: int) -> Iterator[list[str]]:
             np.median(found[..., 1], 0),
             found[:, :2, 2].mean(0),
         )
-        cells = [f"{e:.4f} ({s:.1f} s)" for e, s in zip(error, seconds, strict=True)]
+        cells = [
+            "" if np.isnan(e) else f"{e:.4f} ({s:.1f} s)"
+            for e, s in zip(error, seconds, strict=True)
+        ]
         yield [design, f"{n:,}", *cells, *("" if np.isnan(c) else f"{c:.1%}" for c in covered)]
 
 

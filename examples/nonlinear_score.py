@@ -2,7 +2,7 @@
 
     python examples/nonlinear_score.py
 
-The score here is curved in Z. A line leaves that curve in the residual, so matched rows
+The score here has a bend in Z. A line leaves that bend in the residual, so matched rows
 differ in the true confounder and the estimate is biased. The true effect is 1.
 """
 
@@ -28,7 +28,7 @@ def simulate(key: jax.Array, n: int) -> Data:
     """A sample whose score is nonlinear in z."""
     first, second, third = jax.random.split(key, 3)
     z, eta = jax.random.normal(first, (n, 3)), jax.random.uniform(second, (n,), minval=-1)
-    q = 1.5 * jnp.sin(2 * z[:, 1]) + 0.7 * z[:, 2] + eta
+    q = 2 * jnp.abs(z[:, 1]) + z[:, 1] + 0.3 * z[:, 2] - 2 + eta
     y = (q >= 0) + z[:, 0] + 2 * eta + 0.5 * jax.random.normal(third, (n,))
     return Data(y, z[:, :1], z, q)
 
@@ -51,7 +51,7 @@ def match_on(data: Data, residual: jax.Array, features: jax.Array) -> tuple[jax.
 def compare(key: jax.Array) -> dict[str, tuple[jax.Array, jax.Array]]:
     """Both estimates on one sample."""
     sample_key, start_key, training_key = jax.random.split(key, 3)
-    data = simulate(sample_key, 8000)
+    data = simulate(sample_key, 40_000)
     network = core.MLP(3, rngs=nnx.Rngs(start_key))
     network = core.train_network(training_key, network, data.z, data.q, steps=4000).model
     # Refitting the last layer makes the residual orthogonal to the features, as step 1 does.

@@ -81,6 +81,12 @@ def test_a_single_split_has_three_times_that():
     assert_rate(covered, 0.95)
 
 
+def test_a_discrete_score_is_covered_where_differencing_across_its_gaps_dominates():
+    fits = [fit(discrete(20_000, seed)) for seed in range(40)]
+    ratios = np.array([(result.estimate - 1) / result.std_error for result in fits])
+    assert np.mean(ratios**2) == pytest.approx(1, abs=3.3 * np.sqrt(2 / 40))
+
+
 def test_a_wrong_model_is_biased():
     assert study(samples("curved"), "smooth")[1].mean() < 0.1
 

@@ -176,20 +176,22 @@ def test_unknown_code_needs_trust(data, tmp_path):
         "C(x, levels=[0] * 999999)",
         "I(f'{x}')",
         "I(np)",
+        "C(x, eval)",
         "center(x, _state=x)",
         "I(`a` + open('`') + `b`)",
     ],
 )
 def test_the_allow_list_refuses(term):
     try:
-        assert untrusted_part(f"x + {term}")
+        assert untrusted_part(f"x + {term}", ["x", "a", "b"])
     except sj.DataError as error:
         assert "cannot be read" in str(error)
 
 
 def test_the_allow_list_takes_ordinary_formulas():
     usual = "a*b + np.log(`my x` + 1) + I(a**2 / 3) + C(g, contr.treatment('n')):Q('z z') + {a > 2}"
-    assert untrusted_part(f"{usual} + {FORMULA}") is None
+    columns = [*X, "a", "b", "g", "my x", "z z", "region"]
+    assert untrusted_part(f"{usual} + {FORMULA}", columns) is None
 
 
 def test_files_of_format_1_still_open(tmp_path):

@@ -124,4 +124,4 @@ def test_the_public_steps_compose_to_the_unsplit_estimator(data, x64):
     influence = core.influence_values(weight, y, x, z, residual, q >= 0)
     whole = fit(data, split="none")
     assert float(value) == pytest.approx(whole.estimate, abs=1e-9)
-    assert float(core.standard_error(influence)) == pytest.approx(whole.std_error, abs=1e-9)
+    assert float(core.standard_error(influence)) == pytest.approx(whole.std_error, rel=1e-4)

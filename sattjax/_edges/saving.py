@@ -50,8 +50,8 @@ def load(path: archive.PathLike, trusted: bool) -> Analysis | Effects:
         if not isinstance(record, Analysis | Effects):
             raise ValueError(f"it holds a {kind}")
         recipes = _check_fit(record) if isinstance(record, Analysis) else _check_effects(record)
-        for formula in () if trusted else {r.formula for r in recipes if r.formula is not None}:
-            if part := untrusted_part(formula):
+        for recipe in () if trusted else recipes:
+            if recipe.formula and (part := untrusted_part(recipe.formula, recipe.levels)):
                 raise DataError(
                     f"{name!r} has the formula term {part!r}, which is not among the known "
                     "transforms and would run as Python code. If you trust the file's source, "

@@ -119,7 +119,7 @@ def _check_prepared(workspace: Workspace) -> None:
 
 def _estimate(workspace: Workspace) -> Result:
     mean, split_estimates, _ = workspace.estimated
-    inference, model = workspace.infer(mean.outcome_weight), workspace.model
+    inference, model = workspace.infer(mean.outcome_weight, mean.match_weight), workspace.model
     if not np.isfinite([mean.estimate, inference.std_error]).all():
         raise DataError("The estimate is not finite: some values overflow. Rescale the columns.")
     target = np.asarray(workspace.sample.rows.target)

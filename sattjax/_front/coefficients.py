@@ -43,7 +43,7 @@ def _beta(workspace: Workspace) -> np.ndarray:
     rows = np.full((d, 3), np.nan)
     for j in np.flatnonzero(lost < 1e-6 * np.linalg.norm(to_raw, axis=1)):
         weight = to_raw[j] @ undo @ weights
-        found = workspace.infer(weight)
+        found = workspace.infer(weight, 0 if workspace.method == "matching" else None)
         rows[j] = weight @ np.asarray(sample.rows.y), found.std_error, found.degrees_of_freedom
     return rows
 

@@ -3,7 +3,7 @@
 import ast
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from .. import _limits
@@ -80,12 +80,18 @@ def width(parsed: Any, levels: Mapping[str, int], distinct: Mapping[str, int]) -
     return sum(math.prod(one(factor) for factor in term.factors) for term in parsed)
 
 
-def untrusted_part(formula: str) -> str | None:
-    """The first piece of code outside the allow-list of known transforms, if any."""
-    for term in parse(formula):
-        for factor in term.factors:
-            if factor.eval_method.value == "python" and not _allowed(_tree(factor)[0]):
-                return str(factor.expr)
+def untrusted_part(formula: str, columns: Collection[str]) -> str | None:
+    """The first term that goes beyond known transforms of these columns, if any."""
+    for factor in (factor for term in parse(formula) for factor in term.factors):
+        known = all(name in columns for name, _ in _uses(factor))
+        if factor.eval_method.value == "python":
+            tree, aliases = _tree(factor)
+            # Quotes among backticks could be split differently when the term is evaluated.
+            mixed = factor.expr.count("`") != 2 * len(aliases) or "\\" in factor.expr
+            mixed |= any(quote in name for name in aliases.values() for quote in "'\"")
+            known = known and not mixed and _allowed(tree)
+        if not known:
+            return str(factor.expr)
     return None
 
 

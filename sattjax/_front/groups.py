@@ -69,11 +69,12 @@ def _group_table(
         members = matched & (codes == code)
         marked = workspace.store(members)
         if workspace.method == "matching":
-            weight = np.asarray(workspace.match(marked).mean.outcome_weight)
-            weight = weight / weight[marked].sum()
+            mean = workspace.match(marked).mean
+            pair = np.array([mean.outcome_weight, mean.match_weight])
+            weight, match_weight = pair / pair[0, marked].sum()
         else:
-            weight = np.asarray(_smooth_group(workspace.sample, marked))
-        found, units = workspace.infer(weight), study.count_units(members)
+            weight = match_weight = np.asarray(_smooth_group(workspace.sample, marked))
+        found, units = workspace.infer(weight, match_weight), study.count_units(members)
         if units < 2:
             lone.append(label)
             rows.append((weight @ y, np.nan, np.nan, members.sum()))

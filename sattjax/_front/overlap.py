@@ -61,6 +61,8 @@ def judge(study: Study, overlap: Overlap, bias: float, std_error: float) -> str 
     if settings.method == "matching":
         risk = "The estimate may be biased and its interval too narrow."
         remedies.append("compare with method='smooth'")
+        if any(study.x.terms.levels.values()):
+            remedies.append("merge rare levels, which a fold's controls may lack")
     else:
         risk = "For those rows the estimate rests on extending the controls' trend as a line."
     return (

@@ -33,7 +33,7 @@ def placebo(analysis: Analysis) -> Contrast:
         control=workspace.store(below), target=weight * workspace.store(above)
     )
     mean = false.estimated.mean
-    found = false.infer(mean.outcome_weight)
+    found = false.infer(mean.outcome_weight, mean.match_weight)
     return Contrast(
         "placebo", float(mean.estimate), float(found.std_error), float(found.degrees_of_freedom)
     )

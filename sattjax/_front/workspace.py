@@ -131,7 +131,7 @@ class Workspace:
             most = k * largest if resampled else min(k * largest, study.n)
             return Capacity(rows=size_class(math.ceil(min(bound, most)), 256))
         size, controls = len(self.sample.order), int(np.sum(~study.treated))
-        if size > 8192 and controls + 3.5 * math.sqrt(study.n) < 0.6 * size:
+        if size > 8192 and controls + 5.5 * math.sqrt(study.n) < 0.6 * size:
             return Capacity(controls=math.ceil(0.6 * size / n_folds))
         return Capacity()
 
@@ -231,9 +231,14 @@ class Workspace:
         """Each row's weight in the score regressions, relative to an even share."""
         return self.estimated.score_share
 
-    def infer(self, outcome_weight: Any) -> Inference:
-        """Influence values and the standard error of a weighted sum of outcomes."""
-        return runtime.to_numpy(_infer(self.sample, self.model, outcome_weight, self.share))
+    def infer(self, outcome_weight: Any, match_weight: Any = None) -> Inference:
+        """Influence values and the standard error of a weighted sum of outcomes.
+
+        What the outcome weights have beyond ``match_weight`` comes from differencing.
+        """
+        differenced = outcome_weight - (outcome_weight if match_weight is None else match_weight)
+        found = _infer(self.sample, self.model, outcome_weight, self.share, differenced)
+        return runtime.to_numpy(found)
 
 
 def _working(design: Design, size: int) -> np.ndarray:

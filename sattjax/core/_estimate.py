@@ -146,7 +146,9 @@ def estimate_att(
     else:
         model, _, part = fit_unsplit(sample, method)
         lead = ratio(sample.rows.target, jnp.sum(sample.rows.target))
-    inference = infer(sample, model, part.outcome_weight, share)
+    inference = infer(
+        sample, model, part.outcome_weight, share, part.outcome_weight - part.match_weight
+    )
     return Estimate(
         estimate=blank_failed(part.estimate, status),
         std_error=blank_failed(inference.std_error, status),

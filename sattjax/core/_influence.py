@@ -35,12 +35,17 @@ def norm(values: Array) -> Array:
 
 
 def infer(
-    sample: Sample, model: Model, outcome_weight: Array, score_share: Array | float = 1.0
+    sample: Sample,
+    model: Model,
+    outcome_weight: Array,
+    score_share: Array | float = 1.0,
+    differenced: Array | None = None,
 ) -> Inference:
     """psi_i = a_i (u_i - T_i mean u) + (sum_j a_j l'_j Z_j)' (Z'Z)^-1 Z_i eta_i.
 
     The second term is the cost of estimating gamma. The degrees of freedom are
     Satterthwaite's, so intervals widen when a few rows or clusters carry the estimate.
+    ``differenced`` is the part of the outcome weights that comes from differencing.
     """
     rows, clusters = sample.rows, sample.clusters
     lead = jnp.where(model.holds_effect, outcome_weight, 0)
@@ -52,6 +57,12 @@ def infer(
     z = rows.z - mean(rows.z, rows.weight)[None, :]
     pull = dot(model.score.inverse, gram(z, outcome_weight * model.slope))
     influence = direct + score_share * dot(z, pull) * model.score_noise
+    if differenced is not None:
+        # Differencing across a gap in the residuals leaves some of l in beta. That is nothing for
+        # a continuous score, but with a discrete one it is an error of either sign that does
+        # not shrink with n. Its square joins the variance.
+        variance = jnp.sum(unit_sums(influence, clusters) ** 2)
+        influence *= jnp.sqrt(1 + ratio(dot(differenced, model.level) ** 2, variance))
 
     load = unit_sums(jnp.abs(outcome_weight), clusters)
     load = ratio(load, jnp.max(load)) ** 2

@@ -17,7 +17,8 @@ class Model(NamedTuple):
 
     score: ScoreLine
     residual: Array
-    #: The slope of the outcome's spline in the residual.
+    #: The outcome's spline in the residual, and its slope.
+    level: Array
     slope: Array
     #: The outcome less its fit. At a treated row this holds the effect, unless that was fitted.
     error: Array
@@ -57,7 +58,7 @@ def describe(sample: Sample, score: ScoreLine, fit: Regression) -> Model:
         residual, rows.weight, score.inverse, sample.clusters, lambda z: z - centre[None, :], rows.z
     )
     holds_effect = (rows.target > 0) & (fit.weight == 0)
-    return Model(score, residual, slope, error, noise, score_noise, holds_effect)
+    return Model(score, residual, level, slope, error, noise, score_noise, holds_effect)
 
 
 def control_model(sample: Sample) -> tuple[Model, Regression]:

@@ -131,7 +131,8 @@ def influence_values(
 
     ``jax.grad`` of the estimate in y gives ``outcome_weight``. ``z`` is what the fitted
     score is linear in: the covariates, or a network's last hidden layer. Data that
-    ``estimate_att`` would refuse give NaN.
+    ``estimate_att`` would refuse give NaN. Unlike it, this does not allow for differencing
+    across the gaps of a discrete residual.
     """
     sample = prepare(y, x, z, residual, weights=weights, treated=treated, clusters=clusters)
     model = describe(sample, fit_score(sample)[0], fit_controls(sample, sample.rows.q))

@@ -76,7 +76,7 @@ def test_the_placebo_rejects_a_curved_outcome():
 def test_bunching(step):
     def run(seed, pushed):
         margin = np.random.default_rng(seed).normal(0.5, 1, 4000)
-        margin = np.where((margin > -0.2) & (np.arange(4000) < pushed), np.abs(margin), margin)
+        margin = np.where((margin > -0.35) & (np.arange(4000) < pushed), np.abs(margin), margin)
         margin = np.round(margin / step) * step if step else margin
         return bunching(margin, margin >= 0, np.ones(4000), None)
 

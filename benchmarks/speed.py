@@ -17,6 +17,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -70,9 +71,11 @@ def set_up(name: str, n: int, d: int) -> tuple[Callable[[], Any], int]:
 
 def peak_bytes() -> int:
     """This process's peak, plus what its children hold."""
-    own = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
+    status = Path("/proc/self/status")
+    if status.exists():  # On Linux, getrusage would report the parent's peak if that was higher.
+        own = 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    else:
+        own = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return own + sum(child.memory_info().rss for child in psutil.Process().children())
 
 

@@ -11,7 +11,7 @@ import pytest
 from sattjax import core
 from sattjax._front import bootstrap, devices
 from sattjax.core._bootstrap import fill_urn
-from sattjax.core._ties import Ties
+from sattjax.core._shortcuts import Shortcuts
 
 from helpers import arrays, finish, start_python
 
@@ -102,7 +102,7 @@ def test_the_sharded_loops_lower_for_cuda(x64):
     n, rest = 200_000, (np.zeros(2, np.uint32), np.zeros(1, np.int32), np.int32(1))
     shapes = [jax.ShapeDtypeStruct(shape, float) for shape in [(n,), (n, 3), (n, 4), (n,)]]
     urn = jax.eval_shape(lambda *columns: fill_urn(core.prepare(*columns)), *shapes)
-    draw = bootstrap.PairsDraw("matching", "crossfit", 1, core.Capacity(), Ties.ANY)
+    draw = bootstrap.PairsDraw("matching", "crossfit", 1, core.Capacity(), Shortcuts(plain=True))
     check_cuda(devices.sharded(draw, 16, mesh).__wrapped__, urn, *rest)
     check_cuda(
         devices.sharded(bootstrap.wild_noise, 16, mesh).__wrapped__, shapes[0], *rest, sorts=False

@@ -116,12 +116,13 @@ def test_the_public_steps_compose_to_the_unsplit_estimator(data, x64):
     y, x, z, q = arrays(data)
     residual = core.score_regression(z, q).residual
 
-    def estimate(y):
-        beta = core.difference_regression(y, x, residual, q < 0)
+    def estimate(y, differenced):
+        beta = core.difference_regression(differenced, x, residual, q < 0)
         return core.match_residuals(y - x @ beta, residual, q >= 0).estimate
 
-    value, weight = quick_jit(jax.value_and_grad(estimate))(y)
-    influence = core.influence_values(weight, y, x, z, residual, q >= 0)
+    value, (matched, through_beta) = quick_jit(jax.value_and_grad(estimate, (0, 1)))(y, y)
+    weight = matched + through_beta
+    influence = core.influence_values(weight, y, x, z, residual, q >= 0, match_weight=matched)
     whole = fit(data, split="none")
     assert float(value) == pytest.approx(whole.estimate, abs=1e-9)
-    assert float(core.standard_error(influence)) == pytest.approx(whole.std_error, rel=1e-4)
+    assert float(core.standard_error(influence)) == pytest.approx(whole.std_error, abs=1e-9)

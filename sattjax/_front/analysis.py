@@ -86,7 +86,7 @@ def analyse(
     table = Table(data)
     study, notes = read_study(table, settings, covariates, score_covariates, folds)
     notes += check_study(study)
-    workspace = Workspace.of(study)
+    workspace = Workspace.of(study, ahead=True)
     _check_prepared(workspace)
     result = _estimate(workspace)
     notes += _cutoff_note(study, result)

@@ -15,8 +15,8 @@ from .. import _limits
 from .._errors import DataError, check_choice, check_count, check_seed, warn
 from ..core import Capacity
 from ..core._bootstrap import Urn, fill_urn, pairs_draw, wild_draw
-from ..core._ties import Ties
-from . import devices, memory, runtime
+from ..core._shortcuts import Shortcuts
+from . import devices, memory, runtime, tuning
 from .analysis import Analysis
 
 _SAVE_EVERY = 1.0
@@ -72,11 +72,11 @@ class PairsDraw:
     split: str
     repeats: int
     capacity: Capacity
-    ties: Ties
+    shortcuts: Shortcuts
 
     def __call__(self, key: Array, urn: Urn) -> Array:
         options = self.method, self.split, self.repeats, self.capacity
-        return pairs_draw(key, urn, *options, self.ties).estimate
+        return pairs_draw(key, urn, *options, self.shortcuts).estimate
 
 
 def wild_noise(key: Array, influence: Array) -> Array:
@@ -120,16 +120,20 @@ def _set_up(
     analysis: Analysis, job: Job, draws: int, batch_size: int | None
 ) -> tuple[devices.Draw, Any, float, devices.Plan]:
     workspace, width = analysis.workspace, analysis.study.width
-    size = len(workspace.sample.order)
+    size, tied = workspace.size, bool(workspace.sample.tied)
     if job.kind == "wild":
         influence = workspace.unit_sums(workspace.store(analysis.result.influence))
         plan = devices.plan(16 * len(influence), 1e-5 + 2e-9 * len(influence), draws, batch_size)
         return wild_noise, influence.astype(job.dtype), analysis.result.estimate, plan
     seconds = 3e-4 + size * job.repeats * (1e-7 + 1e-8 * width + 3e-11 * width**2)
     plan = devices.plan(memory.pass_bytes(size, width), seconds, draws, batch_size)
-    capacity = workspace.capacity(resampled=True) if workspace.method == "matching" else Capacity()
-    ties = workspace.ties(Ties.RARE if plan.lanes == 1 else Ties.ANY)
-    draw = PairsDraw(workspace.method, workspace.split, job.repeats, capacity, ties)
+    draw = PairsDraw(
+        workspace.method,
+        workspace.split,
+        job.repeats,
+        tuning.capacity(analysis.study, workspace.split, resampled=True),
+        tuning.draw_shortcuts(analysis.study, tied=tied, batched=plan.lanes > 1),
+    )
     if job.dtype not in analysis.urns:
         analysis.urns[job.dtype] = _urn(workspace.sample, dtype=job.dtype)
     return draw, analysis.urns[job.dtype], 0.0, plan

@@ -50,8 +50,7 @@ def _beta(workspace: Workspace) -> np.ndarray:
 
 def _gamma(workspace: Workspace) -> np.ndarray:
     study, model, sample = workspace.study, workspace.model, workspace.sample
-    weight, z = np.asarray(sample.rows.weight), np.asarray(sample.rows.z)
-    z = z - np.average(z, axis=0, weights=weight)
+    weight, z = np.asarray(sample.rows.weight), workspace.centred_z()
     to_raw = study.z.reporting() @ np.asarray(sample.z_basis.matrix)
     centre = np.average(study.z.values, axis=0, weights=study.weight)[study.z.kept]
     slopes = to_raw @ model.score.gamma

@@ -6,7 +6,7 @@ import psutil
 
 from .._errors import DataError
 
-#: A container's limit and its use, under control groups version 2 and version 1.
+#: A container's limit, under control groups version 2 and version 1.
 _CONTROL_GROUPS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 

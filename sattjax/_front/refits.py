@@ -70,7 +70,7 @@ def most_influential(analysis: Analysis, k: int) -> pd.DataFrame:
     places = np.union1d(np.argsort(-size)[: 2 * k + 5], np.argsort(-heavy)[: k // 2 + 2])
 
     def without(place: int) -> float:
-        keep = np.arange(len(workspace.sample.order)) != place
+        keep = np.arange(workspace.size) != place
         smaller = workspace.with_rows(
             **{
                 name: np.asarray(getattr(rows, name)) * keep

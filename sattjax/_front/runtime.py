@@ -6,8 +6,8 @@ import functools
 import math
 import os
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, TypeVar
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from typing import Any, Generic, TypeVar
 
 import jax
 import numpy as np
@@ -27,8 +27,10 @@ _BASE: dict[str, Any] = {
 _ONE_THREAD = "cpu-parallel-task-assigner"
 #: Some versions of XLA drop the core's optimisation barriers in this pass, before they act.
 _KEEP_BARRIERS = "cse_barrier_expander"
+#: Without this pass a sum of products is one vector loop, not several stored arrays.
+_WHOLE_SUMS = "tree_reduction_rewriter"
 _OPTIONS: dict[str, dict[str, Any]] = {
-    "hot": {**_BASE, "xla_disable_hlo_passes": f"{_ONE_THREAD},{_KEEP_BARRIERS}"},
+    "hot": {**_BASE, "xla_disable_hlo_passes": f"{_ONE_THREAD},{_KEEP_BARRIERS},{_WHOLE_SUMS}"},
     # For a call that runs alone. Loops are divided by output, so the sums are still the same.
     "alone": _BASE,
     # About half the time to compile and twice the time to run.
@@ -36,10 +38,11 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         **_BASE,
         "xla_backend_optimization_level": 0,
         "xla_cpu_use_fusion_emitters": False,
-        "xla_disable_hlo_passes": f"{_ONE_THREAD},tree_reduction_rewriter,reduce-window-rewriter",
+        "xla_disable_hlo_passes": f"{_ONE_THREAD},{_WHOLE_SUMS},reduce-window-rewriter",
     },
 }
-_SMALL = 4096
+#: Up to this many rows, compiling takes far longer than running.
+SMALL = 4096
 
 
 @contextlib.contextmanager
@@ -69,31 +72,46 @@ def compiler_options(mode: str = "hot") -> dict[str, Any]:
     return options
 
 
-def compiled(
-    *static: str, small: str = "quick", large: str = "hot"
-) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """Like ``jax.jit``, but always run in our scope, and waited for.
+class Compiled(Generic[T]):
+    """Like ``jax.jit``, but always run in our scope, and waited for."""
 
-    ``small`` and ``large`` name the compiler options for each size of data, which is
-    read from the first argument. On small data, compiling takes far longer than running.
-    """
-
-    def decorate(function: Callable[..., T]) -> Callable[..., T]:
+    def __init__(
+        self, function: Callable[..., T], static: tuple[str, ...], small: str, large: str
+    ) -> None:
         @functools.cache
-        def jitted(mode: str) -> Callable[..., T]:
-            options = compiler_options(mode)
+        def jitted(is_small: bool) -> Any:
+            options = compiler_options(small if is_small else large)
             return jax.jit(function, static_argnames=static, compiler_options=options)
 
-        @functools.wraps(function)
-        def call(*args: Any, **kwargs: Any) -> T:
-            mode = small if len(jax.tree.leaves(args[0])[0]) <= _SMALL else large
-            with scope():
-                result: T = jax.block_until_ready(jitted(mode)(*args, **kwargs))
-                return result
+        self._for = lambda args: jitted(jax.tree.leaves(args[0])[0].shape[0] <= SMALL)
 
-        return call
+    def __call__(self, *args: Any, **kwargs: Any) -> T:
+        with scope():
+            result: T = jax.block_until_ready(self._for(args)(*args, **kwargs))
+            return result
 
-    return decorate
+    def outline(self, *args: Any, **kwargs: Any) -> T:
+        """The result with a shape and a type in place of each array. Nothing runs."""
+        with scope():
+            result: T = self._for(args).eval_shape(*args, **kwargs)
+            return result
+
+    def ahead(self, pool: Executor, *args: Any, **kwargs: Any) -> Future[Any]:
+        """Trace now, which holds Python's lock, and compile in the pool. Outlines will do."""
+        with scope():
+            lowered = self._for(args).lower(*args, **kwargs)
+        return pool.submit(scope()(lowered.compile))
+
+
+def compiled(
+    *static: str, small: str = "quick", large: str = "hot"
+) -> Callable[[Callable[..., T]], Compiled[T]]:
+    """Make a function ``Compiled``.
+
+    ``small`` and ``large`` name the compiler options for each size of data, which is
+    read from the first argument.
+    """
+    return lambda function: Compiled(function, static, small, large)
 
 
 def to_numpy(tree: T) -> T:

@@ -1,37 +1,32 @@
-"""A study on the device, with the compiled passes that every result is made from."""
+"""A study on the device, and the runs over its splits that every result is made from."""
 
 import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Hashable, Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
+from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array
 
 from .._errors import DataError
-from ..core import Capacity, Sample, Status, prepare
-from ..core._algorithm import ROTATIONS, fold_count
-from ..core._averaging import Linear, Sums, split_folds, sum_splits
-from ..core._estimate import default_repeats, fit_unsplit
+from ..core import Capacity, Sample, Status
+from ..core._algorithm import ROTATIONS
+from ..core._averaging import Linear, Sums
+from ..core._estimate import default_repeats
 from ..core._folds import Folds
-from ..core._influence import Inference, infer
+from ..core._influence import Inference
 from ..core._ordering import LARGE
-from ..core._outcome import Model, control_model
+from ..core._outcome import Model
 from ..core._splits import Listed
-from ..core._ties import Ties
-from . import memory, runtime
+from . import memory, passes, runtime, tuning
 from .design import Design
-from .runtime import compiled, pad, size_class
+from .runtime import pad, size_class
 from .study import Study
 
-T = TypeVar("T")
-#: Above this many rows, saving memory matters more than overlapping two compilations.
-_ROOMY = 2_000_000
-#: The most splits in one call.
-_SLOTS = 64
+#: The kinds of fit that have been compiled ahead. Doing it again would only waste time.
+_SEEN: set[Hashable] = set()
 
 
 class Pass(NamedTuple):
@@ -51,25 +46,28 @@ class Workspace:
     method: str
 
     @classmethod
-    def of(cls, study: Study) -> "Workspace":
-        """Pad the study to its size class and prepare it."""
+    def of(cls, study: Study, *, ahead: bool = False) -> "Workspace":
+        """Pad the study to its size class and prepare it; ``ahead`` also compiles the fit."""
         size, settings = size_class(study.n), study.settings
         needed = memory.sample_bytes(size, study.width) + memory.pass_bytes(size, study.width)
         job = f"A fit on {study.n:,} rows and {study.width:,} covariate columns"
         memory.require(needed, job)
         memory.require(needed, job, runtime.device_memory())
-        x = _working(study.x, size)
-        sample = _prepare(
+        arrays = (
             pad(study.y, size),
-            x,
-            x if study.z is study.x else _working(study.z, size),
+            _working(study.x, size),
+            None if study.z is study.x else _working(study.z, size),
             pad(study.margin, size),
             pad(study.weight, size),
             pad(study.treated, size),
             None if study.clusters is None else pad(study.clusters, size),
             settings.trim,
-            n_clusters=None if study.n_clusters is None else size_class(study.n_clusters, 128),
         )
+        slots = None if study.n_clusters is None else size_class(study.n_clusters, 128)
+        if ahead:
+            sample = _prepare_and_compile(study, arrays, slots)
+        else:
+            sample = passes.prepare(*arrays, n_clusters=slots)
         for basis in (sample.x_basis, sample.z_basis):
             if not np.asarray(basis.matrix).any(axis=0).all():
                 raise DataError(
@@ -78,10 +76,27 @@ class Workspace:
                 )
         return cls(study, sample, settings.method)
 
+    def compile_ahead(self, pool: Executor) -> None:
+        """Start compiling what the fit will call. The sample may be an outline."""
+        # Large data compile by whether rows repeat, which is unlikely if these scores do not.
+        scores = self.study.margin[:10_000]
+        if self.method == "matching" and (self.study.n < LARGE or len(set(scores)) == len(scores)):
+            ahead = functools.partial(passes.sum_splits.ahead, pool)
+            self._over_splits(ahead, None, tied=False)(0, 0)
+        passes.unsplit.ahead(pool, self.sample, method=self.method)
+        model, _ = passes.unsplit.outline(self.sample, method=self.method)
+        row = self.sample.rows.y
+        passes.infer.ahead(pool, self.sample, model, row, row if self._uneven else np.ones(()), row)
+
     def with_rows(self, method: str | None = None, **changes: Any) -> "Workspace":
         """The same folds with other roles for the rows, or another method."""
         sample = self.sample._replace(rows=self.sample.rows._replace(**changes))
         return Workspace(self.study, sample, method or self.method)
+
+    @property
+    def size(self) -> int:
+        """The number of rows with the padding."""
+        return self.sample.order.shape[0]
 
     @functools.cached_property
     def order(self) -> np.ndarray:
@@ -97,7 +112,7 @@ class Workspace:
 
     def store(self, values: np.ndarray) -> np.ndarray:
         """The user's values in stored order."""
-        return pad(values[self.order], len(self.sample.order))
+        return pad(values[self.order], self.size)
 
     def unit_sums(self, values: Any) -> np.ndarray:
         """Stored values summed by cluster, where there are clusters."""
@@ -118,46 +133,38 @@ class Workspace:
             return 1
         return self.study.settings.repeats or default_repeats(self.study.n, self.split)
 
-    def capacity(self, *, resampled: bool = False) -> Capacity:
-        """Bounds on the folds that fail with a chance below 1e-9, in few sizes."""
-        study, n_folds = self.study, fold_count(self.split)
-        if study.folds is not None and not resampled:
-            return Capacity(rows=size_class(int(np.bincount(study.folds).max()), 256))
-        if study.clusters is not None:
-            sizes = np.bincount(study.clusters)
-            k, largest = math.ceil(len(sizes) / n_folds), int(sizes.max())
-            # Bernstein's inequality, plus one cluster for each stratum's remainder.
-            bound = k * sizes.mean() + math.sqrt(44 * k * sizes.var()) + 18 * largest
-            most = k * largest if resampled else min(k * largest, study.n)
-            return Capacity(rows=size_class(math.ceil(min(bound, most)), 256))
-        size, controls = len(self.sample.order), int(np.sum(~study.treated))
-        if size > 8192 and controls + 5.5 * math.sqrt(study.n) < 0.6 * size:
-            return Capacity(controls=math.ceil(0.6 * size / n_folds))
-        return Capacity()
+    @functools.cached_property
+    def capacity(self) -> Capacity:
+        """Bounds on the folds of a split."""
+        return tuning.capacity(self.study, self.split, resampled=False)
 
-    def ties(self, otherwise: Ties) -> Ties:
-        """Large data with no repeated row are continuous, and skip the sharing of ties.
-
-        Small data can have different rows that tie exactly, and gain little by skipping.
-        """
-        return Ties.NONE if self.study.n >= LARGE and not self.sample.tied else otherwise
+    def centred_z(self) -> np.ndarray:
+        """Whitened z less its weighted mean, shape (rows, columns)."""
+        z = np.asarray(self.sample.rows.z).T
+        return np.asarray(z - np.average(z, axis=0, weights=np.asarray(self.sample.rows.weight)))
 
     @property
     def _labels(self) -> np.ndarray | None:
         folds = self.study.folds
-        return None if folds is None or self.split == "none" else pad(folds, len(self.sample.order))
+        return None if folds is None or self.split == "none" else pad(folds, self.size)
+
+    @property
+    def _uneven(self) -> bool:
+        return self.split == "single" or self._labels is not None
 
     def _threads(self) -> int:
-        return runtime.workers(memory.pass_bytes(len(self.sample.order), self.study.width))
+        return runtime.workers(memory.pass_bytes(self.size, self.study.width))
 
     def mean_by_row(self, function: Callable[..., Listed], *args: Any) -> np.ndarray:
         """The mean of ``function(sample, folds, roles, *args, capacity=)`` over all rotations."""
-        sample, capacity, labels = self.sample, self.capacity(), self._labels
+        sample, capacity, labels = self.sample, self.capacity, self._labels
         words, turns = runtime.seed_words(self.study.settings.seed), np.array(ROTATIONS[self.split])
 
         def rotations() -> Iterator[tuple[Folds, np.ndarray]]:
             for index in np.arange(self.repeats):
-                folds = _folds(sample, words, index, labels, split=self.split, capacity=capacity)
+                folds = passes.split_folds(
+                    sample, words, index, labels, split=self.split, capacity=capacity
+                )
                 yield from ((folds, roles) for roles in turns)
 
         def one(rotation: tuple[Folds, np.ndarray]) -> Listed:
@@ -172,20 +179,30 @@ class Workspace:
             total[rows] += values
         return total[:-1] / (self.repeats * len(turns))
 
+    def _over_splits(
+        self, function: Callable[..., Any], emphasis: np.ndarray | None, *, tied: bool
+    ) -> Callable[[int, int], Any]:
+        """``function`` with the arguments of ``sum_splits``, but for the first split and count."""
+        words = runtime.seed_words(self.study.settings.seed)
+        marked = np.ones(self.size, bool) if emphasis is None else emphasis
+        return functools.partial(
+            function, self.sample, words, self._labels, marked, split=self.split,
+            capacity=self.capacity, shortcuts=tuning.split_shortcuts(self.study, tied=tied),
+        )  # fmt: skip
+
     def match(self, emphasis: np.ndarray | None = None) -> Pass:
         """Algorithm 1 on every split, counting the treated rows marked by ``emphasis``."""
-        marked = np.ones(len(self.sample.order), bool) if emphasis is None else emphasis
-        fixed = self.sample, runtime.seed_words(self.study.settings.seed), self._labels, marked
-        static = {"split": self.split, "capacity": self.capacity(), "ties": self.ties(Ties.ANY)}
+        add_up = self._over_splits(passes.sum_splits, emphasis, tied=bool(self.sample.tied))
 
         def run(splits: range) -> Sums:
-            sums = runtime.to_numpy(_sum_splits(*fixed, splits.start, len(splits), **static))
+            sums: Sums = runtime.to_numpy(add_up(splits.start, len(splits)))
             if sums.status:
                 raise DataError(Status(int(sums.status)).message)
             return sums._replace(estimates=sums.estimates[: len(splits)])
 
-        # One long call for each core: fresh working memory costs as much as a third of a split.
-        each, every = min(math.ceil(self.repeats / runtime.workers()), _SLOTS), range(self.repeats)
+        # Fresh working memory costs a third of a split, so a call runs several. How many
+        # does not depend on the cores, or the last bits of the sums would.
+        each, every = min(max(2, math.ceil(self.repeats / 16)), passes.SLOTS), range(self.repeats)
         if self.repeats > each:
             run(range(0))  # Compile once, before the threads start.
         calls = runtime.in_order(run, (every[i : i + each] for i in every[::each]), self._threads())
@@ -204,7 +221,7 @@ class Workspace:
     @functools.cached_property
     def unsplit(self) -> tuple[Model, Linear | None]:
         """The outcome model and, for the regression methods, the estimate that comes with it."""
-        return runtime.to_numpy(_unsplit(self.sample, method=self.method))
+        return runtime.to_numpy(passes.unsplit(self.sample, method=self.method))
 
     @property
     def model(self) -> Model:
@@ -218,10 +235,10 @@ class Workspace:
             part = self.unsplit[1]
             assert part is not None
             return Pass(part, np.array([part.estimate]), np.ones(()))
-        if self.study.n > _ROOMY:
+        if self._threads() == 1:
             return self.match()
         with ThreadPoolExecutor(1) as pool:
-            model = pool.submit(lambda: self.model)  # The two compile side by side.
+            model = pool.submit(lambda: self.model)
             result = self.match()
             model.result()
         return result
@@ -229,7 +246,7 @@ class Workspace:
     @property
     def share(self) -> np.ndarray:
         """Each row's weight in the score regressions, relative to an even share."""
-        return self.estimated.score_share
+        return self.estimated.score_share if self._uneven else np.ones(())
 
     def infer(self, outcome_weight: Any, match_weight: Any = None) -> Inference:
         """Influence values and the standard error of a weighted sum of outcomes.
@@ -237,48 +254,27 @@ class Workspace:
         What the outcome weights have beyond ``match_weight`` comes from differencing.
         """
         differenced = outcome_weight - (outcome_weight if match_weight is None else match_weight)
-        found = _infer(self.sample, self.model, outcome_weight, self.share, differenced)
+        found = passes.infer(self.sample, self.model, outcome_weight, self.share, differenced)
         return runtime.to_numpy(found)
+
+
+def _prepare_and_compile(study: Study, arrays: tuple[Any, ...], slots: int | None) -> Sample:
+    """Compiling takes most of a first fit, and the passes can do it side by side."""
+    kind = (*map(np.shape, arrays), slots, study.settings.method, study.settings.split)
+    if kind in _SEEN:
+        return passes.prepare(*arrays, n_clusters=slots)
+    _SEEN.add(kind)
+    with ThreadPoolExecutor(4) as pool:
+        ready = passes.prepare.ahead(pool, *arrays, n_clusters=slots)
+        outline = passes.prepare.outline(*arrays, n_clusters=slots)
+        Workspace(study, outline, study.settings.method).compile_ahead(pool)
+        ready.result()
+        return passes.prepare(*arrays, n_clusters=slots)
 
 
 def _working(design: Design, size: int) -> np.ndarray:
     padded = runtime.zeros((size, len(design.working)), np.float64)
-    for place, column in enumerate(design.working):
-        padded[: len(design.values), place] = design.values[:, column]
+    for start in range(0, len(design.values), 4096):  # In blocks, which stay in the cache.
+        block = design.values[start : start + 4096, design.working]
+        padded[start : start + len(block)] = block
     return padded
-
-
-@compiled("n_clusters", large="alone")
-def _prepare(*arrays: Any, n_clusters: int | None) -> Sample:
-    y, x, z, q, weights, treated, clusters, trim = arrays
-    return prepare(
-        y, x, z, q, 0.0, weights, treated=treated, clusters=clusters, n_clusters=n_clusters,
-        trim=trim,
-    )  # fmt: skip
-
-
-@compiled("split", "capacity")
-def _folds(
-    sample: Sample, words: Array, index: Array, labels: Array | None, split: str, capacity: Capacity
-) -> Folds:
-    return split_folds(runtime.as_key(words), index, sample, labels, split, capacity)
-
-
-@compiled("split", "capacity", "ties")
-def _sum_splits(
-    sample: Sample, words: Array, *rest: Any, split: str, capacity: Capacity, ties: Ties
-) -> Sums:
-    labels, emphasis, first, count = rest
-    key = runtime.as_key(words)
-    return sum_splits(key, sample, labels, emphasis, first, count, _SLOTS, split, capacity, ties)
-
-
-@compiled("method")
-def _unsplit(sample: Sample, method: str) -> tuple[Model, Linear | None]:
-    if method == "matching":
-        return control_model(sample)[0], None
-    model, _, part = fit_unsplit(sample, method)
-    return model, part
-
-
-_infer = compiled(large="alone")(infer)

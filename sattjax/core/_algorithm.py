@@ -2,19 +2,23 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ._blocks import map_rows
 from ._differencing import regress_differences
 from ._folds import Capacity, Folds
-from ._linalg import combine, dot, ratio
+from ._linalg import combine, dot, line_products, ratio
 from ._matching import match_nearest
 from ._sample import Sample
-from ._score import regress_score, score_table
+from ._score import ScoreLine, score_table, solve_score
+from ._shortcuts import NO_SHORTCUTS, Shortcuts, Ties
 from ._sorting import Ordering, count, sort_by_residual, take
 from ._status import Status, unless
-from ._ties import Ties
 
+#: Rows of each fold gathered at a time: few enough to stay in a core's cache.
+_BLOCK = 2048
 #: For each kind of split, the folds that fit the score, difference and match in each rotation.
 ROTATIONS = {
     "crossfit": ((0, 1, 2), (1, 2, 0), (2, 0, 1)),
@@ -41,48 +45,84 @@ class Rotation(NamedTuple):
     status: Array
 
 
-def fold_residual(sample: Sample, first: Array) -> Array:
-    """Step 1: every row's residual, from the score regression on the rows ``first``."""
+def fold_lines(sample: Sample, folds: Array, shortcuts: Shortcuts = NO_SHORTCUTS) -> ScoreLine:
+    """Step 1: the score regression on each line of row numbers in ``folds``, stacked."""
     z, q, weight = lax.stop_gradient((sample.rows.z, sample.rows.q, sample.rows.weight))
-    weight = jnp.where(first >= 0, take(weight, first), 0)
-    line = regress_score(score_table(take(z, first), take(q, first), weight), sample.z_basis.metric)
-    # A product is stored once, where XLA would repeat a sum in each gather that reads it.
+
+    def moments(rows: Array) -> Array:
+        share = jnp.where(rows >= 0, 1 if shortcuts.plain else take(weight, rows), 0)
+        picked = z.at[:, rows].get(mode="clip", wrap_negative_indices=False)
+        table = score_table(picked, take(q, rows), share.astype(q.dtype))
+        if shortcuts.native:
+            return line_products(lax.optimization_barrier(table))
+        return dot(table, table.T)
+
+    if shortcuts.native:
+        # The folds take turns, so in large data, where they are sorted, they share each read.
+        steps = -(-folds.shape[1] // _BLOCK)
+        padded = jnp.pad(folds, ((0, 0), (0, -folds.shape[1] % steps)), constant_values=-1)
+        blocks = (
+            padded.reshape(len(folds), steps, -1).swapaxes(0, 1).reshape(steps * len(folds), -1)
+        )
+        sums = lax.map(moments, blocks).reshape(steps, len(folds), len(z) + 2, -1).sum(axis=0)
+    else:
+        sums = lax.map(moments, folds)
+    return jax.vmap(solve_score, (0, None))(sums, sample.z_basis.metric)
+
+
+def fold_residual(sample: Sample, lines: ScoreLine, fold: Array | int) -> Array:
+    """Every row's residual from one fold's regression."""
+    z, q = lax.stop_gradient((sample.rows.z, sample.rows.q))
+    line = jax.tree.map(lambda part: part[fold], lines)
     # Only float64 has the slack for a product's rounding, which can differ between equal rows.
-    fitted = dot(z, line.gamma) if z.dtype == jnp.float64 else combine(z, line.gamma)
+    fitted = dot(line.gamma, z) if z.dtype == jnp.float64 else combine(z.T, line.gamma)
     return q - line.intercept - fitted
 
 
 def sort_folds(
-    sample: Sample, folds: Folds, roles: Array, capacity: Capacity, second: Array, third: Array
+    sample: Sample,
+    folds: Folds,
+    roles: Array,
+    residual: Array,
+    capacity: Capacity,
+    shortcuts: Shortcuts = NO_SHORTCUTS,
 ) -> Rotation:
-    """Sort the two folds, given the residuals of their rows.
+    """Sort the second and third folds by the residual.
 
     Controls come first in a fold, so only the first ``capacity.controls`` are differenced.
     """
-    n, head = len(sample.order), slice(capacity.controls)
-    b, c = folds.rows[roles[1]], folds.rows[roles[2]]
-    b_controls, c_controls = ((rows >= 0) & take(sample.rows.control, rows) for rows in (b, c))
+
+    def controls(rows: Array) -> Array:
+        flags = rows < sample.strata[0] if shortcuts.plain else take(sample.rows.control, rows)
+        return (rows >= 0) & flags
+
+    def ordered(rows: Array, present: Array, marked: Array) -> Ordering:
+        rows, n = jnp.maximum(rows, 0), len(residual)
+        values = lax.optimization_barrier(take(residual, rows))
+        return sort_by_residual(values, present, marked, rows, n, native=shortcuts.native)
+
+    b, c, head = folds.rows[roles[1]], folds.rows[roles[2]], slice(capacity.controls)
+    b_controls, c_controls = controls(b), controls(c)
     used = b_controls[head]
-    differenced = sort_by_residual(second, used, used, jnp.maximum(b[head], 0), n)
-    matched = sort_by_residual(third, c >= 0, ~c_controls, jnp.maximum(c, 0), n)
-    weight = jnp.where(matched.present, take(sample.rows.target, matched.row), 0)
+    differenced, matched = ordered(b[head], used, used), ordered(c, c >= 0, ~c_controls)
+    target = matched.marked if shortcuts.plain else take(sample.rows.target, matched.row)
+    weight = jnp.where(matched.present, target.astype(residual.dtype), 0)
     total = jnp.sum(weight)
     filled = (folds.rows[roles[0], 0] >= 0) & (count(used) >= 2) & (count(c_controls) >= 1)
     status = jnp.maximum(
         unless(filled & (total > 0), Status.EMPTY_FOLD),
         unless(count(b_controls) == count(used), Status.OVER_CAPACITY),
     )
-    return Rotation(differenced, matched, ratio(weight, total), jnp.maximum(status, folds.status))
+    share = weight * ratio(jnp.ones_like(total), total)
+    return Rotation(differenced, matched, share, jnp.maximum(status, folds.status))
 
 
 def arrange(
     sample: Sample, folds: Folds, roles: Array, capacity: Capacity
 ) -> tuple[Rotation, Array]:
-    """Everything that precedes the outcome, and the residuals that it rests on."""
-    residual = fold_residual(sample, folds.rows[roles[0]])
-    second = take(residual, folds.rows[roles[1], : capacity.controls])
-    third = take(residual, folds.rows[roles[2]])
-    return sort_folds(sample, folds, roles, capacity, second, third), residual
+    """Everything in one rotation that precedes the outcome, and the residuals that it rests on."""
+    residual = fold_residual(sample, fold_lines(sample, folds.rows[roles[:1]]), 0)
+    return sort_folds(sample, folds, roles, residual, capacity), residual
 
 
 def difference_and_match(
@@ -90,9 +130,12 @@ def difference_and_match(
 ) -> tuple[Array, Array]:
     """Steps 2 and 3: whitened beta, and the matched differences in sorted order."""
     x, metric = sample.rows.x, sample.x_basis.metric
-    second_x = take(x, turn.second.row)
-    beta = regress_differences(second_y, second_x, turn.second, metric, ties)
-    adjusted = lax.optimization_barrier(third_y - combine(take(x, turn.third.row), beta))
+    blocks = [take(x, turn.second.row), second_y[:, None]]
+    beta = regress_differences(blocks, turn.second, metric, ties)
+    # In blocks, read again for the gradient: that is faster than holding the fold's x.
+    block = jax.checkpoint(lambda rows: dot(take(x, rows), beta), prevent_cse=False)
+    fitted = map_rows(block, turn.third.row)
+    adjusted = lax.optimization_barrier(third_y - fitted)
     return beta, match_nearest(adjusted, turn.third, ties).difference
 
 

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._algorithm import ROTATIONS, fold_count
+from ._algorithm import ROTATIONS, fold_count, fold_lines, fold_residual, sort_folds
 from ._folds import Capacity, Folds, given_folds, random_folds
 from ._random import draw_keys
 from ._sample import Sample
+from ._shortcuts import NO_SHORTCUTS, Shortcuts
 from ._splits import run_rotation, score_share
-from ._ties import Ties
 
 
 class Linear(NamedTuple):
@@ -58,7 +58,7 @@ def sum_splits(
     slots: int,
     split: str,
     capacity: Capacity,
-    ties: Ties = Ties.ANY,
+    shortcuts: Shortcuts = NO_SHORTCUTS,
 ) -> Sums:
     """Run ``count`` splits, at most ``slots``, from number ``first`` on.
 
@@ -71,9 +71,12 @@ def sum_splits(
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def add_split(index: Array, sums: Sums) -> Sums:
         folds = split_folds(key, first + index, sample, labels, split, capacity)
+        lines = fold_lines(sample, folds.rows[: len(rotations)], shortcuts)
 
         def add_rotation(sums: Sums, roles: Array) -> tuple[Sums, None]:
-            part, status = run_rotation(sample, folds, roles, emphasis, capacity, ties)
+            residual = fold_residual(sample, lines, roles[0])
+            turn = sort_folds(sample, folds, roles, residual, capacity, shortcuts)
+            part = run_rotation(sample, turn, emphasis, shortcuts.ties)
             total, share = sums.linear, sums.score_share
             total = Linear(
                 total.estimate + part.estimate,
@@ -84,7 +87,7 @@ def sum_splits(
             )
             share = score_share(sample, folds, roles).add_to(share) if uneven else share + 1
             estimates = sums.estimates.at[index].add(part.estimate)
-            return Sums(total, share, estimates, jnp.maximum(sums.status, status)), None
+            return Sums(total, share, estimates, jnp.maximum(sums.status, turn.status)), None
 
         return lax.scan(add_rotation, sums, rotations)[0]
 

@@ -9,15 +9,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ._algorithm import ROTATIONS, difference_and_match, fold_count, sort_folds, sorted_outcomes
+from ._algorithm import ROTATIONS, fold_count, fold_lines, fold_residual, sort_folds
+from ._differencing import regress_differences
 from ._estimate import check_method, fit_unsplit
 from ._folds import Capacity, Folds, resample, resampled_folds, shuffle_and_deal, unit_rows
+from ._linalg import combine
+from ._matching import match_nearest
 from ._random import draw_keys, random_words
 from ._sample import Sample
-from ._score import regress_score, score_table
+from ._shortcuts import Shortcuts, Ties
 from ._sorting import count, positions, take
 from ._status import Status, blank_failed, unless
-from ._ties import Ties
 
 T = TypeVar("T")
 
@@ -33,33 +35,30 @@ class Urn(NamedTuple):
     """What every draw of the pairs bootstrap reads."""
 
     sample: Sample
-    #: The score table with a last row of zeros, which the padding of a fold reads.
+    #: The columns x and y side by side, so that one gather fetches both.
     table: Array
 
 
 def fill_urn(sample: Sample) -> Urn:
     """Do once the work that the draws share."""
-    table = lax.stop_gradient(score_table(sample.rows.z, sample.rows.q, sample.rows.weight))
-    return Urn(sample, jnp.pad(table, ((0, 1), (0, 0))))
+    return Urn(sample, jnp.concatenate([sample.rows.x, sample.rows.y[:, None]], axis=1))
 
 
-def _rotate(urn: Urn, folds: Folds, split: str, capacity: Capacity, ties: Ties) -> Draws:
-    """The mean over rotations. Each fold's score table is read once, and serves all three."""
-    sample = urn.sample
+def _rotate(urn: Urn, folds: Folds, split: str, capacity: Capacity, shortcuts: Shortcuts) -> Draws:
+    """Algorithm 1, averaged over the rotations of the folds."""
+    (sample, table), ties = urn, shortcuts.ties
     # A gather runs at half the speed when XLA fuses the index arithmetic into it.
-    rows = lax.optimization_barrier(jnp.where(folds.rows >= 0, folds.rows, len(sample.order)))
-    tables = lax.optimization_barrier(take(urn.table, rows.ravel())).reshape(*rows.shape, -1)
-    lines = jax.vmap(regress_score, (0, None))(tables, sample.z_basis.metric)
+    folds = lax.optimization_barrier(folds)
+    lines = fold_lines(sample, folds.rows[: len(ROTATIONS[split])], shortcuts)
 
     def one(roles: Array) -> Draws:
-        line = jax.tree.map(lambda part: part[roles[0]], lines)
-        second, third = tables[roles[1], : capacity.controls], tables[roles[2]]
-        turn = sort_folds(
-            sample, folds, roles, capacity, line.residual(second), line.residual(third)
-        )
-        outcomes = sorted_outcomes(turn, sample.rows.y)
-        _, difference = difference_and_match(sample, turn, *outcomes, ties)
-        return Draws(jnp.sum(turn.share * difference), turn.status)
+        residual = fold_residual(sample, lines, roles[0])
+        turn = sort_folds(sample, folds, roles, residual, capacity, shortcuts)
+        controls = [take(table, turn.second.row)]
+        beta = regress_differences(controls, turn.second, sample.x_basis.metric, ties)
+        adjusted = combine(take(table, turn.third.row), jnp.append(-beta, 1))
+        found = match_nearest(lax.optimization_barrier(adjusted), turn.third, ties)
+        return Draws(jnp.sum(turn.share * found.difference), turn.status)
 
     turns = lax.map(one, jnp.asarray(ROTATIONS[split], jnp.int32))
     return Draws(jnp.mean(turns.estimate), jnp.max(turns.status))
@@ -72,7 +71,7 @@ def pairs_draw(
     split: str,
     repeats: int,
     capacity: Capacity,
-    ties: Ties,
+    shortcuts: Shortcuts,
 ) -> Draws:
     """Resample the rows or clusters and rerun every step."""
     sample = urn.sample
@@ -81,7 +80,7 @@ def pairs_draw(
     n_folds, n_units = fold_count(split), sample.n_units
 
     def run(units: Array) -> Draws:
-        return _rotate(urn, unit_rows(sample, units, capacity), split, capacity, ties)
+        return _rotate(urn, unit_rows(sample, units, capacity), split, capacity, shortcuts)
 
     if repeats == 1 or n_folds == 1:
         value, status = run(resampled_folds(key, sample, n_folds))
@@ -157,9 +156,9 @@ def pairs_bootstrap(
     """
     check_method(method)
     urn, room = fill_urn(sample), capacity or Capacity()
-    ties = Ties.RARE if batch_size == 1 else Ties.ANY
+    shortcuts = Shortcuts(Ties.RARE if batch_size == 1 else Ties.ANY)
     return over_keys(
-        lambda key: pairs_draw(key, urn, method, split, repeats, room, ties),
+        lambda key: pairs_draw(key, urn, method, split, repeats, room, shortcuts),
         keys,
         batch_size,
     )

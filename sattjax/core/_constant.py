@@ -26,7 +26,7 @@ def fit_constant(sample: Sample, residual: Array) -> Regression:
     outcome_variance = mean((rows.y - level - pilot.linear_part()) ** 2, weight)
     balance = ratio(outcome_variance, mean(residual**2, rows.weight))
 
-    z = rows.z - mean(rows.z, rows.weight)[None, :]
+    z = rows.z.T - rows.z_mean[None, :]
     scale = lax.stop_gradient(mean(slope**2, weight) + balance)
     block = ratio(slope, jnp.sqrt(scale))[:, None] * z
     penalty = ratio(balance, scale) * gram(z * rows.weight[:, None], z)

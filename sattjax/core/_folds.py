@@ -65,7 +65,8 @@ def resample(key: Array, strata: Array, slots: Array) -> tuple[Array, Array]:
     """
     first, second = random_words(key, slots)
     live = slots < strata[-1]
-    trial = jnp.where(live, below(first, strata[-1]), strata[-1])
+    # Stored once, or XLA draws the words again for each count.
+    trial = lax.optimization_barrier(jnp.where(live, below(first, strata[-1]), strata[-1]))
     ends = jnp.stack([*(jnp.sum(trial < strata[i], dtype=jnp.int32) for i in (0, 1)), strata[2]])
     low = jnp.where(slots < ends[0], 0, jnp.where(slots < ends[1], strata[0], strata[1]))
     high = jnp.where(slots < ends[0], strata[0], jnp.where(slots < ends[1], strata[1], strata[2]))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ._linalg import dot, gram, mean, ratio
+from ._linalg import dot, mean, ratio
 from ._outcome import Model
 from ._regression import inflation
 from ._sample import Clusters, Sample
@@ -54,9 +54,9 @@ def infer(
     centred = (model.noise - mean(model.noise, lead)) * inflation(leverage)
     direct = outcome_weight * jnp.where(model.holds_effect, centred, model.noise)
 
-    z = rows.z - mean(rows.z, rows.weight)[None, :]
-    pull = dot(model.score.inverse, gram(z, outcome_weight * model.slope))
-    influence = direct + score_share * dot(z, pull) * model.score_noise
+    lean, centre = outcome_weight * model.slope, rows.z_mean
+    pull = dot(model.score.inverse, dot(rows.z, lean) - centre * jnp.sum(lean))
+    influence = direct + score_share * (dot(pull, rows.z) - dot(pull, centre)) * model.score_noise
     if differenced is not None:
         # Differencing across a gap in the residuals leaves some of l in beta. That is nothing for
         # a continuous score, but with a discrete one it is an error of either sign that does

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 #: Up to this many columns, a written-out sum beats XLA's reduction over a short axis.
@@ -18,6 +19,21 @@ def dot(a: Array, b: Array) -> Array:
 def gram(a: Array, b: Array) -> Array:
     """``a' b``, summing over rows."""
     return lax.dot_general(a, b, (((0,), (0,)), ((), ())), precision=lax.Precision.HIGHEST)
+
+
+def line_products(lines: Array) -> Array:
+    """``lines @ lines.T`` as sums of products, each pair once.
+
+    For a few lines a native CPU loop does this several times as fast as a matrix product.
+    """
+    k = len(lines)
+    if k > 2 * _UNROLLED:
+        return dot(lines, lines.T)
+    first, second = np.triu_indices(k)
+    pair = np.zeros((k, k), np.int32)
+    pair[first, second] = pair[second, first] = np.arange(len(first))
+    left, right = (lines.at[side.astype(np.int32)].get(mode="clip") for side in (first, second))
+    return jnp.sum(left * right, axis=1)[pair]
 
 
 def combine(columns: Array, coefficients: Array) -> Array:

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ._linalg import ratio
+from ._shortcuts import Ties
 from ._sorting import Ordering, count, nearest_flags, sum_runs, take
-from ._ties import Ties
 
 
 class SortedMatches(NamedTuple):
@@ -28,12 +28,11 @@ def match_nearest(outcome: Array, order: Ordering, ties: Ties = Ties.ANY) -> Sor
     n = len(order.row)
     is_control, is_treated = order.present & ~order.marked, order.present & order.marked
     left, right = nearest_flags(is_control)
-    lean = (take(order.level, right) - order.level) - (order.level - take(order.level, left))
+    # Stored, or XLA makes a branching loop of these look-ups and the tests that follow.
+    low, high = lax.optimization_barrier((take(order.level, left), take(order.level, right)))
+    lean = (high - order.level) - (order.level - low)
     use_left = (left >= 0) & ((right == n) | (lean >= -2 * order.slack))
     use_right = (right < n) & ((left < 0) | (lean <= 2 * order.slack))
-    # Stored once, or XLA repeats the two look-ups above for each later use.
-    sides = lax.optimization_barrier(use_left.astype(jnp.int32) + 2 * use_right.astype(jnp.int32))
-    use_left, use_right = sides & 1 == 1, sides >= 2
     nearest = jnp.where(use_left, left, right)
 
     def shared() -> Array:

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ._linalg import mean
-from ._regression import Regression, correct_errors, regress
+from ._linalg import dot
+from ._regression import Regression, correct_errors, inflation, regress
 from ._sample import Sample
-from ._score import ScoreLine, regress_score, score_table
+from ._score import ScoreLine, regress_score
 from ._spline import place_knots
 
 
@@ -32,9 +32,8 @@ class Model(NamedTuple):
 def fit_score(sample: Sample) -> tuple[ScoreLine, Array]:
     """The score regression on every row, and its residuals."""
     rows = sample.rows
-    table = score_table(rows.z, rows.q, rows.weight)
-    score = regress_score(table, sample.z_basis.metric)
-    return score, score.residual(table)
+    score = regress_score(rows.z, rows.q, rows.weight, sample.z_basis.metric)
+    return score, score.residual(rows.z, rows.q)
 
 
 def fit_controls(sample: Sample, residual: Array) -> Regression:
@@ -53,12 +52,19 @@ def describe(sample: Sample, score: ScoreLine, fit: Regression) -> Model:
     noise = correct_errors(
         error, fit.weight, fit.inverse, sample.clusters, fit.design, fit.linear, residual
     )
-    centre = mean(rows.z, rows.weight)
-    score_noise = rows.weight * correct_errors(
-        residual, rows.weight, score.inverse, sample.clusters, lambda z: z - centre[None, :], rows.z
-    )
+    score_noise = rows.weight * _correct_residual(sample, score, residual)
     holds_effect = (rows.target > 0) & (fit.weight == 0)
     return Model(score, residual, level, slope, error, noise, score_noise, holds_effect)
+
+
+def _correct_residual(sample: Sample, score: ScoreLine, residual: Array) -> Array:
+    rows, centre = sample.rows, sample.rows.z_mean[:, None]
+    if sample.clusters is not None:
+        z = (rows.z - centre).T
+        return correct_errors(residual, rows.weight, score.inverse, sample.clusters, lambda z: z, z)
+    # What correct_errors does, without the cost of transposing z.
+    pulled = dot(score.inverse, rows.z) - dot(score.inverse, centre)
+    return residual * inflation(rows.weight * jnp.sum(pulled * (rows.z - centre), axis=0))
 
 
 def control_model(sample: Sample) -> tuple[Model, Regression]:

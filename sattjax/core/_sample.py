@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from ._linalg import Basis, combine, dot, mean, ratio, whiten
 from ._ordering import ABSENT, CONTROL, LARGE, TREATED, order_clusters, order_rows, rough_residual
-from ._score import regress_score, score_table
+from ._score import regress_score
 from ._sorting import positions, quantile, take
 from ._status import Status, unless
 
@@ -19,6 +19,7 @@ class Rows(NamedTuple):
 
     y: Array
     x: Array
+    #: Shape (p, n): it is read in stored order, which is fastest a covariate at a time.
     z: Array
     q: Array
     #: The sampling weight, which is the row's weight in the score regression.
@@ -26,6 +27,11 @@ class Rows(NamedTuple):
     #: The row's weight in the mean over the treated: zero for controls and trimmed rows.
     target: Array
     control: Array
+
+    @property
+    def z_mean(self) -> Array:
+        """The weighted mean of each line of z."""
+        return ratio(dot(self.z, self.weight), jnp.sum(self.weight))
 
 
 class Clusters(NamedTuple):
@@ -119,9 +125,9 @@ def prepare(
     y, q = keep_rows(present, *(a - lax.stop_gradient(mean(a, count)) for a in (y, q)))
     weight = ratio(weight * count, lax.stop_gradient(mean(weight, count)))
     (x, x_basis), (z, z_basis) = whiten(x, present), whiten(z, present)
-    table = lax.stop_gradient(score_table(z, q, weight))
-    line = regress_score(table, z_basis.metric)
-    residual = lax.stop_gradient(q - line.intercept - combine(z, line.gamma))
+    z = z.T
+    line = regress_score(*lax.stop_gradient((z, q, weight)), z_basis.metric)
+    residual = lax.stop_gradient(line.residual(z, q))
     control, treated = present & ~treated, present & treated
     stratum = jnp.where(control, CONTROL, jnp.where(treated, TREATED, ABSENT)).astype(jnp.int32)
     if trim is not None:
@@ -148,7 +154,8 @@ def prepare(
     strata = jnp.sum(stratum[None, :] <= positions(3)[:, None], axis=1, dtype=jnp.int32)
     both_arms = (jnp.sum(treated) >= 2) & (jnp.sum(control) >= 2)
     status = jnp.maximum(unless(sound, Status.BAD_INPUT), unless(both_arms, Status.EMPTY_ARM))
-    rows = jax.tree.map(lambda values: take(values, order), rows)
+    rows = jax.tree.map(lambda values: take(values, order), rows._replace(z=z.T))
+    rows = rows._replace(z=rows.z.T)
     return Sample(rows, x_basis, z_basis, order, strata, groups, tied, status)
 
 
@@ -165,6 +172,6 @@ def _tie_breakers(rows: Rows, residual: Array, x_basis: Basis, z_basis: Basis) -
         mix = jnp.sqrt(jnp.arange(2, 2 + len(length), dtype=length.dtype))
         return combine(columns, jnp.sum(basis.matrix * ratio(mix, length)[:, None], axis=0))
 
-    leverage = jnp.sum(rows.x**2, axis=1) + 0.37 * jnp.sum(rows.z**2, axis=1)
-    blended = blend(rows.x, x_basis) + 0.37 * blend(rows.z, z_basis)
+    leverage = jnp.sum(rows.x**2, axis=1) + 0.37 * jnp.sum(rows.z**2, axis=0)
+    blended = blend(rows.x, x_basis) + 0.37 * blend(rows.z.T, z_basis)
     return [residual, leverage, rows.weight, rows.y, blended]

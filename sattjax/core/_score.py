@@ -1,4 +1,4 @@
-"""Step 1: regress the score on Z."""
+"""Step 1: regress the score on Z. Here z has one line for each covariate."""
 
 from typing import NamedTuple
 
@@ -9,33 +9,37 @@ from ._linalg import combine, dot, invert, ratio
 
 
 class ScoreLine(NamedTuple):
-    """The fitted score, ``intercept + z @ gamma``."""
+    """The fitted score, ``intercept + gamma @ z``."""
 
     intercept: Array
     gamma: Array
     #: The inverse of the centred, weighted Gram matrix of z.
     inverse: Array
 
-    def residual(self, table: Array) -> Array:
-        """The part of the score that z does not explain, for the rows of a ``score_table``."""
-        line = jnp.concatenate([-self.intercept[None], -self.gamma, jnp.ones(1, table.dtype)])
-        return ratio(combine(table, line), table[:, 0])
+    def residual(self, z: Array, q: Array) -> Array:
+        """The part of the score that z does not explain."""
+        return q - self.intercept - combine(z.T, self.gamma)
 
 
 def score_table(z: Array, q: Array, weight: Array) -> Array:
-    """The columns 1, z and q, times the root of the weight: all that step 1 reads."""
+    """The lines 1, z and q, times the root of the weight: all that step 1 reads."""
     root = jnp.where(weight > 0, jnp.sqrt(jnp.where(weight > 0, weight, 1)), 0)
-    # Stored once, or XLA takes the root again for every column.
-    root, z, q = lax.optimization_barrier((root[:, None], z, q[:, None]))
-    return jnp.concatenate([root, root * z, root * q], axis=1)
+    # Stored once, or XLA takes the root again for every line.
+    root = lax.optimization_barrier(root[None])
+    return jnp.concatenate([root, root * z, root * q[None]])
 
 
-def regress_score(table: Array, metric: Array) -> ScoreLine:
-    """Weighted least squares of q on whitened z, with an intercept."""
-    moments = dot(table.T, table)
+def solve_score(moments: Array, metric: Array) -> ScoreLine:
+    """The least-squares line, from the Gram matrix of a ``score_table``."""
     total, sums = moments[0, 0], moments[0, 1:]
     means = ratio(sums, total)
     centred = moments[1:, 1:] - jnp.outer(sums, means)
     inverse = invert(centred[:-1, :-1], metric, total)
     gamma = dot(inverse, centred[:-1, -1])
     return ScoreLine(means[-1] - dot(means[:-1], gamma), gamma, inverse)
+
+
+def regress_score(z: Array, q: Array, weight: Array, metric: Array) -> ScoreLine:
+    """Weighted least squares of q on whitened z, with an intercept."""
+    table = score_table(z, q, weight)
+    return solve_score(dot(table, table.T), metric)

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ._buckets import bucket_sort
+
 _WORD = 32
 #: Finer levels than this would separate residuals that differ only by rounding.
 _FINEST = 42
@@ -52,9 +54,15 @@ def sort_keys(keys: Array, rows: Array | None = None, n: int = 0) -> tuple[Array
     if _key_type() == np.int32:
         keys, order = lax.sort((keys, rows), num_keys=1, is_stable=True)
         return keys, order
-    shift = n.bit_length()
-    packed = lax.sort(keys.astype(jnp.int64) << shift | rows.astype(jnp.int64), is_stable=True)
-    return packed >> shift, (packed & ((1 << shift) - 1)).astype(jnp.int32)
+    return _unpack(lax.sort(_pack(keys, rows, n), is_stable=True), n)
+
+
+def _pack(keys: Array, rows: Array, n: int) -> Array:
+    return keys.astype(jnp.int64) << n.bit_length() | rows.astype(jnp.int64)
+
+
+def _unpack(packed: Array, n: int) -> tuple[Array, Array]:
+    return packed >> n.bit_length(), (packed & ((1 << n.bit_length()) - 1)).astype(jnp.int32)
 
 
 def quantise(values: Array, present: Array, bits: int) -> Array:
@@ -88,15 +96,38 @@ class Ordering(NamedTuple):
 
 
 def sort_by_residual(
-    residual: Array, present: Array, marked: Array, rows: Array | None = None, n: int = 0
+    residual: Array,
+    present: Array,
+    marked: Array,
+    rows: Array | None = None,
+    n: int = 0,
+    *,
+    native: bool = False,
 ) -> Ordering:
-    """Sort the present entries, carrying a flag and their ``rows`` as in ``sort_keys``."""
+    """Sort the present entries, carrying a flag and their ``rows`` as in ``sort_keys``.
+
+    ``native`` is as in ``Shortcuts``. With it, the absent entries all get row 0.
+    """
+    if rows is None:
+        rows, n = positions(len(residual)), len(residual)
     exact = residual.dtype == np.float64
     bits = min(_FINEST, 61 - max(n, len(residual)).bit_length()) if exact else 29
     level = jnp.where(present, quantise(residual, present, bits), 1 << bits)
-    keys, row = sort_keys(level << 1 | marked.astype(level.dtype), rows, n)
+    keys = level << 1 | marked.astype(level.dtype)
+    if native:
+        place, last = _rough_quantile(residual, present), 2 << bits << n.bit_length()
+        keys, row = _unpack(bucket_sort(_pack(keys, rows, n), place, present, last), n)
+    else:
+        keys, row = sort_keys(keys, rows, n)
     # Float32 levels are too coarse for slack: it would chain a dense stretch into one tie.
     return Ordering(row, keys >> 1, keys >> 1 < 1 << bits, keys & 1 == 1, slack=int(exact))
+
+
+def _rough_quantile(residual: Array, present: Array) -> Array:
+    """A rising map to [0, 1] that spreads values about zero evenly, whatever their tails."""
+    values = jnp.where(present, lax.stop_gradient(residual), 0)
+    scale = 2 * jnp.sum(jnp.abs(values)) / count(present).astype(values.dtype)
+    return 0.5 + 0.5 * values / (scale + jnp.abs(values))
 
 
 def nearest_flags(flags: Array) -> tuple[Array, Array]:

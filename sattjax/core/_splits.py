@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ._algorithm import arrange, difference_and_match, sorted_outcomes
+from ._algorithm import Rotation, arrange, difference_and_match, sorted_outcomes
 from ._folds import Capacity, Folds
 from ._linalg import ratio
 from ._matching import match_nearest
 from ._sample import Sample
+from ._shortcuts import Ties
 from ._sorting import Ordering, take
-from ._ties import Ties
 
 
 class Listed(NamedTuple):
@@ -48,11 +48,8 @@ class Part(NamedTuple):
     weighted_difference: Listed
 
 
-def run_rotation(
-    sample: Sample, folds: Folds, roles: Array, emphasis: Array, capacity: Capacity, ties: Ties
-) -> tuple[Part, Array]:
-    """One rotation and its status. ``emphasis`` marks the rows to count, such as a group."""
-    turn, _ = arrange(sample, folds, roles, capacity)
+def run_rotation(sample: Sample, turn: Rotation, emphasis: Array, ties: Ties) -> Part:
+    """Steps 2 and 3. ``emphasis`` marks the rows to count, such as a group."""
     share = jnp.where(take(emphasis, turn.third.row), turn.share, 0)
 
     def estimate(second_y: Array, third_y: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -63,7 +60,7 @@ def run_rotation(
     (value, (beta, terms)), weights = jax.value_and_grad(estimate, (0, 1), has_aux=True)(*outcomes)
     matched = Listed.at(sample, turn.third, weights[1])
     differenced = Listed.at(sample, turn.second, weights[0])
-    return Part(value, beta, differenced, matched, matched._replace(values=terms)), turn.status
+    return Part(value, beta, differenced, matched, matched._replace(values=terms))
 
 
 def weighted_differences(

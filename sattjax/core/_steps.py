@@ -18,7 +18,7 @@ from ._linalg import dot, mean, whiten
 from ._matching import match_nearest
 from ._outcome import describe, fit_controls, fit_score
 from ._sample import as_floats, keep_rows, prepare, unit_weights
-from ._score import regress_score, score_table
+from ._score import regress_score
 from ._sorting import count, sort_by_residual, take
 from ._status import Status, blank_failed, unless
 
@@ -56,7 +56,7 @@ def score_regression(z: ArrayLike, q: ArrayLike, weights: ArrayLike | None = Non
     fitted_q, fitted_z = keep_rows(weight > 0, q, z)
     white, basis = whiten(fitted_z, weight > 0)
     centre = mean(fitted_q, weight)
-    line = regress_score(score_table(white, fitted_q - centre, weight), basis.metric)
+    line = regress_score(white.T, fitted_q - centre, weight, basis.metric)
     gamma, level = dot(basis.matrix, line.gamma), centre + line.intercept
     residual = q - level - dot(z - basis.centre[None, :], gamma)
     return ScoreFit(residual, gamma, level - dot(basis.centre, gamma))
@@ -80,8 +80,8 @@ def difference_regression(
     y, x, residual = keep_rows(control, *as_floats(y=(y, 1), x=(x, 2), residual=(residual, 1)))
     white, basis = whiten(x, control)
     order = sort_by_residual(residual, control, control)
-    y, white = take(y, order.row), take(white, order.row)
-    beta = dot(basis.matrix, regress_differences(y, white, order, basis.metric))
+    blocks = [take(white, order.row), take(y, order.row)[:, None]]
+    beta = dot(basis.matrix, regress_differences(blocks, order, basis.metric))
     return jnp.where((count(control) >= 2) & jnp.all(jnp.isfinite(residual)), beta, jnp.nan)
 
 
@@ -126,18 +126,25 @@ def influence_values(
     treated: ArrayLike,
     weights: ArrayLike | None = None,
     clusters: ArrayLike | None = None,
+    *,
+    match_weight: ArrayLike | None = None,
 ) -> Array:
     """One influence value for each row, for an effect estimated as ``outcome_weight @ y``.
 
     ``jax.grad`` of the estimate in y gives ``outcome_weight``. ``z`` is what the fitted
     score is linear in: the covariates, or a network's last hidden layer. Data that
-    ``estimate_att`` would refuse give NaN. Unlike it, this does not allow for differencing
-    across the gaps of a discrete residual.
+    ``estimate_att`` would refuse give NaN. ``match_weight`` is the same gradient with beta
+    held fixed. Give it if the residual is discrete, to count the error that differencing
+    across its gaps leaves in beta.
     """
     sample = prepare(y, x, z, residual, weights=weights, treated=treated, clusters=clusters)
     model = describe(sample, fit_score(sample)[0], fit_controls(sample, sample.rows.q))
-    weight = take(jnp.asarray(outcome_weight, model.error.dtype), sample.order)
-    return blank_failed(sample.restore(infer(sample, model, weight).influence), sample.status)
+    weight, matched = (
+        take(jnp.asarray(values, model.error.dtype), sample.order)
+        for values in (outcome_weight, outcome_weight if match_weight is None else match_weight)
+    )
+    found = infer(sample, model, weight, differenced=weight - matched)
+    return blank_failed(sample.restore(found.influence), sample.status)
 
 
 @jax.jit

@@ -36,9 +36,8 @@ class ScoreModel:
     def of(cls, analysis: Analysis) -> "ScoreModel":
         """From a fit."""
         study, workspace = analysis.study, analysis.workspace
-        model, rows = workspace.model, workspace.sample.rows
-        to_raw, z = np.asarray(workspace.sample.z_basis.matrix), np.asarray(rows.z)
-        z = z - np.average(z, axis=0, weights=np.asarray(rows.weight))
+        model, z = workspace.model, workspace.centred_z()
+        to_raw = np.asarray(workspace.sample.z_basis.matrix)
         sums = np.stack([workspace.unit_sums(column * model.score_noise) for column in z.T], 1)
         root: Any = np.linalg.qr(sums @ model.score.inverse, mode="r")
         return cls(

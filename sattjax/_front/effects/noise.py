@@ -25,8 +25,7 @@ def draw_errors(
     """Shape (draws, rows), for the treated rows stored at ``places`` with errors ``own``."""
     workspace, generator = analysis.workspace, np.random.default_rng([seed, 1])
     sample, model, study = workspace.sample, workspace.model, analysis.study
-    z, control = np.asarray(sample.rows.z), np.asarray(sample.rows.control)
-    z = z - np.average(z, axis=0, weights=np.asarray(sample.rows.weight))
+    z, control = workspace.centred_z(), np.asarray(sample.rows.control)
     unit = np.arange(len(z)) if sample.clusters is None else np.asarray(sample.clusters.label)
     lead = workspace.store(analysis.result.match_weight)[places]
     errors = np.empty((draws + -draws % _TOGETHER, len(places)), np.float32)

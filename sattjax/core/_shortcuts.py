@@ -1,8 +1,8 @@
-"""Sharing among tied rows costs a third of a step, so it is skipped where it cannot matter."""
+"""What is known at compile time that lets a step do less. No shortcut changes an estimate."""
 
 import enum
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from jax import Array, lax
 
@@ -10,7 +10,7 @@ T = TypeVar("T")
 
 
 class Ties(enum.Enum):
-    """What is known, at compile time, about ties in the residual."""
+    """What is known about ties in the residual. Sharing among them costs a third of a step."""
 
     #: Always share. This compiles fastest, and suits ``vmap``, which runs both sides of a branch.
     ANY = enum.auto()
@@ -27,3 +27,16 @@ class Ties(enum.Enum):
             result: T = lax.cond(untied(), plain, shared)
             return result
         return plain() if self is Ties.NONE else shared()
+
+
+class Shortcuts(NamedTuple):
+    """The defaults assume nothing, and suit any device, ``vmap`` and ``grad``."""
+
+    ties: Ties = Ties.ANY
+    #: There are no weights, clusters or trimming, so a row's number tells its arm and its weight.
+    plain: bool = False
+    #: The code runs unbatched on a CPU, compiled so that loops and sums become tight machine code.
+    native: bool = False
+
+
+NO_SHORTCUTS = Shortcuts()

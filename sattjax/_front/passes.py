@@ -1,0 +1,57 @@
+"""The core's passes over a whole sample, compiled for the front."""
+
+from typing import Any
+
+from jax import Array
+
+from ..core import Capacity, Sample, _averaging, _influence, _sample
+from ..core._averaging import Linear, Sums
+from ..core._estimate import fit_unsplit
+from ..core._folds import Folds
+from ..core._outcome import Model, control_model
+from ..core._shortcuts import Shortcuts
+from .runtime import as_key, compiled
+
+#: The most splits in one call of ``sum_splits``.
+SLOTS = 64
+
+
+@compiled("n_clusters", large="alone")
+def prepare(*arrays: Any, n_clusters: int | None) -> Sample:
+    """``core.prepare``. A z of None stands for x, which is then whitened once."""
+    y, x, z, q, weights, treated, clusters, trim = arrays
+    return _sample.prepare(
+        y, x, x if z is None else z, q, 0.0, weights, treated=treated, clusters=clusters,
+        n_clusters=n_clusters, trim=trim,
+    )  # fmt: skip
+
+
+@compiled("split", "capacity")
+def split_folds(
+    sample: Sample, words: Array, index: Array, labels: Array | None, split: str, capacity: Capacity
+) -> Folds:
+    """The folds of one split."""
+    return _averaging.split_folds(as_key(words), index, sample, labels, split, capacity)
+
+
+@compiled("split", "capacity", "shortcuts")
+def sum_splits(
+    sample: Sample, words: Array, *rest: Any, split: str, capacity: Capacity, shortcuts: Shortcuts
+) -> Sums:
+    """Algorithm 1 on a run of splits."""
+    labels, emphasis, first, count = rest
+    return _averaging.sum_splits(
+        as_key(words), sample, labels, emphasis, first, count, SLOTS, split, capacity, shortcuts
+    )
+
+
+@compiled("method")
+def unsplit(sample: Sample, method: str) -> tuple[Model, Linear | None]:
+    """The outcome model and, for the regression methods, the estimate that comes with it."""
+    if method == "matching":
+        return control_model(sample)[0], None
+    model, _, part = fit_unsplit(sample, method)
+    return model, part
+
+
+infer = compiled(large="alone")(_influence.infer)

@@ -59,7 +59,7 @@ def start() -> None:
     """A first fit against the bare imports."""
     folder = os.environ.get("SATTJAX_DATA")
     job = (TURKEY, Path(folder).resolve()) if folder else (LOOK_ALIKE,)
-    pairs = [(python("import jax, pandas")[0], python(*job)[0]) for _ in range(5)]
+    pairs = [(python("import jax, pandas")[0], python(*job)[0]) for _ in range(11)]
     row = [
         *map(statistics.median, zip(*pairs, strict=True)),
         statistics.median(b / a for a, b in pairs),

@@ -6,7 +6,7 @@ import pytest
 
 import sattjax as sj
 from sattjax import core
-from sattjax._front import devices, runtime
+from sattjax._front import devices, memory, parallel
 from sattjax.core import _folds
 
 import twin
@@ -21,11 +21,12 @@ def assert_spread(boot, expected, slack):
     assert boot.std_error == pytest.approx(expected, rel=tolerance)
 
 
+@pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("tied", [False, True])
-def test_a_pairs_draw_is_the_estimator_on_a_resample(data, tied, x64):
+def test_a_pairs_draw_is_the_estimator_on_a_resample(data, tied, weighted, x64):
     data = discrete(900, 0) if tied else data
-    weight = np.random.default_rng(0).uniform(0.5, 2, 900)
-    boot = fit(data.assign(w=weight), weights="w").bootstrap(3, seed=5)
+    weight = np.random.default_rng(0).uniform(0.5, 2, 900) if weighted else np.ones(900)
+    boot = fit(data.assign(w=weight), weights="w" if weighted else None).bootstrap(3, seed=5)
     sample = quick_jit(core.prepare)(*arrays(data), 0.0, weight)
     keys = core.draw_keys(jax.random.key(5), np.arange(3))
     for key, found in zip(keys, boot.estimates, strict=True):
@@ -39,11 +40,29 @@ def test_a_pairs_draw_is_the_estimator_on_a_resample(data, tied, x64):
     np.testing.assert_allclose(vmapped.estimate, boot.estimates, atol=1e-9)
 
 
+def test_a_large_pairs_draw_is_the_estimator_on_a_resample(x64):
+    data = sj.simulate(140_000, "paper", 3)
+    result, (y, x, z, q) = fit(data, split="single"), arrays(data)
+    sample, key = result._analysis.workspace.sample, core.draw_keys(jax.random.key(0), 1)
+    stored = np.asarray(jax.jit(_folds.resampled_folds, static_argnums=2)(key, sample, 3))
+    folds = [np.asarray(sample.order)[line[line >= 0]] for line in stored]
+    expected = twin.matching_untied(y, x, z, q, *folds)
+    assert result.bootstrap(2).estimates[1] == pytest.approx(expected, abs=1e-8)
+
+
+def test_a_fit_does_not_depend_on_the_cores(data, monkeypatch):
+    def on(cores):
+        monkeypatch.setattr(parallel, "workers", lambda *_: cores)
+        return fit(data, repeats=11).rows()
+
+    assert on(1).equals(on(5))
+
+
 @kinds
 def test_draws_do_not_depend_on_batches_threads_or_their_number(base, kind, monkeypatch):
     draws = base.bootstrap(50, kind).estimates
     np.testing.assert_array_equal(base.bootstrap(23, kind, batch_size=7).estimates, draws[:23])
-    monkeypatch.setattr(runtime, "workers", lambda *_: 5)
+    monkeypatch.setattr(parallel, "workers", lambda *_: 5)
     np.testing.assert_array_equal(base.bootstrap(50, kind).estimates, draws)
     assert not np.isin(base.bootstrap(50, kind, seed=1).estimates, draws).any()
 
@@ -53,7 +72,7 @@ def test_the_accelerator_plan_vmaps_to_the_same_draws(base, kind, monkeypatch):
     draws = base.bootstrap(50, kind).estimates
     with monkeypatch.context() as patch:
         patch.setattr(jax, "default_backend", lambda: "gpu")
-        patch.setattr(runtime, "device_memory", lambda: 40_000_000)
+        patch.setattr(memory, "on_device", lambda: 40_000_000)
         plan = devices.plan(1_000_000, 1e-3, 1000, None)
         with pytest.raises(sj.DataError, match="A batch of 100 draws needs about 100"):
             devices.plan(1_000_000, 1e-3, 1000, 100)
@@ -135,20 +154,29 @@ def test_bad_options(base, options):
         base.bootstrap(**options)
 
 
-def test_similar_sizes_share_compiled_code(base):
-    compiled = []
+@pytest.fixture
+def compiled():
+    """The names of the functions compiled from here on."""
+    names = []
 
-    def listen(event, *_, **__):
-        compiled.extend([event] * event.endswith("backend_compile_duration"))
+    def listen(event, *_, fun_name="", **__):
+        names.extend([fun_name] * event.endswith("backend_compile_duration"))
 
-    base.bootstrap(10), base.bootstrap(10, "wild")
     jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        for n in (700, 850, 1024):
-            result = fit(sj.simulate(n, seed=n), repeats=n // 100, seed=n)
-            result.bootstrap(n // 10, seed=n), result.bootstrap(n, "wild")
-        assert compiled == []
-        jax.jit(lambda x: x + 1)(1)
-        assert compiled
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def test_similar_sizes_share_compiled_code(base, compiled):
+    base.bootstrap(10), base.bootstrap(10, "wild")
+    compiled.clear()
+    for n in (700, 850, 1024):
+        result = fit(sj.simulate(n, seed=n), repeats=n // 100, seed=n)
+        result.bootstrap(n // 10, seed=n), result.bootstrap(n, "wild")
+    assert compiled == []
+
+
+def test_what_is_compiled_ahead_is_what_runs(compiled):
+    fit(sj.simulate(1300), covariates=["x1", "x3"], score_covariates=["x1", "x4"])
+    passes = [f"jit({name})" for name in ("infer", "prepare", "sum_splits", "unsplit")]
+    assert sorted(name for name in compiled if name in passes) == passes

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import sattjax as sj
-from sattjax._front.diagnostics import bunching
+from sattjax._front.bunching import bunching
 
 import twin
 from helpers import X, Z, arrays, assert_rate, fit

@@ -12,6 +12,8 @@ SOURCE = Path(sj.__file__).parent
 LAYERS = [
     "core",
     "_errors",
+    "_phrases",
+    "_checks",
     "_limits",
     "_front",
     "_edges",

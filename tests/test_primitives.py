@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays as numpy_arrays
 
 from sattjax import core
-from sattjax.core import _blocks, _folds, _random, _sorting
+from sattjax.core import _blocks, _buckets, _folds, _indexing, _linalg, _random, _sorting
 
 from helpers import arrays, assert_rate, quick_jit
 
@@ -19,7 +19,7 @@ KEY = jax.random.key(3)
 
 @given(numpy_arrays(bool, 100))
 def test_nearest_flags(flags):
-    before, after = jax.jit(_sorting.nearest_flags)(flags)
+    before, after = jax.jit(_indexing.nearest_flags)(flags)
     places = np.flatnonzero(flags)
     assert before.tolist() == [max(places[places <= i], default=-1) for i in range(100)]
     assert after.tolist() == [min(places[places > i], default=100) for i in range(100)]
@@ -31,6 +31,31 @@ def test_sort_is_stable(wide, keys):
     with jax.enable_x64(wide):
         _, order = jax.jit(_sorting.sort_keys)(keys)
     np.testing.assert_array_equal(order, np.argsort(keys, kind="stable"))
+
+
+@pytest.mark.parametrize("guess", ["good", "coarse", "random", "one bucket", "one word", "nan"])
+@given(seed=st.integers(0, 2**32 - 1), share=st.floats(0, 1), distinct=st.integers(1, 2000))
+def test_bucket_sort_is_right_whatever_the_guess(guess, seed, share, distinct):
+    rng = np.random.default_rng(seed)
+    keys, present = rng.choice(rng.integers(2**60, size=distinct), 700), rng.random(700) < share
+    exact = keys / 2**60
+    place = {
+        "good": exact,
+        "coarse": np.round(exact * 40) / 40,
+        "random": rng.uniform(-0.01, 1.01, 700),
+        "one bucket": np.full(700, 0.5),
+        "one word": exact / 352,
+        "nan": np.full(700, np.nan),
+    }[guess]
+    with jax.enable_x64(True):
+        found = jax.jit(_buckets.bucket_sort, static_argnums=3)(keys, place, present, 2**61)
+    np.testing.assert_array_equal(found, np.sort(np.where(present, keys, 2**61)))
+
+
+@pytest.mark.parametrize("k", [1, 6, 20])
+def test_line_products(k, x64):
+    lines = np.random.default_rng(k).normal(size=(k, 50))
+    np.testing.assert_allclose(jax.jit(_linalg.line_products)(lines), lines @ lines.T, atol=1e-12)
 
 
 def test_random_words_are_threefry():

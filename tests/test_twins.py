@@ -33,16 +33,17 @@ def test_matching(design, split, weighted):
 
 def test_large_continuous_data_take_the_fast_path_to_the_same_number():
     data = sj.simulate(140_000, "paper", 3)
-    y, x, z, q = arrays(data)
-    folds = np.random.default_rng(0).integers(0, 3, len(y))
-    eta = twin.residual(z, q, np.ones(len(y)), folds == 0)
-    second, third = (np.flatnonzero((folds == f) & (q < 0)) for f in (1, 2))
-    second, third = second[np.argsort(eta[second])], third[np.argsort(eta[third])]
-    u = y - x @ np.linalg.lstsq(np.diff(x[second], axis=0), np.diff(y[second]), rcond=None)[0]
-    treated = (folds == 2) & (q >= 0)
-    nearest = third[np.searchsorted((eta[third][1:] + eta[third][:-1]) / 2, eta[treated])]
-    result = fit(data, folds=folds, split="single")
-    assert result.estimate == pytest.approx(np.mean(u[treated] - u[nearest]), abs=1e-8)
+    folds = np.random.default_rng(0).integers(0, 3, len(data))
+    expected = twin.matching_untied(*arrays(data), *(np.flatnonzero(folds == f) for f in range(3)))
+    assert fit(data, folds=folds, split="single").estimate == pytest.approx(expected, abs=1e-8)
+
+
+@pytest.mark.parametrize("design", ["weak_overlap", "ties"])
+def test_matching_with_the_bucket_sort(design):
+    data = discrete(4500, 2) if design == "ties" else sj.simulate(4500, design, 2)
+    folds = np.random.default_rng(0).integers(0, 3, 4500)
+    expected = twin.matching(*arrays(data), folds)
+    assert fit(data, folds=folds).estimate == pytest.approx(expected, abs=1e-8)
 
 
 def test_differencing_averages_over_every_order_of_tied_rows(x64):

@@ -73,6 +73,17 @@ def control_fit(y, x, z, q, weight):
     return eta, y - design @ coefficients, slopes @ coefficients[x.shape[1] :]
 
 
+def matching_untied(y, x, z, q, first, second, third):
+    """One rotation by binary search, for large continuous data. The folds are row numbers."""
+    design = np.c_[np.ones(len(y)), z]
+    eta = q - design @ np.linalg.lstsq(design[first], q[first], rcond=None)[0]
+    treated, second, third = third[q[third] >= 0], second[q[second] < 0], third[q[third] < 0]
+    second, third = second[np.argsort(eta[second])], third[np.argsort(eta[third])]
+    u = y - x @ np.linalg.lstsq(np.diff(x[second], axis=0), np.diff(y[second]), rcond=None)[0]
+    nearest = third[np.searchsorted((eta[third][1:] + eta[third][:-1]) / 2, eta[treated])]
+    return np.mean(u[treated] - u[nearest])
+
+
 def smooth(y, x, z, q, weight):
     return np.average(control_fit(y, x, z, q, weight)[1], weights=weight * (q >= 0))
 

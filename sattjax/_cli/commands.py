@@ -9,8 +9,9 @@ import pandas as pd
 
 from .. import Bootstrap, DataError, Fit, read_table, simulate
 from .. import fit as fit_data
+from .._checks import check_alpha
 from .._edges.text import plain
-from .._errors import check_alpha, warn
+from .._errors import warn
 from . import outputs
 
 _MODEL = (

@@ -9,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 
 from .. import Bootstrap, DataError, EffectModel, Fit
-from .._edges.archive import replacing
+from .._edges.atomic import replacing
 from .._edges.text import csv_cell
 
 _FILES = ("checkpoint", "draws", "effects", "save_effects", "diagnostics", "save")

@@ -6,7 +6,7 @@ from typing import NoReturn
 
 from .. import __version__
 from .._edges.text import plain
-from .._errors import suggest
+from .._phrases import suggest
 
 
 class _Parser(argparse.ArgumentParser):

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from .._errors import DataError
-from . import archive
+from . import archive, atomic
 
 
 @dataclasses.dataclass(frozen=True)
 class Checkpoint:
     """The first draws of one bootstrap, with what identifies it."""
 
-    path: archive.PathLike
+    path: atomic.PathLike
 
     def load(self, identity: dict[str, Any]) -> np.ndarray:
         """The draws in the file. A new file is written at once, to find a bad path early."""

@@ -15,11 +15,11 @@ from .._front.effects.networks import Networks
 from .._front.effects.spline import Splines
 from .._front.formulas import untrusted_part
 from .._front.terms import Column, Terms
-from . import archive
+from . import archive, atomic
 from .codec import Encoder, decode
 
 
-def save_fit(analysis: Analysis, path: archive.PathLike, columns: Iterable[str]) -> None:
+def save_fit(analysis: Analysis, path: atomic.PathLike, columns: Iterable[str]) -> None:
     """Write the used rows of the used columns, any further ``columns``, and the result."""
     study = analysis.study
     names = [columns] if isinstance(columns, str) else list(columns)
@@ -29,7 +29,7 @@ def save_fit(analysis: Analysis, path: archive.PathLike, columns: Iterable[str])
     _save(dataclasses.replace(analysis, study=study), "fit", path)
 
 
-def save_effects(effects: Effects, path: archive.PathLike) -> None:
+def save_effects(effects: Effects, path: atomic.PathLike) -> None:
     """Write the effect function and the refits behind its intervals."""
     if not isinstance(effects.fitted, Networks | Splines):
         raise DataError(
@@ -39,7 +39,7 @@ def save_effects(effects: Effects, path: archive.PathLike) -> None:
     _save(effects.complete(), "effect model", path)
 
 
-def load(path: archive.PathLike, trusted: bool) -> Analysis | Effects:
+def load(path: atomic.PathLike, trusted: bool) -> Analysis | Effects:
     """Read a record and check it. No formula is evaluated here."""
     name = os.fspath(path)
     kind, content, arrays = archive.read(path)
@@ -65,7 +65,7 @@ def load(path: archive.PathLike, trusted: bool) -> Analysis | Effects:
     return record
 
 
-def _save(record: Analysis | Effects, kind: str, path: archive.PathLike) -> None:
+def _save(record: Analysis | Effects, kind: str, path: atomic.PathLike) -> None:
     encoder = Encoder()
     content = encoder(record)
     archive.write(path, kind, content, encoder.arrays)

@@ -1,22 +1,12 @@
-"""The summary of a fit, as text, HTML, LaTeX or Markdown."""
+"""A summary laid out as text, HTML, LaTeX or Markdown."""
 
 import html
 import textwrap
 from typing import Any
 
-import numpy as np
-
-from .._errors import plural
-from .._front import inference
-from .._front.analysis import Analysis
 from . import text
 
 _WIDTH = 88
-_METHODS = {
-    "matching": "differencing and matching",
-    "smooth": "spline control function",
-    "constant": "homogeneous effect",
-}
 
 
 class Summary(str):
@@ -100,83 +90,3 @@ def _wrap(content: str, first: str, rest: str) -> list[str]:
         text.plain(content), _WIDTH, initial_indent=first, subsequent_indent=rest,
         break_long_words=False, break_on_hyphens=False,
     )  # fmt: skip
-
-
-def figures(
-    estimate: float, std_error: float, interval: tuple[float, float], alpha: float
-) -> list[tuple[str, str]]:
-    """The headline figures, to the place of the standard error's third digit."""
-    places = 2 - int(np.floor(np.log10(std_error))) if 0 < std_error < np.inf else 4
-    form = f".{max(places, 0)}f" if -6 <= places <= 8 else ".6g"
-    return [
-        ("Estimate", format(estimate, form)),
-        ("Std. error", format(std_error, form)),
-        (f"{100 * (1 - alpha):g}% interval", f"({interval[0]:{form}}, {interval[1]:{form}})"),
-    ]
-
-
-def summarise_fit(analysis: Analysis, alpha: float) -> Summary:
-    """Everything that a reader needs to judge the estimate."""
-    study, result = analysis.study, analysis.result
-    settings, n_treated = study.settings, int(study.treated.sum())
-    found = inference.Contrast("ATT", result.estimate, result.std_error, result.degrees_of_freedom)
-    p_value = "< 0.001" if found.p_value < 0.001 else f"{found.p_value:.3f}"
-    rows = f"{study.n:,} used: {n_treated:,} treated, {study.n - n_treated:,} controls"
-    at_cutoff = plural(int(np.sum(study.margin == 0)), "row")
-    side = "treated" if "=" in settings.treated else "not treated"
-    facts = [
-        ("Treated if", f"{settings.rule}; {at_cutoff} exactly at the cutoff ({side})"),
-        ("Rows", rows),
-    ]
-    if study.dropped:
-        reasons = "; ".join(f"{reason}: {count:,}" for reason, count in study.dropped.items())
-        facts.append(("Dropped", f"{plural(len(study.used) - study.n, 'row')} ({reasons})"))
-    facts += [("Covariates", _names(study.x.names)), ("Score covariates", _names(study.z.names))]
-    if settings.weights is not None:
-        facts.append(("Weights", settings.weights))
-    errors = (
-        "robust"
-        if study.clusters is None
-        else f"{study.n_clusters:,} clusters of {settings.cluster}"
-    )
-    facts += [
-        ("Method", _METHODS[settings.method] + _splitting(analysis)),
-        ("Standard error", f"{errors}; t with {result.degrees_of_freedom:,.0f} degrees of freedom"),
-    ]
-    notes = [f"Warning: {note}" for note in [analysis.overlap_note, *analysis.notes] if note]
-    if settings.trim is not None:
-        trimmed = n_treated - int(result.counted.sum())
-        facts.append(
-            ("Trimmed", f"{trimmed:,} of the {n_treated:,} treated (trim={settings.trim:g})")
-        )
-        if trimmed:
-            notes.append(
-                "Trimming changed the estimand: this is the average effect on the "
-                f"{n_treated - trimmed:,} treated rows with comparable controls, "
-                "not on all the treated."
-            )
-    what = (
-        "Constant effect"
-        if settings.method == "constant"
-        else "Average effect on the treated (ATT)"
-    )
-    headline = figures(result.estimate, result.std_error, found.confint(alpha), alpha)
-    return Summary(f"{what}: {settings.outcome}", [*headline, ("p-value", p_value)], facts, notes)
-
-
-def _names(names: list[str]) -> str:
-    more = f" and {len(names) - 20:,} more" if len(names) > 20 else ""
-    return ", ".join(names[:20]) + more if names else "none"
-
-
-def _splitting(analysis: Analysis) -> str:
-    study, count = analysis.study, len(analysis.result.split_estimates)
-    if study.settings.method != "matching":
-        return ""
-    if study.settings.split == "none":
-        return ", unsplit"
-    kind = "cross-fitted" if study.settings.split == "crossfit" else "not cross-fitted"
-    if study.folds is not None:
-        return f", {kind}, on the given folds"
-    splits = "one split" if count == 1 else f"mean of {count:,} splits"
-    return f", {kind}, {splits} (seed {study.settings.seed})"

@@ -6,7 +6,8 @@ import unicodedata
 import numpy as np
 import pandas as pd
 
-from .._errors import DataError, listing, plural
+from .._errors import DataError
+from .._phrases import listing, plural
 from .design import correlations, independent
 from .study import Study
 
@@ -31,12 +32,8 @@ def check_study(study: Study) -> list[str]:
     ]
 
 
-def _is_split(study: Study) -> bool:
-    return study.settings.method == "matching" and study.settings.split != "none"
-
-
 def _check_sizes(study: Study) -> None:
-    d, p, split = len(study.x.kept), len(study.z.kept), _is_split(study)
+    d, p, split = len(study.x.kept), len(study.z.kept), study.settings.splits
     parts, n_treated = 3 if split else 1, int(study.treated.sum())
     other = " split='none' and method='smooth' need fewer." if split else ""
     # Five more than the covariates: four spline terms, and one row to measure the noise.

@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._errors import DataError, OverlapWarning, warn
 from ..core import Status
-from . import overlap, runtime
+from . import overlap, parallel
 from .adequacy import check_study
 from .design import correlations
 from .settings import Settings
@@ -135,7 +135,7 @@ def _estimate(workspace: Workspace) -> Result:
         "match_weight": mean.match_weight,
         "difference": difference,
     }
-    restored = runtime.in_order(workspace.restore, by_row.values(), runtime.workers())
+    restored = parallel.in_order(workspace.restore, by_row.values(), parallel.workers())
     return Result(
         estimate=float(mean.estimate),
         std_error=float(inference.std_error),

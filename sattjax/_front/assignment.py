@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from .._errors import DataError, plural
+from .._errors import DataError
+from .._phrases import plural
 from .settings import RULES, Settings
 
 _COMPARE = {">=": np.greater_equal, ">": np.greater, "<=": np.less_equal, "<": np.less}

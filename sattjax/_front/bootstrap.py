@@ -12,11 +12,12 @@ import numpy as np
 from jax import Array
 
 from .. import _limits
-from .._errors import DataError, check_choice, check_count, check_seed, warn
+from .._checks import check_choice, check_count, check_seed
+from .._errors import DataError, warn
 from ..core import Capacity
 from ..core._bootstrap import Urn, fill_urn, pairs_draw, wild_draw
 from ..core._shortcuts import Shortcuts
-from . import devices, memory, runtime, tuning
+from . import devices, memory, padding, runtime, tuning
 from .analysis import Analysis
 
 _SAVE_EVERY = 1.0
@@ -38,15 +39,8 @@ class Job:
         with contextlib.suppress(TypeError):
             dtype = np.dtype(dtype).name
         check_choice("dtype", dtype, ("float64", "float32"))
-        repeats, settings = (
-            check_count("repeats", repeats, 1, _limits.REPEATS),
-            analysis.study.settings,
-        )
-        if repeats > 1 and (kind, settings.method, settings.split != "none") != (
-            "pairs",
-            "matching",
-            True,
-        ):
+        repeats = check_count("repeats", repeats, 1, _limits.REPEATS)
+        if repeats > 1 and not (kind == "pairs" and analysis.study.settings.splits):
             raise DataError(
                 "repeats applies only to the pairs bootstrap of a fit that splits the data. "
                 "Leave it out."
@@ -113,6 +107,7 @@ def run_bootstrap(
             if store:
                 store.save(identity, estimates[:done])
     _check_failures(estimates)
+    estimates.flags.writeable = False
     return estimates
 
 
@@ -190,7 +185,7 @@ def _resume(store: Store | None, identity: dict[str, Any], draws: int) -> np.nda
             "The processes hold different data or options. "
             "Make the same fit and the same bootstrap call in each."
         )
-    return devices.gather(runtime.pad(kept, int(states[0, 1])))[0] if states[0, 1] else kept
+    return devices.gather(padding.pad(kept, int(states[0, 1])))[0] if states[0, 1] else kept
 
 
 def _check_failures(estimates: np.ndarray) -> None:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from .._errors import check_alpha
+from .._checks import check_alpha
 from ..core._estimate import fit_unsplit
 from ..core._sample import Sample
 from ..core._splits import beta_weights

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from .. import _limits
-from .._errors import DataError, listing, plural
+from .._errors import DataError
+from .._phrases import listing, plural
 
 Level = str | int | float
 #: What a gap becomes when a column is turned to text.

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..core import draw_keys
-from . import memory, runtime
+from . import memory, padding, parallel, runtime
 
 #: ``draw(key, data)`` gives one estimate, or NaN. Equal draws share their compiled code.
 Draw = Callable[[Array, Any], Array]
@@ -36,11 +36,11 @@ class Plan:
 
 def plan(bytes_each: int, seconds_each: float, draws: int, batch_size: int | None) -> Plan:
     """Choose the batches from the memory, refusing a job that cannot fit."""
-    devices, free = jax.local_device_count(), runtime.device_memory()
+    devices, free = jax.local_device_count(), memory.on_device()
     if jax.default_backend() == "cpu":
         # One draw at a time stays in the cache, and rounds alike whatever the batch size.
         memory.require(bytes_each * devices, "This bootstrap")
-        threads = max(1, runtime.workers(bytes_each) // devices)
+        threads = max(1, parallel.workers(bytes_each) // devices)
         steps = min(batch_size or _MOST_STEPS, _MOST_STEPS, math.ceil(_SECONDS / seconds_each))
         return Plan(1, steps, devices, threads)
     room = max(1, (free or 2**30) // 2 // bytes_each)
@@ -91,7 +91,7 @@ def run(draw: Draw, data: Any, seed: int, wanted: range, how: Plan) -> Iterator[
         calls = how.threads * max(1, math.ceil(batches / (how.steps * how.threads)))
         size = max(1, math.ceil(batches / calls)) * how.lanes * how.devices
         pieces = (part[start : start + size] for start in range(0, len(part), size))
-        return runtime.in_order(call, pieces, how.threads)
+        return parallel.in_order(call, pieces, how.threads)
 
     call(range(0))  # Compile once, before the threads start.
     hosts = jax.process_count()
@@ -103,7 +103,7 @@ def run(draw: Draw, data: Any, seed: int, wanted: range, how: Plan) -> Iterator[
         turn = wanted[start : start + share * hosts]
         each = math.ceil(len(turn) / hosts)
         mine = np.concatenate([np.empty(0), *local(turn[jax.process_index() * each :][:each])])
-        yield gather(runtime.pad(mine, each)).reshape(-1)[: len(turn)]
+        yield gather(padding.pad(mine, each)).reshape(-1)[: len(turn)]
 
 
 def gather(values: np.ndarray) -> np.ndarray:

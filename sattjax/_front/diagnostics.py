@@ -9,6 +9,7 @@ import pandas as pd
 from ..core._splits import weighted_distances
 from . import overlap
 from .analysis import Analysis
+from .bunching import bunching
 from .runtime import compiled
 
 _LABELS = {
@@ -102,75 +103,6 @@ def diagnose(analysis: Analysis) -> Diagnostics:
         split_sd / math.sqrt(len(splits)),
         *bunching(study.margin, study.treated, study.weight, study.clusters),
         tuple(note for note in [analysis.overlap_note, *analysis.notes] if note),
-    )
-
-
-def bunching(
-    margin: np.ndarray, treated: np.ndarray, weight: np.ndarray, clusters: np.ndarray | None
-) -> tuple[float, float]:
-    """Compare local linear estimates of the density on the two sides, after McCrary (2008).
-
-    The boundary is put midway between the arms and the window is a whole number of
-    steps, so that a score on a grid is treated alike on both sides.
-    """
-    top, bottom = margin[~treated].max(), margin[treated].min()
-    steps = [np.diff(np.unique(margin[arm])) for arm in (treated, ~treated)]
-    step = float(np.median(np.concatenate(steps))) if sum(map(len, steps)) else bottom - top
-    size = max(2, round(1.5 * margin.std() * len(margin) ** -0.2 / step))
-    distance = np.abs(margin - (top + bottom) / 2) / (size * step)
-    # The line 4 - 6 d, adjusted so that it removes a slope exactly on a grid of this size.
-    tilt = 6 / (1 - size**-2)
-    kernel = weight * np.where(distance < 1, 1 + tilt * (0.5 - distance), 0)
-    signed = np.where(treated, kernel, -kernel)
-    if np.count_nonzero(kernel) < 20:
-        return math.nan, math.nan
-    deviations = signed - signed.mean()
-    deviations = deviations if clusters is None else np.bincount(clusters, deviations)
-    statistic = abs(signed.sum()) / np.linalg.norm(deviations)
-    sides = kernel[treated].sum(), kernel[~treated].sum()
-    ratio = float(sides[0] / sides[1]) if min(sides) > 0 else math.nan
-    return ratio, math.erfc(statistic / math.sqrt(2))
-
-
-def balance(analysis: Analysis) -> pd.DataFrame:
-    """Means in each arm, and standardised differences before and after matching."""
-    study, result = analysis.study, analysis.result
-    columns = [("(residual)", study.settings.sign * result.residual)]
-    covariates = {
-        design.terms.names[i]: design.values[:, i]
-        for design in (study.x, study.z)
-        for i in design.kept
-    }
-    columns += covariates.items()
-    treated, control = study.weight * study.treated, study.weight * ~study.treated
-    after = result.match_weight * study.treated, -result.match_weight * ~study.treated
-    rows = []
-    for name, values in columns:
-        means = [np.average(values, weights=weight) for weight in (treated, control, *after)]
-        variances = [
-            np.average((values - mean) ** 2, weights=weight)
-            for mean, weight in zip(means, (treated, control), strict=False)
-        ]
-        scale = math.sqrt(np.mean(variances)) or math.nan
-        differences = (means[0] - means[1]) / scale, (means[2] - means[3]) / scale
-        rows.append((name, means[0], means[1], means[3], *differences))
-    names = ["term", "mean.treated", "mean.control", "mean.matched", "smd.before", "smd.after"]
-    return pd.DataFrame(rows, columns=names)
-
-
-def per_row_table(analysis: Analysis) -> pd.DataFrame:
-    """What each used row contributed, under the user's index."""
-    study, result = analysis.study, analysis.result
-    return pd.DataFrame(
-        {
-            "treated": study.treated,
-            "residual": study.settings.sign * result.residual,
-            "matched_difference": result.difference,
-            "weight": result.outcome_weight,
-            "influence": result.influence,
-        },
-        index=study.index,
-        copy=True,
     )
 
 

@@ -6,8 +6,8 @@ import re
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any, NamedTuple
 
-from .. import _limits
 from .._errors import DataError
+from .expansion import check_expansion
 
 _KNOWN = """
     I C Q center scale standardize poly bs cr cs cc log log2 log10 exp exp2 exp10 abs
@@ -19,7 +19,6 @@ _KNOWN = """
 _TRANSFORMS = frozenset(_KNOWN.split())
 _CONSTANTS = frozenset({"np.pi", "np.e"})
 _BASES = frozenset({"poly", "bs", "cr", "cs", "cc"})
-_MOST_PRODUCTS = 200_000
 
 
 class Variables(NamedTuple):
@@ -35,7 +34,7 @@ def parse(formula: str) -> Any:
     from formulaic.errors import FormulaicError
 
     try:
-        _check_expansion(formula)
+        check_expansion(formula)
         parsed = Formula(formula.strip().removeprefix("~"))
     except (FormulaicError, SyntaxError, RecursionError) as error:
         reason = str(error).splitlines()[0]
@@ -178,39 +177,3 @@ def _names(node: ast.AST, wrapped: bool = False) -> Iterator[tuple[str, bool]]:
         case _:
             for child in ast.iter_child_nodes(node):
                 yield from _names(child)
-
-
-def _check_expansion(formula: str) -> None:
-    """Bound the products that the parser will form for ``*``, ``:`` and ``**``."""
-    from formulaic.parser.algos.tokenize import tokenize
-
-    # For each open bracket: the terms so far, and those of the product being read.
-    stack, last, operator = [[0.0, 0.0]], 1.0, "+"
-    for token in tokenize(formula):
-        text = token.token
-        if text in ("(", "["):
-            stack[-1].append({"*": 1.0, ":": 2.0, "/": 1.0}.get(operator, 0.0))
-            stack.append([0.0, 0.0])
-            operator = "+"
-            continue
-        if token.kind is not None and token.kind.value == "operator":
-            operator = text
-            continue
-        size = 1.0
-        if text in (")", "]") and len(stack) > 1:
-            size = sum(stack.pop())
-            operator = "+*:"[int(stack[-1].pop())]
-        done, product = stack[-1]
-        if operator in ("**", "^"):
-            power = min(float(text), 64) if text.isdigit() else 1
-            product = max(product, 1) * max(last, 1) ** (power - 1)
-        elif operator in ("*", "/", ":"):
-            product = product * size + (0 if operator == ":" else product + size)
-        else:
-            done, product = done + product, size
-        stack[-1], last = [done, product], size
-        if done + product > _MOST_PRODUCTS:
-            raise DataError(
-                f"The formula {formula!r} expands far past the limit of {_limits.COLUMNS:,} "
-                "columns. Use fewer interactions."
-            )

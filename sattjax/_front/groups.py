@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from .. import _limits
-from .._errors import DataError, check_alpha, check_count, listing, plural, warn
+from .._checks import check_alpha, check_count
+from .._errors import DataError, warn
+from .._phrases import listing, plural
 from ..core._outcome import fit_controls, fit_score
 from ..core._sample import Sample
 from ..core._smooth import smooth_weights

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._errors import check_alpha
+from .._checks import check_alpha
 
 
 def critical_value(alpha: float, degrees_of_freedom: ArrayLike) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import jax
 import psutil
 
 from .._errors import DataError
@@ -45,3 +46,10 @@ def sample_bytes(n: int, columns: int) -> int:
 def pass_bytes(n: int, columns: int) -> int:
     """The working memory of one split or one draw of the pairs bootstrap."""
     return n * (12 * columns + 100)
+
+
+def on_device() -> int | None:
+    """Free bytes on the fullest local accelerator; None on a CPU."""
+    stats = [device.memory_stats() or {} for device in jax.local_devices()]
+    free = [s["bytes_limit"] - s.get("bytes_in_use", 0) for s in stats if "bytes_limit" in s]
+    return int(min(free)) if free and jax.default_backend() != "cpu" else None

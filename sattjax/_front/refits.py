@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from .._errors import DataError, check_count
+from .._checks import check_count
+from .._errors import DataError
 from .analysis import Analysis
 from .inference import Contrast
 

@@ -1,21 +1,15 @@
-"""How the front runs the core: float64 scope, compiler options, padding and threads."""
+"""How the front runs the core: the float64 scope, compiler options and keys."""
 
-import collections
 import contextlib
 import functools
-import math
-import os
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, Future
 from typing import Any, Generic, TypeVar
 
 import jax
 import numpy as np
 
-from . import memory
-
 T = TypeVar("T")
-U = TypeVar("U")
 
 #: We give each core its own split or draw, so one call should stay on one thread. That is
 #: faster than XLA's division of each operation, and makes sums independent of the core count.
@@ -128,53 +122,3 @@ def seed_words(seed: int) -> np.ndarray:
 def as_key(words: jax.Array) -> jax.Array:
     """The key with these words."""
     return jax.random.wrap_key_data(words, impl="threefry2x32")
-
-
-def size_class(n: int, smallest: int = 1024) -> int:
-    """The padded size: one of two in each doubling, or of four where padding costs time."""
-    step = 1 << max((n - 1).bit_length() - (2 if n <= 8192 else 3), 0)
-    return max(smallest, -(-n // step) * step)
-
-
-def zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """Zeros aligned to 64 bytes, which JAX on a CPU can use without a copy."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    block = np.zeros(size + 64, np.uint8)
-    return block[-block.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
-
-
-def pad(values: np.ndarray, size: int) -> np.ndarray:
-    """The rows followed by zeros."""
-    padded = zeros((size, *values.shape[1:]), values.dtype)
-    padded[: len(values)] = values
-    return padded
-
-
-def device_memory() -> int | None:
-    """Free bytes on the fullest local accelerator; None on a CPU."""
-    stats = [device.memory_stats() or {} for device in jax.local_devices()]
-    free = [s["bytes_limit"] - s.get("bytes_in_use", 0) for s in stats if "bytes_limit" in s]
-    return int(min(free)) if free and jax.default_backend() != "cpu" else None
-
-
-def workers(bytes_each: int = 0) -> int:
-    """How many calls to keep going at once: one for each core, if the memory allows."""
-    if jax.default_backend() != "cpu":
-        return 1
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(1, min(cores or 1, int(0.8 * memory.available()) // max(bytes_each, 1)))
-
-
-def in_order(function: Callable[[T], U], items: Iterable[T], threads: int) -> Iterator[U]:
-    """``map`` on several threads, holding few results at a time."""
-    pending: collections.deque[Future[U]] = collections.deque()
-    pool = ThreadPoolExecutor(threads, thread_name_prefix="sattjax")
-    try:
-        for item in items:
-            pending.append(pool.submit(function, item))
-            if len(pending) > threads:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
-    finally:
-        pool.shutdown(cancel_futures=True)

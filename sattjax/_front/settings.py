@@ -6,7 +6,8 @@ import numbers
 from typing import Any
 
 from .. import _limits
-from .._errors import DataError, check_choice, check_count, check_seed
+from .._checks import check_choice, check_count, check_seed
+from .._errors import DataError
 
 RULES = (">=", ">", "<=", "<")
 
@@ -55,6 +56,11 @@ class Settings:
     def sign(self) -> float:
         """What the score is multiplied by so that the treated lie above the cutoff."""
         return 1.0 if self.treated.startswith(">") else -1.0
+
+    @property
+    def splits(self) -> bool:
+        """Whether the rows are split into folds."""
+        return self.method == "matching" and self.split != "none"
 
     @property
     def rule(self) -> str:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from .. import _limits
-from .._errors import check_choice, check_count, check_seed
+from .._checks import check_choice, check_count, check_seed
 from ..core._designs import DESIGNS, assemble
 from . import memory
 

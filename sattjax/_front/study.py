@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from .. import _limits
-from .._errors import DataError, listing, plural
+from .._errors import DataError
+from .._phrases import listing, plural
 from . import assignment, memory, terms
 from .columns import as_labels, as_numbers
 from .design import Design

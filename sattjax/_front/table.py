@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import DataError, suggest
+from .._errors import DataError
+from .._phrases import suggest
 
 
 class Table:

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from .. import _limits
-from .._errors import DataError, listing, plural
+from .._errors import DataError
+from .._phrases import listing, plural
 from . import formulas, memory
 from .columns import Level, as_categories, as_covariate, as_numbers, check_levels
 from .table import Table

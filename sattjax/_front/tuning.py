@@ -12,7 +12,7 @@ from ..core._buckets import bucket_sort
 from ..core._ordering import LARGE
 from ..core._shortcuts import Shortcuts, Ties
 from . import runtime
-from .runtime import size_class
+from .padding import size_class
 from .study import Study
 
 

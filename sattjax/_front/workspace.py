@@ -20,9 +20,9 @@ from ..core._influence import Inference
 from ..core._ordering import LARGE
 from ..core._outcome import Model
 from ..core._splits import Listed
-from . import memory, passes, runtime, tuning
+from . import memory, padding, parallel, passes, runtime, tuning
 from .design import Design
-from .runtime import pad, size_class
+from .padding import pad, size_class
 from .study import Study
 
 #: The kinds of fit that have been compiled ahead. Doing it again would only waste time.
@@ -52,7 +52,7 @@ class Workspace:
         needed = memory.sample_bytes(size, study.width) + memory.pass_bytes(size, study.width)
         job = f"A fit on {study.n:,} rows and {study.width:,} covariate columns"
         memory.require(needed, job)
-        memory.require(needed, job, runtime.device_memory())
+        memory.require(needed, job, memory.on_device())
         arrays = (
             pad(study.y, size),
             _working(study.x, size),
@@ -153,7 +153,7 @@ class Workspace:
         return self.split == "single" or self._labels is not None
 
     def _threads(self) -> int:
-        return runtime.workers(memory.pass_bytes(self.size, self.study.width))
+        return parallel.workers(memory.pass_bytes(self.size, self.study.width))
 
     def mean_by_row(self, function: Callable[..., Listed], *args: Any) -> np.ndarray:
         """The mean of ``function(sample, folds, roles, *args, capacity=)`` over all rotations."""
@@ -174,7 +174,7 @@ class Workspace:
         first = one(next(remaining))  # Alone, or every thread would compile the same code.
         total = np.zeros((len(sample.order) + 1, *first.values.shape[1:]))
         for rows, values in itertools.chain(
-            [first], runtime.in_order(one, remaining, self._threads())
+            [first], parallel.in_order(one, remaining, self._threads())
         ):
             total[rows] += values
         return total[:-1] / (self.repeats * len(turns))
@@ -205,12 +205,12 @@ class Workspace:
         each, every = min(max(2, math.ceil(self.repeats / 16)), passes.SLOTS), range(self.repeats)
         if self.repeats > each:
             run(range(0))  # Compile once, before the threads start.
-        calls = runtime.in_order(run, (every[i : i + each] for i in every[::each]), self._threads())
+        runs = (every[i : i + each] for i in every[::each])
         totals: list[Any] = []
         estimates = []
-        for sums in calls:
+        for sums in parallel.in_order(run, runs, self._threads()):
             fields = [*sums.linear, sums.score_share]
-            totals = totals or [runtime.zeros(field.shape, field.dtype) for field in fields]
+            totals = totals or [padding.zeros(field.shape, field.dtype) for field in fields]
             for total, field in zip(totals, fields, strict=True):
                 total += field
             estimates.append(sums.estimates)
@@ -273,7 +273,7 @@ def _prepare_and_compile(study: Study, arrays: tuple[Any, ...], slots: int | Non
 
 
 def _working(design: Design, size: int) -> np.ndarray:
-    padded = runtime.zeros((size, len(design.working)), np.float64)
+    padded = padding.zeros((size, len(design.working)), np.float64)
     for start in range(0, len(design.values), 4096):  # In blocks, which stay in the cache.
         block = design.values[start : start + 4096, design.working]
         padded[start : start + len(block)] = block

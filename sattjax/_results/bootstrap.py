@@ -5,11 +5,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._checks import check_alpha
 from .._edges import plots
-from .._edges.summary import Summary, figures
-from .._errors import check_alpha
-from .._front.analysis import Analysis
-from .._front.bootstrap import Job
+from .._edges.reports import figures
+from .._edges.summary import Summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,34 +30,6 @@ class Bootstrap:
     kind: str
     _facts: list[tuple[str, str]]
     _notes: list[str]
-
-    @classmethod
-    def _of(cls, analysis: Analysis, job: Job, estimates: np.ndarray) -> "Bootstrap":
-        study, result = analysis.study, analysis.result
-        estimates.flags.writeable = False
-        unit = "row" if study.clusters is None else f"cluster of {study.settings.cluster}"
-        facts = [("Drawn by", unit), ("Seed", str(job.seed)), ("Precision", job.dtype)]
-        notes = [f"Warning: {analysis.overlap_note}"] if analysis.overlap_note else []
-        splits = len(result.split_estimates)
-        if job.kind == "pairs" and job.repeats < splits:
-            each = "one split" if job.repeats == 1 else f"{job.repeats} splits"
-            notes.append(
-                f"Each draw uses {each}, as in the paper, while the fit averages {splits}. So this "
-                "interval is wider than the fit's, whose standard error is "
-                f"{result.std_error:.3g}. "
-                "Raise repeats, or use kind='wild', to describe the averaged estimate."
-            )
-        if job.kind == "pairs" and (study.settings.method, study.settings.split) == (
-            "matching",
-            "none",
-        ):
-            notes.append("Without splitting, the pairs bootstrap overstates matching's variance.")
-        if result.degrees_of_freedom < 30:
-            notes.append(
-                "A few rows or clusters carry this estimate. The fit's own t interval allows for "
-                "that, and a percentile interval does not."
-            )
-        return cls(estimates, result.estimate, job.kind, facts, notes)
 
     @property
     def n_failed(self) -> int:

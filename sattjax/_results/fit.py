@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from .. import _limits
+from .._checks import check_count
 from .._edges import plots, saving
 from .._edges.checkpoint import Checkpoint
 from .._edges.progress import progress_bar
-from .._edges.summary import Summary, summarise_fit
-from .._errors import check_count
-from .._front import coefficients, diagnostics, groups, refits
+from .._edges.reports import describe_bootstrap, summarise_fit
+from .._edges.summary import Summary
+from .._front import coefficients, diagnostics, groups, refits, tables
 from .._front.analysis import Analysis
 from .._front.bootstrap import Job, run_bootstrap
 from .._front.diagnostics import Diagnostics
@@ -97,7 +98,7 @@ class Fit:
         The columns are treated, residual, matched_difference (NaN unless the row was matched),
         weight and influence. The estimate is the sum of weight times the outcome.
         """
-        return diagnostics.per_row_table(self._analysis)
+        return tables.per_row_table(self._analysis)
 
     def bootstrap(
         self,
@@ -134,7 +135,7 @@ class Fit:
         store = None if checkpoint is None else Checkpoint(checkpoint)
         with progress_bar(draws, progress) as report:
             estimates = run_bootstrap(analysis, job, draws, batch_size, store, report)
-        return Bootstrap._of(analysis, job, estimates)
+        return Bootstrap(estimates, self.estimate, job.kind, *describe_bootstrap(analysis, job))
 
     def ite(
         self,
@@ -185,7 +186,7 @@ class Fit:
         Only the residual is meant to balance. Treated rows and their matches must differ in
         the score's covariates, and the outcome regression corrects for that.
         """
-        return diagnostics.balance(self._analysis)
+        return tables.balance(self._analysis)
 
     def placebo(self) -> Contrast:
         """The effect of a false cutoff among the controls, which should be zero.

@@ -9,12 +9,13 @@ from jax import Array, lax
 from ._blocks import map_rows
 from ._differencing import regress_differences
 from ._folds import Capacity, Folds
+from ._indexing import count, take
 from ._linalg import combine, dot, line_products, ratio
 from ._matching import match_nearest
 from ._sample import Sample
 from ._score import ScoreLine, score_table, solve_score
 from ._shortcuts import NO_SHORTCUTS, Shortcuts, Ties
-from ._sorting import Ordering, count, sort_by_residual, take
+from ._sorting import Ordering, sort_by_residual
 from ._status import Status, unless
 
 #: Rows of each fold gathered at a time: few enough to stay in a core's cache.
@@ -132,9 +133,7 @@ def difference_and_match(
     x, metric = sample.rows.x, sample.x_basis.metric
     blocks = [take(x, turn.second.row), second_y[:, None]]
     beta = regress_differences(blocks, turn.second, metric, ties)
-    # In blocks, read again for the gradient: that is faster than holding the fold's x.
-    block = jax.checkpoint(lambda rows: dot(take(x, rows), beta), prevent_cse=False)
-    fitted = map_rows(block, turn.third.row)
+    fitted = map_rows(lambda rows: dot(take(x, rows), beta), turn.third.row)
     adjusted = lax.optimization_barrier(third_y - fitted)
     return beta, match_nearest(adjusted, turn.third, ties).difference
 

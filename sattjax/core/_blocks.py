@@ -22,7 +22,8 @@ def map_rows(function: Callable[..., T], *arrays: Array) -> T:
     n = len(arrays[0])
     if n <= 4 * _BLOCK:
         return function(*arrays)
-    stacked = lax.map(lambda block: function(*block), _blocks(arrays))
+    # A gradient computes each block again, which is faster than keeping them all.
+    stacked = lax.map(jax.checkpoint(lambda b: function(*b), prevent_cse=False), _blocks(arrays))
     result: T = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:n], stacked)
     return result
 

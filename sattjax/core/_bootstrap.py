@@ -13,12 +13,13 @@ from ._algorithm import ROTATIONS, fold_count, fold_lines, fold_residual, sort_f
 from ._differencing import regress_differences
 from ._estimate import check_method, fit_unsplit
 from ._folds import Capacity, Folds, resample, resampled_folds, shuffle_and_deal, unit_rows
+from ._indexing import count, positions, take
+from ._influence import cluster_sums
 from ._linalg import combine
 from ._matching import match_nearest
 from ._random import draw_keys, random_words
 from ._sample import Sample
 from ._shortcuts import Shortcuts, Ties
-from ._sorting import count, positions, take
 from ._status import Status, blank_failed, unless
 
 T = TypeVar("T")
@@ -182,10 +183,3 @@ def wild_bootstrap(
         values = cluster_sums(values, jnp.asarray(clusters))
     centre = jnp.asarray(estimate, values.dtype)
     return over_keys(lambda key: wild_draw(key, centre, values), keys, batch_size)
-
-
-def cluster_sums(values: Array, clusters: Array) -> Array:
-    """Sums by cluster number, or NaN if a number is out of range and would be lost."""
-    n = len(values)
-    known = jnp.all(((clusters >= 0) & (clusters < n)) | (values == 0))
-    return jnp.where(known, jax.ops.segment_sum(values, clusters, n), jnp.nan)

@@ -3,9 +3,10 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ._indexing import count, nearest_flags, sum_runs, take
 from ._linalg import dot, gram, invert
 from ._shortcuts import Ties
-from ._sorting import Ordering, count, nearest_flags, sum_runs, take
+from ._sorting import Ordering
 
 
 def regress_differences(

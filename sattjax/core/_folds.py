@@ -13,11 +13,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ._indexing import nearest_flags, positions, take
 from ._linalg import dot
 from ._ordering import LARGE
 from ._random import below, random_words
 from ._sample import Sample
-from ._sorting import nearest_flags, positions, sort_keys, take
+from ._sorting import sort_keys
 from ._status import Status, unless
 
 

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ._indexing import count, take
 from ._linalg import dot, mean, ratio
 from ._outcome import Model
 from ._regression import inflation
 from ._sample import Clusters, Sample
-from ._sorting import count, take
 
 
 class Inference(NamedTuple):
@@ -69,3 +69,10 @@ def infer(
     freedom = ratio(jnp.sum(load) ** 2, jnp.sum(load**2))
     freedom = jnp.clip(freedom, 1, jnp.maximum(count(load > 0) - 1, 1).astype(load.dtype))
     return Inference(influence, norm(unit_sums(influence, clusters)), freedom)
+
+
+def cluster_sums(values: Array, clusters: Array) -> Array:
+    """Sums by cluster number, or NaN if a number is out of range and would be lost."""
+    n = len(values)
+    known = jnp.all(((clusters >= 0) & (clusters < n)) | (values == 0))
+    return jnp.where(known, jax.ops.segment_sum(values, clusters, n), jnp.nan)

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ._indexing import count, nearest_flags, sum_runs, take
 from ._linalg import ratio
 from ._shortcuts import Ties
-from ._sorting import Ordering, count, nearest_flags, sum_runs, take
+from ._sorting import Ordering
 
 
 class SortedMatches(NamedTuple):

@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ._indexing import positions, take
 from ._linalg import combine, ratio
-from ._sorting import positions, quantise, sort_keys, take
+from ._sorting import quantise, sort_keys
 
 #: Rows and clusters are stored by stratum: controls, then mixed clusters, then the treated.
 CONTROL, MIXED, TREATED, ABSENT = range(4)

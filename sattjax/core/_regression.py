@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ._blocks import fold_rows, map_rows
+from ._indexing import take
 from ._linalg import combine, dot, gram, invert, mean, ratio
 from ._sample import Clusters
-from ._sorting import take
 from ._spline import Knots, spline_basis
 
 

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from ._indexing import positions, take
 from ._linalg import Basis, combine, dot, mean, ratio, whiten
 from ._ordering import ABSENT, CONTROL, LARGE, TREATED, order_clusters, order_rows, rough_residual
 from ._score import regress_score
-from ._sorting import positions, quantile, take
+from ._sorting import quantile
 from ._status import Status, unless
 
 

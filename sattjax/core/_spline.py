@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ._indexing import count, positions
 from ._linalg import dot
-from ._sorting import count, positions, quantile
+from ._sorting import quantile
 
 #: The outer knots sit at this quantile and its mirror; the spline is a line beyond them.
 _TAIL = 0.025

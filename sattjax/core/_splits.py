@@ -13,11 +13,12 @@ from jax import Array
 
 from ._algorithm import Rotation, arrange, difference_and_match, sorted_outcomes
 from ._folds import Capacity, Folds
+from ._indexing import take
 from ._linalg import ratio
 from ._matching import match_nearest
 from ._sample import Sample
 from ._shortcuts import Ties
-from ._sorting import Ordering, take
+from ._sorting import Ordering
 
 
 class Listed(NamedTuple):

@@ -11,15 +11,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ._bootstrap import cluster_sums
 from ._differencing import regress_differences
-from ._influence import infer, norm
+from ._indexing import count, take
+from ._influence import cluster_sums, infer, norm
 from ._linalg import dot, mean, whiten
 from ._matching import match_nearest
 from ._outcome import describe, fit_controls, fit_score
 from ._sample import as_floats, keep_rows, prepare, unit_weights
 from ._score import regress_score
-from ._sorting import count, sort_by_residual, take
+from ._sorting import sort_by_residual
 from ._status import Status, blank_failed, unless
 
 

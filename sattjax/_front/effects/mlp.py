@@ -12,7 +12,7 @@ from jax import Array
 
 from ..._errors import DataError
 from ...core import MLP, draw_keys, train_network
-from .. import runtime
+from .. import padding, parallel, runtime
 from .learner import Ensemble, Training
 from .networks import Modules, Networks
 
@@ -57,9 +57,9 @@ class NetworkLearner:
         return self._train(rows, targets, _FOLDS)
 
     def _train(self, rows: Training, targets: np.ndarray, first: int) -> Ensemble:
-        n, size = len(rows.weight), runtime.size_class(len(rows.weight))
-        features, weight = (runtime.pad(a.astype(np.float32), size) for a in rows[:2])
-        fold, words = runtime.pad(rows.lot % _FOLDS, size), runtime.seed_words(self.seed)
+        n, size = len(rows.weight), padding.size_class(len(rows.weight))
+        features, weight = (padding.pad(a.astype(np.float32), size) for a in rows[:2])
+        fold, words = padding.pad(rows.lot % _FOLDS, size), runtime.seed_words(self.seed)
         is_instance = isinstance(self.module, nnx.Module)
         steps, batch_size = _schedule(size)
 
@@ -73,7 +73,7 @@ class NetworkLearner:
             )  # fmt: skip
 
         starts = range(0, len(targets), _TOGETHER)
-        parts = [train(0), *runtime.in_order(train, starts[1:], runtime.workers())]
+        parts = [train(0), *parallel.in_order(train, starts[1:], parallel.workers())]
         if any(np.isnan(loss).any() for _, loss in parts):
             raise DataError("The network's training diverged. Use a lower learning rate.")
         stacked = _join([model for model, _ in parts])

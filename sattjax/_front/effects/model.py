@@ -8,16 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._errors import (
-    DataError,
-    check_choice,
-    check_count,
-    check_seed,
-    listing,
-    plural,
-    suggest,
-    warn,
-)
+from ..._checks import check_choice, check_count, check_seed
+from ..._errors import DataError, warn
+from ..._phrases import listing, plural, suggest
 from ..analysis import Analysis
 from ..groups import require_varying_effect
 from ..inference import critical_value
@@ -191,9 +184,9 @@ def _choose(
     if not is_default and (isinstance(learner, str) or hasattr(learner, "fit")):
         if optimizer is not None or steps is not None:
             raise DataError("optimizer and steps apply only to networks. Leave them out.")
-        return SplineLearner() if isinstance(learner, str) else RegressorLearner(
-            learner, seed
-        ), name
+        if isinstance(learner, str):
+            return SplineLearner(), name
+        return RegressorLearner(learner, seed), name
 
     from .mlp import NetworkLearner, Shape, is_network
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .. import runtime
+from .. import padding, runtime
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,14 +23,9 @@ class Networks:
     def __post_init__(self) -> None:
         members, size = self.kernels[0].shape[:2]
         for kernel, bias in zip(self.kernels, self.biases, strict=True):
-            if bias.ndim != 2 or (*kernel.shape, len(bias)) != (
-                members,
-                size,
-                bias.shape[1],
-                members,
-            ):
+            if kernel.shape[:2] != (members, size) or bias.shape != (members, *kernel.shape[2:]):
                 raise ValueError("the network's layers do not fit together")
-            size = bias.shape[1]
+            (size,) = bias.shape[1:]
         if size != 1:
             raise ValueError("the network does not end in one output")
 
@@ -63,7 +58,7 @@ class Modules:
 
     def predict(self, features: np.ndarray) -> np.ndarray:
         """One line of predictions for each copy."""
-        padded = runtime.pad(features.astype(np.float32), runtime.size_class(len(features)))
+        padded = padding.pad(features.astype(np.float32), padding.size_class(len(features)))
         return np.asarray(_predict(self.stacked, padded), np.float64)[:, : len(features)]
 
 

@@ -12,7 +12,7 @@ from ...core._linalg import dot
 from ...core._outcome import fit_controls, fit_score
 from ...core._sample import Sample
 from ...core._splits import weighted_differences
-from .. import runtime
+from .. import padding
 from ..analysis import Analysis
 from ..runtime import compiled
 
@@ -36,7 +36,7 @@ def draw_errors(
         outcomes = signs * np.where(control, model.noise, 0) + model.slope * (gamma_error @ z.T)
         if workspace.method == "matching":
             shared = (
-                workspace.mean_by_row(_matched, runtime.pad(outcomes.T, len(z)))[places].T / lead
+                workspace.mean_by_row(_matched, padding.pad(outcomes.T, len(z)))[places].T / lead
             )
         else:
             shared = np.asarray(_smoothed(sample, outcomes))[:, places]

@@ -1,0 +1,39 @@
+"""Checks of the options that users pass."""
+
+import numbers
+from collections.abc import Collection
+
+from ._errors import DataError
+from ._phrases import listing, suggest
+
+
+def check_choice(option: str, value: object, choices: Collection[str]) -> None:
+    """Refuse a value that is not one of the choices."""
+    if not isinstance(value, str) or value not in choices:
+        hint = suggest(value, choices)
+        extra = f" The choices are {listing(choices, 20)}." if hint.endswith("?") else ""
+        raise DataError(f"{option}={value!r} is not known. {hint}{extra}")
+
+
+def check_count(option: str, value: object, low: int, high: int) -> int:
+    """The value as an int, if it is a whole number in [low, high]."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise DataError(f"{option} must be a whole number, not {value!r}.")
+    if not low <= int(value) <= high:
+        raise DataError(f"{option} must be between {low:,} and the limit of {high:,}, not {value}.")
+    return int(value)
+
+
+def check_seed(seed: object) -> int:
+    """The seed as an int."""
+    return check_count("seed", seed, 0, 2**64 - 1)
+
+
+def check_alpha(alpha: object) -> float:
+    """The share of cases that an interval may miss."""
+    if not isinstance(alpha, numbers.Real) or not 0 < float(alpha) <= 0.5:
+        raise DataError(
+            f"alpha={alpha!r} cannot be used. alpha is the chance that the interval misses, "
+            "above 0 and at most 0.5: use alpha=0.05 for a 95% interval."
+        )
+    return float(alpha)

@@ -67,6 +67,7 @@ def _half(job: tuple[int, int]) -> np.ndarray:
 def numpy_two_processes(*columns: np.ndarray) -> Runner:
     """On two processes that keep the data between calls, with one BLAS thread each."""
     pool = ProcessPoolExecutor(2, get_context("spawn"), _hold, (with_intercept(*columns),))
+    _held.append(pool)  # Python shuts down a live pool in good order.
     return lambda draws: np.concatenate(list(pool.map(_half, [(draws // 2, 0), (draws // 2, 1)])))
 
 

@@ -52,10 +52,19 @@ def test_bucket_sort_is_right_whatever_the_guess(guess, seed, share, distinct):
     np.testing.assert_array_equal(found, np.sort(np.where(present, keys, 2**61)))
 
 
-@pytest.mark.parametrize("k", [1, 6, 20])
+@pytest.mark.parametrize("k", [1, 6, 30])
 def test_line_products(k, x64):
     lines = np.random.default_rng(k).normal(size=(k, 50))
     np.testing.assert_allclose(jax.jit(_linalg.line_products)(lines), lines @ lines.T, atol=1e-12)
+
+
+@pytest.mark.parametrize("weak", [1, 1e-3, 1e-7, 0])
+def test_the_quick_inverse_gives_way_where_rank_is_lost(weak, x64):
+    rng = np.random.default_rng(0)
+    columns = rng.normal(size=(50, 4)) * [1, 1, 1, weak] @ np.linalg.qr(rng.normal(size=(4, 4)))[0]
+    matrix = columns.T @ columns
+    found = jax.jit(_linalg.invert, static_argnums=3)(matrix, np.ones(4), 50.0, True)
+    np.testing.assert_allclose(found, np.linalg.pinv(matrix, rtol=1e-11), rtol=1e-7)
 
 
 def test_random_words_are_threefry():

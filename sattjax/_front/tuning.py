@@ -30,7 +30,7 @@ def capacity(study: Study, split: str, *, resampled: bool) -> Capacity:
         return Capacity(rows=size_class(math.ceil(min(bound, most)), 256))
     size, controls = size_class(study.n), int(np.sum(~study.treated))
     if size > 8192 and controls + 5.5 * math.sqrt(study.n) < 0.6 * size:
-        return Capacity(controls=math.ceil(0.6 * size / n_folds))
+        return Capacity(controls=32 * math.ceil(0.6 * size / n_folds / 32))
     return Capacity()
 
 

@@ -58,17 +58,22 @@ def fold_lines(sample: Sample, folds: Array, shortcuts: Shortcuts = NO_SHORTCUTS
             return line_products(lax.optimization_barrier(table))
         return dot(table, table.T)
 
+    def solve(sums: Array) -> ScoreLine:
+        return solve_score(sums, sample.z_basis.metric, shortcuts.native)
+
+    def add(sums: Array, blocks: Array) -> tuple[Array, None]:
+        return sums + lax.map(moments, blocks), None
+
     if shortcuts.native:
         # The folds take turns, so in large data, where they are sorted, they share each read.
         steps = -(-folds.shape[1] // _BLOCK)
         padded = jnp.pad(folds, ((0, 0), (0, -folds.shape[1] % steps)), constant_values=-1)
-        blocks = (
-            padded.reshape(len(folds), steps, -1).swapaxes(0, 1).reshape(steps * len(folds), -1)
-        )
-        sums = lax.map(moments, blocks).reshape(steps, len(folds), len(z) + 2, -1).sum(axis=0)
+        start = jnp.zeros((len(folds), len(z) + 2, len(z) + 2), q.dtype)
+        sums, _ = lax.scan(add, start, padded.reshape(len(folds), steps, -1).swapaxes(0, 1))
+        lines: ScoreLine = lax.map(solve, sums)
     else:
-        sums = lax.map(moments, folds)
-    return jax.vmap(solve_score, (0, None))(sums, sample.z_basis.metric)
+        lines = lax.map(lambda rows: solve(moments(rows)), folds)
+    return lines
 
 
 def fold_residual(sample: Sample, lines: ScoreLine, fold: Array | int) -> Array:
@@ -132,7 +137,7 @@ def difference_and_match(
     """Steps 2 and 3: whitened beta, and the matched differences in sorted order."""
     x, metric = sample.rows.x, sample.x_basis.metric
     blocks = [take(x, turn.second.row), second_y[:, None]]
-    beta = regress_differences(blocks, turn.second, metric, ties)
+    beta = regress_differences(blocks, turn.second, metric, Shortcuts(ties))
     fitted = map_rows(lambda rows: dot(take(x, rows), beta), turn.third.row)
     adjusted = lax.optimization_barrier(third_y - fitted)
     return beta, match_nearest(adjusted, turn.third, ties).difference

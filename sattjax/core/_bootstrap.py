@@ -42,12 +42,15 @@ class Urn(NamedTuple):
 
 def fill_urn(sample: Sample) -> Urn:
     """Do once the work that the draws share."""
-    return Urn(sample, jnp.concatenate([sample.rows.x, sample.rows.y[:, None]], axis=1))
+    table = jnp.concatenate([sample.rows.x, sample.rows.y[:, None]], axis=1)
+    # A CPU multiplies columns four at a time, and is slow on a remainder of two or three.
+    spare = -table.shape[1] % 4
+    return Urn(sample, jnp.pad(table, ((0, 0), (0, spare if spare < 3 else 0))))
 
 
 def _rotate(urn: Urn, folds: Folds, split: str, capacity: Capacity, shortcuts: Shortcuts) -> Draws:
     """Algorithm 1, averaged over the rotations of the folds."""
-    (sample, table), ties = urn, shortcuts.ties
+    sample, table = urn
     # A gather runs at half the speed when XLA fuses the index arithmetic into it.
     folds = lax.optimization_barrier(folds)
     lines = fold_lines(sample, folds.rows[: len(ROTATIONS[split])], shortcuts)
@@ -56,9 +59,10 @@ def _rotate(urn: Urn, folds: Folds, split: str, capacity: Capacity, shortcuts: S
         residual = fold_residual(sample, lines, roles[0])
         turn = sort_folds(sample, folds, roles, residual, capacity, shortcuts)
         controls = [take(table, turn.second.row)]
-        beta = regress_differences(controls, turn.second, sample.x_basis.metric, ties)
-        adjusted = combine(take(table, turn.third.row), jnp.append(-beta, 1))
-        found = match_nearest(lax.optimization_barrier(adjusted), turn.third, ties)
+        beta = regress_differences(controls, turn.second, sample.x_basis.metric, shortcuts)
+        contrast = jnp.pad(jnp.append(-beta, 1), (0, table.shape[1] - len(beta) - 1))
+        adjusted = combine(take(table, turn.third.row), contrast)
+        found = match_nearest(lax.optimization_barrier(adjusted), turn.third, shortcuts.ties)
         return Draws(jnp.sum(turn.share * found.difference), turn.status)
 
     turns = lax.map(one, jnp.asarray(ROTATIONS[split], jnp.int32))

@@ -29,7 +29,7 @@ def bucket_sort(keys: Array, place: Array, present: Array, filler: int) -> Array
     counts, arrival = _count(bucket, n_words + 1)
     sums = counts[:-1] * jnp.uint64(_EVERY_BYTE)
     totals = (sums >> 56).astype(jnp.int32)
-    size = jnp.sum(present, dtype=jnp.int32)
+    size = jnp.sum(present, dtype=jnp.int64)
     # A word that overflowed has lost some of its count.
     roomy = (jnp.sum(totals) == size) & (jnp.sum(totals.astype(jnp.int64) ** 2) <= _CROWDED * size)
 

@@ -5,26 +5,27 @@ from jax import Array, lax
 
 from ._indexing import count, nearest_flags, sum_runs, take
 from ._linalg import dot, gram, invert
-from ._shortcuts import Ties
+from ._shortcuts import NO_SHORTCUTS, Shortcuts
 from ._sorting import Ordering
 
 
 def regress_differences(
-    blocks: list[Array], order: Ordering, metric: Array, ties: Ties = Ties.ANY
+    blocks: list[Array], order: Ordering, metric: Array, shortcuts: Shortcuts = NO_SHORTCUTS
 ) -> Array:
     """Yatchew's estimate of beta from the controls.
 
     ``blocks`` holds whitened x and then y, sorted by ``order``, in one matrix or in two.
+    Any further columns are ignored.
     """
     # Stored, or XLA gathers each row twice to take a difference.
     blocks = [lax.optimization_barrier(block) for block in blocks]
-    moments = ties.choose(
+    moments = shortcuts.ties.choose(
         order.repeats_only,
         lambda: _moments([_steps(block, order) for block in blocks]),
         lambda: _tied_moments(blocks, order),
-    )[: len(metric)]
-    total = count(order.present).astype(moments.dtype)
-    return dot(invert(moments[:, :-1], metric, total), moments[:, -1])
+    )
+    d, total = len(metric), count(order.present).astype(moments.dtype)
+    return dot(invert(moments[:d, :d], metric, total, shortcuts.native), moments[:d, d])
 
 
 def _steps(values: Array, order: Ordering) -> Array:

@@ -41,9 +41,16 @@ class Folds(NamedTuple):
     status: Array
 
 
+def _fold_length(n_units: int, n_folds: int) -> int:
+    """Room for a fold's share, rounded up to whole vectors."""
+    return 32 * -(-n_units // (32 * n_folds))
+
+
 def deal(n_units: int, n_folds: int) -> Array:
     """Slot j goes to fold j mod ``n_folds``."""
-    return n_folds * positions(-(-n_units // n_folds))[None, :] + positions(n_folds)[:, None]
+    return (
+        n_folds * positions(_fold_length(n_units, n_folds))[None, :] + positions(n_folds)[:, None]
+    )
 
 
 def shuffle_and_deal(key: Array, strata: Array, n_units: int, n_folds: int) -> Array:
@@ -86,12 +93,12 @@ def resample_sorted(key: Array, total: Array, slots: Array) -> Array:
     live = slots < total
     steps = jnp.where(live, gaps(lax.optimization_barrier(random_words(key, slots)[0])), 0)
     # A product with a triangle sums each 16 faster than XLA's running sum does.
-    blocks = jnp.pad(steps, ((0, 0), (0, -slots.shape[1] % 16))).reshape(len(slots), -1, 16)
+    blocks = steps.reshape(len(slots), -1, 16)
     within = dot(blocks.reshape(-1, 16), jnp.triu(jnp.ones((16, 16)))).reshape(blocks.shape)
     ends = jnp.cumsum(within[:, :, -1], axis=1)
     sums = within + jnp.pad(ends[:, :-1], ((0, 0), (1, 0)))[:, :, None]
     scale = total / (ends[:, -1:] + gaps(random_words(key, slots[:, :1])[1]))
-    units = (sums.reshape(len(slots), -1)[:, : slots.shape[1]] * scale).astype(jnp.int32)
+    units = (sums.reshape(slots.shape) * scale).astype(jnp.int32)
     return jnp.where(live, jnp.minimum(units, total - 1), -1)
 
 
@@ -118,7 +125,7 @@ def unit_rows(sample: Sample, units: Array, capacity: Capacity) -> Folds:
 
 def deal_in_threes(key: Array, strata: Array, n_units: int) -> Array:
     """Deal each three neighbouring units in a random order, which needs no sort."""
-    triple = positions(-(-n_units // 3))[None, :]
+    triple = positions(_fold_length(n_units, 3))[None, :]
     first, second = random_words(key, triple)
     start, stride = below(first, jnp.int32(3)), 1 + (second & 1).astype(jnp.int32)
     units = 3 * triple + lax.rem(start + stride * positions(3)[:, None], jnp.int32(3))

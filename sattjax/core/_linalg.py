@@ -1,5 +1,6 @@
 """Small least-squares algebra that survives lost rank and bad scaling."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -9,6 +10,8 @@ from jax import Array, lax
 
 #: Up to this many columns, a written-out sum beats XLA's reduction over a short axis.
 _UNROLLED = 8
+#: Up to this many lines, summing each pair's products beats a matrix product.
+_PAIRED = 16
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -22,12 +25,9 @@ def gram(a: Array, b: Array) -> Array:
 
 
 def line_products(lines: Array) -> Array:
-    """``lines @ lines.T`` as sums of products, each pair once.
-
-    For a few lines a native CPU loop does this several times as fast as a matrix product.
-    """
+    """``lines @ lines.T`` as sums of products, each pair once. It needs a native CPU loop."""
     k = len(lines)
-    if k > 2 * _UNROLLED:
+    if k > _PAIRED:
         return dot(lines, lines.T)
     first, second = np.triu_indices(k)
     pair = np.zeros((k, k), np.int32)
@@ -86,16 +86,36 @@ def whiten(columns: Array, present: Array) -> tuple[Array, Basis]:
     return dot(centred, matrix), Basis(centre, matrix, metric)
 
 
-@jax.custom_jvp
-def invert(matrix: Array, metric: Array, total: Array) -> Array:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
+def invert(matrix: Array, metric: Array, total: Array, native: bool = False) -> Array:
     """A generalised inverse of the Gram matrix of whitened columns with weight ``total``.
 
     Of all least-squares solutions it gives the shortest under ``metric``, so a
-    column that does not vary in these rows gets coefficient zero.
+    column that does not vary in these rows gets coefficient zero. ``native`` is as in
+    ``Shortcuts``: it first tries Cholesky's factor, which is ten times as fast.
     """
+    if not native or len(matrix) == 0:
+        return _shortest_inverse(matrix, metric, total)
+    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    eye = jnp.eye(len(matrix), dtype=matrix.dtype)
+    root = lax.linalg.triangular_solve(factor, eye, left_side=True, lower=True)
+    inverse = gram(root, root)
+    # The traces bound the extreme eigenvalues. A failed factor is NaN, and fails this test.
+    sound = jnp.trace(inverse) * _floor(jnp.trace(matrix), total) < 1
+    found: Array = lax.cond(
+        sound, lambda: inverse, lambda: _shortest_inverse(matrix, metric, total)
+    )
+    return found
+
+
+def _floor(largest: Array, total: Array) -> Array:
+    """The eigenvalue below which a direction counts as not varying."""
+    return jnp.asarray(jnp.finfo(largest.dtype).eps ** (2 / 3) * jnp.maximum(largest, total))
+
+
+def _shortest_inverse(matrix: Array, metric: Array, total: Array) -> Array:
     values, vectors = _eigh(matrix)
-    floor = jnp.finfo(matrix.dtype).eps ** (2 / 3) * jnp.maximum(jnp.max(values, initial=0), total)
-    kept = values > floor
+    kept = values > _floor(jnp.max(values, initial=0), total)
     null = vectors * (~kept).astype(matrix.dtype)[None, :]
     pull = null * metric[:, None]
     scales, axes = _eigh(gram(null, pull) + jnp.diag(kept.astype(matrix.dtype)))
@@ -105,9 +125,12 @@ def invert(matrix: Array, metric: Array, total: Array) -> Array:
 
 
 @invert.defjvp
-def _invert_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+def _invert_jvp(
+    native: bool, primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
     # The derivative of eigh is infinite at repeated eigenvalues, which whitening creates.
-    inverse = invert(*primals)
+    matrix, metric, total = primals
+    inverse = invert(matrix, metric, total, native)
     return inverse, -dot(inverse, dot(tangents[0], inverse))
 
 

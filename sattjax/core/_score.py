@@ -29,12 +29,12 @@ def score_table(z: Array, q: Array, weight: Array) -> Array:
     return jnp.concatenate([root, root * z, root * q[None]])
 
 
-def solve_score(moments: Array, metric: Array) -> ScoreLine:
+def solve_score(moments: Array, metric: Array, native: bool = False) -> ScoreLine:
     """The least-squares line, from the Gram matrix of a ``score_table``."""
     total, sums = moments[0, 0], moments[0, 1:]
     means = ratio(sums, total)
     centred = moments[1:, 1:] - jnp.outer(sums, means)
-    inverse = invert(centred[:-1, :-1], metric, total)
+    inverse = invert(centred[:-1, :-1], metric, total, native)
     gamma = dot(inverse, centred[:-1, -1])
     return ScoreLine(means[-1] - dot(means[:-1], gamma), gamma, inverse)
 

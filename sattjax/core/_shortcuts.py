@@ -35,7 +35,8 @@ class Shortcuts(NamedTuple):
     ties: Ties = Ties.ANY
     #: There are no weights, clusters or trimming, so a row's number tells its arm and its weight.
     plain: bool = False
-    #: The code runs unbatched on a CPU, compiled so that loops and sums become tight machine code.
+    #: The code runs unbatched on a CPU, where a branch not taken is free, and is compiled so
+    #: that loops and sums become tight machine code.
     native: bool = False
 
 

@@ -6,6 +6,7 @@ The first fit is on the Turkey file if SATTJAX_DATA names its folder, and otherw
 simulated data of the same shape.
 """
 
+import compileall
 import json
 import os
 import statistics
@@ -37,12 +38,19 @@ MEASURE = """
 import json, sys, time, sattjax as sj
 from speed import peak_bytes
 from common import fit_design
-data, draws, times = sj.simulate(int(sys.argv[1])), int(sys.argv[2]), []
-for _ in range(1 if draws else 2 if len(data) > 10**6 else 4):
+data, times = sj.simulate(int(sys.argv[1])), []
+for _ in range(2 if len(data) > 10**6 else 4):
     start = time.perf_counter()
-    fit_design(data).bootstrap(draws) if draws else fit_design(data)
+    fit_design(data)
     times.append(time.perf_counter() - start)
 print(json.dumps([times, peak_bytes()]))
+"""
+DRAW = """
+import json, sattjax as sj
+from speed import peak_bytes
+from common import fit_design
+fit = fit_design(sj.simulate(12_000))
+print(json.dumps([[len(fit.bootstrap(b).estimates), peak_bytes()] for b in (200, 2000, 20_000)]))
 """
 
 
@@ -59,6 +67,8 @@ def start() -> None:
     """A first fit against the bare imports."""
     folder = os.environ.get("SATTJAX_DATA")
     job = (TURKEY, Path(folder).resolve()) if folder else (LOOK_ALIKE,)
+    # As pip does on installing, and has done for jax and pandas.
+    compileall.compile_dir(Path(sj.__file__).parent, quiet=1)
     pairs = [(python("import jax, pandas")[0], python(*job)[0]) for _ in range(11)]
     row = [
         *map(statistics.median, zip(*pairs, strict=True)),
@@ -73,7 +83,7 @@ def start() -> None:
 
 def rows() -> None:
     """How time and memory grow from one million rows to ten."""
-    found = {n: json.loads(python(MEASURE, n, 0)[1]) for n in (10**6, 10**7)}
+    found = {n: json.loads(python(MEASURE, n)[1]) for n in (10**6, 10**7)}
     warm = {n: statistics.mean(times[1:]) for n, (times, _) in found.items()}
     table = [
         [
@@ -89,11 +99,8 @@ def rows() -> None:
 
 
 def draws() -> None:
-    """Peak memory for few draws and for many."""
-    table = (
-        [f"{b:,}", f"{json.loads(python(MEASURE, 12_000, b)[1])[1] / 1e9:.2f}"]
-        for b in (200, 20_000)
-    )
+    """Peak memory after few draws and after many, in one process: compiling varies between two."""
+    table = ([f"{b:,}", f"{peak / 1e9:.2f}"] for b, peak in json.loads(python(DRAW)[1]))
     show("The pairs bootstrap at 12,000 rows", ["draws", "peak GB"], table)
 
 

@@ -174,6 +174,8 @@ def test_similar_sizes_share_compiled_code(base, compiled):
         result = fit(sj.simulate(n, seed=n), repeats=n // 100, seed=n)
         result.bootstrap(n // 10, seed=n), result.bootstrap(n, "wild")
     assert compiled == []
+    jax.jit(lambda x: x + 1)(1)
+    assert compiled
 
 
 def test_what_is_compiled_ahead_is_what_runs(compiled):

@@ -38,8 +38,8 @@ def infer(
     sample: Sample,
     model: Model,
     outcome_weight: Array,
-    score_share: Array | float = 1.0,
-    differenced: Array | None = None,
+    score_share: Array | float,
+    differenced: Array,
 ) -> Inference:
     """psi_i = a_i (u_i - T_i mean u) + (sum_j a_j l'_j Z_j)' (Z'Z)^-1 Z_i eta_i.
 
@@ -57,12 +57,11 @@ def infer(
     lean, centre = outcome_weight * model.slope, rows.z_mean
     pull = dot(model.score.inverse, dot(rows.z, lean) - centre * jnp.sum(lean))
     influence = direct + score_share * (dot(pull, rows.z) - dot(pull, centre)) * model.score_noise
-    if differenced is not None:
-        # Differencing across a gap in the residuals leaves some of l in beta. That is nothing for
-        # a continuous score, but with a discrete one it is an error of either sign that does
-        # not shrink with n. Its square joins the variance.
-        variance = jnp.sum(unit_sums(influence, clusters) ** 2)
-        influence *= jnp.sqrt(1 + ratio(dot(differenced, model.level) ** 2, variance))
+    # Differencing across a gap in the residuals leaves some of l in beta. That is nothing for
+    # a continuous score, but with a discrete one it is an error of either sign that does
+    # not shrink with n. Its square joins the variance.
+    variance = jnp.sum(unit_sums(influence, clusters) ** 2)
+    influence *= jnp.sqrt(1 + ratio(dot(differenced, model.level) ** 2, variance))
 
     load = unit_sums(jnp.abs(outcome_weight), clusters)
     load = ratio(load, jnp.max(load)) ** 2

@@ -92,7 +92,7 @@ def invert(matrix: Array, metric: Array, total: Array, native: bool = False) -> 
 
     Of all least-squares solutions it gives the shortest under ``metric``, so a
     column that does not vary in these rows gets coefficient zero. ``native`` is as in
-    ``Shortcuts``: it first tries Cholesky's factor, which is ten times as fast.
+    ``Shortcuts``: it first tries Cholesky's factor, which is cheaper than eigenvectors.
     """
     if not native or len(matrix) == 0:
         return _shortest_inverse(matrix, metric, total)

@@ -143,7 +143,7 @@ def influence_values(
         take(jnp.asarray(values, model.error.dtype), sample.order)
         for values in (outcome_weight, outcome_weight if match_weight is None else match_weight)
     )
-    found = infer(sample, model, weight, differenced=weight - matched)
+    found = infer(sample, model, weight, 1.0, weight - matched)
     return blank_failed(sample.restore(found.influence), sample.status)
 
 

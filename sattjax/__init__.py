@@ -14,11 +14,11 @@ from ._errors import DataError, DataWarning, OverlapWarning
 if TYPE_CHECKING:
     from . import core
     from ._api import fit, load
-    from ._edges.reading import read_table
     from ._edges.summary import Summary
     from ._front.diagnostics import Diagnostics
     from ._front.inference import Contrast
     from ._front.simulate import simulate
+    from ._reading import read_table
     from ._results.bootstrap import Bootstrap
     from ._results.effect_model import EffectModel
     from ._results.fit import Fit
@@ -35,7 +35,7 @@ _HOMES = {
     "Summary": "._edges.summary",
     "fit": "._api",
     "load": "._api",
-    "read_table": "._edges.reading",
+    "read_table": "._reading",
     "simulate": "._front.simulate",
 }
 

@@ -6,7 +6,8 @@ import pytest
 
 import sattjax as sj
 from sattjax import core
-from sattjax._front import devices, memory, parallel
+from sattjax._front import devices, parallel
+from sattjax._runtime import memory
 from sattjax.core import _folds
 
 import twin

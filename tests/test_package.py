@@ -15,6 +15,8 @@ LAYERS = [
     "_phrases",
     "_checks",
     "_limits",
+    "_runtime",
+    "_reading",
     "_front",
     "_edges",
     "_results",

@@ -14,7 +14,7 @@ import numpy as np
 
 from .. import _limits
 from .._errors import DataError
-from .._front import memory
+from .._runtime import memory
 from .atomic import PathLike, replacing
 
 FORMAT = 1

@@ -14,10 +14,11 @@ from jax import Array
 from .. import _limits
 from .._checks import check_choice, check_count, check_seed
 from .._errors import DataError, warn
+from .._runtime import memory
 from ..core import Capacity
 from ..core._bootstrap import Urn, fill_urn, pairs_draw, wild_draw
 from ..core._shortcuts import Shortcuts
-from . import devices, memory, padding, runtime, tuning
+from . import devices, padding, runtime, tuning
 from .analysis import Analysis
 
 _SAVE_EVERY = 1.0

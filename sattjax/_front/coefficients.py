@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from .._checks import check_alpha
+from .._runtime import memory
 from ..core._estimate import fit_unsplit
 from ..core._sample import Sample
 from ..core._splits import beta_weights
-from . import inference, memory
+from . import inference
 from .runtime import compiled
 from .workspace import Workspace
 

@@ -12,8 +12,9 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from .._runtime import memory
 from ..core import draw_keys
-from . import memory, padding, parallel, runtime
+from . import padding, parallel, runtime
 
 #: ``draw(key, data)`` gives one estimate, or NaN. Equal draws share their compiled code.
 Draw = Callable[[Array, Any], Array]

@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import jax
 
-from . import memory
+from .._runtime import memory
 
 T = TypeVar("T")
 U = TypeVar("U")

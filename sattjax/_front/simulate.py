@@ -5,8 +5,8 @@ import pandas as pd
 
 from .. import _limits
 from .._checks import check_choice, check_count, check_seed
+from .._runtime import memory
 from ..core._designs import DESIGNS, assemble
-from . import memory
 
 
 def simulate(n: int, design: str = "paper", seed: int = 0) -> pd.DataFrame:

@@ -9,7 +9,8 @@ import pandas as pd
 from .. import _limits
 from .._errors import DataError
 from .._phrases import listing, plural
-from . import assignment, memory, terms
+from .._runtime import memory
+from . import assignment, terms
 from .columns import as_labels, as_numbers
 from .design import Design
 from .settings import Settings

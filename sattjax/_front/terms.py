@@ -11,7 +11,8 @@ import pandas as pd
 from .. import _limits
 from .._errors import DataError
 from .._phrases import listing, plural
-from . import formulas, memory
+from .._runtime import memory
+from . import formulas
 from .columns import Level, as_categories, as_covariate, as_numbers, check_levels
 from .table import Table
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import DataError
+from .._runtime import memory
 from ..core import Capacity, Sample, Status
 from ..core._algorithm import ROTATIONS
 from ..core._averaging import Linear, Sums
@@ -20,7 +21,7 @@ from ..core._influence import Inference
 from ..core._ordering import LARGE
 from ..core._outcome import Model
 from ..core._splits import Listed
-from . import memory, padding, parallel, passes, runtime, tuning
+from . import padding, parallel, passes, runtime, tuning
 from .design import Design
 from .padding import pad, size_class
 from .study import Study

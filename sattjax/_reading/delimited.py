@@ -12,9 +12,9 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from ... import _limits
-from ..._errors import DataError, warn
-from ..._front import memory
+from .. import _limits
+from .._errors import DataError, warn
+from .._runtime import memory
 from .grid import Row, looks_numeric, to_frame
 from .options import Options, option
 

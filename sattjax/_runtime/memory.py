@@ -2,7 +2,6 @@
 
 from pathlib import Path
 
-import jax
 import psutil
 
 from .._errors import DataError
@@ -50,6 +49,8 @@ def pass_bytes(n: int, columns: int) -> int:
 
 def on_device() -> int | None:
     """Free bytes on the fullest local accelerator; None on a CPU."""
+    import jax  # Not above: reading a file needs this module, and not JAX.
+
     stats = [device.memory_stats() or {} for device in jax.local_devices()]
     free = [s["bytes_limit"] - s.get("bytes_in_use", 0) for s in stats if "bytes_limit" in s]
     return int(min(free)) if free and jax.default_backend() != "cpu" else None

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from ..._checks import check_choice, check_count
-from ..._errors import DataError
+from .._checks import check_choice, check_count
+from .._errors import DataError
 from .delimited import read_delimited
 from .options import Options
 from .workbook import read_workbook

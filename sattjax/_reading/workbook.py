@@ -8,9 +8,9 @@ from typing import Any
 
 import pandas as pd
 
-from ..._errors import DataError
-from ..._front import memory
-from ..._phrases import listing, suggest
+from .._errors import DataError
+from .._phrases import listing, suggest
+from .._runtime import memory
 from .grid import looks_numeric, to_frame
 from .options import Options, option
 

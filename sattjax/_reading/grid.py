@@ -9,8 +9,8 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from ..._errors import DataError, warn
-from ..._phrases import plural
+from .._errors import DataError, warn
+from .._phrases import plural
 from .numbers import convert
 from .options import Options, option
 

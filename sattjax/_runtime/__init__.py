@@ -1,0 +1,1 @@
+"""Compiling, memory, cores and devices. Nothing here knows any statistics."""

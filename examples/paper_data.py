@@ -24,6 +24,9 @@ class Study(NamedTuple):
 
     def fit(self, data: pd.DataFrame, method: str = "matching") -> sj.Fit:
         """In both files the score is X, and T marks the rows with X > 0."""
+        # The paper drops incomplete rows from every step, the score regression included.
+        data = data.dropna(subset=[name for name in data if name in self.outcome.split()])
+        data = data.dropna(subset=self.covariates.split(" + "))
         return sj.fit(
             data, self.outcome, "X", self.covariates, treated=">", treatment="T", method=method
         )

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from ._results.effect_model import EffectModel
     from ._results.fit import Fit
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Names load on first use, so that `sattjax --help` does not wait for JAX.
 _HOMES = {

@@ -1,14 +1,15 @@
 """The functions that make a result: ``fit`` and ``load``."""
 
+import datetime
 import os
 from collections.abc import Sequence
 from typing import Any
 
-from ._edges import saving
 from ._front.analysis import Analysis, analyse
 from ._front.settings import Settings
 from ._results.effect_model import EffectModel
 from ._results.fit import Fit
+from ._storage import saving
 
 
 def fit(
@@ -18,7 +19,7 @@ def fit(
     covariates: str | Sequence[str] | None = None,
     *,
     score_covariates: str | Sequence[str] | None = None,
-    cutoff: float | str = 0.0,
+    cutoff: float | str | datetime.date = 0.0,
     treated: str = ">=",
     treatment: str | None = None,
     method: str = "matching",
@@ -28,11 +29,13 @@ def fit(
     weights: str | None = None,
     cluster: str | None = None,
     trim: float | None = None,
+    subset: Any = None,
     seed: int = 0,
 ) -> Fit:
     """Estimate the average effect on the treated, where a score and a cutoff decided treatment.
 
     Rows with a gap in any column that is used are dropped, and counted in the summary.
+    Those that have a score and its covariates still inform the score regression.
 
     Args:
         data: A pandas or polars frame, an Arrow table, or a dict of arrays.
@@ -41,7 +44,7 @@ def fit(
         covariates: The outcome's covariates X: column names, or a formula's right side
             such as ``"x1 + C(region) + I(age**2)"``.
         score_covariates: The score's covariates Z, in the same forms. None means X.
-        cutoff: A number, or a column of cutoffs for each row.
+        cutoff: A number, a date, or a column of cutoffs for each row.
         treated: The treated rows' score relative to the cutoff: ">=", ">", "<=" or "<".
         treatment: A column of 0 and 1, which is checked against that rule.
         method: "matching" (the paper's), "smooth" or "constant".
@@ -53,6 +56,9 @@ def fit(
         cluster: A column of cluster labels.
         trim: Leave out treated rows beyond the ``trim`` and ``1 - trim`` quantiles of the
             controls' residuals; 0 means their range. This changes the estimand.
+        subset: The rows to estimate on: a boolean column, an expression such as
+            ``"abs(q) > 0.5"``, or a boolean for each row. The others inform only the score
+            regression, which filtering the data on the score would bias.
         seed: Draws the splits.
 
     Raises:
@@ -81,10 +87,11 @@ def fit(
         weights=weights,
         cluster=cluster,
         trim=trim,
+        subset=subset,
         seed=seed,
         has_folds=folds is not None,
     )
-    return Fit(analyse(data, settings, covariates, score_covariates, folds))
+    return Fit(analyse(data, settings, covariates, score_covariates, folds, subset, cutoff))
 
 
 def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Fit | EffectModel:

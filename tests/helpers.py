@@ -1,17 +1,24 @@
 """Shorthand shared by the tests."""
 
+import itertools
 import os
+import random
 import subprocess
 import sys
+import time
 import warnings
+import zipfile
+from pathlib import Path
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import sattjax as sj
 from sattjax._front import runtime
 
+FORMAT_1 = Path(__file__).parent / "data" / "format1"
 X = ["x1", "x2", "x3"]
 Z = [*X, "x4"]
 TURKEY = [
@@ -28,6 +35,40 @@ def fit(data, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sj.OverlapWarning)
         return sj.fit(data, **{**defaults, **options})
+
+
+def confounded(n=3000, seed=0):
+    """A score that covariates explain well, for ``fit_confounded``. The effect is 1."""
+    rng = np.random.default_rng(seed)
+    a, b, z = rng.normal(size=(3, n))
+    eta = rng.uniform(-1.7, 1.7, n)
+    q = 0.5 * a + 1.5 * z + eta
+    y = (q >= 0) + a - b + eta + 0.5 * rng.normal(size=n)
+    return pd.DataFrame({"a": a, "b": b, "z": z, "q": q, "g": np.arange(n) % 30, "y": y})
+
+
+def fit_confounded(data, **options):
+    return fit(data, **{"covariates": "a + b", "score_covariates": "a + b + z", **options})
+
+
+def rewrite(path, change):
+    """Change the text of a saved file's manifest."""
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    members["sattjax.json"] = change(members["sattjax.json"].decode()).encode()
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+
+
+def fuzz_rounds(short):
+    """Seeded generators: ``short`` of them, or as many as SATTJAX_FUZZ_SECONDS allows."""
+    seconds, start = float(os.environ.get("SATTJAX_FUZZ_SECONDS", 0)), time.monotonic()
+    for seed in itertools.count():
+        if seed >= short and time.monotonic() - start > seconds:
+            print(f"{seed:,} inputs")
+            return
+        yield random.Random(seed)
 
 
 def quick_jit(function):

@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 
 import sattjax as sj
-from sattjax._edges import archive
 from sattjax._front import devices
+from sattjax._storage import archive
 
 from helpers import fit, start_python
 
 
 def kept(path):
-    return archive.read(path)[2][0] if path.exists() else []
+    return archive.read(path).arrays[0] if path.exists() else []
 
 
 def test_a_killed_run_resumes_to_the_same_numbers(base, tmp_path):
@@ -75,3 +75,11 @@ def test_other_files_are_never_overwritten(base, tmp_path):
         assert (tmp_path / name).read_bytes() == before
     with pytest.raises(sj.DataError, match="Cannot write"):
         base.bootstrap(20, checkpoint=tmp_path / "missing" / "draws")
+
+
+@pytest.mark.parametrize("terms", ["center(x1) + poly(x2, 2) + x3", "I(x1 - np.average(x1)) + x3"])
+def test_what_a_formula_learnt_does_not_tie_a_checkpoint_to_the_row_order(data, terms, tmp_path):
+    first = fit(data, covariates=terms).bootstrap(10, checkpoint=tmp_path / "draws")
+    shuffled = fit(data.sample(frac=1, random_state=0), covariates=terms)
+    resumed = shuffled.bootstrap(20, checkpoint=tmp_path / "draws")
+    np.testing.assert_array_equal(resumed.estimates[:10], first.estimates)

@@ -101,9 +101,24 @@ def test_the_sharded_loops_lower_for_cuda(x64):
     mesh = jax.sharding.Mesh(np.array(jax.local_devices()[:1]), ("draws",))
     n, rest = 200_000, (np.zeros(2, np.uint32), np.zeros(1, np.int32), np.int32(1))
     shapes = [jax.ShapeDtypeStruct(shape, float) for shape in [(n,), (n, 3), (n, 4), (n,)]]
-    urn = jax.eval_shape(lambda *columns: fill_urn(core.prepare(*columns)), *shapes)
+    urn = jax.eval_shape(lambda *columns: fill_urn(core.prepare(*columns), "matching"), *shapes)
     draw = bootstrap.PairsDraw("matching", "crossfit", 1, core.Capacity(), Shortcuts(plain=True))
     check_cuda(devices.sharded(draw, 16, mesh).__wrapped__, urn, *rest)
     check_cuda(
         devices.sharded(bootstrap.wild_noise, 16, mesh).__wrapped__, shapes[0], *rest, sorts=False
     )
+
+
+def test_a_forked_worker_is_refused_at_once():
+    code = """
+import multiprocessing, helpers, sattjax as sj
+def work(seed):
+    try:
+        return helpers.fit(sj.simulate(900, seed=seed), method="smooth").estimate
+    except sj.DataError as error:
+        return str(error)
+work(0)
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    print(pool.apply_async(work, [1]).get(60))
+"""
+    assert re.search("forked.*spawn.*joblib", finish(start_python(code)))

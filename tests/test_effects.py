@@ -177,6 +177,7 @@ def test_mistakes_with_learners(data, base, tmp_path):
         (lambda: base.ite(features=["y"]), "cannot be a feature"),
         (lambda: base.ite(features=[], residual=False), "No feature varies"),
         (lambda: base.ite(optimizer=optax.sgd(1e6), steps=50), "diverged"),
+        (lambda: base.ite(optimizer=optax.lbfgs()), "needs more than the gradients"),
         (lambda: base.ite(regressor).save(tmp_path / "model"), "Use pickle"),
         (
             lambda: fit(data.assign(w=data["x1"] ** 2), weights="w").ite(KNeighborsRegressor()),

@@ -46,7 +46,8 @@ def test_lists_lazy_frames_and_jax_arrays(data, base):
 def test_gaps_are_dropped_together_and_counted(data, wrap):
     data["g"] = pd.Series([f"school {i % 50}" for i in ROW], dtype=object)
     data["w"], data["x1"] = 1.0 + ROW % 3, data["x1"].astype("Float64")
-    expected = fit(data[7:], cluster="g", weights="w")
+    # Row 0 lacks only its outcome, so it stays in the score regression.
+    expected = fit(data.drop(range(1, 7)), cluster="g", weights="w", subset=ROW[:894] > 0)
     data.loc[[0, 1], "y"], data.loc[[1, 2], "x1"] = np.nan, pd.NA
     data.loc[3, "g"], data.loc[4, "g"], data.loc[5, "w"], data.loc[6, "w"] = None, "nan", np.nan, 0
     result = fit(wrap(data), cluster="g", weights="w")

@@ -80,7 +80,7 @@ def test_below(word, bound):
 
 
 def test_a_resample_is_multinomial():
-    strata, slots = jnp.array([6, 8, 20]), jnp.arange(24)
+    strata, slots = jnp.array([6, 8, 19, 20]), jnp.arange(24)
     keys = core.draw_keys(KEY, jnp.arange(4000))
     drawn = np.asarray(jax.jit(jax.vmap(lambda key: _folds.resample(key, strata, slots)[0]))(keys))
     assert (drawn[:, 20:] == -1).all()
@@ -103,7 +103,7 @@ def test_a_sorted_resample_is_multinomial_too(x64):
 
 @pytest.mark.parametrize("in_threes", [False, True])
 def test_folds_partition_the_rows_and_share_each_arm(in_threes):
-    strata = jnp.array([42, 42, 48])
+    strata = jnp.array([42, 42, 48, 48])
 
     def deal(key):
         if in_threes:

@@ -43,16 +43,19 @@ def test_turkey_in_stata_agrees_with_the_csv(real_data):
 
 
 def test_probation(real_data):
-    data = pd.read_csv(real_data("probation.csv"))
+    data = pd.read_csv(real_data("probation.csv")).dropna(subset=["nextGPA", *PROBATION])
 
     def run(method):
-        with pytest.warns(sj.OverlapWarning, match="5.9% of the treated"):
+        with (
+            pytest.warns(sj.DataWarning, match="bunching"),
+            pytest.warns(sj.OverlapWarning, match="5.9% of the treated"),
+        ):
             return sj.fit(
                 data, "nextGPA", "X", PROBATION, treated=">", treatment="T", method=method
             )
 
     matching, smooth, constant = map(run, ("matching", "smooth", "constant"))
-    assert (matching.n_obs, matching.n_dropped, matching.n_treated) == (40_582, 3_780, 5_728)
+    assert (matching.n_obs, matching.n_dropped, matching.n_treated) == (40_582, 0, 5_728)
     assert (matching.estimate, matching.std_error) == pytest.approx((0.246, 0.040), abs=0.01)
     assert smooth.estimate == pytest.approx(0.279, abs=0.01)
     assert smooth.std_error == pytest.approx(0.024, abs=0.002)

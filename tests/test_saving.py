@@ -10,11 +10,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from dateutil import tz
 
 import sattjax as sj
-from sattjax._front.formulas import untrusted_part
 
-from helpers import X, finish, fit, start_python
+from helpers import X, finish, fit, rewrite, start_python
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*outside what the treated cover")
 KEPT = Path(__file__).parent / "data" / "format1"
@@ -24,15 +24,6 @@ FORMULA = "bs(x1, df=3, extrapolation='clip') + poly(x2, 2) + center(x3) + C(reg
 @pytest.fixture
 def regions(data):
     return data.assign(region=np.array(["north", "süd", "east"])[np.arange(900) % 3])
-
-
-def rewrite(path, change):
-    with zipfile.ZipFile(path) as archive:
-        members = {name: archive.read(name) for name in archive.namelist()}
-    members["sattjax.json"] = change(members["sattjax.json"].decode()).encode()
-    with zipfile.ZipFile(path, "w") as archive:
-        for name, content in members.items():
-            archive.writestr(name, content)
 
 
 def test_a_new_process_gets_the_same_numbers(regions, tmp_path):
@@ -85,12 +76,38 @@ def test_a_loaded_fit_can_do_everything(regions, tmp_path):
         pd.period_range("2020", periods=900, freq="M"),
         pd.MultiIndex.from_product([list("abc"), range(300)], names=["firm", "day"]),
         pd.CategoricalIndex(list("ab") * 450),
+        pd.Index([2**70 + i for i in range(900)]),
+        pd.Index([bytes([i % 256]) for i in range(900)]),
+        pd.Index([pd.Timedelta(days=i) if i else "none" for i in range(900)]),
+        pd.interval_range(0, 900),
     ],
     ids=lambda index: type(index).__name__,
 )
 def test_the_index_survives(data, index, tmp_path):
     fit(data.set_axis(index)).save(tmp_path / "fit")
     pd.testing.assert_index_equal(sj.load(tmp_path / "fit").rows().index, index)
+
+
+@pytest.mark.parametrize(
+    "zone", ["dateutil/Europe/London", "-03:30", tz.tzoffset(None, 3600), tz.tzutc(), tz.tzlocal()]
+)
+def test_every_kind_of_time_zone_loads_with_its_clock(data, zone, tmp_path):
+    index = pd.date_range("2020", periods=900, tz=zone)
+    fit(data.set_axis(index)).save(tmp_path / "fit")
+    found = sj.load(tmp_path / "fit").rows().index
+    assert (found == index).all() and found.tz_localize(None).equals(index.tz_localize(None))
+
+
+def test_what_would_not_load_is_not_saved(data, tmp_path):
+    class Label:
+        def __str__(self):
+            return "the same text"
+
+    (tmp_path / "fit").write_text("earlier")
+    result = fit(data.set_axis(pd.CategoricalIndex([Label(), Label()] * 450)))
+    with pytest.raises(sj.DataError, match="would not load again"):
+        result.save(tmp_path / "fit")
+    assert (tmp_path / "fit").read_text() == "earlier"
 
 
 @pytest.mark.parametrize(
@@ -115,7 +132,7 @@ def test_damaged_and_newer_files(base, tmp_path):
         with pytest.raises(sj.DataError, match="truncated or damaged"):
             sj.load(path)
     for old, new, message in [
-        ('"format": 1', '"format": 2', "newer sattjax"),
+        ('"format": 2', '"format": 3', "newer sattjax"),
         ('"<f8"', '"|O"', "damaged"),
         ('"settings": {"settings"', '"settings": {"os.system"', "damaged"),
     ]:
@@ -160,38 +177,6 @@ def test_unknown_code_needs_trust(data, tmp_path):
     np.testing.assert_array_equal(
         sj.load(tmp_path / "model", trusted=True).effect(data), model.effect(data)
     )
-
-
-@pytest.mark.parametrize(
-    "term",
-    [
-        "I(__import__('os').getcwd())",
-        "np.load('file')",
-        "I(x.__class__)",
-        "{(lambda: x)()}",
-        "{[v for v in x]}",
-        "I(x[0])",
-        "{x + 9**9**9}",
-        "{x + I(9)**I(9)}",
-        "C(x, levels=[0] * 999999)",
-        "I(f'{x}')",
-        "I(np)",
-        "C(x, eval)",
-        "center(x, _state=x)",
-        "I(`a` + open('`') + `b`)",
-    ],
-)
-def test_the_allow_list_refuses(term):
-    try:
-        assert untrusted_part(f"x + {term}", ["x", "a", "b"])
-    except sj.DataError as error:
-        assert "cannot be read" in str(error)
-
-
-def test_the_allow_list_takes_ordinary_formulas():
-    usual = "a*b + np.log(`my x` + 1) + I(a**2 / 3) + C(g, contr.treatment('n')):Q('z z') + {a > 2}"
-    columns = [*X, "a", "b", "g", "my x", "z z", "region"]
-    assert untrusted_part(f"{usual} + {FORMULA}", columns) is None
 
 
 def test_files_of_format_1_still_open(tmp_path):

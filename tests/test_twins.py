@@ -64,10 +64,11 @@ def test_controls_at_equal_distance_share_by_head(x64):
     np.testing.assert_allclose(found.distance, [0, 0, 0, 0.1, 0.6])
 
 
-def test_a_column_that_is_constant_in_a_fold_gets_zero(data):
+def test_a_column_that_is_constant_in_a_fold_takes_the_whole_samples_coefficient(data):
     rare = (FOLDS == 0) & (np.arange(900) % 17 == 0)
     data["x2"] = rare * 1.0
     data["y"] += 3 * rare
+    data["q"] += 0.5 * rare
     assert fit(data, folds=FOLDS).estimate == pytest.approx(
         twin.matching(*arrays(data), FOLDS), abs=1e-8
     )

@@ -15,6 +15,8 @@ def least_squares(design, target, weight):
 
 def residual(z, q, weight, rows):
     design = np.column_stack([np.ones(len(q)), z])
+    # A column that is all zero in these rows keeps the whole sample's coefficient.
+    q = q - design @ least_squares(design, q, weight)
     return q - design @ least_squares(design[rows], q[rows], weight[rows])
 
 
@@ -43,14 +45,17 @@ def matched_differences(outcome, eta, treated, controls):
     return outcome[treated] - nearest @ outcome[controls] / nearest.sum(axis=1)
 
 
-def matching(y, x, z, q, folds=None, split="crossfit", weight=None):
+def matching(y, x, z, q, folds=None, split="crossfit", weight=None, used=True):
     weight = np.ones(len(y)) if weight is None else weight
     folds = np.zeros(len(y)) if split == "none" else folds
-    treated, estimates = q >= 0, []
+    treated, control, estimates = (q >= 0) & used, (q < 0) & used, []
+    basis = natural_spline(residual(z, q, weight, weight > 0), control)[0]
+    whole = least_squares(np.c_[x, basis][control], y[control], weight[control])
+    y = y - x @ whole[: x.shape[1]]  # For a column that is all zero in a fold.
     for a, b, c in ROTATIONS.get(split, [(0, 0, 0)]):
-        eta, second = residual(z, q, weight, folds == a), (folds == b) & ~treated
+        eta, second = residual(z, q, weight, folds == a), (folds == b) & control
         beta = difference_slopes(y[second], x[second], eta[second])
-        arms = (folds == c) & treated, (folds == c) & ~treated
+        arms = (folds == c) & treated, (folds == c) & control
         differences = matched_differences(y - x @ beta, eta, *arms)
         estimates.append(np.average(differences, weights=weight[arms[0]]))
     return np.mean(estimates)
@@ -65,8 +70,8 @@ def natural_spline(eta, rows):
     return spline(inside) + spline(inside, 1) * (eta - inside)[:, None], spline(inside, 1)
 
 
-def control_fit(y, x, z, q, weight):
-    eta, control = residual(z, q, weight, np.ones(len(y), bool)), q < 0
+def control_fit(y, x, z, q, weight, used=True):
+    eta, control = residual(z, q, weight, np.ones(len(y), bool)), (q < 0) & used
     basis, slopes = natural_spline(eta, control)
     design = np.column_stack([x, basis])
     coefficients = least_squares(design[control], y[control], weight[control])
@@ -84,8 +89,8 @@ def matching_untied(y, x, z, q, first, second, third):
     return np.mean(u[treated] - u[nearest])
 
 
-def smooth(y, x, z, q, weight):
-    return np.average(control_fit(y, x, z, q, weight)[1], weights=weight * (q >= 0))
+def smooth(y, x, z, q, weight, used=True):
+    return np.average(control_fit(y, x, z, q, weight, used)[1], weights=weight * (q >= 0) * used)
 
 
 def influence(a, y, x, z, q):

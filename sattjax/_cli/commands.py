@@ -16,11 +16,11 @@ from . import outputs
 
 _MODEL = (
     "outcome", "score", "treated", "treatment", "method", "split", "repeats", "folds", "weights",
-    "cluster", "trim", "seed",
+    "cluster", "trim", "subset", "seed",
 )  # fmt: skip
 _NAMING = (
     "outcome", "score", "covariates", "score_covariates", "cutoff", "treatment", "folds", "weights",
-    "cluster", "features",
+    "cluster", "subset", "features",
 )  # fmt: skip
 _READING = ("delimiter", "encoding", "decimal", "header_row", "footer_rows", "sheet", "missing")
 _BOOTSTRAP = ("kind", "batch_size", "dtype", "checkpoint", "progress")
@@ -145,9 +145,11 @@ def _columns(text: str | None, data: pd.DataFrame) -> str | list[str] | None:
     return text if any(sign in unknown for sign in "+*:(){}`~") else names
 
 
-def _cutoff(text: str) -> float | str:
+def _cutoff(text: str | None) -> float | str:
+    if text is None:
+        return 0.0
     try:
-        return float(text)
+        return int(text) if text.isdecimal() else float(text)
     except ValueError:
         return text
 

@@ -9,8 +9,8 @@ from pathlib import Path
 import pandas as pd
 
 from .. import Bootstrap, DataError, EffectModel, Fit
-from .._edges.atomic import replacing
 from .._edges.text import csv_cell
+from .._storage.atomic import replacing
 
 _FILES = ("checkpoint", "draws", "effects", "save_effects", "diagnostics", "save")
 

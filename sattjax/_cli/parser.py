@@ -46,7 +46,7 @@ def _fit_parser() -> _Parser:
     add("--score", required=True, metavar="COLUMN", help="what was compared with the cutoff")
     add("--covariates", metavar="LIST", help="x1,x2 or a formula: 'x1 + C(region)'")
     add("--score-covariates", metavar="LIST", help="of the score; default: the covariates")
-    add("--cutoff", default="0", metavar="VALUE", help="a number or a column; default: 0")
+    add("--cutoff", metavar="VALUE", help="a number, a date or a column; default: 0")
     add("--treated", metavar="RULE", help="'>=' (default), '>', '<=' or '<'; quote it")
     add("--treatment", metavar="COLUMN", help="0 and 1, checked against the rule")
     add("--method", metavar="NAME", help="matching (default), smooth or constant")
@@ -56,6 +56,7 @@ def _fit_parser() -> _Parser:
     add("--weights", metavar="COLUMN", help="sampling weights")
     add("--cluster", metavar="COLUMN", help="cluster labels")
     add("--trim", type=float, metavar="P", help="drop treated beyond this quantile of the controls")
+    add("--subset", metavar="RULE", help="the rows to estimate on: 'abs(score) > 0.5'")
     add("--seed", type=int, default=0, metavar="N", help="of everything random; default: 0")
     add("--alpha", type=float, default=0.05, metavar="P", help="default: 0.05, for 95%% intervals")
 

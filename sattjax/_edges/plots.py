@@ -39,7 +39,7 @@ def _level(alpha: float) -> str:
 def overlap(analysis: Analysis, ax: "Axes | None") -> "Axes":
     """The residuals of each arm, with the stretch that no control reaches shaded."""
     study, ax = analysis.study, _axes(ax)
-    residual = study.settings.sign * analysis.result.residual
+    residual = study.settings.sign * analysis.result.residual[: study.n]
     edges = np.linspace(residual.min(), residual.max(), 1 + min(60, max(10, round(study.n**0.45))))
     for name, rows, colour in (
         ("Controls", ~study.treated, BLUE),
@@ -85,15 +85,19 @@ def effect_by_score(
 ) -> "Axes":
     """Group effects against the score, beside the overall estimate."""
     settings, ax = analysis.study.settings, _axes(ax)
-    shifted = isinstance(settings.cutoff, str)
-    cutoff = 0.0 if isinstance(settings.cutoff, str) else settings.cutoff
+    shifted = isinstance(settings.cutoff, str) or settings.cutoff_date is not None
+    cutoff = 0.0 if shifted else float(settings.cutoff)
     ax.axhline(analysis.result.estimate, color=ORANGE, linewidth=1.2, label="ATT")
     ax.axvline(cutoff, color=GREY, linestyle="--", linewidth=1, label="Cutoff")
     ax.errorbar(
         table["term"] + cutoff, table["estimate"], table["conf.high"] - table["estimate"],
         fmt="o", color=BLUE, capsize=2.5, label=f"Binned effect, with {_level(alpha)} interval",
     )  # fmt: skip
-    score = f"{settings.score} less {settings.cutoff}" if shifted else settings.score
+    score = (
+        f"{settings.score} less {settings.cutoff_date or settings.cutoff}"
+        if shifted
+        else settings.score
+    )
     ax.set(xlabel=plot_label(score), ylabel=f"Effect on {plot_label(settings.outcome)}")
     _legend(ax, 3)
     return ax

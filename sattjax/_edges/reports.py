@@ -5,6 +5,7 @@ import numpy as np
 from .._front import inference
 from .._front.analysis import Analysis
 from .._front.bootstrap import Job
+from .._front.selection import dropped_shares
 from .._phrases import plural
 from .summary import Summary
 
@@ -41,9 +42,18 @@ def summarise_fit(analysis: Analysis, alpha: float) -> Summary:
         ("Treated if", f"{settings.rule}; {at_cutoff} exactly at the cutoff ({side})"),
         ("Rows", rows),
     ]
-    if study.dropped:
-        reasons = "; ".join(f"{reason}: {count:,}" for reason, count in study.dropped.items())
-        facts.append(("Dropped", f"{plural(len(study.used) - study.n, 'row')} ({reasons})"))
+    if settings.subset is not None:
+        outside = plural(study.omissions.outside_subset, "row")
+        facts.append(("Subset", f"{settings.subset}; {outside} outside it"))
+    if dropped := study.omissions.dropped:
+        reasons = "; ".join(f"{reason}: {count:,}" for reason, count in dropped.items())
+        shares = dropped_shares(study)
+        arms = ": {:.1%} of the treated, {:.1%} of the controls".format(*shares) if shares else ""
+        facts.append(("Dropped", f"{plural(study.n_dropped, 'row')} ({reasons}){arms}"))
+    if study.scored.n > study.n:
+        facts.append(
+            ("Score regression", f"{study.scored.n:,} rows: all with a score and its covariates")
+        )
     facts += [("Covariates", _names(study.x.names)), ("Score covariates", _names(study.z.names))]
     if settings.weights is not None:
         facts.append(("Weights", settings.weights))
@@ -89,7 +99,7 @@ def _splitting(analysis: Analysis) -> str:
     if study.settings.split == "none":
         return ", unsplit"
     kind = "cross-fitted" if study.settings.split == "crossfit" else "not cross-fitted"
-    if study.folds is not None:
+    if study.scored.folds is not None:
         return f", {kind}, on the given folds"
     splits = "one split" if count == 1 else f"mean of {count:,} splits"
     return f", {kind}, {splits} (seed {study.settings.seed})"

@@ -1,13 +1,11 @@
 """Whether validated data can support an estimate, and what the user should know if so."""
 
-import collections
-import unicodedata
-
 import numpy as np
 import pandas as pd
 
 from .._errors import DataError
 from .._phrases import listing, plural
+from .columns import look_alike
 from .design import correlations, independent
 from .study import Study
 
@@ -57,18 +55,19 @@ def _check_sizes(study: Study) -> None:
 
 
 def _check_folds(study: Study) -> None:
-    if study.folds is None:
+    if study.scored.folds is None:
         return
+    folds = study.scored.folds[: study.n]
     if study.clusters is not None:
-        broken = int((pd.Series(study.folds).groupby(study.clusters).nunique() > 1).sum())
+        broken = int((pd.Series(folds).groupby(study.clusters).nunique() > 1).sum())
         if broken:
             raise DataError(
                 f"folds divides {plural(broken, 'cluster')}. Keep each cluster in one fold."
             )
     d, p, every = len(study.x.kept), len(study.z.kept), study.settings.split == "crossfit"
     for fold in range(3):
-        treated = int(np.sum(study.treated & (study.folds == fold)))
-        controls = int(np.sum(study.folds == fold)) - treated
+        treated = int(np.sum(study.treated & (folds == fold)))
+        controls = int(np.sum(folds == fold)) - treated
         needs = [
             ("rows", treated + controls, p + 2, fold == 0),
             ("controls", controls, d + 2, fold == 1),
@@ -87,7 +86,7 @@ def _check_explained(study: Study) -> None:
     """Catch the score, the treatment or the outcome among the covariates under another name."""
     roles = np.stack([study.margin, study.treated, study.y]).T
     for design in (study.x,) if study.x is study.z else (study.x, study.z):
-        matrix, size = correlations(design.values, roles), design.values.shape[1]
+        matrix, size = correlations(design.values[: study.n], roles), design.values.shape[1]
         if matrix[-1, -1] == 0:
             raise DataError(f"The outcome {study.settings.outcome!r} does not vary. Check it.")
         for j, role in enumerate(("score", "treatment", "outcome"), start=size):
@@ -97,10 +96,11 @@ def _check_explained(study: Study) -> None:
                     f"The covariate {copies[0]!r} is the {role} under another name, so it would "
                     "leave nothing to compare. Remove it."
                 )
-            if role != "outcome" and j not in independent(matrix, [*design.kept, j]):
+            if j not in independent(matrix, [*design.kept, j]):
+                name = f" {study.settings.outcome!r}" * (role == "outcome")
                 raise DataError(
-                    f"The covariates determine the {role} exactly, so treated rows and controls "
-                    f"cannot be compared. Remove a covariate that the {role} is computed from."
+                    f"The covariates determine the {role}{name} exactly, so there is nothing to "
+                    f"compare. Remove a covariate that the {role} is computed from."
                 )
 
 
@@ -108,7 +108,10 @@ def _dropped_columns(study: Study) -> list[str]:
     notes = []
     for option, design in (("covariates", study.x), ("score_covariates", study.z)):
         single = [name for name, levels in design.terms.levels.items() if len(levels or "..") < 2]
-        if (design.dropped or single) and (option == "covariates" or design is not study.x):
+        again = design is not study.x and design.terms.names == study.x.terms.names
+        if (design.dropped or single) and (
+            option == "covariates" or not (again or design is study.x)
+        ):
             notes.append(
                 f"Dropped from {option}, as constant or collinear with the other columns: "
                 f"{listing([*design.dropped, *single], 30)}."
@@ -147,10 +150,8 @@ def _odd_levels(study: Study) -> list[str]:
         values = study.columns[name]
         if not levels or not isinstance(values, pd.Categorical):
             continue
-        keys = [unicodedata.normalize("NFKC", str(v)).casefold().strip(" .") for v in levels]
-        times = collections.Counter(keys)
-        alike = [level for level, key in zip(levels, keys, strict=True) if times[key] > 1]
-        lone = [levels[i] for i in np.flatnonzero(np.bincount(values.codes) == 1)]
+        alike = look_alike(levels)
+        lone = values.categories[np.flatnonzero(np.bincount(values.codes) == 1)].tolist()
         if alike or lone:
             fault = "that look alike" if alike else "with a single row"
             notes.append(

@@ -9,12 +9,14 @@ import pandas as pd
 
 from .._errors import DataError, OverlapWarning, warn
 from ..core import Status
-from . import overlap, parallel
+from . import overlap, parallel, runtime
 from .adequacy import check_study
+from .assembly import read_study
 from .design import correlations
+from .selection import selection_notes
 from .settings import Settings
-from .study import Study, per_row, read_study
-from .table import Table
+from .study import Study
+from .table import Table, per_row
 from .workspace import Workspace
 
 
@@ -30,7 +32,7 @@ class Result:
     bias: float
     #: The treated rows that the estimate averages over: all but the trimmed.
     counted: np.ndarray
-    #: The whole-sample residual of the margin.
+    #: The whole-sample residual of the margin, and the influence, at every scored row.
     residual: np.ndarray
     influence: np.ndarray
     outcome_weight: np.ndarray
@@ -48,7 +50,7 @@ class Analysis:
     notes: list[str]
     overlap_note: str | None
     #: The user's data, for columns that the fit did not use. A saved fit does not keep it.
-    table: Table | None = dataclasses.field(default=None, metadata={"saved": False})
+    table: Table | None = None
 
     @functools.cached_property
     def workspace(self) -> Workspace:
@@ -68,10 +70,10 @@ class Analysis:
         study = self.study
         if self.table is not None:
             return per_row(self.table, wanted, option)[study.used].reset_index(drop=True)
-        if not isinstance(wanted, str):
+        if not isinstance(wanted, str | int):
             return per_row(Table(pd.DataFrame(index=study.index)), wanted, option)
         try:
-            return Table(study.columns).column(wanted)
+            return Table(study.columns).column(str(wanted))
         except DataError as error:
             raise DataError(
                 f"{error} A saved fit holds only the columns it used: "
@@ -80,12 +82,24 @@ class Analysis:
 
 
 def analyse(
-    data: Any, settings: Settings, covariates: Any, score_covariates: Any, folds: Any
+    data: Any,
+    settings: Settings,
+    covariates: Any,
+    score_covariates: Any,
+    folds: Any,
+    subset: Any,
+    cutoff: Any,
 ) -> Analysis:
     """Validate, estimate, and warn of what the user should know."""
+    runtime.refuse_forked()
     table = Table(data)
-    study, notes = read_study(table, settings, covariates, score_covariates, folds)
-    notes += check_study(study)
+    study, notes = read_study(table, settings, covariates, score_covariates, folds, subset)
+    if isinstance(cutoff, int | np.integer) and str(cutoff) in table:
+        notes.append(
+            f"cutoff={cutoff} is read as a number, though a column has that name. Write "
+            f"cutoff='{cutoff}' for the column, or cutoff={cutoff}.0 for the number."
+        )
+    notes += [*check_study(study), *selection_notes(study)]
     workspace = Workspace.of(study, ahead=True)
     _check_prepared(workspace)
     result = _estimate(workspace)
@@ -109,7 +123,7 @@ def _check_prepared(workspace: Workspace) -> None:
         return
     counted = workspace.restore(workspace.sample.rows.target) > 0
     if study.count_units(counted) < (2 if workspace.split == "none" else 3):
-        overlap.measure(study, workspace.restore(workspace.model.residual), study.treated)
+        overlap.measure(study, workspace.restore_scored(workspace.model.residual), study.treated)
         raise DataError(
             f"trim={study.settings.trim:g} leaves {counted.sum()} of {study.treated.sum():,} "
             "treated rows, too few for an estimate. Trim less, or add score_covariates that "
@@ -129,8 +143,6 @@ def _estimate(workspace: Workspace) -> Result:
     np.divide(mean.weighted_difference, lead, out=difference, where=lead > 0)
     by_row = {
         "counted": target > 0,
-        "residual": model.residual,
-        "influence": inference.influence,
         "outcome_weight": mean.outcome_weight,
         "match_weight": mean.match_weight,
         "difference": difference,
@@ -142,6 +154,8 @@ def _estimate(workspace: Workspace) -> Result:
         degrees_of_freedom=float(inference.degrees_of_freedom),
         split_estimates=split_estimates,
         bias=float(mean.estimate - mean.outcome_weight @ model.error) if matching else 0.0,
+        residual=workspace.restore_scored(model.residual),
+        influence=workspace.restore_scored(inference.influence),
         **dict(zip(by_row, restored, strict=True)),
     )
 
@@ -156,7 +170,7 @@ def _cutoff_note(study: Study, result: Result) -> list[str]:
     if np.ptp(cutoff) == 0:
         return []
     centred = (cutoff - np.average(cutoff, weights=root**2)) * root
-    link = correlations(np.stack([centred, result.residual * root], axis=1))[0, 1]
+    link = correlations(np.stack([centred, result.residual[: study.n] * root], axis=1))[0, 1]
     if abs(link) < max(4 / np.sqrt(study.n), 0.02):
         return []
     return [

@@ -9,20 +9,25 @@ from .settings import RULES, Settings
 _COMPARE = {">=": np.greater_equal, ">": np.greater, "<=": np.less_equal, "<": np.less}
 
 
-def assign(
-    settings: Settings, score: np.ndarray, cutoff: np.ndarray | float, treatment: np.ndarray | None
-) -> np.ndarray:
-    """Apply the rule, and refuse data that contradict it or leave an arm empty."""
+def assign(settings: Settings, score: np.ndarray, cutoff: np.ndarray | float) -> np.ndarray:
+    """Apply the rule."""
     treated: np.ndarray = _COMPARE[settings.treated](score, cutoff)
+    return treated
+
+
+def check(
+    settings: Settings, score: np.ndarray, cutoff: np.ndarray | float, treatment: np.ndarray | None
+) -> None:
+    """Refuse data that contradict the rule or leave an arm empty."""
+    treated = assign(settings, score, cutoff)
     if treatment is not None:
         _check_treatment(settings, score, cutoff, treatment)
     if treated.all() or not treated.any():
         raise DataError(
             f"{'Every' if treated.all() else 'No'} row is treated under the rule {settings.rule}: "
             f"the score runs from {score.min():.6g} to {score.max():.6g}. Both treated rows and "
-            "controls are needed, so check cutoff and treated."
+            "controls are needed, so check cutoff, treated and any subset."
         )
-    return treated
 
 
 def rounding_note(score: np.ndarray, cutoff: np.ndarray | float) -> list[str]:

@@ -5,7 +5,7 @@ import dataclasses
 import hashlib
 import time
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any
 
 import jax
 import numpy as np
@@ -16,10 +16,11 @@ from .._checks import check_choice, check_count, check_seed
 from .._errors import DataError, warn
 from .._runtime import memory
 from ..core import Capacity
-from ..core._bootstrap import Urn, fill_urn, pairs_draw, wild_draw
+from ..core._bootstrap import Urn, fill_urn, pairs_draw, plain_urn, wild_draw
 from ..core._shortcuts import Shortcuts
 from . import devices, padding, runtime, tuning
 from .analysis import Analysis
+from .resuming import Store, identify, resume
 
 _SAVE_EVERY = 1.0
 
@@ -47,16 +48,6 @@ class Job:
                 "Leave it out."
             )
         return cls(kind, repeats, check_seed(seed), dtype)
-
-
-class Store(Protocol):
-    """Somewhere to keep the draws made so far."""
-
-    def load(self, identity: dict[str, Any]) -> np.ndarray:
-        """The draws kept for this identity. Raises if what is kept belongs to another."""
-
-    def save(self, identity: dict[str, Any], estimates: np.ndarray) -> None:
-        """Replace what is kept."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,8 +79,19 @@ def run_bootstrap(
     report: Callable[[int], None],
 ) -> np.ndarray:
     """The first ``draws`` draws, with NaN for each that failed."""
-    identity = _identity(analysis, job) if store or jax.process_count() > 1 else {}
-    kept = _resume(store, identity, draws)
+    runtime.refuse_forked()
+    identity = {}
+    if store or jax.process_count() > 1:
+        identity = identify(analysis.workspace, dataclasses.asdict(job))
+
+    def redraw(workspace: Any, count: int, corrected: bool) -> np.ndarray:
+        draw, data, centre, plan = _set_up(analysis, job, max(count, 1), batch_size)
+        if job.kind == "pairs" and not corrected:
+            data = _urn(workspace.sample, dtype=job.dtype, method=None)
+        pieces = devices.run(draw, data, job.seed, range(count), plan, alone=True)
+        return centre + np.concatenate([np.empty(0), *pieces])
+
+    kept = _resume(store and (lambda: resume(store, analysis, identity, redraw)), identity, draws)
     estimates, done = np.concatenate([kept[:draws], np.empty(max(draws - len(kept), 0))]), len(kept)
     store = store if jax.process_index() == 0 else None
     report(min(done, draws))
@@ -131,50 +133,27 @@ def _set_up(
         tuning.draw_shortcuts(analysis.study, tied=tied, batched=plan.lanes > 1),
     )
     if job.dtype not in analysis.urns:
-        analysis.urns[job.dtype] = _urn(workspace.sample, dtype=job.dtype)
+        analysis.urns[job.dtype] = _urn(workspace.sample, dtype=job.dtype, method=workspace.method)
     return draw, analysis.urns[job.dtype], 0.0, plan
 
 
-@runtime.compiled("dtype")
-def _urn(sample: Any, dtype: str) -> Urn:
+@runtime.compiled("dtype", "method")
+def _urn(sample: Any, dtype: str, method: str | None) -> Urn:
+    """Without a method nothing is anchored, as in the draws of format 1."""
+    urn = fill_urn(sample, method) if method else plain_urn(sample._replace(gamma=0 * sample.gamma))
     # Rounding comes last: centring and whitening in float32 would lose weak directions.
-    urn: Urn = jax.tree.map(
-        lambda leaf: leaf.astype(dtype) if leaf.dtype == np.float64 else leaf, fill_urn(sample)
+    rounded: Urn = jax.tree.map(
+        lambda leaf: leaf.astype(dtype) if leaf.dtype == np.float64 else leaf, urn
     )
-    return urn
+    return rounded
 
 
-def _identity(analysis: Analysis, job: Job) -> dict[str, Any]:
-    """What the draws depend on, in a form that is the same on every machine and row order."""
-    study, order, digest = analysis.study, analysis.workspace.order, hashlib.sha256()
-    parts = [study.y, study.margin, study.treated, study.weight]
-    parts += [design.values[:, i] for design in (study.x, study.z) for i in design.working]
-    if study.clusters is not None:
-        parts.append(np.diff(study.clusters[order], prepend=-1)[np.argsort(order)] != 0)
-    for part in parts:
-        digest.update((part[order].astype("<f8") + 0.0).tobytes())
-    digest.update(repr((len(study.x.working), len(study.z.working))).encode())
-    identity = {
-        **dataclasses.asdict(job),
-        "method": study.settings.method,
-        "split": analysis.workspace.split,
-        "trim": study.settings.trim,
-    }
-    if job.kind == "wild" and analysis.workspace.split != "none":
-        # Wild draws are built on the fit's own splits.
-        identity["fit repeats"] = analysis.workspace.repeats
-        identity["fit seed"] = study.settings.seed if study.folds is None else None
-        if study.folds is not None:
-            digest.update(study.folds[order].astype("<i4").tobytes())
-    return {**identity, "data": digest.hexdigest()}
-
-
-def _resume(store: Store | None, identity: dict[str, Any], draws: int) -> np.ndarray:
+def _resume(load: Any, identity: dict[str, Any], draws: int) -> np.ndarray:
     """The draws already made. The first host reads them, and all agree before any draws."""
     kept, failure = np.empty(0), None
     try:
-        if store and jax.process_index() == 0:
-            kept = store.load(identity)
+        if load and jax.process_index() == 0:
+            kept = load()
     except DataError as error:
         failure = error
     mark = int.from_bytes(hashlib.sha256(repr((identity, draws)).encode()).digest()[:7])

@@ -30,3 +30,18 @@ def bunching(
     sides = kernel[treated].sum(), kernel[~treated].sum()
     ratio = float(sides[0] / sides[1]) if min(sides) > 0 else math.nan
     return ratio, math.erfc(statistic / math.sqrt(2))
+
+
+def stands_out(
+    margin: np.ndarray, weight: np.ndarray, clusters: np.ndarray | None, p_value: float
+) -> bool:
+    """Whether the jump is larger than a lumpy score, such as a sum of marks, shows all along."""
+    from scipy.special import ndtri
+
+    places = np.unique(np.quantile(margin, np.linspace(0.1, 0.9, 9), method="higher"))
+    others = [
+        bunching(margin, margin >= at, weight, clusters)[1] for at in places if at > margin.min()
+    ]
+    sizes = -ndtri(np.maximum([p_value, *others], 1e-300) / 2)
+    usual = np.median(sizes[1:][~np.isnan(sizes[1:])]) if np.isfinite(sizes[1:]).any() else 0
+    return bool(sizes[0] > 2.5 * usual or (p_value < 1e-300 and usual < 30))

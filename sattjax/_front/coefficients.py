@@ -33,10 +33,12 @@ def _beta(workspace: Workspace) -> np.ndarray:
     memory.require(8 * 8 * x.size, "The table of coefficients")
     if workspace.method == "matching":
         weights = workspace.mean_by_row(_split_weights).T
+        # A fold in which a direction does not vary takes the whole sample's coefficient.
+        if np.abs(lacking := np.eye(d) - weights @ x).max() > 1e-9:
+            weights = weights + lacking @ np.asarray(_regression_weights(sample, method="smooth"))
     else:
         weights = np.asarray(_regression_weights(sample, method=workspace.method))
-    # A fold in which a column does not vary gives it zero. Dividing by the mean
-    # projection keeps that from shrinking the average, and shows what no fold identifies.
+    # The projection shows what the controls do not identify.
     projection = weights @ x
     undo = np.linalg.pinv(projection, rtol=1e-8)
     to_raw = design.reporting() @ np.asarray(sample.x_basis.matrix)
@@ -53,9 +55,9 @@ def _gamma(workspace: Workspace) -> np.ndarray:
     study, model, sample = workspace.study, workspace.model, workspace.sample
     weight, z = np.asarray(sample.rows.weight), workspace.centred_z()
     to_raw = study.z.reporting() @ np.asarray(sample.z_basis.matrix)
-    centre = np.average(study.z.values, axis=0, weights=study.weight)[study.z.kept]
+    centre = np.average(study.z.values, axis=0, weights=study.scored.weight)[study.z.kept]
     slopes = to_raw @ model.score.gamma
-    intercept = np.average(study.margin, weights=study.weight) - centre @ slopes
+    intercept = np.average(study.scored.margin, weights=study.scored.weight) - centre @ slopes
     errors = [
         np.linalg.norm(workspace.unit_sums((base + z @ line) * model.score_noise))
         for base, line in [
@@ -66,7 +68,7 @@ def _gamma(workspace: Workspace) -> np.ndarray:
     values = study.settings.sign * np.array([intercept, *slopes])
     if not isinstance(study.settings.cutoff, str):
         values[0] += study.settings.cutoff
-    freedom = study.n - len(values) if study.n_clusters is None else study.n_clusters - 1
+    freedom = (study.scored.n_clusters or study.scored.n - len(values) + 1) - 1
     return np.stack([values, np.array(errors), np.full(len(values), freedom)], axis=1)
 
 

@@ -1,14 +1,15 @@
 """What a column means: numbers, categories or labels, with gaps marked and faults refused."""
 
+import collections
 import decimal
 import numbers
 import re
-from typing import Any
+import unicodedata
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
-from .. import _limits
 from .._errors import DataError
 from .._phrases import listing, plural
 
@@ -57,9 +58,14 @@ def as_labels(values: pd.Series) -> tuple[np.ndarray, list[Any]]:
 def as_categories(values: pd.Series) -> pd.Categorical:
     """Categories whose levels are plain text or numbers, so that a file can hold them."""
     codes, labels = as_labels(values)
+    ordered = bool(getattr(values.dtype, "ordered", False))
+    if ordered:  # A comparison may name a level that no row has.
+        every = values.cat.categories
+        codes = np.append(every.get_indexer(pd.Index(labels, dtype=object)), -1)[codes]
+        labels = every.tolist()
     merged, levels = pd.factorize(np.array([_level(label) for label in labels], dtype=object))
     categories = pd.Index(levels, dtype=object)
-    return pd.Categorical.from_codes(np.append(merged, -1)[codes], categories=categories)
+    return pd.Categorical.from_codes(np.append(merged, -1)[codes], categories, ordered)
 
 
 def as_covariate(values: pd.Series) -> np.ndarray | pd.Categorical:
@@ -86,14 +92,36 @@ def as_covariate(values: pd.Series) -> np.ndarray | pd.Categorical:
     return as_categories(values)
 
 
-def check_levels(name: str, count: int) -> None:
-    """Refuse a categorical with so many levels that it is surely a mistake."""
-    if count > _limits.LEVELS:
-        raise DataError(
-            f"{name!r} has {count:,} levels, over the limit of {_limits.LEVELS:,} for a "
-            "categorical covariate. If it is an identifier, use it as cluster or leave it out; "
-            "if it is a number, convert it."
-        )
+def look_alike(labels: list[Any]) -> list[Any]:
+    """The labels that differ from another only in type, case, spacing or Unicode form."""
+    if all(type(label) in (int, float) for label in labels):
+        return []
+    keys = [_likeness(label) for label in labels]
+    times = collections.Counter(keys)
+    return [label for label, key in zip(labels, keys, strict=True) if times[key] > 1]
+
+
+def label_notes(name: object, labels: list[Any], what: str) -> list[str]:
+    """Notes on labels of clusters or groups that may have been split or merged by accident."""
+    if alike := look_alike(labels):
+        return [
+            f"{name!r} has labels that look alike: {listing(alike)}. Each is its own {what}. "
+            "If they are slips of typing, correct them."
+        ]
+    if any(
+        type(label) is float and 2**53 <= abs(label) < np.inf for label in labels[:1] + labels[-1:]
+    ):
+        return [
+            f"{name!r} holds long identifiers as floating-point numbers, so different {what}s may "
+            "have merged. Read the column as text or as whole numbers."
+        ]
+    return []
+
+
+def _likeness(label: Any) -> str:
+    text = " ".join(unicodedata.normalize("NFKC", str(_level(label))).casefold().split())
+    text = re.sub(r"[\u200b-\u200d\u2060\ufeff]", "", text).rstrip(".")
+    return re.sub(r"^(-?)0*(\d+)(\.0*)?$", r"\1\2", text)
 
 
 def _is_number_type(values: pd.Series) -> bool:
@@ -150,7 +178,7 @@ def _level(label: Any) -> Level:
     if isinstance(label, bool | np.bool_ | numbers.Integral):
         return int(label)
     if isinstance(label, numbers.Real | decimal.Decimal):
-        return int(float(label)) if float(label).is_integer() else float(label)
+        return int(cast(Any, label)) if float(label).is_integer() else float(label)
     return str(label)
 
 

@@ -30,6 +30,10 @@ class Design:
         kept = independent(matrix, list(range(len(by_name))))
         return cls(terms, values, kept, independent(matrix, by_name))
 
+    def of_rows(self, n: int) -> "Design":
+        """The design of the first n rows."""
+        return Design.of(self.terms, self.values[:n])
+
     @property
     def names(self) -> list[str]:
         """The names of the reported columns."""

@@ -73,8 +73,10 @@ def sharded(draw: Draw, lanes: int, mesh: Mesh) -> Callable[..., Array]:
     return jax.jit(spread, compiler_options=runtime.compiler_options())
 
 
-def run(draw: Draw, data: Any, seed: int, wanted: range, how: Plan) -> Iterator[np.ndarray]:
-    """Yield the wanted draws in order, a piece at a time. Every host gets them all."""
+def run(
+    draw: Draw, data: Any, seed: int, wanted: range, how: Plan, *, alone: bool = False
+) -> Iterator[np.ndarray]:
+    """Yield the wanted draws in order, a piece at a time. Unless ``alone``, hosts share them."""
     mesh = Mesh(np.array(jax.local_devices()[: how.devices]), ("draws",))
     kernel, words = sharded(draw, how.lanes, mesh), runtime.seed_words(seed)
     with runtime.scope():
@@ -96,7 +98,7 @@ def run(draw: Draw, data: Any, seed: int, wanted: range, how: Plan) -> Iterator[
 
     call(range(0))  # Compile once, before the threads start.
     hosts = jax.process_count()
-    if hosts == 1:
+    if hosts == 1 or alone:
         yield from local(wanted)
         return
     share = int(gather(np.array(2 * how.steps * how.lanes * how.devices * how.threads)).min())

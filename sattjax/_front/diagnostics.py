@@ -88,7 +88,7 @@ def diagnose(analysis: Analysis) -> Diagnostics:
     median, high, largest = np.quantile(gaps / result.residual.std(), [0.5, 0.95, 1])
     controls, splits = -result.match_weight[~study.treated], result.split_estimates
     split_sd = float(splits.std(ddof=1)) if len(splits) > 1 else math.nan
-    bias = result.bias if matching else math.nan
+    bias, scored = result.bias if matching else math.nan, study.scored
     return Diagnostics(
         spread.r_squared,
         spread.outside,
@@ -101,7 +101,7 @@ def diagnose(analysis: Analysis) -> Diagnostics:
         bias / result.std_error if result.std_error else math.nan,
         split_sd,
         split_sd / math.sqrt(len(splits)),
-        *bunching(study.margin, study.treated, study.weight, study.clusters),
+        *bunching(scored.margin, scored.treated, scored.weight, scored.clusters),
         tuple(note for note in [analysis.overlap_note, *analysis.notes] if note),
     )
 

@@ -16,7 +16,7 @@ from ..core._sample import Sample
 from ..core._smooth import smooth_weights
 from . import inference
 from .analysis import Analysis
-from .columns import as_labels
+from .columns import as_labels, label_notes
 from .runtime import compiled
 
 
@@ -34,6 +34,8 @@ def effect_by(analysis: Analysis, column: Any, alpha: float) -> pd.DataFrame:
     require_varying_effect(analysis, "group effects")
     values = analysis.column(column, "column")
     codes, labels = as_labels(values)
+    for note in label_notes(values.name, labels, "group"):
+        warn(note)
     matched = ~np.isnan(analysis.result.difference)
     if gaps := int(np.sum(matched & (codes < 0))):
         warn(f"A gap in {values.name!r} leaves {plural(gaps, 'treated row')} out of every group.")

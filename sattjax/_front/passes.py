@@ -5,10 +5,10 @@ from typing import Any
 from jax import Array
 
 from ..core import Capacity, Sample, _averaging, _influence, _sample
-from ..core._averaging import Linear, Sums
+from ..core._averaging import Sums
 from ..core._estimate import fit_unsplit
 from ..core._folds import Folds
-from ..core._outcome import Model, control_model
+from ..core._outcome import Model, anchor_weights, anchored, control_model, fit_controls
 from ..core._shortcuts import Shortcuts
 from .runtime import as_key, compiled
 
@@ -19,10 +19,10 @@ SLOTS = 64
 @compiled("n_clusters", large="alone")
 def prepare(*arrays: Any, n_clusters: int | None) -> Sample:
     """``core.prepare``. A z of None stands for x, which is then whitened once."""
-    y, x, z, q, weights, treated, clusters, trim = arrays
+    y, x, z, q, weights, treated, clusters, trim, subset = arrays
     return _sample.prepare(
         y, x, x if z is None else z, q, 0.0, weights, treated=treated, clusters=clusters,
-        n_clusters=n_clusters, trim=trim,
+        n_clusters=n_clusters, trim=trim, subset=subset,
     )  # fmt: skip
 
 
@@ -46,12 +46,20 @@ def sum_splits(
 
 
 @compiled("method")
-def unsplit(sample: Sample, method: str) -> tuple[Model, Linear | None]:
-    """The outcome model and, for the regression methods, the estimate that comes with it."""
+def unsplit(sample: Sample, method: str) -> tuple[Model, Any]:
+    """The outcome model, with the estimate that comes with it, or else beta and the anchored y."""
     if method == "matching":
-        return control_model(sample)[0], None
+        model, fit = control_model(sample)
+        beta = fit.coefficients[: sample.rows.x.shape[1]]
+        return model, (beta, anchored(sample, beta).rows.y)
     model, _, part = fit_unsplit(sample, method)
     return model, part
+
+
+@compiled()
+def unanchor(sample: Sample, residual: Array, weight: Array) -> Array:
+    """Weights on the anchored outcome, as weights on the outcome."""
+    return weight + anchor_weights(fit_controls(sample, residual), weight)
 
 
 infer = compiled(large="alone")(_influence.infer)

@@ -12,7 +12,7 @@ from .inference import Contrast
 def placebo(analysis: Analysis) -> Contrast:
     """Estimate the effect of a false cutoff at the controls' median score."""
     workspace, study = analysis.workspace, analysis.study
-    control, residual = ~study.treated, analysis.result.residual
+    control, residual = ~study.treated, analysis.result.residual[: study.n]
     median = np.median(study.margin[control])
     # With ties at the median, put them on the side that leaves the halves more even.
     sides = (control & (study.margin >= median), control & (study.margin > median))
@@ -65,10 +65,11 @@ def most_influential(analysis: Analysis, k: int) -> pd.DataFrame:
     workspace, study, result = analysis.workspace, analysis.study, analysis.result
     k = min(check_count("k", k, 1, 1000), study.n)
     rows = workspace.sample.rows
-    size = np.abs(workspace.store(result.influence))[: study.n]
+    used = np.flatnonzero(workspace.order < study.n)
+    size = np.abs(workspace.store(result.influence))[used]
     # A control's match passes to its neighbour, so weight matters even where the error is small.
-    heavy = np.abs(workspace.store(result.outcome_weight))[: study.n]
-    places = np.union1d(np.argsort(-size)[: 2 * k + 5], np.argsort(-heavy)[: k // 2 + 2])
+    heavy = np.abs(workspace.store(result.outcome_weight))[used]
+    places = used[np.union1d(np.argsort(-size)[: 2 * k + 5], np.argsort(-heavy)[: k // 2 + 2])]
 
     def without(place: int) -> float:
         keep = np.arange(workspace.size) != place

@@ -2,12 +2,16 @@
 
 import contextlib
 import functools
+import os
+import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future
 from typing import Any, Generic, TypeVar
 
 import jax
 import numpy as np
+
+from .._errors import DataError
 
 T = TypeVar("T")
 
@@ -39,9 +43,36 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 SMALL = 4096
 
 
+#: The process that first computed here.
+_STARTED: list[int] = []
+
+
+def refuse_forked() -> None:
+    """JAX's threads do not survive a fork, so a child that used them would hang."""
+    if not _STARTED:
+        _STARTED.append(os.getpid())
+    if _STARTED[0] != os.getpid():
+        raise DataError(
+            "This process was forked from one that had already used sattjax, and JAX would hang "
+            "in it. Start workers with multiprocessing.get_context('spawn'), or use joblib."
+        )
+
+
+def _before_fork() -> None:
+    """The parent may have started JAX by itself."""
+    bridge = sys.modules.get("jax._src.xla_bridge")
+    if not _STARTED and getattr(bridge, "_backends", None):
+        _STARTED.append(os.getpid())
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_before_fork)
+
+
 @contextlib.contextmanager
 def scope() -> Iterator[None]:
     """Float64 and JAX's usual promotion rules, for this thread only."""
+    refuse_forked()
     with (
         jax.enable_x64(True),
         jax.numpy_dtype_promotion("standard"),

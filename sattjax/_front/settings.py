@@ -1,13 +1,18 @@
 """The options of a fit, checked."""
 
 import dataclasses
+import datetime
 import math
 import numbers
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from .. import _limits
 from .._checks import check_choice, check_count, check_seed
 from .._errors import DataError
+from .dates import is_date
 
 RULES = (">=", ">", "<=", "<")
 
@@ -28,6 +33,10 @@ class Settings:
     cluster: str | None
     trim: float | None
     seed: int
+    #: The subset's column or expression, or a description of it.
+    subset: str | None = None
+    #: The cutoff as it was given, where that was a date.
+    cutoff_date: str | None = None
 
     @classmethod
     def checked(cls, *, has_folds: bool, **given: Any) -> "Settings":
@@ -41,12 +50,13 @@ class Settings:
         for option in ("outcome", "score", "treatment", "weights", "cluster"):
             if given[option] is None and option not in ("outcome", "score"):
                 continue
-            if not isinstance(given[option], str | int):
-                raise DataError(
-                    f"{option} must be the name of a column, not {type(given[option]).__name__}. "
-                    "Add the values to the data as a column."
-                )
-            given[option] = str(given[option])
+            given[option] = _name(option, given[option])
+        if is_date(given["cutoff"]) and not isinstance(given["cutoff"], str):
+            date = given["cutoff"]
+            date = date.to_timestamp() if isinstance(date, pd.Period) else pd.Timestamp(date)
+            given["cutoff_date"], given["cutoff"] = str(date).removesuffix(" 00:00:00"), 0.0
+        if not isinstance(given["subset"], str | None):
+            given["subset"] = "the rows given"
         given["cutoff"], given["trim"] = _cutoff(given["cutoff"]), _trim(given["trim"])
         settings = cls(**given)
         settings._check_splitting(has_folds)
@@ -66,7 +76,7 @@ class Settings:
     def rule(self) -> str:
         """The rule in words, such as ``gpa < 1.5``."""
         cutoff = self.cutoff if isinstance(self.cutoff, str) else f"{self.cutoff:.12g}"
-        return f"{self.score} {self.treated} {cutoff}"
+        return f"{self.score} {self.treated} {self.cutoff_date or cutoff}"
 
     def _check_splitting(self, has_folds: bool) -> None:
         repeated = self.repeats not in (None, 1)
@@ -85,15 +95,28 @@ class Settings:
             )
 
 
+def _name(option: str, value: Any) -> str:
+    if isinstance(value, str | numbers.Integral):
+        return str(value)
+    remedy = "Add the values to the data as a column, and give its name."
+    if isinstance(value, list | tuple | set) and all(isinstance(item, str) for item in value):
+        remedy = f"A fit has one {option}: give one name, and fit again for each other."
+    raise DataError(f"{option} must be the name of a column, not {type(value).__name__}. {remedy}")
+
+
 def _cutoff(value: Any) -> float | str:
     if isinstance(value, str):
         return value
+    if isinstance(value, datetime.timedelta | np.timedelta64):
+        value = pd.Timedelta(value) / pd.Timedelta(days=1)
     try:
         number = float(value) if getattr(value, "ndim", 0) == 0 else math.nan
     except (TypeError, ValueError):
         number = math.nan
     if not math.isfinite(number):
-        raise DataError("cutoff must be a finite number, or the name of a column of cutoffs.")
+        raise DataError(
+            "cutoff must be a finite number, a date, or the name of a column of cutoffs."
+        )
     return number
 
 

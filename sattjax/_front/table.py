@@ -32,7 +32,7 @@ class Table:
         self.names = [str(key) for key in keys]
 
     def __contains__(self, name: object) -> bool:
-        return name in self._keys
+        return isinstance(name, str) and name in self._keys
 
     @property
     def index(self) -> pd.Index:
@@ -80,6 +80,26 @@ class Table:
         return values
 
 
+def per_row(table: Table, wanted: Any, option: str) -> pd.Series:
+    """A column by name, or the user's own values with one for each row of the data."""
+    if isinstance(wanted, str | int | np.integer) and not isinstance(wanted, bool):
+        return table.column(str(wanted))
+    values = as_series(wanted, option)
+    if len(values) != len(table.index):
+        raise DataError(
+            f"{option} has {len(values):,} values, but the data have {len(table.index):,} rows. "
+            "Give one for each row, dropped rows included, or the name of a column."
+        )
+    if isinstance(wanted, pd.Series) and not values.index.equals(table.index):
+        if not (values.index.is_unique and table.index.isin(values.index).all()):
+            raise DataError(
+                f"{option} has a different index from the data. Give it the same index, "
+                "or pass .to_numpy() to match rows by position."
+            )
+        values = values.reindex(table.index)
+    return values.reset_index(drop=True).rename(option if values.name is None else values.name)
+
+
 def as_series(values: Any, what: str) -> pd.Series:
     """Any one-dimensional collection as a pandas Series."""
     if isinstance(values, pd.Series):
@@ -118,5 +138,7 @@ def _from_narwhals(series: Any) -> pd.Series:
         return pd.Series(series.to_numpy())
     values = pd.Series(series.to_list(), dtype=object)
     if series.dtype == nw.Enum:
-        return values.astype(pd.CategoricalDtype(list(series.dtype.categories)))
+        return values.astype(pd.CategoricalDtype(list(series.dtype.categories), ordered=True))
+    if series.dtype == nw.Categorical and nw.is_ordered_categorical(series):
+        return values.astype(pd.CategoricalDtype(series.cat.get_categories().to_list(), True))
     return values.astype("category") if series.dtype == nw.Categorical else values

@@ -11,9 +11,9 @@ from .analysis import Analysis
 def balance(analysis: Analysis) -> pd.DataFrame:
     """Means in each arm, and standardised differences before and after matching."""
     study, result = analysis.study, analysis.result
-    columns = [("(residual)", study.settings.sign * result.residual)]
+    columns = [("(residual)", study.settings.sign * result.residual[: study.n])]
     covariates = {
-        design.terms.names[i]: design.values[:, i]
+        design.terms.names[i]: design.values[: study.n, i]
         for design in (study.x, study.z)
         for i in design.kept
     }
@@ -40,10 +40,10 @@ def per_row_table(analysis: Analysis) -> pd.DataFrame:
     return pd.DataFrame(
         {
             "treated": study.treated,
-            "residual": study.settings.sign * result.residual,
+            "residual": study.settings.sign * result.residual[: study.n],
             "matched_difference": result.difference,
             "weight": result.outcome_weight,
-            "influence": result.influence,
+            "influence": result.influence[: study.n],
         },
         index=study.index,
         copy=True,

@@ -1,23 +1,26 @@
 """Design matrices from column names or a formula, and the same columns again for new rows."""
 
 import dataclasses
-import warnings
+import re
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from .. import _limits
 from .._errors import DataError
+from .._formulas.matrices import State, check_levels, check_width, evaluate
+from .._formulas.parsing import parse
+from .._formulas.slips import find_slips
 from .._phrases import listing, plural
 from .._runtime import memory
-from . import formulas
-from .columns import Level, as_categories, as_covariate, as_numbers, check_levels
+from .columns import Level, as_categories, as_covariate, as_numbers
+from .dates import as_days
 from .table import Table
 
 Column: TypeAlias = np.ndarray | pd.Categorical
 Columns = dict[str, Column]
+_EXPRESSION = re.compile(r"[-()+*/<>=`{&|~^%]|\b(and|or|not|in)\b")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,6 +29,16 @@ class Request:
 
     formula: str | None
     columns: Columns
+    #: The columns that were read as days.
+    dates: tuple[str, ...] = ()
+
+    @property
+    def slips(self) -> list[str]:
+        """Notes on arithmetic that the formula reads as something else."""
+        if self.formula is None:
+            return []
+        text = [name for name, v in self.columns.items() if isinstance(v, pd.Categorical)]
+        return find_slips(parse(self.formula), text)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,24 +50,33 @@ class Terms:
     levels: dict[str, list[Level] | None]
     #: The columns made.
     names: list[str]
-    #: What the formula's transforms learnt from the data, such as knots and levels.
-    state: dict[str, Any]
+    #: What was learnt from the data, such as knots and levels.
+    state: State
+    #: Whether the formula may run as Python. A file cannot say so of itself.
+    trusted: bool = False
 
     def read(self, table: Table) -> Columns:
         """The columns of new rows, with the levels of the fit."""
-        return {name: _recode(table.column(name), known) for name, known in self.levels.items()}
+        dates = self.state.get("dates", ())
+        return {
+            name: as_score(table.column(name)) if name in dates else _recode(table, name, known)
+            for name, known in self.levels.items()
+        }
 
     def matrix(self, columns: Mapping[str, Column], n: int) -> np.ndarray:
         """The design matrix. A row with a gap is all NaN."""
         mine = {name: columns[name] for name in self.levels}
         whole = ~gaps(mine.values(), n)
+        memory.require(8 * n * len(self.names), f"A design matrix of {n:,} rows")
         result = np.full((n, len(self.names)), np.nan)
         if whole.any():
             rows = select(mine, whole)
             if self.formula is None:
                 values, names = _expand(rows, int(whole.sum()))
             else:
-                values, names, _ = _evaluate(self.formula, rows, self.state)
+                values, names, _ = evaluate(
+                    parse(self.formula), rows, self.state, trusted=self.trusted
+                )
             if names != self.names:
                 raise DataError(
                     f"The new rows give the columns {listing(names)}, but the fit had "
@@ -64,20 +86,26 @@ class Terms:
         return result
 
 
+def as_score(values: pd.Series) -> np.ndarray:
+    """Numbers, with dates and durations in days."""
+    days = as_days(values)
+    return as_numbers(values) if days is None else days.values
+
+
 def request_covariates(
     table: Table, wanted: Any, option: str, categorical: Collection[str] = ()
 ) -> Request:
     """Read what a list of names, one name or a formula's right side needs."""
     formula = None
     if isinstance(wanted, str) and wanted not in table and wanted.strip():
-        formula, (names, categorical) = wanted, formulas.variables(formulas.parse(wanted))
+        parsed = parse(wanted)
+        formula, names, categorical = wanted, parsed.columns, parsed.categorical
+        _require_columns(table, names)
     elif isinstance(wanted, str):
         names = [wanted] if wanted in table else []
-    elif isinstance(wanted, Iterable) and not hasattr(wanted, "columns"):
-        names = list(dict.fromkeys(str(name) for name in wanted))
     else:
-        raise DataError(f"{option} must be a list of column names or a formula, such as 'a + b'.")
-    _check_width(len(names))
+        names = column_names(table, wanted, option, " or a formula, such as 'a + b'")
+    check_width(len(names))
     for name in names:
         if formula is None and name not in table and any(sign in name for sign in "()+*:"):
             raise DataError(
@@ -88,27 +116,50 @@ def request_covariates(
     return Request(formula, {name: read[name](table.column(name)) for name in names})
 
 
-def request_number(table: Table, wanted: Any, option: str) -> Request:
+def column_names(table: Table, wanted: Any, option: str, otherwise: str = "") -> list[str]:
+    """The names in a list. Columns of values in its place are refused as what they are."""
+    items = [wanted] if isinstance(wanted, int | np.integer) else wanted
+    if isinstance(items, Iterable) and not hasattr(items, "columns"):
+        items = list(items)
+        known = all(np.ndim(item) == 0 and str(item) in table for item in items[: len(table.names)])
+        as_long = len(items) > len(table.names) or hasattr(wanted, "dtype")
+        text = all(isinstance(item, str) for item in items) and len(set(items)) == len(items)
+        if not any(hasattr(item, "ndim") and item.ndim for item in items) and (
+            known or text or not as_long
+        ):
+            return list(dict.fromkeys(map(str, items)))
+    name = getattr(wanted, "name", None)
+    example = f": write {option}=[{name!r}]" if name in table else ". Add the values to the data"
+    raise DataError(
+        f"{option} takes a list of column names{otherwise}, not the columns' values "
+        f"({type(wanted).__name__}){example}."
+    )
+
+
+def request_number(table: Table, name: str, *, dates: bool = False) -> Request:
     """Read what a column name, or else an expression of columns, needs."""
-    if not isinstance(wanted, str | int):
-        raise DataError(f"{option} must be the name of a column, not {type(wanted).__name__}.")
-    name = str(wanted)
-    if name in table or not any(sign in name for sign in "()+-*/<>=`{"):
-        return Request(None, {name: as_numbers(table.column(name))})
-    formula = name if name.startswith("{") else f"I({name})"
-    try:
-        names = formulas.variables(formulas.parse(formula)).names
-    except DataError:
-        table.require(name)
-        raise
-    if not any(part in table for part in names):
-        table.require(name)
-    return Request(formula, {part: as_covariate(table.column(part)) for part in names})
+    formula, names = None, [name]
+    if name not in table and _EXPRESSION.search(name):
+        formula = name if name.startswith("{") else f"I({name})"
+        try:
+            names = parse(formula).columns
+        except DataError as error:
+            raise DataError(
+                f"There is no column {name!r}, and it is no expression. {error}"
+            ) from None
+        if not any(part in table for part in names):
+            table.require(name)
+        _require_columns(table, names)
+    stored = {part: table.column(part) for part in names}
+    days = {part: found for part, v in stored.items() if dates and (found := as_days(v))}
+    read = as_numbers if formula is None else as_covariate
+    columns = {part: days[part].values if part in days else read(v) for part, v in stored.items()}
+    return Request(formula, columns, tuple(days))
 
 
 def build(request: Request, used: np.ndarray) -> tuple[Terms, np.ndarray, Columns]:
     """Fit the recipe on the used rows. Also returns their matrix and their columns."""
-    n = int(used.sum())
+    n, state = int(used.sum()), {"dates": list(request.dates)} if request.dates else {}
     columns = {
         name: values.remove_unused_categories() if isinstance(values, pd.Categorical) else values
         for name, values in select(request.columns, used).items()
@@ -117,20 +168,32 @@ def build(request: Request, used: np.ndarray) -> tuple[Terms, np.ndarray, Column
     counts = {name: len(known) for name, known in levels.items() if known is not None}
     for name, count in counts.items():
         check_levels(name, count)
-    state: dict[str, Any] = {}
     if request.formula is None:
         size = sum(counts.get(name, 2) - 1 for name in columns)
-    else:
-        size = formulas.width(formulas.parse(request.formula), counts, _Distinct(columns))
-    _check_width(size)
-    memory.require(3 * 8 * n * size, f"A design matrix of {n:,} rows and {size:,} columns")
-    if request.formula is None:
+        check_width(size)
+        memory.require(3 * 8 * n * size, f"A design matrix of {n:,} rows and {size:,} columns")
         values, names = _expand(columns, n)
+    elif not columns:
+        values, names = np.empty((n, 0)), []
     else:
-        values, names, state = _evaluate(request.formula, columns, None)
-        _check_width(len(names))
-        _check_finite(values, names, used)
-    return Terms(request.formula, levels, names, state), values, columns
+        ranked = {k: _levels(v) for k, v in request.columns.items() if getattr(v, "ordered", False)}
+        values, names, learnt = evaluate(
+            parse(request.formula), columns, None, trusted=True, orders=ranked
+        )
+        state |= learnt
+    return Terms(request.formula, levels, names, state, trusted=True), values, columns
+
+
+def check_finite(values: np.ndarray, names: list[str], used: np.ndarray) -> None:
+    """Refuse a transform that fails at some of the used rows, whose ``values`` these are."""
+    for name, column in zip(names, values.T, strict=True):
+        bad = np.flatnonzero(~np.isfinite(column))
+        if len(bad):
+            raise DataError(
+                f"The term {name!r} is not a finite number in {plural(len(bad), 'row')}, such as "
+                f"{column[bad[0]]} in row {np.flatnonzero(used)[bad[0]]} (counting from 0). "
+                "Change the transform, or drop those rows."
+            )
 
 
 def gaps(columns: Iterable[Column], n: int) -> np.ndarray:
@@ -146,30 +209,31 @@ def select(columns: Mapping[str, Column], rows: np.ndarray) -> Columns:
     return {name: values[rows] for name, values in columns.items()}
 
 
-class _Distinct(dict[str, int]):
-    """Counts a column's values only if asked, which most formulas never do."""
-
-    def __init__(self, columns: Columns) -> None:
-        self.columns = columns
-
-    def __missing__(self, name: str) -> int:
-        count = len(pd.unique(self.columns[name]))
-        check_levels(name, count)
-        return count
+def _require_columns(table: Table, names: list[str]) -> None:
+    for name in names:
+        try:
+            table.require(name)
+        except DataError as error:
+            if name in table:
+                raise
+            raise DataError(
+                f"{error} A formula sees only the data's columns, not your variables: add a "
+                "variable to the data, or write its value into the text."
+            ) from None
 
 
 def _levels(values: Column) -> list[Level] | None:
     return values.categories.tolist() if isinstance(values, pd.Categorical) else None
 
 
-def _recode(values: pd.Series, known: list[Level] | None) -> Column:
+def _recode(table: Table, name: str, known: list[Level] | None) -> Column:
     if known is None:
-        return as_numbers(values)
-    found = as_categories(values)
-    unseen = [level for level in found.categories if level not in set(known)]
+        return as_numbers(table.column(name))
+    found, expected = as_categories(table.column(name)).remove_unused_categories(), set(known)
+    unseen = [level for level in found.categories if level not in expected]
     if unseen:
         raise DataError(
-            f"Column {values.name!r} has levels that the fit never saw: {listing(unseen)}. "
+            f"Column {name!r} has levels that the fit never saw: {listing(unseen)}. "
             f"Use the known ones ({listing(known)}), or leave those rows out."
         )
     return found.set_categories(pd.Index(known, dtype=object))
@@ -181,6 +245,7 @@ def _expand(columns: Columns, n: int) -> tuple[np.ndarray, list[str]]:
     parts: list[np.ndarray] = []
     for name, values in columns.items():
         if isinstance(values, pd.Categorical):
+            check_width(len(names) + len(values.categories) - 1)
             names += [f"{name}[T.{level}]" for level in values.categories[1:]]
             parts += [values.codes == code for code in range(1, len(values.categories))]
         else:
@@ -189,59 +254,3 @@ def _expand(columns: Columns, n: int) -> tuple[np.ndarray, list[str]]:
     if len(parts) == 1 and parts[0].dtype == np.float64:
         return parts[0][:, None], names
     return np.array(parts, np.float64).reshape(len(parts), n).T, names
-
-
-def _evaluate(
-    formula: str, columns: Columns, state: dict[str, Any] | None
-) -> tuple[np.ndarray, list[str], dict[str, Any]]:
-    from formulaic import ModelSpec
-    from formulaic.errors import DataMismatchWarning
-    from formulaic.parser.types import Factor
-
-    known = state or {"transforms": {}, "categories": {}}
-    spec = ModelSpec(
-        formula=formulas.parse(formula),
-        na_action="ignore",
-        output="numpy",
-        transform_state={name: dict(learnt) for name, learnt in known["transforms"].items()},
-        encoder_state={
-            name: (Factor.Kind.CATEGORICAL, {"categories": levels})
-            for name, levels in known["categories"].items()
-        },
-    )
-    try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("error", DataMismatchWarning)
-            made = spec.get_model_matrix(pd.DataFrame(columns), context={})
-        values = np.asarray(made, np.float64)
-    except Exception as error:  # A formula is the user's own code, and may raise anything.
-        raise DataError(f"The formula {formula!r} cannot be evaluated: {error}") from error
-    fitted = made.model_spec
-    constant = [i for term, at in fitted.term_indices.items() if term.degree == 0 for i in at]
-    names = [name for i, name in enumerate(fitted.column_names) if i not in constant]
-    categories = {
-        name: list(learnt["categories"])
-        for name, (_, learnt) in fitted.encoder_state.items()
-        if "categories" in learnt
-    }
-    learnt = {"transforms": dict(fitted.transform_state), "categories": categories}
-    return np.delete(values, constant, axis=1), names, learnt
-
-
-def _check_width(count: int) -> None:
-    if count > _limits.COLUMNS:
-        raise DataError(
-            f"The covariates expand to {count:,} columns, over the limit of {_limits.COLUMNS:,}. "
-            "Use fewer levels or interactions."
-        )
-
-
-def _check_finite(values: np.ndarray, names: list[str], used: np.ndarray) -> None:
-    for name, column in zip(names, values.T, strict=True):
-        bad = np.flatnonzero(~np.isfinite(column))
-        if len(bad):
-            raise DataError(
-                f"The term {name!r} is not a finite number in {plural(len(bad), 'row')}, such as "
-                f"{column[bad[0]]} in row {np.flatnonzero(used)[bad[0]]} (counting from 0). "
-                "Change the transform, or drop those rows."
-            )

@@ -49,7 +49,8 @@ class Workspace:
     @classmethod
     def of(cls, study: Study, *, ahead: bool = False) -> "Workspace":
         """Pad the study to its size class and prepare it; ``ahead`` also compiles the fit."""
-        size, settings = size_class(study.n), study.settings
+        size, settings = size_class(study.scored.n), study.settings
+        scored = study.scored
         needed = memory.sample_bytes(size, study.width) + memory.pass_bytes(size, study.width)
         job = f"A fit on {study.n:,} rows and {study.width:,} covariate columns"
         memory.require(needed, job)
@@ -58,13 +59,14 @@ class Workspace:
             pad(study.y, size),
             _working(study.x, size),
             None if study.z is study.x else _working(study.z, size),
-            pad(study.margin, size),
-            pad(study.weight, size),
-            pad(study.treated, size),
-            None if study.clusters is None else pad(study.clusters, size),
+            pad(scored.margin, size),
+            pad(scored.weight, size),
+            pad(scored.treated, size),
+            None if scored.clusters is None else pad(scored.clusters, size),
             settings.trim,
+            np.arange(size) < study.n,
         )
-        slots = None if study.n_clusters is None else size_class(study.n_clusters, 128)
+        slots = None if scored.n_clusters is None else size_class(scored.n_clusters, 128)
         if ahead:
             sample = _prepare_and_compile(study, arrays, slots)
         else:
@@ -83,7 +85,7 @@ class Workspace:
         scores = self.study.margin[:10_000]
         if self.method == "matching" and (self.study.n < LARGE or len(set(scores)) == len(scores)):
             ahead = functools.partial(passes.sum_splits.ahead, pool)
-            self._over_splits(ahead, None, tied=False)(0, 0)
+            self._over_splits(ahead, self.sample, None, tied=False)(0, 0)
         passes.unsplit.ahead(pool, self.sample, method=self.method)
         model, _ = passes.unsplit.outline(self.sample, method=self.method)
         row = self.sample.rows.y
@@ -101,19 +103,23 @@ class Workspace:
 
     @functools.cached_property
     def order(self) -> np.ndarray:
-        """The user's row, among those used, at each stored place. Padding comes last."""
-        return np.asarray(self.sample.order)[: self.study.n]
+        """The user's row, among those scored, at each stored place. Padding comes last."""
+        return np.asarray(self.sample.order)[: self.study.scored.n]
 
     def restore(self, values: Any) -> np.ndarray:
-        """Stored values in the user's order."""
+        """Stored values at the used rows, in the user's order."""
+        return self.restore_scored(values)[: self.study.n]
+
+    def restore_scored(self, values: Any) -> np.ndarray:
+        """The same at every scored row."""
         values = np.asarray(values)
-        result = np.empty((self.study.n, *values.shape[1:]), values.dtype)
-        result[self.order] = values[: self.study.n]
+        result = np.empty((len(self.order), *values.shape[1:]), values.dtype)
+        result[self.order] = values[: len(self.order)]
         return result
 
     def store(self, values: np.ndarray) -> np.ndarray:
         """The user's values in stored order."""
-        return pad(values[self.order], self.size)
+        return pad(pad(values, len(self.order))[self.order], self.size)
 
     def unit_sums(self, values: Any) -> np.ndarray:
         """Stored values summed by cluster, where there are clusters."""
@@ -130,7 +136,7 @@ class Workspace:
     @property
     def repeats(self) -> int:
         """How many splits are averaged."""
-        if self.split == "none" or self.study.folds is not None:
+        if self.split == "none" or self.study.scored.folds is not None:
             return 1
         return self.study.settings.repeats or default_repeats(self.study.n, self.split)
 
@@ -146,7 +152,7 @@ class Workspace:
 
     @property
     def _labels(self) -> np.ndarray | None:
-        folds = self.study.folds
+        folds = self.study.scored.folds
         return None if folds is None or self.split == "none" else pad(folds, self.size)
 
     @property
@@ -181,19 +187,27 @@ class Workspace:
         return total[:-1] / (self.repeats * len(turns))
 
     def _over_splits(
-        self, function: Callable[..., Any], emphasis: np.ndarray | None, *, tied: bool
+        self,
+        function: Callable[..., Any],
+        sample: Sample,
+        emphasis: np.ndarray | None,
+        *,
+        tied: bool,
     ) -> Callable[[int, int], Any]:
         """``function`` with the arguments of ``sum_splits``, but for the first split and count."""
         words = runtime.seed_words(self.study.settings.seed)
         marked = np.ones(self.size, bool) if emphasis is None else emphasis
         return functools.partial(
-            function, self.sample, words, self._labels, marked, split=self.split,
+            function, sample, words, self._labels, marked, split=self.split,
             capacity=self.capacity, shortcuts=tuning.split_shortcuts(self.study, tied=tied),
         )  # fmt: skip
 
     def match(self, emphasis: np.ndarray | None = None) -> Pass:
         """Algorithm 1 on every split, counting the treated rows marked by ``emphasis``."""
-        add_up = self._over_splits(passes.sum_splits, emphasis, tied=bool(self.sample.tied))
+        beta, y = self.unsplit[1]
+        add_up = self._over_splits(
+            passes.sum_splits, self.with_rows(y=y).sample, emphasis, tied=bool(self.sample.tied)
+        )
 
         def run(splits: range) -> Sums:
             sums: Sums = runtime.to_numpy(add_up(splits.start, len(splits)))
@@ -217,10 +231,20 @@ class Workspace:
             estimates.append(sums.estimates)
         for total in totals:
             total /= self.repeats
-        return Pass(Linear(*totals[:-1]), np.concatenate(estimates), totals[-1])
+        mean = Linear(*totals[:-1])
+        mean = mean._replace(
+            beta=beta + mean.beta, outcome_weight=self.unanchor(mean.outcome_weight)
+        )
+        return Pass(mean, np.concatenate(estimates), totals[-1])
+
+    def unanchor(self, weight: Any) -> Any:
+        """Weights on the anchored outcome, as weights on the outcome."""
+        if np.abs(weight @ np.asarray(self.sample.rows.x)).max(initial=0) < 1e-12:
+            return weight
+        return np.asarray(passes.unanchor(self.sample, self.model.residual, weight))
 
     @functools.cached_property
-    def unsplit(self) -> tuple[Model, Linear | None]:
+    def unsplit(self) -> tuple[Model, Any]:
         """The outcome model and, for the regression methods, the estimate that comes with it."""
         return runtime.to_numpy(passes.unsplit(self.sample, method=self.method))
 
@@ -234,15 +258,8 @@ class Workspace:
         """The method's estimate."""
         if self.method != "matching":
             part = self.unsplit[1]
-            assert part is not None
             return Pass(part, np.array([part.estimate]), np.ones(()))
-        if self._threads() == 1:
-            return self.match()
-        with ThreadPoolExecutor(1) as pool:
-            model = pool.submit(lambda: self.model)
-            result = self.match()
-            model.result()
-        return result
+        return self.match()
 
     @property
     def share(self) -> np.ndarray:

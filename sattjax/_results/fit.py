@@ -9,8 +9,7 @@ import pandas as pd
 
 from .. import _limits
 from .._checks import check_count
-from .._edges import plots, saving
-from .._edges.checkpoint import Checkpoint
+from .._edges import plots
 from .._edges.progress import progress_bar
 from .._edges.reports import describe_bootstrap, summarise_fit
 from .._edges.summary import Summary
@@ -20,6 +19,8 @@ from .._front.bootstrap import Job, run_bootstrap
 from .._front.diagnostics import Diagnostics
 from .._front.effects.model import learn_effects
 from .._front.inference import Contrast
+from .._storage import saving
+from .._storage.checkpoint import Checkpoint
 from .bootstrap import Bootstrap
 from .effect_model import EffectModel
 
@@ -65,8 +66,8 @@ class Fit:
 
     @property
     def n_dropped(self) -> int:
-        """The rows dropped for a gap or a weight of zero."""
-        return len(self._analysis.study.used) - self.n_obs
+        """The rows dropped for a gap or a weight of zero. Those outside ``subset`` do not count."""
+        return self._analysis.study.n_dropped
 
     @property
     def n_trimmed(self) -> int:
@@ -78,8 +79,14 @@ class Fit:
         return self._contrast.confint(alpha)
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """One row: term, estimate, std.error, statistic, p.value, conf.low and conf.high."""
-        return self._contrast.tidy(alpha)
+        """One row: term, estimate, std.error, statistic, p.value, conf.low and conf.high.
+
+        A trimmed fit also has ``estimand`` and ``n.trimmed``.
+        """
+        table = self._contrast.tidy(alpha)
+        if self._analysis.study.settings.trim is not None:
+            table["estimand"], table["n.trimmed"] = self._estimand, self.n_trimmed
+        return table
 
     def coefficients(self, alpha: float = 0.05) -> pd.DataFrame:
         """``beta[name]`` for the outcome and ``gamma[name]`` for the score, as in ``tidy``.
@@ -239,13 +246,20 @@ class Fit:
     def _contrast(self) -> Contrast:
         return Contrast("ATT", self.estimate, self.std_error, self.degrees_of_freedom)
 
+    @property
+    def _estimand(self) -> str:
+        trim = self._analysis.study.settings.trim
+        return "ATT" if trim is None else f"ATT, trimmed at {trim:g}"
+
     # The hooks through which maketables reads a result.
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
         names = {"estimate": "b", "std.error": "se", "statistic": "t", "p.value": "p"}
         names |= {"conf.low": "ci95l", "conf.high": "ci95u"}
-        return self.tidy().set_index("term").rename(columns=names).rename_axis("Coefficient")
+        return (
+            self._contrast.tidy().set_index("term").rename(columns=names).rename_axis("Coefficient")
+        )
 
     @property
     def __maketables_depvar__(self) -> str:
@@ -258,13 +272,24 @@ class Fit:
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        return ["N", "n_treated", "method"]
+        trimmed = [] if self._analysis.study.settings.trim is None else ["n_trimmed"]
+        return ["N", "n_treated", *trimmed, "method", "estimand"]
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:
-        return {"n_treated": "Treated", "method": "Method"}
+        return {
+            "n_treated": "Treated",
+            "n_trimmed": "Trimmed",
+            "method": "Method",
+            "estimand": "Estimand",
+        }
 
     def __maketables_stat__(self, key: str) -> Any:
         study = self._analysis.study
-        known = {"N": self.n_obs, "n_treated": self.n_treated, "n_clusters": study.n_clusters}
+        known: dict[str, Any] = {
+            "N": self.n_obs,
+            "n_treated": self.n_treated,
+            "n_clusters": study.n_clusters,
+        }
+        known |= {"n_trimmed": self.n_trimmed, "estimand": self._estimand}
         return {**known, "method": study.settings.method}.get(key)

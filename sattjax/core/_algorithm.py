@@ -59,7 +59,7 @@ def fold_lines(sample: Sample, folds: Array, shortcuts: Shortcuts = NO_SHORTCUTS
         return dot(table, table.T)
 
     def solve(sums: Array) -> ScoreLine:
-        return solve_score(sums, sample.z_basis.metric, shortcuts.native)
+        return solve_score(sums, sample.z_basis.metric, sample.gamma, shortcuts.native)
 
     def add(sums: Array, blocks: Array) -> tuple[Array, None]:
         return sums + lax.map(moments, blocks), None

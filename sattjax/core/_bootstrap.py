@@ -17,6 +17,7 @@ from ._indexing import count, positions, take
 from ._influence import cluster_sums
 from ._linalg import combine
 from ._matching import match_nearest
+from ._outcome import anchored
 from ._random import draw_keys, random_words
 from ._sample import Sample
 from ._shortcuts import Shortcuts, Ties
@@ -40,8 +41,14 @@ class Urn(NamedTuple):
     table: Array
 
 
-def fill_urn(sample: Sample) -> Urn:
+def fill_urn(sample: Sample, method: str) -> Urn:
     """Do once the work that the draws share."""
+    beta = fit_unsplit(sample, "smooth" if method == "matching" else method)[2].beta
+    return plain_urn(anchored(sample, beta))
+
+
+def plain_urn(sample: Sample) -> Urn:
+    """The urn of a sample as it stands."""
     table = jnp.concatenate([sample.rows.x, sample.rows.y[:, None]], axis=1)
     # A CPU multiplies columns four at a time, and is slow on a remainder of two or three.
     spare = -table.shape[1] % 4
@@ -160,7 +167,7 @@ def pairs_bootstrap(
     bounds the memory; None takes all at once. 1 is fastest on a CPU.
     """
     check_method(method)
-    urn, room = fill_urn(sample), capacity or Capacity()
+    urn, room = fill_urn(sample, method), capacity or Capacity()
     shortcuts = Shortcuts(Ties.RARE if batch_size == 1 else Ties.ANY)
     return over_keys(
         lambda key: pairs_draw(key, urn, method, split, repeats, room, shortcuts),

@@ -14,7 +14,7 @@ from ._constant import constant_weights, fit_constant
 from ._folds import Capacity
 from ._influence import infer
 from ._linalg import dot, mean, ratio
-from ._outcome import Model, control_model, describe, fit_score
+from ._outcome import Model, anchor_weights, anchored, control_model, describe, fit_score
 from ._regression import Regression
 from ._sample import Sample, prepare
 from ._smooth import smooth_weights
@@ -91,6 +91,7 @@ def estimate_att(
     n_clusters: int | None = None,
     trim: ArrayLike | None = None,
     capacity: Capacity | None = None,
+    subset: ArrayLike | None = None,
 ) -> Estimate:
     """Estimate the average effect on the treated, in the float type of the data.
 
@@ -112,6 +113,8 @@ def estimate_att(
         n_clusters: A static bound on the cluster numbers; None means n.
         trim: Leave out treated rows beyond this quantile of the controls' residuals.
         capacity: Static bounds on the folds, which save time with clusters or ``folds``.
+        subset: A boolean for each row. The others inform only the score regression, and
+            their y and x may hold anything.
 
     >>> z = jax.random.normal(jax.random.key(0), (2000, 3))
     >>> q = z[:, 0] + z[:, 2]
@@ -128,19 +131,30 @@ def estimate_att(
         raise ValueError("folds is one split in three: leave out split='none' and repeats.")
     sample = prepare(
         y, x, z, q, cutoff, weights, treated=treated, clusters=clusters, n_clusters=n_clusters,
-        trim=trim,
+        trim=trim, subset=subset,
     )  # fmt: skip
     share: Array | float = 1.0
     status = sample.status
     if method == "matching":
-        model, _ = control_model(sample)
+        model, fit = control_model(sample)
+        beta = fit.coefficients[: sample.rows.x.shape[1]]
         count = 1 if split == "none" else repeats or default_repeats(len(sample.order), split)
         labels = None if folds is None else jnp.asarray(folds)
         everyone, count = sample.rows.target > 0, count if labels is None else 1
         sums = sum_splits(
-            key, sample, labels, everyone, 0, count, count, split, capacity or Capacity()
+            key,
+            anchored(sample, beta),
+            labels,
+            everyone,
+            0,
+            count,
+            count,
+            split,
+            capacity or Capacity(),
         )
         part, share = jax.tree.map(lambda total: total / count, (sums.linear, sums.score_share))
+        weight = part.outcome_weight + anchor_weights(fit, part.outcome_weight)
+        part = part._replace(beta=beta + part.beta, outcome_weight=weight)
         status = jnp.maximum(status, sums.status)
         lead = jnp.where(sample.rows.target > 0, part.match_weight, 0)
     else:

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from ._indexing import nearest_flags, positions, take
 from ._linalg import dot
-from ._ordering import LARGE
+from ._ordering import LARGE, ranked
 from ._random import below, random_words
 from ._sample import Sample
 from ._sorting import sort_keys
@@ -60,7 +60,7 @@ def shuffle_and_deal(key: Array, strata: Array, n_units: int, n_folds: int) -> A
         return jnp.where(slots < strata[-1], slots, -1)
     unit = positions(n_units)
     noise = (random_words(key, unit)[0] >> 3).astype(jnp.int32)
-    _, order = sort_keys(stratum_of(unit, strata) << 29 | noise)
+    _, order = sort_keys(ranked(stratum_of(unit, strata), noise))
     return jnp.where(slots < strata[-1], take(order, slots), -1)
 
 
@@ -75,9 +75,10 @@ def resample(key: Array, strata: Array, slots: Array) -> tuple[Array, Array]:
     live = slots < strata[-1]
     # Stored once, or XLA draws the words again for each count.
     trial = lax.optimization_barrier(jnp.where(live, below(first, strata[-1]), strata[-1]))
-    ends = jnp.stack([*(jnp.sum(trial < strata[i], dtype=jnp.int32) for i in (0, 1)), strata[2]])
-    low = jnp.where(slots < ends[0], 0, jnp.where(slots < ends[1], strata[0], strata[1]))
-    high = jnp.where(slots < ends[0], strata[0], jnp.where(slots < ends[1], strata[1], strata[2]))
+    ends = jnp.stack([*(jnp.sum(trial < strata[i], dtype=jnp.int32) for i in range(3)), strata[3]])
+    low, high = jnp.int32(0), strata[0]
+    for i in range(3):
+        low, high = (jnp.where(slots < ends[i], a, strata[j]) for a, j in ((low, i), (high, i + 1)))
     return jnp.where(live, low + below(second, high - low), -1), ends
 
 
@@ -160,8 +161,8 @@ def _in_stored_order(
     """Large samples are read in stored order, unless an arm is so small that a fold may miss it."""
     if sample.clusters is not None or sample.n_units < LARGE:
         return otherwise()
-    controls, mixed, total = sample.strata
-    plenty = (total >= LARGE) & (jnp.minimum(controls, total - mixed) >= 1000)
+    controls, mixed, treated, total = sample.strata
+    plenty = (total >= LARGE) & (jnp.minimum(controls, treated - mixed) >= 1000)
     units: Array = lax.cond(plenty, ordered, otherwise)
     return units
 
@@ -185,5 +186,5 @@ def given_folds(sample: Sample, labels: Array, capacity: Capacity) -> Folds:
 
 def stratum_of(unit: Array, strata: Array) -> Array:
     """The stratum of each stored unit."""
-    control, mixed, treated = ((unit >= end).astype(jnp.int32) for end in strata)
-    return control + mixed + treated
+    first, *rest = ((unit >= end).astype(jnp.int32) for end in strata)
+    return sum(rest, first)

@@ -8,11 +8,17 @@ from ._indexing import positions, take
 from ._linalg import combine, ratio
 from ._sorting import quantise, sort_keys
 
-#: Rows and clusters are stored by stratum: controls, then mixed clusters, then the treated.
-CONTROL, MIXED, TREATED, ABSENT = range(4)
+#: Rows and clusters are stored by stratum: controls, mixed clusters, the treated, and then
+#: those that inform only the score regression.
+CONTROL, MIXED, TREATED, SCORE_ONLY, ABSENT = range(5)
 #: From this many rows the data outgrow a CPU's cache, so rows are stored by residual:
 #: those that a sorted fold reads one after another then lie close together.
 LARGE = 1 << 17
+
+
+def ranked(stratum: Array, rank: Array) -> Array:
+    """One key that sorts by stratum, and then by a rank of 29 bits."""
+    return stratum.astype(jnp.uint32) << 29 | rank.astype(jnp.uint32)
 
 
 def rough_residual(z: Array, q: Array, gamma: Array, present: Array) -> Array:
@@ -38,7 +44,7 @@ def order_rows(stratum: Array, score: Array, tie_breakers: list[Array]) -> tuple
     """
     present = stratum != ABSENT
     first, *rest = (quantise(values, present, 29) for values in (score, *tie_breakers))
-    keys = jnp.stack([stratum << 29 | first, *rest])
+    keys = jnp.stack([ranked(stratum, first), *(key.astype(jnp.uint32) for key in rest)])
 
     def passes(order: Array, count: Array | int) -> Array:
         # A radix sort: one stable pass for each key, the least significant first.
@@ -65,9 +71,11 @@ def order_clusters(
     label = jnp.where(stratum == ABSENT, n_clusters, take(cluster, order))
     first = jnp.minimum(jax.ops.segment_min(positions(n), label, n_clusters), n)
     low = jax.ops.segment_min(stratum, label, n_clusters)
-    high = jax.ops.segment_max(stratum, label, n_clusters)
-    kind = jnp.where(first == n, ABSENT, jnp.where(low == high, low, MIXED))
-    _, ranked = sort_keys(kind << 29 | first)
-    number = jnp.zeros(n_clusters + 1, jnp.int32).at[ranked].set(positions(n_clusters))
+    high = jax.ops.segment_max(
+        jnp.where(stratum == SCORE_ONLY, CONTROL, stratum), label, n_clusters
+    )
+    kind = jnp.where(first == n, ABSENT, jnp.where(low >= high, low, MIXED))
+    _, by_rank = sort_keys(ranked(kind, first))
+    number = jnp.zeros(n_clusters + 1, jnp.int32).at[by_rank].set(positions(n_clusters))
     label, moved = sort_keys(take(number.at[-1].set(n_clusters), label))
-    return take(order, moved), label.astype(jnp.int32), take(kind, ranked)
+    return take(order, moved), label.astype(jnp.int32), take(kind, by_rank)

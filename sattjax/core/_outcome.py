@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ._linalg import dot
+from ._linalg import combine, dot, gram
 from ._regression import Regression, correct_errors, inflation, regress
 from ._sample import Sample
 from ._score import ScoreLine, regress_score
@@ -32,7 +32,7 @@ class Model(NamedTuple):
 def fit_score(sample: Sample) -> tuple[ScoreLine, Array]:
     """The score regression on every row, and its residuals."""
     rows = sample.rows
-    score = regress_score(rows.z, rows.q, rows.weight, sample.z_basis.metric)
+    score = regress_score(rows.z, rows.q, rows.weight, sample.z_basis.metric, sample.gamma)
     return score, score.residual(rows.z, rows.q)
 
 
@@ -65,6 +65,23 @@ def _correct_residual(sample: Sample, score: ScoreLine, residual: Array) -> Arra
     # What correct_errors does, without the cost of transposing z.
     pulled = dot(score.inverse, rows.z) - dot(score.inverse, centre)
     return residual * inflation(rows.weight * jnp.sum(pulled * (rows.z - centre), axis=0))
+
+
+def anchored(sample: Sample, beta: Array) -> Sample:
+    """The sample with ``x @ beta`` taken from y.
+
+    A direction of x that does not vary in a fold or a resample gets coefficient zero there,
+    which for this sample is ``beta``. Where x varies, nothing changes.
+    """
+    return sample._replace(
+        rows=sample.rows._replace(y=sample.rows.y - combine(sample.rows.x, beta))
+    )
+
+
+def anchor_weights(fit: Regression, weight: Array) -> Array:
+    """What weights on an outcome anchored by ``fit`` add to the weights on the outcome itself."""
+    imbalance = gram(fit.linear, weight)
+    return -fit.outcome_weight(jnp.pad(imbalance, (0, len(fit.coefficients) - len(imbalance))))
 
 
 def control_model(sample: Sample) -> tuple[Model, Regression]:

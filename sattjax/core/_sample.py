@@ -9,7 +9,16 @@ from jax.typing import ArrayLike
 
 from ._indexing import positions, take
 from ._linalg import Basis, combine, dot, mean, ratio, whiten
-from ._ordering import ABSENT, CONTROL, LARGE, TREATED, order_clusters, order_rows, rough_residual
+from ._ordering import (
+    ABSENT,
+    CONTROL,
+    LARGE,
+    SCORE_ONLY,
+    TREATED,
+    order_clusters,
+    order_rows,
+    rough_residual,
+)
 from ._score import regress_score
 from ._sorting import quantile
 from ._status import Status, unless
@@ -49,6 +58,8 @@ class Sample(NamedTuple):
     rows: Rows
     x_basis: Basis
     z_basis: Basis
+    #: The whole sample's gamma, which a fold or a resample takes where z does not vary in it.
+    gamma: Array
     #: The caller's number for each stored row.
     order: Array
     #: Where each stratum ends among the units, which are the clusters or else the rows.
@@ -109,6 +120,7 @@ def prepare(
     clusters: ArrayLike | None = None,
     n_clusters: int | None = None,
     trim: ArrayLike | None = None,
+    subset: ArrayLike | None = None,
 ) -> Sample:
     """Check, whiten and order a data set for ``pairs_bootstrap``.
 
@@ -119,18 +131,23 @@ def prepare(
     q = q - jnp.asarray(cutoff, q.dtype)
     treated = q >= 0 if treated is None else jnp.asarray(treated, bool)
     present = weight > 0
-    y, x, z, q = keep_rows(present, y, x, z, q)
+    used = present if subset is None else present & jnp.asarray(subset, bool)
+    (y, x), (z, q) = keep_rows(used, y, x), keep_rows(present, z, q)
     raw_z, raw_q = lax.stop_gradient((z, q))
     sound = jnp.all(weight >= 0) & jnp.isfinite(sum(jnp.sum(a) for a in (y, x, z, q, weight)))
     count = present.astype(y.dtype)
-    y, q = keep_rows(present, *(a - lax.stop_gradient(mean(a, count)) for a in (y, q)))
+    y, q = (
+        jnp.where(rows, a - lax.stop_gradient(mean(a, rows.astype(a.dtype))), 0)
+        for a, rows in ((y, used), (q, present))
+    )
     weight = ratio(weight * count, lax.stop_gradient(mean(weight, count)))
-    (x, x_basis), (z, z_basis) = whiten(x, present), whiten(z, present)
+    (x, x_basis), (z, z_basis) = whiten(x, used), whiten(z, present)
     z = z.T
     line = regress_score(*lax.stop_gradient((z, q, weight)), z_basis.metric)
     residual = lax.stop_gradient(line.residual(z, q))
-    control, treated = present & ~treated, present & treated
-    stratum = jnp.where(control, CONTROL, jnp.where(treated, TREATED, ABSENT)).astype(jnp.int32)
+    control, treated = used & ~treated, used & treated
+    stratum = jnp.where(treated, TREATED, jnp.where(present, SCORE_ONLY, ABSENT))
+    stratum = jnp.where(control, CONTROL, stratum).astype(jnp.int32)
     if trim is not None:
         low, high = quantile(residual, control, jnp.asarray([trim, 1 - trim], y.dtype))
         margin = 64 * jnp.finfo(y.dtype).eps * (high - low)
@@ -152,12 +169,12 @@ def prepare(
         order, label, stratum = order_clusters(order, stratum, label, slots)
         size = jax.ops.segment_sum(jnp.ones_like(label), label, slots)
         groups = Clusters(label, jnp.cumsum(size, dtype=jnp.int32) - size, size)
-    strata = jnp.sum(stratum[None, :] <= positions(3)[:, None], axis=1, dtype=jnp.int32)
+    strata = jnp.sum(stratum[None, :] <= positions(4)[:, None], axis=1, dtype=jnp.int32)
     both_arms = (jnp.sum(treated) >= 2) & (jnp.sum(control) >= 2)
     status = jnp.maximum(unless(sound, Status.BAD_INPUT), unless(both_arms, Status.EMPTY_ARM))
     rows = jax.tree.map(lambda values: take(values, order), rows._replace(z=z.T))
     rows = rows._replace(z=rows.z.T)
-    return Sample(rows, x_basis, z_basis, order, strata, groups, tied, status)
+    return Sample(rows, x_basis, z_basis, line.gamma, order, strata, groups, tied, status)
 
 
 def _tie_breakers(rows: Rows, residual: Array, x_basis: Basis, z_basis: Basis) -> list[Array]:

@@ -29,17 +29,25 @@ def score_table(z: Array, q: Array, weight: Array) -> Array:
     return jnp.concatenate([root, root * z, root * q[None]])
 
 
-def solve_score(moments: Array, metric: Array, native: bool = False) -> ScoreLine:
-    """The least-squares line, from the Gram matrix of a ``score_table``."""
+def solve_score(
+    moments: Array, metric: Array, anchor: Array | None, native: bool = False
+) -> ScoreLine:
+    """The least-squares line, from the Gram matrix of a ``score_table``.
+
+    A direction in which z does not vary takes its coefficient from ``anchor``.
+    """
     total, sums = moments[0, 0], moments[0, 1:]
     means = ratio(sums, total)
     centred = moments[1:, 1:] - jnp.outer(sums, means)
     inverse = invert(centred[:-1, :-1], metric, total, native)
-    gamma = dot(inverse, centred[:-1, -1])
+    start = jnp.zeros_like(metric) if anchor is None else anchor
+    gamma = start + dot(inverse, centred[:-1, -1] - dot(centred[:-1, :-1], start))
     return ScoreLine(means[-1] - dot(means[:-1], gamma), gamma, inverse)
 
 
-def regress_score(z: Array, q: Array, weight: Array, metric: Array) -> ScoreLine:
+def regress_score(
+    z: Array, q: Array, weight: Array, metric: Array, anchor: Array | None = None
+) -> ScoreLine:
     """Weighted least squares of q on whitened z, with an intercept."""
     table = score_table(z, q, weight)
-    return solve_score(dot(table, table.T), metric)
+    return solve_score(dot(table, table.T), metric, anchor)

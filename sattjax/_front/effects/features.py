@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._errors import DataError
+from ..._errors import DataError, warn
 from .. import terms
 from ..analysis import Analysis
-from ..columns import Level, as_numbers
+from ..columns import Level
 from ..design import Design
 from ..table import Table
 from ..terms import Columns, Terms
@@ -46,17 +46,16 @@ class ScoreModel:
             study.settings.sign,
             study.z.terms,
             study.z.working,
-            np.average(study.z.values, axis=0, weights=study.weight)[study.z.working],
+            np.average(study.z.values, axis=0, weights=study.scored.weight)[study.z.working],
             to_raw @ model.score.gamma,
-            float(np.average(study.margin, weights=study.weight)),
+            float(np.average(study.scored.margin, weights=study.scored.weight)),
             to_raw @ root.T,
         )
 
     def apply(self, table: Table, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each row's margin, its residual in the score's own direction, and that one's error."""
-        cutoff = (
-            as_numbers(table.column(self.cutoff)) if isinstance(self.cutoff, str) else self.cutoff
-        )
+        by_row = isinstance(self.cutoff, str)
+        cutoff = terms.as_score(table.column(str(self.cutoff))) if by_row else float(self.cutoff)
         margin = self.sign * (self.score.matrix(self.score.read(table), n)[:, 0] - cutoff)
         z = self.z.matrix(self.z.read(table), n)[:, self.working] - self.centre
         residual = self.sign * (margin - self.level - z @ self.gamma)
@@ -94,7 +93,7 @@ class Features:
         columns = {
             name: columns[name][rows if wanted is None else ...] for name in design.terms.levels
         }
-        eta = study.settings.sign * analysis.result.residual[rows]
+        eta = study.settings.sign * analysis.result.residual[: study.n][rows]
         raw = np.column_stack([values, eta]) if residual else values
         low, high = raw.min(axis=0), raw.max(axis=0)
         candidates = [*design.working, *([raw.shape[1] - 1] if residual else [])]
@@ -166,7 +165,10 @@ def _chosen(analysis: Analysis, wanted: Any, rows: np.ndarray) -> tuple[Design, 
                 f"The feature {name!r} has gaps in {count:,} of the treated rows. Fill them, "
                 "or drop those rows before the fit."
             )
+    for note in request.slips:
+        warn(note)
     recipe, values, columns = terms.build(request, used)
+    terms.check_finite(values, recipe.names, used)
     return Design.of(recipe, values), columns
 
 

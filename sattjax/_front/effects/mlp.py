@@ -91,6 +91,21 @@ def is_network(learner: Any) -> bool:
     return True
 
 
+def check_optimizer(optimizer: Any) -> None:
+    """Refuse one whose update needs more than gradients, such as a loss for a line search."""
+    params = {"kernel": jax.ShapeDtypeStruct((2, 2), np.float32)}
+    try:
+        jax.eval_shape(lambda p: optimizer.update(p, optimizer.init(p), p), params)
+    except TypeError as error:
+        raise DataError(
+            "This optimizer needs more than the gradients, such as the loss for a line search, "
+            f"which training on random batches cannot give ({error}). Use a first-order one, "
+            "such as optax.adam(1e-3)."
+        ) from error
+    except Exception:  # One made for a particular model's parameters cannot be tried on these.
+        return
+
+
 def _schedule(size: int) -> tuple[int, int]:
     """Steps and batch size. More rows can resolve finer detail, which takes longer to fit."""
     scale = min(max(size / 4096, 1), 128)

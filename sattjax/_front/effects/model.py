@@ -188,7 +188,7 @@ def _choose(
             return SplineLearner(), name
         return RegressorLearner(learner, seed), name
 
-    from .mlp import NetworkLearner, Shape, is_network
+    from .mlp import NetworkLearner, Shape, check_optimizer, is_network
 
     if is_default:
         learner = Shape(
@@ -202,5 +202,7 @@ def _choose(
         )
     if optimizer is not None and not hasattr(optimizer, "update"):
         raise DataError("optimizer must be an optax transformation, such as optax.adam(1e-3).")
+    if optimizer is not None:
+        check_optimizer(optimizer)
     steps = None if steps is None else check_count("steps", steps, 1, 10**8)
     return NetworkLearner(learner, optimizer, steps, seed), name

@@ -30,11 +30,14 @@ def draw_errors(
     lead = workspace.store(analysis.result.match_weight)[places]
     errors = np.empty((draws + -draws % _TOGETHER, len(places)), np.float32)
     for start in range(0, draws, _TOGETHER):
-        flips = generator.integers(2, size=(_TOGETHER, study.n_clusters or study.n), dtype=np.int8)
+        flips = generator.integers(
+            2, size=(_TOGETHER, study.scored.n_clusters or study.scored.n), dtype=np.int8
+        )
         signs = (2 * flips - 1).take(unit, axis=1, mode="clip")
         gamma_error = (signs * model.score_noise * workspace.share) @ z @ model.score.inverse
         outcomes = signs * np.where(control, model.noise, 0) + model.slope * (gamma_error @ z.T)
         if workspace.method == "matching":
+            outcomes = np.asarray(_anchored(sample, outcomes))
             shared = (
                 workspace.mean_by_row(_matched, padding.pad(outcomes.T, len(z)))[places].T / lead
             )
@@ -45,6 +48,14 @@ def draw_errors(
 
 
 _matched = compiled("capacity", small="hot")(weighted_differences)
+
+
+@compiled()
+def _anchored(sample: Sample, outcomes: jax.Array) -> jax.Array:
+    fit, x = fit_controls(sample, fit_score(sample)[1]), sample.rows.x
+    return jax.vmap(
+        lambda y: y - dot(x, dot(fit.inverse, fit.total(fit.weight * y))[: x.shape[1]])
+    )(outcomes)
 
 
 @compiled()

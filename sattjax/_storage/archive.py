@@ -2,13 +2,16 @@
 
 import contextlib
 import json
+import lzma
 import math
 import os
+import struct
+import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,8 +20,23 @@ from .._errors import DataError
 from .._runtime import memory
 from .atomic import PathLike, replacing
 
-FORMAT = 1
+FORMAT = 2
 _MANIFEST = "sattjax.json"
+#: What content that is not ours makes the readers raise.
+MALFORMED = (
+    zipfile.BadZipFile, zlib.error, lzma.LZMAError, struct.error, ArithmeticError, AssertionError,
+    AttributeError, EOFError, LookupError, MemoryError, OSError, RuntimeError, TypeError,
+    ValueError,
+)  # fmt: skip
+
+
+class Stored(NamedTuple):
+    """What a file holds."""
+
+    version: int
+    kind: str
+    content: Any
+    arrays: list[np.ndarray]
 
 
 def write(path: PathLike, kind: str, content: Any, arrays: list[np.ndarray]) -> None:
@@ -42,8 +60,8 @@ def write(path: PathLike, kind: str, content: Any, arrays: list[np.ndarray]) -> 
                 member.write(flat.view(np.uint8).data)
 
 
-def read(path: PathLike) -> tuple[str, Any, list[np.ndarray]]:
-    """The kind, the content and the arrays. Every member's checksum is verified."""
+def read(path: PathLike) -> Stored:
+    """Open a file of any format so far. Every member's checksum is verified."""
     name = os.fspath(path)
     try:
         file = Path(path).expanduser().open("rb")
@@ -65,26 +83,25 @@ def read(path: PathLike) -> tuple[str, Any, list[np.ndarray]]:
                 f"{name!r} has format {manifest['format']}, from a newer sattjax; this version "
                 f"reads up to format {FORMAT}. Upgrade sattjax."
             )
-        if manifest["format"] != FORMAT:
+        if manifest["format"] not in range(1, FORMAT + 1):
             raise ValueError("unknown format")
         arrays = [
             _array(archive.read(f"arrays/{number}"), **shape)
             for number, shape in enumerate(manifest["arrays"])
         ]
-        return manifest["kind"], manifest["content"], arrays
+        return Stored(manifest["format"], manifest["kind"], manifest["content"], arrays)
 
 
 @contextlib.contextmanager
 def damage(name: str) -> Iterator[None]:
     """Report whatever malformed content raises as one clear error."""
     try:
-        yield
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            yield
     except DataError:
         raise
-    except (
-        zipfile.BadZipFile, zlib.error, ArithmeticError, AttributeError, EOFError, LookupError,
-        OSError, RuntimeError, TypeError, ValueError,
-    ) as error:  # fmt: skip
+    except MALFORMED as error:
         raise DataError(
             f"{name!r} is not a sattjax file, or is truncated or damaged ({error}). "
             "Use an intact copy, or make it again."

@@ -1,0 +1,146 @@
+"""An expression as a syntax tree: what it reads, and whether it stays within the vocabulary."""
+
+import ast
+import dataclasses
+import re
+import warnings
+from collections.abc import Iterator
+
+from .._errors import DataError
+from . import vocabulary
+
+_QUOTED = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`([^`]*)`""")
+_DEEPEST = 200
+_PLAIN_NODES = (
+    ast.Constant, ast.List, ast.Tuple, ast.UnaryOp, ast.BinOp, ast.BoolOp, ast.Compare,
+)  # fmt: skip
+
+
+@dataclasses.dataclass(frozen=True)
+class Expression:
+    """A column, or Python's syntax over columns. A name that was in backticks keeps them."""
+
+    #: As it appears in the names of the design's columns.
+    text: str
+    tree: ast.expr
+
+    @classmethod
+    def column(cls, name: str) -> "Expression":
+        """The column of this name."""
+        return cls(name, ast.Name(f"`{name}`", ast.Load()))
+
+    @classmethod
+    def read(cls, text: str) -> "Expression":
+        """Parse the text. This is the only reading of it: all else works on the tree."""
+        stem = "quoted_"
+        names: dict[str, str] = {}
+        while stem in text:
+            stem += "x"
+
+        def stand_in(match: re.Match[str]) -> str:
+            if match[1] is None:
+                return match[0]
+            alias = f"{stem}{len(names)}"
+            names[alias] = match[0]
+            return f" {alias} "
+
+        try:
+            tree = _parse(_QUOTED.sub(stand_in, text).strip())
+            for node in ast.walk(tree):
+                if isinstance(node, ast.Name):
+                    node.id = names.get(node.id, node.id)
+            return cls(ast.unparse(tree).replace("\n", " "), tree)
+        except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+            reason = getattr(error, "msg", None) or str(error) or "it is nested too deeply"
+            raise DataError(f"The term {text!r} cannot be read: {reason}. Correct it.") from None
+
+    @property
+    def uses(self) -> list[tuple[str, bool]]:
+        """Each column read, and whether it stands alone inside ``C(...)``."""
+        return list(_uses(self.tree, False))
+
+    @property
+    def is_known(self) -> bool:
+        """Whether it holds only columns, constants, operators and the known functions."""
+        return _known(self.tree)
+
+
+def column_name(node: ast.AST) -> str | None:
+    """The column that a node stands for, if it is a name or ``Q("name")``."""
+    match node:
+        case ast.Name(id=name) if name not in vocabulary.RESERVED:
+            return name.removeprefix("`").removesuffix("`")
+        case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))], keywords=[]):
+            return name
+    return None
+
+
+def dotted(node: ast.AST) -> str:
+    """The text of a name such as ``log`` or ``np.log``, and otherwise nothing."""
+    match node:
+        case ast.Name(id=name):
+            return name
+        case ast.Attribute(value=ast.Name(id=module), attr=name):
+            return f"{module}.{name}"
+    return ""
+
+
+def is_contrast(call: ast.Call, part: ast.AST) -> bool:
+    """Whether ``part`` names a coding, as in ``C(g, Sum)``."""
+    later = not call.args or part is not call.args[0]
+    return dotted(call.func) == "C" and later and dotted(part) in vocabulary.CONTRASTS
+
+
+def summary_of(call: ast.Call) -> tuple[str, ast.expr, list[ast.expr]] | None:
+    """For ``a.mean()`` or ``np.mean(a)``: the summary's name, its subject and other arguments."""
+    match call:
+        case ast.Call(func=ast.Attribute(value=ast.Name(id="np"), attr=name), args=[first, *rest]):
+            return (f"np.{name}", first, rest) if name in vocabulary.SUMMARIES else None
+        case ast.Call(func=ast.Attribute(value=subject, attr=name), args=rest):
+            known = name in vocabulary.SUMMARIES and not name.startswith(("nan", "perc"))
+            return (name, subject, rest) if known else None
+    return None
+
+
+def _parse(code: str) -> ast.expr:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Of escapes in text, and of numbers beside keywords.
+        tree = ast.parse(code, mode="eval").body
+    level: list[ast.AST] = [tree]
+    for _ in range(_DEEPEST):
+        level = [child for node in level for child in ast.iter_child_nodes(node)]
+    if level:
+        raise RecursionError("it is nested too deeply")
+    return tree
+
+
+def _uses(node: ast.AST, wrapped: bool) -> Iterator[tuple[str, bool]]:
+    if (name := column_name(node)) is not None:
+        yield name, wrapped
+    elif isinstance(node, ast.Call):
+        if not isinstance(node.func, ast.Name):
+            yield from _uses(node.func, False)
+        for i, part in enumerate([*node.args, *(keyword.value for keyword in node.keywords)]):
+            if not is_contrast(node, part):
+                yield from _uses(part, dotted(node.func) == "C" and i == 0)
+    else:
+        for child in ast.iter_child_nodes(node):
+            yield from _uses(child, False)
+
+
+def _known(node: ast.AST) -> bool:
+    if column_name(node) is not None or dotted(node) in vocabulary.CONSTANTS:
+        return True
+    if isinstance(node, ast.Call):
+        summary = summary_of(node)
+        parts = [summary[1], *summary[2]] if summary else node.args
+        return (
+            (summary is not None or dotted(node.func) in vocabulary.FUNCTIONS)
+            and all(keyword.arg in vocabulary.KEYWORDS for keyword in node.keywords)
+            and all(
+                is_contrast(node, part) or _known(part)
+                for part in [*parts, *(keyword.value for keyword in node.keywords)]
+            )
+        )
+    children = (child for child in ast.iter_child_nodes(node) if isinstance(child, ast.expr))
+    return isinstance(node, _PLAIN_NODES) and all(map(_known, children))

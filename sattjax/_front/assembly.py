@@ -1,0 +1,201 @@
+"""From the user's data and options to a study: which rows are used, and for what."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import _limits
+from .._errors import DataError
+from .._phrases import plural
+from .._runtime import memory
+from . import assignment, terms
+from .columns import as_labels, as_numbers, label_notes
+from .design import Design
+from .rule import Rule, check_single, read_rule, read_subset
+from .settings import Settings
+from .study import Omissions, Scored, Study
+from .table import Table, per_row
+from .terms import Columns, Request
+
+
+def read_study(
+    table: Table,
+    settings: Settings,
+    covariates: Any,
+    score_covariates: Any,
+    folds: Any,
+    subset: Any,
+) -> tuple[Study, list[str]]:
+    """Read the columns, apply the rule and drop incomplete rows. Also returns notes."""
+    outcome = terms.request_number(table, settings.outcome)
+    n = len(table.index)
+    if not 0 < n <= _limits.ROWS:
+        over = f"The data have {n:,} rows, over the limit of {_limits.ROWS:,}."
+        raise DataError(over if n else "The data have no rows.")
+    memory.require(memory.sample_bytes(n, 1), f"A fit on {n:,} rows")
+    rule = read_rule(table, settings)
+    settings = rule.settings
+    x = terms.request_covariates(table, [] if covariates is None else covariates, "covariates")
+    z = x
+    if score_covariates is not None:
+        z = terms.request_covariates(table, score_covariates, "score_covariates")
+    _check_roles(settings, outcome, rule, x, z)
+    notes = list(dict.fromkeys([*x.slips, *z.slips]))
+
+    weights, treatment = (
+        {} if name is None else {name: as_numbers(table.column(name))}
+        for name in (settings.weights, settings.treatment)
+    )
+    # What keeps a row out of the score regression, and what keeps it only out of the estimate.
+    unscored = _gaps({**rule.columns, **z.columns, **weights})
+    unused = _gaps({**outcome.columns, **rule.columns, **x.columns, **z.columns, **treatment})
+    clusters = None
+    if settings.cluster is not None:
+        clusters, labels = as_labels(table.column(settings.cluster))
+        unscored[f"gap in {settings.cluster}"] = clusters < 0
+        notes += label_notes(settings.cluster, labels, "cluster")
+    for name, values in weights.items():
+        _check_weights(name, values)
+        unscored["weight of zero"] = values == 0
+    chosen = np.ones(n) if subset is None else read_subset(table, subset)
+    reasons = {**unused, **unscored, "gap in subset": np.isnan(chosen)}
+    used = (chosen == 1) & ~np.logical_or.reduce(list(reasons.values()))
+    counts = {reason: int(np.sum(rows & (chosen != 0))) for reason, rows in reasons.items()}
+    dropped = {reason: count for reason, count in counts.items() if count}
+    if not used.any():
+        listed = "; ".join(f"{reason}: {count:,}" for reason, count in dropped.items())
+        raise DataError(
+            f"No row can be used, of {n:,} ({listed}). Leave out the columns with the most gaps."
+        )
+
+    terms.check_finite(rule.score[used, None], rule.terms.names, used)
+    margin = settings.sign * (rule.score - rule.cutoff)
+    given = next((values[used] for values in treatment.values()), None)
+    assignment.check(settings, rule.score[used], rule.cutoff[used], given)
+    treated = assignment.assign(settings, rule.score, rule.cutoff)
+    if not rule.terms.state.get("dates"):
+        notes += assignment.rounding_note(rule.score[used], rule.cutoff[used])
+    informs = np.isfinite(margin) & ~np.logical_or.reduce(list(unscored.values()))
+    recipe, y, y_columns = terms.build(outcome, used)
+    check_single(recipe, "outcome")
+    terms.check_finite(y, recipe.names, used)
+    x_design, x_columns, rows = _build_design(x, used, used)
+    z_design, z_columns = x_design, x_columns
+    if z is not x or informs.sum() > len(rows):
+        z_design, z_columns, rows = _build_design(z, used, informs)
+    if clusters is not None:
+        clusters = np.unique(clusters[rows], return_inverse=True)[1].astype(np.int32)
+    margin, lost = margin[rows], (chosen != 0) & ~used & np.isfinite(margin)
+    study = Study(
+        settings=settings,
+        index=table.index if used.all() else table.index[used],
+        used=used,
+        y=y[:, 0],
+        x=x_design,
+        z=z_design,
+        scored=Scored(
+            margin=margin,
+            treated=treated[rows],
+            weights=next((values[rows] for values in weights.values()), None),
+            clusters=clusters,
+            folds=None
+            if folds is None
+            else _read_folds(table, folds, used, rows, margin, clusters),
+        ),
+        score_terms=rule.terms,
+        columns={
+            **y_columns,
+            **terms.select({**rule.columns, **treatment, **weights}, used),
+            **z_columns,
+            **x_columns,
+        },
+        omissions=Omissions(
+            dropped,
+            [int(np.sum(lost & treated)), int(np.sum(lost & ~treated))],
+            int(np.sum(chosen == 0)),
+        ),
+    )
+    return study, notes
+
+
+def _gaps(columns: Columns) -> dict[str, np.ndarray]:
+    return {f"gap in {name}": pd.isna(values) for name, values in columns.items()}
+
+
+def _build_design(
+    request: Request, used: np.ndarray, wanted: np.ndarray
+) -> tuple[Design, Columns, np.ndarray]:
+    """The design of the wanted rows, used ones first; the used rows' columns; and those rows."""
+    recipe, values, columns = terms.build(request, wanted)
+    rows, first = np.flatnonzero(wanted), used[wanted]
+    if request.formula is not None:
+        terms.check_finite(values[first], recipe.names, used)
+    if not first.all():
+        # A transform that fails at a row outside the estimate is a gap there.
+        later = np.flatnonzero(~first & np.isfinite(values).all(axis=1))
+        order = np.concatenate([np.flatnonzero(first), later])
+        rows, values, columns = rows[order], values.T[:, order].T, terms.select(columns, first)
+    if request.formula is None and values.shape[1] == len(columns):
+        # Columns that went in unchanged share the matrix's memory.
+        for j, name in enumerate(recipe.names):
+            if recipe.levels.get(name, []) is None:
+                columns[name] = values[: first.sum(), j]
+    return Design.of(recipe, values), columns, rows
+
+
+def _check_roles(settings: Settings, outcome: Request, rule: Rule, x: Request, z: Request) -> None:
+    reasons = {
+        "score": "the residual would be zero, or the score would soak up the effect",
+        "outcome": "it would explain itself and leave no effect to measure",
+        "treatment": "its coefficient is the effect, which the controls cannot estimate",
+    }
+    roles: dict[str, list[Any]] = {
+        "score": rule.sources if len(rule.sources) == 1 else [],
+        "outcome": list(outcome.columns) if len(outcome.columns) == 1 else [],
+        "treatment": [settings.treatment],
+    }
+    for role, columns in roles.items():
+        for name in {*x.columns, *z.columns}.intersection(columns):
+            raise DataError(
+                f"The {role} {name!r} is among the covariates: {reasons[role]}. Remove it."
+            )
+    if set(outcome.columns) <= {*x.columns, *z.columns}:
+        raise DataError(
+            f"The covariates determine the outcome {settings.outcome!r}: every column that it is "
+            "computed from is among them. Remove any that was measured after treatment."
+        )
+    if settings.outcome == settings.score:
+        raise DataError(f"{settings.score!r} is both the outcome and the score. Change one.")
+
+
+def _check_weights(name: str, weights: np.ndarray) -> None:
+    negative = np.flatnonzero(weights < 0)
+    if len(negative):
+        raise DataError(
+            f"Column {name!r} has {plural(len(negative), 'negative weight')}, such as "
+            f"{weights[negative[0]]:g} in row {negative[0]} (counting from 0). "
+            "Sampling weights must be zero or more."
+        )
+
+
+def _read_folds(
+    table: Table, folds: Any, used: np.ndarray, rows: np.ndarray, margin: np.ndarray,
+    clusters: np.ndarray | None,
+) -> np.ndarray:  # fmt: skip
+    labels = as_numbers(per_row(table, folds, "folds"))[rows]
+    known, n = np.isin(labels, (0, 1, 2)), int(used.sum())
+    other = labels[:n][~known[:n]]
+    if len(other):
+        raise DataError(
+            f"folds must be 0, 1 or 2 for each row, but has other values in "
+            f"{plural(len(other), 'row')}, such as {other[0]:g}. Recode it."
+        )
+    # Rows outside the estimate need no fold from the user: they follow their cluster, or are dealt.
+    if clusters is not None:
+        by_cluster = np.arange(clusters.max() + 1) % 3.0
+        by_cluster[clusters[known][::-1]] = labels[known][::-1]
+        labels[n:] = by_cluster[clusters[n:]]
+    else:
+        labels[~known] = np.unique(margin[~known], return_inverse=True)[1] % 3
+    return labels.astype(np.int32)

@@ -1,0 +1,71 @@
+"""Dates as scores and cutoffs, counted in days from 1970."""
+
+import datetime
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._errors import DataError
+
+_ISO = re.compile(r"\s*\d{4}-\d\d-\d\d([T ]\d\d:\d\d[\d:.]*(Z|[-+]\d\d:?\d\d)?)?\s*")
+_DAY = 86_400
+
+
+class Days(NamedTuple):
+    """A column of dates or durations as numbers, with NaN at the gaps."""
+
+    values: np.ndarray
+    is_date: bool
+    zone: datetime.tzinfo | None
+
+
+def is_date(value: Any) -> bool:
+    """Whether this is a date, or text that spells one with the year first."""
+    if isinstance(value, str):
+        return _ISO.fullmatch(value) is not None
+    return isinstance(value, datetime.date | np.datetime64 | pd.Period)
+
+
+def as_days(values: pd.Series) -> Days | None:
+    """None unless the column holds dates or durations."""
+    if values.dtype.kind in "biuf":
+        return None
+    present = values.dropna()
+    first = present.iloc[0] if len(present) else None
+    try:
+        if isinstance(first, datetime.timedelta):
+            return Days(_count(pd.to_timedelta(values).to_numpy()), False, None)
+        if not is_date(first):
+            return None
+        if isinstance(first, pd.Period):
+            values = pd.Series(pd.PeriodIndex(values).to_timestamp())
+        stored = values if values.dtype.kind == "M" else values.astype(object)
+        times = pd.DatetimeIndex(pd.to_datetime(stored, format="ISO8601"))
+    except (ValueError, TypeError, OverflowError) as error:
+        raise DataError(
+            f"Column {values.name!r} starts with a date but cannot be read as dates "
+            f"({str(error).splitlines()[0]}). Convert it with pandas.to_datetime."
+        ) from None
+    instants = times if times.tz is None else times.tz_convert(None)
+    return Days(_count(instants.to_numpy()), True, times.tz)
+
+
+def day_of(value: Any, zone: datetime.tzinfo | None) -> float:
+    """One date. Without a zone of its own it is read on the score's clock."""
+    try:
+        time = value.to_timestamp() if isinstance(value, pd.Period) else pd.Timestamp(value)
+        if time.tz is not None and zone is None:
+            raise ValueError("it has a time zone and the score has none")
+        if zone is not None:
+            time = (time.tz_localize(zone) if time.tz is None else time).tz_convert(None)
+    except ValueError as error:
+        raise DataError(f"The cutoff {value} cannot be used: {error}. Correct it.") from None
+    return float(_count(np.array([time.to_datetime64()]))[0])
+
+
+def _count(times: np.ndarray) -> np.ndarray:
+    """In one unit, so that equal times stored in different units give equal numbers."""
+    micro = times.astype(f"{times.dtype.kind}8[us]").astype(np.int64)
+    return np.where(np.isnat(times), np.nan, micro / (1e6 * _DAY))

@@ -1,0 +1,1 @@
+"""The saved format, stated apart from the records that the package computes with."""

@@ -1,0 +1,83 @@
+"""Effect models, to and from their records."""
+
+import functools
+
+import numpy as np
+
+from .._errors import DataError
+from .._front.effects.features import Features, ScoreModel
+from .._front.effects.model import Effects
+from .._front.effects.networks import Networks
+from .._front.effects.spline import Splines
+from .recipes import load_terms, store_terms
+from .schema import Record, build, fields, record, require
+
+
+def store_effects(effects: Effects) -> Record:
+    """The effect function, and the refits behind its intervals."""
+    if not isinstance(effects.fitted, Networks | Splines):
+        raise DataError(
+            f"A model with your own learner ({effects.learner}) cannot be saved, as loading it "
+            "would run its code. Use pickle or joblib, or learner='mlp' or 'spline'."
+        )
+    effects, tag = (
+        effects.complete(),
+        "networks" if isinstance(effects.fitted, Networks) else "splines",
+    )
+    features, score = effects.features, effects.features.score
+    line = score and record(
+        "score model", score, score=store_terms(score.score), z=store_terms(score.z)
+    )
+    return record(
+        "effects",
+        effects,
+        features=record("features", features, terms=store_terms(features.terms), score=line),
+        fitted=record(tag, effects.fitted),
+        refits=record(tag, effects.refits),
+    )
+
+
+def load_effects(stored: Record, trusted: bool) -> Effects:
+    """The model, checked so that nothing later can trip over it."""
+    parts = fields(stored)
+    features = parts["features"] = _load_features(parts["features"], trusted)
+    inputs = features.standardise(features.centre[None, :])
+    for name in ("fitted", "refits"):
+        kind = Networks if parts[name].tag == "networks" else Splines
+        parts[name] = kind(**fields(parts[name]))
+        require(parts[name].predict(inputs).size > 0, "it holds no model")
+    require(parts["degrees_of_freedom"] > 0, "its intervals are impossible")
+    return Effects(**parts)
+
+
+def _load_features(stored: Record, trusted: bool) -> Features:
+    features = build(
+        Features,
+        stored,
+        terms=lambda part: load_terms(part, trusted),
+        score=lambda part: _load_score(part, trusted),
+    )
+    ranges, levels = (
+        (features.centre, features.spread, features.low, features.high),
+        features.terms.levels,
+    )
+    require(all(len(a) == len(features.names) for a in ranges), "its features differ in number")
+    require(np.all(features.spread[features.inputs] > 0), "a feature does not vary")
+    require(
+        features.typical.keys() == levels.keys()
+        and all(name in features.span for name, known in levels.items() if known is None),
+        "it lacks a feature's typical value",
+    )
+    return features
+
+
+def _load_score(stored: Record, trusted: bool) -> ScoreModel:
+    recipe = functools.partial(load_terms, trusted=trusted)
+    score = build(ScoreModel, stored, score=recipe, z=recipe)
+    require(
+        len(score.score.names) == 1
+        and all(column < len(score.z.names) for column in score.working)
+        and len(score.working) == len(score.centre) == len(score.gamma) == len(score.uncertainty),
+        "its score regression does not fit together",
+    )
+    return score

@@ -1,0 +1,35 @@
+"""Recipes for design matrices, to and from their records. This is where trust is decided."""
+
+from .._errors import DataError
+from .._formulas.parsing import parse
+from .._front.terms import Terms
+from .schema import Record, fields, record, require
+
+
+def store_terms(terms: Terms) -> Record:
+    """The recipe, without whether it is trusted."""
+    return record("terms", terms)
+
+
+def load_terms(stored: Record, trusted: bool) -> Terms:
+    """The recipe. Nothing is evaluated here, and without trust nothing unknown ever is."""
+    terms = Terms(**fields(stored), trusted=trusted)
+    known = [levels for levels in terms.levels.values() if levels is not None]
+    require(
+        all(
+            0 < len(set(levels)) == len(levels) and all(v == v for v in levels) for levels in known
+        ),
+        "a category's levels repeat",
+    )
+    require(isinstance(terms.state.get("dates", []), list), "its dates are malformed")
+    if terms.formula is None:
+        return terms
+    tables = [terms.state["transforms"], terms.state["categories"]] if terms.levels else []
+    require(all(isinstance(table, dict) for table in tables), "a formula's state is malformed")
+    formula = parse(terms.formula)
+    if not trusted and (part := formula.untrusted_part(terms.levels)):
+        raise DataError(
+            f"It has the formula term {part!r}, which is not among the known transforms and "
+            "would run as Python code. If you trust the file's source, pass trusted=True."
+        )
+    return terms

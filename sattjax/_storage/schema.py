@@ -1,0 +1,206 @@
+"""The records of the current format, with the type of each field. See docs/files.md.
+
+This table is the format. Changing it takes a new ``archive.FORMAT`` and a step in
+``upgrades``. The package's own classes may change freely: ``fits`` and ``models`` convert.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import pandas as pd
+
+T = TypeVar("T")
+Check = Callable[[Any], bool]
+
+
+class Record(NamedTuple):
+    """A named set of fields, as it stands in a file."""
+
+    tag: str
+    fields: dict[str, Any]
+
+
+def _is(*types: type) -> Check:
+    return lambda value: type(value) in types
+
+
+def _maybe(check: Check) -> Check:
+    return lambda value: value is None or check(value)
+
+
+def _list(check: Check) -> Check:
+    return lambda value: isinstance(value, list) and all(map(check, value))
+
+
+def _named(check: Check) -> Check:
+    return lambda v: isinstance(v, dict) and all(TEXT(k) and check(p) for k, p in v.items())
+
+
+def _array(dtype: str, axes: int = 1, *, finite: bool = True) -> Check:
+    def check(value: Any) -> bool:
+        right = isinstance(value, np.ndarray) and value.dtype == dtype and value.ndim == axes
+        return right and (not finite or bool(np.isfinite(value).all()))
+
+    return check
+
+
+def _record(*tags: str) -> Check:
+    return lambda value: isinstance(value, Record) and value.tag in tags
+
+
+def _column(value: Any) -> bool:
+    return isinstance(value, np.ndarray | pd.Categorical) and value.ndim == 1
+
+
+def _number(value: Any) -> bool:
+    return type(value) in (int, float) and bool(np.isfinite(float(value)))
+
+
+def _count(value: Any) -> bool:
+    return type(value) is int and 0 <= value < 2**64
+
+
+TEXT, LEVEL = _is(str), _is(str, int, float)
+FLOATS, MATRIX, FLAGS, CODES = _array("f8"), _array("f8", 2), _array("?"), _array("i4")
+FLOATS_OR_GAPS = _array("f8", finite=False)
+_ENSEMBLE = _record("networks", "splines")
+
+RECORDS: dict[str, dict[str, Check]] = {
+    "analysis": {
+        "study": _record("study"),
+        "result": _record("result"),
+        "notes": _list(TEXT),
+        "overlap_note": _maybe(TEXT),
+    },
+    "settings": {
+        "outcome": TEXT,
+        "score": TEXT,
+        "cutoff": lambda value: TEXT(value) or _number(value),
+        "cutoff_date": _maybe(TEXT),
+        "treated": TEXT,
+        "treatment": _maybe(TEXT),
+        "subset": _maybe(TEXT),
+        "method": TEXT,
+        "split": TEXT,
+        "repeats": _maybe(_count),
+        "weights": _maybe(TEXT),
+        "cluster": _maybe(TEXT),
+        "trim": _maybe(_number),
+        "seed": _count,
+    },
+    "study": {
+        "settings": _record("settings"),
+        "index": lambda value: isinstance(value, pd.Index),
+        "used": FLAGS,
+        "y": FLOATS,
+        "x": _record("design"),
+        "z": _maybe(_record("design")),  # None stands for x.
+        "scored": _record("scored"),
+        "score_terms": _record("terms"),
+        "columns": _named(_column),
+        "omissions": _record("omissions"),
+    },
+    "scored": {
+        "margin": FLOATS,
+        "treated": FLAGS,
+        "weights": _maybe(FLOATS),
+        "clusters": _maybe(CODES),
+        "folds": _maybe(CODES),
+    },
+    "omissions": {
+        "dropped": _named(_count),
+        "by_arm": _maybe(lambda value: _list(_count)(value) and len(value) == 2),
+        "outside_subset": _count,
+    },
+    "design": {
+        "terms": _record("terms"),
+        "values": MATRIX,
+        "kept": _list(_count),
+        "working": _list(_count),
+    },
+    "terms": {
+        "formula": _maybe(TEXT),
+        "levels": _named(_maybe(_list(LEVEL))),
+        "names": _list(TEXT),
+        "state": _named(lambda _: True),
+    },
+    "result": {
+        "estimate": _number,
+        "std_error": _number,
+        "degrees_of_freedom": _number,
+        "split_estimates": FLOATS,
+        "bias": _number,
+        "counted": FLAGS,
+        "residual": FLOATS,
+        "influence": FLOATS,
+        "outcome_weight": FLOATS,
+        "match_weight": FLOATS,
+        "difference": FLOATS_OR_GAPS,
+    },
+    "effects": {
+        "learner": TEXT,
+        "outcome": TEXT,
+        "n_treated": _count,
+        "features": _record("features"),
+        "centre": _number,
+        "scale": _number,
+        "fitted": _ENSEMBLE,
+        "degrees_of_freedom": _number,
+        "refits": _ENSEMBLE,
+    },
+    "features": {
+        "terms": _record("terms"),
+        "score": _maybe(_record("score model")),
+        "centre": FLOATS,
+        "spread": FLOATS,
+        "low": FLOATS,
+        "high": FLOATS,
+        "inputs": _list(_count),
+        "typical": _named(LEVEL),
+        "span": _named(lambda value: _list(_number)(value) and len(value) == 2),
+        "typical_residual": lambda value: _list(_number)(value) and len(value) == 3,
+    },
+    "score model": {
+        "score": _record("terms"),
+        "cutoff": lambda value: TEXT(value) or _number(value),
+        "sign": _number,
+        "z": _record("terms"),
+        "working": _list(_count),
+        "centre": FLOATS,
+        "gamma": FLOATS,
+        "level": _number,
+        "uncertainty": MATRIX,
+    },
+    "networks": {"kernels": _list(_array("f4", 3)), "biases": _list(_array("f4", 2))},
+    "splines": {"knots": _list(_maybe(FLOATS)), "coefficients": MATRIX},
+}
+
+
+def record(tag: str, source: Any, **converted: Any) -> Record:
+    """The record whose fields are ``converted``, or else the same-named ones of ``source``."""
+    names = RECORDS[tag]
+    return Record(tag, {n: converted[n] if n in converted else getattr(source, n) for n in names})
+
+
+def fields(stored: Record) -> dict[str, Any]:
+    """A record's fields, once each has been checked."""
+    checks = RECORDS[stored.tag]
+    require(stored.fields.keys() == checks.keys(), f"the record {stored.tag!r} has other fields")
+    for name, check in checks.items():
+        require(check(stored.fields[name]), f"the field {name!r} of {stored.tag!r} is malformed")
+    return dict(stored.fields)
+
+
+def build(kind: Callable[..., T], stored: Record, **converters: Callable[[Any], Any]) -> T:
+    """``kind`` from a record's fields. Those named here are converted first, unless None."""
+    parts = fields(stored)
+    for name, convert in converters.items():
+        parts[name] = None if parts[name] is None else convert(parts[name])
+    return kind(**parts)
+
+
+def require(sound: object, otherwise: str) -> None:
+    """Refuse content that contradicts itself."""
+    if not sound:
+        raise ValueError(otherwise)

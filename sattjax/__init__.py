@@ -14,10 +14,10 @@ from ._errors import DataError, DataWarning, OverlapWarning
 if TYPE_CHECKING:
     from . import core
     from ._api import fit, load
-    from ._edges.summary import Summary
-    from ._front.diagnostics import Diagnostics
-    from ._front.inference import Contrast
-    from ._front.simulate import simulate
+    from ._data.simulate import simulate
+    from ._diagnostics.figures import Diagnostics
+    from ._display.summary import Summary
+    from ._estimation.contrasts import Contrast
     from ._reading import read_table
     from ._results.bootstrap import Bootstrap
     from ._results.effect_model import EffectModel
@@ -28,15 +28,15 @@ __version__ = "0.2.0"
 # Names load on first use, so that `sattjax --help` does not wait for JAX.
 _HOMES = {
     "Bootstrap": "._results.bootstrap",
-    "Contrast": "._front.inference",
-    "Diagnostics": "._front.diagnostics",
+    "Contrast": "._estimation.contrasts",
+    "Diagnostics": "._diagnostics.figures",
     "EffectModel": "._results.effect_model",
     "Fit": "._results.fit",
-    "Summary": "._edges.summary",
+    "Summary": "._display.summary",
     "fit": "._api",
     "load": "._api",
     "read_table": "._reading",
-    "simulate": "._front.simulate",
+    "simulate": "._data.simulate",
 }
 
 __all__ = [

@@ -5,8 +5,8 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
-from ._front.analysis import Analysis, analyse
-from ._front.settings import Settings
+from ._data.settings import Settings
+from ._estimation.analysis import Analysis, analyse
 from ._results.effect_model import EffectModel
 from ._results.fit import Fit
 from ._storage import saving

@@ -16,7 +16,7 @@ import pandas as pd
 import pytest
 
 import sattjax as sj
-from sattjax._front import runtime
+from sattjax._runtime import compiling
 
 FORMAT_1 = Path(__file__).parent / "data" / "format1"
 X = ["x1", "x2", "x3"]
@@ -73,7 +73,7 @@ def fuzz_rounds(short):
 
 def quick_jit(function):
     """For checks that run once, where optimising the code would take longer than running it."""
-    return jax.jit(function, compiler_options=runtime.compiler_options("quick"))
+    return jax.jit(function, compiler_options=compiling.compiler_options("quick"))
 
 
 def assert_same(a, b, tolerance=1e-9):

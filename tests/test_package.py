@@ -1,6 +1,7 @@
 """The package's shape: imports point one way, and every public name is documented."""
 
 import ast
+import collections
 import dataclasses
 import importlib.util
 import re
@@ -9,54 +10,64 @@ from pathlib import Path
 import sattjax as sj
 
 SOURCE = Path(sj.__file__).parent
+#: Bottom up. A module imports only from its own folder and those before it.
 LAYERS = [
-    "core",
-    "_errors",
-    "_phrases",
-    "_checks",
-    "_limits",
-    "_runtime",
-    "_reading",
-    "_formulas",
-    "_front",
-    "_storage",
-    "_edges",
-    "_results",
-    "_api",
-    "__init__",
-    "_cli",
-    "__main__",
+    *("core._kernels", "core._sample", "core._regression", "core._matching", "core._inference"),
+    *("core._methods", "core", "_errors", "_phrases", "_limits", "_checks", "_runtime", "_reading"),
+    *("_formulas", "_data", "_screening", "_estimation", "_diagnostics", "_effects", "_display"),
+    *("_storage", "_results", "_api", "__init__", "_cli", "__main__"),
 ]
+HELPERS = {"_errors", "_phrases", "_limits", "_checks"}
+MODULES = {
+    ".".join(["sattjax", *path.relative_to(SOURCE).with_suffix("").parts]): ast.parse(
+        path.read_text(encoding="utf-8")
+    )
+    for path in SOURCE.rglob("*.py")
+}
 
 
 def layer(module):
-    return LAYERS.index([*module.split("."), "__init__"][1])
+    """The folder that a module or a name in it belongs to."""
+    inside = (name for name in LAYERS if f"{module}.".startswith(f"sattjax.{name}."))
+    return next(inside, "__init__")
+
+
+def imports(module):
+    for node in ast.walk(MODULES[module]):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            name = "." * node.level + (node.module or "")
+            base = importlib.util.resolve_name(name, module.rpartition(".")[0])
+            yield from (f"{base}.{alias.name}" for alias in node.names)
+
+
+def layers_used(module):
+    return {layer(name) for name in imports(module) if name.startswith("sattjax.")}
 
 
 def test_imports_point_one_way():
-    for path in SOURCE.rglob("*.py"):
-        module = ".".join(["sattjax", *path.relative_to(SOURCE).with_suffix("").parts])
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-            if isinstance(node, ast.ImportFrom):
-                base = importlib.util.resolve_name(
-                    "." * node.level + (node.module or ""), module.rpartition(".")[0]
-                )
-                names = [
-                    f"{base}.{a.name}" if base == "sattjax" and a.name in LAYERS else base
-                    for a in node.names
-                ]
-            for name in names:
-                if name.startswith("sattjax"):
-                    assert layer(name) <= layer(module), f"{module} imports {name}"
-                    skips = (
-                        "_front" not in module
-                        and name.startswith("sattjax.core")
-                        and layer(module) > 0
-                    )
-                    assert not skips or module == "sattjax.__init__", f"{module} skips the front"
-                elif layer(module) == 0:
-                    assert name.split(".")[0] not in ("pandas", "scipy", "os", "warnings"), module
+    for module in MODULES:
+        assert layer(module) != "__init__" or module == "sattjax.__init__", f"{module} has no place"
+        for used in layers_used(module):
+            assert LAYERS.index(used) <= LAYERS.index(layer(module)), f"{module} imports {used}"
+
+
+def test_kernels_and_the_runtime_import_no_statistics():
+    allowed = {"core._kernels": set(), "_runtime": {"core._kernels", *HELPERS}}
+    for module in MODULES:
+        if layer(module) in allowed:
+            assert layers_used(module) <= {layer(module), *allowed[layer(module)]}, module
+
+
+def test_the_core_has_no_frames_files_or_warnings():
+    for module in (name for name in MODULES if name.startswith("sattjax.core")):
+        assert not {name.split(".")[0] for name in imports(module)} & {"pandas", "os", "warnings"}
+
+
+def test_no_folder_holds_more_than_14_modules():
+    folders = collections.Counter(module.rpartition(".")[0] for module in MODULES)
+    assert max(folders.values()) <= 14
 
 
 def test_every_public_name_is_in_the_reference():

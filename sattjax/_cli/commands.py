@@ -10,7 +10,7 @@ import pandas as pd
 from .. import Bootstrap, DataError, Fit, read_table, simulate
 from .. import fit as fit_data
 from .._checks import check_alpha
-from .._edges.text import plain
+from .._display.escapes import plain
 from .._errors import warn
 from . import outputs
 

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from .._edges.text import plain
+from .._display.escapes import plain
 from .._errors import DataError
 from .parser import build_parser
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 
 from .. import Bootstrap, DataError, EffectModel, Fit
-from .._edges.text import csv_cell
+from .._display.escapes import csv_cell
 from .._storage.atomic import replacing
 
 _FILES = ("checkpoint", "draws", "effects", "save_effects", "diagnostics", "save")

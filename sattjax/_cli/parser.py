@@ -5,7 +5,7 @@ import re
 from typing import NoReturn
 
 from .. import __version__
-from .._edges.text import plain
+from .._display.escapes import plain
 from .._phrases import suggest
 
 

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._checks import check_alpha
-from .._edges import plots
-from .._edges.reports import figures
-from .._edges.summary import Summary
+from .._display import plots
+from .._display.reports import figures
+from .._display.summary import Summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._edges import plots
-from .._front.effects.model import Effects
+from .._display import plots
+from .._effects.model import Effects
 from .._storage import saving
 
 if TYPE_CHECKING:

@@ -9,16 +9,17 @@ import pandas as pd
 
 from .. import _limits
 from .._checks import check_count
-from .._edges import plots
-from .._edges.progress import progress_bar
-from .._edges.reports import describe_bootstrap, summarise_fit
-from .._edges.summary import Summary
-from .._front import coefficients, diagnostics, groups, refits, tables
-from .._front.analysis import Analysis
-from .._front.bootstrap import Job, run_bootstrap
-from .._front.diagnostics import Diagnostics
-from .._front.effects.model import learn_effects
-from .._front.inference import Contrast
+from .._diagnostics import balance, figures, refits
+from .._diagnostics.figures import Diagnostics
+from .._display import plots
+from .._display.progress import progress_bar
+from .._display.reports import describe_bootstrap, summarise_fit
+from .._display.summary import Summary
+from .._effects.model import learn_effects
+from .._estimation import coefficients, groups
+from .._estimation.analysis import Analysis
+from .._estimation.bootstrap import Job, run_bootstrap
+from .._estimation.contrasts import Contrast
 from .._storage import saving
 from .._storage.checkpoint import Checkpoint
 from .bootstrap import Bootstrap
@@ -105,7 +106,7 @@ class Fit:
         The columns are treated, residual, matched_difference (NaN unless the row was matched),
         weight and influence. The estimate is the sum of weight times the outcome.
         """
-        return tables.per_row_table(self._analysis)
+        return balance.per_row_table(self._analysis)
 
     def bootstrap(
         self,
@@ -185,7 +186,7 @@ class Fit:
 
     def diagnostics(self) -> Diagnostics:
         """Overlap, match quality, bias, the spread over splits, and bunching at the cutoff."""
-        return diagnostics.diagnose(self._analysis)
+        return figures.diagnose(self._analysis)
 
     def balance(self) -> pd.DataFrame:
         """Means and standardised mean differences (smd), before and after matching.
@@ -193,7 +194,7 @@ class Fit:
         Only the residual is meant to balance. Treated rows and their matches must differ in
         the score's covariates, and the outcome regression corrects for that.
         """
-        return tables.balance(self._analysis)
+        return balance.balance(self._analysis)
 
     def placebo(self) -> Contrast:
         """The effect of a false cutoff among the controls, which should be zero.

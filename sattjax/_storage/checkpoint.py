@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import DataError
-from .._front.resuming import Kept
+from .._estimation.resuming import Kept
 from . import archive, atomic
 from .schema import FLOATS_OR_GAPS, require
 

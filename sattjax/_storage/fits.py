@@ -7,12 +7,12 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from .._front.analysis import Analysis, Result
-from .._front.columns import as_labels
-from .._front.design import Design
-from .._front.settings import Settings
-from .._front.study import Omissions, Scored, Study
-from .._front.terms import Column
+from .._data.columns import as_labels
+from .._data.design import Design
+from .._data.settings import Settings
+from .._data.study import Omissions, Scored, Study
+from .._data.terms import Column
+from .._estimation.analysis import Analysis, Result
 from .recipes import load_terms, store_terms
 from .schema import Record, build, record, require
 

@@ -4,11 +4,11 @@ import functools
 
 import numpy as np
 
+from .._effects.features import Features, ScoreModel
+from .._effects.model import Effects
+from .._effects.spline import Splines
+from .._effects.trained import Networks
 from .._errors import DataError
-from .._front.effects.features import Features, ScoreModel
-from .._front.effects.model import Effects
-from .._front.effects.networks import Networks
-from .._front.effects.spline import Splines
 from .recipes import load_terms, store_terms
 from .schema import Record, build, fields, record, require
 

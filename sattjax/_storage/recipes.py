@@ -1,8 +1,8 @@
 """Recipes for design matrices, to and from their records. This is where trust is decided."""
 
+from .._data.terms import Terms
 from .._errors import DataError
 from .._formulas.parsing import parse
-from .._front.terms import Terms
 from .schema import Record, fields, record, require
 
 

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from .._effects.model import Effects
 from .._errors import DataError
-from .._front.analysis import Analysis
-from .._front.effects.model import Effects
+from .._estimation.analysis import Analysis
 from . import archive, atomic
 from .fits import load_fit, store_fit
 from .models import load_effects, store_effects

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 from ._bootstrap import Draws, pairs_bootstrap, wild_bootstrap
 from ._designs import Simulated, simulate
 from ._estimate import Estimate, estimate_att
-from ._folds import Capacity
-from ._random import draw_keys
-from ._sample import Sample, prepare
-from ._status import Status
+from ._kernels.words import draw_keys
+from ._sample.folds import Capacity
+from ._sample.preparing import Sample, prepare
+from ._sample.status import Status
 from ._steps import (
     Matches,
     ScoreFit,

@@ -9,19 +9,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ._algorithm import ROTATIONS, fold_count, fold_lines, fold_residual, sort_folds
-from ._differencing import regress_differences
 from ._estimate import check_method, fit_unsplit
-from ._folds import Capacity, Folds, resample, resampled_folds, shuffle_and_deal, unit_rows
-from ._indexing import count, positions, take
-from ._influence import cluster_sums
-from ._linalg import combine
-from ._matching import match_nearest
-from ._outcome import anchored
-from ._random import draw_keys, random_words
-from ._sample import Sample
-from ._shortcuts import Shortcuts, Ties
-from ._status import Status, blank_failed, unless
+from ._inference.influence import cluster_sums
+from ._kernels.indexing import count, positions, take
+from ._kernels.linalg import combine
+from ._kernels.shortcuts import Shortcuts, Ties
+from ._kernels.words import draw_keys, random_words
+from ._matching.algorithm import ROTATIONS, fold_count, fold_lines, fold_residual, sort_folds
+from ._matching.differencing import regress_differences
+from ._matching.nearest import match_nearest
+from ._regression.outcome import anchored
+from ._sample.folds import Capacity, Folds, resample, resampled_folds, shuffle_and_deal, unit_rows
+from ._sample.preparing import Sample
+from ._sample.status import Status, blank_failed, unless
 
 T = TypeVar("T")
 

@@ -8,17 +8,17 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ._algorithm import fold_count
-from ._averaging import Linear, sum_splits
-from ._constant import constant_weights, fit_constant
-from ._folds import Capacity
-from ._influence import infer
-from ._linalg import dot, mean, ratio
-from ._outcome import Model, anchor_weights, anchored, control_model, describe, fit_score
-from ._regression import Regression
-from ._sample import Sample, prepare
-from ._smooth import smooth_weights
-from ._status import blank_failed
+from ._inference.influence import infer
+from ._kernels.linalg import dot, mean, ratio
+from ._matching.algorithm import fold_count
+from ._matching.splits import Linear, sum_splits
+from ._methods.constant import constant_weights, fit_constant
+from ._methods.smooth import smooth_weights
+from ._regression.least_squares import Regression
+from ._regression.outcome import Model, anchor_weights, anchored, control_model, describe, fit_score
+from ._sample.folds import Capacity
+from ._sample.preparing import Sample, prepare
+from ._sample.status import blank_failed
 
 METHODS = ("matching", "smooth", "constant")
 

@@ -9,11 +9,11 @@ from flax import nnx
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ._indexing import count, positions, take
-from ._linalg import mean
-from ._random import below, draw_keys, random_words
-from ._sample import as_floats, keep_rows, unit_weights
-from ._sorting import sort_keys
+from ._kernels.indexing import count, positions, take
+from ._kernels.linalg import mean
+from ._kernels.sorting import sort_keys
+from ._kernels.words import below, draw_keys, random_words
+from ._sample.preparing import as_floats, keep_rows, unit_weights
 
 _CHECKS = 50
 _MOST_VALIDATION_ROWS = 16384

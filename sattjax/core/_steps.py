@@ -11,16 +11,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ._differencing import regress_differences
-from ._indexing import count, take
-from ._influence import cluster_sums, infer, norm
-from ._linalg import dot, mean, whiten
-from ._matching import match_nearest
-from ._outcome import describe, fit_controls, fit_score
-from ._sample import as_floats, keep_rows, prepare, unit_weights
-from ._score import regress_score
-from ._sorting import sort_by_residual
-from ._status import Status, blank_failed, unless
+from ._inference.influence import cluster_sums, infer, norm
+from ._kernels.indexing import count, take
+from ._kernels.linalg import dot, mean, whiten
+from ._kernels.sorting import sort_by_residual
+from ._matching.differencing import regress_differences
+from ._matching.nearest import match_nearest
+from ._regression.outcome import describe, fit_controls, fit_score
+from ._sample.preparing import as_floats, keep_rows, prepare, unit_weights
+from ._sample.score import regress_score
+from ._sample.status import Status, blank_failed, unless
 
 
 class ScoreFit(NamedTuple):

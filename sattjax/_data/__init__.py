@@ -1,0 +1,1 @@
+"""From a frame to a study: validated arrays, and what each row is used for."""

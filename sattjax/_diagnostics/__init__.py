@@ -1,0 +1,1 @@
+"""Checks that a user asks for: should I trust this estimate?"""

@@ -1,0 +1,50 @@
+"""Tables that describe a fit: by covariate, and by row."""
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from .._estimation.analysis import Analysis
+
+
+def balance(analysis: Analysis) -> pd.DataFrame:
+    """Means in each arm, and standardised differences before and after matching."""
+    study, result = analysis.study, analysis.result
+    columns = [("(residual)", study.settings.sign * result.residual[: study.n])]
+    covariates = {
+        design.terms.names[i]: design.values[: study.n, i]
+        for design in (study.x, study.z)
+        for i in design.kept
+    }
+    columns += covariates.items()
+    treated, control = study.weight * study.treated, study.weight * ~study.treated
+    after = result.match_weight * study.treated, -result.match_weight * ~study.treated
+    rows = []
+    for name, values in columns:
+        means = [np.average(values, weights=weight) for weight in (treated, control, *after)]
+        variances = [
+            np.average((values - mean) ** 2, weights=weight)
+            for mean, weight in zip(means, (treated, control), strict=False)
+        ]
+        scale = math.sqrt(np.mean(variances)) or math.nan
+        differences = (means[0] - means[1]) / scale, (means[2] - means[3]) / scale
+        rows.append((name, means[0], means[1], means[3], *differences))
+    names = ["term", "mean.treated", "mean.control", "mean.matched", "smd.before", "smd.after"]
+    return pd.DataFrame(rows, columns=names)
+
+
+def per_row_table(analysis: Analysis) -> pd.DataFrame:
+    """What each used row contributed, under the user's index."""
+    study, result = analysis.study, analysis.result
+    return pd.DataFrame(
+        {
+            "treated": study.treated,
+            "residual": study.settings.sign * result.residual[: study.n],
+            "matched_difference": result.difference,
+            "weight": result.outcome_weight,
+            "influence": result.influence[: study.n],
+        },
+        index=study.index,
+        copy=True,
+    )

@@ -1,0 +1,109 @@
+"""Figures that show whether the method's assumptions are plausible for these data."""
+
+import dataclasses
+import math
+
+import numpy as np
+import pandas as pd
+
+from .._estimation.analysis import Analysis
+from .._runtime.compiling import compiled
+from .._screening import overlap
+from .._screening.bunching import bunching
+from ..core._matching.tallies import weighted_distances
+
+_LABELS = {
+    "score_r2": "R² of the score on its covariates",
+    "share_outside": "Share of the treated outside the controls' residuals",
+    "distance_median": "Match distance, median (in sd of the residual)",
+    "distance_p95": "Match distance, 95th percentile",
+    "distance_max": "Match distance, largest",
+    "effective_controls": "Effective number of controls",
+    "max_control_weight": "Weight of the heaviest control",
+    "bias": "Estimated matching bias",
+    "bias_to_se": "The same in standard errors",
+    "split_sd": "Sd of the estimate over splits",
+    "split_error": "Error of their mean, from the choice of seed",
+    "bunching_ratio": "Density of the score at the cutoff, treated side over control side",
+    "bunching_p_value": "p-value for no bunching",
+}
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Diagnostics:
+    """The result of ``Fit.diagnostics``. docs/diagnostics.md says how to read each figure.
+
+    Attributes:
+        score_r2: The share of the score's variance that its covariates explain.
+        share_outside: The share of the treated, after trimming, outside the controls' residuals.
+        distance_median: The median gap to a match, in standard deviations of the residual.
+        distance_p95: Its 95th percentile.
+        distance_max: Its largest value.
+        effective_controls: How many equally weighted controls would be as precise.
+        max_control_weight: The heaviest control's share of the comparison.
+        bias: The bias from imperfect matches; NaN for the regression methods.
+        bias_to_se: ``bias`` over the standard error.
+        split_sd: The spread of single splits' estimates; NaN with one split.
+        split_error: How far another seed would typically move the estimate.
+        bunching_ratio: The score's density just on the treated side over that on the other.
+        bunching_p_value: Of the test that the density has no jump at the cutoff.
+        warnings: What ``fit`` warned of.
+    """
+
+    score_r2: float
+    share_outside: float
+    distance_median: float
+    distance_p95: float
+    distance_max: float
+    effective_controls: float
+    max_control_weight: float
+    bias: float
+    bias_to_se: float
+    split_sd: float
+    split_error: float
+    bunching_ratio: float
+    bunching_p_value: float
+    warnings: tuple[str, ...]
+
+    def tidy(self) -> pd.DataFrame:
+        """A frame with the columns term, value and description."""
+        values = [getattr(self, name) for name in _LABELS]
+        return pd.DataFrame(
+            {"term": list(_LABELS), "value": values, "description": list(_LABELS.values())}
+        )
+
+    def __repr__(self) -> str:
+        width = max(map(len, _LABELS.values()))
+        lines = [f"{label:<{width}}  {getattr(self, name):.4g}" for name, label in _LABELS.items()]
+        return "\n".join([*lines, *(f"Warning: {text}" for text in self.warnings)])
+
+
+def diagnose(analysis: Analysis) -> Diagnostics:
+    """Compute every figure."""
+    study, result, workspace = analysis.study, analysis.result, analysis.workspace
+    spread = overlap.measure(study, result.residual, result.counted)
+    matching, matched = workspace.method == "matching", ~np.isnan(result.difference)
+    share = result.match_weight if matching else study.weight / study.weight[matched].sum()
+    gaps = workspace.restore(workspace.mean_by_row(_distances))[matched] / share[matched]
+    median, high, largest = np.quantile(gaps / result.residual.std(), [0.5, 0.95, 1])
+    controls, splits = -result.match_weight[~study.treated], result.split_estimates
+    split_sd = float(splits.std(ddof=1)) if len(splits) > 1 else math.nan
+    bias, scored = result.bias if matching else math.nan, study.scored
+    return Diagnostics(
+        spread.r_squared,
+        spread.outside,
+        float(median),
+        float(high),
+        float(largest),
+        float(1 / np.sum(controls**2)),
+        float(controls.max()),
+        bias,
+        bias / result.std_error if result.std_error else math.nan,
+        split_sd,
+        split_sd / math.sqrt(len(splits)),
+        *bunching(scored.margin, scored.treated, scored.weight, scored.clusters),
+        tuple(note for note in [analysis.overlap_note, *analysis.notes] if note),
+    )
+
+
+_distances = compiled("capacity")(weighted_distances)

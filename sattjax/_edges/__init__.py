@@ -1,1 +1,0 @@
-"""Files, plots, reports and progress bars, built on the front."""

@@ -1,0 +1,183 @@
+"""From a frame to the inputs of an effect model: covariates and, if wanted, the residual."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._data import terms
+from .._data.columns import Level
+from .._data.design import Design
+from .._data.table import Table
+from .._data.terms import Columns, Terms
+from .._errors import DataError, warn
+from .._estimation.analysis import Analysis
+
+RESIDUAL = "residual"
+
+
+@dataclasses.dataclass(frozen=True)
+class ScoreModel:
+    """The whole-sample score regression, in a form that applies to new rows."""
+
+    score: Terms
+    cutoff: float | str
+    sign: float
+    z: Terms
+    working: list[int]
+    centre: np.ndarray
+    gamma: np.ndarray
+    level: float
+    #: Whitens z so that a row's length is the standard error of its fitted score.
+    uncertainty: np.ndarray
+
+    @classmethod
+    def of(cls, analysis: Analysis) -> "ScoreModel":
+        """From a fit."""
+        study, workspace = analysis.study, analysis.workspace
+        model, z = workspace.model, workspace.centred_z()
+        to_raw = np.asarray(workspace.sample.z_basis.matrix)
+        sums = np.stack([workspace.unit_sums(column * model.score_noise) for column in z.T], 1)
+        root: Any = np.linalg.qr(sums @ model.score.inverse, mode="r")
+        return cls(
+            study.score_terms,
+            study.settings.cutoff,
+            study.settings.sign,
+            study.z.terms,
+            study.z.working,
+            np.average(study.z.values, axis=0, weights=study.scored.weight)[study.z.working],
+            to_raw @ model.score.gamma,
+            float(np.average(study.scored.margin, weights=study.scored.weight)),
+            to_raw @ root.T,
+        )
+
+    def apply(self, table: Table, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each row's margin, its residual in the score's own direction, and that one's error."""
+        by_row = isinstance(self.cutoff, str)
+        cutoff = terms.as_score(table.column(str(self.cutoff))) if by_row else float(self.cutoff)
+        margin = self.sign * (self.score.matrix(self.score.read(table), n)[:, 0] - cutoff)
+        z = self.z.matrix(self.z.read(table), n)[:, self.working] - self.centre
+        residual = self.sign * (margin - self.level - z @ self.gamma)
+        return margin, residual, np.linalg.norm(z @ self.uncertainty, axis=1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Features:
+    """How to build and standardise the inputs, and the range that the treated cover."""
+
+    terms: Terms
+    score: ScoreModel | None
+    #: Over the design's columns and then the residual. A spread of zero marks an unused column.
+    centre: np.ndarray
+    spread: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    #: The inputs in the order that the learner takes them, which is by name.
+    inputs: list[int]
+    #: For plots: each source column's median or commonest level, and its central 98%.
+    typical: dict[str, Level]
+    span: dict[str, list[float]]
+    typical_residual: list[float]
+
+    @classmethod
+    def of(
+        cls, analysis: Analysis, wanted: Any, residual: bool, rows: np.ndarray
+    ) -> tuple["Features", np.ndarray]:
+        """The features and their raw values at ``rows``, the treated that train the model."""
+        study = analysis.study
+        design, columns = (
+            (study.x, study.columns) if wanted is None else _chosen(analysis, wanted, rows)
+        )
+        values = design.values[rows] if wanted is None else design.values
+        columns = {
+            name: columns[name][rows if wanted is None else ...] for name in design.terms.levels
+        }
+        eta = study.settings.sign * analysis.result.residual[: study.n][rows]
+        raw = np.column_stack([values, eta]) if residual else values
+        low, high = raw.min(axis=0), raw.max(axis=0)
+        candidates = [*design.working, *([raw.shape[1] - 1] if residual else [])]
+        inputs = [j for j in candidates if high[j] > low[j]]
+        if not inputs:
+            raise DataError("No feature varies among the treated. Give features, or residual=True.")
+        numeric = {k: v for k, v in columns.items() if not isinstance(v, pd.Categorical)}
+        features = cls(
+            design.terms,
+            ScoreModel.of(analysis) if residual else None,
+            raw.mean(axis=0),
+            raw.std(axis=0),
+            low,
+            high,
+            inputs,
+            {name: _typical(values) for name, values in columns.items()},
+            {name: _central(values) for name, values in numeric.items()},
+            [float(np.median(eta)), *_central(eta)],
+        )
+        return features, raw
+
+    @property
+    def names(self) -> list[str]:
+        """The name of each raw column."""
+        return [*self.terms.names, *([RESIDUAL] if self.score else [])]
+
+    def read(self, data: Any) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
+        """Raw values of new rows, their residual's error, and who is outside for each reason."""
+        table = Table(data)
+        columns = self.terms.read(table)
+        n = len(table.index)
+        raw, error, outside = self.terms.matrix(columns, n), np.zeros(n), {}
+        if self.score is not None:
+            try:
+                margin, residual, error = self.score.apply(table, n)
+            except DataError as problem:
+                raise DataError(
+                    f"{problem} This model uses the residual, so it needs the score and its "
+                    "covariates; fit.ite(residual=False) needs neither."
+                ) from None
+            raw = np.column_stack([raw, residual])
+            # If the features determine the score, no treated row is like a control.
+            if set(self.score.z.levels) <= set(self.terms.levels):
+                outside["the side of the cutoff"] = margin < 0
+        slack = 0.05 * (self.high - self.low)
+        beyond = (raw < self.low - slack) | (raw > self.high + slack)
+        outside |= dict(zip(self.names, beyond.T, strict=True))
+        return raw, error, {name: rows for name, rows in outside.items() if rows.any()}
+
+    def standardise(self, raw: np.ndarray) -> np.ndarray:
+        """The learner's inputs."""
+        return np.asarray((raw - self.centre)[:, self.inputs] / self.spread[self.inputs])
+
+
+def _chosen(analysis: Analysis, wanted: Any, rows: np.ndarray) -> tuple[Design, Columns]:
+    """The design of the user's own features, on the training rows."""
+    study = analysis.study
+    table, used = analysis.table, study.used.copy()
+    if table is None:
+        table, used = Table(study.columns), np.ones(study.n, bool)
+    used[used] = rows
+    known = [name for name, values in study.columns.items() if isinstance(values, pd.Categorical)]
+    request = terms.request_covariates(table, wanted, "features", known)
+    if study.settings.outcome in request.columns:
+        raise DataError(f"The outcome {study.settings.outcome!r} cannot be a feature. Remove it.")
+    for name, values in request.columns.items():
+        if count := int(pd.isna(values[used]).sum()):
+            raise DataError(
+                f"The feature {name!r} has gaps in {count:,} of the treated rows. Fill them, "
+                "or drop those rows before the fit."
+            )
+    for note in request.slips:
+        warn(note)
+    recipe, values, columns = terms.build(request, used)
+    terms.check_finite(values, recipe.names, used)
+    return Design.of(recipe, values), columns
+
+
+def _typical(values: terms.Column) -> Level:
+    if isinstance(values, pd.Categorical):
+        level: Level = values.categories.tolist()[np.bincount(values.codes).argmax()]
+        return level
+    return float(np.quantile(values, 0.5, method="lower"))
+
+
+def _central(values: np.ndarray) -> list[float]:
+    return [float(value) for value in np.quantile(values, [0.01, 0.99], method="nearest")]

@@ -1,0 +1,132 @@
+"""The paper's learner: additive cubic B-splines plus pairwise products."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from .. import _limits
+from .._errors import DataError
+from .learner import Ensemble, Training
+
+_FREEDOMS = (3, 4, 5, 6, 8, 10)
+_BLOCK = 16384
+
+
+@dataclasses.dataclass(frozen=True)
+class Splines:
+    """Fitted splines that share a basis."""
+
+    #: For each feature its knots, ends included. None marks one with two values, kept linear.
+    knots: list[np.ndarray | None]
+    coefficients: np.ndarray
+
+    def __post_init__(self) -> None:
+        if self.coefficients.ndim != 2 or self.coefficients.shape[1] != _width(self.knots):
+            raise ValueError("the spline's coefficients do not match its knots")
+
+    def predict(self, features: np.ndarray) -> np.ndarray:
+        """One line of predictions for each set of coefficients."""
+        return np.asarray(self.coefficients @ _basis(self.knots, features).T)
+
+
+class SplineLearner:
+    """Least squares, with the degrees of freedom chosen by 4-fold cross-validation."""
+
+    draws = 100
+
+    def fit(self, rows: Training, target: np.ndarray) -> tuple[Ensemble, np.ndarray]:
+        """Also returns leave-one-out predictions."""
+        n, options = len(target), [_place_knots(rows.features, df) for df in _FREEDOMS]
+        most = min(n // 2, _limits.COLUMNS)
+        if _width(options[0]) > most:
+            raise DataError(
+                f"The spline needs {_width(options[0]):,} terms for these features, but {n:,} "
+                f"treated rows support {most:,}. Pick fewer features, or use learner='mlp'."
+            )
+        options = [knots for knots in options if _width(knots) <= most]
+        knots = min(options, key=lambda knots: _cross_validate(knots, rows, target))
+        inverse, fitted = _solve(knots, rows, target[None])
+        held_out = np.empty(n)
+        for block, basis in _blocks(knots, rows.features):
+            leverage = rows.weight[block] * np.sum(basis @ inverse * basis, axis=1)
+            error = target[block] - basis @ fitted.coefficients[0]
+            held_out[block] = target[block] - error / np.maximum(1 - leverage, 0.1)
+        return fitted, held_out
+
+    def refit(self, rows: Training, fitted: Ensemble, targets: np.ndarray) -> Ensemble:
+        """Keeps the chosen knots."""
+        assert isinstance(fitted, Splines)
+        return _solve(fitted.knots, rows, targets)[1]
+
+
+def _place_knots(features: np.ndarray, freedom: int) -> list[np.ndarray | None]:
+    def one(values: np.ndarray) -> np.ndarray | None:
+        if np.all((values == values.min()) | (values == values.max())):
+            return None
+        return np.unique(np.quantile(values, np.linspace(0, 1, freedom - 1)))
+
+    return [one(values) for values in features.T]
+
+
+def _width(knots: list[np.ndarray | None]) -> int:
+    k = len(knots)
+    return 1 + sum(1 if places is None else len(places) + 1 for places in knots) + k * (k - 1) // 2
+
+
+def _basis(knots: list[np.ndarray | None], features: np.ndarray) -> np.ndarray:
+    from scipy.interpolate import BSpline
+
+    left, right = np.triu_indices(len(knots), 1)
+    parts = [np.ones((len(features), 1)), features[:, left] * features[:, right]]
+    for places, values in zip(knots, features.T, strict=True):
+        if places is None:
+            parts.append(values[:, None])
+        else:
+            every = BSpline(np.pad(places, 3, mode="edge"), np.eye(len(places) + 2), 3)
+            parts.append(every(values)[:, 1:])
+    return np.hstack(parts)
+
+
+def _blocks(
+    knots: list[np.ndarray | None], features: np.ndarray
+) -> Iterator[tuple[slice, np.ndarray]]:
+    for start in range(0, len(features), _BLOCK):
+        block = slice(start, start + _BLOCK)
+        yield block, _basis(knots, features[block])
+
+
+def _moments(
+    knots: list[np.ndarray | None], features: np.ndarray, weight: np.ndarray, targets: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    size = _width(knots)
+    gram, cross = np.zeros((size, size)), np.zeros((len(targets), size))
+    for block, basis in _blocks(knots, features):
+        weighted = basis * weight[block, None]
+        gram += weighted.T @ basis
+        cross += targets[:, block] @ weighted
+    return gram, cross
+
+
+def _invert(gram: np.ndarray) -> np.ndarray:
+    return np.linalg.pinv(gram, rtol=1e-11, hermitian=True)
+
+
+def _solve(
+    knots: list[np.ndarray | None], rows: Training, targets: np.ndarray
+) -> tuple[np.ndarray, Splines]:
+    gram, cross = _moments(knots, rows.features, rows.weight, targets)
+    inverse = _invert(gram)
+    return inverse, Splines(knots, cross @ inverse)
+
+
+def _cross_validate(knots: list[np.ndarray | None], rows: Training, target: np.ndarray) -> float:
+    """The held-out sum of squares, less a constant, from each fold's moments."""
+    folds = [rows.lot % 4 == fold for fold in range(4)]
+    parts = [_moments(knots, rows.features[f], rows.weight[f], target[None, f]) for f in folds]
+    gram, cross = (np.sum(moments, axis=0) for moments in zip(*parts, strict=True))
+    loss = 0.0
+    for own_gram, own_cross in parts:
+        coefficients = (cross - own_cross)[0] @ _invert(gram - own_gram)
+        loss += coefficients @ own_gram @ coefficients - 2 * coefficients @ own_cross[0]
+    return float(loss)

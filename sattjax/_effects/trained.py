@@ -1,0 +1,67 @@
+"""Trained networks, ready to predict."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._runtime import compiling, padding
+
+
+@dataclasses.dataclass(frozen=True)
+class Networks:
+    """The weights of several ``core.MLP``, stacked on the first axis.
+
+    Plain arrays can be saved without flax, and predicting from them in float64 gives
+    a row the same value alone as in any frame.
+    """
+
+    kernels: list[np.ndarray]
+    biases: list[np.ndarray]
+
+    def __post_init__(self) -> None:
+        members, size = self.kernels[0].shape[:2]
+        for kernel, bias in zip(self.kernels, self.biases, strict=True):
+            if kernel.shape[:2] != (members, size) or bias.shape != (members, *kernel.shape[2:]):
+                raise ValueError("the network's layers do not fit together")
+            (size,) = bias.shape[1:]
+        if size != 1:
+            raise ValueError("the network does not end in one output")
+
+    @classmethod
+    def of(cls, stacked: Any) -> "Networks":
+        """From an MLP whose parameters have a leading axis."""
+        layers = [*stacked.hidden, stacked.output]
+        return cls(
+            [np.asarray(layer.kernel.get_value()) for layer in layers],
+            [np.asarray(layer.bias.get_value()) for layer in layers],
+        )
+
+    def predict(self, features: np.ndarray) -> np.ndarray:
+        """One line of predictions for each network."""
+        lines = []
+        for member in range(len(self.kernels[0])):
+            values = features @ self.kernels[0][member] + self.biases[0][member]
+            for kernel, bias in zip(self.kernels[1:], self.biases[1:], strict=True):
+                silu = values / (1 + np.exp(np.minimum(-values, 700)))
+                values = silu @ kernel[member] + bias[member]
+            lines.append(values[:, 0])
+        return np.stack(lines)
+
+
+@dataclasses.dataclass(frozen=True)
+class Modules:
+    """Trained copies of the user's flax module, with parameters stacked on the first axis."""
+
+    stacked: Any
+
+    def predict(self, features: np.ndarray) -> np.ndarray:
+        """One line of predictions for each copy."""
+        padded = padding.pad(features.astype(np.float32), padding.size_class(len(features)))
+        return np.asarray(_predict(self.stacked, padded), np.float64)[:, : len(features)]
+
+
+@compiling.compiled(small="hot")
+def _predict(stacked: Any, features: jax.Array) -> jax.Array:
+    return jax.vmap(lambda model: model(features).reshape(-1))(stacked)

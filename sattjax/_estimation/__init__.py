@@ -1,0 +1,1 @@
+"""From a study to a result: the core, run on the host or compiled, and labelled."""

@@ -1,0 +1,180 @@
+"""Run a bootstrap for a fit: choose the draw, resume, and count the failures."""
+
+import contextlib
+import dataclasses
+import hashlib
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from .. import _limits
+from .._checks import check_choice, check_count, check_seed
+from .._errors import DataError, warn
+from .._runtime import compiling, devices, memory, padding
+from ..core import Capacity
+from ..core._bootstrap import Urn, fill_urn, pairs_draw, plain_urn, wild_draw
+from ..core._kernels.shortcuts import Shortcuts
+from . import tuning
+from .analysis import Analysis
+from .resuming import Store, identify, resume
+
+_SAVE_EVERY = 1.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """The options that decide the value of a draw."""
+
+    kind: str
+    repeats: int
+    seed: int
+    dtype: str
+
+    @classmethod
+    def checked(cls, analysis: Analysis, kind: Any, repeats: Any, seed: Any, dtype: Any) -> "Job":
+        """Refuse options that are unknown, or that would be ignored."""
+        check_choice("kind", kind, ("pairs", "wild"))
+        with contextlib.suppress(TypeError):
+            dtype = np.dtype(dtype).name
+        check_choice("dtype", dtype, ("float64", "float32"))
+        repeats = check_count("repeats", repeats, 1, _limits.REPEATS)
+        if repeats > 1 and not (kind == "pairs" and analysis.study.settings.splits):
+            raise DataError(
+                "repeats applies only to the pairs bootstrap of a fit that splits the data. "
+                "Leave it out."
+            )
+        return cls(kind, repeats, check_seed(seed), dtype)
+
+
+@dataclasses.dataclass(frozen=True)
+class PairsDraw:
+    """One draw of the pairs bootstrap, as a value that compiled code is cached under."""
+
+    method: str
+    split: str
+    repeats: int
+    capacity: Capacity
+    shortcuts: Shortcuts
+
+    def __call__(self, key: Array, urn: Urn) -> Array:
+        options = self.method, self.split, self.repeats, self.capacity
+        return pairs_draw(key, urn, *options, self.shortcuts).estimate
+
+
+def wild_noise(key: Array, influence: Array) -> Array:
+    """One draw of the wild bootstrap, less the estimate."""
+    return wild_draw(key, influence[0] * 0, influence).estimate
+
+
+def run_bootstrap(
+    analysis: Analysis,
+    job: Job,
+    draws: int,
+    batch_size: int | None,
+    store: Store | None,
+    report: Callable[[int], None],
+) -> np.ndarray:
+    """The first ``draws`` draws, with NaN for each that failed."""
+    compiling.refuse_forked()
+    identity = {}
+    if store or jax.process_count() > 1:
+        identity = identify(analysis.workspace, dataclasses.asdict(job))
+
+    def redraw(workspace: Any, count: int, corrected: bool) -> np.ndarray:
+        draw, data, centre, plan = _set_up(analysis, job, max(count, 1), batch_size)
+        if job.kind == "pairs" and not corrected:
+            data = _urn(workspace.sample, dtype=job.dtype, method=None)
+        pieces = devices.run(draw, data, job.seed, range(count), plan, alone=True)
+        return centre + np.concatenate([np.empty(0), *pieces])
+
+    kept = _resume(store and (lambda: resume(store, analysis, identity, redraw)), identity, draws)
+    estimates, done = np.concatenate([kept[:draws], np.empty(max(draws - len(kept), 0))]), len(kept)
+    store = store if jax.process_index() == 0 else None
+    report(min(done, draws))
+    if done < draws:
+        draw, data, centre, plan = _set_up(analysis, job, draws, batch_size)
+        due = time.monotonic() + _SAVE_EVERY
+        try:
+            for piece in devices.run(draw, data, job.seed, range(done, draws), plan):
+                estimates[done : done + len(piece)] = centre + piece
+                done += len(piece)
+                if store and (start := time.monotonic()) >= due:
+                    store.save(identity, estimates[:done])
+                    due = start + max(_SAVE_EVERY, 5 * (time.monotonic() - start))
+                report(done)
+        finally:
+            if store:
+                store.save(identity, estimates[:done])
+    _check_failures(estimates)
+    estimates.flags.writeable = False
+    return estimates
+
+
+def _set_up(
+    analysis: Analysis, job: Job, draws: int, batch_size: int | None
+) -> tuple[devices.Draw, Any, float, devices.Plan]:
+    workspace, width = analysis.workspace, analysis.study.width
+    size, tied = workspace.size, bool(workspace.sample.tied)
+    if job.kind == "wild":
+        influence = workspace.unit_sums(workspace.store(analysis.result.influence))
+        plan = devices.plan(16 * len(influence), 1e-5 + 2e-9 * len(influence), draws, batch_size)
+        return wild_noise, influence.astype(job.dtype), analysis.result.estimate, plan
+    seconds = 3e-4 + size * job.repeats * (1e-7 + 1e-8 * width + 3e-11 * width**2)
+    plan = devices.plan(memory.pass_bytes(size, width), seconds, draws, batch_size)
+    draw = PairsDraw(
+        workspace.method,
+        workspace.split,
+        job.repeats,
+        tuning.capacity(analysis.study, workspace.split, resampled=True),
+        tuning.draw_shortcuts(analysis.study, tied=tied, batched=plan.lanes > 1),
+    )
+    if job.dtype not in analysis.urns:
+        analysis.urns[job.dtype] = _urn(workspace.sample, dtype=job.dtype, method=workspace.method)
+    return draw, analysis.urns[job.dtype], 0.0, plan
+
+
+@compiling.compiled("dtype", "method")
+def _urn(sample: Any, dtype: str, method: str | None) -> Urn:
+    """Without a method nothing is anchored, as in the draws of format 1."""
+    urn = fill_urn(sample, method) if method else plain_urn(sample._replace(gamma=0 * sample.gamma))
+    # Rounding comes last: centring and whitening in float32 would lose weak directions.
+    rounded: Urn = jax.tree.map(
+        lambda leaf: leaf.astype(dtype) if leaf.dtype == np.float64 else leaf, urn
+    )
+    return rounded
+
+
+def _resume(load: Any, identity: dict[str, Any], draws: int) -> np.ndarray:
+    """The draws already made. The first host reads them, and all agree before any draws."""
+    kept, failure = np.empty(0), None
+    try:
+        if load and jax.process_index() == 0:
+            kept = load()
+    except DataError as error:
+        failure = error
+    mark = int.from_bytes(hashlib.sha256(repr((identity, draws)).encode()).digest()[:7])
+    states = devices.gather(np.array([mark, -1 if failure else len(kept)], np.int64))
+    if failure or states[0, 1] < 0:
+        raise failure or DataError("The first process refused the checkpoint: see its message.")
+    if np.any(states[:, 0] != mark):
+        raise DataError(
+            "The processes hold different data or options. "
+            "Make the same fit and the same bootstrap call in each."
+        )
+    return devices.gather(padding.pad(kept, int(states[0, 1])))[0] if states[0, 1] else kept
+
+
+def _check_failures(estimates: np.ndarray) -> None:
+    failed = int(np.isnan(estimates).sum())
+    problem = (
+        f"{failed:,} of {len(estimates):,} bootstrap draws failed, as a resample or one of its "
+        "folds lacked an arm."
+    )
+    if len(estimates) - failed < 2:
+        raise DataError(f"{problem} Use kind='wild', which does not resample.")
+    if failed:
+        warn(f"{problem} They are left out, which may narrow the interval; kind='wild' has none.")

@@ -1,0 +1,159 @@
+"""Whether the draws in a checkpoint belong to this bootstrap, and may be continued."""
+
+import hashlib
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from .._data.study import Study
+from .._errors import DataError, warn
+from .._formulas.parsing import parse
+from .analysis import Analysis
+from .workspace import Workspace
+
+#: ``redraw(workspace, count, corrected)`` makes the first draws again, here and now.
+Redraw = Callable[[Workspace, int, bool], np.ndarray]
+#: A resample's fold misses so many rows or clusters with a chance of about 1e-17.
+_SPREAD = 120
+
+
+class Kept(NamedTuple):
+    """What a checkpoint holds."""
+
+    identity: dict[str, Any]
+    estimates: np.ndarray
+    #: Made when lost rank gave a coefficient of zero, and incomplete rows were dropped first.
+    uncorrected: bool
+
+
+class Store(Protocol):
+    """Somewhere to keep the draws made so far."""
+
+    def load(self, identity: dict[str, Any]) -> Kept:
+        """What is kept. If nothing is, that is no draws under this identity."""
+
+    def refuse(self, changes: list[str]) -> DataError:
+        """The error for draws that belong to another job."""
+
+    def save(self, identity: dict[str, Any], estimates: np.ndarray) -> None:
+        """Replace what is kept."""
+
+    def keep_copy(self) -> str:
+        """Copy what is kept, and say where to."""
+
+
+def identify(workspace: Workspace, job: dict[str, Any]) -> dict[str, Any]:
+    """What the draws depend on, in a form that is the same on every machine and row order."""
+    study, digest = workspace.study, hashlib.sha256()
+    scored, order = study.scored, workspace.order
+
+    def add(values: np.ndarray, dtype: str = "<f8") -> None:
+        rows = order if len(values) == scored.n else order[order < study.n]
+        digest.update((values[rows].astype(dtype) + 0).tobytes())
+
+    parts = [study.y, scored.margin, scored.treated, scored.weight]
+    parts += [design.values[:, i] for design in (study.x, study.z) for i in design.working]
+    if scored.clusters is not None:
+        parts.append(np.diff(scored.clusters[order], prepend=-1)[np.argsort(order)] != 0)
+    if scored.n > study.n:
+        parts.append(np.arange(scored.n) < study.n)
+    for part in parts:
+        add(part)
+    digest.update(repr((len(study.x.working), len(study.z.working))).encode())
+    settings = study.settings
+    identity = {**job, "method": settings.method, "split": workspace.split, "trim": settings.trim}
+    if job["kind"] == "wild" and workspace.split != "none":
+        # Wild draws are built on the fit's own splits.
+        identity["fit repeats"] = workspace.repeats
+        identity["fit seed"] = settings.seed if scored.folds is None else None
+        if scored.folds is not None:
+            add(scored.folds, "<i4")
+    return {**identity, "data": digest.hexdigest()}
+
+
+def resume(
+    store: Store, analysis: Analysis, identity: dict[str, Any], redraw: Redraw
+) -> np.ndarray:
+    """The kept draws that are right for this bootstrap. Another job's are refused."""
+    kept, workspace = store.load(identity), analysis.workspace
+    changes = [
+        f"{key}={kept.identity.get(key)!r}, not {identity.get(key)!r}"
+        for key in {**identity, **kept.identity}
+        if key != "data" and kept.identity.get(key) != identity.get(key)
+    ]
+    same = kept.identity.get("data") == identity["data"]
+    tolerance = (1e-7 if identity["dtype"] == "float64" else 1e-2) * analysis.result.std_error
+
+    def agree(first: np.ndarray, second: np.ndarray) -> bool:
+        return bool(np.allclose(first, second, rtol=0, atol=tolerance, equal_nan=True))
+
+    def reproduces(corrected: bool) -> bool:
+        head = kept.estimates[:8]
+        return agree(redraw(workspace, len(head), corrected), head)
+
+    # What a formula learns can round differently, which changes the digest and not the draws.
+    if not same and not changes and _learns(analysis.study):
+        same = reproduces(not kept.uncorrected)
+    rows_changed = not same and kept.uncorrected and _rows_changed(analysis.study, kept, identity)
+    if changes or not (same or rows_changed):
+        raise store.refuse(changes + ([] if same or rows_changed else ["other data"]))
+    count = len(kept.estimates)
+    if not count:
+        return kept.estimates
+    if rows_changed:
+        sound = False
+    elif identity["kind"] == "wild":  # These rest on the fit's numbers, which may be stored ones.
+        sound = reproduces(True)
+    elif kept.uncorrected and _may_lose_rank(workspace):
+        sound = agree(redraw(workspace, count, False), redraw(workspace, count, True))
+    else:
+        sound = True
+    if sound:
+        return kept.estimates
+    copy = store.keep_copy()
+    warn(
+        f"The checkpoint's {count:,} draws were made before a correction that changes them (to "
+        "lost rank in a fold, or to rows with gaps; see docs/upgrading.md). A copy is kept as "
+        f"{copy!r}, and they are being drawn again."
+    )
+    store.save(identity, np.empty(0))
+    return np.empty(0)
+
+
+def _learns(study: Study) -> bool:
+    recipes = (study.x.terms, study.z.terms, study.score_terms)
+    outcome = study.settings.outcome not in study.columns and "(" in study.settings.outcome
+    return outcome or any(
+        terms.formula
+        and (terms.state.get("transforms") or parse(terms.formula).untrusted_part(terms.levels))
+        for terms in recipes
+    )
+
+
+def _rows_changed(study: Study, kept: Kept, identity: dict[str, Any]) -> bool:
+    """Whether these are the draws of this job as it was once run, on the complete rows alone."""
+    if any(
+        terms.formula and "exp10(" in terms.formula
+        for terms in (study.x.terms, study.z.terms, study.score_terms)
+    ):
+        return True
+    if not study.omissions.dropped or study.settings.subset is not None:
+        return False
+    if _learns(study):
+        return True  # What was learnt from those rows cannot be told any more.
+    complete = Workspace.of(study.without_score_only_rows())
+    return bool(identify(complete, identity)["data"] == kept.identity.get("data"))
+
+
+def _may_lose_rank(workspace: Workspace) -> bool:
+    """False if every direction of X and Z is spread over many rows or clusters."""
+    rows = workspace.sample.rows
+    for columns, present in ((rows.x, rows.control), (rows.z.T, np.asarray(rows.weight) > 0)):
+        present = np.asarray(present)
+        basis = np.linalg.qr(np.c_[np.ones(present.sum()), np.asarray(columns)[present]])[0]
+        leverage = np.zeros(len(present))
+        leverage[present] = np.sum(basis**2, axis=1)
+        if workspace.unit_sums(leverage).max() > 1 / _SPREAD:
+            return True
+    return False

@@ -1,1 +1,0 @@
-"""Frames in, labelled results out: validation, design matrices and calls to the core."""

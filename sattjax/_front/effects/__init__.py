@@ -1,1 +1,0 @@
-"""Individual effects: Algorithm 2, its learners and its intervals."""

@@ -1,0 +1,37 @@
+"""Keep every core busy with calls of its own."""
+
+import collections
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+import jax
+
+from . import memory
+
+T = TypeVar("T")
+U = TypeVar("U")
+
+
+def workers(bytes_each: int = 0) -> int:
+    """How many calls to keep going at once: one for each core, if the memory allows."""
+    if jax.default_backend() != "cpu":
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(1, min(cores or 1, int(0.8 * memory.available()) // max(bytes_each, 1)))
+
+
+def in_order(function: Callable[[T], U], items: Iterable[T], threads: int) -> Iterator[U]:
+    """``map`` on several threads, holding few results at a time."""
+    pending: collections.deque[Future[U]] = collections.deque()
+    pool = ThreadPoolExecutor(threads, thread_name_prefix="sattjax")
+    try:
+        for item in items:
+            pending.append(pool.submit(function, item))
+            if len(pending) > threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -1,0 +1,173 @@
+"""Whether validated data can support an estimate, and what the user should know if so."""
+
+import numpy as np
+import pandas as pd
+
+from .._data.columns import look_alike
+from .._data.design import correlations, independent
+from .._data.study import Study
+from .._errors import DataError
+from .._phrases import listing, plural
+
+_FEW_UNITS = 20
+
+
+def check_study(study: Study) -> list[str]:
+    """Refuse data that cannot identify the effect. Returns notes on weaker faults."""
+    if not study.z.kept:
+        raise DataError(
+            "The score has no covariates that vary. The method compares rows whose scores differ "
+            "only through covariates, so give covariates or score_covariates that predict it."
+        )
+    _check_sizes(study)
+    _check_folds(study)
+    _check_explained(study)
+    return [
+        *_dropped_columns(study),
+        *_only_treated(study),
+        *_odd_levels(study),
+        *_small_sample(study),
+    ]
+
+
+def _check_sizes(study: Study) -> None:
+    d, p, split = len(study.x.kept), len(study.z.kept), study.settings.splits
+    parts, n_treated = 3 if split else 1, int(study.treated.sum())
+    other = " split='none' and method='smooth' need fewer." if split else ""
+    # Five more than the covariates: four spline terms, and one row to measure the noise.
+    needs = [
+        ("treated rows", n_treated, max(2, parts)),
+        ("controls", study.n - n_treated, max(d + 5, parts * (d + 2))),
+        ("rows", study.n, parts * (p + 2)),
+    ]
+    if study.clusters is not None:
+        needs.append(
+            ("clusters with treated rows", study.count_units(study.treated), max(2, parts))
+        )
+        needs.append(("clusters with controls", study.count_units(~study.treated), max(2, parts)))
+    for what, have, need in needs:
+        if have < need:
+            raise DataError(
+                f"Too few {what}: there are {have:,}, and this fit with "
+                f"{plural(max(d, p), 'covariate column')} needs at least {need:,}. "
+                f"Use more data or fewer covariates.{other}"
+            )
+
+
+def _check_folds(study: Study) -> None:
+    if study.scored.folds is None:
+        return
+    folds = study.scored.folds[: study.n]
+    if study.clusters is not None:
+        broken = int((pd.Series(folds).groupby(study.clusters).nunique() > 1).sum())
+        if broken:
+            raise DataError(
+                f"folds divides {plural(broken, 'cluster')}. Keep each cluster in one fold."
+            )
+    d, p, every = len(study.x.kept), len(study.z.kept), study.settings.split == "crossfit"
+    for fold in range(3):
+        treated = int(np.sum(study.treated & (folds == fold)))
+        controls = int(np.sum(folds == fold)) - treated
+        needs = [
+            ("rows", treated + controls, p + 2, fold == 0),
+            ("controls", controls, d + 2, fold == 1),
+            ("controls", controls, 1, fold == 2),
+            ("treated rows", treated, 1, fold == 2),
+        ]
+        for what, have, need, applies in needs:
+            if (every or applies) and have < need:
+                raise DataError(
+                    f"Fold {fold} has {have} {what} and needs at least {need}. "
+                    "Give folds that each hold both arms, or leave out folds."
+                )
+
+
+def _check_explained(study: Study) -> None:
+    """Catch the score, the treatment or the outcome among the covariates under another name."""
+    roles = np.stack([study.margin, study.treated, study.y]).T
+    for design in (study.x,) if study.x is study.z else (study.x, study.z):
+        matrix, size = correlations(design.values[: study.n], roles), design.values.shape[1]
+        if matrix[-1, -1] == 0:
+            raise DataError(f"The outcome {study.settings.outcome!r} does not vary. Check it.")
+        for j, role in enumerate(("score", "treatment", "outcome"), start=size):
+            copies = [design.terms.names[i] for i in design.kept if abs(matrix[i, j]) > 1 - 1e-12]
+            if copies:
+                raise DataError(
+                    f"The covariate {copies[0]!r} is the {role} under another name, so it would "
+                    "leave nothing to compare. Remove it."
+                )
+            if j not in independent(matrix, [*design.kept, j]):
+                name = f" {study.settings.outcome!r}" * (role == "outcome")
+                raise DataError(
+                    f"The covariates determine the {role}{name} exactly, so there is nothing to "
+                    f"compare. Remove a covariate that the {role} is computed from."
+                )
+
+
+def _dropped_columns(study: Study) -> list[str]:
+    notes = []
+    for option, design in (("covariates", study.x), ("score_covariates", study.z)):
+        single = [name for name, levels in design.terms.levels.items() if len(levels or "..") < 2]
+        again = design is not study.x and design.terms.names == study.x.terms.names
+        if (design.dropped or single) and (
+            option == "covariates" or not (again or design is study.x)
+        ):
+            notes.append(
+                f"Dropped from {option}, as constant or collinear with the other columns: "
+                f"{listing([*design.dropped, *single], 30)}."
+            )
+    return notes
+
+
+def _only_treated(study: Study) -> list[str]:
+    design = study.x
+    if not design.kept:
+        return []
+    among_controls = independent(
+        correlations(design.values.T.compress(~study.treated, axis=1).T), design.kept
+    )
+    names = [design.terms.names[i] for i in design.kept if i not in set(among_controls)]
+    if not names:
+        return []
+    for name, levels in design.terms.levels.items():
+        values = study.columns[name]
+        # Without the first level among the controls, the last dummy is the one found redundant.
+        if levels and isinstance(values, pd.Categorical) and 0 not in values.codes[~study.treated]:
+            last = levels[int(values.codes[~study.treated].max())]
+            names = [n for n in names if not (name in n and n.endswith(f"[T.{last}]"))]
+            names.insert(0, f"{name}[{levels[0]}]")
+    return [
+        f"These covariates or levels vary only among the treated: {listing(names)}. The controls "
+        "cannot tell their influence from the effect, so the estimate may include it. "
+        "Merge such levels, or leave out their rows."
+    ]
+
+
+def _odd_levels(study: Study) -> list[str]:
+    """A slip in typing a label makes a new level, and with it a new dummy."""
+    notes = []
+    for name, levels in {**study.x.terms.levels, **study.z.terms.levels}.items():
+        values = study.columns[name]
+        if not levels or not isinstance(values, pd.Categorical):
+            continue
+        alike = look_alike(levels)
+        lone = values.categories[np.flatnonzero(np.bincount(values.codes) == 1)].tolist()
+        if alike or lone:
+            fault = "that look alike" if alike else "with a single row"
+            notes.append(
+                f"{name!r} has levels {fault}: {listing(alike or lone)}. Each gets its own dummy. "
+                "If they are slips of typing, correct them."
+            )
+    return notes
+
+
+def _small_sample(study: Study) -> list[str]:
+    notes, unit = [], "row" if study.clusters is None else "cluster"
+    for arm, rows in (("treated", study.treated), ("control", ~study.treated)):
+        count = study.count_units(rows)
+        if count < _FEW_UNITS:
+            notes.append(
+                f"There are only {plural(count, f'{arm} {unit}')}. The standard error and the "
+                "interval rest on large samples, and may be too small here."
+            )
+    return notes

@@ -1,0 +1,99 @@
+"""Whether the treated rows have controls with residuals like theirs."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._data.study import Study
+from .._errors import DataError
+
+#: Warn if more than this share of the treated lie outside the controls' range...
+_OUTSIDE = 0.04
+#: ...and more than a sample with full overlap would leave there: this many controls' worth.
+_CHANCE = 30
+#: Or if the estimated bias is this many standard errors, which cuts 95% coverage to 92%.
+_BIAS = 0.5
+#: Or if trimming removed this share of the treated.
+_TRIMMED = 0.25
+#: A level with fewer controls than this is rare: a fold could well lack it.
+_RARE = 15
+
+
+class Overlap(NamedTuple):
+    """How the residuals of the two arms lie."""
+
+    #: The weighted share of the counted treated rows outside the controls' range.
+    outside: float
+    r_squared: float
+    #: The weighted share of the treated that trimming removed.
+    trimmed: float
+
+
+def measure(study: Study, residual: np.ndarray, counted: np.ndarray) -> Overlap:
+    """Measure the overlap, and refuse data that have none."""
+    every, margin = study.scored.weight, study.scored.margin
+    centred = margin - np.average(margin, weights=every)
+    r_squared = float(1 - (every @ residual**2) / (every @ centred**2))
+    weight, residual = study.weight, residual[: study.n]
+    controls = residual[~study.treated]
+    slack = 1e-12 * np.ptp(residual)
+    outside = (residual < controls.min() - slack) | (residual > controls.max() + slack)
+    if outside[counted].all():
+        raise DataError(
+            "No treated row has a residual within the range of the controls': the covariates do "
+            f"not explain the score (R² = {r_squared:.3f}). Add score_covariates that predict it, "
+            "or use a regression discontinuity estimate at the cutoff."
+        )
+    kept = weight[counted].sum()
+    trimmed = float(1 - kept / weight[study.treated].sum())
+    return Overlap(float(weight[counted & outside].sum() / kept), r_squared, trimmed)
+
+
+def judge(study: Study, overlap: Overlap, bias: float, std_error: float) -> str | None:
+    """The warning, if the overlap is weak."""
+    settings, findings = study.settings, []
+    chance = min(_CHANCE / np.sum(~study.treated), 0.25)
+    if overlap.outside > max(_OUTSIDE, chance):
+        findings.append(
+            f"{overlap.outside:.1%} of the treated have a residual outside the range of the "
+            "controls', so they have no comparable control"
+        )
+    if abs(bias) > _BIAS * std_error and abs(bias) > 1e-6 * study.y.std():
+        findings.append(
+            f"imperfect matches bias the estimate by about {bias:+.3g}, beside a standard error "
+            f"of {std_error:.3g}"
+        )
+    biased = bool(findings)
+    if overlap.trimmed > _TRIMMED:
+        findings.append(
+            f"trim={settings.trim:g} removed {overlap.trimmed:.1%} of the treated, so the estimate "
+            "describes only the rest"
+        )
+    if not findings:
+        return None
+    remedies = [f"add score_covariates that explain the score (R² is {overlap.r_squared:.2f})"]
+    if not settings.trim and overlap.outside < 0.5:
+        remedies.append("set trim=0.01 to keep only the treated with comparable controls")
+    if not biased:
+        risk = "The effect on all the treated may be quite different."
+    elif settings.method == "matching":
+        risk = "The estimate may be biased and its interval too narrow."
+        remedies.append("compare with method='smooth'")
+        if _has_rare_level(study):
+            remedies.append("merge rare levels, which a fold's controls may lack")
+    else:
+        risk = "For those rows the estimate rests on extending the controls' trend as a line."
+    return (
+        f"Weak overlap: {'; and '.join(findings)}. {risk} See plot_overlap(). "
+        f"What to try: {'; '.join(remedies)}."
+    )
+
+
+def _has_rare_level(study: Study) -> bool:
+    columns = (study.columns[name] for name in study.x.terms.levels)
+    return any(
+        values[~study.treated].value_counts().min() < _RARE
+        for values in columns
+        if isinstance(values, pd.Categorical)
+    )

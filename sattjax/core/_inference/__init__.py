@@ -1,0 +1,1 @@
+"""From outcome weights to standard errors and intervals."""

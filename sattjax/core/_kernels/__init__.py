@@ -1,0 +1,1 @@
+"""Fast primitives, for JAX arrays and NumPy ones. Nothing here knows any statistics."""

@@ -1,0 +1,1 @@
+"""The methods, one file and one entry each."""

@@ -1,0 +1,1 @@
+"""Regressions on covariates and a spline of the residual."""

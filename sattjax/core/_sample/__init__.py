@@ -1,0 +1,1 @@
+"""Prepared rows, their score regression and their folds."""

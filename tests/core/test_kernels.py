@@ -1,0 +1,137 @@
+"""The speed tricks, each against the plain code that it replaces."""
+
+import jax
+import jax.extend
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays as numpy_arrays
+
+from sattjax import core
+from sattjax.core._kernels import blocks, buckets, indexing, linalg, sorting, words
+from sattjax.core._sample import folds
+
+from helpers import arrays, assert_rate, quick_jit
+
+KEY = jax.random.key(3)
+
+
+@given(numpy_arrays(bool, 100))
+def test_nearest_flags(flags):
+    before, after = jax.jit(indexing.nearest_flags)(flags)
+    places = np.flatnonzero(flags)
+    assert before.tolist() == [max(places[places <= i], default=-1) for i in range(100)]
+    assert after.tolist() == [min(places[places > i], default=100) for i in range(100)]
+
+
+@pytest.mark.parametrize("wide", [False, True])
+@given(keys=numpy_arrays(np.int32, 50, elements=st.integers(0, 2**31 - 1)))
+def test_sort_is_stable(wide, keys):
+    with jax.enable_x64(wide):
+        _, order = jax.jit(sorting.sort_keys)(keys)
+    np.testing.assert_array_equal(order, np.argsort(keys, kind="stable"))
+
+
+@pytest.mark.parametrize("guess", ["good", "coarse", "random", "one bucket", "one word", "nan"])
+@given(seed=st.integers(0, 2**32 - 1), share=st.floats(0, 1), distinct=st.integers(1, 2000))
+def test_bucket_sort_is_right_whatever_the_guess(guess, seed, share, distinct):
+    rng = np.random.default_rng(seed)
+    keys, present = rng.choice(rng.integers(2**60, size=distinct), 700), rng.random(700) < share
+    exact = keys / 2**60
+    place = {
+        "good": exact,
+        "coarse": np.round(exact * 40) / 40,
+        "random": rng.uniform(-0.01, 1.01, 700),
+        "one bucket": np.full(700, 0.5),
+        "one word": exact / 352,
+        "nan": np.full(700, np.nan),
+    }[guess]
+    with jax.enable_x64(True):
+        found = jax.jit(buckets.bucket_sort, static_argnums=3)(keys, place, present, 2**61)
+    np.testing.assert_array_equal(found, np.sort(np.where(present, keys, 2**61)))
+
+
+@pytest.mark.parametrize("k", [1, 6, 30])
+def test_line_products(k, x64):
+    lines = np.random.default_rng(k).normal(size=(k, 50))
+    np.testing.assert_allclose(jax.jit(linalg.line_products)(lines), lines @ lines.T, atol=1e-12)
+
+
+@pytest.mark.parametrize("weak", [1, 1e-3, 1e-7, 0])
+def test_the_quick_inverse_gives_way_where_rank_is_lost(weak, x64):
+    rng = np.random.default_rng(0)
+    columns = rng.normal(size=(50, 4)) * [1, 1, 1, weak] @ np.linalg.qr(rng.normal(size=(4, 4)))[0]
+    matrix = columns.T @ columns
+    found = jax.jit(linalg.invert, static_argnums=3)(matrix, np.ones(4), 50.0, True)
+    np.testing.assert_allclose(found, np.linalg.pinv(matrix, rtol=1e-11), rtol=1e-7)
+
+
+def test_random_words_are_threefry():
+    position = jnp.arange(64, dtype=jnp.uint32)
+    counts = jnp.concatenate([jnp.zeros_like(position), position])
+    expected = jax.extend.random.threefry_2x32(jax.random.key_data(KEY), counts)
+    np.testing.assert_array_equal(jnp.concatenate(words.random_words(KEY, position)), expected)
+
+
+@given(st.integers(0, 2**32 - 1), st.integers(1, 2**31 - 1))
+def test_below(word, bound):
+    assert int(words.below(jnp.uint32(word), jnp.int32(bound))) == word * bound >> 32
+
+
+def test_a_resample_is_multinomial():
+    strata, slots = jnp.array([6, 8, 19, 20]), jnp.arange(24)
+    keys = core.draw_keys(KEY, jnp.arange(4000))
+    drawn = np.asarray(jax.jit(jax.vmap(lambda key: folds.resample(key, strata, slots)[0]))(keys))
+    assert (drawn[:, 20:] == -1).all()
+    for unit in (0, 5, 6, 7, 8, 19):
+        assert_rate(drawn[:, :20] == unit, 1 / 20)
+    # The size of an arm varies, as in a plain resample.
+    assert (drawn[:, :20] < 6).sum(axis=1).var() == pytest.approx(20 * 0.3 * 0.7, rel=0.08)
+
+
+def test_a_sorted_resample_is_multinomial_too(x64):
+    slots, keys = folds.deal(64, 3), core.draw_keys(KEY, jnp.arange(4000))
+    drawn = np.asarray(
+        jax.jit(jax.vmap(lambda k: folds.resample_sorted(k, jnp.int32(60), slots)))(keys)
+    )
+    assert (drawn[:, :, 20:] == -1).all() and (np.diff(drawn[:, :, :20]) >= 0).all()
+    for unit in (0, 30, 59):
+        assert_rate(drawn[:, :, :20] == unit, 1 / 60)
+    assert (drawn[:, :, :20] < 18).sum(axis=(1, 2)).var() == pytest.approx(60 * 0.3 * 0.7, rel=0.08)
+
+
+@pytest.mark.parametrize("in_threes", [False, True])
+def test_folds_partition_the_rows_and_share_each_arm(in_threes):
+    strata = jnp.array([42, 42, 48, 48])
+
+    def deal(key):
+        if in_threes:
+            return folds.deal_in_threes(key, strata, 64)
+        return folds.shuffle_and_deal(key, strata, 64, 3)
+
+    splits = np.asarray(jax.jit(jax.vmap(deal))(core.draw_keys(KEY, jnp.arange(2000))))
+    assert all(sorted(split[split >= 0]) == list(range(48)) for split in splits)
+    assert ((splits >= 42).sum(axis=2) == 2).all()
+    assert_rate((splits[:, 1] == 7).any(axis=1), 1 / 3)
+
+
+def test_folds_keep_clusters_together(data):
+    cluster = np.random.default_rng(0).integers(0, 40, 900)
+
+    @quick_jit
+    def split():
+        sample = core.prepare(*arrays(data), clusters=cluster, n_clusters=64)
+        return sample.order, folds.random_folds(KEY, sample, 3, core.Capacity()).rows
+
+    order, folds = map(np.asarray, split())
+    members = [order[fold[fold >= 0]] for fold in folds]
+    assert sorted(np.concatenate(members)) == list(range(900))
+    assert sum(len(set(cluster[rows])) for rows in members) == 40
+
+
+def test_blocks_cover_every_row_once():
+    values = jnp.arange(40_001)
+    np.testing.assert_array_equal(blocks.map_rows(lambda v: 2 * v, values), 2 * values)
+    assert blocks.fold_rows(lambda total, v: total + v.sum(), 0, values) == values.sum()

@@ -1,0 +1,125 @@
+"""Several devices and processes, on the CPU, and lowering for CUDA. No GPU is used."""
+
+import json
+import re
+import socket
+
+import jax
+import numpy as np
+import pytest
+
+from sattjax import core
+from sattjax._estimation import bootstrap
+from sattjax._runtime import devices
+from sattjax.core._bootstrap import fill_urn
+from sattjax.core._kernels.shortcuts import Shortcuts
+
+from helpers import arrays, finish, start_python
+
+DRAW = """
+import json, helpers, sattjax as sj
+result = helpers.fit(sj.simulate(900, "paper", 1))
+pairs = result.bootstrap(37, batch_size=3, checkpoint=path).estimates.tolist()
+wild = result.bootstrap(37, "wild").estimates.tolist()
+print(json.dumps([jax.device_count(), pairs, wild]))
+"""
+
+
+def check(base, output, count):
+    found, pairs, wild = json.loads(output.splitlines()[-1])
+    assert found == count
+    np.testing.assert_array_equal(pairs, base.bootstrap(37).estimates)
+    np.testing.assert_array_equal(wild, base.bootstrap(37, "wild").estimates)
+
+
+def test_four_devices_and_jax_settings_left_alone(base):
+    code = "import jax\njax.config.update('jax_num_cpu_devices', 4)\n"
+    code += f"path, before = None, dict(jax.config.values)\n{DRAW}"
+    code += "assert all(jax.config.values[name] == value for name, value in before.items())\n"
+    code += "assert jax.numpy.ones(1).dtype == 'float32'"
+    check(base, finish(start_python(code, JAX_PLATFORMS="cpu")), 4)
+
+
+def test_two_processes_on_loopback_resume_one_checkpoint(base, tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    base.bootstrap(10, checkpoint=tmp_path / "draws")
+    code = f"""
+import sys, jax
+address, rank, path = sys.argv[1:]
+jax.distributed.initialize(
+    address, 2, int(rank), coordinator_bind_address=address, cluster_detection_method="deactivate"
+)
+{DRAW}"""
+    pair = [
+        start_python(code, address, rank, tmp_path / "draws", JAX_PLATFORMS="cpu")
+        for rank in (0, 1)
+    ]
+    try:
+        for process in pair:
+            check(base, finish(process), 2)
+    finally:
+        for process in pair:
+            process.kill()
+
+
+def check_cuda(function, *args, sorts=True):
+    text = jax.export.export(jax.jit(function), platforms=["cuda"])(*args).mlir_module()
+    assert "callback" not in text and "lapack" not in text
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
+    found = re.findall(
+        r'"stablehlo\.sort"\((.*?)\) <\{dimension = (\d+)(.*?)\}\) : \((.*?)\) ->', text, re.S
+    )
+    assert bool(found) == bool(products) == sorts
+    for operands, axis, comparison, types in found:
+        # A radix sort needs one integer key, at most a 32-bit payload, and the last axis.
+        key, *payload = re.findall(r"tensor<(.*?)>", types)
+        assert len(operands.split(",")) <= 2 and all(kind.endswith("xi32") for kind in payload)
+        assert re.search(r"xu?i(32|64)$", key) and int(axis) == key.count("x") - 1
+        assert comparison.count("stablehlo.compare") == 1
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("method", ["matching", "smooth", "constant"])
+def test_the_fit_and_the_pairs_bootstrap_lower_for_cuda(data, method, dtype):
+    with jax.enable_x64(dtype == np.float64):
+        columns, key = [a.astype(dtype) for a in arrays(data)], jax.random.key(0)
+        clusters = np.arange(900) % 50 if dtype == np.float32 else None
+
+        def both(*columns):
+            sample = core.prepare(*columns, clusters=clusters, trim=0.01)
+            draws = core.pairs_bootstrap(
+                core.draw_keys(key, np.arange(8)), sample, method, repeats=2
+            )
+            return core.estimate_att(key, *columns, method=method, clusters=clusters)[:4], draws[:]
+
+        check_cuda(both, *columns)
+
+
+def test_the_sharded_loops_lower_for_cuda(x64):
+    mesh = jax.sharding.Mesh(np.array(jax.local_devices()[:1]), ("draws",))
+    n, rest = 200_000, (np.zeros(2, np.uint32), np.zeros(1, np.int32), np.int32(1))
+    shapes = [jax.ShapeDtypeStruct(shape, float) for shape in [(n,), (n, 3), (n, 4), (n,)]]
+    urn = jax.eval_shape(lambda *columns: fill_urn(core.prepare(*columns), "matching"), *shapes)
+    draw = bootstrap.PairsDraw("matching", "crossfit", 1, core.Capacity(), Shortcuts(plain=True))
+    check_cuda(devices.sharded(draw, 16, mesh).__wrapped__, urn, *rest)
+    check_cuda(
+        devices.sharded(bootstrap.wild_noise, 16, mesh).__wrapped__, shapes[0], *rest, sorts=False
+    )
+
+
+def test_a_forked_worker_is_refused_at_once():
+    code = """
+import multiprocessing, helpers, sattjax as sj
+def work(seed):
+    try:
+        return helpers.fit(sj.simulate(900, seed=seed), method="smooth").estimate
+    except sj.DataError as error:
+        return str(error)
+work(0)
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    print(pool.apply_async(work, [1]).get(60))
+"""
+    assert re.search("forked.*spawn.*joblib", finish(start_python(code)))

@@ -9,9 +9,11 @@ from ._data.settings import Settings
 from ._estimation.analysis import Analysis, analyse
 from ._results.effect_model import EffectModel
 from ._results.fit import Fit
+from ._results.working import working
 from ._storage import saving
 
 
+@working("fitting")
 def fit(
     data: Any,
     outcome: str,

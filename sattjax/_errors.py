@@ -1,5 +1,6 @@
 """The errors and warnings that users see."""
 
+import contextlib
 import inspect
 import os
 import warnings
@@ -20,6 +21,6 @@ class OverlapWarning(UserWarning):
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Issue a warning that points at the caller's line, outside this package."""
     frame, level, package = inspect.currentframe(), 1, os.path.dirname(__file__) + os.sep
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    while frame is not None and frame.f_code.co_filename.startswith((package, contextlib.__file__)):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -25,12 +25,11 @@ settings.load_profile("quick")
 
 
 def pytest_configure(config):
-    """Most of the suite's time is compilation, so its processes share a cache for one run."""
+    """The suite's processes share compiled code for one run, and leave the user's cache alone."""
     if not hasattr(config, "workerinput"):
         folder = tempfile.TemporaryDirectory(prefix="sattjax-tests-")
         config.add_cleanup(folder.cleanup)
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
-        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"
+        os.environ["SATTJAX_CACHE"] = folder.name
 
 
 @pytest.fixture

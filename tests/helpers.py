@@ -1,5 +1,6 @@
 """Shorthand shared by the tests."""
 
+import functools
 import itertools
 import os
 import random
@@ -16,7 +17,6 @@ import pandas as pd
 import pytest
 
 import sattjax as sj
-from sattjax._runtime import compiling
 
 FORMAT_1 = Path(__file__).parent / "data" / "format1"
 X = ["x1", "x2", "x3"]
@@ -71,9 +71,19 @@ def fuzz_rounds(short):
         yield random.Random(seed)
 
 
-def quick_jit(function):
+@functools.cache
+def _quick_options():
+    options = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda x: x, compiler_options=options)(1)
+    except Exception:  # This version of XLA has only the newer emitters.
+        del options["xla_cpu_use_fusion_emitters"]
+    return options
+
+
+def quick_jit(function, **options):
     """For checks that run once, where optimising the code would take longer than running it."""
-    return jax.jit(function, compiler_options=compiling.compiler_options("quick"))
+    return jax.jit(function, compiler_options=_quick_options(), **options)
 
 
 def assert_same(a, b, tolerance=1e-9):

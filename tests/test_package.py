@@ -84,3 +84,12 @@ def test_every_public_name_is_in_the_reference():
         names |= {member for member in [*vars(kind), *fields] if not member.startswith("_")}
     assert names - words == set()
     assert all(value.__doc__ for value in public.values())
+
+
+def test_at_most_three_files_ask_which_method_is_running():
+    def asks(node):
+        tests = isinstance(node, ast.Compare | ast.MatchValue)
+        named = (part.value for part in ast.walk(node) if isinstance(part, ast.Constant))
+        return tests and not {"matching", "smooth", "constant"}.isdisjoint(named)
+
+    assert len([name for name, tree in MODULES.items() if any(map(asks, ast.walk(tree)))]) <= 3

@@ -12,6 +12,7 @@ from .. import fit as fit_data
 from .._checks import check_alpha
 from .._display.escapes import plain
 from .._errors import warn
+from ..core._stages import METHODS
 from . import outputs
 
 _MODEL = (
@@ -93,7 +94,9 @@ def fit(options: argparse.Namespace, messages: list[str]) -> None:
         if options.save_effects:
             model.save(options.save_effects)
     if options.plots:
-        outputs.write_plots(result, boot, options.method != "constant", alpha, options.plots)
+        outputs.write_plots(
+            result, boot, METHODS[options.method or "matching"].varies, alpha, options.plots
+        )
     if options.json:
         _print_json({**report, "warnings": messages})
 

@@ -12,6 +12,7 @@ import pandas as pd
 from .. import _limits
 from .._checks import check_choice, check_count, check_seed
 from .._errors import DataError
+from ..core._stages import METHODS, ROTATIONS
 from .dates import is_date
 
 RULES = (">=", ">", "<=", "<")
@@ -42,8 +43,8 @@ class Settings:
     def checked(cls, *, has_folds: bool, **given: Any) -> "Settings":
         """Refuse options that are unknown, or that would be ignored."""
         check_choice("treated", given["treated"], RULES)
-        check_choice("method", given["method"], ("matching", "smooth", "constant"))
-        check_choice("split", given["split"], ("crossfit", "single", "none"))
+        check_choice("method", given["method"], METHODS)
+        check_choice("split", given["split"], ROTATIONS)
         given["seed"] = check_seed(given["seed"])
         if given["repeats"] is not None:
             given["repeats"] = check_count("repeats", given["repeats"], 1, _limits.REPEATS)
@@ -70,7 +71,7 @@ class Settings:
     @property
     def splits(self) -> bool:
         """Whether the rows are split into folds."""
-        return self.method == "matching" and self.split != "none"
+        return METHODS[self.method].splits and self.split != "none"
 
     @property
     def rule(self) -> str:
@@ -80,7 +81,7 @@ class Settings:
 
     def _check_splitting(self, has_folds: bool) -> None:
         repeated = self.repeats not in (None, 1)
-        if self.method != "matching" and (has_folds or repeated or self.split == "single"):
+        if not METHODS[self.method].splits and (has_folds or repeated or self.split == "single"):
             raise DataError(
                 f"method={self.method!r} does not split the data. "
                 "Leave out split, repeats and folds, or use method='matching'."

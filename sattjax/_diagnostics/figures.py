@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 
 from .._estimation.analysis import Analysis
-from .._runtime.compiling import compiled
 from .._screening import overlap
 from .._screening.bunching import bunching
-from ..core._matching.tallies import weighted_distances
+from ..core._stages import MATCHING, tallies
 
 _LABELS = {
     "score_r2": "R² of the score on its covariates",
@@ -82,9 +81,12 @@ def diagnose(analysis: Analysis) -> Diagnostics:
     """Compute every figure."""
     study, result, workspace = analysis.study, analysis.result, analysis.workspace
     spread = overlap.measure(study, result.residual, result.counted)
-    matching, matched = workspace.method == "matching", ~np.isnan(result.difference)
+    matching, matched = workspace.method.splits, ~np.isnan(result.difference)
     share = result.match_weight if matching else study.weight / study.weight[matched].sum()
-    gaps = workspace.restore(workspace.mean_by_row(_distances))[matched] / share[matched]
+    (distances,), _, _ = workspace.splits.mean(
+        tallies.weighted_distances, MATCHING.urn(workspace.model)
+    )
+    gaps = workspace.restore(distances)[matched] / share[matched]
     median, high, largest = np.quantile(gaps / result.residual.std(), [0.5, 0.95, 1])
     controls, splits = -result.match_weight[~study.treated], result.split_estimates
     split_sd = float(splits.std(ddof=1)) if len(splits) > 1 else math.nan
@@ -104,6 +106,3 @@ def diagnose(analysis: Analysis) -> Diagnostics:
         *bunching(scored.margin, scored.treated, scored.weight, scored.clusters),
         tuple(note for note in [analysis.overlap_note, *analysis.notes] if note),
     )
-
-
-_distances = compiled("capacity")(weighted_distances)

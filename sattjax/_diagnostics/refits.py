@@ -7,6 +7,8 @@ from .._checks import check_count
 from .._errors import DataError
 from .._estimation.analysis import Analysis
 from .._estimation.contrasts import Contrast
+from .._estimation.workspace import Workspace
+from ..core._stages import CONSTANT, Measured
 
 
 def placebo(analysis: Analysis) -> Contrast:
@@ -29,42 +31,40 @@ def placebo(analysis: Analysis) -> Contrast:
             f"{'ones' if study.clusters is None else 'clusters'} above it; there are "
             f"{below.sum():,} and {study.count_units(above):,}. Use more data or fewer covariates."
         )
-    weight = np.asarray(workspace.sample.rows.weight)
-    false = workspace.with_rows(
-        control=workspace.store(below), target=weight * workspace.store(above)
-    )
-    mean = false.estimated.mean
-    found = false.infer(mean.outcome_weight, mean.match_weight)
-    return Contrast(
-        "placebo", float(mean.estimate), float(found.std_error), float(found.degrees_of_freedom)
-    )
+    target = workspace.sample.rows.weight * workspace.store(above)
+    false = workspace.sample.with_rows(control=workspace.store(below), target=target)
+    return _contrast("placebo", workspace, workspace.with_sample(false).measure())
 
 
 def compare_constant(analysis: Analysis) -> Contrast:
     """The ATT less the homogeneous-effect estimate, with the error of their difference."""
     workspace, result = analysis.workspace, analysis.result
-    if workspace.method == "constant":
+    if not workspace.method.varies:
         raise DataError(
             "This fit is the constant estimate. Call compare_constant on a fit with "
             "method='matching' or method='smooth'."
         )
-    other = workspace.with_rows("constant")
-    mean = other.estimated.mean
-    influence = workspace.store(result.influence) - other.infer(mean.outcome_weight).influence
-    gap = workspace.store(result.outcome_weight) - mean.outcome_weight
-    return Contrast(
-        "ATT - constant",
-        result.estimate - float(mean.estimate),
-        float(np.linalg.norm(workspace.unit_sums(influence))),
-        float(workspace.infer(gap).degrees_of_freedom),
+    other = workspace.with_sample(workspace.sample, CONSTANT).measure()
+    gap = Measured(
+        result.estimate - other.estimate,
+        workspace.padded(result.influence) - other.influence,
+        workspace.padded(result.outcome_weight) - other.outcome_weight,
     )
+    return _contrast("ATT - constant", workspace, gap)
+
+
+def _contrast(term: str, workspace: Workspace, found: Measured) -> Contrast:
+    error, freedom = (
+        workspace.units.std_error(found.influence),
+        workspace.units.freedom(found.outcome_weight),
+    )
+    return Contrast(term, float(found.estimate), float(error), float(freedom))
 
 
 def most_influential(analysis: Analysis, k: int) -> pd.DataFrame:
     """Screen rows by influence, then refit without each in turn, keeping the folds."""
     workspace, study, result = analysis.workspace, analysis.study, analysis.result
     k = min(check_count("k", k, 1, 1000), study.n)
-    rows = workspace.sample.rows
     used = np.flatnonzero(workspace.order < study.n)
     size = np.abs(workspace.store(result.influence))[used]
     # A control's match passes to its neighbour, so weight matters even where the error is small.
@@ -72,18 +72,11 @@ def most_influential(analysis: Analysis, k: int) -> pd.DataFrame:
     places = used[np.union1d(np.argsort(-size)[: 2 * k + 5], np.argsort(-heavy)[: k // 2 + 2])]
 
     def without(place: int) -> float:
-        keep = np.arange(workspace.size) != place
-        smaller = workspace.with_rows(
-            **{
-                name: np.asarray(getattr(rows, name)) * keep
-                for name in ("weight", "target", "control")
-            }
-        )
+        smaller = workspace.sample.reweighted(np.arange(workspace.size) != place)
         try:
-            run = smaller.match() if smaller.method == "matching" else smaller.estimated
+            return float(workspace.with_sample(smaller).weigh().outcome_weight[0] @ smaller.rows.y)
         except DataError as error:
             raise DataError(f"The data are too few to refit without a row. {error}") from None
-        return float(run.mean.estimate)
 
     refitted, chosen = np.array([without(place) for place in places]), workspace.order[places]
     table = pd.DataFrame(

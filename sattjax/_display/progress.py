@@ -1,29 +1,82 @@
-"""A progress bar on standard error, for runs long enough to need one."""
+"""Signs of life on standard error, for calls long enough to need one."""
 
 import contextlib
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
 _LONG = 2.0
+_TICK = 1.0
+_CURRENT = threading.local()
+
+
+def _is_watched() -> bool:
+    """Whether someone is waiting at a terminal or in a notebook."""
+    try:
+        return "ipykernel" in sys.modules or sys.stderr.isatty()
+    except (AttributeError, ValueError):  # There is none, or it is closed.
+        return False
+
+
+@contextlib.contextmanager
+def _ticking(tick: Callable[[], None]) -> Iterator[None]:
+    """Call ``tick`` from another thread once the wait is long, unless an outer call does."""
+    if getattr(_CURRENT, "busy", False):
+        yield
+        return
+    done = threading.Event()
+
+    def run() -> None:
+        wait = _LONG
+        while not done.wait(wait):
+            wait = _TICK
+            with contextlib.suppress(OSError, ValueError):
+                tick()
+
+    thread = threading.Thread(target=run, name="sattjax-progress", daemon=True)
+    _CURRENT.busy = True
+    thread.start()
+    try:
+        yield
+    finally:
+        _CURRENT.busy = False
+        done.set()
+        thread.join()
+
+
+@contextlib.contextmanager
+def sign_of_life(doing: str) -> Iterator[None]:
+    """Count the seconds of a long, watched call on one line, and clear it at the end."""
+    start, width = time.monotonic(), 0
+
+    def tick() -> None:
+        nonlocal width
+        line = f"sattjax: {doing}, {time.monotonic() - start:.0f} s"
+        width = len(line)
+        print(f"{line}\r", end="", file=sys.stderr, flush=True)
+
+    try:
+        with _ticking(tick) if _is_watched() else contextlib.nullcontext():
+            yield
+    finally:
+        if width:
+            print(f"{' ' * width}\r", end="", file=sys.stderr, flush=True)
 
 
 @contextlib.contextmanager
 def progress_bar(total: int, show: bool | None) -> Iterator[Callable[[int], None]]:
     """Yield a function that takes the draws done. ``show=None`` waits to see if the run is long.
 
-    Where standard error is a file, as in a batch job, a line is written for each tenth.
+    Where standard error is a file or a notebook, a line is written for each tenth.
     """
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    start, tenths = time.monotonic(), -1
+    watched, lock = _is_watched(), threading.Lock()
+    visible, done, tenths = bool(show), 0, -1
     bar: Any = None
 
-    def report(done: int) -> None:
+    def draw() -> None:
         nonlocal bar, tenths
-        long = time.monotonic() - start > _LONG and done < total
-        if show is False or (show is None and bar is None and not (watched and long)):
-            return
         if not watched or "ipykernel" in sys.modules:
             if 10 * done // total > tenths:
                 tenths = 10 * done // total
@@ -34,7 +87,15 @@ def progress_bar(total: int, show: bool | None) -> Iterator[Callable[[int], None
             bar.add_task("Bootstrap", total=total, completed=done)
         bar.update(bar.task_ids[0], completed=done)
 
-    with contextlib.ExitStack() as stack:
+    def report(count: int | None = None) -> None:
+        nonlocal done, visible
+        with lock:
+            done, visible = done if count is None else count, visible or count is None
+            if visible:
+                draw()
+
+    waiting = _ticking(report) if show is None and watched else contextlib.nullcontext()
+    with contextlib.ExitStack() as stack, waiting:
         yield report
 
 

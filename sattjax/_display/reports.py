@@ -7,13 +7,8 @@ from .._estimation.analysis import Analysis
 from .._estimation.bootstrap import Job
 from .._phrases import plural
 from .._screening.selection import dropped_shares
+from ..core._stages import METHODS
 from .summary import Summary
-
-_METHODS = {
-    "matching": "differencing and matching",
-    "smooth": "spline control function",
-    "constant": "homogeneous effect",
-}
 
 
 def figures(
@@ -63,7 +58,7 @@ def summarise_fit(analysis: Analysis, alpha: float) -> Summary:
         else f"{study.n_clusters:,} clusters of {settings.cluster}"
     )
     facts += [
-        ("Method", _METHODS[settings.method] + _splitting(analysis)),
+        ("Method", METHODS[settings.method].title + _splitting(analysis)),
         ("Standard error", f"{errors}; t with {result.degrees_of_freedom:,.0f} degrees of freedom"),
     ]
     notes = [f"Warning: {note}" for note in [analysis.overlap_note, *analysis.notes] if note]
@@ -80,7 +75,7 @@ def summarise_fit(analysis: Analysis, alpha: float) -> Summary:
             )
     what = (
         "Constant effect"
-        if settings.method == "constant"
+        if not METHODS[settings.method].varies
         else "Average effect on the treated (ATT)"
     )
     headline = figures(result.estimate, result.std_error, found.confint(alpha), alpha)
@@ -94,7 +89,7 @@ def _names(names: list[str]) -> str:
 
 def _splitting(analysis: Analysis) -> str:
     study, count = analysis.study, len(analysis.result.split_estimates)
-    if study.settings.method != "matching":
+    if not METHODS[study.settings.method].splits:
         return ""
     if study.settings.split == "none":
         return ", unsplit"
@@ -120,7 +115,7 @@ def describe_bootstrap(analysis: Analysis, job: Job) -> tuple[list[tuple[str, st
             f"{result.std_error:.3g}. "
             "Raise repeats, or use kind='wild', to describe the averaged estimate."
         )
-    if job.kind == "pairs" and study.settings.method == "matching" and not study.settings.splits:
+    if job.kind == "pairs" and METHODS[study.settings.method].splits and not study.settings.splits:
         notes.append("Without splitting, the pairs bootstrap overstates matching's variance.")
     if result.degrees_of_freedom < 30:
         notes.append(

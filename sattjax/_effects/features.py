@@ -13,6 +13,7 @@ from .._data.table import Table
 from .._data.terms import Columns, Terms
 from .._errors import DataError, warn
 from .._estimation.analysis import Analysis
+from ..core._stages import Units
 
 RESIDUAL = "residual"
 
@@ -37,8 +38,8 @@ class ScoreModel:
         """From a fit."""
         study, workspace = analysis.study, analysis.workspace
         model, z = workspace.model, workspace.centred_z()
-        to_raw = np.asarray(workspace.sample.z_basis.matrix)
-        sums = np.stack([workspace.unit_sums(column * model.score_noise) for column in z.T], 1)
+        to_raw = workspace.sample.z_basis.matrix
+        sums = Units.stored(workspace.sample).sums(z * model.score_noise).T
         root: Any = np.linalg.qr(sums @ model.score.inverse, mode="r")
         return cls(
             study.score_terms,

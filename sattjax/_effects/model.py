@@ -15,6 +15,7 @@ from .._estimation.analysis import Analysis
 from .._estimation.contrasts import critical_value
 from .._estimation.groups import require_varying_effect
 from .._phrases import listing, plural, suggest
+from .._runtime import host
 from .features import RESIDUAL, Features
 from .learner import LOTS, Ensemble, Learner, Training
 from .noise import draw_errors
@@ -156,6 +157,7 @@ def learn_effects(
     fitted, held_out = method.fit(training, target)
 
     @functools.cache
+    @host.scope()
     def refits() -> Ensemble:
         own = workspace.model.error[places] - centre - scale * held_out
         errors = draw_errors(analysis, places, own, method.draws, seed)

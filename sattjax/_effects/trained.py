@@ -62,6 +62,6 @@ class Modules:
         return np.asarray(_predict(self.stacked, padded), np.float64)[:, : len(features)]
 
 
-@compiling.compiled(small="hot")
+@compiling.Program
 def _predict(stacked: Any, features: jax.Array) -> jax.Array:
     return jax.vmap(lambda model: model(features).reshape(-1))(stacked)

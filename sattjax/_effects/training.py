@@ -13,6 +13,7 @@ from jax import Array
 from .._errors import DataError
 from .._runtime import compiling, padding, threads
 from ..core import MLP, draw_keys, train_network
+from ..core._kernels.words import as_key, seed_words
 from .learner import Ensemble, Training
 from .trained import Modules, Networks
 
@@ -59,7 +60,7 @@ class NetworkLearner:
     def _train(self, rows: Training, targets: np.ndarray, first: int) -> Ensemble:
         n, size = len(rows.weight), padding.size_class(len(rows.weight))
         features, weight = (padding.pad(a.astype(np.float32), size) for a in rows[:2])
-        fold, words = padding.pad(rows.lot % _FOLDS, size), compiling.seed_words(self.seed)
+        fold, words = padding.pad(rows.lot % _FOLDS, size), seed_words(self.seed)
         is_instance = isinstance(self.module, nnx.Module)
         steps, batch_size = _schedule(size)
 
@@ -73,10 +74,13 @@ class NetworkLearner:
             )  # fmt: skip
 
         starts = range(0, len(targets), _TOGETHER)
-        parts = [train(0), *threads.in_order(train, starts[1:], threads.workers())]
+        parts = list(threads.in_order(train, starts, threads.workers()))
         if any(np.isnan(loss).any() for _, loss in parts):
             raise DataError("The network's training diverged. Use a lower learning rate.")
-        stacked = _join([model for model, _ in parts])
+        with compiling.scope():
+            stacked = jax.tree.map(
+                lambda *leaves: jnp.concatenate(leaves), *(model for model, _ in parts)
+            )
         return Networks.of(stacked) if isinstance(self.module, Shape) else Modules(stacked)
 
 
@@ -112,7 +116,7 @@ def _schedule(size: int) -> tuple[int, int]:
     return 50 * round(40 * scale**0.3), 128 << round(np.log2(scale) / 3)
 
 
-@compiling.compiled("build", "optimizer", "steps", "batch_size", small="hot")
+@compiling.Program
 def _train_together(
     words: Array, members: Array, features: Array, targets: Array, weight: Array, fold: Array,
     instance: Any, build: Any, optimizer: Any, steps: int, batch_size: int,
@@ -126,9 +130,4 @@ def _train_together(
         )  # fmt: skip
         return trained.model, trained.loss
 
-    return jax.vmap(one)(draw_keys(compiling.as_key(words), members), members, targets)
-
-
-@compiling.compiled(small="hot")
-def _join(models: list[Any]) -> Any:
-    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *models)
+    return jax.vmap(one)(draw_keys(as_key(words), members), members, targets)

@@ -13,11 +13,9 @@ from .._data.settings import Settings
 from .._data.study import Study
 from .._data.table import Table, per_row
 from .._errors import DataError, OverlapWarning, warn
-from .._runtime import compiling, threads
 from .._screening import overlap
 from .._screening.adequacy import check_study
 from .._screening.selection import selection_notes
-from ..core import Status
 from .workspace import Workspace
 
 
@@ -55,7 +53,7 @@ class Analysis:
 
     @functools.cached_property
     def workspace(self) -> Workspace:
-        """The device's copy of the study, rebuilt when needed after a load or a copy."""
+        """The prepared study, rebuilt when needed after a load or a copy."""
         return Workspace.of(self.study)
 
     @functools.cached_property
@@ -92,7 +90,6 @@ def analyse(
     cutoff: Any,
 ) -> Analysis:
     """Validate, estimate, and warn of what the user should know."""
-    compiling.refuse_forked()
     table = Table(data)
     study, notes = read_study(table, settings, covariates, score_covariates, folds, subset)
     if isinstance(cutoff, int | np.integer) and str(cutoff) in table:
@@ -101,8 +98,8 @@ def analyse(
             f"cutoff='{cutoff}' for the column, or cutoff={cutoff}.0 for the number."
         )
     notes += [*check_study(study), *selection_notes(study)]
-    workspace = Workspace.of(study, ahead=True)
-    _check_prepared(workspace)
+    workspace = Workspace.of(study)
+    _check_trimmed(workspace)
     result = _estimate(workspace)
     notes += _cutoff_note(study, result)
     spread = overlap.measure(study, result.residual, result.counted)
@@ -116,15 +113,14 @@ def analyse(
     return analysis
 
 
-def _check_prepared(workspace: Workspace) -> None:
-    study, status = workspace.study, Status(int(workspace.sample.status))
-    if status == Status.BAD_INPUT:
-        raise DataError("Some values are so large that their sums overflow. Rescale them.")
+def _check_trimmed(workspace: Workspace) -> None:
+    study = workspace.study
     if study.settings.trim is None:
         return
     counted = workspace.restore(workspace.sample.rows.target) > 0
     if study.count_units(counted) < (2 if workspace.split == "none" else 3):
-        overlap.measure(study, workspace.restore_scored(workspace.model.residual), study.treated)
+        residual = workspace.sample.restore(workspace.model.residual)[: study.scored.n]
+        overlap.measure(study, residual, study.treated)
         raise DataError(
             f"trim={study.settings.trim:g} leaves {counted.sum()} of {study.treated.sum():,} "
             "treated rows, too few for an estimate. Trim less, or add score_covariates that "
@@ -133,31 +129,31 @@ def _check_prepared(workspace: Workspace) -> None:
 
 
 def _estimate(workspace: Workspace) -> Result:
-    mean, split_estimates, _ = workspace.estimated
-    inference, model = workspace.infer(mean.outcome_weight, mean.match_weight), workspace.model
-    if not np.isfinite([mean.estimate, inference.std_error]).all():
+    study, side, weighed = workspace.study, workspace.side, workspace.weigh()
+    found, scored = side.measure(weighed), slice(study.scored.n)
+    std_error = workspace.units.std_error(found.influence)
+    if not np.isfinite([found.estimate, std_error]).all():
         raise DataError("The estimate is not finite: some values overflow. Rescale the columns.")
-    target = np.asarray(workspace.sample.rows.target)
-    matching = workspace.method == "matching"
-    lead = np.where(target > 0, mean.match_weight, 0) if matching else target / target.sum()
-    difference = np.full(len(lead), np.nan)
-    np.divide(mean.weighted_difference, lead, out=difference, where=lead > 0)
-    by_row = {
-        "counted": target > 0,
-        "outcome_weight": mean.outcome_weight,
-        "match_weight": mean.match_weight,
-        "difference": difference,
-    }
-    restored = threads.in_order(workspace.restore, by_row.values(), threads.workers())
+    counted = workspace.restore(side.sample.rows.target > 0)
+    match_weight = workspace.restore(weighed.compared[0])
+    splits, bias = (
+        weighed.split_estimates,
+        found.estimate - weighed.outcome_weight[0] @ side.model.error,
+    )
     return Result(
-        estimate=float(mean.estimate),
-        std_error=float(inference.std_error),
-        degrees_of_freedom=float(inference.degrees_of_freedom),
-        split_estimates=split_estimates,
-        bias=float(mean.estimate - mean.outcome_weight @ model.error) if matching else 0.0,
-        residual=workspace.restore_scored(model.residual),
-        influence=workspace.restore_scored(inference.influence),
-        **dict(zip(by_row, restored, strict=True)),
+        estimate=float(found.estimate),
+        std_error=float(std_error),
+        degrees_of_freedom=float(workspace.units.freedom(found.outcome_weight)),
+        split_estimates=np.array([found.estimate]) if splits is None else splits,
+        bias=float(bias) if side.method.splits else 0.0,
+        counted=counted,
+        residual=side.sample.restore(side.model.residual)[scored],
+        influence=found.influence[scored],
+        outcome_weight=found.outcome_weight[: study.n],
+        match_weight=match_weight,
+        difference=np.where(
+            counted & (match_weight != 0), workspace.restore(weighed.difference), np.nan
+        ),
     )
 
 

@@ -15,12 +15,12 @@ from .. import _limits
 from .._checks import check_choice, check_count, check_seed
 from .._errors import DataError, warn
 from .._runtime import compiling, devices, memory, padding
-from ..core import Capacity
-from ..core._bootstrap import Urn, fill_urn, pairs_draw, plain_urn, wild_draw
-from ..core._kernels.shortcuts import Shortcuts
+from ..core._bootstrap import pairs_draw, wild_draw
+from ..core._stages import Method, Plan, Units, Urn, widen
 from . import tuning
 from .analysis import Analysis
 from .resuming import Store, identify, resume
+from .workspace import Workspace
 
 _SAVE_EVERY = 1.0
 
@@ -54,15 +54,11 @@ class Job:
 class PairsDraw:
     """One draw of the pairs bootstrap, as a value that compiled code is cached under."""
 
-    method: str
-    split: str
-    repeats: int
-    capacity: Capacity
-    shortcuts: Shortcuts
+    method: Method
+    plan: Plan
 
     def __call__(self, key: Array, urn: Urn) -> Array:
-        options = self.method, self.split, self.repeats, self.capacity
-        return pairs_draw(key, urn, *options, self.shortcuts).estimate
+        return pairs_draw(key, urn, self.method, self.plan).estimate
 
 
 def wild_noise(key: Array, influence: Array) -> Array:
@@ -79,15 +75,14 @@ def run_bootstrap(
     report: Callable[[int], None],
 ) -> np.ndarray:
     """The first ``draws`` draws, with NaN for each that failed."""
-    compiling.refuse_forked()
     identity = {}
     if store or jax.process_count() > 1:
         identity = identify(analysis.workspace, dataclasses.asdict(job))
 
-    def redraw(workspace: Any, count: int, corrected: bool) -> np.ndarray:
+    def redraw(count: int, corrected: bool) -> np.ndarray:
         draw, data, centre, plan = _set_up(analysis, job, max(count, 1), batch_size)
         if job.kind == "pairs" and not corrected:
-            data = _urn(workspace.sample, dtype=job.dtype, method=None)
+            data = _urn(analysis.workspace, job.dtype, corrected=False)
         pieces = devices.run(draw, data, job.seed, range(count), plan, alone=True)
         return centre + np.concatenate([np.empty(0), *pieces])
 
@@ -120,32 +115,33 @@ def _set_up(
     workspace, width = analysis.workspace, analysis.study.width
     size, tied = workspace.size, bool(workspace.sample.tied)
     if job.kind == "wild":
-        influence = workspace.unit_sums(workspace.store(analysis.result.influence))
+        influence = Units.stored(workspace.sample).sums(workspace.store(analysis.result.influence))
         plan = devices.plan(16 * len(influence), 1e-5 + 2e-9 * len(influence), draws, batch_size)
         return wild_noise, influence.astype(job.dtype), analysis.result.estimate, plan
     seconds = 3e-4 + size * job.repeats * (1e-7 + 1e-8 * width + 3e-11 * width**2)
     plan = devices.plan(memory.pass_bytes(size, width), seconds, draws, batch_size)
-    draw = PairsDraw(
-        workspace.method,
-        workspace.split,
-        job.repeats,
-        tuning.capacity(analysis.study, workspace.split, resampled=True),
-        tuning.draw_shortcuts(analysis.study, tied=tied, batched=plan.lanes > 1),
-    )
+    study, split = analysis.study, workspace.split
+    shortcuts = tuning.draw_shortcuts(study, tied=tied, batched=plan.lanes > 1)
+    room = tuning.capacity(study, split, resampled=True)
+    draw = PairsDraw(workspace.method, Plan(split, room, shortcuts, job.repeats))
     if job.dtype not in analysis.urns:
-        analysis.urns[job.dtype] = _urn(workspace.sample, dtype=job.dtype, method=workspace.method)
+        analysis.urns[job.dtype] = _urn(workspace, job.dtype)
     return draw, analysis.urns[job.dtype], 0.0, plan
 
 
-@compiling.compiled("dtype", "method")
-def _urn(sample: Any, dtype: str, method: str | None) -> Urn:
-    """Without a method nothing is anchored, as in the draws of format 1."""
-    urn = fill_urn(sample, method) if method else plain_urn(sample._replace(gamma=0 * sample.gamma))
+def _urn(workspace: Workspace, dtype: str, *, corrected: bool = True) -> Urn:
+    """Without the correction, a direction that a fold lacks gets zero, as in format 1."""
+    model = workspace.model
+    if not corrected:
+        sample = model.sample._replace(gamma=0 * model.sample.gamma)
+        model = model._replace(
+            sample=sample, coefficients=0 * model.coefficients, error=sample.rows.y - model.level
+        )
+    urn = widen(workspace.method.urn(model), *tuning.widths(workspace.study))
     # Rounding comes last: centring and whitening in float32 would lose weak directions.
-    rounded: Urn = jax.tree.map(
-        lambda leaf: leaf.astype(dtype) if leaf.dtype == np.float64 else leaf, urn
+    return compiling.to_device(
+        jax.tree.map(lambda a: a.astype(dtype, copy=False) if a.dtype == float else a, urn)
     )
-    return rounded
 
 
 def _resume(load: Any, identity: dict[str, Any], draws: int) -> np.ndarray:

@@ -1,9 +1,8 @@
 """The ATT within groups, and a test that the groups' effects are equal."""
 
+from collections.abc import Iterator
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -12,19 +11,16 @@ from .._checks import check_alpha, check_count
 from .._data.columns import as_labels, label_notes
 from .._errors import DataError, warn
 from .._phrases import listing, plural
-from .._runtime.compiling import compiled
-from ..core._methods.smooth import smooth_weights
-from ..core._regression.outcome import fit_controls, fit_score
-from ..core._sample.preparing import Sample
+from ..core._stages import METHODS, Measured
 from . import contrasts
 from .analysis import Analysis
 
 
 def require_varying_effect(analysis: Analysis, what: str) -> None:
     """Refuse to describe heterogeneity with a method that assumes there is none."""
-    if analysis.study.settings.method == "constant":
+    if not METHODS[name := analysis.study.settings.method].varies:
         raise DataError(
-            f"method='constant' assumes one effect for everyone, so it has no {what}. "
+            f"method={name!r} assumes one effect for everyone, so it has no {what}. "
             "Fit with method='matching' or method='smooth'."
         )
 
@@ -62,30 +58,37 @@ def effect_by_score(analysis: Analysis, bins: int, alpha: float) -> pd.DataFrame
     return _group_table(analysis, codes, centres, alpha)
 
 
+def _measure(analysis: Analysis, groups: list[np.ndarray]) -> Iterator[Measured]:
+    """Several groups share each run over the splits, as far as memory allows."""
+    workspace = analysis.workspace
+    together = min(max(4_000_000 // workspace.size, 1), 32)
+    for start in range(0, len(groups), together):
+        lines = workspace.store(np.array(groups[start : start + together], float))
+        weighed = workspace.weigh(lines)
+        yield from (workspace.side.measure(weighed, line) for line in range(len(lines)))
+
+
 def _group_table(
     analysis: Analysis, codes: np.ndarray, labels: dict[int, Any], alpha: float
 ) -> pd.DataFrame:
     check_alpha(alpha)
     workspace, study = analysis.workspace, analysis.study
-    matched, y = ~np.isnan(analysis.result.difference), np.asarray(workspace.sample.rows.y)
+    matched = ~np.isnan(analysis.result.difference)
+    groups = [matched & (codes == code) for code in labels]
     rows, influences, lone = [], [], []
-    for code, label in labels.items():
-        members = matched & (codes == code)
-        marked = workspace.store(members)
-        if workspace.method == "matching":
-            mean = workspace.match(marked).mean
-            pair = np.array([mean.outcome_weight, mean.match_weight])
-            weight, match_weight = pair / pair[0, marked].sum()
-        else:
-            weight = match_weight = np.asarray(_smooth_group(workspace.sample, marked))
-        found, units = workspace.infer(weight, match_weight), study.count_units(members)
+    for label, members, found in zip(
+        labels.values(), groups, _measure(analysis, groups), strict=True
+    ):
+        units = study.count_units(members)
         if units < 2:
             lone.append(label)
-            rows.append((weight @ y, np.nan, np.nan, members.sum()))
+            rows.append((found.estimate, np.nan, np.nan, members.sum()))
         else:
-            freedom = min(float(found.degrees_of_freedom), units - 1)
-            rows.append((weight @ y, float(found.std_error), freedom, members.sum()))
-            influences.append(workspace.unit_sums(found.influence))
+            freedom = min(float(workspace.units.freedom(found.outcome_weight)), units - 1)
+            rows.append(
+                (found.estimate, workspace.units.std_error(found.influence), freedom, members.sum())
+            )
+            influences.append(found.influence)
     if lone:
         warn(
             f"These groups have one treated {'row' if study.clusters is None else 'cluster'}, so "
@@ -95,18 +98,18 @@ def _group_table(
     table = contrasts.tidy(list(labels.values()), estimate, error, freedoms, alpha)
     table["n.treated"] = sizes.astype(int)
     tested = ~np.isnan(error)
-    table["p.equal"] = _equality(estimate[tested], np.array(influences), freedoms[tested])
+    covariance = workspace.units.covariance(np.reshape(influences, (-1, workspace.size)))
+    table["p.equal"] = _equality(estimate[tested], covariance, freedoms[tested])
     return table
 
 
-def _equality(estimate: np.ndarray, influence: np.ndarray, freedom: np.ndarray) -> float:
+def _equality(estimate: np.ndarray, covariance: np.ndarray, freedom: np.ndarray) -> float:
     """A Wald test with Welch's small-sample adjustment for unequal variances."""
     from scipy.special import fdtrc
 
     k = len(estimate)
     if k < 2:
         return np.nan
-    covariance = influence @ influence.T
     contrast = np.eye(k)[1:] - np.eye(k)[0]
     spread = contrast @ covariance @ contrast.T
     if np.linalg.matrix_rank(spread) < k - 1:
@@ -115,9 +118,3 @@ def _equality(estimate: np.ndarray, influence: np.ndarray, freedom: np.ndarray) 
     precision = 1 / np.diagonal(covariance)
     doubt = np.sum((1 - precision / precision.sum()) ** 2 / freedom) / (k**2 - 1)
     return float(fdtrc(k - 1, 1 / (3 * doubt), wald / (k - 1) / (1 + 2 * (k - 2) * doubt)))
-
-
-@compiled()
-def _smooth_group(sample: Sample, marked: jax.Array) -> jax.Array:
-    fit = fit_controls(sample, fit_score(sample)[1])
-    return smooth_weights(fit, jnp.where(marked, sample.rows.target, 0))

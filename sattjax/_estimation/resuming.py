@@ -9,11 +9,12 @@ import numpy as np
 from .._data.study import Study
 from .._errors import DataError, warn
 from .._formulas.parsing import parse
+from ..core._stages import Units
 from .analysis import Analysis
 from .workspace import Workspace
 
-#: ``redraw(workspace, count, corrected)`` makes the first draws again, here and now.
-Redraw = Callable[[Workspace, int, bool], np.ndarray]
+#: ``redraw(count, corrected)`` makes the first draws again, here and now.
+Redraw = Callable[[int, bool], np.ndarray]
 #: A resample's fold misses so many rows or clusters with a chance of about 1e-17.
 _SPREAD = 120
 
@@ -65,7 +66,7 @@ def identify(workspace: Workspace, job: dict[str, Any]) -> dict[str, Any]:
     identity = {**job, "method": settings.method, "split": workspace.split, "trim": settings.trim}
     if job["kind"] == "wild" and workspace.split != "none":
         # Wild draws are built on the fit's own splits.
-        identity["fit repeats"] = workspace.repeats
+        identity["fit repeats"] = workspace.splits.repeats
         identity["fit seed"] = settings.seed if scored.folds is None else None
         if scored.folds is not None:
             add(scored.folds, "<i4")
@@ -90,7 +91,7 @@ def resume(
 
     def reproduces(corrected: bool) -> bool:
         head = kept.estimates[:8]
-        return agree(redraw(workspace, len(head), corrected), head)
+        return agree(redraw(len(head), corrected), head)
 
     # What a formula learns can round differently, which changes the digest and not the draws.
     if not same and not changes and _learns(analysis.study):
@@ -106,7 +107,7 @@ def resume(
     elif identity["kind"] == "wild":  # These rest on the fit's numbers, which may be stored ones.
         sound = reproduces(True)
     elif kept.uncorrected and _may_lose_rank(workspace):
-        sound = agree(redraw(workspace, count, False), redraw(workspace, count, True))
+        sound = agree(redraw(count, False), redraw(count, True))
     else:
         sound = True
     if sound:
@@ -149,11 +150,10 @@ def _rows_changed(study: Study, kept: Kept, identity: dict[str, Any]) -> bool:
 def _may_lose_rank(workspace: Workspace) -> bool:
     """False if every direction of X and Z is spread over many rows or clusters."""
     rows = workspace.sample.rows
-    for columns, present in ((rows.x, rows.control), (rows.z.T, np.asarray(rows.weight) > 0)):
-        present = np.asarray(present)
-        basis = np.linalg.qr(np.c_[np.ones(present.sum()), np.asarray(columns)[present]])[0]
+    for lines, present in ((rows.x, rows.control), (rows.z, rows.weight > 0)):
+        basis = np.linalg.qr(np.c_[np.ones(present.sum()), lines.T[present]])[0]
         leverage = np.zeros(len(present))
         leverage[present] = np.sum(basis**2, axis=1)
-        if workspace.unit_sums(leverage).max() > 1 / _SPREAD:
+        if Units.stored(workspace.sample).sums(leverage).max() > 1 / _SPREAD:
             return True
     return False

@@ -7,18 +7,21 @@ import jax
 import numpy as np
 
 from .._data.study import Study
-from .._runtime import compiling
+from .._runtime import compiling, memory
 from .._runtime.padding import size_class
 from ..core import Capacity
 from ..core._kernels.buckets import bucket_sort
 from ..core._kernels.shortcuts import Shortcuts, Ties
-from ..core._matching.algorithm import fold_count
-from ..core._sample.canonical import LARGE
+from ..core._stages import LARGE, Plan, Urn
+
+#: From this many rows, a fit's splits are compiled. Below it, compiling would take longer than
+#: many fits in NumPy.
+COMPILED_ROWS = 1 << 19
 
 
 def capacity(study: Study, split: str, *, resampled: bool) -> Capacity:
     """Bounds on the folds that fail with a chance below 1e-9, in few sizes."""
-    n_folds = fold_count(split)
+    n_folds = Plan(split).n_folds
     if study.scored.folds is not None and not resampled:
         return Capacity(rows=size_class(int(np.bincount(study.scored.folds).max()), 256))
     if study.scored.clusters is not None:
@@ -34,10 +37,22 @@ def capacity(study: Study, split: str, *, resampled: bool) -> Capacity:
     return Capacity()
 
 
-def split_shortcuts(study: Study, *, tied: bool) -> Shortcuts:
+def split_plan(study: Study, split: str, *, tied: bool) -> Plan:
     """For the fit's splits. None is ``plain``, as a placebo or a refit changes the rows' roles."""
-    native = study.scored.n > compiling.SMALL and has_native_loops()
-    return Shortcuts(_ties(study, tied, Ties.ANY), native=native)
+    return Plan(
+        split, capacity(study, split, resampled=False), Shortcuts(_ties(study, tied, Ties.RARE))
+    )
+
+
+def compiled_plan(plan: Plan, urn: Urn, count: int, bytes_each: int) -> Plan:
+    """The same splits, compiled. An accelerator runs as many together as its memory allows."""
+    ties = Ties.NONE if plan.shortcuts.ties is Ties.NONE else Ties.ANY
+    free = memory.on_device()
+    if free is None:
+        return plan._replace(shortcuts=Shortcuts(ties, native=has_native_loops()))
+    memory.require(urn.table.nbytes + urn.sample.rows.z.nbytes + bytes_each, "This fit", free)
+    lanes = 1 << (min(max(free // (4 * bytes_each), 1), 2 * count - 1, 64).bit_length() - 1)
+    return plan._replace(shortcuts=Shortcuts(ties), lanes=lanes)
 
 
 def draw_shortcuts(study: Study, *, tied: bool, batched: bool) -> Shortcuts:
@@ -52,6 +67,18 @@ def draw_shortcuts(study: Study, *, tied: bool, batched: bool) -> Shortcuts:
     )
 
 
+def widths(study: Study) -> tuple[int, int]:
+    """The numbers of covariates that the pairs bootstrap is compiled for.
+
+    A CPU multiplies four columns at a time, so x is padded for free, unless y alone would
+    start a new four. Only small data are padded further.
+    """
+    d, p = len(study.x.working), len(study.z.working)
+    if study.scored.n >= LARGE:
+        return d if d % 4 == 0 else d | 3, p
+    return d | 3, p + -p % 4
+
+
 def _ties(study: Study, tied: bool, otherwise: Ties) -> Ties:
     """Large data with no repeated row are continuous. In small data, different rows can tie."""
     return Ties.NONE if study.scored.n >= LARGE and not tied else otherwise
@@ -60,10 +87,8 @@ def _ties(study: Study, tied: bool, otherwise: Ties) -> Ties:
 @functools.cache
 def has_native_loops() -> bool:
     """Whether this version of XLA makes one machine function of each of the sort's three loops."""
-    options = compiling.compiler_options()
-    if not options:
+    if not compiling.compiler_options():
         return False
     arrays = (jax.ShapeDtypeStruct((4096,), dtype) for dtype in (np.int64, np.float64, bool))
-    with compiling.scope():
-        code = jax.jit(bucket_sort, static_argnums=3).lower(*arrays, 1).compile(options).as_text()
-    return (code or "").count("xla_cpu_small_call") >= 3
+    code = compiling.Program(bucket_sort).compile(*arrays, filler=1).as_text()
+    return bool((code or "").count("xla_cpu_small_call") >= 3)

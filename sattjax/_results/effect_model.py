@@ -10,6 +10,7 @@ import numpy as np
 from .._display import plots
 from .._effects.model import Effects
 from .._storage import saving
+from .working import working
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,6 +22,7 @@ class EffectModel:
 
     _effects: Effects
 
+    @working("predicting")
     def effect(self, frame: Any) -> np.ndarray:
         """One effect for each row of a frame, and NaN for a row with a gap.
 
@@ -28,6 +30,7 @@ class EffectModel:
         """
         return self._effects.effect(frame)
 
+    @working("finding intervals")
     def effect_interval(self, frame: Any, alpha: float = 0.05) -> tuple[np.ndarray, np.ndarray]:
         """Pointwise bounds (low, high) on the expected effect at each row's features.
 
@@ -36,6 +39,7 @@ class EffectModel:
         """
         return self._effects.interval(frame, alpha)
 
+    @working("finding intervals")
     def plot(
         self,
         feature: str,
@@ -54,6 +58,7 @@ class EffectModel:
         is_category = effects.features.terms.levels.get(feature) is not None
         return plots.effect_curve(curve, feature, effects.outcome, is_category, alpha, ax)
 
+    @working("finding intervals")
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file for ``load``, intervals included. It holds no rows of the data."""
         saving.save_effects(self._effects, path)

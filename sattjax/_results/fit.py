@@ -20,10 +20,12 @@ from .._estimation import coefficients, groups
 from .._estimation.analysis import Analysis
 from .._estimation.bootstrap import Job, run_bootstrap
 from .._estimation.contrasts import Contrast
+from .._runtime import host
 from .._storage import saving
 from .._storage.checkpoint import Checkpoint
 from .bootstrap import Bootstrap
 from .effect_model import EffectModel
+from .working import working
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -89,6 +91,7 @@ class Fit:
             table["estimand"], table["n.trimmed"] = self._estimand, self.n_trimmed
         return table
 
+    @working("estimating coefficients")
     def coefficients(self, alpha: float = 0.05) -> pd.DataFrame:
         """``beta[name]`` for the outcome and ``gamma[name]`` for the score, as in ``tidy``.
 
@@ -141,10 +144,11 @@ class Fit:
         if batch_size is not None:
             batch_size = check_count("batch_size", batch_size, 1, _limits.DRAWS)
         store = None if checkpoint is None else Checkpoint(checkpoint)
-        with progress_bar(draws, progress) as report:
+        with host.scope(), progress_bar(draws, progress) as report:
             estimates = run_bootstrap(analysis, job, draws, batch_size, store, report)
         return Bootstrap(estimates, self.estimate, job.kind, *describe_bootstrap(analysis, job))
 
+    @working("training")
     def ite(
         self,
         learner: Any = "mlp",
@@ -176,6 +180,7 @@ class Fit:
             learn_effects(self._analysis, learner, features, residual, seed, **network)
         )
 
+    @working("estimating group effects")
     def effect_by(self, column: Any, alpha: float = 0.05) -> pd.DataFrame:
         """The ATT in each group of a column, or of your own labels for each row.
 
@@ -184,6 +189,7 @@ class Fit:
         """
         return groups.effect_by(self._analysis, column, alpha)
 
+    @working("checking the fit")
     def diagnostics(self) -> Diagnostics:
         """Overlap, match quality, bias, the spread over splits, and bunching at the cutoff."""
         return figures.diagnose(self._analysis)
@@ -196,6 +202,7 @@ class Fit:
         """
         return balance.balance(self._analysis)
 
+    @working("running the placebo")
     def placebo(self) -> Contrast:
         """The effect of a false cutoff among the controls, which should be zero.
 
@@ -203,10 +210,12 @@ class Fit:
         """
         return refits.placebo(self._analysis)
 
+    @working("comparing")
     def compare_constant(self) -> Contrast:
         """The ATT less the estimate of ``method="constant"``, and a test that they agree."""
         return refits.compare_constant(self._analysis)
 
+    @working("refitting")
     def most_influential(self, k: int = 10) -> pd.DataFrame:
         """The k rows whose removal moves the estimate most, under the data's own index.
 
@@ -223,6 +232,7 @@ class Fit:
         """Plot ``balance``."""
         return plots.balance(self.balance(), ax)
 
+    @working("estimating group effects")
     def plot_effect_by_score(
         self, ax: "Axes | None" = None, *, bins: int = 8, alpha: float = 0.05
     ) -> "Axes":

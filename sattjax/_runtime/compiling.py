@@ -1,78 +1,36 @@
-"""How the front runs the core: the float64 scope, compiler options and keys."""
+"""Compiled programs: the float64 scope, compiler options, and compiling each program once."""
 
 import contextlib
 import functools
-import os
-import sys
+import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, Future
 from typing import Any, Generic, TypeVar
 
 import jax
 import numpy as np
 
-from .._errors import DataError
+from . import cache, forks
 
 T = TypeVar("T")
 
 #: We give each core its own split or draw, so one call should stay on one thread. That is
 #: faster than XLA's division of each operation, and makes sums independent of the core count.
-_BASE: dict[str, Any] = {
+_OPTIONS: dict[str, Any] = {
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_prefer_vector_width": 512,
+    # The second pass drops optimisation barriers before they act, in some versions of XLA.
+    # Without the third, a sum of products is one vector loop, not several stored arrays.
+    "xla_disable_hlo_passes": (
+        "cpu-parallel-task-assigner,cse_barrier_expander,tree_reduction_rewriter"
+    ),
 }
-_ONE_THREAD = "cpu-parallel-task-assigner"
-#: Some versions of XLA drop the core's optimisation barriers in this pass, before they act.
-_KEEP_BARRIERS = "cse_barrier_expander"
-#: Without this pass a sum of products is one vector loop, not several stored arrays.
-_WHOLE_SUMS = "tree_reduction_rewriter"
-_OPTIONS: dict[str, dict[str, Any]] = {
-    "hot": {**_BASE, "xla_disable_hlo_passes": f"{_ONE_THREAD},{_KEEP_BARRIERS},{_WHOLE_SUMS}"},
-    # For a call that runs alone. Loops are divided by output, so the sums are still the same.
-    "alone": _BASE,
-    # About half the time to compile and twice the time to run.
-    "quick": {
-        **_BASE,
-        "xla_backend_optimization_level": 0,
-        "xla_cpu_use_fusion_emitters": False,
-        "xla_disable_hlo_passes": f"{_ONE_THREAD},{_WHOLE_SUMS},reduce-window-rewriter",
-    },
-}
-#: Up to this many rows, compiling takes far longer than running.
-SMALL = 4096
-
-
-#: The process that first computed here.
-_STARTED: list[int] = []
-
-
-def refuse_forked() -> None:
-    """JAX's threads do not survive a fork, so a child that used them would hang."""
-    if not _STARTED:
-        _STARTED.append(os.getpid())
-    if _STARTED[0] != os.getpid():
-        raise DataError(
-            "This process was forked from one that had already used sattjax, and JAX would hang "
-            "in it. Start workers with multiprocessing.get_context('spawn'), or use joblib."
-        )
-
-
-def _before_fork() -> None:
-    """The parent may have started JAX by itself."""
-    bridge = sys.modules.get("jax._src.xla_bridge")
-    if not _STARTED and getattr(bridge, "_backends", None):
-        _STARTED.append(os.getpid())
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(before=_before_fork)
 
 
 @contextlib.contextmanager
 def scope() -> Iterator[None]:
     """Float64 and JAX's usual promotion rules, for this thread only."""
-    refuse_forked()
+    forks.refuse_forked()
     with (
         jax.enable_x64(True),
         jax.numpy_dtype_promotion("standard"),
@@ -82,14 +40,12 @@ def scope() -> Iterator[None]:
 
 
 @functools.cache
-def compiler_options(mode: str = "hot") -> dict[str, Any]:
+def compiler_options() -> dict[str, Any]:
     """Those of our options that this version of XLA knows."""
-    if jax.default_backend() != "cpu":
-        return {}
-    options = _OPTIONS[mode]
+    options = _OPTIONS if jax.default_backend() == "cpu" else {}
     while options:
         try:
-            jax.jit(lambda x: x, compiler_options=options)(np.int32(0))
+            jax.jit(lambda x: x, compiler_options=options).lower(np.int32(0)).compile()
             break
         except Exception as error:  # The type of this error differs between versions.
             known = {name: value for name, value in options.items() if name not in str(error)}
@@ -97,59 +53,50 @@ def compiler_options(mode: str = "hot") -> dict[str, Any]:
     return options
 
 
-class Compiled(Generic[T]):
-    """Like ``jax.jit``, but always run in our scope, and waited for."""
+class Program(Generic[T]):
+    """Like ``jax.jit``, but run in our scope, waited for, and kept between processes.
 
-    def __init__(
-        self, function: Callable[..., T], static: tuple[str, ...], small: str, large: str
-    ) -> None:
-        @functools.cache
-        def jitted(is_small: bool) -> Any:
-            options = compiler_options(small if is_small else large)
-            return jax.jit(function, static_argnames=static, compiler_options=options)
-
-        self._for = lambda args: jitted(jax.tree.leaves(args[0])[0].shape[0] <= SMALL)
-
-    def __call__(self, *args: Any, **kwargs: Any) -> T:
-        with scope():
-            result: T = jax.block_until_ready(self._for(args)(*args, **kwargs))
-            return result
-
-    def outline(self, *args: Any, **kwargs: Any) -> T:
-        """The result with a shape and a type in place of each array. Nothing runs."""
-        with scope():
-            result: T = self._for(args).eval_shape(*args, **kwargs)
-            return result
-
-    def ahead(self, pool: Executor, *args: Any, **kwargs: Any) -> Future[Any]:
-        """Trace now, which holds Python's lock, and compile in the pool. Outlines will do."""
-        with scope():
-            lowered = self._for(args).lower(*args, **kwargs)
-        return pool.submit(scope()(lowered.compile))
-
-
-def compiled(
-    *static: str, small: str = "quick", large: str = "hot"
-) -> Callable[[Callable[..., T]], Compiled[T]]:
-    """Make a function ``Compiled``.
-
-    ``small`` and ``large`` name the compiler options for each size of data, which is
-    read from the first argument.
+    Arrays go in by position. Keyword arguments are static.
     """
-    return lambda function: Compiled(function, static, small, large)
+
+    def __init__(self, function: Callable[..., T]) -> None:
+        self.function, self._lock = function, threading.Lock()
+        self._ready: dict[Any, Any] = {}
+
+    def __call__(self, *args: Any, **static: Any) -> T:
+        with scope():
+            result: T = jax.block_until_ready(self.compile(*args, **static)(*args))
+            return result
+
+    def compile(self, *args: Any, **static: Any) -> Any:
+        """The executable for arrays of these shapes, from memory, from disk or newly compiled."""
+        leaves, tree = jax.tree.flatten(args)
+        shapes = tuple((leaf.shape, str(leaf.dtype), _placement(leaf)) for leaf in leaves)
+        key = (tuple(static.items()), tree, shapes)
+        with self._lock, scope():
+            if key not in self._ready:
+                function = functools.partial(self.function, **static)
+                functools.update_wrapper(function, self.function, updated=())
+                del function.__wrapped__  # type: ignore[attr-defined]
+                jitted = jax.jit(function, compiler_options=compiler_options())
+                name = cache.name_of(self.function, static, str(tree), shapes, compiler_options())
+                self._ready[key] = cache.fetch(name, lambda: jitted.lower(*args).compile())
+            return self._ready[key]
+
+
+def _placement(leaf: Any) -> str:
+    sharding = getattr(leaf, "sharding", None)
+    return str(sharding) if sharding is not None and len(sharding.device_set) > 1 else ""
+
+
+def to_device(tree: T) -> T:
+    """The arrays where programs run, so that repeated calls do not copy them."""
+    with scope():
+        result: T = jax.device_put(tree)
+        return result
 
 
 def to_numpy(tree: T) -> T:
     """The same pytree with NumPy leaves, which keep float64 outside the scope."""
     result: T = jax.tree.map(np.asarray, tree)
     return result
-
-
-def seed_words(seed: int) -> np.ndarray:
-    """The data of ``jax.random.key(seed)``, whatever generator the user has configured."""
-    return np.array([seed >> 32, seed & 0xFFFFFFFF], np.uint32)
-
-
-def as_key(words: jax.Array) -> jax.Array:
-    """The key with these words."""
-    return jax.random.wrap_key_data(words, impl="threefry2x32")

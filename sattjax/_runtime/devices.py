@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ..core._kernels.words import draw_keys
+from ..core._kernels.words import as_key, draw_keys, seed_words
 from . import compiling, memory, padding, threads
 
 #: ``draw(key, data)`` gives one estimate, or NaN. Equal draws share their compiled code.
@@ -50,14 +50,23 @@ def plan(bytes_each: int, seconds_each: float, draws: int, batch_size: int | Non
     return Plan(lanes, max(1, min(_MOST_STEPS, int(_SECONDS / seconds_each / lanes))), devices, 1)
 
 
-@functools.cache
-def sharded(draw: Draw, lanes: int, mesh: Mesh) -> Callable[..., Array]:
+@compiling.Program
+def draw_batches(
+    data: Any,
+    words: Array,
+    firsts: Array,
+    steps: Array,
+    *,
+    draw: Draw,
+    lanes: int,
+    mesh: Mesh | None,
+) -> Array:
     """The compiled loop: device i computes ``steps`` batches from draw ``firsts[i]`` on."""
 
     def on_device(data: Any, words: Array, firsts: Array, steps: Array) -> Array:
         def batch(step: Array, found: Array) -> Array:
             index = firsts[0] + step * lanes + jnp.arange(lanes, dtype=jnp.int32)
-            keys = draw_keys(compiling.as_key(words), index)
+            keys = draw_keys(as_key(words), index)
             values = draw(keys[0], data) if lanes == 1 else jax.vmap(draw, (0, None))(keys, data)
             return found.at[step].set(values.astype(found.dtype))
 
@@ -65,27 +74,32 @@ def sharded(draw: Draw, lanes: int, mesh: Mesh) -> Callable[..., Array]:
         found: Array = lax.fori_loop(jnp.int32(0), steps, batch, jnp.zeros((_MOST_STEPS, lanes)))
         return found[None]
 
+    if mesh is None:
+        return on_device(data, words, firsts, steps)
     same, each = PartitionSpec(), PartitionSpec("draws")
     spread = jax.shard_map(
         on_device, mesh=mesh, in_specs=(same, same, each, same), out_specs=each, check_vma=False
     )
-    return jax.jit(spread, compiler_options=compiling.compiler_options())
+    found: Array = spread(data, words, firsts, steps)
+    return found
 
 
 def run(
     draw: Draw, data: Any, seed: int, wanted: range, how: Plan, *, alone: bool = False
 ) -> Iterator[np.ndarray]:
     """Yield the wanted draws in order, a piece at a time. Unless ``alone``, hosts share them."""
-    mesh = Mesh(np.array(jax.local_devices()[: how.devices]), ("draws",))
-    kernel, words = sharded(draw, how.lanes, mesh), compiling.seed_words(seed)
+    mesh = (
+        Mesh(np.array(jax.local_devices()[: how.devices]), ("draws",)) if how.devices > 1 else None
+    )
+    kernel = functools.partial(draw_batches, draw=draw, lanes=how.lanes, mesh=mesh)
     with compiling.scope():
-        data = jax.device_put(data, NamedSharding(mesh, PartitionSpec()))
+        data = jax.device_put(data, mesh and NamedSharding(mesh, PartitionSpec()))
+    words = seed_words(seed)
 
     def call(piece: range) -> np.ndarray:
         steps = math.ceil(len(piece) / (how.lanes * how.devices))
         firsts = piece.start + steps * how.lanes * np.arange(how.devices, dtype=np.int32)
-        with compiling.scope():
-            found = np.asarray(kernel(data, words, firsts, np.int32(steps)))
+        found = np.asarray(kernel(data, words, firsts, np.int32(steps)))
         return found[:, :steps].reshape(-1)[: len(piece)].copy()
 
     def local(part: range) -> Iterator[np.ndarray]:
@@ -95,7 +109,6 @@ def run(
         pieces = (part[start : start + size] for start in range(0, len(part), size))
         return threads.in_order(call, pieces, how.threads)
 
-    call(range(0))  # Compile once, before the threads start.
     hosts = jax.process_count()
     if hosts == 1 or alone:
         yield from local(wanted)

@@ -1,6 +1,7 @@
 """Keep every core busy with calls of its own."""
 
 import collections
+import contextvars
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -14,21 +15,28 @@ T = TypeVar("T")
 U = TypeVar("U")
 
 
+def cores(bytes_each: int = 0) -> int:
+    """How many calls to keep going at once on the host: one for each core, if the memory allows."""
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(1, min(count or 1, int(0.8 * memory.available()) // max(bytes_each, 1)))
+
+
 def workers(bytes_each: int = 0) -> int:
-    """How many calls to keep going at once: one for each core, if the memory allows."""
-    if jax.default_backend() != "cpu":
-        return 1
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(1, min(cores or 1, int(0.8 * memory.available()) // max(bytes_each, 1)))
+    """The same for compiled calls. An accelerator takes one at a time."""
+    return cores(bytes_each) if jax.default_backend() == "cpu" else 1
 
 
 def in_order(function: Callable[[T], U], items: Iterable[T], threads: int) -> Iterator[U]:
     """``map`` on several threads, holding few results at a time."""
+    if threads == 1:
+        yield from map(function, items)
+        return
     pending: collections.deque[Future[U]] = collections.deque()
     pool = ThreadPoolExecutor(threads, thread_name_prefix="sattjax")
     try:
         for item in items:
-            pending.append(pool.submit(function, item))
+            # The context carries NumPy's handling of floating-point errors.
+            pending.append(pool.submit(contextvars.copy_context().run, function, item))
             if len(pending) > threads:
                 yield pending.popleft().result()
         while pending:

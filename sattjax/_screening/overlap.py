@@ -7,6 +7,7 @@ import pandas as pd
 
 from .._data.study import Study
 from .._errors import DataError
+from ..core._stages import METHODS
 
 #: Warn if more than this share of the treated lie outside the controls' range...
 _OUTSIDE = 0.04
@@ -77,7 +78,7 @@ def judge(study: Study, overlap: Overlap, bias: float, std_error: float) -> str 
         remedies.append("set trim=0.01 to keep only the treated with comparable controls")
     if not biased:
         risk = "The effect on all the treated may be quite different."
-    elif settings.method == "matching":
+    elif METHODS[settings.method].splits:
         risk = "The estimate may be biased and its interval too narrow."
         remedies.append("compare with method='smooth'")
         if _has_rare_level(study):

@@ -6,12 +6,12 @@ given. A failure is a ``Status`` code beside a NaN estimate. See docs/core.md.
 
 from typing import TYPE_CHECKING, Any
 
-from ._bootstrap import Draws, pairs_bootstrap, wild_bootstrap
+from ._bootstrap import Draws, pairs_bootstrap, prepare, wild_bootstrap
 from ._designs import Simulated, simulate
 from ._estimate import Estimate, estimate_att
 from ._kernels.words import draw_keys
 from ._sample.folds import Capacity
-from ._sample.preparing import Sample, prepare
+from ._sample.sample import Sample
 from ._sample.status import Status
 from ._steps import (
     Matches,

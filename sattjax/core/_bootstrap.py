@@ -6,22 +6,28 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.typing import ArrayLike
+from jax import lax
+from jaxtyping import Array, Float, Int
 
-from ._estimate import check_method, fit_unsplit
-from ._inference.influence import cluster_sums
-from ._kernels.indexing import count, positions, take
-from ._kernels.linalg import combine
+from ._arguments import check_split, gather_data
+from ._inference.variance import cluster_sums
+from ._kernels.indexing import positions
 from ._kernels.shortcuts import Shortcuts, Ties
-from ._kernels.words import draw_keys, random_words
-from ._matching.algorithm import ROTATIONS, fold_count, fold_lines, fold_residual, sort_folds
-from ._matching.differencing import regress_differences
-from ._matching.nearest import match_nearest
-from ._regression.outcome import anchored
-from ._sample.folds import Capacity, Folds, resample, resampled_folds, shuffle_and_deal, unit_rows
-from ._sample.preparing import Sample
-from ._sample.status import Status, blank_failed, unless
+from ._kernels.words import random_words
+from ._methods import method_named
+from ._sample.folds import Capacity
+from ._sample.status import Status, blank_failed, unless, worst
+from ._shapes import (
+    Column,
+    Flags,
+    Keys,
+    Labels,
+    Number,
+    NumberOrColumn,
+    OutcomeCovariates,
+    ScoreCovariates,
+)
+from ._stages import Method, Plan, Sample, Urn, fit_model, prepare_data
 
 T = TypeVar("T")
 
@@ -29,100 +35,36 @@ T = TypeVar("T")
 class Draws(NamedTuple):
     """One estimate for each key. A draw whose status is not zero is NaN."""
 
-    estimate: Array
-    status: Array
+    estimate: Float[Array, " draws"]
+    status: Int[Array, " draws"]
 
 
-class Urn(NamedTuple):
-    """What every draw of the pairs bootstrap reads."""
+def prepare(
+    y: Column,
+    x: OutcomeCovariates,
+    z: ScoreCovariates,
+    q: Column,
+    cutoff: NumberOrColumn = 0.0,
+    weights: Column | None = None,
+    *,
+    treated: Flags | None = None,
+    clusters: Labels | None = None,
+    n_clusters: int | None = None,
+    trim: Number | None = None,
+    subset: Flags | None = None,
+) -> Sample:
+    """Check, whiten and order a data set for ``pairs_bootstrap``.
 
-    sample: Sample
-    #: The columns x and y side by side, so that one gather fetches both.
-    table: Array
-
-
-def fill_urn(sample: Sample, method: str) -> Urn:
-    """Do once the work that the draws share."""
-    beta = fit_unsplit(sample, "smooth" if method == "matching" else method)[2].beta
-    return plain_urn(anchored(sample, beta))
-
-
-def plain_urn(sample: Sample) -> Urn:
-    """The urn of a sample as it stands."""
-    table = jnp.concatenate([sample.rows.x, sample.rows.y[:, None]], axis=1)
-    # A CPU multiplies columns four at a time, and is slow on a remainder of two or three.
-    spare = -table.shape[1] % 4
-    return Urn(sample, jnp.pad(table, ((0, 0), (0, spare if spare < 3 else 0))))
-
-
-def _rotate(urn: Urn, folds: Folds, split: str, capacity: Capacity, shortcuts: Shortcuts) -> Draws:
-    """Algorithm 1, averaged over the rotations of the folds."""
-    sample, table = urn
-    # A gather runs at half the speed when XLA fuses the index arithmetic into it.
-    folds = lax.optimization_barrier(folds)
-    lines = fold_lines(sample, folds.rows[: len(ROTATIONS[split])], shortcuts)
-
-    def one(roles: Array) -> Draws:
-        residual = fold_residual(sample, lines, roles[0])
-        turn = sort_folds(sample, folds, roles, residual, capacity, shortcuts)
-        controls = [take(table, turn.second.row)]
-        beta = regress_differences(controls, turn.second, sample.x_basis.metric, shortcuts)
-        contrast = jnp.pad(jnp.append(-beta, 1), (0, table.shape[1] - len(beta) - 1))
-        adjusted = combine(take(table, turn.third.row), contrast)
-        found = match_nearest(lax.optimization_barrier(adjusted), turn.third, shortcuts.ties)
-        return Draws(jnp.sum(turn.share * found.difference), turn.status)
-
-    turns = lax.map(one, jnp.asarray(ROTATIONS[split], jnp.int32))
-    return Draws(jnp.mean(turns.estimate), jnp.max(turns.status))
+    The arguments are those of ``estimate_att``.
+    """
+    data = gather_data(y, x, z, q, cutoff, weights, treated, clusters, subset)
+    return prepare_data(data, n_clusters, trim)
 
 
-def pairs_draw(
-    key: Array,
-    urn: Urn,
-    method: str,
-    split: str,
-    repeats: int,
-    capacity: Capacity,
-    shortcuts: Shortcuts,
-) -> Draws:
+def pairs_draw(key: Array, urn: Urn, method: Method, plan: Plan) -> Draws:
     """Resample the rows or clusters and rerun every step."""
-    sample = urn.sample
-    if method != "matching":
-        return _reweighted(key, sample, method)
-    n_folds, n_units = fold_count(split), sample.n_units
-
-    def run(units: Array) -> Draws:
-        return _rotate(urn, unit_rows(sample, units, capacity), split, capacity, shortcuts)
-
-    if repeats == 1 or n_folds == 1:
-        value, status = run(resampled_folds(key, sample, n_folds))
-    else:
-        drawn, strata = resample(key, sample.strata, positions(n_units))
-
-        def again(key: Array) -> Draws:
-            slots = shuffle_and_deal(key, strata, n_units, n_folds)
-            return run(jnp.where(slots >= 0, take(drawn, slots), -1))
-
-        # Positions below n_units were used for the resample; these keys come from the far end.
-        splits = lax.map(again, draw_keys(key, ~positions(repeats)))
-        value, status = jnp.mean(splits.estimate), jnp.max(splits.status)
-    status = jnp.maximum(status, sample.status)
-    return Draws(blank_failed(value, status), status)
-
-
-def _reweighted(key: Array, sample: Sample, method: str) -> Draws:
-    """For the regression methods, a resample is the sample weighted by how often it drew a row."""
-    drawn, _ = resample(key, sample.strata, positions(sample.n_units))
-    rows = sample.rows
-    times = jnp.zeros(sample.n_units, rows.y.dtype)
-    times = times.at[jnp.maximum(drawn, 0)].add((drawn >= 0).astype(times.dtype))
-    times = times if sample.clusters is None else take(times, sample.clusters.label)
-    rows = rows._replace(
-        weight=rows.weight * times, target=rows.target * times, control=rows.control & (times > 0)
-    )
-    both_arms = (count(rows.target > 0) >= 1) & (count(rows.control) >= 2)
-    status = jnp.maximum(unless(both_arms, Status.EMPTY_ARM), sample.status)
-    value = fit_unsplit(sample._replace(rows=rows), method)[2].estimate
+    value, status = method.draw(method, key, urn, plan)
+    status = worst(status, urn.sample.status)
     return Draws(blank_failed(value, status), status)
 
 
@@ -152,7 +94,7 @@ def over_keys(draw: Callable[[Array], T], keys: Array, batch_size: int | None) -
     jax.jit, static_argnames=("method", "split", "repeats", "batch_size", "capacity")
 )
 def pairs_bootstrap(
-    keys: Array,
+    keys: Keys,
     sample: Sample,
     method: str = "matching",
     *,
@@ -166,22 +108,20 @@ def pairs_bootstrap(
     ``sample`` comes from ``prepare``. Draws are vmapped ``batch_size`` at a time, which
     bounds the memory; None takes all at once. 1 is fastest on a CPU.
     """
-    check_method(method)
-    urn, room = fill_urn(sample, method), capacity or Capacity()
+    chosen = method_named(method)
+    check_split(split)
+    urn = chosen.urn(fit_model(sample, chosen.regress))
     shortcuts = Shortcuts(Ties.RARE if batch_size == 1 else Ties.ANY)
-    return over_keys(
-        lambda key: pairs_draw(key, urn, method, split, repeats, room, shortcuts),
-        keys,
-        batch_size,
-    )
+    plan = Plan(split, capacity or Capacity(), shortcuts, repeats)
+    return over_keys(lambda key: pairs_draw(key, urn, chosen, plan), keys, batch_size)
 
 
 @functools.partial(jax.jit, static_argnames=("batch_size",))
 def wild_bootstrap(
-    keys: Array,
-    estimate: ArrayLike,
-    influence: ArrayLike,
-    clusters: ArrayLike | None = None,
+    keys: Keys,
+    estimate: Number,
+    influence: Column,
+    clusters: Labels | None = None,
     *,
     batch_size: int | None = None,
 ) -> Draws:

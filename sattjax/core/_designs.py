@@ -4,8 +4,10 @@ import functools
 from typing import Any, NamedTuple
 
 import jax
-from jax import Array
 from jax.typing import DTypeLike
+from jaxtyping import Array, Float
+
+from ._shapes import OneKey, PerRow, Scalar
 
 
 class Design(NamedTuple):
@@ -32,17 +34,17 @@ DESIGNS = {
 class Simulated(NamedTuple):
     """The result of ``simulate``. Rows with ``q >= 0`` are treated."""
 
-    y: Array
-    x: Array
-    z: Array
-    q: Array
+    y: PerRow
+    x: Float[Array, "n d"]
+    z: Float[Array, "n 4"]
+    q: PerRow
     #: Each row's true effect, and the population's mean effect on the treated.
-    effect: Array
-    att: Array
+    effect: PerRow
+    att: Scalar
 
 
 @functools.partial(jax.jit, static_argnames=("n", "design", "dtype"))
-def simulate(key: Array, n: int, design: str = "paper", dtype: DTypeLike = float) -> Simulated:
+def simulate(key: OneKey, n: int, design: str = "paper", dtype: DTypeLike = float) -> Simulated:
     """Draw one data set from a design listed in docs/validation.md.
 
     >>> simulate(jax.random.key(0), 100).x.shape

@@ -6,14 +6,15 @@ import jax
 import jax.numpy as jnp
 import optax
 from flax import nnx
-from jax import Array, lax
-from jax.typing import ArrayLike
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Real
 
+from ._arguments import as_floats, keep_rows, unit_weights
 from ._kernels.indexing import count, positions, take
 from ._kernels.linalg import mean
 from ._kernels.sorting import sort_keys
 from ._kernels.words import below, draw_keys, random_words
-from ._sample.preparing import as_floats, keep_rows, unit_weights
+from ._shapes import Code, Column, Flags, OneKey, Scalar
 
 _CHECKS = 50
 _MOST_VALIDATION_ROWS = 16384
@@ -35,13 +36,13 @@ class MLP(nnx.Module):
             sizes[-1], 1, kernel_init=nnx.initializers.zeros, precision=exact, rngs=rngs
         )
 
-    def embed(self, features: Array) -> Array:
+    def embed(self, features: Float[Array, "n k"]) -> Float[Array, "n width"]:
         """The last hidden layer, in which the output is linear."""
         for layer in self.hidden:
             features = nnx.silu(layer(features))
         return features
 
-    def __call__(self, features: Array) -> Array:
+    def __call__(self, features: Float[Array, "n k"]) -> Float[Array, " n"]:
         """One prediction for each row."""
         return self.output(self.embed(features))[..., 0]
 
@@ -52,8 +53,8 @@ class Trained(NamedTuple):
     #: A copy of the model at its best step, in evaluation mode.
     model: Any
     #: Its weighted mean squared error on the validation rows. Infinite if there are none.
-    loss: Array
-    step: Array
+    loss: Scalar
+    step: Code
 
 
 class _Progress(NamedTuple):
@@ -68,13 +69,13 @@ class _Progress(NamedTuple):
 
 
 def train_network(
-    key: Array,
+    key: OneKey,
     model: nnx.Module,
-    features: ArrayLike,
-    targets: ArrayLike,
-    weights: ArrayLike | None = None,
+    features: Real[ArrayLike, "n k"],
+    targets: Column,
+    weights: Column | None = None,
     *,
-    validation: ArrayLike | None = None,
+    validation: Flags | None = None,
     optimizer: optax.GradientTransformation | None = None,
     steps: int = 2000,
     batch_size: int = 128,

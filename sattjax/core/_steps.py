@@ -8,42 +8,44 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jax.typing import ArrayLike
+from jaxtyping import Array, Float
 
-from ._inference.influence import cluster_sums, infer, norm
-from ._kernels.indexing import count, take
+from ._arguments import as_floats, gather_data, keep_rows, unit_weights
+from ._inference.influence import influence as influence_of
+from ._inference.variance import Units, cluster_sums
+from ._kernels.indexing import count, place, take
 from ._kernels.linalg import dot, mean, whiten
 from ._kernels.sorting import sort_by_residual
 from ._matching.differencing import regress_differences
 from ._matching.nearest import match_nearest
-from ._regression.outcome import describe, fit_controls, fit_score
-from ._sample.preparing import as_floats, keep_rows, prepare, unit_weights
+from ._regression.outcome import fit_model
+from ._sample.preparing import prepare_data
 from ._sample.score import regress_score
 from ._sample.status import Status, blank_failed, unless
+from ._shapes import Code, Column, Flags, Labels, OutcomeCovariates, PerRow, Scalar, ScoreCovariates
 
 
 class ScoreFit(NamedTuple):
     """The result of ``score_regression``: ``residual = q - intercept - z @ gamma``."""
 
-    residual: Array
-    gamma: Array
-    intercept: Array
+    residual: PerRow
+    gamma: Float[Array, " p"]
+    intercept: Scalar
 
 
 class Matches(NamedTuple):
     """The result of ``match_residuals``. Per-row fields are zero except at treated rows."""
 
     #: The weighted mean of the differences.
-    estimate: Array
-    difference: Array
+    estimate: Scalar
+    difference: PerRow
     #: The gap in residual to the nearest control.
-    distance: Array
-    status: Array
+    distance: PerRow
+    status: Code
 
 
 @jax.jit
-def score_regression(z: ArrayLike, q: ArrayLike, weights: ArrayLike | None = None) -> ScoreFit:
+def score_regression(z: ScoreCovariates, q: Column, weights: Column | None = None) -> ScoreFit:
     """Step 1: weighted least squares of the score on z and an intercept.
 
     Rows of weight zero get a residual too, so a fold's indicator serves as ``weights``.
@@ -64,8 +66,8 @@ def score_regression(z: ArrayLike, q: ArrayLike, weights: ArrayLike | None = Non
 
 @jax.jit
 def difference_regression(
-    y: ArrayLike, x: ArrayLike, residual: ArrayLike, control: ArrayLike
-) -> Array:
+    y: Column, x: OutcomeCovariates, residual: Column, control: Flags
+) -> Float[Array, " d"]:
     """Step 2: beta from first differences of the ``control`` rows, sorted by residual.
 
     Tied rows are averaged over all their orders. With fewer than two controls, or a
@@ -80,14 +82,14 @@ def difference_regression(
     y, x, residual = keep_rows(control, *as_floats(y=(y, 1), x=(x, 2), residual=(residual, 1)))
     white, basis = whiten(x, control)
     order = sort_by_residual(residual, control, control)
-    blocks = [take(white, order.row), take(y, order.row)[:, None]]
-    beta = dot(basis.matrix, regress_differences(blocks, order, basis.metric))
+    table = jnp.concatenate([white, y[:, None]], axis=1)
+    beta = dot(basis.matrix, regress_differences(table, order, basis.metric).beta)
     return jnp.where((count(control) >= 2) & jnp.all(jnp.isfinite(residual)), beta, jnp.nan)
 
 
 @jax.jit
 def match_residuals(
-    outcome: ArrayLike, residual: ArrayLike, treated: ArrayLike, weights: ArrayLike | None = None
+    outcome: Column, residual: Column, treated: Flags, weights: Column | None = None
 ) -> Matches:
     """Step 3: each treated outcome minus that of the control with the nearest residual.
 
@@ -104,9 +106,9 @@ def match_residuals(
     treated = jnp.asarray(treated, bool) & present
     outcome, residual = keep_rows(present, outcome, residual)
     order = sort_by_residual(residual, present, treated)
-    found = match_nearest(take(outcome, order.row), order)
-    difference = jnp.zeros_like(outcome).at[order.row].set(found.difference)
-    partner = jnp.zeros_like(order.row).at[order.row].set(take(order.row, found.nearest))
+    found = match_nearest(order, outcome)
+    difference = place(found.differences(order.gather(outcome)), order.row)
+    partner = place(take(order.row, found.nearest), order.row)
     distance = jnp.where(treated, jnp.abs(residual - take(residual, partner)), 0)
     status = jnp.maximum(
         unless(jnp.any(treated) & jnp.any(present & ~treated), Status.EMPTY_ARM),
@@ -118,17 +120,17 @@ def match_residuals(
 
 @jax.jit
 def influence_values(
-    outcome_weight: ArrayLike,
-    y: ArrayLike,
-    x: ArrayLike,
-    z: ArrayLike,
-    residual: ArrayLike,
-    treated: ArrayLike,
-    weights: ArrayLike | None = None,
-    clusters: ArrayLike | None = None,
+    outcome_weight: Column,
+    y: Column,
+    x: OutcomeCovariates,
+    z: ScoreCovariates,
+    residual: Column,
+    treated: Flags,
+    weights: Column | None = None,
+    clusters: Labels | None = None,
     *,
-    match_weight: ArrayLike | None = None,
-) -> Array:
+    match_weight: Column | None = None,
+) -> PerRow:
     """One influence value for each row, for an effect estimated as ``outcome_weight @ y``.
 
     ``jax.grad`` of the estimate in y gives ``outcome_weight``. ``z`` is what the fitted
@@ -137,22 +139,23 @@ def influence_values(
     held fixed. Give it if the residual is discrete, to count the error that differencing
     across its gaps leaves in beta.
     """
-    sample = prepare(y, x, z, residual, weights=weights, treated=treated, clusters=clusters)
-    model = describe(sample, fit_score(sample)[0], fit_controls(sample, sample.rows.q))
+    data = gather_data(y, x, z, residual, 0.0, weights, treated, clusters, None)
+    sample = prepare_data(data, None, None)
+    model = fit_model(sample, residual=sample.rows.q)
     weight, matched = (
         take(jnp.asarray(values, model.error.dtype), sample.order)
         for values in (outcome_weight, outcome_weight if match_weight is None else match_weight)
     )
-    found = infer(sample, model, weight, 1.0, weight - matched)
-    return blank_failed(sample.restore(found.influence), sample.status)
+    return blank_failed(sample.restore(influence_of(model, weight, 1.0, matched)), sample.status)
 
 
 @jax.jit
-def standard_error(influence: ArrayLike, clusters: ArrayLike | None = None) -> Array:
+def standard_error(influence: Column, clusters: Labels | None = None) -> Scalar:
     """The root sum of squared influence values, summed first within clusters in [0, n).
 
     >>> float(standard_error(jnp.array([1.0, 2.0, 4.0]), jnp.array([0, 0, 1])))
     5.0
     """
     values = jnp.asarray(influence)
-    return norm(values if clusters is None else cluster_sums(values, jnp.asarray(clusters)))
+    values = values if clusters is None else cluster_sums(values, jnp.asarray(clusters))
+    return Units(None, len(values)).std_error(values)

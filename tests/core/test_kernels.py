@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays as numpy_arrays
 
 from sattjax import core
-from sattjax.core._kernels import blocks, buckets, indexing, linalg, sorting, words
+from sattjax.core._kernels import blocks, buckets, indexing, linalg, moments, sorting, words
 from sattjax.core._sample import folds
 
 from helpers import arrays, assert_rate, quick_jit
@@ -20,10 +20,10 @@ KEY = jax.random.key(3)
 
 @given(numpy_arrays(bool, 100))
 def test_nearest_flags(flags):
-    before, after = jax.jit(indexing.nearest_flags)(flags)
     places = np.flatnonzero(flags)
-    assert before.tolist() == [max(places[places <= i], default=-1) for i in range(100)]
-    assert after.tolist() == [min(places[places > i], default=100) for i in range(100)]
+    for before, after in (jax.jit(indexing.nearest_flags)(flags), indexing.nearest_flags(flags)):
+        assert before.tolist() == [max(places[places <= i], default=-1) for i in range(100)]
+        assert after.tolist() == [min(places[places > i], default=100) for i in range(100)]
 
 
 @pytest.mark.parametrize("wide", [False, True])
@@ -32,6 +32,7 @@ def test_sort_is_stable(wide, keys):
     with jax.enable_x64(wide):
         _, order = jax.jit(sorting.sort_keys)(keys)
     np.testing.assert_array_equal(order, np.argsort(keys, kind="stable"))
+    np.testing.assert_array_equal(order, sorting.sort_keys(keys)[1])
 
 
 @pytest.mark.parametrize("guess", ["good", "coarse", "random", "one bucket", "one word", "nan"])
@@ -56,7 +57,7 @@ def test_bucket_sort_is_right_whatever_the_guess(guess, seed, share, distinct):
 @pytest.mark.parametrize("k", [1, 6, 30])
 def test_line_products(k, x64):
     lines = np.random.default_rng(k).normal(size=(k, 50))
-    np.testing.assert_allclose(jax.jit(linalg.line_products)(lines), lines @ lines.T, atol=1e-12)
+    np.testing.assert_allclose(jax.jit(moments.line_products)(lines), lines @ lines.T, atol=1e-12)
 
 
 @pytest.mark.parametrize("weak", [1, 1e-3, 1e-7, 0])
@@ -66,6 +67,7 @@ def test_the_quick_inverse_gives_way_where_rank_is_lost(weak, x64):
     matrix = columns.T @ columns
     found = jax.jit(linalg.invert, static_argnums=3)(matrix, np.ones(4), 50.0, True)
     np.testing.assert_allclose(found, np.linalg.pinv(matrix, rtol=1e-11), rtol=1e-7)
+    np.testing.assert_allclose(linalg.invert(matrix, np.ones(4), 50.0), found, rtol=1e-7)
 
 
 def test_random_words_are_threefry():
@@ -125,13 +127,16 @@ def test_folds_keep_clusters_together(data):
         sample = core.prepare(*arrays(data), clusters=cluster, n_clusters=64)
         return sample.order, folds.random_folds(KEY, sample, 3, core.Capacity()).rows
 
-    order, folds = map(np.asarray, split())
-    members = [order[fold[fold >= 0]] for fold in folds]
+    order, lines = map(np.asarray, split())
+    members = [order[fold[fold >= 0]] for fold in lines]
     assert sorted(np.concatenate(members)) == list(range(900))
     assert sum(len(set(cluster[rows])) for rows in members) == 40
 
 
-def test_blocks_cover_every_row_once():
-    values = jnp.arange(40_001)
-    np.testing.assert_array_equal(blocks.map_rows(lambda v: 2 * v, values), 2 * values)
-    assert blocks.fold_rows(lambda total, v: total + v.sum(), 0, values) == values.sum()
+@pytest.mark.parametrize("xp", [np, jnp])
+def test_blocks_cover_every_row_once(xp):
+    values, late = xp.arange(40_001), xp.arange(40_001) > 30_000
+    lines = blocks.map_rows(lambda v: xp.stack([v, 2 * v]), values)
+    np.testing.assert_array_equal(lines, [values, 2 * values])
+    assert blocks.sum_rows(lambda v: v.sum(), values) == values.sum()
+    assert blocks.sum_rows(lambda v: v.sum(), values * late, where=late) == values[late].sum()

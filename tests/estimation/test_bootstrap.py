@@ -50,10 +50,10 @@ def test_a_large_pairs_draw_is_the_estimator_on_a_resample(x64):
     assert result.bootstrap(2).estimates[1] == pytest.approx(expected, abs=1e-8)
 
 
-def test_a_fit_does_not_depend_on_the_cores(data, monkeypatch):
+def test_a_fit_does_not_depend_on_the_cores(monkeypatch):
     def on(cores):
-        monkeypatch.setattr(threads, "workers", lambda *_: cores)
-        return fit(data, repeats=11).rows()
+        monkeypatch.setattr(threads, "cores", lambda *_: cores)
+        return fit(sj.simulate(13_000), repeats=11).rows()
 
     assert on(1).equals(on(5))
 
@@ -167,18 +167,22 @@ def compiled():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
-def test_similar_sizes_share_compiled_code(base, compiled):
+def test_similar_sizes_and_models_share_compiled_code(base, compiled):
     base.bootstrap(10), base.bootstrap(10, "wild")
     compiled.clear()
-    for n in (700, 850, 1024):
-        result = fit(sj.simulate(n, seed=n), repeats=n // 100, seed=n)
+    for n, x in ((700, ["x1", "x3"]), (850, ["x2"]), (1024, [])):
+        options = {"covariates": x, "score_covariates": [*x, "x4"], "repeats": n // 100}
+        result = fit(sj.simulate(n, seed=n), **options, seed=n)
         result.bootstrap(n // 10, seed=n), result.bootstrap(n, "wild")
     assert compiled == []
     jax.jit(lambda x: x + 1)(1)
     assert compiled
 
 
-def test_what_is_compiled_ahead_is_what_runs(compiled):
-    fit(sj.simulate(1300), covariates=["x1", "x3"], score_covariates=["x1", "x4"])
-    passes = [f"jit({name})" for name in ("infer", "prepare", "sum_splits", "unsplit")]
-    assert sorted(name for name in compiled if name in passes) == passes
+def test_a_small_fit_and_its_checks_compile_nothing(compiled):
+    data = sj.simulate(1300).assign(w=2.0, g=np.arange(1300) % 50)
+    for options in ({}, {"covariates": ["x1"], "trim": 0.01}, {"weights": "w", "cluster": "g"}):
+        result = fit(data, **options)
+        result.summary(), result.diagnostics(), result.placebo(), result.coefficients()
+        result.effect_by(data["x1"] > 0), result.ite("spline").effect_interval(data[:0])
+    assert compiled == []

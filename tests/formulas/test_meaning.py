@@ -28,7 +28,7 @@ DATA["e"] = pd.Categorical.from_codes(DATA["k"] + 1, ["none", "lo", "mid", "hi"]
         "0 + C(k):a + 2:b",
         "C(k, contr.sum) + C(g, Treatment(3)):z",
         "bs(a, df=5) + poly(b, 3) + cr(z, df=4, constraints='center') + scale(`my x`)",
-        "a %in% C(k) + {a > 0.5} + Q('my x') + C(np.where(a > 0, 'x', 'y'))",
+        "a %in% C(k) + {a > 0.5} + Q('my x') + C(np.where(a > 0, 1, 2))",
         "a.clip(-1, 1) + I(np.log(b.abs())) + {(lambda: 2)() * z}",
     ],
 )

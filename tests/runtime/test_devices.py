@@ -1,5 +1,6 @@
 """Several devices and processes, on the CPU, and lowering for CUDA. No GPU is used."""
 
+import functools
 import json
 import re
 import socket
@@ -11,8 +12,8 @@ import pytest
 from sattjax import core
 from sattjax._estimation import bootstrap
 from sattjax._runtime import devices
-from sattjax.core._bootstrap import fill_urn
 from sattjax.core._kernels.shortcuts import Shortcuts
+from sattjax.core._stages import METHODS, Plan, fit_model
 
 from helpers import arrays, finish, start_python
 
@@ -102,12 +103,11 @@ def test_the_sharded_loops_lower_for_cuda(x64):
     mesh = jax.sharding.Mesh(np.array(jax.local_devices()[:1]), ("draws",))
     n, rest = 200_000, (np.zeros(2, np.uint32), np.zeros(1, np.int32), np.int32(1))
     shapes = [jax.ShapeDtypeStruct(shape, float) for shape in [(n,), (n, 3), (n, 4), (n,)]]
-    urn = jax.eval_shape(lambda *columns: fill_urn(core.prepare(*columns), "matching"), *shapes)
-    draw = bootstrap.PairsDraw("matching", "crossfit", 1, core.Capacity(), Shortcuts(plain=True))
-    check_cuda(devices.sharded(draw, 16, mesh).__wrapped__, urn, *rest)
-    check_cuda(
-        devices.sharded(bootstrap.wild_noise, 16, mesh).__wrapped__, shapes[0], *rest, sorts=False
-    )
+    method, plan = METHODS["matching"], Plan("crossfit", shortcuts=Shortcuts(plain=True))
+    urn = jax.eval_shape(lambda *columns: method.urn(fit_model(core.prepare(*columns))), *shapes)
+    loop = functools.partial(devices.draw_batches.function, lanes=16, mesh=mesh)
+    check_cuda(functools.partial(loop, draw=bootstrap.PairsDraw(method, plan)), urn, *rest)
+    check_cuda(functools.partial(loop, draw=bootstrap.wild_noise), shapes[0], *rest, sorts=False)
 
 
 def test_a_forked_worker_is_refused_at_once():

@@ -1,39 +1,69 @@
-"""Passes over the rows in blocks, so that a wide design matrix is never held whole."""
+"""Passes over the rows in blocks, so that a wide design matrix is never held whole.
 
-from collections.abc import Callable
+The last axis of every array runs over the rows. ``where`` marks the rows that matter, so
+that NumPy can pass over the blocks that have none.
+"""
+
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import lax
+
+from .arrays import Array, on_host
 
 T = TypeVar("T")
 _BLOCK = 8192
+_HOST_BLOCK = 4096
 
 
-def _blocks(arrays: tuple[Array, ...]) -> list[Array]:
-    n = len(arrays[0])
-    padded = (jnp.pad(a, [(0, -n % _BLOCK)] + [(0, 0)] * (a.ndim - 1)) for a in arrays)
-    return [a.reshape(len(a) // _BLOCK, _BLOCK, *a.shape[1:]) for a in padded]
+def map_rows(function: Callable[..., Array], *arrays: Any, where: Array | None = None) -> Array:
+    """``function(*arrays)``, for a function that treats each row on its own.
 
-
-def map_rows(function: Callable[..., T], *arrays: Array) -> T:
-    """``function(*arrays)``, for a function that treats each row on its own."""
-    n = len(arrays[0])
+    Rows outside ``where`` may get zero instead.
+    """
+    n = arrays[0].shape[-1]
+    if on_host(arrays[0]) and n > _HOST_BLOCK:
+        like = function(*_cut(arrays, slice(1)))
+        result = np.zeros((*like.shape[:-1], n), like.dtype)
+        for rows in _slices(n, where):
+            result[..., rows] = function(*_cut(arrays, rows))
+        return result
     if n <= 4 * _BLOCK:
         return function(*arrays)
     # A gradient computes each block again, which is faster than keeping them all.
-    stacked = lax.map(jax.checkpoint(lambda b: function(*b), prevent_cse=False), _blocks(arrays))
-    result: T = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:n], stacked)
-    return result
+    found = lax.map(jax.checkpoint(lambda b: function(*b), prevent_cse=False), _stacked(arrays))
+    return jnp.moveaxis(found, 0, -2).reshape(*found.shape[1:-1], -1)[..., :n]
 
 
-def fold_rows(step: Callable[..., T], start: T, *arrays: Array) -> T:
-    """``step(start, *arrays)``, for a step that adds up rows and ignores rows of zeros."""
-    if len(arrays[0]) <= 4 * _BLOCK:
-        return step(start, *arrays)
+def sum_rows(function: Callable[..., Array], *arrays: Any, where: Array | None = None) -> Array:
+    """``function(*arrays)``, for a function that adds up rows.
 
-    def one(total: T, block: Any) -> tuple[T, None]:
-        return step(total, *block), None
+    Rows of zeros must add nothing, and nor must those outside ``where``.
+    """
+    n = arrays[0].shape[-1]
+    if on_host(arrays[0]) and n > _HOST_BLOCK:
+        blocks = list(_slices(n, where)) or [slice(1)]
+        return sum(function(*_cut(arrays, rows)) for rows in blocks)
+    if n <= 4 * _BLOCK:
+        return function(*arrays)
+    return jnp.sum(lax.map(lambda block: function(*block), _stacked(arrays)), axis=0)
 
-    return lax.scan(one, start, _blocks(arrays))[0]
+
+def _slices(n: int, where: Array | None) -> Iterator[slice]:
+    blocks = (slice(start, start + _HOST_BLOCK) for start in range(0, n, _HOST_BLOCK))
+    return (rows for rows in blocks if where is None or where[rows].any())
+
+
+def _cut(arrays: tuple[Any, ...], rows: slice) -> list[Any]:
+    return [None if a is None else a[..., rows] for a in arrays]
+
+
+def _stacked(arrays: tuple[Any, ...]) -> Any:
+    def one(a: Array) -> Array:
+        a = jnp.pad(a, [(0, 0)] * (a.ndim - 1) + [(0, -a.shape[-1] % _BLOCK)])
+        return jnp.moveaxis(a.reshape(*a.shape[:-1], a.shape[-1] // _BLOCK, _BLOCK), -2, 0)
+
+    return jax.tree.map(one, arrays)

@@ -1,39 +1,108 @@
-"""Gathers, counts and neighbour search, in the forms that XLA runs fastest."""
+"""Gathers, sums by label and neighbour search, in the forms that run fastest."""
+
+from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import lax
+
+from .arrays import Array, namespace, on_host
 
 _WORD = 32
 
 
-def positions(n: int) -> Array:
+def positions(n: int, xp: Any = jnp) -> Array:
     """0, 1, ..., n - 1 as 32-bit integers."""
-    return jnp.arange(n, dtype=jnp.int32)
+    return xp.arange(n, dtype=np.int32)
 
 
 def take(values: Array, index: Array) -> Array:
     """Rows of ``values``. An index of -1, which marks padding, reads the first row."""
-    return values.at[index].get(mode="clip", wrap_negative_indices=False)
+    if on_host(values) and on_host(index):
+        return values.take(index, axis=0, mode="clip")
+    return jnp.asarray(values).at[index].get(mode="clip", wrap_negative_indices=False)
 
 
-def sum_runs(values: Array, run: Array, size: int) -> Array:
-    """Sums of the values by their ``run``, a rising number in [0, size)."""
-    totals = jnp.zeros((size, *values.shape[1:]), values.dtype).at[run]
-    return totals.add(values, indices_are_sorted=True, mode="clip", wrap_negative_indices=False)
+def take_lines(lines: Array, index: Array) -> Array:
+    """The same from each line of a matrix whose last axis runs over the rows."""
+    if on_host(lines):
+        return lines.take(index, axis=-1, mode="clip")
+    return lines.at[..., index].get(mode="clip", wrap_negative_indices=False)
+
+
+def place(values: Array, order: Array) -> Array:
+    """Undo ``take_lines(..., order)``, for an order that is a permutation."""
+    if not on_host(values):
+        return jnp.zeros_like(values).at[..., order].set(values, unique_indices=True)
+    result = np.empty_like(values)
+    for line, placed in zip(np.atleast_2d(values), np.atleast_2d(result), strict=True):
+        placed[order] = line
+    return result
+
+
+def add_at(totals: Array, index: Array, values: Array) -> Array:
+    """Add each line of values to that of ``totals``, which NumPy changes in place."""
+    if not on_host(totals):
+        return totals.at[..., index].add(values, mode="clip", wrap_negative_indices=False)
+    index = np.clip(index, 0, totals.shape[-1] - 1).astype(np.intp)
+    for total, line in zip(np.atleast_2d(totals), np.atleast_2d(values), strict=True):
+        np.add.at(total, index, line)
+    return totals
+
+
+def sum_by(values: Array, label: Array, size: int, *, rising: bool = False) -> Array:
+    """Sums along the last axis, by a label in [0, size). Rows labelled ``size`` are left out."""
+    if not on_host(values):
+        totals = jnp.zeros((*values.shape[:-1], size), values.dtype).at[..., label]
+        return totals.add(
+            values, indices_are_sorted=rising, mode="drop", wrap_negative_indices=False
+        )
+    if values.ndim == 1:
+        return np.bincount(label, values, size)[:size].astype(values.dtype, copy=False)
+    label = label.astype(np.intp)
+    return np.array([sum_by(line, label, size) for line in values]).reshape(len(values), size)
+
+
+def least_by(values: Array, label: Array, size: int, otherwise: int) -> Array:
+    """The least value with each label, as in ``sum_by``, and at most ``otherwise``."""
+    least = namespace(values).full(size + 1, otherwise, values.dtype)
+    if not on_host(values):
+        return least.at[label].min(values, mode="drop")[:size]
+    np.minimum.at(least, np.clip(label, 0, size), values)
+    return least[:size]
+
+
+def run_means(table: Array, first: Array, share: Array) -> Array:
+    """Each row's mean over its run, which starts at ``first`` and gives each row ``share``."""
+    if on_host(table):
+        tied, means = np.flatnonzero(share < 1), table.copy()
+        if len(tied):
+            opens = first[tied] == tied
+            sums = np.add.reduceat(table[tied], np.flatnonzero(opens))
+            means[tied] = (sums[np.cumsum(opens) - 1].T * share[tied]).T
+        return means
+    empty = jnp.zeros_like(table).at[first]
+    totals = empty.add(table, indices_are_sorted=True, mode="clip", wrap_negative_indices=False)
+    return lax.optimization_barrier(
+        take(totals, first) * share.reshape(-1, *[1] * (table.ndim - 1))
+    )
 
 
 def count(flags: Array) -> Array:
     """How many flags are set."""
-    return jnp.sum(flags, dtype=jnp.int32)
+    return np.int32(np.count_nonzero(flags)) if on_host(flags) else jnp.sum(flags, dtype=np.int32)
 
 
 def nearest_flags(flags: Array) -> tuple[Array, Array]:
     """For each position, the last flag at or before it and the first flag after it.
 
-    Where there is none, these are -1 and n. Flags are packed 32 to a word and
+    Where there is none, these are -1 and n. Under JAX, flags are packed 32 to a word and
     found by counting zero bits, which leaves a running maximum over few words.
     """
     n = flags.shape[0]
+    if on_host(flags):
+        places, seen = np.concatenate([[-1], np.flatnonzero(flags), [n]]), np.cumsum(flags)
+        return places[seen], places[1:][seen]
     lane = jnp.arange(_WORD, dtype=jnp.uint32)[None, :]
     bits = jnp.pad(flags, (0, -n % _WORD)).reshape(-1, _WORD).astype(jnp.uint32)
     words = jnp.sum(bits << lane, axis=1, dtype=jnp.uint32)[:, None]
@@ -47,8 +116,8 @@ def nearest_flags(flags: Array) -> tuple[Array, Array]:
 
     # One running maximum serves both directions, which halves the compilation.
     ends = jnp.concatenate([highest(words, -1), (n - 1 - lowest(words, n))[::-1]], axis=1)
-    seen = lax.cummax(jnp.pad(ends[:-1], ((1, 0), (0, 0)), constant_values=-1), axis=0)
+    running = lax.cummax(jnp.pad(ends[:-1], ((1, 0), (0, 0)), constant_values=-1), axis=0)
     upto = jnp.uint32(0xFFFFFFFF) >> (31 - lane)
-    before = highest(words & upto, seen[:, :1])
-    after = lowest(words & ~upto, n - 1 - seen[::-1, 1:])
+    before = highest(words & upto, running[:, :1])
+    after = lowest(words & ~upto, n - 1 - running[::-1, 1:])
     return before.reshape(-1)[:n], after.reshape(-1)[:n]

@@ -6,38 +6,31 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
+
+from .arrays import Array, fixed, namespace, on_host
+from .blocks import map_rows, sum_rows
 
 #: Up to this many columns, a written-out sum beats XLA's reduction over a short axis.
 _UNROLLED = 8
-#: Up to this many lines, summing each pair's products beats a matrix product.
-_PAIRED = 16
 
 
 def dot(a: Array, b: Array) -> Array:
     """``a @ b`` in full precision: GPUs would otherwise round float32 inputs to TF32."""
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    return a @ b if on_host(a) and on_host(b) else jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
 def gram(a: Array, b: Array) -> Array:
-    """``a' b``, summing over rows."""
+    """``a' b``, summing over the first axis."""
+    if on_host(a) and on_host(b):
+        return a.T @ b
     return lax.dot_general(a, b, (((0,), (0,)), ((), ())), precision=lax.Precision.HIGHEST)
 
 
-def line_products(lines: Array) -> Array:
-    """``lines @ lines.T`` as sums of products, each pair once. It needs a native CPU loop."""
-    k = len(lines)
-    if k > _PAIRED:
-        return dot(lines, lines.T)
-    first, second = np.triu_indices(k)
-    pair = np.zeros((k, k), np.int32)
-    pair[first, second] = pair[second, first] = np.arange(len(first))
-    left, right = (lines.at[side.astype(np.int32)].get(mode="clip") for side in (first, second))
-    return jnp.sum(left * right, axis=1)[pair]
-
-
 def combine(columns: Array, coefficients: Array) -> Array:
-    """``columns @ coefficients``, rounded alike in every row so that equal rows stay tied."""
+    """``columns @ coefficients``, which JAX rounds alike in every row so that equal rows tie."""
+    if on_host(columns):
+        return columns @ coefficients
     if not 0 < len(coefficients) <= _UNROLLED:
         return jnp.sum(columns * coefficients[None, :], axis=1)
     terms = [columns[:, j] * coefficients[j] for j in range(len(coefficients))]
@@ -46,12 +39,18 @@ def combine(columns: Array, coefficients: Array) -> Array:
 
 def ratio(top: Array, bottom: Array) -> Array:
     """``top / bottom``, with a finite value and gradient where ``bottom`` is zero."""
-    return top / jnp.where(bottom == 0, 1, bottom)
+    return top / namespace(bottom).where(bottom == 0, 1, bottom)
+
+
+def root(values: Array) -> Array:
+    """The square root, with a finite gradient at zero. Below zero it is zero."""
+    xp = namespace(values)
+    return xp.where(values <= 0, 0, xp.sqrt(xp.where(values <= 0, 1, values)))
 
 
 def mean(values: Array, weight: Array) -> Array:
-    """The weighted mean of a vector, or of each column of a matrix."""
-    return ratio(gram(values, weight), jnp.sum(weight))
+    """The weighted mean along the last axis."""
+    return ratio(dot(values, weight), weight.sum())
 
 
 class Basis(NamedTuple):
@@ -59,7 +58,8 @@ class Basis(NamedTuple):
 
     centre: Array
     matrix: Array
-    #: Squared length of each whitened direction in standardised coefficients.
+    #: Squared length of each whitened direction in standardised coefficients. Zero marks a
+    #: column that is only padding.
     metric: Array
 
 
@@ -68,25 +68,28 @@ def whiten(columns: Array, present: Array) -> tuple[Array, Basis]:
 
     Estimates do not depend on the basis, so no gradient flows through its choice.
     """
-    eps = jnp.finfo(columns.dtype).eps
-    weight = present.astype(columns.dtype)
-    fixed = lax.stop_gradient(columns)
+    xp, eps = namespace(columns), np.finfo(columns.dtype).eps
+    weight, lines = present.astype(columns.dtype), fixed(columns).T
     # Starting from a real row makes a constant column exactly zero, whatever its offset.
-    origin = fixed[jnp.argmax(present)]
-    centre = origin + mean(fixed - origin[None, :], weight)
-    centred = (columns - centre[None, :]) * weight[:, None]
-    fixed = lax.stop_gradient(centred)
-    covariance = ratio(gram(fixed, fixed), jnp.sum(weight))
-    spread = jnp.sqrt(jnp.diagonal(covariance))
-    scale = jnp.where(spread > 2 * eps * jnp.abs(centre), ratio(jnp.ones_like(spread), spread), 0)
-    values, vectors = _eigh(covariance * jnp.outer(scale, scale))
-    kept = values > 200 * eps * jnp.max(values, initial=1)
-    metric = 1 / jnp.where(kept, values, 1)
-    matrix = scale[:, None] * vectors * jnp.where(kept, jnp.sqrt(metric), 0)[None, :]
-    return dot(centred, matrix), Basis(centre, matrix, metric)
+    origin = lines[:, xp.argmax(present)]
+    sums = sum_rows(lambda w, block: dot(block - origin[:, None], w), weight, lines)
+    centre = origin + ratio(sums, weight.sum())
+
+    def centred(w: Array, block: Array) -> Array:
+        return (block - centre[:, None]) * w[None, :]
+
+    products = sum_rows(lambda *rows: gram(*[centred(*rows).T] * 2), weight, lines)
+    covariance = ratio(products, weight.sum())
+    spread = xp.sqrt(xp.diagonal(covariance))
+    scale = xp.where(spread > 2 * eps * xp.abs(centre), ratio(xp.ones_like(spread), spread), 0)
+    values, vectors = eigh(covariance * xp.outer(scale, scale))
+    kept = values > 200 * eps * xp.max(values, initial=1)
+    metric = 1 / xp.where(kept, values, 1)
+    matrix = scale[:, None] * vectors * xp.where(kept, xp.sqrt(metric), 0)[None, :]
+    white = map_rows(lambda *rows: dot(matrix.T, centred(*rows)), weight, columns.T)
+    return white.T, Basis(centre, matrix, metric)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
 def invert(matrix: Array, metric: Array, total: Array, native: bool = False) -> Array:
     """A generalised inverse of the Gram matrix of whitened columns with weight ``total``.
 
@@ -94,48 +97,69 @@ def invert(matrix: Array, metric: Array, total: Array, native: bool = False) -> 
     column that does not vary in these rows gets coefficient zero. ``native`` is as in
     ``Shortcuts``: it first tries Cholesky's factor, which is cheaper than eigenvectors.
     """
+    xp, padding = namespace(matrix), metric == 0
+    matrix, metric = matrix + xp.diag(xp.where(padding, total, 0)), xp.where(padding, 1, metric)
+    if not on_host(matrix):
+        return _invert(matrix, metric, total, native)
+    try:
+        inverse = gram(*[np.linalg.inv(np.linalg.cholesky(matrix))] * 2)
+    except np.linalg.LinAlgError:
+        return _shortest_inverse(matrix, metric, total)
+    return (
+        inverse if _is_sound(inverse, matrix, total) else _shortest_inverse(matrix, metric, total)
+    )
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
+def _invert(matrix: Array, metric: Array, total: Array, native: bool) -> Array:
     if not native or len(matrix) == 0:
         return _shortest_inverse(matrix, metric, total)
     factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
     eye = jnp.eye(len(matrix), dtype=matrix.dtype)
-    root = lax.linalg.triangular_solve(factor, eye, left_side=True, lower=True)
-    inverse = gram(root, root)
-    # The traces bound the extreme eigenvalues. A failed factor is NaN, and fails this test.
-    sound = jnp.trace(inverse) * _floor(jnp.trace(matrix), total) < 1
-    found: Array = lax.cond(
-        sound, lambda: inverse, lambda: _shortest_inverse(matrix, metric, total)
-    )
-    return found
+    inverse = gram(*[lax.linalg.triangular_solve(factor, eye, left_side=True, lower=True)] * 2)
+    sound = _is_sound(inverse, matrix, total)
+    return lax.cond(sound, lambda: inverse, lambda: _shortest_inverse(matrix, metric, total))
 
 
-def _floor(largest: Array, total: Array) -> Array:
-    """The eigenvalue below which a direction counts as not varying."""
-    return jnp.asarray(jnp.finfo(largest.dtype).eps ** (2 / 3) * jnp.maximum(largest, total))
-
-
-def _shortest_inverse(matrix: Array, metric: Array, total: Array) -> Array:
-    values, vectors = _eigh(matrix)
-    kept = values > _floor(jnp.max(values, initial=0), total)
-    null = vectors * (~kept).astype(matrix.dtype)[None, :]
-    pull = null * metric[:, None]
-    scales, axes = _eigh(gram(null, pull) + jnp.diag(kept.astype(matrix.dtype)))
-    slide = dot(dot(null, axes) / scales[None, :], dot(pull, axes).T)
-    shortest = vectors - dot(slide, vectors)
-    return dot(shortest * jnp.where(kept, 1 / jnp.where(kept, values, 1), 0)[None, :], shortest.T)
-
-
-@invert.defjvp
+@_invert.defjvp
 def _invert_jvp(
     native: bool, primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[Array, Array]:
     # The derivative of eigh is infinite at repeated eigenvalues, which whitening creates.
     matrix, metric, total = primals
-    inverse = invert(matrix, metric, total, native)
+    inverse = _invert(matrix, metric, total, native)
     return inverse, -dot(inverse, dot(tangents[0], inverse))
 
 
-def _eigh(matrix: Array) -> tuple[Array, Array]:
+def _is_sound(inverse: Array, matrix: Array, total: Array) -> Array:
+    # The traces bound the extreme eigenvalues. A failed factor is NaN, and fails this test.
+    return inverse.trace() * _floor(matrix.trace(), total) < 1
+
+
+def _floor(largest: Array, total: Array) -> Array:
+    """The eigenvalue below which a direction counts as not varying."""
+    return np.finfo(largest.dtype).eps ** (2 / 3) * namespace(largest).maximum(largest, total)
+
+
+def _shortest_inverse(matrix: Array, metric: Array, total: Array) -> Array:
+    xp = namespace(matrix)
+    values, vectors = eigh(matrix)
+    kept = values > _floor(xp.max(values, initial=0), total)
+    null = vectors * (~kept).astype(matrix.dtype)[None, :]
+    pull = null * metric[:, None]
+    scales, axes = eigh(gram(null, pull) + xp.diag(kept.astype(matrix.dtype)))
+    slide = dot(dot(null, axes) / scales[None, :], dot(pull, axes).T)
+    shortest = vectors - dot(slide, vectors)
+    return dot(shortest * xp.where(kept, 1 / xp.where(kept, values, 1), 0)[None, :], shortest.T)
+
+
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """Rising eigenvalues, and eigenvectors in columns, from the lower triangle."""
     if matrix.shape[0] == 0:
-        return jnp.zeros(0, matrix.dtype), matrix
+        return namespace(matrix).zeros(0, matrix.dtype), matrix
+    if on_host(matrix):
+        if not np.isfinite(matrix).all():  # As JAX does, where NumPy would raise.
+            return np.full(len(matrix), np.nan), np.full(matrix.shape, np.nan)
+        return np.linalg.eigh(matrix)
     vectors, values = lax.linalg.eigh(matrix, symmetrize_input=False)
     return values, vectors

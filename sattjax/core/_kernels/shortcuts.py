@@ -2,11 +2,7 @@
 
 import enum
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
-
-from jax import Array, lax
-
-T = TypeVar("T")
+from typing import Any, NamedTuple
 
 
 class Ties(enum.Enum):
@@ -19,14 +15,9 @@ class Ties(enum.Enum):
     #: No two rows have the same score and residual, so a tie is an accident of rounding.
     NONE = enum.auto()
 
-    def choose(
-        self, untied: Callable[[], Array], plain: Callable[[], T], shared: Callable[[], T]
-    ) -> T:
-        """``plain()`` where that is safe, and otherwise ``shared()``."""
-        if self is Ties.RARE:
-            result: T = lax.cond(untied(), plain, shared)
-            return result
-        return plain() if self is Ties.NONE else shared()
+    def possible(self, untied: Callable[[], Any]) -> bool:
+        """Whether to share among ties, where ``untied`` can be answered at once."""
+        return self is Ties.ANY or (self is Ties.RARE and not untied())
 
 
 class Shortcuts(NamedTuple):

@@ -1,148 +1,138 @@
-"""Algorithm 1 of Wibisono, Mukherjee, Banerjee and Ritov, for one rotation of the folds."""
+"""Algorithm 1 of Wibisono, Mukherjee, Banerjee and Ritov. The fit and the bootstrap both run it."""
 
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
 
-from .._kernels.blocks import map_rows
+from .._kernels.arrays import Array, each, fixed, namespace, stored
 from .._kernels.indexing import count, take
-from .._kernels.linalg import combine, dot, line_products, ratio
-from .._kernels.shortcuts import NO_SHORTCUTS, Shortcuts, Ties
-from .._kernels.sorting import Ordering, sort_by_residual
-from .._sample.folds import Capacity, Folds
-from .._sample.preparing import Sample
-from .._sample.score import ScoreLine, score_table, solve_score
-from .._sample.status import Status, unless
-from .differencing import regress_differences
-from .nearest import match_nearest
-
-#: Rows of each fold gathered at a time: few enough to stay in a core's cache.
-_BLOCK = 2048
-#: For each kind of split, the folds that fit the score, difference and match in each rotation.
-ROTATIONS = {
-    "crossfit": ((0, 1, 2), (1, 2, 0), (2, 0, 1)),
-    "single": ((0, 1, 2),),
-    "none": ((0, 0, 0),),
-}
+from .._kernels.linalg import Basis, combine, ratio
+from .._kernels.moments import fold_moments
+from .._kernels.shortcuts import Shortcuts
+from .._kernels.sorting import Ordering, sort_rows
+from .._sample.folds import Folds, Plan
+from .._sample.sample import Sample
+from .._sample.score import ScoreLine, solve_score
+from .._sample.status import Status, unless, worst
+from .differencing import Slopes, regress_differences
+from .nearest import SortedMatches, match_nearest
 
 
-def fold_count(split: str) -> int:
-    """How many folds this kind of split has."""
-    if split not in ROTATIONS:
-        raise ValueError(f"split must be one of {', '.join(map(repr, ROTATIONS))}, not {split!r}.")
-    return 1 if split == "none" else 3
+class Urn(NamedTuple):
+    """What every split, and every draw of the pairs bootstrap, reads."""
+
+    sample: Sample
+    #: The columns x and y side by side, so that one gather fetches both.
+    table: Array = None
+
+
+def widen(urn: Urn, d: int, p: int) -> Urn:
+    """Pad x to d covariates and z to p, so that nearby models share compiled code."""
+    sample, table = urn
+
+    def grown(values: Array, size: int) -> Array:
+        return np.pad(values, [(0, size - len(values))] + [(0, 0)] * (values.ndim - 1))
+
+    def basis(old: Basis, size: int) -> Basis:
+        return Basis(None, None, grown(old.metric, size))
+
+    x, z = sample.rows.x, sample.rows.z
+    if table is not None and table.shape[1] <= d:
+        table = np.insert(table, [-1] * (d + 1 - table.shape[1]), 0, axis=1)
+    sample = sample.with_rows(
+        x=x if table is not None else grown(x, d), z=z if len(z) == p else grown(z, p)
+    )
+    x_basis, z_basis = basis(sample.x_basis, d), basis(sample.z_basis, p)
+    return Urn(
+        sample._replace(x_basis=x_basis, z_basis=z_basis, gamma=grown(sample.gamma, p)), table
+    )
 
 
 class Rotation(NamedTuple):
-    """The second and third folds, sorted by the first fold's residual. No outcome enters it."""
+    """One run of the algorithm. Vectors follow the sorted third fold."""
 
-    #: The controls of the second fold, and both arms of the third with the treated marked.
-    second: Ordering
-    third: Ordering
-    #: Each sorted row's share of the mean over the third fold's treated.
-    share: Array
+    estimate: Array
     status: Array
+    #: The rows of the first fold, and every stored row's residual from its regression.
+    first: Array
+    residual: Array
+    slopes: Slopes
+    matches: SortedMatches
+    #: Each treated row's share of the mean, and its matched difference.
+    share: Array
+    difference: Array
 
 
-def fold_lines(sample: Sample, folds: Array, shortcuts: Shortcuts = NO_SHORTCUTS) -> ScoreLine:
-    """Step 1: the score regression on each line of row numbers in ``folds``, stacked."""
-    z, q, weight = lax.stop_gradient((sample.rows.z, sample.rows.q, sample.rows.weight))
-
-    def moments(rows: Array) -> Array:
-        share = jnp.where(rows >= 0, 1 if shortcuts.plain else take(weight, rows), 0)
-        picked = z.at[:, rows].get(mode="clip", wrap_negative_indices=False)
-        table = score_table(picked, take(q, rows), share.astype(q.dtype))
-        if shortcuts.native:
-            return line_products(lax.optimization_barrier(table))
-        return dot(table, table.T)
-
-    def solve(sums: Array) -> ScoreLine:
-        return solve_score(sums, sample.z_basis.metric, sample.gamma, shortcuts.native)
-
-    def add(sums: Array, blocks: Array) -> tuple[Array, None]:
-        return sums + lax.map(moments, blocks), None
-
-    if shortcuts.native:
-        # The folds take turns, so in large data, where they are sorted, they share each read.
-        steps = -(-folds.shape[1] // _BLOCK)
-        padded = jnp.pad(folds, ((0, 0), (0, -folds.shape[1] % steps)), constant_values=-1)
-        start = jnp.zeros((len(folds), len(z) + 2, len(z) + 2), q.dtype)
-        sums, _ = lax.scan(add, start, padded.reshape(len(folds), steps, -1).swapaxes(0, 1))
-        lines: ScoreLine = lax.map(solve, sums)
-    else:
-        lines = lax.map(lambda rows: solve(moments(rows)), folds)
-    return lines
+def regress_scores(sample: Sample, folds: Folds, plan: Plan) -> ScoreLine:
+    """Step 1, in each fold that a rotation starts from."""
+    z, q, weight, gamma = fixed((sample.rows.z, sample.rows.q, sample.rows.weight, sample.gamma))
+    moments = fold_moments(z, q, weight, folds.rows[: len(plan.rotations)], plan.shortcuts)
+    metric, native = sample.z_basis.metric, plan.shortcuts.native
+    return each(lambda sums: solve_score(sums, metric, gamma, native), moments)
 
 
-def fold_residual(sample: Sample, lines: ScoreLine, fold: Array | int) -> Array:
-    """Every row's residual from one fold's regression."""
-    z, q = lax.stop_gradient((sample.rows.z, sample.rows.q))
-    line = jax.tree.map(lambda part: part[fold], lines)
-    # Only float64 has the slack for a product's rounding, which can differ between equal rows.
-    fitted = dot(line.gamma, z) if z.dtype == jnp.float64 else combine(z.T, line.gamma)
-    return q - line.intercept - fitted
+def rotate(urn: Urn, folds: Folds, lines: ScoreLine, roles: Array, plan: Plan) -> Rotation:
+    """Algorithm 1, with the folds numbered by ``roles`` as its first, second and third."""
+    (sample, table), xp = urn, namespace(roles)
+    first, second, third = (folds.rows[role] for role in roles)
 
+    # Step 1 gives every row a residual.
+    line = ScoreLine(*(part[roles[0]] for part in lines))
+    residual = fixed(line.residual(sample.rows.z, sample.rows.q))
 
-def sort_folds(
-    sample: Sample,
-    folds: Folds,
-    roles: Array,
-    residual: Array,
-    capacity: Capacity,
-    shortcuts: Shortcuts = NO_SHORTCUTS,
-) -> Rotation:
-    """Sort the second and third folds by the residual.
+    # Step 2: sort the second fold's controls by it, and regress first differences.
+    controls, fitted = _sorted_controls(sample, second, residual, plan)
+    slopes = regress_differences(table, controls, sample.x_basis.metric, plan.shortcuts)
 
-    Controls come first in a fold, so only the first ``capacity.controls`` are differenced.
-    """
+    # Step 3: match in the third fold, and average the differences in Y - X beta.
+    both, share, compared = _sorted_arms(sample, third, residual, plan.shortcuts)
+    matches = match_nearest(both, residual, plan.shortcuts.ties)
+    adjusted = combine(both.gather(table), xp.append(-slopes.beta, np.ones(1, table.dtype)))
+    difference = matches.differences(adjusted)
 
-    def controls(rows: Array) -> Array:
-        flags = rows < sample.strata[0] if shortcuts.plain else take(sample.rows.control, rows)
-        return (rows >= 0) & flags
-
-    def ordered(rows: Array, present: Array, marked: Array) -> Ordering:
-        rows, n = jnp.maximum(rows, 0), len(residual)
-        values = lax.optimization_barrier(take(residual, rows))
-        return sort_by_residual(values, present, marked, rows, n, native=shortcuts.native)
-
-    b, c, head = folds.rows[roles[1]], folds.rows[roles[2]], slice(capacity.controls)
-    b_controls, c_controls = controls(b), controls(c)
-    used = b_controls[head]
-    differenced, matched = ordered(b[head], used, used), ordered(c, c >= 0, ~c_controls)
-    target = matched.marked if shortcuts.plain else take(sample.rows.target, matched.row)
-    weight = jnp.where(matched.present, target.astype(residual.dtype), 0)
-    total = jnp.sum(weight)
-    filled = (folds.rows[roles[0], 0] >= 0) & (count(used) >= 2) & (count(c_controls) >= 1)
-    status = jnp.maximum(
-        unless(filled & (total > 0), Status.EMPTY_FOLD),
-        unless(count(b_controls) == count(used), Status.OVER_CAPACITY),
+    status = worst(folds.status, unless(first[0] >= 0, Status.EMPTY_FOLD), fitted, compared)
+    return Rotation(
+        (share * difference).sum(), status, first, residual, slopes, matches, share, difference
     )
-    share = weight * ratio(jnp.ones_like(total), total)
-    return Rotation(differenced, matched, share, jnp.maximum(status, folds.status))
 
 
-def arrange(
-    sample: Sample, folds: Folds, roles: Array, capacity: Capacity
-) -> tuple[Rotation, Array]:
-    """Everything in one rotation that precedes the outcome, and the residuals that it rests on."""
-    residual = fold_residual(sample, fold_lines(sample, folds.rows[roles[:1]]), 0)
-    return sort_folds(sample, folds, roles, residual, capacity), residual
+def mean_of_rotations(urn: Urn, folds: Folds, plan: Plan) -> tuple[Array, Array]:
+    """The estimate of one split, and its status."""
+    # A gather runs at half the speed when XLA fuses the index arithmetic into it.
+    folds = stored(folds)
+    lines = regress_scores(urn.sample, folds, plan)
+    roles = jax.numpy.asarray(plan.rotations, np.int32)
+    estimates, codes = each(lambda turn: rotate(urn, folds, lines, turn, plan)[:2], roles)
+    return estimates.mean(), codes.max()
 
 
-def difference_and_match(
-    sample: Sample, turn: Rotation, second_y: Array, third_y: Array, ties: Ties = Ties.ANY
-) -> tuple[Array, Array]:
-    """Steps 2 and 3: whitened beta, and the matched differences in sorted order."""
-    x, metric = sample.rows.x, sample.x_basis.metric
-    blocks = [take(x, turn.second.row), second_y[:, None]]
-    beta = regress_differences(blocks, turn.second, metric, Shortcuts(ties))
-    fitted = map_rows(lambda rows: dot(take(x, rows), beta), turn.third.row)
-    adjusted = lax.optimization_barrier(third_y - fitted)
-    return beta, match_nearest(adjusted, turn.third, ties).difference
+def _is_control(sample: Sample, rows: Array, shortcuts: Shortcuts) -> Array:
+    flags = rows < sample.strata[0] if shortcuts.plain else take(sample.rows.control, rows)
+    return (rows >= 0) & flags
 
 
-def sorted_outcomes(turn: Rotation, y: Array) -> tuple[Array, Array]:
-    """The outcomes of the second and third folds."""
-    return take(y, turn.second.row), take(y, turn.third.row)
+def _sorted_controls(
+    sample: Sample, rows: Array, residual: Array, plan: Plan
+) -> tuple[Ordering, Array]:
+    """Controls come first in a fold, so only the first ``capacity.controls`` rows are read."""
+    control, head = _is_control(sample, rows, plan.shortcuts), slice(plan.capacity.controls)
+    used = control[head]
+    status = worst(
+        unless(count(used) >= 2, Status.EMPTY_FOLD),
+        unless(count(control) == count(used), Status.OVER_CAPACITY),
+    )
+    return sort_rows(residual, rows[head], used, used, native=plan.shortcuts.native), status
+
+
+def _sorted_arms(
+    sample: Sample, rows: Array, residual: Array, shortcuts: Shortcuts
+) -> tuple[Ordering, Array, Array]:
+    """A fold with all but its controls marked, and each row's share of the mean."""
+    xp, control = namespace(residual), _is_control(sample, rows, shortcuts)
+    order = sort_rows(residual, rows, rows >= 0, ~control, native=shortcuts.native)
+    target = order.marked if shortcuts.plain else order.gather(sample.rows.target)
+    weight = xp.where(order.present, target.astype(residual.dtype), 0)
+    total = weight.sum()
+    status = unless((count(control) >= 1) & (total > 0), Status.EMPTY_FOLD)
+    return order, weight * ratio(xp.ones_like(total), total), status

@@ -2,59 +2,97 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
-
-from .._kernels.indexing import count, nearest_flags, sum_runs, take
+from .._kernels.arrays import Array, either, namespace, on_host, stored
+from .._kernels.indexing import add_at, count, nearest_flags, sum_by, take
 from .._kernels.linalg import ratio
 from .._kernels.shortcuts import Ties
 from .._kernels.sorting import Ordering
 
 
-class SortedMatches(NamedTuple):
-    """Matches in order of the residual."""
+class Pools(NamedTuple):
+    """Controls that tie as nearest share a match equally."""
 
-    #: The outcome minus that of the matched controls; zero except at treated rows.
-    difference: Array
+    #: Where each row's run of tied residuals starts.
+    run: Array
+    #: The runs that a row draws on. A side that is not used has the number n.
+    left: Array
+    right: Array
+    #: One over the number of controls in them.
+    share: Array
+
+
+class SortedMatches(NamedTuple):
+    """Matches within a sorted fold, whose treated rows are marked."""
+
+    order: Ordering
     #: The position of the nearest control, or of one of them.
     nearest: Array
+    #: The control on each side, or n where that side is further than the other.
+    sides: tuple[Array, Array]
+    pools: Pools | None
+    #: Whether no tie matters, where that is left to a traced branch.
+    untied: Array | None
+
+    def differences(self, outcome: Array) -> Array:
+        """Each treated outcome less that of its match; zero at other rows."""
+
+        def plain() -> Array:
+            return take(outcome, self.nearest)
+
+        def shared(pools: Pools) -> Array:
+            return _pooled(outcome, self.order, pools) * pools.share
+
+        outcome = stored(outcome)
+        if self.untied is not None:
+            matched = either(
+                self.untied, plain, lambda: shared(_pools(self.order, self.sides, outcome))
+            )
+        else:
+            matched = plain() if self.pools is None else shared(self.pools)
+        return namespace(outcome).where(
+            self.order.present & self.order.marked, outcome - matched, 0
+        )
+
+    def outcome_weight(self, share: Array) -> Array:
+        """The weight of each outcome in ``share @ differences``."""
+        xp, pools = namespace(share), self.pools
+        if pools is None:
+            return share - add_at(xp.zeros_like(share), self.nearest, share)
+        by_run = sum(sum_by(share * pools.share, side, len(share)) for side in pools[1:3])
+        return xp.where(self.order.present & ~self.order.marked, -take(by_run, pools.run), share)
 
 
-def match_nearest(outcome: Array, order: Ordering, ties: Ties = Ties.ANY) -> SortedMatches:
-    """Each treated outcome minus that of its nearest control. Tied controls share equally.
-
-    ``order`` holds both arms, with the treated marked, so the candidates are the
-    nearest control on each side. ``outcome`` is sorted likewise.
-    """
-    n = len(order.row)
-    is_control, is_treated = order.present & ~order.marked, order.present & order.marked
-    left, right = nearest_flags(is_control)
-    # Stored, or XLA makes a branching loop of these look-ups and the tests that follow.
-    low, high = lax.optimization_barrier((take(order.level, left), take(order.level, right)))
+def match_nearest(order: Ordering, like: Array, ties: Ties = Ties.ANY) -> SortedMatches:
+    """The matches. Both arms are sorted together, so the candidates are one on each side."""
+    xp, n = namespace(like), len(order.row)
+    left, right = nearest_flags(order.present & ~order.marked)
+    low, high = stored((take(order.level, left), take(order.level, right)))
     lean = (high - order.level) - (order.level - low)
     use_left = (left >= 0) & ((right == n) | (lean >= -2 * order.slack))
     use_right = (right < n) & ((left < 0) | (lean <= 2 * order.slack))
-    nearest = jnp.where(use_left, left, right)
-
-    def shared() -> Array:
-        run, _ = nearest_flags(order.starts())
-        # A side that is not used reads the last total, which is zero.
-        runs = lax.optimization_barrier(
-            [
-                jnp.where(use, take(run, side), n)
-                for use, side in ((use_left, left), (use_right, right))
-            ]
-        )
-
-        def pooled(values: Array) -> Array:
-            totals = sum_runs(jnp.where(is_control, values, 0), run, n + 1)
-            return take(totals, runs[0]) + take(totals, runs[1])
-
-        return pooled(outcome) * ratio(jnp.ones_like(outcome), pooled(jnp.ones_like(outcome)))
+    nearest = xp.where(use_left, left, right)
+    sides = xp.where(use_left, left, n), xp.where(use_right, right, n)
 
     def untied() -> Array:
-        return order.repeats_only() & (count(is_treated & use_left & use_right) == 0)
+        midway = order.present & order.marked & use_left & use_right
+        return order.repeats_only() & (count(midway) == 0)
 
-    matched = ties.choose(untied, lambda: take(outcome, nearest), shared)
-    difference = jnp.where(is_treated, outcome - matched, 0)
-    return SortedMatches(difference, nearest)
+    if ties is Ties.RARE and not on_host(like):
+        return SortedMatches(order, nearest, sides, None, untied())
+    pools = _pools(order, sides, like) if ties.possible(untied) else None
+    return SortedMatches(order, nearest, sides, pools, None)
+
+
+def _pools(order: Ordering, sides: tuple[Array, Array], like: Array) -> Pools:
+    xp, n = namespace(like), len(order.row)
+    run, _ = nearest_flags(order.starts())
+    left, right = stored([xp.where(side < n, take(run, side), n) for side in sides])
+    pools, ones = Pools(run, left, right, None), xp.ones(n, like.dtype)
+    return pools._replace(share=ratio(ones, _pooled(ones, order, pools)))
+
+
+def _pooled(values: Array, order: Ordering, pools: Pools) -> Array:
+    """The sum over the controls that each row draws on."""
+    values = namespace(values).where(order.present & ~order.marked, values, 0)
+    totals = sum_by(values, pools.run, len(values) + 1, rising=True)
+    return take(totals, pools.left) + take(totals, pools.right)

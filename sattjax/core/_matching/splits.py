@@ -1,104 +1,163 @@
-"""The matching estimator summed over random splits."""
+"""Means over random splits, of whatever is wanted from each rotation."""
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
 
-from .._kernels.shortcuts import NO_SHORTCUTS, Shortcuts
-from .._kernels.words import draw_keys
-from .._sample.folds import Capacity, Folds, given_folds, random_folds
-from .._sample.preparing import Sample
-from .algorithm import ROTATIONS, fold_count, fold_lines, fold_residual, sort_folds
-from .tallies import run_rotation, score_share
+from .._kernels.arrays import Array, namespace, on_host, repeat
+from .._kernels.indexing import add_at, positions, take
+from .._kernels.words import child_keys
+from .._sample.folds import Folds, Plan, given_folds, random_folds
+from .._sample.sample import Sample
+from .algorithm import Rotation, Urn, regress_scores, rotate
 
 
-class Linear(NamedTuple):
-    """An estimate as a weighted sum of outcomes, in stored order. Every method gives one."""
+class Listed(NamedTuple):
+    """Lines of values at some stored rows. They are zero wherever the rows are padding."""
 
-    estimate: Array
-    #: For the whitened columns.
-    beta: Array
-    outcome_weight: Array
-    #: The weights without the differencing step: positive if treated, negative for controls.
-    match_weight: Array
-    #: A treated row's difference times its share of the mean.
-    weighted_difference: Array
+    rows: Array
+    values: Array
+
+
+#: ``tally(urn, rotation, extra)`` gives a tuple of arrays and ``Listed``, each to be averaged.
+Tally = Callable[[Urn, Rotation, Any], tuple[Any, ...]]
 
 
 class Sums(NamedTuple):
-    """Sums over splits, each split being the mean of its rotations."""
+    """Sums over rotations: of a tally, of each split's estimate, and the count of each status."""
 
-    linear: Linear
-    #: Each row's weight in the score regressions. Even cross-fitted folds make it one number.
-    score_share: Array
-    #: The estimate of each split, and the worst status.
+    tally: tuple[Array, ...]
     estimates: Array
-    status: Array
+    codes: Array
 
 
-def split_folds(
-    key: Array, index: Array, sample: Sample, labels: Array | None, split: str, capacity: Capacity
-) -> Folds:
-    """The folds of split number ``index``, or those that ``labels`` gives."""
-    if labels is not None:
-        return given_folds(sample, labels, capacity)
-    return random_folds(draw_keys(key, index), sample, fold_count(split), capacity)
+class Source(NamedTuple):
+    """What decides the splits: a key, or a fold for each row in the caller's order."""
+
+    key: Array
+    labels: Array | None
 
 
 def sum_splits(
-    key: Array,
-    sample: Sample,
-    labels: Array | None,
-    emphasis: Array,
-    first: Array | int,
-    count: Array | int,
-    slots: int,
-    split: str,
-    capacity: Capacity,
-    shortcuts: Shortcuts = NO_SHORTCUTS,
-) -> Sums:
+    urn: Urn, source: Source, extra: Any, first: Array, count: Array | int, *,
+    tally: Tally, slots: int, plan: Plan,
+) -> Sums:  # fmt: skip
     """Run ``count`` splits, at most ``slots``, from number ``first`` on.
 
     ``count`` must be a Python integer for a reverse gradient to exist.
     """
-    rotations = jnp.asarray(ROTATIONS[split], jnp.int32)
-    uneven = split == "single" or labels is not None
+    sample, lanes = urn.sample, plan.lanes
+    xp, dtype = namespace(sample.rows.q), sample.rows.q.dtype
+    roles = xp.asarray(plan.rotations, np.int32)
 
-    # Recomputing a split in the backward pass keeps its sorted folds out of memory.
-    @functools.partial(jax.checkpoint, prevent_cse=False)
-    def add_split(index: Array, sums: Sums) -> Sums:
-        folds = split_folds(key, first + index, sample, labels, split, capacity)
-        lines = fold_lines(sample, folds.rows[: len(rotations)], shortcuts)
+    def start(index: Array) -> tuple[Folds, Any]:
+        if source.labels is not None:
+            folds = given_folds(sample, take(source.labels, sample.order), plan.capacity)
+        else:
+            key = child_keys(source.key, first + index)
+            folds = random_folds(key, sample, plan.n_folds, plan.capacity)
+        return folds, regress_scores(sample, folds, plan)
 
-        def add_rotation(sums: Sums, roles: Array) -> tuple[Sums, None]:
-            residual = fold_residual(sample, lines, roles[0])
-            turn = sort_folds(sample, folds, roles, residual, capacity, shortcuts)
-            part = run_rotation(sample, turn, emphasis, shortcuts.ties)
-            total, share = sums.linear, sums.score_share
-            total = Linear(
-                total.estimate + part.estimate,
-                total.beta + part.beta,
-                part.beta_weight.add_to(total.outcome_weight),
-                part.match_weight.add_to(total.match_weight),
-                part.weighted_difference.add_to(total.weighted_difference),
-            )
-            share = score_share(sample, folds, roles).add_to(share) if uneven else share + 1
-            estimates = sums.estimates.at[index].add(part.estimate)
-            return Sums(total, share, estimates, jnp.maximum(sums.status, turn.status)), None
+    def turn(started: tuple[Folds, Any], index: Array, number: Array) -> tuple[Any, ...]:
+        found = rotate(urn, *started, roles[number], plan)
+        estimates = xp.where(positions(slots, xp) == index, found.estimate, 0)
+        return (
+            *tally(urn, found, extra),
+            estimates,
+            (positions(5, xp) == found.status).astype(dtype),
+        )
 
-        return lax.scan(add_rotation, sums, rotations)[0]
+    def zeros(parts: tuple[Any, ...]) -> list[Array]:
+        n = len(sample.rows.q)
+        shapes = [(*p.values.shape[:-1], n) if isinstance(p, Listed) else p.shape for p in parts]
+        return [xp.zeros(shape, dtype) for shape in shapes]
 
-    none, beta = jnp.zeros_like(sample.rows.y), jnp.zeros_like(sample.x_basis.metric)
-    zero, estimates = jnp.zeros((), none.dtype), jnp.zeros(slots, none.dtype)
-    start = Sums(
-        Linear(zero, beta, none, none, none), none if uneven else zero, estimates, sample.status
+    def add(totals: list[Array], parts: tuple[Any, ...]) -> list[Array]:
+        return [
+            add_at(total, *part) if isinstance(part, Listed) else total + part
+            for total, part in zip(totals or zeros(parts), parts, strict=True)
+        ]
+
+    def add_split(index: Array, totals: list[Array]) -> list[Array]:
+        started = start(index)
+        return repeat(len(roles), lambda i, sums: add(sums, turn(started, index, i)), totals, xp)
+
+    def add_batch(step: Array, totals: list[Array]) -> list[Array]:
+        index = step * lanes + positions(lanes)
+        started = jax.vmap(start)(index)
+
+        def add_turns(number: Array, totals: list[Array]) -> list[Array]:
+            parts = jax.vmap(turn, (0, 0, None))(started, index, number)
+            return add(totals, tuple(_joined(part, index < count) for part in parts))
+
+        return repeat(len(roles), add_turns, totals, xp)
+
+    if on_host(roles):
+        totals = repeat(count, add_split, [], xp)
+    else:
+        start, turn, zero = jax.jit(start), jax.jit(turn), xp.zeros((), np.int32)
+        empty = zeros(jax.eval_shape(lambda: turn(start(zero), zero, zero)))
+        # Recomputing a split in the backward pass keeps its sorted folds out of memory.
+        step = jax.checkpoint(add_split if lanes == 1 else add_batch, prevent_cse=False)
+        totals = repeat(-(-count // lanes), step, empty, xp)
+    return Sums(tuple(totals[:-2]), *totals[-2:])
+
+
+def _joined(part: Any, live: Array) -> Any:
+    """The parts of a batch of splits as one, less those past the last split."""
+    xp, values = jax.numpy, part.values if isinstance(part, Listed) else part
+    values = xp.where(live.reshape(-1, *[1] * (values.ndim - 1)), values, 0)
+    if not isinstance(part, Listed):
+        return values.sum(axis=0)
+    return Listed(
+        part.rows.reshape(-1), xp.moveaxis(values, 0, -2).reshape(*values.shape[1:-1], -1)
     )
-    sums = lax.fori_loop(0, count, add_split, start)
-    total = sums.linear._replace(
-        outcome_weight=sums.linear.outcome_weight + sums.linear.match_weight
-    )
-    parts = jax.tree.map(lambda v: v / len(rotations), (total, sums.score_share, sums.estimates))
-    return Sums(parts[0], parts[1], parts[2], sums.status)
+
+
+def run_together(tally: Tally, urn: Urn, extra: Any, splits: "Splits") -> Sums:
+    """All the splits in one loop."""
+    run = functools.partial(sum_splits, tally=tally, slots=splits.repeats, plan=splits.plan)
+    return run(urn, splits.source, extra, namespace(urn.table).zeros((), np.int32), splits.repeats)
+
+
+class Splits(NamedTuple):
+    """The splits of a fit, and the means to run them."""
+
+    source: Source
+    repeats: int
+    plan: Plan
+    run: Callable[[Tally, Urn, Any, "Splits"], Sums] = run_together
+
+    @property
+    def uneven(self) -> bool:
+        """Whether some rows count for more than others in the score regressions."""
+        return self.plan.split == "single" or self.source.labels is not None
+
+    def mean(self, tally: Tally, urn: Urn, extra: Any = None) -> tuple[list[Array], Array, Array]:
+        """The tally's mean over every rotation, each split's estimate, and the worst status."""
+        sums, turns = self.run(tally, urn, extra, self), len(self.plan.rotations)
+        xp = namespace(sums.codes)
+        status = xp.where(sums.codes > 0, positions(5, xp), 0).max()
+        return (
+            [part / (turns * self.repeats) for part in sums.tally],
+            sums.estimates / turns,
+            status,
+        )
+
+
+def count_splits(split: str, repeats: int | None, labelled: bool, n: int) -> int:
+    """By default 100 up to 10,000 rows, falling with the root of n to 10 at a million."""
+    if split == "none" or labelled:
+        return 1
+    return repeats or (1 if split == "single" else min(100, max(10, round(1e4 / max(n, 1) ** 0.5))))
+
+
+def fill_urn(sample: Sample, x: Array, y: Array) -> Urn:
+    """The urn with these lines of x and this outcome."""
+    xp = namespace(y)
+    table = xp.concatenate([x, y[None]]).T
+    table = np.ascontiguousarray(table) if on_host(y) else table
+    return Urn(sample.with_rows(x=x[:0]), table)

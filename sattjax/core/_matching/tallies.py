@@ -1,99 +1,57 @@
-"""The matching estimate of one rotation as a linear function of the outcome.
+"""What can be taken from one rotation, to be averaged over all of them.
 
-Given the design, the estimate is a weighted sum of outcomes. Its weights are its
-gradient, so they come from the same code as the estimate and cannot drift from it.
-Results list only the rows of one fold, which keeps large fits small in memory.
+Given the design, the estimate is a weighted sum of outcomes. Results list only the rows of
+one fold, which keeps large fits small in memory.
 """
 
-from typing import NamedTuple
-
-import jax
-import jax.numpy as jnp
-from jax import Array
-
-from .._kernels.indexing import take
-from .._kernels.linalg import ratio
-from .._kernels.shortcuts import Ties
-from .._kernels.sorting import Ordering
-from .._sample.folds import Capacity, Folds
-from .._sample.preparing import Sample
-from .algorithm import Rotation, arrange, difference_and_match, sorted_outcomes
-from .nearest import match_nearest
+from .._kernels.arrays import Array, each, namespace
+from .._kernels.indexing import take, take_lines
+from .._kernels.linalg import dot, gram, ratio
+from .algorithm import Rotation, Urn
+from .splits import Listed
 
 
-class Listed(NamedTuple):
-    """Values at some rows, each listed once. Row n stands for padding."""
+def effect_weights(urn: Urn, turn: Rotation, emphasis: Array | None) -> tuple[Array, ...]:
+    """Beta, the weighted differences, and the outcome weights from matching and differencing.
 
-    rows: Array
-    values: Array
-
-    @classmethod
-    def at(cls, sample: Sample, order: Ordering, values: Array) -> "Listed":
-        """Values that run parallel to a sorted fold."""
-        return cls(jnp.where(order.present, order.row, len(sample.order)), values)
-
-    def add_to(self, total: Array) -> Array:
-        """``total`` plus these values."""
-        return total.at[self.rows].add(self.values, mode="drop", wrap_negative_indices=False)
-
-
-class Part(NamedTuple):
-    """What one rotation contributes. Each field is averaged over rotations and splits."""
-
-    estimate: Array
-    beta: Array
-    #: The estimate's weights on the outcomes of the second fold, and on those of the third.
-    beta_weight: Listed
-    match_weight: Listed
-    #: A treated row's matched difference times its match weight.
-    weighted_difference: Listed
+    The weights have a line for each line of ``emphasis``, which multiplies each row's share.
+    """
+    xp, third, second = namespace(turn.share), turn.matches.order, turn.slopes.order
+    shares = turn.share[None]
+    shares = shares if emphasis is None else shares * take_lines(emphasis, third.row)
+    matched = each(turn.matches.outcome_weight, shares)
+    imbalance = gram(matched.T, third.gather(urn.table))[:, :-1]
+    differenced = each(turn.slopes.outcome_weight, -imbalance)
+    listed = xp.concatenate([(turn.share * turn.difference)[None], matched])
+    return turn.slopes.beta, Listed(third.row, listed), Listed(second.row, differenced)
 
 
-def run_rotation(sample: Sample, turn: Rotation, emphasis: Array, ties: Ties) -> Part:
-    """Steps 2 and 3. ``emphasis`` marks the rows to count, such as a group."""
-    share = jnp.where(take(emphasis, turn.third.row), turn.share, 0)
-
-    def estimate(second_y: Array, third_y: Array) -> tuple[Array, tuple[Array, Array]]:
-        beta, difference = difference_and_match(sample, turn, second_y, third_y, ties)
-        return jnp.sum(share * difference), (beta, share * difference)
-
-    outcomes = sorted_outcomes(turn, sample.rows.y)
-    (value, (beta, terms)), weights = jax.value_and_grad(estimate, (0, 1), has_aux=True)(*outcomes)
-    matched = Listed.at(sample, turn.third, weights[1])
-    differenced = Listed.at(sample, turn.second, weights[0])
-    return Part(value, beta, differenced, matched, matched._replace(values=terms))
+def uneven_weights(urn: Urn, turn: Rotation, emphasis: Array | None) -> tuple[Array, ...]:
+    """The same, and how much each row counts in the score regression, beside an even share."""
+    xp, weight, present = namespace(turn.share), urn.sample.rows.weight, turn.first >= 0
+    share = ratio(weight.sum(), xp.where(present, take(weight, turn.first), 0).sum())
+    return *effect_weights(urn, turn, emphasis), Listed(turn.first, xp.where(present, share, 0))
 
 
-def weighted_differences(
-    sample: Sample, folds: Folds, roles: Array, outcomes: Array, capacity: Capacity
-) -> Listed:
-    """``Part.weighted_difference`` for each column of ``outcomes``, with the same matches."""
-    turn, _ = arrange(sample, folds, roles, capacity)
-
-    def one(y: Array) -> Array:
-        return turn.share * difference_and_match(sample, turn, *sorted_outcomes(turn, y))[1]
-
-    return Listed.at(sample, turn.third, jax.vmap(one, 1, 1)(outcomes))
+def weighted_differences(urn: Urn, turn: Rotation, outcomes: Array) -> tuple[Listed]:
+    """Each treated row's share times its matched difference, for each line of ``outcomes``."""
+    third, second = turn.matches.order, turn.slopes.order
+    betas = dot(take_lines(outcomes, second.row), beta_weights(urn, turn, None)[0].values.T)
+    adjusted = take_lines(outcomes, third.row) - dot(betas, third.gather(urn.table)[:, :-1].T)
+    return (Listed(third.row, turn.share[None] * each(turn.matches.differences, adjusted)),)
 
 
-def weighted_distances(sample: Sample, folds: Folds, roles: Array, capacity: Capacity) -> Listed:
-    """The gap in residual between a treated row and its match, times its match weight."""
-    turn, residual = arrange(sample, folds, roles, capacity)
-    place = take(residual, turn.third.row)
-    gap = jnp.abs(place - take(place, match_nearest(place, turn.third).nearest))
-    return Listed.at(sample, turn.third, turn.share * gap)
+def weighted_distances(_: Urn, turn: Rotation, __: None) -> tuple[Listed]:
+    """The gap in residual between a treated row and its match, times its share."""
+    place = turn.matches.order.gather(turn.residual)
+    gap = abs(place - take(place, turn.matches.nearest))
+    return (Listed(turn.matches.order.row, turn.share * gap),)
 
 
-def beta_weights(sample: Sample, folds: Folds, roles: Array, capacity: Capacity) -> Listed:
-    """The outcome weights of beta, with a column for each whitened coefficient."""
-    turn, _ = arrange(sample, folds, roles, capacity)
-    second_y, third_y = sorted_outcomes(turn, sample.rows.y)
-    weights = jax.jacrev(lambda y: difference_and_match(sample, turn, y, third_y)[0])(second_y)
-    return Listed.at(sample, turn.second, weights.T)
-
-
-def score_share(sample: Sample, folds: Folds, roles: Array) -> Listed:
-    """How much each row counts in the score regression, relative to the whole sample's."""
-    weight, rows = sample.rows.weight, folds.rows[roles[0]]
-    share = ratio(jnp.sum(weight), jnp.sum(jnp.where(rows >= 0, take(weight, rows), 0)))
-    return Listed(jnp.where(rows >= 0, rows, len(weight)), jnp.broadcast_to(share, rows.shape))
+def beta_weights(_: Urn, turn: Rotation, __: None) -> tuple[Listed]:
+    """The outcome weights of beta, with a line for each whitened coefficient."""
+    xp, slopes = namespace(turn.share), turn.slopes
+    if len(slopes.beta) == 0:
+        return (Listed(slopes.order.row, xp.zeros((0, len(slopes.table)), turn.share.dtype)),)
+    eye = xp.eye(len(slopes.beta), dtype=turn.share.dtype)
+    return (Listed(slopes.order.row, each(slopes.outcome_weight, eye)),)

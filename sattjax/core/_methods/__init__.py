@@ -1,1 +1,15 @@
 """The methods, one file and one entry each."""
+
+from .constant import CONSTANT
+from .matching import MATCHING
+from .method import Method
+from .smooth import SMOOTH
+
+METHODS: dict[str, Method] = {"matching": MATCHING, "smooth": SMOOTH, "constant": CONSTANT}
+
+
+def method_named(name: str) -> Method:
+    """Refuse an unknown method."""
+    if name not in METHODS:
+        raise ValueError(f"method must be one of {', '.join(map(repr, METHODS))}, not {name!r}.")
+    return METHODS[name]

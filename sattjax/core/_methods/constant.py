@@ -1,39 +1,47 @@
 """The homogeneous-effect estimator of Mukherjee, Banerjee and Ritov (2021)."""
 
-import jax.numpy as jnp
-from jax import Array, lax
-
-from .._kernels.linalg import gram, mean, ratio
+from .._kernels.arrays import Array, fixed, namespace
+from .._kernels.linalg import dot, mean, ratio
+from .._matching.splits import Splits
 from .._regression.least_squares import Regression, regress
+from .._regression.outcome import Model
 from .._regression.spline import place_knots
-from .._sample.preparing import Sample
+from .._sample.sample import Sample
+from .method import Method, Weighed
 
 
-def fit_constant(sample: Sample, residual: Array) -> Regression:
-    """Regress Y on [T, X, slope * Z, spline], with the score equation stacked beneath.
+def fit_constant(sample: Sample, residual: Array) -> tuple[Regression, Array]:
+    """Regress Y on [X, T, slope * Z, spline], with the score equation stacked beneath.
 
     The third block is the error in gamma. The score equation's residual is orthogonal
     to Z, so stacking it only adds Z'Z to that block of the Gram matrix. Each equation
     is weighted by its inverse variance, or the result would depend on the units of Y.
     """
-    rows = sample.rows
-    weight = jnp.where(rows.control, rows.weight, rows.target)
+    xp, rows, metric = namespace(residual), sample.rows, sample.x_basis.metric
+    weight = xp.where(rows.control, rows.weight, rows.target)
     knots = place_knots(residual, weight > 0)
-    linear = jnp.concatenate([(rows.target > 0).astype(weight.dtype)[:, None], rows.x], axis=1)
-    metric = jnp.concatenate([jnp.ones(1, weight.dtype), sample.x_basis.metric])
-    pilot = regress(rows.y, linear, residual, weight, knots, metric)
-    level, slope = pilot.curve()
-    outcome_variance = mean((rows.y - level - pilot.linear_part()) ** 2, weight)
+    linear = xp.concatenate([rows.x, (rows.target > 0).astype(weight.dtype)[None]])
+    pilot, coefficients = regress(rows.y, linear, residual, weight, knots, metric)
+    level, slope = pilot.curve(coefficients)
+    outcome_variance = mean((rows.y - level - pilot.linear_part(coefficients)) ** 2, weight)
     balance = ratio(outcome_variance, mean(residual**2, rows.weight))
 
-    z = rows.z.T - rows.z_mean[None, :]
-    scale = lax.stop_gradient(mean(slope**2, weight) + balance)
-    block = ratio(slope, jnp.sqrt(scale))[:, None] * z
-    penalty = ratio(balance, scale) * gram(z * rows.weight[:, None], z)
-    linear = jnp.concatenate([linear, block], axis=1)
+    z = rows.z - rows.z_mean[:, None]
+    scale = fixed(mean(slope**2, weight) + balance)
+    linear = xp.concatenate([linear, ratio(slope, xp.sqrt(scale))[None] * z])
+    penalty = ratio(balance, scale) * dot(z * rows.weight[None], z.T)
     return regress(rows.y, linear, residual, weight, knots, metric, penalty)
 
 
-def constant_weights(fit: Regression) -> Array:
-    """The outcome weights of the coefficient on T."""
-    return fit.outcome_weight(jnp.zeros_like(fit.coefficients).at[0].set(1))
+def _weigh(model: Model, _: None, __: Splits) -> Weighed:
+    xp, d = namespace(model.error), len(model.beta)
+    on_treatment = xp.eye(1, len(model.coefficients), d, dtype=model.error.dtype)
+    weight = model.regression.outcome_weight(on_treatment)
+    return Weighed(weight, weight, model.coefficients[d] + model.error, model.beta)
+
+
+def _coefficient(_: Method, model: Model) -> Array:
+    return model.coefficients[len(model.beta)]
+
+
+CONSTANT = Method("homogeneous effect", _weigh, fit_constant, varies=False, value=_coefficient)

@@ -1,13 +1,18 @@
 """The smooth estimator: the treated rows' mean outcome less the controls' fitted spline model."""
 
-import jax.numpy as jnp
-from jax import Array
+from .._kernels.arrays import Array
+from .._kernels.linalg import mean
+from .._regression.outcome import Model
+from .method import Method, at_once
 
-from .._kernels.linalg import ratio
-from .._regression.least_squares import Regression
+
+def smooth_weights(model: Model, shares: Array) -> Array:
+    """The outcome weights of the mean effect under each line of shares."""
+    return shares - model.regression.reproduce(shares)
 
 
-def smooth_weights(fit: Regression, target: Array) -> Array:
-    """The outcome weights of the mean effect over rows weighted by ``target``."""
-    share = ratio(target, jnp.sum(target))
-    return share - fit.outcome_weight(fit.total(share))
+def _mean_error(_: Method, model: Model) -> Array:
+    return mean(model.error, model.sample.rows.target)
+
+
+SMOOTH = Method("spline control function", at_once(smooth_weights), value=_mean_error)

@@ -1,21 +1,21 @@
-"""Weighted least squares on linear columns plus a spline of the residual."""
+"""Weighted least squares on linear terms plus a spline of the residual."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array
-
-from .._kernels.blocks import fold_rows, map_rows
-from .._kernels.indexing import take
-from .._kernels.linalg import combine, dot, gram, invert, mean, ratio
-from .._sample.preparing import Clusters
-from .spline import Knots, spline_basis
+from .._kernels.arrays import Array, namespace
+from .._kernels.blocks import map_rows, sum_rows
+from .._kernels.indexing import sum_by, take
+from .._kernels.linalg import dot, invert, mean, ratio
+from .._sample.sample import Clusters
+from .spline import Knots
 
 
 class Regression(NamedTuple):
-    """A fitted partially linear regression. The linear coefficients come first."""
+    """A partially linear regression, which can be fitted to any outcome.
+
+    Its design has one line for each term: the linear ones first, and then the spline's.
+    """
 
     linear: Array
     residual: Array
@@ -23,51 +23,53 @@ class Regression(NamedTuple):
     centre: Array
     knots: Knots
     inverse: Array
-    coefficients: Array
+
+    @property
+    def inputs(self) -> tuple[Array, ...]:
+        """What ``design`` takes, for every row."""
+        return self.linear, self.residual
 
     def design(self, linear: Array, residual: Array) -> Array:
-        """The design matrix of these rows."""
-        return _design(linear, residual, self.centre, self.knots)
+        """The design of these rows."""
+        lines = [linear - self.centre[:, None], self.knots.basis(residual)]
+        return namespace(residual).concatenate(lines)
 
-    def times(self, vector: Array) -> Array:
-        """The design matrix times a vector."""
-        return map_rows(lambda *rows: dot(self.design(*rows), vector), self.linear, self.residual)
-
-    def linear_part(self) -> Array:
-        """The fit less the spline, at every row."""
-        return combine(self.linear - self.centre[None, :], self.coefficients[: len(self.centre)])
-
-    def curve(self) -> tuple[Array, Array]:
-        """The fitted spline and its slope, at every row."""
-        part = self.coefficients[len(self.centre) :]
-
-        def block(residual: Array) -> tuple[Array, Array]:
-            level, slope = jax.jvp(
-                lambda r: dot(spline_basis(self.knots, r), part),
-                (residual,),
-                (jnp.ones_like(residual),),
-            )
-            return level, slope
-
-        return map_rows(block, self.residual)
-
-    def outcome_weight(self, contrast: Array) -> Array:
-        """The weight of each outcome in ``contrast @ coefficients``."""
-        return self.weight * self.times(dot(self.inverse, contrast))
+    def times(self, vectors: Array, where: Array | None = None) -> Array:
+        """A vector, or each of several, times the design."""
+        return map_rows(lambda *rows: dot(vectors, self.design(*rows)), *self.inputs, where=where)
 
     def total(self, weight: Array) -> Array:
-        """The weighted sum of the rows of the design matrix."""
-        return fold_rows(
-            lambda total, w, *rows: total + gram(self.design(*rows), w),
-            jnp.zeros_like(self.coefficients),
-            weight,
-            self.linear,
-            self.residual,
+        """The weighted sum of each term, for one line of weights or several."""
+        where = (weight != 0).reshape(-1, weight.shape[-1]).any(axis=0)
+        return sum_rows(
+            lambda w, *rows: dot(w, self.design(*rows).T), weight, *self.inputs, where=where
         )
 
+    def solve(self, y: Array) -> Array:
+        """The coefficients of an outcome, or of each of several."""
+        return dot(self.total(self.weight.reshape((1,) * (y.ndim - 1) + (-1,)) * y), self.inverse)
 
-def _design(linear: Array, residual: Array, centre: Array, knots: Knots) -> Array:
-    return jnp.concatenate([linear - centre[None, :], spline_basis(knots, residual)], axis=1)
+    def linear_part(self, coefficients: Array) -> Array:
+        """The fit less the spline, at every row."""
+        slopes = coefficients[..., : len(self.centre)]
+        return dot(slopes, self.linear) - dot(slopes, self.centre)[..., None]
+
+    def curve(self, coefficients: Array) -> Array:
+        """Two lines: the fitted spline and its slope, at every row."""
+        part = coefficients[len(self.centre) :]
+        return map_rows(lambda residual: self.knots.curve(part, residual), self.residual)
+
+    def outcome_weight(self, contrasts: Array) -> Array:
+        """The weight of each outcome in each line of ``contrasts @ coefficients``."""
+        return self.weight[None, :] * self.times(dot(contrasts, self.inverse), self.weight > 0)
+
+    def reproduce(self, weight: Array, *, spline: bool = True) -> Array:
+        """The outcome weights of each weighted sum of the fit, or of the fit less the spline."""
+        if spline:
+            return self.outcome_weight(self.total(weight))
+        totals = dot(weight, self.linear.T) - weight.sum(axis=1)[:, None] * self.centre[None, :]
+        padding = ((0, 0), (0, len(self.knots.places)))
+        return self.outcome_weight(namespace(weight).pad(totals, padding))
 
 
 def regress(
@@ -78,28 +80,29 @@ def regress(
     knots: Knots,
     metric: Array,
     penalty: Array | None = None,
-) -> Regression:
-    """Fit y. ``penalty`` is added to the Gram matrix of the last linear columns."""
-    # Centring makes a column that is constant in these rows vanish, so it gets no coefficient.
-    centre = mean(linear, weight)
-    d, size = len(centre), len(centre) + len(knots.places)
+) -> tuple[Regression, Array]:
+    """The regression, and y's coefficients. ``penalty`` joins the last linear terms' products."""
+    xp, d = namespace(y), len(linear)
+    # Centring makes a term that is constant in these rows vanish, so it gets no coefficient.
+    fit = Regression(linear, residual, weight, mean(linear, weight), knots, None)
 
-    def add(moments: Array, y: Array, weight: Array, linear: Array, residual: Array) -> Array:
-        columns = jnp.concatenate([_design(linear, residual, centre, knots), y[:, None]], axis=1)
-        return moments + gram(columns * weight[:, None], columns)
+    def products(y: Array, weight: Array, *rows: Array) -> Array:
+        lines = xp.concatenate([fit.design(*rows), y[None]])
+        return dot(lines * weight[None, :], lines.T)
 
-    moments = fold_rows(add, jnp.zeros((size + 1,) * 2, y.dtype), y, weight, linear, residual)
+    moments = sum_rows(products, y, weight, *fit.inputs, where=weight > 0)
+    matrix, size = moments[:-1, :-1], len(moments) - 1
     if penalty is not None:
-        moments = moments.at[d - len(penalty) : d, d - len(penalty) : d].add(penalty)
-    metric = jnp.concatenate([metric, jnp.ones(size - len(metric), y.dtype)])
-    inverse = invert(moments[:-1, :-1], metric, jnp.sum(weight))
-    coefficients = dot(inverse, moments[:-1, -1])
-    return Regression(linear, residual, weight, centre, knots, inverse, coefficients)
+        matrix = matrix + xp.pad(penalty, (d - len(penalty), size - d))
+    metric = xp.concatenate([metric, xp.ones(size - len(metric), y.dtype)])
+    inverse = invert(matrix, metric, weight.sum())
+    return fit._replace(inverse=inverse), dot(inverse, moments[:-1, -1])
 
 
 def inflation(leverage: Array) -> Array:
     """The factor that restores the variance which fitting takes from an error."""
-    return jax.lax.rsqrt(jnp.maximum(1 - leverage, 0.01))
+    xp = namespace(leverage)
+    return 1 / xp.sqrt(xp.maximum(1 - leverage, 0.01))
 
 
 def correct_errors(
@@ -108,21 +111,20 @@ def correct_errors(
     inverse: Array,
     clusters: Clusters | None,
     design: Callable[..., Array],
-    *columns: Array,
+    *inputs: Any,
 ) -> Array:
     """HC2 errors. With clusters, the correction applies to each cluster's mean error."""
+    xp, fitted = namespace(error), weight > 0
 
-    def form(rows: Array) -> Array:
-        return jnp.sum(dot(rows, inverse) * rows, axis=1)
+    def form(lines: Array) -> Array:
+        return (dot(inverse, lines) * lines).sum(axis=0)
 
     if clusters is None:
-        return error * inflation(weight * map_rows(lambda *rows: form(design(*rows)), *columns))
-
-    def add(sums: Array, label: Array, weight: Array, error: Array, *rows: Array) -> Array:
-        block = jnp.concatenate([jnp.stack([jnp.ones_like(error), error], 1), design(*rows)], 1)
-        return sums.at[label].add(weight[:, None] * block, mode="drop")
-
-    start = jnp.zeros((len(clusters.size), 2 + len(inverse)), error.dtype)
-    sums = fold_rows(add, start, clusters.label, weight, error, *columns)
-    extra = ratio(sums[:, 1], sums[:, 0]) * (inflation(ratio(form(sums[:, 2:]), sums[:, 0])) - 1)
-    return error + jnp.where(weight > 0, take(extra, clusters.label), 0)
+        leverage = map_rows(lambda *rows: form(design(*rows)), *inputs, where=fitted)
+        return error * inflation(weight * leverage)
+    lines = xp.concatenate(
+        [xp.stack([xp.ones_like(error), error]), map_rows(design, *inputs, where=fitted)]
+    )
+    sums = sum_by(weight[None, :] * lines, clusters.label, len(clusters.size), rising=True)
+    extra = ratio(sums[1], sums[0]) * (inflation(ratio(form(sums[2:]), sums[0])) - 1)
+    return error + xp.where(fitted, take(extra, clusters.label), 0)

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
+from .._kernels.arrays import Array, namespace
 from .._kernels.indexing import count, positions
 from .._kernels.linalg import dot
 from .._kernels.sorting import quantile
@@ -18,43 +18,57 @@ _MOST = 16
 
 
 class Knots(NamedTuple):
-    """Increasing knots, of which the first ``used`` count, in units of their mean spacing."""
+    """Increasing knots, in units of their mean spacing, and the basis that they carry.
+
+    The basis is a constant and smooth ramps of height near one, which keep the regression
+    well posed. Bend j is the double integral of the hat function at knot j: its slope goes
+    from 0 to 1. Differences of neighbouring bends are the ramps.
+    """
 
     places: Array
-    used: Array
     origin: Array
     unit: Array
+    #: Makes the basis from ``_pieces``. Knots that are not used give lines of zeros.
+    mix: Array
+
+    def basis(self, values: Array) -> Array:
+        """One line for each function."""
+        return dot(self.mix, self._pieces(values)[0])
+
+    def curve(self, coefficients: Array, values: Array) -> Array:
+        """Two lines: the spline with these coefficients, and its slope."""
+        pieces, inside, beyond = self._pieces(values)
+        mixed, width = dot(coefficients, self.mix), self.places[1:] - self.places[:-1]
+        slope = mixed[1] + dot(3 * mixed[2:] / width, inside * inside) + dot(6 * mixed[2:], beyond)
+        return namespace(values).stack([dot(mixed, pieces), slope / self.unit])
+
+    def _pieces(self, values: Array) -> tuple[Array, Array, Array]:
+        """1, t and divided differences of the truncated cubes, in a form that does not cancel."""
+        xp, t = namespace(values), ((values - self.origin) / self.unit)[None, :]
+        past = xp.maximum(t - self.places[:, None], 0)
+        inside, width = past[:-1] - past[1:], (self.places[1:] - self.places[:-1])[:, None]
+        cubes = inside * inside * inside * (1 / width) + 3 * past[:-1] * past[1:]
+        return xp.concatenate([xp.ones_like(t), t, cubes]), inside, past[1:]
 
 
 def place_knots(values: Array, present: Array) -> Knots:
     """About m**(1/5) + 1 knots, from 4 to 16, at quantiles of the m present values."""
+    xp, dtype = namespace(values), values.dtype
     slots = min(max(4, round(len(values) ** 0.2) + 1), _MOST)
-    size = jnp.round(count(present).astype(jnp.float32) ** 0.2).astype(jnp.int32)
-    used = jnp.clip(size + 1, 4, slots)
-    index, gaps = positions(slots).astype(values.dtype), (used - 1).astype(values.dtype)
-    raw = quantile(values, present, _TAIL + (1 - 2 * _TAIL) * jnp.minimum(index / gaps, 1))
+    size = xp.round(count(present).astype(np.float32) ** 0.2).astype(np.int32)
+    used = xp.clip(size + 1, 4, slots)
+    index, gaps = positions(slots, xp).astype(dtype), (used - 1).astype(dtype)
+    raw = quantile(values, present, _TAIL + (1 - 2 * _TAIL) * xp.minimum(index / gaps, 1))
     unit = (raw[-1] - raw[0]) / gaps
-    unit = jnp.where(unit > 0, unit, 1)
-    return Knots((1 - _EVENNESS) * (raw - raw[0]) / unit + _EVENNESS * index, used, raw[0], unit)
+    unit = xp.where(unit > 0, unit, 1)
+    places = (1 - _EVENNESS) * (raw - raw[0]) / unit + _EVENNESS * index
 
-
-def spline_basis(knots: Knots, values: Array) -> Array:
-    """A constant and smooth ramps of height near one, which keep the regression well posed.
-
-    Bend j is the double integral of the hat function at knot j: its slope goes from
-    0 to 1. Differences of neighbouring bends are the ramps.
-    """
-    k, t = knots.places, ((values - knots.origin) / knots.unit)[:, None]
-    width, past_low, past_high = jnp.diff(k)[None, :], t - k[None, :-1], t - k[None, 1:]
-    # Divided differences of the truncated cubes, in a form that does not cancel.
-    cubes = jnp.where(
-        past_high > 0,
-        width**2 + 3 * past_low * past_high,
-        jnp.where(past_low > 0, past_low, 0) ** 3 * (1 / width),
+    # Constant matrices take the differences: on the rows, XLA would compute each cube four times.
+    cubes_to_bends = np.pad(-np.diff(np.eye(slots - 1), axis=0), ((0, 0), (2, 0))).astype(dtype)
+    bends_to_ramps = -np.diff(np.eye(slots - 2), axis=0, prepend=0, append=0)
+    scale = xp.where(positions(slots - 2, xp) < used - 2, 1 / (3 * (places[2:] - places[:-2])), 0)
+    ramps = dot(
+        np.pad(bends_to_ramps, ((1, 0), (0, 0))).astype(dtype) * scale[None, :], cubes_to_bends
     )
-    # The differences are taken on a small matrix: on the rows, XLA computes each cube four times.
-    bends = -jnp.diff(jnp.eye(len(k) - 1, dtype=k.dtype)) / (3 * (k[2:] - k[:-2]))[None, :]
-    bends = jnp.where(positions(len(k) - 2)[None, :] < knots.used - 2, bends, 0)
-    ramps = jnp.pad(-jnp.diff(jnp.pad(bends, ((0, 0), (1, 1)))), ((0, 0), (1, 0)))
-    column = positions(len(k))[None, :]
-    return dot(cubes, ramps) + jnp.where(column == 0, 1, jnp.where(column == 1, t, 0))
+    line = np.pad(np.eye(2, dtype=dtype), ((0, slots - 2), (0, slots - 1)))
+    return Knots(places, raw[0], unit, ramps + line)

@@ -1,11 +1,13 @@
 """A canonical order of the rows, over which folds and resamples are drawn."""
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from collections.abc import Callable
 
-from .._kernels.indexing import positions, take
-from .._kernels.linalg import combine, ratio
+import numpy as np
+
+from .._kernels.arrays import Array, either, namespace, repeat
+from .._kernels.blocks import map_rows
+from .._kernels.indexing import least_by, place, positions, take
+from .._kernels.linalg import ratio
 from .._kernels.sorting import quantise, sort_keys
 
 #: Rows and clusters are stored by stratum: controls, mixed clusters, the treated, and then
@@ -18,45 +20,61 @@ LARGE = 1 << 17
 
 def ranked(stratum: Array, rank: Array) -> Array:
     """One key that sorts by stratum, and then by a rank of 29 bits."""
-    return stratum.astype(jnp.uint32) << 29 | rank.astype(jnp.uint32)
+    return stratum.astype(np.uint32) << 29 | rank.astype(np.uint32)
 
 
 def rough_residual(z: Array, q: Array, gamma: Array, present: Array) -> Array:
     """Nearly the residual, and the same to the last bit in any order of the rows.
 
     Sums depend on that order, so the columns are scaled by their ranges and the
-    coefficients are rounded.
+    coefficients are rounded. z has one line for each covariate.
     """
+    xp = namespace(q)
 
-    def scaled(values: Array, where: Array) -> tuple[Array, Array]:
-        low = jnp.min(jnp.where(where, values, jnp.inf), axis=0, keepdims=True)
-        span = jnp.max(jnp.where(where, values, -jnp.inf), axis=0, keepdims=True) - low
-        return ratio(values - low, span) - 0.5, span[0]
+    def reach(lines: Array) -> tuple[Array, Array]:
+        where = present[None, :]
+        low = xp.min(lines, axis=1, where=where, initial=np.inf)
+        return low, xp.max(lines, axis=1, where=where, initial=-np.inf) - low
 
-    (z, z_span), (q, q_span) = scaled(z, present[:, None]), scaled(q, present)
-    return q - combine(z, jnp.round(ratio(gamma * z_span, q_span) * 2**16) / 2**16)
+    (z_low, z_span), (q_low, q_span) = reach(z), reach(q[None])
+    slopes = xp.round(ratio(gamma * z_span, q_span) * 2**16) / 2**16
+
+    def block(q: Array, z: Array) -> Array:
+        scaled = ratio(z - z_low[:, None], z_span[:, None]) - 0.5
+        return ratio(q - q_low, q_span) - 0.5 - (scaled * slopes[:, None]).sum(axis=0)
+
+    return map_rows(block, q, z)
 
 
-def order_rows(stratum: Array, score: Array, tie_breakers: list[Array]) -> tuple[Array, Array]:
-    """Sort by stratum, then by score, then by each tie-breaker in turn.
+def order_rows(
+    stratum: Array, first: Array, second: Array, tie_breakers: Callable[[], list[Array]]
+) -> tuple[Array, Array]:
+    """Sort by stratum, by ``first``, by ``second``, and then by each tie-breaker in turn.
 
-    Also returns whether any rows tie on both the score and the first tie-breaker.
+    Also returns whether any rows needed the tie-breakers.
     """
-    present = stratum != ABSENT
-    first, *rest = (quantise(values, present, 29) for values in (score, *tie_breakers))
-    keys = jnp.stack([ranked(stratum, first), *(key.astype(jnp.uint32) for key in rest)])
+    xp, present = namespace(first), stratum != ABSENT
 
-    def passes(order: Array, count: Array | int) -> Array:
+    def key(values: Array) -> Array:
+        # In a balanced design many values are zero but for rounding, and zero divides two levels.
+        size = xp.where(present, abs(values), 0)
+        values = xp.where(size < 1024 * np.finfo(np.float64).eps * size.max(), 0, values)
+        return quantise(values, present, 29).astype(np.uint32)
+
+    def passes(order: Array, keys: list[Array]) -> Array:
         # A radix sort: one stable pass for each key, the least significant first.
-        def one(i: Array, order: Array) -> Array:
-            return take(order, sort_keys(take(keys[count - 1 - i], order))[1])
+        lines = xp.stack(keys[::-1])
+        return repeat(
+            len(keys), lambda i, at: take(at, sort_keys(take(lines[i], at))[1]), order, xp
+        )
 
-        return lax.fori_loop(0, count, one, order)
-
-    order = passes(positions(len(score)), 2)
-    first, second = take(keys[0], order), take(keys[1], order)
-    tied = (jnp.diff(first) == 0) & (jnp.diff(second) == 0) & (first[1:] >> 29 != ABSENT)
-    return passes(order, jnp.where(jnp.any(tied), len(keys), 0)), jnp.any(tied)
+    keys = [ranked(stratum, key(first)), key(second)]
+    order = passes(positions(len(first), xp), keys)
+    high, low = (take(values, order) for values in keys)
+    tied = ((high[1:] == high[:-1]) & (low[1:] == low[:-1]) & (high[1:] >> 29 != ABSENT)).any()
+    return either(
+        tied, lambda: passes(order, [*keys, *map(key, tie_breakers())]), lambda: order
+    ), tied
 
 
 def order_clusters(
@@ -66,16 +84,14 @@ def order_clusters(
 
     Returns the new order, the new number of each row's cluster, and each cluster's stratum.
     """
-    n = len(order)
+    xp, n = namespace(order), len(order)
     stratum = take(stratum, order)
-    label = jnp.where(stratum == ABSENT, n_clusters, take(cluster, order))
-    first = jnp.minimum(jax.ops.segment_min(positions(n), label, n_clusters), n)
-    low = jax.ops.segment_min(stratum, label, n_clusters)
-    high = jax.ops.segment_max(
-        jnp.where(stratum == SCORE_ONLY, CONTROL, stratum), label, n_clusters
-    )
-    kind = jnp.where(first == n, ABSENT, jnp.where(low >= high, low, MIXED))
+    label = xp.where(stratum == ABSENT, n_clusters, take(cluster, order))
+    first = least_by(positions(n, xp), label, n_clusters, n)
+    low = least_by(stratum, label, n_clusters, ABSENT)
+    high = -least_by(xp.where(stratum == SCORE_ONLY, CONTROL, -stratum), label, n_clusters, 0)
+    kind = xp.where(low >= high, low, MIXED)
     _, by_rank = sort_keys(ranked(kind, first))
-    number = jnp.zeros(n_clusters + 1, jnp.int32).at[by_rank].set(positions(n_clusters))
-    label, moved = sort_keys(take(number.at[-1].set(n_clusters), label))
-    return take(order, moved), label.astype(jnp.int32), take(kind, by_rank)
+    number = xp.append(place(positions(n_clusters, xp), by_rank), np.int32(n_clusters))
+    label, moved = sort_keys(take(number, label))
+    return take(order, moved), label.astype(np.int32), take(kind, by_rank)

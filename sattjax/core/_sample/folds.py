@@ -7,19 +7,27 @@ both arms, and its controls come first.
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
 
-from .._kernels.indexing import nearest_flags, positions, take
+from .._kernels.arrays import Array, each, either, namespace, put, stored
+from .._kernels.indexing import add_at, count, nearest_flags, positions, take
 from .._kernels.linalg import dot
+from .._kernels.shortcuts import NO_SHORTCUTS, Shortcuts
 from .._kernels.sorting import sort_keys
 from .._kernels.words import below, random_words
 from .canonical import LARGE, ranked
-from .preparing import Sample
-from .status import Status, unless
+from .sample import Sample
+from .status import Status, unless, worst
+
+ROTATIONS = {
+    "crossfit": ((0, 1, 2), (1, 2, 0), (2, 0, 1)),
+    "single": ((0, 1, 2),),
+    "none": ((0, 0, 0),),
+}
 
 
 class Capacity(NamedTuple):
@@ -34,6 +42,28 @@ class Capacity(NamedTuple):
     controls: int | None = None
 
 
+class Plan(NamedTuple):
+    """The static choices of a run over splits or resamples."""
+
+    split: str
+    capacity: Capacity = Capacity()
+    shortcuts: Shortcuts = NO_SHORTCUTS
+    #: Splits averaged within each draw of the pairs bootstrap.
+    repeats: int = 1
+    #: Splits vmapped together in a fit.
+    lanes: int = 1
+
+    @property
+    def rotations(self) -> tuple[tuple[int, int, int], ...]:
+        """The folds that fit the score, difference and match in each rotation."""
+        return ROTATIONS[self.split]
+
+    @property
+    def n_folds(self) -> int:
+        """How many folds a split has."""
+        return 1 if self.split == "none" else 3
+
+
 class Folds(NamedTuple):
     """The row numbers in each fold, and whether they all fitted."""
 
@@ -46,22 +76,59 @@ def _fold_length(n_units: int, n_folds: int) -> int:
     return 32 * -(-n_units // (32 * n_folds))
 
 
-def deal(n_units: int, n_folds: int) -> Array:
+def deal(n_units: int, n_folds: int, xp: Any = jnp) -> Array:
     """Slot j goes to fold j mod ``n_folds``."""
-    return (
-        n_folds * positions(_fold_length(n_units, n_folds))[None, :] + positions(n_folds)[:, None]
-    )
+    turns = positions(_fold_length(n_units, n_folds), xp)
+    return n_folds * turns[None, :] + positions(n_folds, xp)[:, None]
 
 
 def shuffle_and_deal(key: Array, strata: Array, n_units: int, n_folds: int) -> Array:
     """Deal the units after shuffling each stratum."""
-    slots = deal(n_units, n_folds)
+    xp = namespace(strata)
+    slots = deal(n_units, n_folds, xp)
     if n_folds == 1:
-        return jnp.where(slots < strata[-1], slots, -1)
-    unit = positions(n_units)
-    noise = (random_words(key, unit)[0] >> 3).astype(jnp.int32)
-    _, order = sort_keys(ranked(stratum_of(unit, strata), noise))
-    return jnp.where(slots < strata[-1], take(order, slots), -1)
+        return xp.where(slots < strata[-1], slots, -1)
+    unit = positions(n_units, xp)
+    stratum = sum((unit >= end).astype(np.uint8) for end in strata)
+    _, order = sort_keys(ranked(stratum, random_words(key, unit)[0] >> 3))
+    return xp.where(slots < strata[-1], take(order, slots), -1)
+
+
+def deal_in_threes(key: Array, strata: Array, n_units: int) -> Array:
+    """Deal each three neighbouring units in a random order, which needs no sort."""
+    xp = namespace(strata)
+    triple = positions(_fold_length(n_units, 3), xp)[None, :]
+    first, second = random_words(key, triple)
+    start, stride = below(first, np.int32(3)), 1 + (second & 1).astype(np.int32)
+    turn = (start + stride * positions(3, xp)[:, None]).astype(np.uint32) % 3
+    units = 3 * triple + turn.astype(np.int32)
+    return xp.where(units < strata[-1], units, -1)
+
+
+def random_folds(key: Array, sample: Sample, n_folds: int, capacity: Capacity) -> Folds:
+    """One random split of the sample."""
+    strata, n_units = sample.strata, sample.n_units
+    shuffled = functools.partial(shuffle_and_deal, key, strata, n_units, n_folds)
+    if n_folds == 1:
+        return unit_rows(sample, shuffled(), capacity)
+    units = _in_stored_order(sample, lambda: deal_in_threes(key, strata, n_units), shuffled)
+    return unit_rows(sample, units, capacity)
+
+
+def given_folds(sample: Sample, labels: Array, capacity: Capacity) -> Folds:
+    """The split that puts stored row i in fold ``labels[i]``."""
+    xp, room, present = namespace(labels), capacity.rows or len(labels), sample.rows.weight > 0
+    known = (labels == 0) | (labels == 1) | (labels == 2)
+    labels = xp.where(present & known, labels.astype(np.int32), 3)
+    _, order = sort_keys(labels)
+    size = xp.stack([count(labels == fold) for fold in range(3)])[:, None]
+    slot = positions(room, xp)[None, :]
+    rows = xp.where(slot < size, take(order, xp.cumsum(size, axis=0) - size + slot), -1)
+    status = worst(
+        unless((known | ~present).all(), Status.BAD_INPUT),
+        unless((size <= room).all(), Status.OVER_CAPACITY),
+    )
+    return Folds(rows, status)
 
 
 def resample(key: Array, strata: Array, slots: Array) -> tuple[Array, Array]:
@@ -74,12 +141,20 @@ def resample(key: Array, strata: Array, slots: Array) -> tuple[Array, Array]:
     first, second = random_words(key, slots)
     live = slots < strata[-1]
     # Stored once, or XLA draws the words again for each count.
-    trial = lax.optimization_barrier(jnp.where(live, below(first, strata[-1]), strata[-1]))
+    trial = stored(jnp.where(live, below(first, strata[-1]), strata[-1]))
     ends = jnp.stack([*(jnp.sum(trial < strata[i], dtype=jnp.int32) for i in range(3)), strata[3]])
     low, high = jnp.int32(0), strata[0]
     for i in range(3):
         low, high = (jnp.where(slots < ends[i], a, strata[j]) for a, j in ((low, i), (high, i + 1)))
     return jnp.where(live, low + below(second, high - low), -1), ends
+
+
+def resample_counts(key: Array, sample: Sample) -> Array:
+    """How often a resample draws each row."""
+    drawn, _ = resample(key, sample.strata, positions(sample.n_units))
+    times = jnp.zeros(sample.n_units, sample.rows.q.dtype)
+    times = add_at(times, drawn, (drawn >= 0).astype(times.dtype))
+    return times if sample.clusters is None else take(times, sample.clusters.label)
 
 
 def resample_sorted(key: Array, total: Array, slots: Array) -> Array:
@@ -92,7 +167,7 @@ def resample_sorted(key: Array, total: Array, slots: Array) -> Array:
         return -jnp.log((words.astype(jnp.float64) + 0.5) / 2**32)
 
     live = slots < total
-    steps = jnp.where(live, gaps(lax.optimization_barrier(random_words(key, slots)[0])), 0)
+    steps = jnp.where(live, gaps(stored(random_words(key, slots)[0])), 0)
     # A product with a triangle sums each 16 faster than XLA's running sum does.
     blocks = steps.reshape(len(slots), -1, 16)
     within = dot(blocks.reshape(-1, 16), jnp.triu(jnp.ones((16, 16)))).reshape(blocks.shape)
@@ -105,42 +180,22 @@ def resample_sorted(key: Array, total: Array, slots: Array) -> Array:
 
 def unit_rows(sample: Sample, units: Array, capacity: Capacity) -> Folds:
     """Replace each unit by its rows."""
-    clusters = sample.clusters
+    xp, clusters = namespace(units), sample.clusters
     if clusters is None:
-        return Folds(units, jnp.int32(0))
-    room = capacity.rows or len(sample.order) * (2 if len(units) == 1 else 1)
+        return Folds(units, xp.zeros((), np.int32))
+    room = capacity.rows or len(clusters.label) * (2 if len(units) == 1 else 1)
 
     def expand(members: Array) -> tuple[Array, Array]:
-        size = jnp.where(members >= 0, take(clusters.size, members), 0)
-        end = jnp.cumsum(size, dtype=jnp.int32)
-        opening = jnp.where(size > 0, end - size, room)
-        start = jnp.full(room, -1, jnp.int32)
-        start = start.at[opening].set(take(clusters.start, members), mode="drop")
+        size = xp.where(members >= 0, take(clusters.size, members), 0)
+        end = xp.cumsum(size, dtype=np.int32)
+        opening = xp.where(size > 0, xp.minimum(end - size, room), room)
+        start = put(xp.full(room + 1, -1, np.int32), opening, take(clusters.start, members))[:-1]
         opened, _ = nearest_flags(start >= 0)
-        slot = positions(room)
-        return jnp.where(slot < end[-1], take(start, opened) + slot - opened, -1), end[-1]
+        slot = positions(room, xp)
+        return xp.where(slot < end[-1], take(start, opened) + slot - opened, -1), end[-1]
 
-    rows, used = jax.vmap(expand)(units)
-    return Folds(rows, unless(jnp.all(used <= room), Status.OVER_CAPACITY))
-
-
-def deal_in_threes(key: Array, strata: Array, n_units: int) -> Array:
-    """Deal each three neighbouring units in a random order, which needs no sort."""
-    triple = positions(_fold_length(n_units, 3))[None, :]
-    first, second = random_words(key, triple)
-    start, stride = below(first, jnp.int32(3)), 1 + (second & 1).astype(jnp.int32)
-    units = 3 * triple + lax.rem(start + stride * positions(3)[:, None], jnp.int32(3))
-    return jnp.where(units < strata[-1], units, -1)
-
-
-def random_folds(key: Array, sample: Sample, n_folds: int, capacity: Capacity) -> Folds:
-    """One random split of the sample."""
-    strata, n_units = sample.strata, sample.n_units
-    shuffled = functools.partial(shuffle_and_deal, key, strata, n_units, n_folds)
-    if n_folds == 1:
-        return unit_rows(sample, shuffled(), capacity)
-    units = _in_stored_order(sample, lambda: deal_in_threes(key, strata, n_units), shuffled)
-    return unit_rows(sample, units, capacity)
+    rows, used = each(expand, units, together=True)
+    return Folds(rows, unless((used <= room).all(), Status.OVER_CAPACITY))
 
 
 def resampled_folds(key: Array, sample: Sample, n_folds: int) -> Array:
@@ -162,29 +217,5 @@ def _in_stored_order(
     if sample.clusters is not None or sample.n_units < LARGE:
         return otherwise()
     controls, mixed, treated, total = sample.strata
-    plenty = (total >= LARGE) & (jnp.minimum(controls, treated - mixed) >= 1000)
-    units: Array = lax.cond(plenty, ordered, otherwise)
-    return units
-
-
-def given_folds(sample: Sample, labels: Array, capacity: Capacity) -> Folds:
-    """The split that puts the caller's row i in fold ``labels[i]``."""
-    room = capacity.rows or len(labels)
-    labels, present = take(labels, sample.order), sample.rows.weight > 0
-    known = (labels == 0) | (labels == 1) | (labels == 2)
-    labels = jnp.where(present & known, labels.astype(jnp.int32), 3)
-    _, order = sort_keys(labels)
-    size = jnp.sum(labels[None, :] == positions(3)[:, None], axis=1, dtype=jnp.int32)[:, None]
-    slot = positions(room)[None, :]
-    rows = jnp.where(slot < size, take(order, jnp.cumsum(size, axis=0) - size + slot), -1)
-    status = jnp.maximum(
-        unless(jnp.all(known | ~present), Status.BAD_INPUT),
-        unless(jnp.all(size <= room), Status.OVER_CAPACITY),
-    )
-    return Folds(rows, status)
-
-
-def stratum_of(unit: Array, strata: Array) -> Array:
-    """The stratum of each stored unit."""
-    first, *rest = ((unit >= end).astype(jnp.int32) for end in strata)
-    return sum(rest, first)
+    plenty = (total >= LARGE) & (controls >= 1000) & (treated - mixed >= 1000)
+    return either(plenty, ordered, otherwise)

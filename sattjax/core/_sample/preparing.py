@@ -2,13 +2,12 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
-from jax.typing import ArrayLike
+import numpy as np
 
-from .._kernels.indexing import positions, take
-from .._kernels.linalg import Basis, combine, dot, mean, ratio, whiten
+from .._kernels.arrays import Array, fixed, namespace
+from .._kernels.indexing import count, sum_by, take_lines
+from .._kernels.linalg import Basis, dot, mean, ratio, whiten
+from .._kernels.moments import fitted_lines
 from .._kernels.sorting import quantile
 from .canonical import (
     ABSENT,
@@ -20,176 +19,97 @@ from .canonical import (
     order_rows,
     rough_residual,
 )
+from .sample import Clusters, Rows, Sample
 from .score import regress_score
-from .status import Status, unless
+from .status import Status, unless, worst
 
 
-class Rows(NamedTuple):
-    """Everything that belongs to a row. y and q are centred; x and z are whitened."""
+class Data(NamedTuple):
+    """The caller's arrays, of one float type. Rows are on the first axis.
+
+    Absent rows are zero throughout, and so are y and x at rows that are not ``used``.
+    If every row is used, z may be x itself, which is then whitened once.
+    """
 
     y: Array
     x: Array
-    #: Shape (p, n): it is read in stored order, which is fastest a covariate at a time.
     z: Array
+    #: The score less the cutoff.
     q: Array
-    #: The sampling weight, which is the row's weight in the score regression.
     weight: Array
-    #: The row's weight in the mean over the treated: zero for controls and trimmed rows.
-    target: Array
-    control: Array
-
-    @property
-    def z_mean(self) -> Array:
-        """The weighted mean of each line of z."""
-        return ratio(dot(self.z, self.weight), jnp.sum(self.weight))
+    treated: Array
+    used: Array
+    clusters: Array | None = None
 
 
-class Clusters(NamedTuple):
-    """Each row's cluster, and the run of rows that each cluster occupies."""
-
-    label: Array
-    start: Array
-    size: Array
-
-
-class Sample(NamedTuple):
-    """A prepared data set, made by ``prepare``. Its fields are internal, but for ``status``."""
-
-    rows: Rows
-    x_basis: Basis
-    z_basis: Basis
-    #: The whole sample's gamma, which a fold or a resample takes where z does not vary in it.
-    gamma: Array
-    #: The caller's number for each stored row.
-    order: Array
-    #: Where each stratum ends among the units, which are the clusters or else the rows.
-    strata: Array
-    clusters: Clusters | None
-    #: Whether two rows of one arm have the same score and residual.
-    tied: Array
-    status: Array
-
-    @property
-    def n_units(self) -> int:
-        """The number of slots for clusters, or else for rows."""
-        return len(self.order if self.clusters is None else self.clusters.size)
-
-    def restore(self, values: Array) -> Array:
-        """Per-row values, back in the caller's order."""
-        return jnp.zeros_like(values).at[self.order].set(values, unique_indices=True)
-
-
-def as_floats(**arrays: tuple[ArrayLike, int]) -> list[Array]:
-    """Arrays of one float type and one length, each with the stated number of axes."""
-    values = [jnp.asarray(value) for value, _ in arrays.values()]
-    for (name, (_, axes)), value in zip(arrays.items(), values, strict=True):
-        if value.ndim != axes or len(value) != len(values[0]):
-            shape = "(n,)" if axes == 1 else "(n, d)"
-            raise ValueError(
-                f"{name} must have shape {shape}, with the same n as the other arrays; "
-                f"it has shape {value.shape}."
-            )
-    floats = [value.dtype for value in values if jnp.issubdtype(value.dtype, jnp.floating)]
-    dtype = max(floats, key=lambda kind: kind.itemsize) if floats else jnp.result_type(float)
-    return [value.astype(dtype if dtype.itemsize >= 4 else jnp.float32) for value in values]
-
-
-def unit_weights(weights: ArrayLike | None, like: ArrayLike) -> ArrayLike:
-    """The weights, or a one for each row of ``like``."""
-    if weights is not None:
-        return weights
-    # Without the barrier XLA folds these ones at compile time, for minutes on large data.
-    ones: Array = lax.optimization_barrier(jnp.ones(jnp.shape(like)[:1], bool))
-    return ones
-
-
-def keep_rows(present: Array, *arrays: Array) -> list[Array]:
-    """Zero the absent rows, so that whatever they hold cannot reach a sum."""
-    return [jnp.where(present[:, None] if a.ndim == 2 else present, a, 0) for a in arrays]
-
-
-def prepare(
-    y: ArrayLike,
-    x: ArrayLike,
-    z: ArrayLike,
-    q: ArrayLike,
-    cutoff: ArrayLike = 0.0,
-    weights: ArrayLike | None = None,
-    *,
-    treated: ArrayLike | None = None,
-    clusters: ArrayLike | None = None,
-    n_clusters: int | None = None,
-    trim: ArrayLike | None = None,
-    subset: ArrayLike | None = None,
-) -> Sample:
-    """Check, whiten and order a data set for ``pairs_bootstrap``.
-
-    The arguments are those of ``estimate_att``.
-    """
-    weights = unit_weights(weights, y)
-    y, x, z, q, weight = as_floats(y=(y, 1), x=(x, 2), z=(z, 2), q=(q, 1), weights=(weights, 1))
-    q = q - jnp.asarray(cutoff, q.dtype)
-    treated = q >= 0 if treated is None else jnp.asarray(treated, bool)
-    present = weight > 0
-    used = present if subset is None else present & jnp.asarray(subset, bool)
-    (y, x), (z, q) = keep_rows(used, y, x), keep_rows(present, z, q)
-    raw_z, raw_q = lax.stop_gradient((z, q))
-    sound = jnp.all(weight >= 0) & jnp.isfinite(sum(jnp.sum(a) for a in (y, x, z, q, weight)))
-    count = present.astype(y.dtype)
+def prepare_data(data: Data, n_clusters: int | None, trim: Array | None) -> Sample:
+    """``prepare``, on arrays of either library."""
+    xp, dtype, present, used = namespace(data.y), data.y.dtype, data.weight > 0, data.used
+    total = sum(a.sum() for a in (data.y, data.x, data.z, data.q, data.weight))
+    sound = (data.weight >= 0).all() & xp.isfinite(total)
     y, q = (
-        jnp.where(rows, a - lax.stop_gradient(mean(a, rows.astype(a.dtype))), 0)
-        for a, rows in ((y, used), (q, present))
+        xp.where(rows, a - fixed(mean(a, rows.astype(dtype))), 0)
+        for a, rows in ((data.y, used), (data.q, present))
     )
-    weight = ratio(weight * count, lax.stop_gradient(mean(weight, count)))
-    (x, x_basis), (z, z_basis) = whiten(x, used), whiten(z, present)
-    z = z.T
-    line = regress_score(*lax.stop_gradient((z, q, weight)), z_basis.metric)
-    residual = lax.stop_gradient(line.residual(z, q))
-    control, treated = used & ~treated, used & treated
-    stratum = jnp.where(treated, TREATED, jnp.where(present, SCORE_ONLY, ABSENT))
-    stratum = jnp.where(control, CONTROL, stratum).astype(jnp.int32)
+    weight = xp.where(
+        present, ratio(data.weight, fixed(mean(data.weight, present.astype(dtype)))), 0
+    )
+    x, x_basis = whiten(data.x, used)
+    z, z_basis = (x, x_basis) if data.z is data.x else whiten(data.z, present)
+    line = regress_score(*fixed((z.T, q, weight)), z_basis.metric)
+    residual = fixed(line.residual(z.T, q))
+    control, treated = used & ~data.treated, used & data.treated
+    stratum = xp.where(treated, TREATED, xp.where(present, SCORE_ONLY, ABSENT))
+    stratum = xp.where(control, CONTROL, stratum).astype(np.int32)
     if trim is not None:
-        low, high = quantile(residual, control, jnp.asarray([trim, 1 - trim], y.dtype))
-        margin = 64 * jnp.finfo(y.dtype).eps * (high - low)
-        treated &= (residual >= low - margin) & (residual <= high + margin)
-    rows = Rows(y, x, z, q, weight, jnp.where(treated, weight, 0), control)
+        treated &= within_range(residual, control, trim)
+    rows = Rows(y, x.T, z.T, q, weight, xp.where(treated, weight, 0), control)
 
-    breakers = _tie_breakers(rows, residual, x_basis, z_basis)
-    groups = None
-    if clusters is None:
-        if len(y) >= LARGE:
-            rough = rough_residual(raw_z, raw_q, dot(z_basis.matrix, line.gamma), present)
-            large = jnp.sum(present) >= LARGE
-            q, breakers[0] = jnp.where(large, rough, q), jnp.where(large, q, residual)
-        order, tied = order_rows(stratum, q, breakers)
-    else:
-        label, slots = jnp.asarray(clusters, jnp.int32), n_clusters or len(y)
-        sound &= jnp.all(~present | ((label >= 0) & (label < slots)))
-        order, tied = order_rows(stratum, q, [*breakers, label.astype(y.dtype)])
-        order, label, stratum = order_clusters(order, stratum, label, slots)
-        size = jax.ops.segment_sum(jnp.ones_like(label), label, slots)
-        groups = Clusters(label, jnp.cumsum(size, dtype=jnp.int32) - size, size)
-    strata = jnp.sum(stratum[None, :] <= positions(4)[:, None], axis=1, dtype=jnp.int32)
-    both_arms = (jnp.sum(treated) >= 2) & (jnp.sum(control) >= 2)
-    status = jnp.maximum(unless(sound, Status.BAD_INPUT), unless(both_arms, Status.EMPTY_ARM))
-    rows = jax.tree.map(lambda values: take(values, order), rows._replace(z=z.T))
-    rows = rows._replace(z=rows.z.T)
-    return Sample(rows, x_basis, z_basis, line.gamma, order, strata, groups, tied, status)
+    def breakers() -> list[Array]:
+        labels = [] if data.clusters is None else [data.clusters.astype(dtype)]
+        return [*_tie_breakers(rows, x_basis, z_basis), *labels]
+
+    first, second, clusters = q, residual, None
+    if data.clusters is None and len(y) >= LARGE:
+        slopes, large = dot(z_basis.matrix, line.gamma), count(present) >= LARGE
+        rough = rough_residual(*fixed((data.z.T, data.q)), slopes, present)
+        first, second = xp.where(large, rough, q), xp.where(large, q, residual)
+    order, tied = order_rows(stratum, first, second, breakers)
+    if data.clusters is not None:
+        slots = n_clusters or len(y)
+        sound &= (~present | ((data.clusters >= 0) & (data.clusters < slots))).all()
+        order, label, stratum = order_clusters(order, stratum, data.clusters, slots)
+        size = sum_by(xp.ones_like(label), label, slots)
+        clusters = Clusters(label, xp.cumsum(size, dtype=np.int32) - size, size)
+    strata = xp.stack([count(stratum <= kind) for kind in range(ABSENT)])
+    both_arms = (count(treated) >= 2) & (count(control) >= 2)
+    status = worst(unless(sound, Status.BAD_INPUT), unless(both_arms, Status.EMPTY_ARM))
+    rows = Rows(*(None if v is rows.z and z is x else take_lines(v, order) for v in rows))
+    rows = rows._replace(z=rows.x) if z is x else rows
+    return Sample(rows, x_basis, z_basis, line.gamma, order, strata, clusters, tied, status)
 
 
-def _tie_breakers(rows: Rows, residual: Array, x_basis: Basis, z_basis: Basis) -> list[Array]:
+def within_range(residual: Array, control: Array, trim: Array) -> Array:
+    """The rows between the ``trim`` and ``1 - trim`` quantiles of the controls' residuals."""
+    ends = namespace(residual).asarray([trim, 1 - trim], residual.dtype)
+    low, high = quantile(residual, control, ends)
+    margin = 64 * np.finfo(residual.dtype).eps * (high - low)
+    return (residual >= low - margin) & (residual <= high + margin)
+
+
+def _tie_breakers(rows: Rows, x_basis: Basis, z_basis: Basis) -> list[Array]:
     """What orders rows of equal score, by quantities that ignore the covariates' units and order.
 
     Only the last depends on the order of the columns. It is reached in exactly
     balanced designs, where different rows have the same leverage.
     """
+    xp = namespace(rows.y)
 
-    def blend(columns: Array, basis: Basis) -> Array:
+    def blend(lines: Array, basis: Basis) -> Array:
         # Rows of the basis are scaled to unit length, which removes the columns' units.
-        length = jnp.sqrt(jnp.sum(basis.matrix**2, axis=1))
-        mix = jnp.sqrt(jnp.arange(2, 2 + len(length), dtype=length.dtype))
-        return combine(columns, jnp.sum(basis.matrix * ratio(mix, length)[:, None], axis=0))
+        length = xp.sqrt((basis.matrix**2).sum(axis=1))
+        mix = xp.sqrt(xp.arange(2, 2 + len(length), dtype=length.dtype))
+        return fitted_lines((basis.matrix * ratio(mix, length)[:, None]).sum(axis=0), lines)
 
-    leverage = jnp.sum(rows.x**2, axis=1) + 0.37 * jnp.sum(rows.z**2, axis=0)
-    blended = blend(rows.x, x_basis) + 0.37 * blend(rows.z.T, z_basis)
-    return [residual, leverage, rows.weight, rows.y, blended]
+    leverage = (rows.x**2).sum(axis=0) + 0.37 * (rows.z**2).sum(axis=0)
+    return [leverage, rows.weight, rows.y, blend(rows.x, x_basis) + 0.37 * blend(rows.z, z_basis)]

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
-
-from .._kernels.linalg import combine, dot, invert, ratio
+from .._kernels.arrays import Array, namespace
+from .._kernels.blocks import sum_rows
+from .._kernels.linalg import dot, gram, invert, ratio
+from .._kernels.moments import fitted_lines, weighted_lines
 
 
 class ScoreLine(NamedTuple):
@@ -18,30 +18,19 @@ class ScoreLine(NamedTuple):
 
     def residual(self, z: Array, q: Array) -> Array:
         """The part of the score that z does not explain."""
-        return q - self.intercept - combine(z.T, self.gamma)
+        return q - self.intercept - fitted_lines(self.gamma, z)
 
 
-def score_table(z: Array, q: Array, weight: Array) -> Array:
-    """The lines 1, z and q, times the root of the weight: all that step 1 reads."""
-    root = jnp.where(weight > 0, jnp.sqrt(jnp.where(weight > 0, weight, 1)), 0)
-    # Stored once, or XLA takes the root again for every line.
-    root = lax.optimization_barrier(root[None])
-    return jnp.concatenate([root, root * z, root * q[None]])
-
-
-def solve_score(
-    moments: Array, metric: Array, anchor: Array | None, native: bool = False
-) -> ScoreLine:
-    """The least-squares line, from the Gram matrix of a ``score_table``.
+def solve_score(moments: Array, metric: Array, anchor: Array, native: bool = False) -> ScoreLine:
+    """The least-squares line, from the weighted Gram matrix of 1, z and q.
 
     A direction in which z does not vary takes its coefficient from ``anchor``.
     """
     total, sums = moments[0, 0], moments[0, 1:]
     means = ratio(sums, total)
-    centred = moments[1:, 1:] - jnp.outer(sums, means)
+    centred = moments[1:, 1:] - sums[:, None] * means[None, :]
     inverse = invert(centred[:-1, :-1], metric, total, native)
-    start = jnp.zeros_like(metric) if anchor is None else anchor
-    gamma = start + dot(inverse, centred[:-1, -1] - dot(centred[:-1, :-1], start))
+    gamma = anchor + dot(inverse, centred[:-1, -1] - dot(centred[:-1, :-1], anchor))
     return ScoreLine(means[-1] - dot(means[:-1], gamma), gamma, inverse)
 
 
@@ -49,5 +38,7 @@ def regress_score(
     z: Array, q: Array, weight: Array, metric: Array, anchor: Array | None = None
 ) -> ScoreLine:
     """Weighted least squares of q on whitened z, with an intercept."""
-    table = score_table(z, q, weight)
-    return solve_score(dot(table, table.T), metric, anchor)
+    moments = sum_rows(lambda *rows: gram(*[weighted_lines(*rows).T] * 2), z, q, weight)
+    return solve_score(
+        moments, metric, namespace(q).zeros_like(metric) if anchor is None else anchor
+    )

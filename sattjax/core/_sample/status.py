@@ -1,10 +1,11 @@
 """Status codes: how compiled code, which cannot raise, reports a failure."""
 
 import enum
+import functools
 
-import jax.numpy as jnp
-from jax import Array
-from jax.typing import ArrayLike
+import numpy as np
+
+from .._kernels.arrays import Array, namespace
 
 
 class Status(enum.IntEnum):
@@ -44,11 +45,16 @@ _MESSAGES = {
 }
 
 
-def unless(sound: ArrayLike, code: Status) -> Array:
-    """``OK`` where ``sound`` holds, else ``code``. Of several codes, report the largest."""
-    return jnp.where(sound, jnp.int32(0), jnp.int32(code.value))
+def unless(sound: Array, code: Status) -> Array:
+    """``OK`` where ``sound`` holds, else ``code``."""
+    return namespace(sound).where(sound, np.int32(0), np.int32(code.value))
+
+
+def worst(*codes: Array) -> Array:
+    """The code to report, of several."""
+    return functools.reduce(namespace(codes[0]).maximum, codes)
 
 
 def blank_failed(value: Array, status: Array) -> Array:
     """NaN in place of a failed value, so that ignoring the status gives no wrong number."""
-    return jnp.where(status == 0, value, jnp.nan)
+    return namespace(status).where(status == 0, value, np.nan)

@@ -1,0 +1,192 @@
+"""Compiled code kept between processes, in a private folder of bounded size.
+
+The cache is a help and never a need: whatever goes wrong here, the program is compiled.
+Whoever can write an entry can run code as its reader, so only what this user alone could
+have written is read.
+"""
+
+import contextlib
+import dataclasses
+import enum
+import functools
+import hashlib
+import os
+import pickle
+import platform
+import secrets
+import stat
+import sys
+import tempfile
+import threading
+import time
+import zlib
+from collections.abc import Callable, Iterator
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+#: The oldest entries are removed beyond this.
+MOST_BYTES = 256 * 2**20
+_SUFFIX = ".program"
+_QUIET = threading.Lock()
+
+
+def folder() -> Path | None:
+    """The cache's folder, made if need be. None if it is turned off, or not private."""
+    wanted = os.environ.get("SATTJAX_CACHE", "").strip()
+    if wanted.lower() in ("0", "off", "false", "no"):
+        return None
+    try:
+        named = wanted and wanted.lower() not in ("1", "on", "true", "yes")
+        path = Path(wanted).expanduser() if named else _usual_home() / "sattjax"
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        path.mkdir(mode=0o700, exist_ok=True)
+        path = path.resolve()
+        return path if _is_private(path.stat()) and all(map(_is_guarded, path.parents)) else None
+    except (OSError, RuntimeError):
+        return None
+
+
+def name_of(*parts: Any) -> str | None:
+    """A file name for the program that these describe. None if the user's code is in it."""
+    if jax.process_count() > 1 or jax.device_count() > 1:
+        return None
+    try:
+        text = _describe(parts)
+    except TypeError:
+        return None
+    # Settings such as the default generator or precision change what is traced.
+    settings = sorted((k, str(v)) for k, v in jax.config.values.items() if "cache" not in k)
+    return hashlib.sha256(f"{text}{settings}{_environment()}".encode()).hexdigest() + _SUFFIX
+
+
+def fetch(name: str | None, compile_now: Callable[[], Any]) -> Any:
+    """The executable of this name, compiling and keeping it if it is not there."""
+    home = None if name is None else folder()
+    if name is None or home is None:
+        return compile_now()
+    with contextlib.suppress(Exception):
+        return _read(home / name)
+    compiled = compile_now()
+    with contextlib.suppress(Exception):
+        _write(home / name, compiled)
+        _evict(home)
+    return compiled
+
+
+def _usual_home() -> Path:
+    for variable in ("XDG_CACHE_HOME", *["LOCALAPPDATA"] * (os.name == "nt")):
+        if os.path.isabs(os.environ.get(variable, "")):
+            return Path(os.environ[variable])
+    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
+
+
+def _is_private(status: os.stat_result) -> bool:
+    if not hasattr(os, "geteuid"):  # Windows keeps a user's own folders private by other means.
+        return True
+    return status.st_uid == os.geteuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+
+
+def _is_guarded(parent: Path) -> bool:
+    """Whether not just anyone could put another folder in the place of ours."""
+    mode = parent.stat().st_mode
+    return os.name == "nt" or not mode & stat.S_IWOTH or bool(mode & stat.S_ISVTX)
+
+
+def _describe(value: Any) -> str:
+    """Text that is the same in every process."""
+    if value is None or isinstance(value, bool | int | float | str | enum.Enum):
+        return repr(value)
+    if isinstance(value, tuple | list | dict):
+        parts = value.items() if isinstance(value, dict) else value
+        return f"{type(value).__name__}({', '.join(map(_describe, parts))})"
+    if not getattr(value, "__module__", "").startswith("sattjax."):
+        raise TypeError
+    if dataclasses.is_dataclass(value):
+        return f"{type(value).__name__}{_describe(vars(value))}"
+    held = [cell.cell_contents for cell in value.__closure__ or ()]
+    return f"{value.__module__}.{value.__qualname__}{_describe(held)}"
+
+
+@functools.cache
+def _environment() -> str:
+    """Our source, the libraries that trace and compile it, and the processor that runs it."""
+    digest = hashlib.sha256()
+    for path in sorted(Path(__file__).parent.parent.rglob("*.py")):
+        digest.update(path.read_bytes())
+    versions = [metadata.version(name) for name in ("jax", "jaxlib", "flax", "optax", "numpy")]
+    processor = [platform.machine(), platform.node()]
+    with contextlib.suppress(OSError):  # With the features known, like machines can share.
+        first = Path("/proc/cpuinfo").read_text().split("\n\n")[0].splitlines()
+        keys = ("vendor_id", "cpu family", "model", "flags", "Features", "CPU ")
+        processor = [line for line in first if line.startswith(keys)] or processor
+    device = jax.devices()[0]
+    backend = device.device_kind, device.client.platform_version, os.environ.get("XLA_FLAGS")
+    return repr((digest.hexdigest(), sys.version, versions, processor, backend))
+
+
+def _read(path: Path) -> Any:
+    from jax.experimental.serialize_executable import deserialize_and_load
+
+    with path.open("rb") as file:
+        status = os.fstat(file.fileno())
+        if not _is_private(status) or status.st_size > MOST_BYTES:
+            raise PermissionError(path)
+        seal, packed = file.read(32), file.read()
+    if hashlib.sha256(path.name.encode() + packed).digest() != seal:
+        raise ValueError(path)
+    _link_lapack()
+    with _without_loader_noise():
+        compiled = deserialize_and_load(*pickle.loads(zlib.decompress(packed)))
+    with contextlib.suppress(OSError):
+        os.utime(path)
+    return compiled
+
+
+def _write(path: Path, compiled: Any) -> None:
+    from jax.experimental.serialize_executable import serialize
+
+    packed = zlib.compress(pickle.dumps(serialize(compiled)), 1)
+    draft = path.with_name(f"{secrets.token_hex(8)}.draft{_SUFFIX}")
+    try:
+        with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
+            file.write(hashlib.sha256(path.name.encode() + packed).digest() + packed)
+        os.replace(draft, path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _evict(home: Path) -> None:
+    entries = [(path.stat(), path) for path in home.glob(f"*{_SUFFIX}")]
+    room, stale = MOST_BYTES, time.time() - 90 * 86_400
+    for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
+        room -= status.st_size
+        if room < 0 or status.st_mtime < stale:
+            path.unlink(missing_ok=True)
+
+
+@functools.cache
+def _link_lapack() -> None:
+    """JAX links LAPACK when it first lowers a call to it. Loaded code would crash without."""
+    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
+
+
+@contextlib.contextmanager
+def _without_loader_noise() -> Iterator[None]:
+    """On some processors XLA's loader mistakes its own tuning flags for missing features.
+
+    It says so on standard error, from C++. Everything else written meanwhile is passed on.
+    """
+    with _QUIET, tempfile.TemporaryFile() as held:
+        usual = os.dup(2)
+        try:
+            os.dup2(held.fileno(), 2)
+            yield
+        finally:
+            os.dup2(usual, 2)
+            os.close(usual)
+            held.seek(0)
+            os.write(2, b"".join(line for line in held if b"cpu_aot_loader" not in line))

@@ -1,0 +1,63 @@
+"""The public functions' arguments, checked and made into JAX arrays of one float type."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from ._kernels.arrays import stored
+from ._sample.folds import ROTATIONS
+from ._sample.preparing import Data
+
+
+def as_floats(**arrays: tuple[ArrayLike, int]) -> list[Array]:
+    """Arrays of one float type and one length, each with the stated number of axes."""
+    values = [jnp.asarray(value) for value, _ in arrays.values()]
+    for (name, (_, axes)), value in zip(arrays.items(), values, strict=True):
+        if value.ndim != axes or len(value) != len(values[0]):
+            shape = "(n,)" if axes == 1 else "(n, d)"
+            raise ValueError(
+                f"{name} must have shape {shape}, with the same n as the other arrays; "
+                f"it has shape {value.shape}."
+            )
+    floats = [value.dtype for value in values if jnp.issubdtype(value.dtype, jnp.floating)]
+    dtype = max(floats, key=lambda kind: kind.itemsize) if floats else jnp.result_type(float)
+    return [value.astype(dtype if dtype.itemsize >= 4 else jnp.float32) for value in values]
+
+
+def unit_weights(weights: ArrayLike | None, like: ArrayLike) -> ArrayLike:
+    """The weights, or a one for each row of ``like``."""
+    # Unless they are stored, XLA folds these ones at compile time, for minutes on large data.
+    return stored(jnp.ones(jnp.shape(like)[:1], bool)) if weights is None else weights
+
+
+def keep_rows(present: Array, *arrays: Array) -> list[Array]:
+    """Zero the absent rows, so that whatever they hold cannot reach a sum."""
+    return [jnp.where(present[:, None] if a.ndim == 2 else present, a, 0) for a in arrays]
+
+
+def gather_data(
+    y: ArrayLike,
+    x: ArrayLike,
+    z: ArrayLike,
+    q: ArrayLike,
+    cutoff: ArrayLike,
+    weights: ArrayLike | None,
+    treated: ArrayLike | None,
+    clusters: ArrayLike | None,
+    subset: ArrayLike | None,
+) -> Data:
+    """The arrays of ``estimate_att``."""
+    weights = unit_weights(weights, y)
+    y, x, z, q, weight = as_floats(y=(y, 1), x=(x, 2), z=(z, 2), q=(q, 1), weights=(weights, 1))
+    q, present = q - jnp.asarray(cutoff, q.dtype), weight > 0
+    used = present if subset is None else present & jnp.asarray(subset, bool)
+    (y, x), (z, margin) = keep_rows(used, y, x), keep_rows(present, z, q)
+    treated = q >= 0 if treated is None else jnp.asarray(treated, bool)
+    labels = None if clusters is None else jnp.asarray(clusters, jnp.int32)
+    return Data(y, x, z, margin, weight, treated, used, labels)
+
+
+def check_split(split: str) -> None:
+    """Refuse an unknown kind of split."""
+    if split not in ROTATIONS:
+        raise ValueError(f"split must be one of {', '.join(map(repr, ROTATIONS))}, not {split!r}.")

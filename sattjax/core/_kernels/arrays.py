@@ -1,0 +1,78 @@
+"""What lets one source run traced under JAX, or at once in NumPy with nothing to compile.
+
+The core's inner functions take their namespace from their arguments. Where the two
+libraries differ, in control flow, updates and gradients, they call these.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+T = TypeVar("T")
+#: A JAX array or a NumPy one.
+Array: TypeAlias = Any
+_HOST = (np.ndarray, np.generic)
+
+
+def on_host(values: Any) -> bool:
+    """Whether this array, or the first in this pytree, is NumPy's."""
+    if isinstance(values, tuple | list):
+        values = next(iter(jax.tree.leaves(values)), None)
+    return isinstance(values, _HOST)
+
+
+def namespace(values: Array) -> Any:
+    """``numpy`` or ``jax.numpy``, whichever the array belongs to."""
+    return np if isinstance(values, _HOST) else jnp
+
+
+def fixed(values: T) -> T:
+    """The same values, with no gradient."""
+    return values if on_host(values) else lax.stop_gradient(values)
+
+
+def stored(values: T) -> T:
+    """The same values, computed once: XLA would otherwise redo them inside each loop they feed."""
+    return values if on_host(values) else lax.optimization_barrier(values)
+
+
+def either(test: Array, yes: Callable[[], T], no: Callable[[], T]) -> T:
+    """``yes()`` if ``test`` holds, else ``no()``."""
+    if on_host(test):
+        return yes() if test else no()
+    result: T = lax.cond(test, yes, no)
+    return result
+
+
+def repeat(count: Array | int, step: Callable[[Array, T], T], state: T, xp: Any) -> T:
+    """``state = step(i, state)`` for each i below ``count``."""
+    if xp is not np:
+        result: T = lax.fori_loop(0, count, lambda i, s: step(jnp.int32(i), s), state)
+        return result
+    for i in range(int(count)):
+        state = step(np.int32(i), state)
+    return state
+
+
+def each(function: Callable[[Array], T], items: Array, *, together: bool = False) -> T:
+    """``function`` of each item along the first axis, stacked. JAX vmaps them if ``together``."""
+    result: T
+    if on_host(items) or len(items) == 1:
+        array = namespace(items).asarray
+        result = jax.tree.map(lambda *parts: array(parts), *map(function, items))
+    else:
+        result = jax.vmap(function)(items) if together else lax.map(function, items)
+    return result
+
+
+def put(values: Array, index: Any, new: Array) -> Array:
+    """A copy with ``new`` at ``index``, which must be in range."""
+    if not on_host(values):
+        return values.at[index].set(new)
+    values = values.copy()
+    values[index] = new
+    return values

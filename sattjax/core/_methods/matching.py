@@ -1,0 +1,92 @@
+"""The paper's estimator: Algorithm 1, averaged over splits.
+
+It runs on the outcome less the linear part of the controls' regression. A direction of x that
+does not vary in a fold gets coefficient zero there, which for that outcome is the whole
+sample's. Where x varies, nothing changes.
+"""
+
+import jax.numpy as jnp
+
+from .._kernels.arrays import Array, each, either, namespace
+from .._kernels.indexing import positions, take
+from .._kernels.linalg import dot, ratio
+from .._kernels.words import child_keys
+from .._matching import tallies
+from .._matching.algorithm import Urn, mean_of_rotations
+from .._matching.splits import Splits, fill_urn
+from .._regression.outcome import Model
+from .._sample.folds import Plan, resample, resampled_folds, shuffle_and_deal, unit_rows
+from .method import Method, Weighed, regression_beta
+
+
+def _urn(model: Model) -> Urn:
+    return fill_urn(model.sample, model.sample.rows.x, model.error + model.level)
+
+
+def _on_the_outcome(model: Model, weight: Array) -> Array:
+    """Weights on the outcome less its linear part, as weights on the outcome itself."""
+    balanced = (abs(dot(weight, model.sample.rows.x.T)) < 1e-13).all()
+    return weight - either(
+        balanced, lambda: 0 * weight, lambda: model.regression.reproduce(weight, spline=False)
+    )
+
+
+def _lead(model: Model, compared: Array) -> Array:
+    return namespace(compared).where(model.sample.rows.target > 0, compared, 0)
+
+
+def _weigh(model: Model, emphasis: Array | None, splits: Splits) -> Weighed:
+    tally = tallies.uneven_weights if splits.uneven else tallies.effect_weights
+    (beta, third, second, *share), estimates, status = splits.mean(tally, _urn(model), emphasis)
+    compared = third[1:]
+    return Weighed(
+        outcome_weight=_on_the_outcome(model, compared + second),
+        compared=compared,
+        difference=ratio(third[0], _lead(model, compared[0])),
+        beta=model.beta + beta,
+        split_estimates=estimates,
+        score_share=share[0] if share else 1.0,
+        status=status,
+    )
+
+
+def _differences(model: Model, outcomes: Array, splits: Splits, compared: Array) -> Array:
+    outcomes = outcomes - model.regression.linear_part(model.regression.solve(outcomes))
+    (weighted,), _, _ = splits.mean(tallies.weighted_differences, _urn(model), outcomes)
+    return ratio(weighted, _lead(model, compared)[None])
+
+
+def _beta_weights(model: Model, splits: Splits) -> Array:
+    (weight,), _, _ = splits.mean(tallies.beta_weights, _urn(model))
+    return regression_beta(model) + weight - model.regression.reproduce(weight, spline=False)
+
+
+def _draw(_: Method, key: Array, urn: Urn, plan: Plan) -> tuple[Array, Array]:
+    """Resample the rows or clusters, and rerun every step."""
+    sample, n_units = urn.sample, urn.sample.n_units
+
+    def run(units: Array) -> tuple[Array, Array]:
+        return mean_of_rotations(urn, unit_rows(sample, units, plan.capacity), plan)
+
+    if plan.repeats == 1 or plan.n_folds == 1:
+        return run(resampled_folds(key, sample, plan.n_folds))
+    drawn, strata = resample(key, sample.strata, positions(n_units))
+
+    def again(key: Array) -> tuple[Array, Array]:
+        slots = shuffle_and_deal(key, strata, n_units, plan.n_folds)
+        return run(jnp.where(slots >= 0, take(drawn, slots), -1))
+
+    # Positions below n_units were used for the resample; these keys come from the far end.
+    estimates, codes = each(again, child_keys(key, ~positions(plan.repeats)))
+    return estimates.mean(), codes.max()
+
+
+MATCHING = Method(
+    "differencing and matching",
+    _weigh,
+    splits=True,
+    differences=_differences,
+    beta_weights=_beta_weights,
+    urn=_urn,
+    draw=_draw,
+)

@@ -1,0 +1,112 @@
+"""The one shape that every method has: what it computes, and what it supports."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._kernels.arrays import Array, namespace
+from .._kernels.indexing import count
+from .._kernels.linalg import dot, ratio
+from .._matching.algorithm import Urn
+from .._matching.splits import Splits
+from .._regression.outcome import Model, Regress, fit_controls, fit_model
+from .._sample.folds import Plan, resample_counts
+from .._sample.status import Status, unless
+
+
+class Weighed(NamedTuple):
+    """An estimate as a weighted sum of outcomes, in stored order."""
+
+    #: One line for each line of emphasis, or a single line for all the treated.
+    outcome_weight: Array
+    #: The same without any differencing: positive if treated, negative for controls.
+    compared: Array
+    #: Each treated row's outcome less its comparison, which is its effect plus noise.
+    difference: Array
+    #: For the whitened x.
+    beta: Array
+    #: The estimate of each split, or None.
+    split_estimates: Array | None = None
+    #: Each row's weight in the score regressions, beside an even share.
+    score_share: Array | float = 1.0
+    status: Array = np.int32(0)
+
+
+#: ``weigh(model, emphasis, splits)``. Each line of emphasis multiplies the treated rows'
+#: shares, so a line of 0 and 1 picks a group. None stands for one line of ones.
+Weigh = Callable[[Model, Array | None, Splits], Weighed]
+
+
+def at_once(weights: Callable[[Model, Array], Array]) -> Weigh:
+    """For a method that does not split, from ``weights(model, shares)``.
+
+    That takes lines of shares of the treated rows, and gives as many lines of outcome weights.
+    """
+
+    def weigh(model: Model, emphasis: Array | None, _: Splits) -> Weighed:
+        target = model.sample.rows.target
+        shares = ratio(target, target.sum())[None]
+        found = weights(model, shares if emphasis is None else shares * emphasis)
+        return Weighed(found, found, model.error, model.beta)
+
+    return weigh
+
+
+def anchored_urn(model: Model) -> Urn:
+    """The sample with X beta taken from y.
+
+    A direction of x that does not vary in a resample gets coefficient zero there, which
+    for this outcome is the whole sample's. Where x varies, nothing changes.
+    """
+    rows = model.sample.rows
+    return Urn(model.sample.with_rows(y=rows.y - dot(model.beta, rows.x)))
+
+
+def reweighted_draw(method: "Method", key: Array, urn: Urn, plan: Plan) -> tuple[Array, Array]:
+    """A resample is the sample weighted by how often it drew each row."""
+    sample = urn.sample.reweighted(resample_counts(key, urn.sample))
+    both_arms = (count(sample.rows.target > 0) >= 1) & (count(sample.rows.control) >= 2)
+    return method.value(method, fit_model(sample, method.regress)), unless(
+        both_arms, Status.EMPTY_ARM
+    )
+
+
+def _weighted_sum(method: "Method", model: Model) -> Array:
+    weighed = method.weigh(model, None, None)  # type: ignore[arg-type]
+    return dot(weighed.outcome_weight[0], model.sample.rows.y)
+
+
+def _errors(model: Model, outcomes: Array, *_: object) -> Array:
+    return outcomes - model.regression.times(model.regression.solve(outcomes))
+
+
+def regression_beta(model: Model, *_: object) -> Array:
+    """The outcome weights of the regression's own beta."""
+    xp, d = namespace(model.error), len(model.beta)
+    return model.regression.outcome_weight(
+        xp.eye(d, len(model.coefficients), dtype=model.error.dtype)
+    )
+
+
+class Method(NamedTuple):
+    """A method needs only a title and its weights. The rest has defaults."""
+
+    #: As a summary names it.
+    title: str
+    weigh: Weigh
+    #: The whole-sample regression behind its influence values.
+    regress: Regress = fit_controls
+    #: Whether it splits the rows and matches them, so that ``split`` and ``repeats`` apply.
+    splits: bool = False
+    #: Whether effects may differ between rows, so that there are group and individual effects.
+    varies: bool = True
+    #: ``differences(model, outcomes, splits, compared)``: ``Weighed.difference`` of other outcomes.
+    differences: Callable[[Model, Array, Splits, Array], Array] = _errors
+    #: ``beta_weights(model, splits)``: a line of outcome weights for each coefficient.
+    beta_weights: Callable[[Model, Splits], Array] = regression_beta
+    #: For the pairs bootstrap: what its draws share, one draw with its status, and for the
+    #: default draw, the estimate alone.
+    urn: Callable[[Model], Urn] = anchored_urn
+    draw: Callable[["Method", Array, Urn, Plan], tuple[Array, Array]] = reweighted_draw
+    value: Callable[["Method", Model], Array] = _weighted_sum

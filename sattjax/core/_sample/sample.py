@@ -1,0 +1,74 @@
+"""The prepared rows that every method reads."""
+
+from typing import Any, NamedTuple
+
+from .._kernels.arrays import Array
+from .._kernels.indexing import place
+from .._kernels.linalg import Basis, mean
+
+
+class Rows(NamedTuple):
+    """Everything that belongs to a row, on the last axis. y and q are centred, x and z whitened."""
+
+    y: Array
+    x: Array
+    z: Array
+    q: Array
+    #: The sampling weight, which is the row's weight in the score regression.
+    weight: Array
+    #: The row's weight in the mean over the treated: zero for controls and trimmed rows.
+    target: Array
+    control: Array
+
+    @property
+    def z_mean(self) -> Array:
+        """The weighted mean of each line of z."""
+        return mean(self.z, self.weight)
+
+
+class Clusters(NamedTuple):
+    """Each row's cluster, and the run of rows that each cluster occupies."""
+
+    label: Array
+    start: Array
+    size: Array
+
+
+class Sample(NamedTuple):
+    """A prepared data set, made by ``prepare``. Its fields are internal, but for ``status``."""
+
+    rows: Rows
+    x_basis: Basis
+    z_basis: Basis
+    #: The whole sample's gamma, which a fold or a resample takes where z does not vary in it.
+    gamma: Array
+    #: The caller's number for each stored row.
+    order: Array
+    #: Where each stratum ends among the units, which are the clusters or else the rows.
+    strata: Array
+    clusters: Clusters | None
+    #: Whether two rows of one arm have the same score and residual.
+    tied: Array
+    status: Array
+
+    @property
+    def n_units(self) -> int:
+        """The number of slots for clusters, or else for rows."""
+        return len(self.rows.q if self.clusters is None else self.clusters.size)
+
+    def restore(self, values: Array) -> Array:
+        """Per-row values, back in the caller's order."""
+        return place(values, self.order)
+
+    def with_rows(self, **changes: Any) -> "Sample":
+        """The same order and folds, with other values or roles for the rows."""
+        return self._replace(rows=self.rows._replace(**changes))
+
+    def reweighted(self, times: Array) -> "Sample":
+        """The sample in which each row counts so many times."""
+        rows = self.rows
+        return self.with_rows(
+            weight=rows.weight * times,
+            target=rows.target * times,
+            control=rows.control & (times > 0),
+        )

@@ -9,7 +9,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from ._errors import DataError, DataWarning, OverlapWarning
+from ._errors import DataError, DataWarning, ModelWarning, OverlapWarning
 
 if TYPE_CHECKING:
     from . import core
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from ._diagnostics.figures import Diagnostics
     from ._display.summary import Summary
     from ._estimation.contrasts import Contrast
+    from ._estimation.cutoffs import CutoffMove
     from ._reading import read_table
     from ._results.bootstrap import Bootstrap
     from ._results.effect_model import EffectModel
@@ -29,6 +30,7 @@ __version__ = "0.2.0"
 _HOMES = {
     "Bootstrap": "._results.bootstrap",
     "Contrast": "._estimation.contrasts",
+    "CutoffMove": "._estimation.cutoffs",
     "Diagnostics": "._diagnostics.figures",
     "EffectModel": "._results.effect_model",
     "Fit": "._results.fit",
@@ -42,11 +44,13 @@ _HOMES = {
 __all__ = [
     "Bootstrap",
     "Contrast",
+    "CutoffMove",
     "DataError",
     "DataWarning",
     "Diagnostics",
     "EffectModel",
     "Fit",
+    "ModelWarning",
     "OverlapWarning",
     "Summary",
     "core",

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from ._data.settings import Settings
-from ._estimation.analysis import Analysis, analyse
+from ._estimation.analysis import Analysis
+from ._estimation.fitting import analyse
 from ._results.effect_model import EffectModel
 from ._results.fit import Fit
 from ._results.working import working
@@ -32,6 +33,8 @@ def fit(
     cluster: str | None = None,
     trim: float | None = None,
     subset: Any = None,
+    fuzzy: bool = False,
+    estimand: str = "att",
     seed: int = 0,
 ) -> Fit:
     """Estimate the average effect on the treated, where a score and a cutoff decided treatment.
@@ -61,6 +64,9 @@ def fit(
         subset: The rows to estimate on: a boolean column, an expression such as
             ``"abs(q) > 0.5"``, or a boolean for each row. The others inform only the score
             regression, which filtering the data on the score would bias.
+        fuzzy: Whether ``treatment`` is take-up or a dose, which may disagree with the rule.
+            The estimate is then the effect on those whom the rule moved to take it up.
+        estimand: The mean over the treated ("att"), the untreated ("atu") or everyone ("ate").
         seed: Draws the splits.
 
     Raises:
@@ -68,6 +74,7 @@ def fit(
 
     Warns:
         OverlapWarning: Some treated rows have no comparable controls.
+        ModelWarning: The controls contradict the outcome model.
         DataWarning: Something else needs checking. The summary repeats every warning.
 
     >>> import sattjax as sj
@@ -90,10 +97,12 @@ def fit(
         cluster=cluster,
         trim=trim,
         subset=subset,
+        fuzzy=fuzzy,
+        estimand=estimand,
         seed=seed,
         has_folds=folds is not None,
     )
-    return Fit(analyse(data, settings, covariates, score_covariates, folds, subset, cutoff))
+    return Fit(analyse(data, settings, covariates, score_covariates, folds, subset))
 
 
 def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Fit | EffectModel:

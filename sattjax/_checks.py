@@ -24,6 +24,13 @@ def check_count(option: str, value: object, low: int, high: int) -> int:
     return int(value)
 
 
+def check_flag(option: str, value: object) -> bool:
+    """The value as a bool, if it is one. Text such as "no" would otherwise count as true."""
+    if getattr(value, "ndim", 0) or value not in (0, 1):
+        raise DataError(f"{option} must be True or False, not {value!r}.")
+    return bool(value)
+
+
 def check_seed(seed: object) -> int:
     """The seed as an int."""
     return check_count("seed", seed, 0, 2**64 - 1)

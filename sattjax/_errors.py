@@ -18,6 +18,10 @@ class OverlapWarning(UserWarning):
     """Some treated rows have no comparable controls, so the estimate may be biased."""
 
 
+class ModelWarning(UserWarning):
+    """The controls contradict the outcome model, so the method's own interval is too narrow."""
+
+
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Issue a warning that points at the caller's line, outside this package."""
     frame, level, package = inspect.currentframe(), 1, os.path.dirname(__file__) + os.sep

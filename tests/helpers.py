@@ -28,12 +28,13 @@ TURKEY = [
 
 
 def fit(data, **options):
-    """A quick fit of a simulated design. Small samples set off the overlap warning by chance."""
+    """A quick fit of a simulated design. Small samples set off some warnings by chance."""
     defaults = {"outcome": "y", "score": "q", "covariates": X, "score_covariates": Z}
     if options.get("method", "matching") == "matching" and not {"split", "folds"} & set(options):
         defaults["repeats"] = 4
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sj.OverlapWarning)
+        warnings.simplefilter("ignore", sj.ModelWarning)
         return sj.fit(data, **{**defaults, **options})
 
 
@@ -104,6 +105,21 @@ def discrete(n, seed):
     data["q"] = 2 * data["x4"] - 6 + eta
     data["y"] = (data["q"] >= 0) + data["x1"] + data["x3"] + eta / 2 + rng.normal(0, 0.7, n)
     return data
+
+
+def clustered(n, seed):
+    """80 clusters that share shocks to the score, the outcome and the effect, which is 1."""
+    rng, data = np.random.default_rng([seed, 2]), sj.simulate(n, "constant", seed)
+    data["g"] = rng.integers(0, 80, n)
+    shock, level, effect = rng.normal(size=(3, 80))[:, data["g"]]
+    data["y"] -= data["q"] >= 0
+    data[["x4", "q"]] = data[["x4", "q"]].add(shock, axis=0)
+    data["y"] += (1 + 0.5 * effect) * (data["q"] >= 0) + 0.7 * level
+    return data
+
+
+def figures(result, alpha=0.05):
+    return result.estimate, *result.confint(alpha)
 
 
 def assert_rate(hits, rate):

@@ -3,7 +3,9 @@
 import itertools
 
 import numpy as np
+from scipy import stats
 from scipy.interpolate import CubicSpline
+from scipy.optimize import brentq
 
 ROTATIONS = {"crossfit": [(0, 1, 2), (1, 2, 0), (2, 0, 1)], "single": [(0, 1, 2)]}
 
@@ -113,3 +115,99 @@ def constant(y, x, z, q):
     bottom = np.column_stack([0 * pilot, -z]) / eta.std()
     target = np.concatenate([y / noise, eta / eta.std()])
     return least_squares(np.vstack([top, bottom]), target, np.ones(2 * len(y)))[0]
+
+
+class Controls:
+    """The controls' regression in dense matrices, with errors corrected as docs/method.md says."""
+
+    def __init__(self, x, z, q, weight=None, used=True, clusters=None, trim=None, treated=None):
+        n = len(q)
+        self.weight = w = np.ones(n) if weight is None else weight / weight.mean()
+        self.clusters = np.arange(n) if clusters is None else clusters
+        treated = q >= 0 if treated is None else treated
+        self.q, self.eta, self.control = q, residual(z, q, w, w > 0), ~treated & used
+        self.target = w * (treated & used)
+        if trim is not None:
+            low, high = np.quantile(self.eta[self.control], [trim, 1 - trim])
+            self.target = self.target * ((self.eta >= low) & (self.eta <= high))
+        basis, slopes = natural_spline(self.eta, self.control)
+        self.design, self.slopes = np.c_[x, basis], np.c_[0 * x, slopes]
+        self.z, self.w = z - np.average(z, axis=0, weights=w), w * self.control
+        root = np.sqrt(self.w)
+        self.solver = np.linalg.pinv(self.design * root[:, None], rtol=1e-9) * root
+
+    def sums(self, values):
+        return np.bincount(self.clusters, values)
+
+    def smooth_weights(self, among=True):
+        share = self.target * among / np.sum(self.target * among)
+        return share - share @ self.design @ self.solver
+
+    def corrected(self, error, design, w):
+        """Each cluster's mean error is scaled up by the leverage of its mean row."""
+        inverse, result = np.linalg.pinv(design.T * w @ design, rtol=1e-13), error.copy()
+        for rows in (
+            np.flatnonzero((self.clusters == c) & (w > 0)) for c in set(self.clusters[w > 0])
+        ):
+            total = w[rows] @ design[rows]
+            leverage = total @ inverse @ total / w[rows].sum()
+            result[rows] += np.average(error[rows], weights=w[rows]) * ((1 - leverage) ** -0.5 - 1)
+        return result
+
+    def influence(self, a, y):
+        b, lead = self.solver @ y, a * (self.target > 0)
+        u = self.corrected(y - self.design @ b, self.design, self.w)
+        leverage = self.sums(lead / lead.sum())[self.clusters]
+        u = np.where(self.target > 0, (u - lead @ u / lead.sum()) / np.sqrt(1 - leverage), u)
+        pull = np.linalg.solve(self.z.T * self.weight @ self.z, (a * (self.slopes @ b)) @ self.z)
+        return a * u + self.z @ pull * self.weight * self.corrected(self.eta, self.z, self.weight)
+
+    def freedom(self, a):
+        load = self.sums(np.abs(a)) ** 2
+        return min(load.sum() ** 2 / np.sum(load**2), np.count_nonzero(load) - 1)
+
+    def drift(self, y, among=True, drift=1.0):
+        """Mean outcome weights, and for each tau its weight, estimate and variance from drift."""
+        s = (self.q - self.q.mean()) / self.q.std()
+        knots = np.quantile(s, (np.arange(30) + 0.5) / 30)
+        steps = np.diff(stats.norm.ppf(np.clip(np.arange(31) / 30, 0.005, 0.995)))
+        terms = np.c_[s, np.maximum(s[:, None] - knots, 0) * np.sqrt(steps)]
+        size = np.r_[1, np.where(knots >= s[self.control].max(), drift, 1)]
+        w, share = self.w * self.w.sum() / np.sum(self.w**2), self.target * among
+        rank = np.linalg.matrix_rank(self.design[self.control])
+        freedom = w.sum() * (1 - rank / self.control.sum())
+        taus = np.geomspace(0.002, 50, 48)
+        prior = np.diff(stats.cauchy.cdf(np.r_[0, np.sqrt(taus[1:] * taus[:-1]), np.inf] / 0.17))
+        both, found = np.c_[self.design, terms], []
+        for tau in taus:
+            ridge = np.c_[np.zeros((31, self.design.shape[1])), np.eye(31) / tau]
+            stacked = np.r_[both * np.sqrt(w)[:, None], ridge]
+            solver = np.linalg.pinv(stacked)[:, : len(y)] * np.sqrt(w)
+            squares = np.sum((stacked @ (solver @ y) - np.r_[np.sqrt(w) * y, np.zeros(31)]) ** 2)
+            log_det = 2 * np.log(np.linalg.svd(stacked, compute_uv=False)).sum() + 62 * np.log(tau)
+            a = (share - share @ both @ solver) / share.sum()
+            variance = tau**2 * squares / freedom * np.sum((a @ terms * size) ** 2)
+            found.append((a, -0.5 * (log_det + freedom * np.log(squares)), variance))
+        a, evidence, variance = map(np.array, zip(*found, strict=True))
+        posterior = prior * np.exp(evidence - evidence.max())
+        return posterior @ a / posterior.sum(), posterior / posterior.sum(), a @ y, variance
+
+    def robust(self, y, among=True, drift=1.0, alpha=0.05):
+        a, posterior, centre, variance = self.drift(y, among, drift)
+        sampling = np.sum(self.sums(self.influence(a, y)) ** 2)
+        return a @ y, *mixture_interval(
+            posterior, centre, variance, sampling, self.freedom(a), alpha
+        )
+
+
+def mixture_interval(weight, centre, variance, sampling, freedom, alpha=0.05):
+    """Each part is Student's t, in Wallace's approximation."""
+    variance = variance + sampling
+    nu = freedom * (variance / sampling) ** 2
+
+    def below(value, share):
+        t = (value - centre) / np.sqrt(variance)
+        z = np.sign(t) * (8 * nu + 1) / (8 * nu + 3) * np.sqrt(nu * np.log1p(t**2 / nu))
+        return weight @ stats.norm.cdf(z) - share
+
+    return [brentq(below, -1e3, 1e3, (p,), xtol=1e-13) for p in (alpha / 2, 1 - alpha / 2)]

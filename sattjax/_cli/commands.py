@@ -1,13 +1,15 @@
 """What ``sattjax demo`` and ``sattjax fit`` do."""
 
 import argparse
+import dataclasses
 import json
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import pandas as pd
 
-from .. import Bootstrap, DataError, Fit, read_table, simulate
+from .. import Bootstrap, Contrast, CutoffMove, DataError, Fit, read_table, simulate
 from .. import fit as fit_data
 from .._checks import check_alpha
 from .._display.escapes import plain
@@ -17,7 +19,7 @@ from . import outputs
 
 _MODEL = (
     "outcome", "score", "treated", "treatment", "method", "split", "repeats", "folds", "weights",
-    "cluster", "trim", "subset", "seed",
+    "cluster", "trim", "subset", "fuzzy", "estimand", "seed",
 )  # fmt: skip
 _NAMING = (
     "outcome", "score", "covariates", "score_covariates", "cutoff", "treatment", "folds", "weights",
@@ -63,6 +65,9 @@ def fit(options: argparse.Namespace, messages: list[str]) -> None:
     show(result.summary(alpha))
     if options.save:
         result.save(options.save)
+    for name, found in _further(result, options):
+        report[name] = _figures(found, alpha)
+        show("\n".join(map(plain, repr(found).splitlines())))
     boot = None
     if options.bootstrap is not None:
         more = {} if options.bootstrap_repeats is None else {"repeats": options.bootstrap_repeats}
@@ -95,7 +100,12 @@ def fit(options: argparse.Namespace, messages: list[str]) -> None:
             model.save(options.save_effects)
     if options.plots:
         outputs.write_plots(
-            result, boot, METHODS[options.method or "matching"].varies, alpha, options.plots
+            result,
+            boot,
+            METHODS[options.method or "matching"].varies,
+            options.move_cutoff is not None,
+            alpha,
+            options.plots,
         )
     if options.json:
         _print_json({**report, "warnings": messages})
@@ -157,16 +167,50 @@ def _cutoff(text: str | None) -> float | str:
         return text
 
 
-def _headline(result: Fit, alpha: float) -> dict[str, Any]:
-    low, high = result.confint(alpha)
-    names = ("p_value", "degrees_of_freedom", "n_obs", "n_treated", "n_dropped", "n_trimmed")
-    return {
-        "estimate": result.estimate,
-        "std_error": result.std_error,
+def _further(result: Fit, options: argparse.Namespace) -> Iterator[tuple[str, Contrast]]:
+    if options.drift is not None:
+        found = result.robust(options.drift)
+        yield (
+            "robust_at_drift",
+            dataclasses.replace(found, term=f"{found.term}, drift {options.drift:g}"),
+        )
+    if options.move_cutoff is not None:
+        yield "move_cutoff", result.move_cutoff(_cutoff(options.move_cutoff))
+        yield "move_cutoff_robust", result.move_cutoff(_cutoff(options.move_cutoff), robust=True)
+    if options.local:
+        yield "local", result.local()
+
+
+def _figures(found: Fit | Contrast, alpha: float) -> dict[str, Any]:
+    low, high = found.confint(alpha)
+    figures = {
+        "estimate": found.estimate,
+        "std_error": found.std_error,
         "conf_low": low,
         "conf_high": high,
+    }
+    if isinstance(found, CutoffMove):
+        low, high = found.total_confint(alpha)
+        figures |= {
+            "n_rows": found.n_rows,
+            "total": found.total,
+            "total_low": low,
+            "total_high": high,
+        }
+    return {**figures, "p_value": found.p_value}
+
+
+def _headline(result: Fit, alpha: float) -> dict[str, Any]:
+    analysis = result._analysis
+    names = ("degrees_of_freedom", "n_obs", "n_treated", "n_dropped", "n_trimmed")
+    stages = ("first_stage", "intention_to_treat") * analysis.study.settings.fuzzy
+    return {
+        **_figures(result, alpha),
         "alpha": alpha,
+        "estimand": analysis.study.settings.estimand,
         **{name: getattr(result, name) for name in names},
+        "n_kept": analysis.n_counted,
+        **{name: _figures(getattr(result, name)(), alpha) for name in ("robust", *stages)},
     }
 
 

@@ -59,7 +59,7 @@ def write_effects(
 
 
 def write_plots(
-    result: Fit, boot: Bootstrap | None, effect_varies: bool, alpha: float, folder: str
+    result: Fit, boot: Bootstrap | None, effect_varies: bool, moves: bool, alpha: float, folder: str
 ) -> None:
     """Every figure that applies, as PNG."""
     import matplotlib
@@ -70,9 +70,13 @@ def write_plots(
     plots: dict[str, Callable[[], object]] = {
         "overlap": result.plot_overlap,
         "balance": result.plot_balance,
+        "drift": functools.partial(result.plot_drift, alpha=alpha),
+        "sensitivity": functools.partial(result.plot_sensitivity, alpha=alpha),
     }
     if effect_varies:
         plots["effect_by_score"] = functools.partial(result.plot_effect_by_score, alpha=alpha)
+    if moves:
+        plots["cutoffs"] = functools.partial(result.plot_cutoffs, alpha=alpha)
     if boot is not None:
         plots["bootstrap"] = functools.partial(boot.plot, alpha=alpha)
     place = Path(folder).expanduser()

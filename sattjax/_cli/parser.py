@@ -49,6 +49,8 @@ def _fit_parser() -> _Parser:
     add("--cutoff", metavar="VALUE", help="a number, a date or a column; default: 0")
     add("--treated", metavar="RULE", help="'>=' (default), '>', '<=' or '<'; quote it")
     add("--treatment", metavar="COLUMN", help="0 and 1, checked against the rule")
+    add("--fuzzy", action="store_true", help="--treatment is take-up or a dose")
+    add("--estimand", metavar="NAME", help="att (default), atu or ate")
     add("--method", metavar="NAME", help="matching (default), smooth or constant")
     add("--split", metavar="NAME", help="crossfit (default), single or none")
     add("--repeats", type=int, metavar="N", help="random splits to average")
@@ -59,6 +61,11 @@ def _fit_parser() -> _Parser:
     add("--subset", metavar="RULE", help="the rows to estimate on: 'abs(score) > 0.5'")
     add("--seed", type=int, default=0, metavar="N", help="of everything random; default: 0")
     add("--alpha", type=float, default=0.05, metavar="P", help="default: 0.05, for 95%% intervals")
+
+    add = parser.add_argument_group("further questions").add_argument
+    add("--drift", type=float, metavar="M", help="also the robust interval at M times the drift")
+    add("--move-cutoff", metavar="VALUE", help="what this cutoff would have done instead")
+    add("--local", action="store_true", help="also the effect at the cutoff, from rdrobust")
 
     add = parser.add_argument_group("the bootstrap").add_argument
     add("--bootstrap", type=int, metavar="DRAWS", help="also bootstrap the estimate")

@@ -42,6 +42,11 @@ def read_study(
         z = terms.request_covariates(table, score_covariates, "score_covariates")
     _check_roles(settings, outcome, rule, x, z)
     notes = list(dict.fromkeys([*x.slips, *z.slips]))
+    if settings.whole_cutoff and (name := f"{settings.cutoff:.0f}") in table:
+        notes.append(
+            f"cutoff={name} is read as a number, though a column has that name. Write "
+            f"cutoff='{name}' for the column, or cutoff={name}.0 for the number."
+        )
 
     weights, treatment = (
         {} if name is None else {name: as_numbers(table.column(name))}
@@ -164,6 +169,11 @@ def _check_roles(settings: Settings, outcome: Request, rule: Rule, x: Request, z
         raise DataError(
             f"The covariates determine the outcome {settings.outcome!r}: every column that it is "
             "computed from is among them. Remove any that was measured after treatment."
+        )
+    if settings.fuzzy and settings.treatment in (settings.outcome, settings.score):
+        raise DataError(
+            f"{settings.treatment!r} is both the take-up and the outcome or the score. For the "
+            "effect of the rule on it, leave out fuzzy and treatment."
         )
     if settings.outcome == settings.score:
         raise DataError(f"{settings.score!r} is both the outcome and the score. Change one.")

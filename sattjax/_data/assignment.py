@@ -20,7 +20,12 @@ def check(
 ) -> None:
     """Refuse data that contradict the rule or leave an arm empty."""
     treated = assign(settings, score, cutoff)
-    if treatment is not None:
+    if treatment is not None and settings.fuzzy and np.ptp(treatment) == 0:
+        raise DataError(
+            f"Column {settings.treatment!r} is {treatment[0]:g} in every row, so the rule has no "
+            "first stage. Check the column."
+        )
+    if treatment is not None and not settings.fuzzy:
         _check_treatment(settings, score, cutoff, treatment)
     if treated.all() or not treated.any():
         raise DataError(
@@ -50,7 +55,8 @@ def _check_treatment(
     if len(other):
         raise DataError(
             f"Column {settings.treatment!r} must hold 0 and 1, or False and True, but has other "
-            f"values in {plural(len(other), 'row')}, such as {other[0]:g}. Recode it."
+            f"values in {plural(len(other), 'row')}, such as {other[0]:g}. Recode it, or "
+            "for a dose, set fuzzy=True."
         )
     wrong = {rule: int(np.sum(_COMPARE[rule](score, cutoff) != treatment)) for rule in RULES}
     if wrong[settings.treated] == 0:
@@ -72,7 +78,7 @@ def _check_treatment(
         )
     side = f" The opposite side fits better ({best!r})." if best[0] != settings.treated[0] else ""
     raise DataError(
-        f"{problem}{side} The design looks fuzzy: the score does not fully decide treatment, and "
-        "this method needs it to. Correct the column, or leave out treatment to estimate the "
-        "effect of being eligible."
+        f"{problem}{side} The design looks fuzzy: the score does not fully decide treatment. "
+        "Set fuzzy=True for the effect of taking it up, correct the column, or leave out treatment "
+        "for the effect of being eligible."
     )

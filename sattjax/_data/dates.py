@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import zoneinfo
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,6 +64,22 @@ def day_of(value: Any, zone: datetime.tzinfo | None) -> float:
     except ValueError as error:
         raise DataError(f"The cutoff {value} cannot be used: {error}. Correct it.") from None
     return float(_count(np.array([time.to_datetime64()]))[0])
+
+
+def zone_named(name: str) -> datetime.tzinfo:
+    """The zone that any library's spelling names, looked up only in the standard database."""
+    if found := re.fullmatch(r"UTC([-+])(\d\d):(\d\d)", name):
+        minutes = int(found[1] + "1") * (60 * int(found[2]) + int(found[3]))
+        return datetime.timezone(datetime.timedelta(minutes=minutes))
+    if found := re.fullmatch(r"(?:pytz.FixedOffset\(|(tzoffset\(.*, ))(-?\d+)\)", name):
+        return datetime.timezone(
+            datetime.timedelta(seconds=int(found[2]) * (1 if found[1] else 60))
+        )
+    key = re.sub(r"^tzfile\('(?:.*zoneinfo/)?(.*)'\)$", r"\1", name)
+    try:
+        return datetime.UTC if key == "UTC" else zoneinfo.ZoneInfo(key)
+    except (KeyError, OSError, ValueError):
+        return datetime.UTC
 
 
 def _count(times: np.ndarray) -> np.ndarray:

@@ -1,16 +1,19 @@
 """The score, the cutoff and the subset, each evaluated on all the rows before any is dropped."""
 
 import dataclasses
+import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._errors import DataError
 from .._formulas.parsing import parse
 from .._phrases import listing, plural
 from . import dates, terms
 from .columns import as_numbers
-from .settings import Settings
+from .settings import Settings, check_cutoff
 from .table import Table, per_row
 from .terms import Columns, Request, Terms
 
@@ -35,6 +38,8 @@ def read_rule(table: Table, settings: Settings) -> Rule:
     recipe, score = one_column(request, len(table.index), "score")
     days = dates.as_days(table.column(request.dates[0])) if request.dates else None
     zone, columns, given = days and days.zone, dict(request.columns), settings.cutoff
+    if zone is not None:
+        recipe.state["zone"] = str(zone)
     if isinstance(given, str) and given not in table and dates.is_date(given):
         settings = dataclasses.replace(settings, cutoff_date=given.strip())
     if settings.cutoff_date is not None:
@@ -58,6 +63,25 @@ def read_rule(table: Table, settings: Settings) -> Rule:
             "such as cutoff='1990-09-01'."
         )
     return Rule(settings, recipe, score, cutoff, columns, list(request.columns))
+
+
+def read_cutoff(
+    settings: Settings, score: Terms, new: Any, column: Callable[[str], pd.Series] | None
+) -> Any:
+    """Another cutoff for a fit's rows, in the units of its score."""
+    dated = dates.is_date(new)
+    if isinstance(new, str) and not dated and column is not None:
+        values = terms.as_score(column(new))
+        if gaps := int(np.isnan(values).sum()):
+            raise DataError(f"The new cutoff {new!r} has gaps in {plural(gaps, 'row')}. Fill them.")
+        return values
+    if (dated and not score.state.get("dates")) or (not dated and settings.cutoff_date is not None):
+        kind = "a number" if dated else "a date"
+        raise DataError(f"The new cutoff must be {kind}, as in the rule {settings.rule}.")
+    if not dated:
+        return check_cutoff(math.nan if isinstance(new, str) else new)
+    zone = score.state.get("zone")
+    return dates.day_of(new, zone and dates.zone_named(zone))
 
 
 def read_subset(table: Table, wanted: Any) -> np.ndarray:

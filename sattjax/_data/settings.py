@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from .. import _limits
-from .._checks import check_choice, check_count, check_seed
+from .._checks import check_choice, check_count, check_flag, check_seed
 from .._errors import DataError
-from ..core._stages import METHODS, ROTATIONS
+from ..core._stages import ESTIMANDS, METHODS, ROTATIONS
 from .dates import is_date
 
 RULES = (">=", ">", "<=", "<")
@@ -38,6 +38,10 @@ class Settings:
     subset: str | None = None
     #: The cutoff as it was given, where that was a date.
     cutoff_date: str | None = None
+    fuzzy: bool = False
+    estimand: str = "att"
+    #: Whether the cutoff was given as an integer, which could also name a column.
+    whole_cutoff: bool = False
 
     @classmethod
     def checked(cls, *, has_folds: bool, **given: Any) -> "Settings":
@@ -45,6 +49,8 @@ class Settings:
         check_choice("treated", given["treated"], RULES)
         check_choice("method", given["method"], METHODS)
         check_choice("split", given["split"], ROTATIONS)
+        check_choice("estimand", given["estimand"], ESTIMANDS)
+        given["fuzzy"] = check_flag("fuzzy", given["fuzzy"])
         given["seed"] = check_seed(given["seed"])
         if given["repeats"] is not None:
             given["repeats"] = check_count("repeats", given["repeats"], 1, _limits.REPEATS)
@@ -58,9 +64,11 @@ class Settings:
             given["cutoff_date"], given["cutoff"] = str(date).removesuffix(" 00:00:00"), 0.0
         if not isinstance(given["subset"], str | None):
             given["subset"] = "the rows given"
-        given["cutoff"], given["trim"] = _cutoff(given["cutoff"]), _trim(given["trim"])
+        given["whole_cutoff"] = isinstance(given["cutoff"], int | np.integer)
+        given["cutoff"], given["trim"] = check_cutoff(given["cutoff"]), _trim(given["trim"])
         settings = cls(**given)
         settings._check_splitting(has_folds)
+        settings._check_question()
         return settings
 
     @property
@@ -78,6 +86,20 @@ class Settings:
         """The rule in words, such as ``gpa < 1.5``."""
         cutoff = self.cutoff if isinstance(self.cutoff, str) else f"{self.cutoff:.12g}"
         return f"{self.score} {self.treated} {self.cutoff_date or cutoff}"
+
+    def mirrored(self) -> "Settings":
+        """With the opposite rule."""
+        return dataclasses.replace(self, treated=RULES[3 - RULES.index(self.treated)])
+
+    def _check_question(self) -> None:
+        if self.fuzzy and self.treatment is None:
+            raise DataError("fuzzy=True needs treatment=, the column of take-up or of the dose.")
+        if (self.fuzzy or self.estimand != "att") and not METHODS[self.method].varies:
+            option = "fuzzy" if self.fuzzy else "estimand"
+            raise DataError(
+                f"method={self.method!r} assumes that the rule has one effect for everyone, so "
+                f"{option} does not apply. Leave it out, or use method='matching' or 'smooth'."
+            )
 
     def _check_splitting(self, has_folds: bool) -> None:
         repeated = self.repeats not in (None, 1)
@@ -105,7 +127,8 @@ def _name(option: str, value: Any) -> str:
     raise DataError(f"{option} must be the name of a column, not {type(value).__name__}. {remedy}")
 
 
-def _cutoff(value: Any) -> float | str:
+def check_cutoff(value: Any) -> float | str:
+    """A column's name, or a finite number. A duration counts in days."""
     if isinstance(value, str):
         return value
     if isinstance(value, datetime.timedelta | np.timedelta64):

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..core._stages import ESTIMANDS
 from .design import Design
 from .settings import Settings
 from .terms import Columns, Terms
@@ -65,6 +66,8 @@ class Study:
     #: The source columns, for group and individual effects.
     columns: Columns
     omissions: Omissions
+    #: -1 in the mirror image, where the untreated take the place of the treated.
+    sign: int = 1
 
     @property
     def n(self) -> int:
@@ -105,6 +108,45 @@ class Study:
     def width(self) -> int:
         """The number of working columns of X and Z together."""
         return len(self.x.working) + len(self.z.working)
+
+    @property
+    def cutoff(self) -> Any:
+        """The cutoff, or each row's."""
+        cutoff = self.settings.cutoff
+        return self.columns[cutoff] if isinstance(cutoff, str) else cutoff
+
+    @property
+    def take_up(self) -> np.ndarray | None:
+        """In a fuzzy design, take-up or the dose."""
+        return (
+            np.asarray(self.columns[str(self.settings.treatment)]) if self.settings.fuzzy else None
+        )
+
+    @property
+    def arms(self) -> tuple[str, str]:
+        """What messages call the arm that is averaged over, and the other one."""
+        return ("treated", "controls") if self.sign == 1 else ("untreated", "treated")
+
+    @property
+    def averaged(self) -> str:
+        """What messages call a row that the estimand averages over."""
+        return {"att": "treated row", "atu": "untreated row", "ate": "row"}[self.settings.estimand]
+
+    @property
+    def sides(self) -> list["Study"]:
+        """The study as each arm of the estimand sees it."""
+        return [self.seen_from(sign) for sign in ESTIMANDS[self.settings.estimand]]
+
+    def seen_from(self, sign: int) -> "Study":
+        """With the treated (1) or the untreated (-1) in the place of the treated."""
+        if sign == self.sign:
+            return self
+        scored = dataclasses.replace(
+            self.scored, margin=-self.scored.margin, treated=~self.scored.treated
+        )
+        return dataclasses.replace(
+            self, settings=self.settings.mirrored(), scored=scored, sign=sign
+        )
 
     def without_score_only_rows(self) -> "Study":
         """The study that the used rows would make alone."""

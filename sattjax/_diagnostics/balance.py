@@ -19,7 +19,9 @@ def balance(analysis: Analysis) -> pd.DataFrame:
     }
     columns += covariates.items()
     treated, control = study.weight * study.treated, study.weight * ~study.treated
-    after = result.match_weight * study.treated, -result.match_weight * ~study.treated
+    signed = analysis.shares @ [side.sign * c.match_weight for side, c in analysis.sides]
+    after = signed * study.treated, -signed * ~study.treated
+    matched = 2 if study.settings.estimand == "atu" else 3
     rows = []
     for name, values in columns:
         means = [np.average(values, weights=weight) for weight in (treated, control, *after)]
@@ -29,7 +31,7 @@ def balance(analysis: Analysis) -> pd.DataFrame:
         ]
         scale = math.sqrt(np.mean(variances)) or math.nan
         differences = (means[0] - means[1]) / scale, (means[2] - means[3]) / scale
-        rows.append((name, means[0], means[1], means[3], *differences))
+        rows.append((name, means[0], means[1], means[matched], *differences))
     names = ["term", "mean.treated", "mean.control", "mean.matched", "smd.before", "smd.after"]
     return pd.DataFrame(rows, columns=names)
 
@@ -41,7 +43,7 @@ def per_row_table(analysis: Analysis) -> pd.DataFrame:
         {
             "treated": study.treated,
             "residual": study.settings.sign * result.residual[: study.n],
-            "matched_difference": result.difference,
+            "matched_difference": analysis.difference,
             "weight": result.outcome_weight,
             "influence": result.influence[: study.n],
         },

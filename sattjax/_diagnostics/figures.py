@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from .._estimation.analysis import Analysis
+from .._estimation.drift import allowance
 from .._screening import overlap
-from .._screening.bunching import bunching
 from ..core._stages import MATCHING, tallies
 
 _LABELS = {
@@ -25,6 +25,7 @@ _LABELS = {
     "split_error": "Error of their mean, from the choice of seed",
     "bunching_ratio": "Density of the score at the cutoff, treated side over control side",
     "bunching_p_value": "p-value for no bunching",
+    "drift_p_value": "p-value for no drift among the controls",
 }
 
 
@@ -46,6 +47,7 @@ class Diagnostics:
         split_error: How far another seed would typically move the estimate.
         bunching_ratio: The score's density just on the treated side over that on the other.
         bunching_p_value: Of the test that the density has no jump at the cutoff.
+        drift_p_value: Of the test that the controls' errors do not drift with the score.
         warnings: What ``fit`` warned of.
     """
 
@@ -62,6 +64,7 @@ class Diagnostics:
     split_error: float
     bunching_ratio: float
     bunching_p_value: float
+    drift_p_value: float
     warnings: tuple[str, ...]
 
     def tidy(self) -> pd.DataFrame:
@@ -78,31 +81,33 @@ class Diagnostics:
 
 
 def diagnose(analysis: Analysis) -> Diagnostics:
-    """Compute every figure."""
-    study, result, workspace = analysis.study, analysis.result, analysis.workspace
-    spread = overlap.measure(study, result.residual, result.counted)
-    matching, matched = workspace.method.splits, ~np.isnan(result.difference)
-    share = result.match_weight if matching else study.weight / study.weight[matched].sum()
-    (distances,), _, _ = workspace.splits.mean(
-        tallies.weighted_distances, MATCHING.urn(workspace.model)
-    )
+    """Compute every figure. For the ATE, those of overlap and matching are the worse arm's."""
+    result = analysis.result
+    spreads = [overlap.measure(side, result.residual, c.counted) for side, c in analysis.sides]
+    worse = int(np.argmax([spread.outside for spread in spreads]))
+    (study, comparison), workspace = analysis.sides[worse], analysis.workspaces[worse]
+    matching, matched = workspace.method.splits, ~np.isnan(comparison.difference)
+    share = comparison.match_weight if matching else study.weight / study.weight[matched].sum()
+    urn = MATCHING.urn(workspace.model)
+    (distances,), _, _ = workspace.splits.mean(tallies.weighted_distances, urn)
     gaps = workspace.restore(distances)[matched] / share[matched]
     median, high, largest = np.quantile(gaps / result.residual.std(), [0.5, 0.95, 1])
-    controls, splits = -result.match_weight[~study.treated], result.split_estimates
-    split_sd = float(splits.std(ddof=1)) if len(splits) > 1 else math.nan
-    bias, scored = result.bias if matching else math.nan, study.scored
+    scale = 1 if result.ratio is None else result.ratio.parts[1]
+    bias = float(study.sign * comparison.bias / scale) if matching else math.nan
+    split_sd = float(comparison.split_sd / abs(scale))
     return Diagnostics(
-        spread.r_squared,
-        spread.outside,
+        spreads[worse].r_squared,
+        spreads[worse].outside,
         float(median),
         float(high),
         float(largest),
-        float(1 / np.sum(controls**2)),
-        float(controls.max()),
+        comparison.effective_controls(study),
+        float(-comparison.match_weight[~study.treated].min()),
         bias,
         bias / result.std_error if result.std_error else math.nan,
         split_sd,
-        split_sd / math.sqrt(len(splits)),
-        *bunching(scored.margin, scored.treated, scored.weight, scored.clusters),
-        tuple(note for note in [analysis.overlap_note, *analysis.notes] if note),
+        split_sd / math.sqrt(len(comparison.split_estimates)),
+        *analysis.bunching,
+        allowance(analysis).p_value,
+        tuple(analysis.warnings),
     )

@@ -6,15 +6,20 @@ import pandas as pd
 from .._checks import check_count
 from .._errors import DataError
 from .._estimation.analysis import Analysis
-from .._estimation.contrasts import Contrast
+from .._estimation.contrasts import Contrast, contrast
 from .._estimation.workspace import Workspace
-from ..core._stages import CONSTANT, Measured
+from ..core._stages import CONSTANT, pool
 
 
 def placebo(analysis: Analysis) -> Contrast:
     """Estimate the effect of a false cutoff at the controls' median score."""
-    workspace, study = analysis.workspace, analysis.study
-    control, residual = ~study.treated, analysis.result.residual[: study.n]
+    arms = [_false_cutoff(workspace).measure().part(0) for workspace in analysis.workspaces]
+    return contrast("placebo", pool(arms), analysis.units)
+
+
+def _false_cutoff(workspace: Workspace) -> Workspace:
+    study = workspace.study
+    control, residual = ~study.treated, workspace.restore(workspace.model.residual)
     median = np.median(study.margin[control])
     # With ties at the median, put them on the side that leaves the halves more even.
     sides = (control & (study.margin >= median), control & (study.margin > median))
@@ -27,58 +32,56 @@ def placebo(analysis: Analysis) -> Contrast:
     need = 3 * (len(study.x.kept) + 5)
     if below.sum() < need or study.count_units(above) < 10:
         raise DataError(
-            f"The placebo needs {need} controls below their median score and 10 comparable "
-            f"{'ones' if study.clusters is None else 'clusters'} above it; there are "
+            f"The placebo needs {need} {study.arms[1]} beyond their median score and 10 comparable "
+            f"{'ones' if study.clusters is None else 'clusters'} nearer the cutoff; there are "
             f"{below.sum():,} and {study.count_units(above):,}. Use more data or fewer covariates."
         )
     target = workspace.sample.rows.weight * workspace.store(above)
-    false = workspace.sample.with_rows(control=workspace.store(below), target=target)
-    return _contrast("placebo", workspace, workspace.with_sample(false).measure())
+    return workspace.with_sample(
+        workspace.sample.with_rows(control=workspace.store(below), target=target)
+    )
 
 
 def compare_constant(analysis: Analysis) -> Contrast:
-    """The ATT less the homogeneous-effect estimate, with the error of their difference."""
+    """The estimate less the homogeneous-effect one, with the error of their difference."""
     workspace, result = analysis.workspace, analysis.result
     if not workspace.method.varies:
         raise DataError(
             "This fit is the constant estimate. Call compare_constant on a fit with "
             "method='matching' or method='smooth'."
         )
+    if analysis.study.settings.fuzzy:
+        raise DataError(
+            "The constant estimate needs a sharp rule: where only some comply, the rule's effect "
+            "differs between rows. Leave out fuzzy and treatment to compare effects of eligibility."
+        )
     other = workspace.with_sample(workspace.sample, CONSTANT).measure()
-    gap = Measured(
-        result.estimate - other.estimate,
-        workspace.padded(result.influence) - other.influence,
-        workspace.padded(result.outcome_weight) - other.outcome_weight,
+    gap = other._replace(
+        parts=result.estimate - other.parts,
+        influences=workspace.padded(result.influence) - other.influences,
+        weight=workspace.padded(result.outcome_weight) - other.weight,
     )
-    return _contrast("ATT - constant", workspace, gap)
-
-
-def _contrast(term: str, workspace: Workspace, found: Measured) -> Contrast:
-    error, freedom = (
-        workspace.units.std_error(found.influence),
-        workspace.units.freedom(found.outcome_weight),
-    )
-    return Contrast(term, float(found.estimate), float(error), float(freedom))
+    return contrast(f"{analysis.contrast.term} - constant", gap, analysis.units)
 
 
 def most_influential(analysis: Analysis, k: int) -> pd.DataFrame:
     """Screen rows by influence, then refit without each in turn, keeping the folds."""
-    workspace, study, result = analysis.workspace, analysis.study, analysis.result
-    k = min(check_count("k", k, 1, 1000), study.n)
-    used = np.flatnonzero(workspace.order < study.n)
-    size = np.abs(workspace.store(result.influence))[used]
+    study, result, order = analysis.study, analysis.result, analysis.workspace.order
+    k, used = min(check_count("k", k, 1, 1000), study.n), order[order < study.n]
     # A control's match passes to its neighbour, so weight matters even where the error is small.
-    heavy = np.abs(workspace.store(result.outcome_weight))[used]
-    places = used[np.union1d(np.argsort(-size)[: 2 * k + 5], np.argsort(-heavy)[: k // 2 + 2])]
+    size, heavy = (np.abs(values[used]) for values in (result.influence, result.outcome_weight))
+    chosen = used[np.union1d(np.argsort(-size)[: 2 * k + 5], np.argsort(-heavy)[: k // 2 + 2])]
 
-    def without(place: int) -> float:
-        smaller = workspace.sample.reweighted(np.arange(workspace.size) != place)
+    def without(row: int) -> float:
+        smaller = (
+            w.with_sample(w.sample.reweighted(w.sample.order != row)) for w in analysis.workspaces
+        )
         try:
-            return float(workspace.with_sample(smaller).weigh().outcome_weight[0] @ smaller.rows.y)
+            return float(pool([workspace.measure() for workspace in smaller]).estimate)
         except DataError as error:
             raise DataError(f"The data are too few to refit without a row. {error}") from None
 
-    refitted, chosen = np.array([without(place) for place in places]), workspace.order[places]
+    refitted = np.array([without(row) for row in chosen])
     table = pd.DataFrame(
         {
             "treated": study.treated[chosen],

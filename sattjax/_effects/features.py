@@ -37,6 +37,7 @@ class ScoreModel:
     def of(cls, analysis: Analysis) -> "ScoreModel":
         """From a fit."""
         study, workspace = analysis.study, analysis.workspace
+        flip = workspace.study.sign
         model, z = workspace.model, workspace.centred_z()
         to_raw = workspace.sample.z_basis.matrix
         sums = Units.stored(workspace.sample).sums(z * model.score_noise).T
@@ -48,7 +49,7 @@ class ScoreModel:
             study.z.terms,
             study.z.working,
             np.average(study.z.values, axis=0, weights=study.scored.weight)[study.z.working],
-            to_raw @ model.score.gamma,
+            flip * to_raw @ model.score.gamma,
             float(np.average(study.scored.margin, weights=study.scored.weight)),
             to_raw @ root.T,
         )
@@ -80,6 +81,8 @@ class Features:
     typical: dict[str, Level]
     span: dict[str, list[float]]
     typical_residual: list[float]
+    #: Whose effects were learnt: "att", "atu" or "ate".
+    estimand: str
 
     @classmethod
     def of(
@@ -113,6 +116,7 @@ class Features:
             {name: _typical(values) for name, values in columns.items()},
             {name: _central(values) for name, values in numeric.items()},
             [float(np.median(eta)), *_central(eta)],
+            study.settings.estimand,
         )
         return features, raw
 
@@ -137,8 +141,10 @@ class Features:
                 ) from None
             raw = np.column_stack([raw, residual])
             # If the features determine the score, no treated row is like a control.
-            if set(self.score.z.levels) <= set(self.terms.levels):
-                outside["the side of the cutoff"] = margin < 0
+            if set(self.score.z.levels) <= set(self.terms.levels) and self.estimand != "ate":
+                outside["the side of the cutoff"] = (
+                    margin < 0 if self.estimand == "att" else margin > 0
+                )
         slack = 0.05 * (self.high - self.low)
         beyond = (raw < self.low - slack) | (raw > self.high + slack)
         outside |= dict(zip(self.names, beyond.T, strict=True))

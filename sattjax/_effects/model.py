@@ -86,9 +86,10 @@ class Effects:
     def _read(self, data: Any) -> tuple[np.ndarray, np.ndarray]:
         raw, residual_error, outside = self.features.read(data)
         if outside:
+            arm = {"att": "treated", "atu": "untreated", "ate": "data"}[self.features.estimand]
             count = int(np.logical_or.reduce(list(outside.values())).sum())
             warn(
-                f"{count:,} of {plural(len(raw), 'row')} lie outside what the treated cover, in "
+                f"{count:,} of {plural(len(raw), 'row')} lie outside what the {arm} cover, in "
                 f"{listing(outside)}. Their effects are extrapolations, and their intervals do "
                 "not allow for that."
             )
@@ -132,15 +133,22 @@ def learn_effects(
 ) -> Effects:
     """Fit the effect function. The refits for intervals wait until they are wanted."""
     require_varying_effect(analysis, "individual effects")
+    if analysis.study.settings.fuzzy:
+        raise DataError(
+            "A fuzzy fit has no individual effects: the data do not show which rows would comply. "
+            "Use effect_by for groups, or fit without fuzzy and treatment for each row's effect "
+            "of being eligible."
+        )
     seed = check_seed(seed)
     method, name = _choose(learner, seed, **network)
     study, workspace = analysis.study, analysis.workspace
-    matched = ~np.isnan(analysis.result.difference)
+    difference = analysis.difference
+    matched = ~np.isnan(difference)
     units = study.count_units(matched)
     if units < (LOTS if study.clusters is not None else _FEWEST_UNITS):
         raise DataError(
-            f"Individual effects need {_FEWEST_UNITS} matched treated rows, or {LOTS} clusters; "
-            f"there are {units}. Use effect_by for a few groups instead."
+            f"Individual effects need {_FEWEST_UNITS} matched {study.averaged}s, or {LOTS} "
+            f"clusters; there are {units}. Use effect_by for a few groups instead."
         )
     features, raw = Features.of(analysis, wanted, bool(residual), matched)
 
@@ -151,7 +159,7 @@ def learn_effects(
     unit = np.arange(len(rows)) if study.clusters is None else pd.factorize(study.clusters[rows])[0]
     lot = np.random.default_rng([seed, 0]).permutation(units)[unit] % LOTS
     training = Training(inputs, study.weight[rows] / study.weight[rows].mean(), lot)
-    target = analysis.result.difference[rows]
+    target = difference[rows]
     centre, scale = float(np.average(target, weights=training.weight)), float(target.std()) or 1.0
     target = (target - centre) / scale
     fitted, held_out = method.fit(training, target)
@@ -159,8 +167,7 @@ def learn_effects(
     @functools.cache
     @host.scope()
     def refits() -> Ensemble:
-        own = workspace.model.error[places] - centre - scale * held_out
-        errors = draw_errors(analysis, places, own, method.draws, seed)
+        errors = draw_errors(analysis, rows, centre + scale * held_out, method.draws, seed)
         return method.refit(training, fitted, target + errors / scale)
 
     freedom = 1 / (1 / method.draws + 1 / (units - 1))

@@ -7,25 +7,40 @@ The last two are put into the outcome and passed through the estimator itself.
 
 import numpy as np
 
-from .._estimation.analysis import Analysis
+from .._estimation.analysis import Analysis, Comparison
+from .._estimation.workspace import Workspace
+from ..core._stages import Units
 
 
 def draw_errors(
-    analysis: Analysis, places: np.ndarray, own: np.ndarray, draws: int, seed: int
+    analysis: Analysis, rows: np.ndarray, expected: np.ndarray, draws: int, seed: int
 ) -> np.ndarray:
-    """Shape (draws, rows), for the treated rows stored at ``places`` with errors ``own``."""
-    workspace, generator = analysis.workspace, np.random.default_rng([seed, 1])
-    sample, model, study = workspace.sample, workspace.model, analysis.study
-    z, control = workspace.centred_z(), sample.rows.control
-    unit = np.arange(workspace.size) if sample.clusters is None else sample.clusters.label
-    compared, share = workspace.store(analysis.result.match_weight), workspace.score_share
-    together = min(max(3_000_000 // workspace.size, 4), draws)
-    errors = np.empty((draws, len(places)), np.float32)
+    """Shape (draws, rows), for these matched rows, whose effects are about ``expected``."""
+    first, generator = analysis.workspace, np.random.default_rng([seed, 1])
+    # Signs are drawn in canonical order, so that the order of the user's rows does not matter.
+    stored = Units.stored(first.sample)
+    unit = first.sample.restore(np.arange(first.size) if stored.label is None else stored.label)
+    arms = list(zip(analysis.workspaces, analysis.result.comparisons, strict=True))
+    own = np.sum([w.study.sign * c.counted * w.restore(w.model.error) for w, c in arms], axis=0)
+    own = own[rows] - expected
+    together = min(max(3_000_000 // first.size, 4), draws)
+    errors = np.empty((draws, len(rows)), np.float32)
     for start in range(0, draws, together):
-        size = min(together, draws - start), study.scored.n_clusters or study.scored.n
-        signs = (2 * (generator.random(size) < 0.5) - 1.0).take(unit, axis=1, mode="clip")
-        gamma_error = (signs * model.score_noise * share) @ z.T @ model.score.inverse
-        outcomes = signs * np.where(control, model.noise, 0) + model.slope * (gamma_error @ z)
-        shared = workspace.method.differences(model, outcomes, workspace.splits, compared)
-        errors[start : start + together] = shared[:, places] + signs[:, places] * own
+        flips = generator.random((min(together, draws - start), stored.size)) < 0.5
+        signs = (2.0 * flips - 1).take(unit, axis=1, mode="clip")
+        shared = sum(_shared(*arm, signs)[:, rows] for arm in arms)
+        errors[start : start + together] = shared + signs[:, rows] * own
     return errors
+
+
+def _shared(workspace: Workspace, comparison: Comparison, signs: np.ndarray) -> np.ndarray:
+    """What the other arm's noise and the error in gamma do to one arm's differences."""
+    sample, model, z = workspace.sample, workspace.model, workspace.centred_z()
+    signs = signs[:, sample.order]
+    gamma_error = (signs * model.score_noise * workspace.score_share) @ z.T @ model.score.inverse
+    outcomes = signs * np.where(sample.rows.control, model.noise, 0) + model.slope * (
+        gamma_error @ z
+    )
+    compared = workspace.store(comparison.match_weight)
+    found = workspace.method.differences(model, outcomes, workspace.splits, compared)
+    return np.asarray(workspace.study.sign * comparison.counted * workspace.restore(found))

@@ -1,4 +1,4 @@
-"""One fit from start to finish, and the record of it that results are built on."""
+"""The record of one fit, which every result is built on."""
 
 import dataclasses
 import functools
@@ -7,37 +7,63 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data.assembly import read_study
-from .._data.design import correlations
-from .._data.settings import Settings
 from .._data.study import Study
 from .._data.table import Table, per_row
-from .._errors import DataError, OverlapWarning, warn
-from .._screening import overlap
-from .._screening.adequacy import check_study
-from .._screening.selection import selection_notes
+from .._errors import DataError
+from .._screening.bunching import bunching
+from ..core._stages import ESTIMANDS, Robust, Units
+from .contrasts import Contrast, Ratio
 from .workspace import Workspace
 
 
 @dataclasses.dataclass(frozen=True)
+class Comparison:
+    """One arm against the other, seen with that arm as the treated. Arrays follow the used rows."""
+
+    #: The rows that the estimate averages over: all of the arm but the trimmed.
+    counted: np.ndarray
+    match_weight: np.ndarray
+    #: NaN except at the rows that were matched.
+    difference: np.ndarray
+    split_estimates: np.ndarray
+    #: The method applied to the other arm's fitted outcome, which would be zero without bias.
+    bias: float
+
+    @property
+    def split_sd(self) -> float:
+        """The spread of single splits' estimates; NaN with one split."""
+        return float(self.split_estimates.std(ddof=1)) if len(self.split_estimates) > 1 else np.nan
+
+    def effective_controls(self, side: Study) -> float:
+        """How many equally weighted rows would make as precise a comparison."""
+        return float(1 / np.sum(self.match_weight[~side.treated] ** 2))
+
+
+@dataclasses.dataclass(frozen=True)
+class Allowance:
+    """The estimate that allows for drift, and the p-value of the test that there is none."""
+
+    law: Robust
+    p_value: float
+
+
+@dataclasses.dataclass(frozen=True)
 class Result:
-    """What was estimated. Per-row arrays follow the study's rows."""
+    """What was estimated."""
 
     estimate: float
     std_error: float
     degrees_of_freedom: float
-    split_estimates: np.ndarray
-    #: The method applied to the controls' fitted outcome, which would be zero without bias.
-    bias: float
-    #: The treated rows that the estimate averages over: all but the trimmed.
-    counted: np.ndarray
     #: The whole-sample residual of the margin, and the influence, at every scored row.
     residual: np.ndarray
     influence: np.ndarray
     outcome_weight: np.ndarray
-    match_weight: np.ndarray
-    #: NaN except at the treated rows that were matched.
-    difference: np.ndarray
+    #: One for each arm that the estimand averages over.
+    comparisons: list[Comparison]
+    #: For a fuzzy design.
+    ratio: Ratio | None
+    #: None in a fit of format 1.
+    allowance: Allowance | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,21 +74,84 @@ class Analysis:
     result: Result
     notes: list[str]
     overlap_note: str | None
+    model_note: str | None
     #: The user's data, for columns that the fit did not use. A saved fit does not keep it.
     table: Table | None = None
 
-    @functools.cached_property
-    def workspace(self) -> Workspace:
-        """The prepared study, rebuilt when needed after a load or a copy."""
-        return Workspace.of(self.study)
-
-    @functools.cached_property
-    def urns(self) -> dict[str, Any]:
-        """What the pairs bootstrap reads, kept by float type between calls."""
-        return {}
-
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    @functools.cached_property
+    def kept(self) -> dict[Any, Any]:
+        """What is rebuilt when needed after a load or a copy, such as workspaces."""
+        return {}
+
+    def workspace_for(self, sign: int) -> Workspace:
+        """With the treated (1) or the untreated (-1) as the arm that is averaged over."""
+        if sign not in self.kept:
+            self.kept[sign] = Workspace.of(self.study.seen_from(sign))
+        workspace: Workspace = self.kept[sign]
+        return workspace
+
+    @property
+    def workspaces(self) -> list[Workspace]:
+        """One for each arm that the estimand averages over."""
+        return [self.workspace_for(sign) for sign in ESTIMANDS[self.study.settings.estimand]]
+
+    @property
+    def workspace(self) -> Workspace:
+        """The first of them, whose order of the rows the bootstraps follow."""
+        return self.workspace_for(ESTIMANDS[self.study.settings.estimand][0])
+
+    @property
+    def units(self) -> Units:
+        """For influence values in the user's order."""
+        return self.workspace.units
+
+    @property
+    def sides(self) -> list[tuple[Study, Comparison]]:
+        """Each comparison, with the study as it sees it."""
+        return list(zip(self.study.sides, self.result.comparisons, strict=True))
+
+    @property
+    def shares(self) -> np.ndarray:
+        """Each comparison's share of the estimate."""
+        masses = np.array([self.study.weight[c.counted].sum() for c in self.result.comparisons])
+        return np.asarray(masses / masses.sum())
+
+    @property
+    def difference(self) -> np.ndarray:
+        """Each matched row's own effect plus noise, and NaN at other rows."""
+        return np.asarray(np.fmax.reduce([side.sign * c.difference for side, c in self.sides]))
+
+    @property
+    def n_counted(self) -> int:
+        """The rows that the estimate averages over."""
+        return sum(int(c.counted.sum()) for c in self.result.comparisons)
+
+    @property
+    def n_trimmed(self) -> int:
+        """The rows that it would average over but for ``trim``."""
+        return sum(int(side.treated.sum()) for side in self.study.sides) - self.n_counted
+
+    @functools.cached_property
+    def bunching(self) -> tuple[float, float]:
+        """The ratio of the score's densities at the cutoff, and its p-value."""
+        scored = self.study.scored
+        return bunching(scored.margin, scored.treated, scored.weight, scored.clusters)
+
+    @property
+    def contrast(self) -> Contrast:
+        """The method's own estimate."""
+        result, term = self.result, self.study.settings.estimand.upper()
+        return Contrast(
+            term, result.estimate, result.std_error, result.degrees_of_freedom, result.ratio
+        )
+
+    @property
+    def warnings(self) -> list[str]:
+        """What ``fit`` warned of."""
+        return [note for note in (self.model_note, self.overlap_note, *self.notes) if note]
 
     def column(self, wanted: Any, option: str) -> pd.Series:
         """The used rows of a column, or of the user's own values for each row."""
@@ -78,100 +167,3 @@ class Analysis:
                 f"{error} A saved fit holds only the columns it used: "
                 "keep others with fit.save(path, columns=[...])."
             ) from None
-
-
-def analyse(
-    data: Any,
-    settings: Settings,
-    covariates: Any,
-    score_covariates: Any,
-    folds: Any,
-    subset: Any,
-    cutoff: Any,
-) -> Analysis:
-    """Validate, estimate, and warn of what the user should know."""
-    table = Table(data)
-    study, notes = read_study(table, settings, covariates, score_covariates, folds, subset)
-    if isinstance(cutoff, int | np.integer) and str(cutoff) in table:
-        notes.append(
-            f"cutoff={cutoff} is read as a number, though a column has that name. Write "
-            f"cutoff='{cutoff}' for the column, or cutoff={cutoff}.0 for the number."
-        )
-    notes += [*check_study(study), *selection_notes(study)]
-    workspace = Workspace.of(study)
-    _check_trimmed(workspace)
-    result = _estimate(workspace)
-    notes += _cutoff_note(study, result)
-    spread = overlap.measure(study, result.residual, result.counted)
-    overlap_note = overlap.judge(study, spread, result.bias, result.std_error)
-    for note in notes:
-        warn(note)
-    if overlap_note:
-        warn(overlap_note, OverlapWarning)
-    analysis = Analysis(study, result, notes, overlap_note, table)
-    vars(analysis)["workspace"] = workspace
-    return analysis
-
-
-def _check_trimmed(workspace: Workspace) -> None:
-    study = workspace.study
-    if study.settings.trim is None:
-        return
-    counted = workspace.restore(workspace.sample.rows.target) > 0
-    if study.count_units(counted) < (2 if workspace.split == "none" else 3):
-        residual = workspace.sample.restore(workspace.model.residual)[: study.scored.n]
-        overlap.measure(study, residual, study.treated)
-        raise DataError(
-            f"trim={study.settings.trim:g} leaves {counted.sum()} of {study.treated.sum():,} "
-            "treated rows, too few for an estimate. Trim less, or add score_covariates that "
-            "explain the score."
-        )
-
-
-def _estimate(workspace: Workspace) -> Result:
-    study, side, weighed = workspace.study, workspace.side, workspace.weigh()
-    found, scored = side.measure(weighed), slice(study.scored.n)
-    std_error = workspace.units.std_error(found.influence)
-    if not np.isfinite([found.estimate, std_error]).all():
-        raise DataError("The estimate is not finite: some values overflow. Rescale the columns.")
-    counted = workspace.restore(side.sample.rows.target > 0)
-    match_weight = workspace.restore(weighed.compared[0])
-    splits, bias = (
-        weighed.split_estimates,
-        found.estimate - weighed.outcome_weight[0] @ side.model.error,
-    )
-    return Result(
-        estimate=float(found.estimate),
-        std_error=float(std_error),
-        degrees_of_freedom=float(workspace.units.freedom(found.outcome_weight)),
-        split_estimates=np.array([found.estimate]) if splits is None else splits,
-        bias=float(bias) if side.method.splits else 0.0,
-        counted=counted,
-        residual=side.sample.restore(side.model.residual)[scored],
-        influence=found.influence[scored],
-        outcome_weight=found.outcome_weight[: study.n],
-        match_weight=match_weight,
-        difference=np.where(
-            counted & (match_weight != 0), workspace.restore(weighed.difference), np.nan
-        ),
-    )
-
-
-def _cutoff_note(study: Study, result: Result) -> list[str]:
-    """The score regression explains score less cutoff, so Z must account for the cutoffs."""
-    name = study.settings.cutoff
-    if not isinstance(name, str):
-        return []
-    root = np.sqrt(study.weight / study.weight.mean())
-    cutoff = np.asarray(study.columns[name], float)
-    if np.ptp(cutoff) == 0:
-        return []
-    centred = (cutoff - np.average(cutoff, weights=root**2)) * root
-    link = correlations(np.stack([centred, result.residual[: study.n] * root], axis=1))[0, 1]
-    if abs(link) < max(4 / np.sqrt(study.n), 0.02):
-        return []
-    return [
-        f"The cutoffs in {name!r} are correlated with the score's residual (|r| = "
-        f"{abs(link):.2f}), so rows under different cutoffs are not comparable and the estimate "
-        f"may be biased. Add {name!r} to score_covariates."
-    ]

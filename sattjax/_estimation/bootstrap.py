@@ -15,12 +15,11 @@ from .. import _limits
 from .._checks import check_choice, check_count, check_seed
 from .._errors import DataError, warn
 from .._runtime import compiling, devices, memory, padding
-from ..core._bootstrap import pairs_draw, wild_draw
-from ..core._stages import Method, Plan, Units, Urn, widen
+from ..core._resampling import Urns, list_urns, pairs_draw, stack_urns, wild_draw
+from ..core._stages import Method, Plan, Units, widen
 from . import tuning
 from .analysis import Analysis
 from .resuming import Store, identify, resume
-from .workspace import Workspace
 
 _SAVE_EVERY = 1.0
 
@@ -57,13 +56,8 @@ class PairsDraw:
     method: Method
     plan: Plan
 
-    def __call__(self, key: Array, urn: Urn) -> Array:
-        return pairs_draw(key, urn, self.method, self.plan).estimate
-
-
-def wild_noise(key: Array, influence: Array) -> Array:
-    """One draw of the wild bootstrap, less the estimate."""
-    return wild_draw(key, influence[0] * 0, influence).estimate
+    def __call__(self, key: Array, urns: Urns) -> Array:
+        return pairs_draw(key, urns, self.method, self.plan)[0]
 
 
 def run_bootstrap(
@@ -82,7 +76,7 @@ def run_bootstrap(
     def redraw(count: int, corrected: bool) -> np.ndarray:
         draw, data, centre, plan = _set_up(analysis, job, max(count, 1), batch_size)
         if job.kind == "pairs" and not corrected:
-            data = _urn(analysis.workspace, job.dtype, corrected=False)
+            data = _urns(analysis, job.dtype, corrected=False)
         pieces = devices.run(draw, data, job.seed, range(count), plan, alone=True)
         return centre + np.concatenate([np.empty(0), *pieces])
 
@@ -117,31 +111,35 @@ def _set_up(
     if job.kind == "wild":
         influence = Units.stored(workspace.sample).sums(workspace.store(analysis.result.influence))
         plan = devices.plan(16 * len(influence), 1e-5 + 2e-9 * len(influence), draws, batch_size)
-        return wild_noise, influence.astype(job.dtype), analysis.result.estimate, plan
+        return wild_draw, influence.astype(job.dtype), analysis.result.estimate, plan
     seconds = 3e-4 + size * job.repeats * (1e-7 + 1e-8 * width + 3e-11 * width**2)
     plan = devices.plan(memory.pass_bytes(size, width), seconds, draws, batch_size)
-    study, split = analysis.study, workspace.split
+    study, split = workspace.study, workspace.split
     shortcuts = tuning.draw_shortcuts(study, tied=tied, batched=plan.lanes > 1)
     room = tuning.capacity(study, split, resampled=True)
     draw = PairsDraw(workspace.method, Plan(split, room, shortcuts, job.repeats))
-    if job.dtype not in analysis.urns:
-        analysis.urns[job.dtype] = _urn(workspace, job.dtype)
-    return draw, analysis.urns[job.dtype], 0.0, plan
+    if job.dtype not in analysis.kept:
+        analysis.kept[job.dtype] = _urns(analysis, job.dtype)
+    return draw, analysis.kept[job.dtype], 0.0, plan
 
 
-def _urn(workspace: Workspace, dtype: str, *, corrected: bool = True) -> Urn:
+def _urns(analysis: Analysis, dtype: str, *, corrected: bool = True) -> Urns:
     """Without the correction, a direction that a fold lacks gets zero, as in format 1."""
-    model = workspace.model
+    first, *others = analysis.workspaces
+    model, sample = first.model, first.sample._replace(other=others[0].sample if others else None)
     if not corrected:
-        sample = model.sample._replace(gamma=0 * model.sample.gamma)
         model = model._replace(
-            sample=sample, coefficients=0 * model.coefficients, error=sample.rows.y - model.level
+            sample=sample._replace(gamma=0 * sample.gamma),
+            coefficients=0 * model.coefficients,
+            error=sample.rows.y - model.level,
         )
-    urn = widen(workspace.method.urn(model), *tuning.widths(workspace.study))
-    # Rounding comes last: centring and whitening in float32 would lose weak directions.
-    return compiling.to_device(
-        jax.tree.map(lambda a: a.astype(dtype, copy=False) if a.dtype == float else a, urn)
+    widths = tuning.widths(first.study)
+    urns = stack_urns(
+        [[widen(urn, *widths) for urn in arm] for arm in list_urns(sample, first.method, model)]
     )
+    # Rounding comes last: centring and whitening in float32 would lose weak directions.
+    rounded = jax.tree.map(lambda a: a.astype(dtype, copy=False) if a.dtype == float else a, urns)
+    return compiling.to_device(rounded)
 
 
 def _resume(load: Any, identity: dict[str, Any], draws: int) -> np.ndarray:

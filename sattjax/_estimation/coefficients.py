@@ -6,7 +6,7 @@ import pandas as pd
 from .._checks import check_alpha
 from .._runtime import memory
 from ..core._stages import Units, influence
-from . import contrasts
+from .contrasts import Contrast, tidy
 from .workspace import Workspace
 
 
@@ -16,8 +16,8 @@ def coefficients(workspace: Workspace, alpha: float) -> pd.DataFrame:
     check_alpha(alpha)
     terms = [f"beta[{name}]" for name in study.x.names]
     terms += [f"gamma[{name}]" for name in ["Intercept", *study.z.names]]
-    estimate, std_error, freedom = np.concatenate([_beta(workspace), _gamma(workspace)]).T
-    return contrasts.tidy(terms, estimate, std_error, freedom, alpha)
+    figures = np.concatenate([_beta(workspace), _gamma(workspace)]).tolist()
+    return tidy([Contrast(term, *row) for term, row in zip(terms, figures, strict=True)], alpha)
 
 
 def _beta(workspace: Workspace) -> np.ndarray:

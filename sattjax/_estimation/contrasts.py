@@ -1,14 +1,15 @@
-"""Intervals, p-values and tidy frames from an estimate and its standard error."""
+"""Intervals, p-values and tidy frames from an estimate and what is known of its error."""
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._checks import check_alpha
+from ..core._stages import Measured, Robust, Units, invert_test
 
 
 def critical_value(alpha: float, degrees_of_freedom: ArrayLike) -> np.ndarray:
@@ -18,65 +19,149 @@ def critical_value(alpha: float, degrees_of_freedom: ArrayLike) -> np.ndarray:
     return np.asarray(-stdtrit(np.asarray(degrees_of_freedom, float), check_alpha(alpha) / 2))
 
 
-def tidy(
-    terms: Sequence[Any],
-    estimate: ArrayLike,
-    std_error: ArrayLike,
-    freedom: ArrayLike,
-    alpha: float,
-) -> pd.DataFrame:
-    """One row for each term, in the columns of R's broom."""
-    from scipy.special import stdtr
+class Law(Protocol):
+    """How an estimate's interval and p-value are found."""
 
-    value, error = np.atleast_1d(np.asarray(estimate, float), np.asarray(std_error, float))
-    reach = critical_value(alpha, freedom) * error
-    with np.errstate(divide="ignore", invalid="ignore"):
-        statistic = value / error
-    return pd.DataFrame(
-        {
-            "term": terms,
-            "estimate": value,
-            "std.error": error,
-            "statistic": statistic,
-            "p.value": 2 * stdtr(np.asarray(freedom, float), -np.abs(statistic)),
-            "conf.low": value - reach,
-            "conf.high": value + reach,
-        }
-    )
+    def interval(self, alpha: float) -> Any:
+        """The low and the high end."""
+
+    def p_value(self) -> float:
+        """Against zero."""
+
+
+class Student(NamedTuple):
+    """The usual t interval."""
+
+    centre: float
+    std_error: float
+    freedom: float
+
+    def interval(self, alpha: float) -> Any:
+        """The low and the high end."""
+        reach = critical_value(alpha, self.freedom) * self.std_error
+        return self.centre - reach, self.centre + reach
+
+    def p_value(self) -> float:
+        """Against zero."""
+        from scipy.special import stdtr
+
+        return float(2 * stdtr(self.freedom, -abs(np.divide(self.centre, self.std_error))))
+
+
+class Ratio(NamedTuple):
+    """For a fuzzy design: the effects of the rule on the outcome and on take-up."""
+
+    parts: np.ndarray
+    covariance: np.ndarray
+    freedom: float
+
+    def part(self, which: int) -> Student:
+        """One of the two."""
+        return Student(
+            float(self.parts[which]), float(self.covariance[which, which] ** 0.5), self.freedom
+        )
+
+    def interval(self, alpha: float) -> Any:
+        """The effects that the test of Anderson and Rubin does not reject."""
+        return invert_test(self.parts, self.covariance, critical_value(alpha, self.freedom))
+
+    def p_value(self) -> float:
+        """The ratio is zero where the rule does not move the outcome."""
+        return self.part(0).p_value()
+
+
+class Drifting(NamedTuple):
+    """Allows for ``drift`` times the usual drift past the cutoff."""
+
+    robust: Robust
+    drift: float
+
+    def interval(self, alpha: float) -> Any:
+        """The low and the high end."""
+        return self.robust.interval(alpha, self.drift)
+
+    def p_value(self) -> float:
+        """Against zero."""
+        return min(float(self.robust.p_value(self.drift)), 1.0)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Contrast:
-    """A quantity that should be zero, from ``Fit.placebo`` or ``Fit.compare_constant``.
+    """An estimate with its interval, and a test against zero.
 
     Attributes:
         term: What was estimated.
         estimate: Its estimate.
-        std_error: Its standard error.
-        degrees_of_freedom: Of the t distribution behind the p-value and the interval.
+        std_error: Its standard error. A robust interval is not symmetric, and this is the
+            standard error of a normal estimate with as wide a 95% interval.
+        degrees_of_freedom: Of the t distribution of its sampling error.
     """
 
     term: str
     estimate: float
     std_error: float
     degrees_of_freedom: float
+    _law: Law | None = dataclasses.field(default=None, compare=False)
 
     @property
     def p_value(self) -> float:
         """The two-sided p-value against zero."""
-        return float(self.tidy()["p.value"].iloc[0])
+        with np.errstate(all="ignore"):
+            return self._resolved.p_value()
 
     def confint(self, alpha: float = 0.05) -> tuple[float, float]:
         """The interval that misses with chance ``alpha``."""
-        reach = float(critical_value(alpha, self.degrees_of_freedom)) * self.std_error
-        return self.estimate - reach, self.estimate + reach
+        with np.errstate(all="ignore"):
+            low, high = self._resolved.interval(check_alpha(alpha))
+        return float(low), float(high)
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """The same as a frame of one row."""
-        return tidy([self.term], self.estimate, self.std_error, self.degrees_of_freedom, alpha)
+        return tidy([self], alpha)
+
+    @property
+    def _resolved(self) -> Law:
+        return self._law or Student(self.estimate, self.std_error, self.degrees_of_freedom)
 
     def __repr__(self) -> str:
+        interval = "95% interval {:.4g} to {:.4g}, ".format(*self.confint()) if self._law else ""
         return (
-            f"{self.term}: {self.estimate:.4g} (standard error {self.std_error:.3g}, "
+            f"{self.term}: {self.estimate:.4g} (standard error {self.std_error:.3g}, {interval}"
             f"p = {self.p_value:.3g})"
         )
+
+
+def contrast(term: Any, found: Measured, units: Units, most_freedom: float = np.inf) -> Contrast:
+    """With the interval that suits it: robust if it allows for drift, inverted if it is a ratio."""
+    if most_freedom < 1:
+        return Contrast(term, float(found.estimate), np.nan, np.nan)
+    freedom = min(float(units.freedom(found.weight)), most_freedom)
+    if found.mixture is not None:
+        return drifting(term, found.robust(units)._replace(freedom=np.float64(freedom)), 1.0)
+    law = (
+        Ratio(found.parts, units.covariance(found.influences), freedom)
+        if len(found.parts) == 2
+        else None
+    )
+    return Contrast(
+        term, float(found.estimate), float(units.std_error(found.influence)), freedom, law
+    )
+
+
+def drifting(term: Any, robust: Robust, drift: float) -> Contrast:
+    """The estimate that allows for so much drift."""
+    with np.errstate(all="ignore"):
+        figures = robust.estimate, robust.std_error(drift), robust.freedom
+    estimate, std_error, freedom = map(float, figures)
+    return Contrast(term, estimate, std_error, freedom, Drifting(robust, drift))
+
+
+def tidy(contrasts: Sequence[Contrast], alpha: float) -> pd.DataFrame:
+    """One row for each, in the columns of R's broom."""
+    table = pd.DataFrame(
+        [(c.estimate, c.std_error, np.nan, c.p_value, *c.confint(alpha)) for c in contrasts],
+        columns=["estimate", "std.error", "statistic", "p.value", "conf.low", "conf.high"],
+    )
+    table.insert(0, "term", [c.term for c in contrasts])
+    table["statistic"] = table["estimate"] / table["std.error"]
+    return table

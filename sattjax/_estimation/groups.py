@@ -1,6 +1,6 @@
-"""The ATT within groups, and a test that the groups' effects are equal."""
+"""The effect within groups, and a test that the groups' effects are equal."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,11 @@ from .._checks import check_alpha, check_count
 from .._data.columns import as_labels, label_notes
 from .._errors import DataError, warn
 from .._phrases import listing, plural
-from ..core._stages import METHODS, Measured
-from . import contrasts
+from .._screening import overlap
+from ..core._stages import METHODS, Measured, pool
 from .analysis import Analysis
+from .contrasts import contrast, tidy
+from .workspace import Workspace
 
 
 def require_varying_effect(analysis: Analysis, what: str) -> None:
@@ -25,29 +27,29 @@ def require_varying_effect(analysis: Analysis, what: str) -> None:
         )
 
 
-def effect_by(analysis: Analysis, column: Any, alpha: float) -> pd.DataFrame:
-    """One row for each group that has treated rows."""
+def effect_by(analysis: Analysis, column: Any, alpha: float, robust: bool) -> pd.DataFrame:
+    """One row for each group that has rows to average over."""
     require_varying_effect(analysis, "group effects")
-    values = analysis.column(column, "column")
+    values, noun = analysis.column(column, "column"), analysis.study.averaged
     codes, labels = as_labels(values)
     for note in label_notes(values.name, labels, "group"):
         warn(note)
-    matched = ~np.isnan(analysis.result.difference)
+    matched = _averaged(analysis, robust)
     if gaps := int(np.sum(matched & (codes < 0))):
-        warn(f"A gap in {values.name!r} leaves {plural(gaps, 'treated row')} out of every group.")
+        warn(f"A gap in {values.name!r} leaves {plural(gaps, noun)} out of every group.")
     found = np.unique(codes[matched & (codes >= 0)])
     if not 0 < len(found) <= _limits.GROUPS:
         raise DataError(
-            f"{values.name!r} has {len(found):,} groups with treated rows; there must be from 1 "
+            f"{values.name!r} has {len(found):,} groups with {noun}s; there must be from 1 "
             f"to the limit of {_limits.GROUPS}. Bin a continuous column first, with pandas.qcut."
         )
-    return _group_table(analysis, codes, {int(code): labels[code] for code in found}, alpha)
+    return group_table(analysis, codes, {int(code): labels[code] for code in found}, alpha, robust)
 
 
 def effect_by_score(analysis: Analysis, bins: int, alpha: float) -> pd.DataFrame:
     """Groups of about equal size by distance from the cutoff. ``term`` is the mean distance."""
     require_varying_effect(analysis, "effect by score")
-    study, matched = analysis.study, ~np.isnan(analysis.result.difference)
+    study, matched = analysis.study, _averaged(analysis, False)
     bins = max(1, min(check_count("bins", bins, 1, _limits.GROUPS), int(matched.sum()) // 10))
     edges = np.quantile(study.margin[matched], np.arange(1, bins) / bins)
     codes = np.searchsorted(edges, study.margin)
@@ -55,52 +57,70 @@ def effect_by_score(analysis: Analysis, bins: int, alpha: float) -> pd.DataFrame
         int(code): study.settings.sign * study.margin[matched & (codes == code)].mean()
         for code in np.unique(codes[matched])
     }
-    return _group_table(analysis, codes, centres, alpha)
+    table, residual = group_table(analysis, codes, centres, alpha), analysis.result.residual
+    weak = [overlap.lacking(study, residual, matched & (codes == code)) for code in centres]
+    return table.assign(**{"lacks overlap": weak})
 
 
-def _measure(analysis: Analysis, groups: list[np.ndarray]) -> Iterator[Measured]:
-    """Several groups share each run over the splits, as far as memory allows."""
-    workspace = analysis.workspace
-    together = min(max(4_000_000 // workspace.size, 1), 32)
+def measure_groups(
+    workspaces: Sequence[Workspace], groups: Sequence[np.ndarray], robust: bool
+) -> Iterator[Measured]:
+    """The mean effect in each. Several share each run over the splits, as far as memory allows."""
+    together = min(max(4_000_000 // workspaces[0].size, 1), 32)
     for start in range(0, len(groups), together):
-        lines = workspace.store(np.array(groups[start : start + together], float))
-        weighed = workspace.weigh(lines)
-        yield from (workspace.side.measure(weighed, line) for line in range(len(lines)))
+        lines, arms = np.array(groups[start : start + together], float), []
+        for workspace in workspaces:
+            if robust:
+                arms.append(workspace.robust(workspace.store(lines)))
+            else:
+                weighed = workspace.weigh(workspace.store(lines))
+                arms.append([workspace.side.measure(weighed, line) for line in range(len(lines))])
+        yield from (pool(list(parts)) for parts in zip(*arms, strict=True))
 
 
-def _group_table(
-    analysis: Analysis, codes: np.ndarray, labels: dict[int, Any], alpha: float
+def group_table(
+    analysis: Analysis,
+    codes: np.ndarray,
+    labels: dict[int, Any],
+    alpha: float,
+    robust: bool = False,
 ) -> pd.DataFrame:
+    """The effect among the rows with each of these codes."""
     check_alpha(alpha)
-    workspace, study = analysis.workspace, analysis.study
-    matched = ~np.isnan(analysis.result.difference)
+    study, units, matched = analysis.study, analysis.units, _averaged(analysis, robust)
     groups = [matched & (codes == code) for code in labels]
-    rows, influences, lone = [], [], []
-    for label, members, found in zip(
-        labels.values(), groups, _measure(analysis, groups), strict=True
-    ):
-        units = study.count_units(members)
-        if units < 2:
-            lone.append(label)
-            rows.append((found.estimate, np.nan, np.nan, members.sum()))
-        else:
-            freedom = min(float(workspace.units.freedom(found.outcome_weight)), units - 1)
-            rows.append(
-                (found.estimate, workspace.units.std_error(found.influence), freedom, members.sum())
-            )
+    rows, influences, loadings = [], [], []
+    measured = measure_groups(analysis.workspaces, groups, robust)
+    for label, members, found in zip(labels.values(), groups, measured, strict=True):
+        rows.append(contrast(label, found, units, study.count_units(members) - 1))
+        if np.isfinite(rows[-1].std_error):
             influences.append(found.influence)
-    if lone:
+            loadings.append(found.drift_influence)
+    if lone := [row.term for row in rows if not np.isfinite(row.std_error)]:
+        unit = study.averaged if study.clusters is None else "treated cluster"
         warn(
-            f"These groups have one treated {'row' if study.clusters is None else 'cluster'}, so "
+            f"These groups have one {unit}{', or no first stage' * study.settings.fuzzy}, so "
             f"they get no standard error and stay out of the test: {listing(lone)}."
         )
-    estimate, error, freedoms, sizes = np.array(rows, float).T
-    table = contrasts.tidy(list(labels.values()), estimate, error, freedoms, alpha)
-    table["n.treated"] = sizes.astype(int)
-    tested = ~np.isnan(error)
-    covariance = workspace.units.covariance(np.reshape(influences, (-1, workspace.size)))
-    table["p.equal"] = _equality(estimate[tested], covariance, freedoms[tested])
+    table = tidy(rows, alpha)
+    table["n.treated"] = [int(np.sum(members & study.treated)) for members in groups]
+    if study.settings.estimand != "att":
+        table["n.untreated"] = [int(np.sum(members & ~study.treated)) for members in groups]
+    tested = np.array(
+        [(r.estimate, r.degrees_of_freedom) for r in rows if np.isfinite(r.std_error)]
+    )
+    table["p.equal"] = np.nan
+    if len(tested) > 1:
+        covariance = units.covariance(np.array(influences)) + np.inner(loadings, loadings)
+        table["p.equal"] = _equality(tested[:, 0], covariance, tested[:, 1])
     return table
+
+
+def _averaged(analysis: Analysis, robust: bool) -> np.ndarray:
+    """A single split matches only some of the rows, while the robust estimate has them all."""
+    if robust:
+        return np.asarray(np.any([c.counted for c in analysis.result.comparisons], axis=0))
+    return np.asarray(~np.isnan(analysis.difference))
 
 
 def _equality(estimate: np.ndarray, covariance: np.ndarray, freedom: np.ndarray) -> float:
@@ -108,13 +128,11 @@ def _equality(estimate: np.ndarray, covariance: np.ndarray, freedom: np.ndarray)
     from scipy.special import fdtrc
 
     k = len(estimate)
-    if k < 2:
-        return np.nan
-    contrast = np.eye(k)[1:] - np.eye(k)[0]
-    spread = contrast @ covariance @ contrast.T
+    steps = np.eye(k)[1:] - np.eye(k)[0]
+    spread = steps @ covariance @ steps.T
     if np.linalg.matrix_rank(spread) < k - 1:
         return np.nan
-    wald = (contrast @ estimate) @ np.linalg.solve(spread, contrast @ estimate)
+    wald = (steps @ estimate) @ np.linalg.solve(spread, steps @ estimate)
     precision = 1 / np.diagonal(covariance)
     doubt = np.sum((1 - precision / precision.sum()) ** 2 / freedom) / (k**2 - 1)
     return float(fdtrc(k - 1, 1 / (3 * doubt), wald / (k - 1) / (1 + 2 * (k - 2) * doubt)))

@@ -57,6 +57,8 @@ def identify(workspace: Workspace, job: dict[str, Any]) -> dict[str, Any]:
     parts += [design.values[:, i] for design in (study.x, study.z) for i in design.working]
     if scored.clusters is not None:
         parts.append(np.diff(scored.clusters[order], prepend=-1)[np.argsort(order)] != 0)
+    if study.take_up is not None:
+        parts.append(study.take_up)
     if scored.n > study.n:
         parts.append(np.arange(scored.n) < study.n)
     for part in parts:
@@ -64,6 +66,8 @@ def identify(workspace: Workspace, job: dict[str, Any]) -> dict[str, Any]:
     digest.update(repr((len(study.x.working), len(study.z.working))).encode())
     settings = study.settings
     identity = {**job, "method": settings.method, "split": workspace.split, "trim": settings.trim}
+    if settings.estimand != "att" or settings.fuzzy:
+        identity |= {"estimand": settings.estimand, "fuzzy": settings.fuzzy}
     if job["kind"] == "wild" and workspace.split != "none":
         # Wild draws are built on the fit's own splits.
         identity["fit repeats"] = workspace.splits.repeats

@@ -20,6 +20,11 @@ _SLOTS = 64
 _THREADED_ROWS = 12_000
 
 
+def host_threads(rows: int, bytes_each: int) -> int:
+    """How many NumPy jobs on so many rows to run side by side."""
+    return threads.cores(bytes_each) if rows >= _THREADED_ROWS else 1
+
+
 def run_splits(tally: Tally, urn: Urn, extra: Any, splits: Splits) -> Sums:
     """``Splits.run`` for NumPy arrays."""
     size, lines = len(urn.table), 1 if extra is None else len(extra)
@@ -28,13 +33,11 @@ def run_splits(tally: Tally, urn: Urn, extra: Any, splits: Splits) -> Sums:
     program: Any = sum_splits
     # Fresh working memory costs a third of a split, so a call runs several. How many
     # does not depend on the cores, or the last bits of the sums would.
-    each, workers = min(max(2, math.ceil(splits.repeats / 16)), _SLOTS), 1
+    each, workers = min(max(2, math.ceil(splits.repeats / 16)), _SLOTS), host_threads(size, needed)
     if size >= tuning.COMPILED_ROWS and tally is tallies.effect_weights and extra is None:
         plan, program = tuning.compiled_plan(plan, urn, splits.repeats, needed), _compiled
         each, workers = max(each, plan.lanes), threads.workers(needed)
         urn, source = compiling.to_device((urn, source))
-    elif size >= _THREADED_ROWS:
-        workers = threads.cores(needed)
     add_up = functools.partial(program, urn, source, extra, tally=tally, slots=_SLOTS, plan=plan)
 
     def run(first: int) -> Sums:

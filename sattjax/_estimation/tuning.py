@@ -32,7 +32,8 @@ def capacity(study: Study, split: str, *, resampled: bool) -> Capacity:
         most = k * largest if resampled else min(k * largest, study.scored.n)
         return Capacity(rows=size_class(math.ceil(min(bound, most)), 256))
     size, controls = size_class(study.scored.n), int(np.sum(~study.treated))
-    if size > 8192 and controls + 5.5 * math.sqrt(study.scored.n) < 0.6 * size:
+    one_way = not resampled or study.settings.estimand != "ate"
+    if one_way and size > 8192 and controls + 5.5 * math.sqrt(study.scored.n) < 0.6 * size:
         return Capacity(controls=32 * math.ceil(0.6 * size / n_folds / 32))
     return Capacity()
 
@@ -62,7 +63,8 @@ def draw_shortcuts(study: Study, *, tied: bool, batched: bool) -> Shortcuts:
         plain=study.scored.weights is None
         and study.n == study.scored.n
         and study.scored.clusters is None
-        and study.settings.trim is None,
+        and study.settings.trim is None
+        and study.settings.estimand != "ate",
         native=not batched and has_native_loops(),
     )
 

@@ -16,6 +16,7 @@ from ..core._kernels.words import seed_words
 from ..core._stages import (
     METHODS,
     Data,
+    Drift,
     Measured,
     Method,
     Model,
@@ -29,7 +30,7 @@ from ..core._stages import (
     prepare_data,
 )
 from . import tuning
-from .running import run_splits
+from .running import host_threads, run_splits
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,9 +61,12 @@ class Workspace:
             treated=pad(scored.treated, size),
             used=np.arange(size) < study.n,
             clusters=None if scored.clusters is None else pad(scored.clusters, size),
+            take_up=None if study.take_up is None else pad(study.take_up, size),
         )
         slots = None if scored.n_clusters is None else size_class(scored.n_clusters, 128)
-        sample = prepare_data(data, slots, study.settings.trim)
+        sample = prepare_data(data, slots, study.settings.trim)._replace(
+            sign=np.float64(study.sign)
+        )
         if sample.status == Status.BAD_INPUT:
             raise DataError("Some values are so large that their sums overflow. Rescale them.")
         if not all(basis.matrix.any(axis=0).all() for basis in (sample.x_basis, sample.z_basis)):
@@ -142,6 +146,25 @@ class Workspace:
     def measure(self) -> Measured:
         """The method's estimate."""
         return self.side.measure(self.weigh())
+
+    @functools.cached_property
+    def smoothed(self) -> Side:
+        """The controls' regression, whatever the method."""
+        return self.side.smoothed()
+
+    @functools.cached_property
+    def drift(self) -> Drift:
+        """What the controls say of the drift in that regression."""
+        return Drift.of(self.smoothed.models)
+
+    def robust(self, emphasis: np.ndarray | None = None) -> list[Measured]:
+        """The estimate that allows for drift, or that in each line of ``emphasis``."""
+        return self.smoothed.robust(self.drift, emphasis)
+
+    @property
+    def threads(self) -> int:
+        """How many jobs on these rows are worth running side by side."""
+        return host_threads(self.size, memory.pass_bytes(self.size, self.study.width))
 
     def centred_z(self) -> np.ndarray:
         """The lines of whitened z, less their weighted means."""

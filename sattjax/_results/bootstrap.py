@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._checks import check_alpha
-from .._display import plots
+from .._display import fit_plots
 from .._display.reports import figures
 from .._display.summary import Summary
 
@@ -52,12 +52,12 @@ class Bootstrap:
         headline = figures(self.estimate, self.std_error, self.confint(alpha), alpha)
         count = ("Draws", f"{len(self.estimates):,}, of which {self.n_failed:,} failed")
         title = f"{self.kind.capitalize()} bootstrap"
-        return Summary(title, headline, [count, *self._facts], self._notes)
+        return Summary(title, [headline], [[count, *self._facts]], self._notes)
 
     def plot(self, ax: "Axes | None" = None, *, alpha: float = 0.05) -> "Axes":
         """Plot the draws, the estimate and the interval."""
         usable = self.estimates[~np.isnan(self.estimates)]
-        return plots.draws(usable, self.estimate, self.confint(alpha), alpha, ax)
+        return fit_plots.draws(usable, self.estimate, self.confint(alpha), alpha, ax)
 
     def __repr__(self) -> str:
         return str(self.summary())

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._display import plots
+from .._display import effect_plots
 from .._effects.model import Effects
 from .._storage import saving
 from .working import working
@@ -56,7 +56,7 @@ class EffectModel:
         effects = self._effects
         curve = effects.curve(feature, at or {}, alpha)
         is_category = effects.features.terms.levels.get(feature) is not None
-        return plots.effect_curve(curve, feature, effects.outcome, is_category, alpha, ax)
+        return effect_plots.effect_curve(curve, feature, effects.outcome, is_category, alpha, ax)
 
     @working("finding intervals")
     def save(self, path: str | os.PathLike[str]) -> None:

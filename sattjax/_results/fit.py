@@ -8,18 +8,21 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from .. import _limits
-from .._checks import check_count
-from .._diagnostics import balance, figures, refits
+from .._checks import check_choice, check_count, check_flag
+from .._diagnostics import balance, figures, local, refits
+from .._diagnostics.drift import drift_table
 from .._diagnostics.figures import Diagnostics
-from .._display import plots
+from .._display import drift_plots, fit_plots
 from .._display.progress import progress_bar
-from .._display.reports import describe_bootstrap, summarise_fit
+from .._display.reports import describe_bootstrap, describe_estimand, summarise_fit
 from .._display.summary import Summary
 from .._effects.model import learn_effects
-from .._estimation import coefficients, groups
+from .._estimation import coefficients, fuzzy, groups
 from .._estimation.analysis import Analysis
 from .._estimation.bootstrap import Job, run_bootstrap
-from .._estimation.contrasts import Contrast
+from .._estimation.contrasts import Contrast, tidy
+from .._estimation.cutoffs import CutoffMove, cutoff_curve, move_cutoff
+from .._estimation.drift import breakdown, robust, sensitivity
 from .._runtime import host
 from .._storage import saving
 from .._storage.checkpoint import Checkpoint
@@ -33,13 +36,13 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """An estimate of the average effect on the treated. ``fit`` and ``load`` make these."""
+    """An estimate of an average effect. ``fit`` and ``load`` make these."""
 
     _analysis: Analysis
 
     @property
     def estimate(self) -> float:
-        """The average effect on the treated."""
+        """The method's own estimate. ``robust`` gives the one that allows for drift."""
         return self._analysis.result.estimate
 
     @property
@@ -55,7 +58,7 @@ class Fit:
     @property
     def p_value(self) -> float:
         """The two-sided p-value against no effect."""
-        return self._contrast.p_value
+        return self._analysis.contrast.p_value
 
     @property
     def n_obs(self) -> int:
@@ -74,21 +77,27 @@ class Fit:
 
     @property
     def n_trimmed(self) -> int:
-        """The treated rows that ``trim`` left out of the average."""
-        return self.n_treated - int(self._analysis.result.counted.sum())
+        """The rows that ``trim`` left out of the average."""
+        return self._analysis.n_trimmed
 
     def confint(self, alpha: float = 0.05) -> tuple[float, float]:
-        """The interval (low, high) that misses the effect with chance ``alpha``."""
-        return self._contrast.confint(alpha)
+        """The interval (low, high) that misses the effect with chance ``alpha``.
+
+        In a fuzzy design it inverts a test, and is unbounded if the first stage may be zero.
+        """
+        return self._analysis.contrast.confint(alpha)
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """One row: term, estimate, std.error, statistic, p.value, conf.low and conf.high.
 
         A trimmed fit also has ``estimand`` and ``n.trimmed``.
         """
-        table = self._contrast.tidy(alpha)
+        table = self._analysis.contrast.tidy(alpha)
         if self._analysis.study.settings.trim is not None:
-            table["estimand"], table["n.trimmed"] = self._estimand, self.n_trimmed
+            table["estimand"], table["n.trimmed"] = (
+                describe_estimand(self._analysis),
+                self.n_trimmed,
+            )
         return table
 
     @working("estimating coefficients")
@@ -99,6 +108,59 @@ class Fit:
         """
         return coefficients.coefficients(self._analysis.workspace, alpha)
 
+    @working("allowing for drift")
+    def robust(self, drift: float = 1.0) -> Contrast:
+        """The estimate and interval that allow for the model to be wrong. Report these.
+
+        The model's error may change with the score. The controls show how it bends up to the
+        cutoff, and past that it is taken to bend ``drift`` times as much. This cannot see a bend
+        that begins only past the cutoff. It rests on the controls' regression, whatever the method.
+        """
+        return robust(self._analysis, drift)
+
+    @working("allowing for drift")
+    def sensitivity(
+        self, drifts: Sequence[float] | None = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """The robust interval at each drift: a frame of drift, estimate, conf.low and conf.high."""
+        return sensitivity(self._analysis, drifts, alpha)
+
+    @working("allowing for drift")
+    def breakdown(self, alpha: float = 0.05) -> float:
+        """The least drift at which the robust interval holds zero. It is 0 if it always does."""
+        return breakdown(self._analysis, alpha)
+
+    @working("running rdrobust")
+    def local(self) -> Contrast:
+        """The effect at the cutoff, from rdrobust, on the fit's rows with its covariates.
+
+        The estimate and its error are the conventional ones. The interval and the p-value are
+        the bias-corrected ones that rdrobust recommends.
+        """
+        return local.local(self._analysis)
+
+    def first_stage(self) -> Contrast:
+        """In a fuzzy design, the effect of eligibility on take-up."""
+        return fuzzy.effect_of_rule(self._analysis, on_take_up=True)
+
+    def intention_to_treat(self) -> Contrast:
+        """In a fuzzy design, the effect of eligibility on the outcome."""
+        return fuzzy.effect_of_rule(self._analysis, on_take_up=False)
+
+    @working("moving the cutoff")
+    def move_cutoff(self, new: Any, robust: bool = False) -> CutoffMove:
+        """The mean effect on the rows that would change arm, with ``n_rows`` and the ``total``.
+
+        This assumes that no score would respond. Treating more rows also assumes what
+        ``estimand="atu"`` does. In a fuzzy design it is the effect of eligibility.
+
+        Args:
+            new: The new cutoff: a number, a date, or a column of cutoffs.
+            robust: Whether to allow for drift.
+        """
+        return move_cutoff(self._analysis, new, check_flag("robust", robust))
+
+    @working("summarising")
     def summary(self, alpha: float = 0.05) -> Summary:
         """The estimate with its rule, rows, method and warnings, to print or export."""
         return summarise_fit(self._analysis, alpha)
@@ -181,13 +243,14 @@ class Fit:
         )
 
     @working("estimating group effects")
-    def effect_by(self, column: Any, alpha: float = 0.05) -> pd.DataFrame:
-        """The ATT in each group of a column, or of your own labels for each row.
+    def effect_by(self, column: Any, alpha: float = 0.05, *, robust: bool = False) -> pd.DataFrame:
+        """The effect in each group of a column, or of your own labels for each row.
 
         The frame has the columns of ``tidy``, with the group as term, then ``n.treated``
-        and ``p.equal``: the p-value that every group has the same effect.
+        and ``p.equal``: the p-value that every group has the same effect. With ``robust``,
+        both allow for drift.
         """
-        return groups.effect_by(self._analysis, column, alpha)
+        return groups.effect_by(self._analysis, column, alpha, check_flag("robust", robust))
 
     @working("checking the fit")
     def diagnostics(self) -> Diagnostics:
@@ -226,11 +289,11 @@ class Fit:
 
     def plot_overlap(self, ax: "Axes | None" = None) -> "Axes":
         """Plot the residuals of the treated and of the controls."""
-        return plots.overlap(self._analysis, ax)
+        return fit_plots.overlap(self._analysis, ax)
 
     def plot_balance(self, ax: "Axes | None" = None) -> "Axes":
         """Plot ``balance``."""
-        return plots.balance(self.balance(), ax)
+        return fit_plots.balance(self.balance(), ax)
 
     @working("estimating group effects")
     def plot_effect_by_score(
@@ -238,7 +301,47 @@ class Fit:
     ) -> "Axes":
         """Plot the effect in bins of the score, to show how it changes away from the cutoff."""
         table = groups.effect_by_score(self._analysis, bins, alpha)
-        return plots.effect_by_score(self._analysis, table, alpha, ax)
+        return fit_plots.effect_by_score(self._analysis, table, alpha, ax)
+
+    @working("measuring the drift")
+    def plot_drift(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        bins: int = 10,
+        alpha: float = 0.05,
+        estimand: str | None = None,
+    ) -> "Axes":
+        """Plot the model's errors in bins of the score on each side, with the drift's band.
+
+        Past the cutoff, the gap between the points and the band is the effect. The ATE rests on
+        two models: ``estimand`` picks the controls' ("att", the default) or the treated rows'
+        ("atu").
+        """
+        workspace = self._analysis.workspace
+        if estimand is not None:
+            check_choice("estimand", estimand, ("att", "atu"))
+            workspace = self._analysis.workspace_for(1 if estimand == "att" else -1)
+        return drift_plots.drift(workspace.study, drift_table(workspace, bins, alpha), alpha, ax)
+
+    def plot_sensitivity(self, ax: "Axes | None" = None, *, alpha: float = 0.05) -> "Axes":
+        """Plot ``sensitivity``, with the breakdown and the method's own interval."""
+        analysis, table = self._analysis, self.sensitivity(alpha=alpha)
+        outcome, least = analysis.study.settings.outcome, self.breakdown(alpha)
+        return drift_plots.sensitivity(table, analysis.contrast, least, outcome, alpha, ax)
+
+    @working("moving the cutoff")
+    def plot_cutoffs(
+        self, ax: "Axes | None" = None, *, cutoffs: Sequence[Any] | None = None, alpha: float = 0.05
+    ) -> "Axes":
+        """Plot the total gain or loss against the cutoff, with the model's and the robust interval.
+
+        By default it moves over up to half of each arm. With cutoffs by row, ``cutoffs`` are
+        shifts.
+        """
+        return drift_plots.cutoffs(
+            self._analysis.study, cutoff_curve(self._analysis, cutoffs, alpha), alpha, ax
+        )
 
     def save(self, path: str | os.PathLike[str], *, columns: Sequence[str] = ()) -> None:
         """Write a file for ``load``. It holds the rows used, so guard it like the data.
@@ -253,15 +356,6 @@ class Fit:
     def _repr_html_(self) -> str:
         return self.summary().to_html()
 
-    @property
-    def _contrast(self) -> Contrast:
-        return Contrast("ATT", self.estimate, self.std_error, self.degrees_of_freedom)
-
-    @property
-    def _estimand(self) -> str:
-        trim = self._analysis.study.settings.trim
-        return "ATT" if trim is None else f"ATT, trimmed at {trim:g}"
-
     # The hooks through which maketables reads a result.
 
     @property
@@ -269,7 +363,10 @@ class Fit:
         names = {"estimate": "b", "std.error": "se", "statistic": "t", "p.value": "p"}
         names |= {"conf.low": "ci95l", "conf.high": "ci95u"}
         return (
-            self._contrast.tidy().set_index("term").rename(columns=names).rename_axis("Coefficient")
+            tidy([self._analysis.contrast, self.robust()], 0.05)
+            .set_index("term")
+            .rename(columns=names)
+            .rename_axis("Coefficient")
         )
 
     @property
@@ -283,7 +380,7 @@ class Fit:
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        trimmed = [] if self._analysis.study.settings.trim is None else ["n_trimmed"]
+        trimmed = [] if self._analysis.study.settings.trim is None else ["n_trimmed", "n_kept"]
         return ["N", "n_treated", *trimmed, "method", "estimand"]
 
     @property
@@ -291,6 +388,7 @@ class Fit:
         return {
             "n_treated": "Treated",
             "n_trimmed": "Trimmed",
+            "n_kept": "Rows averaged",
             "method": "Method",
             "estimand": "Estimand",
         }
@@ -302,5 +400,6 @@ class Fit:
             "n_treated": self.n_treated,
             "n_clusters": study.n_clusters,
         }
-        known |= {"n_trimmed": self.n_trimmed, "estimand": self._estimand}
+        known |= {"n_trimmed": self.n_trimmed, "n_kept": self._analysis.n_counted}
+        known["estimand"] = describe_estimand(self._analysis)
         return {**known, "method": study.settings.method}.get(key)

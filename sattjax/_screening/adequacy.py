@@ -19,15 +19,16 @@ def check_study(study: Study) -> list[str]:
             "The score has no covariates that vary. The method compares rows whose scores differ "
             "only through covariates, so give covariates or score_covariates that predict it."
         )
+    notes = [note for side in study.sides for note in check_side(side)]
+    _check_explained(study)
+    return [*_dropped_columns(study), *notes, *_odd_levels(study), *_small_sample(study)]
+
+
+def check_side(study: Study) -> list[str]:
+    """What depends on which arm is averaged over, and which is modelled."""
     _check_sizes(study)
     _check_folds(study)
-    _check_explained(study)
-    return [
-        *_dropped_columns(study),
-        *_only_treated(study),
-        *_odd_levels(study),
-        *_small_sample(study),
-    ]
+    return _only_treated(study)
 
 
 def _check_sizes(study: Study) -> None:
@@ -35,16 +36,15 @@ def _check_sizes(study: Study) -> None:
     parts, n_treated = 3 if split else 1, int(study.treated.sum())
     other = " split='none' and method='smooth' need fewer." if split else ""
     # Five more than the covariates: four spline terms, and one row to measure the noise.
+    target, others = f"{study.arms[0]} rows", study.arms[1]
     needs = [
-        ("treated rows", n_treated, max(2, parts)),
-        ("controls", study.n - n_treated, max(d + 5, parts * (d + 2))),
+        (target, n_treated, max(2, parts)),
+        (others, study.n - n_treated, max(d + 5, parts * (d + 2))),
         ("rows", study.n, parts * (p + 2)),
     ]
     if study.clusters is not None:
-        needs.append(
-            ("clusters with treated rows", study.count_units(study.treated), max(2, parts))
-        )
-        needs.append(("clusters with controls", study.count_units(~study.treated), max(2, parts)))
+        needs.append((f"clusters with {target}", study.count_units(study.treated), max(2, parts)))
+        needs.append((f"clusters with {others}", study.count_units(~study.treated), max(2, parts)))
     for what, have, need in needs:
         if have < need:
             raise DataError(
@@ -70,9 +70,9 @@ def _check_folds(study: Study) -> None:
         controls = int(np.sum(folds == fold)) - treated
         needs = [
             ("rows", treated + controls, p + 2, fold == 0),
-            ("controls", controls, d + 2, fold == 1),
-            ("controls", controls, 1, fold == 2),
-            ("treated rows", treated, 1, fold == 2),
+            (study.arms[1], controls, d + 2, fold == 1),
+            (study.arms[1], controls, 1, fold == 2),
+            (f"{study.arms[0]} rows", treated, 1, fold == 2),
         ]
         for what, have, need, applies in needs:
             if (every or applies) and have < need:
@@ -137,9 +137,9 @@ def _only_treated(study: Study) -> list[str]:
             names = [n for n in names if not (name in n and n.endswith(f"[T.{last}]"))]
             names.insert(0, f"{name}[{levels[0]}]")
     return [
-        f"These covariates or levels vary only among the treated: {listing(names)}. The controls "
-        "cannot tell their influence from the effect, so the estimate may include it. "
-        "Merge such levels, or leave out their rows."
+        f"These covariates or levels vary only among the {study.arms[0]}: {listing(names)}. "
+        f"The {study.arms[1]} cannot tell their influence from the effect, so the estimate may "
+        "include it. Merge such levels, or leave out their rows."
     ]
 
 

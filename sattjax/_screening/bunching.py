@@ -4,6 +4,9 @@ import math
 
 import numpy as np
 
+#: A score with more values than this has many within the window of the test.
+_COARSE = 100
+
 
 def bunching(
     margin: np.ndarray, treated: np.ndarray, weight: np.ndarray, clusters: np.ndarray | None
@@ -35,9 +38,11 @@ def bunching(
 def stands_out(
     margin: np.ndarray, weight: np.ndarray, clusters: np.ndarray | None, p_value: float
 ) -> bool:
-    """Whether the jump is larger than a lumpy score, such as a sum of marks, shows all along."""
+    """Whether the jump exceeds those that a coarse, lumpy score has all along."""
     from scipy.special import ndtri
 
+    if len(np.unique(margin)) > _COARSE:
+        return True
     places = np.unique(np.quantile(margin, np.linspace(0.1, 0.9, 9), method="higher"))
     others = [
         bunching(margin, margin >= at, weight, clusters)[1] for at in places if at > margin.min()

@@ -31,20 +31,32 @@ class Overlap(NamedTuple):
     trimmed: float
 
 
+def beyond(study: Study, residual: np.ndarray) -> np.ndarray:
+    """The used rows whose residual lies outside the range of the other arm's."""
+    residual, outside = residual[: study.n], np.zeros(study.n, bool)
+    slack = 1e-12 * np.ptp(residual)
+    for other in (study.treated, ~study.treated):
+        theirs = residual[other]
+        outside |= (residual < theirs.min() - slack) | (residual > theirs.max() + slack)
+    return outside
+
+
+def lacking(study: Study, residual: np.ndarray, rows: np.ndarray) -> bool:
+    """Whether over a tenth of these rows have no comparison."""
+    return bool(np.average(beyond(study, residual)[rows], weights=study.weight[rows]) > 0.1)
+
+
 def measure(study: Study, residual: np.ndarray, counted: np.ndarray) -> Overlap:
     """Measure the overlap, and refuse data that have none."""
     every, margin = study.scored.weight, study.scored.margin
     centred = margin - np.average(margin, weights=every)
     r_squared = float(1 - (every @ residual**2) / (every @ centred**2))
-    weight, residual = study.weight, residual[: study.n]
-    controls = residual[~study.treated]
-    slack = 1e-12 * np.ptp(residual)
-    outside = (residual < controls.min() - slack) | (residual > controls.max() + slack)
+    weight, outside = study.weight, beyond(study, residual)
     if outside[counted].all():
         raise DataError(
-            "No treated row has a residual within the range of the controls': the covariates do "
-            f"not explain the score (R² = {r_squared:.3f}). Add score_covariates that predict it, "
-            "or use a regression discontinuity estimate at the cutoff."
+            f"No {study.arms[0]} row has a residual within the range of the {study.arms[1]}: the "
+            f"covariates do not explain the score (R² = {r_squared:.3f}). Add score_covariates "
+            "that predict it, or use a regression discontinuity estimate at the cutoff."
         )
     kept = weight[counted].sum()
     trimmed = float(1 - kept / weight[study.treated].sum())
@@ -53,38 +65,38 @@ def measure(study: Study, residual: np.ndarray, counted: np.ndarray) -> Overlap:
 
 def judge(study: Study, overlap: Overlap, bias: float, std_error: float) -> str | None:
     """The warning, if the overlap is weak."""
-    settings, findings = study.settings, []
+    settings, findings, (target, others) = study.settings, [], study.arms
     chance = min(_CHANCE / np.sum(~study.treated), 0.25)
     if overlap.outside > max(_OUTSIDE, chance):
         findings.append(
-            f"{overlap.outside:.1%} of the treated have a residual outside the range of the "
-            "controls', so they have no comparable control"
+            f"{overlap.outside:.1%} of the {target} have a residual outside the range of the "
+            f"{others}, so they have no comparable row"
         )
     if abs(bias) > _BIAS * std_error and abs(bias) > 1e-6 * study.y.std():
         findings.append(
-            f"imperfect matches bias the estimate by about {bias:+.3g}, beside a standard error "
-            f"of {std_error:.3g}"
+            f"imperfect matches bias the estimate by about {study.sign * bias:+.3g}, beside a "
+            f"standard error of {std_error:.3g}"
         )
     biased = bool(findings)
     if overlap.trimmed > _TRIMMED:
         findings.append(
-            f"trim={settings.trim:g} removed {overlap.trimmed:.1%} of the treated, so the estimate "
-            "describes only the rest"
+            f"trim={settings.trim:g} removed {overlap.trimmed:.1%} of the {target}, so the "
+            "estimate describes only the rest"
         )
     if not findings:
         return None
     remedies = [f"add score_covariates that explain the score (R² is {overlap.r_squared:.2f})"]
     if not settings.trim and overlap.outside < 0.5:
-        remedies.append("set trim=0.01 to keep only the treated with comparable controls")
+        remedies.append(f"set trim=0.01 to keep only the {target} that have comparable rows")
     if not biased:
-        risk = "The effect on all the treated may be quite different."
+        risk = f"The effect on all the {target} may be quite different."
     elif METHODS[settings.method].splits:
         risk = "The estimate may be biased and its interval too narrow."
         remedies.append("compare with method='smooth'")
         if _has_rare_level(study):
-            remedies.append("merge rare levels, which a fold's controls may lack")
+            remedies.append(f"merge rare levels, which a fold's {others} may lack")
     else:
-        risk = "For those rows the estimate rests on extending the controls' trend as a line."
+        risk = f"For those rows the estimate extends the trend of the {others} as a line."
     return (
         f"Weak overlap: {'; and '.join(findings)}. {risk} See plot_overlap(). "
         f"What to try: {'; '.join(remedies)}."

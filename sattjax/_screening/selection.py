@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
+from .._data.design import correlations
 from .._data.study import Study
-from .bunching import bunching, stands_out
+from .bunching import stands_out
 
 #: Warn if the arms' shares of dropped rows differ by this much, and by more than chance.
 _UNEQUAL = 0.1
@@ -16,7 +17,7 @@ _NEIGHBOURS = 30
 
 def selection_notes(study: Study) -> list[str]:
     """What the user should know."""
-    return [*_unequal_gaps(study), *(_hole(study) or _bunching(study))]
+    return [*_unequal_gaps(study), *_hole(study)]
 
 
 def dropped_shares(study: Study) -> tuple[float, float] | None:
@@ -68,12 +69,12 @@ def _hole(study: Study) -> list[str]:
     ]
 
 
-def _bunching(study: Study) -> list[str]:
+def bunching_notes(study: Study, ratio: float, p_value: float) -> list[str]:
+    """A note on a jump in the score's density that neither chance nor a lumpy score explains."""
     scored = study.scored
-    found = bunching(scored.margin, scored.treated, scored.weight, scored.clusters)
-    if not found[1] < 1e-4 or not stands_out(
-        scored.margin, scored.weight, scored.clusters, found[1]
-    ):
+    if not p_value < 1e-4 or _hole(study):
+        return []
+    if not stands_out(scored.margin, scored.weight, scored.clusters, p_value):
         return []
     if study.settings.subset is not None:
         # A donut is the remedy: it leaves out the rows that the test looked at.
@@ -81,7 +82,24 @@ def _bunching(study: Study) -> list[str]:
         if np.sum(np.abs(scored.margin) < nearest) >= _MISSING_ROWS:
             return []
     return [
-        f"Scores show bunching at the cutoff: their density is {found[0]:.2f} times as high on the "
-        f"treated side (p = {found[1]:.1g}). Rows may have steered their scores, which biases the "
+        f"Scores show bunching at the cutoff: their density is {ratio:.2f} times as high on the "
+        f"treated side (p = {p_value:.1g}). Rows may have steered their scores, which biases the "
         "estimate. Compare with a fit that leaves out the nearest rows through subset=."
+    ]
+
+
+def cutoff_notes(study: Study, residual: np.ndarray) -> list[str]:
+    """The score regression explains score less cutoff, so Z must account for the cutoffs."""
+    name = study.settings.cutoff
+    if not isinstance(name, str) or np.ptp(study.cutoff) == 0:
+        return []
+    root = np.sqrt(study.weight / study.weight.mean())
+    centred = (study.cutoff - np.average(study.cutoff, weights=root**2)) * root
+    link = correlations(np.stack([centred, residual[: study.n] * root], axis=1))[0, 1]
+    if abs(link) < max(4 / np.sqrt(study.n), 0.02):
+        return []
+    return [
+        f"The cutoffs in {name!r} are correlated with the score's residual (|r| = "
+        f"{abs(link):.2f}), so rows under different cutoffs are not comparable and the estimate "
+        f"may be biased. Add {name!r} to score_covariates."
     ]

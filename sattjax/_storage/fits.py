@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,9 +13,11 @@ from .._data.design import Design
 from .._data.settings import Settings
 from .._data.study import Omissions, Scored, Study
 from .._data.terms import Column
-from .._estimation.analysis import Analysis, Result
+from .._estimation.analysis import Allowance, Analysis, Comparison, Result
+from .._estimation.contrasts import Ratio
+from ..core._stages import Mixture, Robust
 from .recipes import load_terms, store_terms
-from .schema import Record, build, record, require
+from .schema import Record, build, fields, record, require
 
 
 def store_fit(analysis: Analysis, columns: Iterable[str]) -> Record:
@@ -34,7 +37,7 @@ def store_fit(analysis: Analysis, columns: Iterable[str]) -> Record:
         columns={**study.columns, **extra},
         omissions=record("omissions", study.omissions),
     )
-    return record("analysis", analysis, study=stored, result=record("result", analysis.result))
+    return record("analysis", analysis, study=stored, result=_store_result(analysis.result))
 
 
 def load_fit(stored: Record, trusted: bool) -> Analysis:
@@ -43,24 +46,68 @@ def load_fit(stored: Record, trusted: bool) -> Analysis:
         Analysis,
         stored,
         study=lambda part: _load_study(part, trusted),
-        result=lambda part: build(Result, part),
+        result=_load_result,
     )
     study, result = analysis.study, analysis.result
-    by_used = [result.counted, result.outcome_weight, result.match_weight, result.difference]
+    by_used = [result.outcome_weight]
+    for c in result.comparisons:
+        by_used += [c.counted, c.match_weight, c.difference]
     require(
         all(len(values) == study.n for values in by_used)
-        and len(result.residual) == len(result.influence) == study.scored.n,
-        "its results differ in length from its rows",
+        and len(result.residual) == len(result.influence) == study.scored.n
+        and len(result.comparisons) == len(study.sides)
+        and (result.ratio is not None) == study.settings.fuzzy,
+        "its results do not match its rows",
     )
     require(
         result.std_error >= 0
         and result.degrees_of_freedom >= 1
-        and len(result.split_estimates) > 0
-        and result.counted.any()
-        and not np.isnan(result.difference).all(),
+        and all(
+            len(c.split_estimates) and c.counted.any() and not np.isnan(c.difference).all()
+            for c in result.comparisons
+        ),
         "its results are impossible",
     )
     return analysis
+
+
+def _store_result(result: Result) -> Record:
+    allowance = result.allowance
+    if allowance is not None:
+        law = allowance.law
+        parts = {**law._asdict(), **law.mixture._asdict(), "freedom": float(law.freedom)}
+    return record(
+        "result",
+        result,
+        comparisons=[record("comparison", comparison) for comparison in result.comparisons],
+        ratio=result.ratio and record("ratio", result.ratio),
+        allowance=allowance and record("allowance", allowance, **parts),
+    )
+
+
+def _load_result(stored: Record) -> Result:
+    result = build(
+        Result,
+        stored,
+        comparisons=lambda parts: [build(Comparison, part) for part in parts],
+        ratio=lambda part: build(Ratio, part),
+        allowance=_load_allowance,
+    )
+    laws: list[Any] = [result.ratio, result.allowance and result.allowance.law]
+    for law in filter(None, laws):
+        sound = (law.parts.shape, law.covariance.shape) == ((2,), (2, 2)) and law.freedom >= 1
+        require(sound and np.all(law.covariance.diagonal() >= 0), "its errors are impossible")
+    return result
+
+
+def _load_allowance(stored: Record) -> Allowance:
+    parts = fields(stored)
+    mixture = Mixture(*(parts[name] for name in ("weight", "shift", "within", "beyond")))
+    size = len(mixture.weight)
+    shapes = [part.shape for part in mixture[1:]]
+    require(size and shapes == [(size, 2), (size, 2, 2), (size, 2, 2)], "its drift is malformed")
+    law = Robust(parts["parts"], parts["covariance"], np.float64(parts["freedom"]), mixture)
+    return Allowance(law, parts["p_value"])
 
 
 def _load_study(stored: Record, trusted: bool) -> Study:
@@ -87,7 +134,15 @@ def _load_study(stored: Record, trusted: bool) -> Study:
     )
     needed = [*study.x.terms.levels, *study.z.terms.levels]
     needed += [settings.cutoff] if isinstance(settings.cutoff, str) else []
+    needed += [str(settings.treatment)] if settings.fuzzy else []
     require(set(needed) <= set(study.columns), "it lacks a column")
+    numeric = (
+        study.columns[name] for name in needed if name in (settings.cutoff, settings.treatment)
+    )
+    require(
+        all(values.dtype == float and np.isfinite(values).all() for values in numeric),
+        "a column is not numeric",
+    )
     require(2 <= study.treated.sum() <= study.n - 2, "it lacks an arm")
     require(study.z.kept and np.all(scored.weight > 0), "its score regression is impossible")
     for codes, end in ((scored.clusters, scored.n), (scored.folds, 3)):

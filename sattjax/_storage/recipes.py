@@ -22,6 +22,7 @@ def load_terms(stored: Record, trusted: bool) -> Terms:
         "a category's levels repeat",
     )
     require(isinstance(terms.state.get("dates", []), list), "its dates are malformed")
+    require(isinstance(terms.state.get("zone", ""), str), "its time zone is malformed")
     if terms.formula is None:
         return terms
     tables = [terms.state["transforms"], terms.state["categories"]] if terms.levels else []

@@ -18,7 +18,15 @@ def upgrade(stored: Record, version: int) -> Record:
 
 def _from_format_1(tag: str, fields: dict[str, Any]) -> dict[str, Any]:
     if tag == "settings":
-        fields |= {"subset": None, "cutoff_date": None}
+        fields |= {"subset": None, "cutoff_date": None, "fuzzy": False, "estimand": "att"}
+    elif tag == "analysis":
+        fields["model_note"] = None
+    elif tag == "features":
+        fields["estimand"] = "att"
+    elif tag == "result":
+        parts = ("counted", "match_weight", "difference", "split_estimates", "bias")
+        comparison = Record("comparison", {name: fields.pop(name) for name in parts})
+        fields |= {"comparisons": [comparison], "ratio": None, "allowance": None}
     elif tag == "terms" and fields["formula"] is not None:
         fields["state"] = upgrade_state(parse(fields["formula"]), fields["state"])
     elif tag == "study":

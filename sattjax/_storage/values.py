@@ -2,8 +2,6 @@
 
 import datetime
 import decimal
-import re
-import zoneinfo
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .. import _limits
+from .._data.dates import zone_named
 from .schema import RECORDS, Record, require
 
 
@@ -83,30 +82,14 @@ def _index_parts(index: pd.Index) -> tuple[str, list[Any]]:
 
 
 def _zone_name(index: pd.DatetimeIndex) -> str:
-    """A name that ``_zone`` reads. Failing that, the offset or UTC: the instants stay the same."""
+    """A name that ``zone_named`` reads. Failing that the offset, or UTC: the same instants."""
     clock = index.tz_localize(None)
     offsets = (clock - index.tz_convert(None)).dropna().unique()
     fixed = [str(datetime.timezone(offset)) for offset in offsets[:1]]
     for name in (str(index.tz), *fixed):
-        if index.tz_convert(_zone(name)).tz_localize(None).equals(clock):
+        if index.tz_convert(zone_named(name)).tz_localize(None).equals(clock):
             return name
     return "UTC"
-
-
-def _zone(name: str) -> datetime.tzinfo:
-    """The zone that any library's spelling names, looked up only in the standard database."""
-    if found := re.fullmatch(r"UTC([-+])(\d\d):(\d\d)", name):
-        minutes = int(found[1] + "1") * (60 * int(found[2]) + int(found[3]))
-        return datetime.timezone(datetime.timedelta(minutes=minutes))
-    if found := re.fullmatch(r"(?:pytz.FixedOffset\(|(tzoffset\(.*, ))(-?\d+)\)", name):
-        return datetime.timezone(
-            datetime.timedelta(seconds=int(found[2]) * (1 if found[1] else 60))
-        )
-    key = re.sub(r"^tzfile\('(?:.*zoneinfo/)?(.*)'\)$", r"\1", name)
-    try:
-        return datetime.UTC if key == "UTC" else zoneinfo.ZoneInfo(key)
-    except (KeyError, OSError, ValueError):
-        return datetime.UTC
 
 
 def _range(start: int, stop: int, step: int, name: Any) -> pd.RangeIndex:
@@ -148,7 +131,7 @@ _BUILDERS: dict[str, Any] = {
     "index": _index,
     "multi-index": _levels,
     "range": _range,
-    "zoned index": lambda index, zone: index.tz_localize("UTC").tz_convert(_zone(zone)),
+    "zoned index": lambda index, zone: index.tz_localize("UTC").tz_convert(zone_named(zone)),
     "interval": pd.Interval,
     "period": lambda ordinal, frequency: pd.Period(ordinal=ordinal, freq=frequency),
     "decimal": decimal.Decimal,

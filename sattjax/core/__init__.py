@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 from ._bootstrap import Draws, pairs_bootstrap, prepare, wild_bootstrap
 from ._designs import Simulated, simulate
-from ._estimate import Estimate, estimate_att
+from ._estimate import Estimate, estimate_att, fuzzy_interval
 from ._kernels.words import draw_keys
+from ._robust import RobustEstimate, robust_att
 from ._sample.folds import Capacity
 from ._sample.sample import Sample
 from ._sample.status import Status
@@ -32,6 +33,7 @@ __all__ = [
     "Draws",
     "Estimate",
     "Matches",
+    "RobustEstimate",
     "Sample",
     "ScoreFit",
     "Simulated",
@@ -40,10 +42,12 @@ __all__ = [
     "difference_regression",
     "draw_keys",
     "estimate_att",
+    "fuzzy_interval",
     "influence_values",
     "match_residuals",
     "pairs_bootstrap",
     "prepare",
+    "robust_att",
     "score_regression",
     "simulate",
     "standard_error",

@@ -5,8 +5,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ._kernels.arrays import stored
+from ._methods import Method, method_named
 from ._sample.folds import ROTATIONS
-from ._sample.preparing import Data
+from ._sample.preparing import ESTIMANDS, Data, prepare_data
+from ._sample.sample import Sample
 
 
 def as_floats(**arrays: tuple[ArrayLike, int]) -> list[Array]:
@@ -44,7 +46,8 @@ def gather_data(
     weights: ArrayLike | None,
     treated: ArrayLike | None,
     clusters: ArrayLike | None,
-    subset: ArrayLike | None,
+    subset: ArrayLike | None = None,
+    take_up: ArrayLike | None = None,
 ) -> Data:
     """The arrays of ``estimate_att``."""
     weights = unit_weights(weights, y)
@@ -54,7 +57,36 @@ def gather_data(
     (y, x), (z, margin) = keep_rows(used, y, x), keep_rows(present, z, q)
     treated = q >= 0 if treated is None else jnp.asarray(treated, bool)
     labels = None if clusters is None else jnp.asarray(clusters, jnp.int32)
-    return Data(y, x, z, margin, weight, treated, used, labels)
+    if take_up is not None:
+        (take_up,) = keep_rows(used, as_floats(y=(y, 1), take_up=(take_up, 1))[1].astype(y.dtype))
+    return Data(y, x, z, margin, weight, treated, used, labels, take_up)
+
+
+def prepare_sides(
+    data: Data, n_clusters: int | None, trim: ArrayLike | None, estimand: str
+) -> list[Sample]:
+    """A sample for each arm that the estimand averages over."""
+    if estimand not in ESTIMANDS:
+        raise ValueError(f"estimand must be 'att', 'atu' or 'ate', not {estimand!r}.")
+    return [prepare_data(data, n_clusters, trim, sign) for sign in ESTIMANDS[estimand]]
+
+
+def emphasis_of(sample: Sample, among: ArrayLike | None) -> Array | None:
+    """The rows to average over, as one line in stored order."""
+    if among is None:
+        return None
+    return jnp.asarray(among, bool)[sample.order][None].astype(sample.rows.q.dtype)
+
+
+def choose_method(name: str, *, plain: bool) -> Method:
+    """Refuse a method that has one effect for everyone, unless the question is ``plain``."""
+    method = method_named(name)
+    if not (plain or method.varies):
+        raise ValueError(
+            f"method={name!r} assumes one effect for everyone, and a sharp rule. "
+            "Leave out estimand, take_up and among, or use another method."
+        )
+    return method
 
 
 def check_split(split: str) -> None:

@@ -1,4 +1,4 @@
-"""The two bootstraps. A draw is a function of its key alone."""
+"""The two bootstraps, over keys."""
 
 import functools
 from collections.abc import Callable
@@ -9,14 +9,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ._arguments import check_split, gather_data
+from ._arguments import check_split, choose_method, gather_data, prepare_sides
 from ._inference.variance import cluster_sums
-from ._kernels.indexing import positions
 from ._kernels.shortcuts import Shortcuts, Ties
-from ._kernels.words import random_words
-from ._methods import method_named
+from ._resampling import list_urns, pairs_draw, stack_urns, wild_draw
 from ._sample.folds import Capacity
-from ._sample.status import Status, blank_failed, unless, worst
+from ._sample.status import Status, unless
 from ._shapes import (
     Column,
     Flags,
@@ -27,7 +25,7 @@ from ._shapes import (
     OutcomeCovariates,
     ScoreCovariates,
 )
-from ._stages import Method, Plan, Sample, Urn, fit_model, prepare_data
+from ._stages import Plan, Sample
 
 T = TypeVar("T")
 
@@ -52,34 +50,16 @@ def prepare(
     n_clusters: int | None = None,
     trim: Number | None = None,
     subset: Flags | None = None,
+    estimand: str = "att",
+    take_up: Column | None = None,
 ) -> Sample:
     """Check, whiten and order a data set for ``pairs_bootstrap``.
 
     The arguments are those of ``estimate_att``.
     """
-    data = gather_data(y, x, z, q, cutoff, weights, treated, clusters, subset)
-    return prepare_data(data, n_clusters, trim)
-
-
-def pairs_draw(key: Array, urn: Urn, method: Method, plan: Plan) -> Draws:
-    """Resample the rows or clusters and rerun every step."""
-    value, status = method.draw(method, key, urn, plan)
-    status = worst(status, urn.sample.status)
-    return Draws(blank_failed(value, status), status)
-
-
-def random_signs(key: Array, n: int) -> Array:
-    """N coin flips, 32 from each random word."""
-    words, _ = random_words(key, positions(-(-n // 32)))
-    bits = lax.optimization_barrier(words)[:, None] >> jnp.arange(32, dtype=jnp.uint32)[None, :]
-    return (bits & 1 == 1).reshape(-1)[:n]
-
-
-def wild_draw(key: Array, estimate: Array, influence: Array) -> Draws:
-    """Add up the influence values with random signs."""
-    signed = jnp.where(random_signs(key, len(influence)), influence, -influence)
-    value = estimate + jnp.sum(signed)
-    return Draws(value, unless(jnp.isfinite(value), Status.BAD_INPUT))
+    data = gather_data(y, x, z, q, cutoff, weights, treated, clusters, subset, take_up)
+    first, *others = prepare_sides(data, n_clusters, trim, estimand)
+    return first._replace(other=others[0]) if others else first
 
 
 def over_keys(draw: Callable[[Array], T], keys: Array, batch_size: int | None) -> T:
@@ -108,12 +88,12 @@ def pairs_bootstrap(
     ``sample`` comes from ``prepare``. Draws are vmapped ``batch_size`` at a time, which
     bounds the memory; None takes all at once. 1 is fastest on a CPU.
     """
-    chosen = method_named(method)
+    chosen = choose_method(method, plain=sample.other is None and sample.rows.take_up is None)
     check_split(split)
-    urn = chosen.urn(fit_model(sample, chosen.regress))
+    urns = stack_urns(list_urns(sample, chosen))
     shortcuts = Shortcuts(Ties.RARE if batch_size == 1 else Ties.ANY)
     plan = Plan(split, capacity or Capacity(), shortcuts, repeats)
-    return over_keys(lambda key: pairs_draw(key, urn, chosen, plan), keys, batch_size)
+    return Draws(*over_keys(lambda key: pairs_draw(key, urns, chosen, plan), keys, batch_size))
 
 
 @functools.partial(jax.jit, static_argnames=("batch_size",))
@@ -133,4 +113,5 @@ def wild_bootstrap(
     if clusters is not None:
         values = cluster_sums(values, jnp.asarray(clusters))
     centre = jnp.asarray(estimate, values.dtype)
-    return over_keys(lambda key: wild_draw(key, centre, values), keys, batch_size)
+    found = centre + over_keys(lambda key: wild_draw(key, values), keys, batch_size)
+    return Draws(found, unless(jnp.isfinite(found), Status.BAD_INPUT))

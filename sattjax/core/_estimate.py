@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ._arguments import check_split, gather_data
+from ._arguments import check_split, choose_method, emphasis_of, gather_data, prepare_sides
+from ._inference.variance import cluster_sums
 from ._kernels.linalg import dot
-from ._methods import method_named
 from ._sample.folds import Capacity
 from ._sample.status import blank_failed, worst
 from ._shapes import (
@@ -25,7 +25,7 @@ from ._shapes import (
     Scalar,
     ScoreCovariates,
 )
-from ._stages import Plan, Side, Source, Splits, Units, count_splits, prepare_data
+from ._stages import Plan, Side, Source, Splits, Units, count_splits, invert_test, pool
 
 
 class Estimate(NamedTuple):
@@ -45,12 +45,21 @@ class Estimate(NamedTuple):
     residual: PerRow
     #: The estimate is the sum of these times the outcomes.
     outcome_weight: PerRow
-    #: Each treated row's outcome less its comparison; zero at other rows.
+    #: Each averaged row's own effect plus noise, from its comparison; zero at other rows.
     difference: PerRow
 
 
 @functools.partial(
-    jax.jit, static_argnames=("method", "split", "repeats", "n_clusters", "capacity")
+    jax.jit,
+    static_argnames=(
+        "method",
+        "split",
+        "repeats",
+        "n_clusters",
+        "capacity",
+        "estimand",
+        "batch_size",
+    ),
 )
 def estimate_att(
     key: OneKey,
@@ -71,6 +80,10 @@ def estimate_att(
     trim: Number | None = None,
     capacity: Capacity | None = None,
     subset: Flags | None = None,
+    estimand: str = "att",
+    take_up: Column | None = None,
+    among: Flags | None = None,
+    batch_size: int = 1,
 ) -> Estimate:
     """Estimate the average effect on the treated, in the float type of the data.
 
@@ -94,6 +107,11 @@ def estimate_att(
         capacity: Static bounds on the folds, which save time with clusters or ``folds``.
         subset: A boolean for each row. The others inform only the score regression, and
             their y and x may hold anything.
+        estimand: The mean over the treated ("att"), the untreated ("atu") or everyone ("ate").
+        take_up: In a fuzzy design, take-up or a dose. The estimate is then a ratio, whose
+            interval comes from ``fuzzy_interval``.
+        among: Average over these rows only: a group, or the band that a new cutoff would move.
+        batch_size: Splits vmapped together. 1 is fastest on a CPU.
 
     >>> z = jax.random.normal(jax.random.key(0), (2000, 3))
     >>> q = z[:, 0] + z[:, 2]
@@ -102,28 +120,52 @@ def estimate_att(
     >>> round(float(out.estimate), 1), int(out.status)
     (2.0, 0)
     """
-    chosen = method_named(method)
+    chosen = choose_method(method, plain=estimand == "att" and take_up is None and among is None)
     check_split(split)
     if repeats is not None and repeats < 1:
         raise ValueError(f"repeats must be at least 1, not {repeats}.")
     if folds is not None and (split == "none" or repeats not in (None, 1)):
         raise ValueError("folds is one split in three: leave out split='none' and repeats.")
-    data = gather_data(y, x, z, q, cutoff, weights, treated, clusters, subset)
-    sample = prepare_data(data, n_clusters, trim)
+    data = gather_data(y, x, z, q, cutoff, weights, treated, clusters, subset, take_up)
+    samples = prepare_sides(data, n_clusters, trim, estimand)
     source = Source(key, None if folds is None else jnp.asarray(folds))
     count = count_splits(split, repeats, folds is not None, len(data.y))
-    side = Side.of(sample, chosen, Splits(source, count, Plan(split, capacity or Capacity())))
-    weighed, units = side.weigh(), Units.restored(sample)
-    found, status = side.measure(weighed), worst(sample.status, weighed.status)
+    plan = Plan(split, capacity or Capacity(), lanes=min(batch_size, count))
+    sides = [Side.of(sample, chosen, Splits(source, count, plan)) for sample in samples]
+    arms = [(side, side.weigh(emphasis_of(side.sample, among))) for side in sides]
+    found, units = (
+        pool([side.measure(weighed) for side, weighed in arms]),
+        Units.restored(samples[0]),
+    )
+    status = worst(
+        found.status, *(worst(side.sample.status, weighed.status) for side, weighed in arms)
+    )
+    (first, weighed), sample = arms[0], samples[0]
     return Estimate(
         estimate=blank_failed(found.estimate, status),
         std_error=blank_failed(units.std_error(found.influence), status),
         influence=found.influence,
         status=status,
-        degrees_of_freedom=units.freedom(found.outcome_weight),
+        degrees_of_freedom=units.freedom(found.weight),
         beta=dot(sample.x_basis.matrix, weighed.beta),
-        gamma=dot(sample.z_basis.matrix, side.model.score.gamma),
-        residual=sample.restore(side.model.residual),
+        gamma=sample.sign * dot(sample.z_basis.matrix, first.model.score.gamma),
+        residual=sample.sign * sample.restore(first.model.residual),
         outcome_weight=found.outcome_weight,
-        difference=side.differences(weighed),
+        difference=jnp.stack([side.sample.sign * side.differences(w) for side, w in arms]).sum(0),
     )
+
+
+@jax.jit
+def fuzzy_interval(
+    outcome: Estimate, take_up: Estimate, critical: Number = 1.96, clusters: Labels | None = None
+) -> Float[Array, " 2"]:
+    """The interval of a fuzzy design, from ``estimate_att`` of the outcome and of take-up.
+
+    It holds each t at which the effect on ``y - t * take_up`` is within ``critical`` standard
+    errors of zero, and is the whole line if the first stage is too.
+    """
+    lines = [part.influence for part in (outcome, take_up)]
+    sums = jnp.stack(lines if clusters is None else [cluster_sums(v, clusters) for v in lines])
+    parts = jnp.stack([outcome.estimate, take_up.estimate])
+    ends = invert_test(parts, dot(sums, sums.T), critical)
+    return blank_failed(ends, worst(outcome.status, take_up.status))

@@ -139,7 +139,7 @@ def influence_values(
     held fixed. Give it if the residual is discrete, to count the error that differencing
     across its gaps leaves in beta.
     """
-    data = gather_data(y, x, z, residual, 0.0, weights, treated, clusters, None)
+    data = gather_data(y, x, z, residual, 0.0, weights, treated, clusters)
     sample = prepare_data(data, None, None)
     model = fit_model(sample, residual=sample.rows.q)
     weight, matched = (

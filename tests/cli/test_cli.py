@@ -9,7 +9,7 @@ import pytest
 import sattjax as sj
 from sattjax._cli.main import main
 
-from helpers import finish, start_python
+from helpers import finish, fit, start_python
 
 MODEL = ["--outcome", "y", "--score", "q", "--covariates", "x1,x2,x3"]
 MODEL += ["--score-covariates", "x1 + x2 + x3 + x4", "--repeats", "4"]
@@ -38,6 +38,11 @@ def test_json_is_one_object_with_the_librarys_numbers(run, base):
     assert status == 0 and (report["n_obs"], report["n_treated"]) == (900, base.n_treated)
     found = [report[name] for name in ("estimate", "std_error", "conf_low", "conf_high")]
     assert found == pytest.approx([base.estimate, base.std_error, *base.confint()])
+    robust = [report["robust"][name] for name in ("estimate", "std_error", "conf_low", "conf_high")]
+    assert robust == pytest.approx(
+        [base.robust().estimate, base.robust().std_error, *base.robust().confint()]
+    )
+    assert (report["estimand"], report["n_kept"]) == ("att", base.n_treated)
     assert report["bootstrap"]["std_error"] == pytest.approx(base.bootstrap(30).std_error)
     assert report["diagnostics"]["placebo_p_value"] == pytest.approx(base.placebo().p_value)
 
@@ -53,7 +58,7 @@ def test_files_are_written(run, data, base, tmp_path):
     assert status == 0 and "Pairs bootstrap" in output
     np.testing.assert_allclose(pd.read_csv("draws.csv")["estimate"], base.bootstrap(20).estimates)
     assert "score_r2" in pd.read_csv("checks.csv")["term"].tolist()
-    assert len(list((tmp_path / "figures").glob("*.png"))) == 4
+    assert len(list((tmp_path / "figures").glob("*.png"))) == 6
     assert sj.load("fit").estimate == pytest.approx(base.estimate)
     table = pd.read_csv("effects.csv")
     np.testing.assert_allclose(
@@ -94,6 +99,20 @@ def test_errors_are_one_line(run, args, message):
     status, output, errors = run("fit", *MODEL, *args)
     assert status != 0 and output == ""
     assert message in errors and len(errors.splitlines()) == 1
+
+
+def test_a_fuzzy_design_and_another_cutoff(run, data):
+    data.assign(d=(data["q"] >= 0) * (data["x2"] > -0.5)).to_csv("data.csv", index=False)
+    flags = "--fuzzy --treatment d --estimand ate --subset x1<2 --move-cutoff 0.5 --drift 2 --json"
+    report = json.loads(run("fit", "data.csv", *MODEL, *flags.split())[1])
+    same = fit(pd.read_csv("data.csv"), fuzzy=True, treatment="d", estimand="ate", subset="x1<2")
+    assert report["estimate"] == pytest.approx(same.estimate)
+    assert report["first_stage"]["estimate"] == pytest.approx(same.first_stage().estimate)
+    assert report["robust_at_drift"]["conf_low"] == pytest.approx(same.robust(2).confint()[0])
+    assert report["move_cutoff"]["total"] == pytest.approx(same.move_cutoff(0.5).total)
+    assert report["move_cutoff_robust"]["conf_low"] == pytest.approx(
+        same.move_cutoff(0.5, True).confint()[0]
+    )
 
 
 def test_demo(run):

@@ -9,7 +9,7 @@ import pytest
 import sattjax as sj
 from sattjax import core
 
-from helpers import Z, assert_rate, discrete, fit
+from helpers import Z, assert_rate, clustered, discrete, fit
 
 N = 1000
 SOUND = ["paper", "paper_cate", "constant", "few_treated", "many_treated", "nonlinear"]
@@ -101,19 +101,8 @@ def test_weights_undo_selection_on_the_effect():
     assert_rate(study(frames, "matching", repeats=5)[1], 0.95)
 
 
-def clustered(seed):
-    """80 clusters that share shocks to the score, the outcome and the effect."""
-    rng, data = np.random.default_rng([seed, 2]), sj.simulate(N, "constant", seed)
-    data["g"] = rng.integers(0, 80, N)
-    shock, level, effect = rng.normal(size=(3, 80))[:, data["g"]]
-    data["y"] -= data["q"] >= 0
-    data[["x4", "q"]] = data[["x4", "q"]].add(shock, axis=0)
-    data["y"] += (1 + 0.5 * effect) * (data["q"] >= 0) + 0.7 * level
-    return data
-
-
 def test_80_clusters():
-    frames = [clustered(seed) for seed in range(500)]
+    frames = [clustered(N, seed) for seed in range(500)]
     assert_rate(study(frames, "matching", repeats=5, n_clusters=80)[1], 0.95)
     assert study([frame.drop(columns="g") for frame in frames], "smooth")[1].mean() < 0.85
 

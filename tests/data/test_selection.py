@@ -113,8 +113,8 @@ def test_a_hole_at_the_cutoff_names_subset(condition, step):
 @pytest.mark.parametrize("cutoff", [0, 0.5])
 def test_a_score_on_a_grid_is_neither_a_hole_nor_bunching(cutoff):
     rounded = confounded().assign(q=lambda d: d["q"].round())
-    assert "Warning" not in fit_confounded(rounded, cutoff=cutoff, method="smooth").summary()
-    assert "Warning" not in fit(discrete(3000, 0), cutoff=cutoff, method="smooth").summary()
+    for result in (fit_confounded(rounded, cutoff=cutoff), fit(discrete(3000, 0), cutoff=cutoff)):
+        assert "subset=" not in result.summary()
 
 
 def test_bunching_is_a_warning_unless_a_donut_avoids_it():

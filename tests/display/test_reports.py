@@ -8,7 +8,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
-from helpers import X, fit
+import sattjax as sj
+
+from helpers import X, Z, fit
 
 NASTY = r"<b>$\frac_&|[red]" + "\x1b[2J$"
 
@@ -45,6 +47,27 @@ def test_tidy_and_summary_agree(base):
     assert r"90\% interval" in summary.to_latex()
 
 
+def test_the_summary_has_two_rows_and_a_verdict(base):
+    summary, robust = " ".join(base.summary().split()), base.robust()
+    assert f"Robust {robust.estimate:.3f} {robust.std_error:.3f}" in summary
+    for words in ("Report the robust row", "R² of the score 0.7", "Overlap", "Effective controls"):
+        assert words in summary
+    assert (
+        "Drift none found" in summary and "Bunching p = " in summary and "Seed's share" in summary
+    )
+    assert summary.count("x2") == 1
+
+
+def test_the_drift_plot_follows_a_planted_drift_and_fans_out():
+    data = sj.simulate(3000, "curved")
+    ax = fit(data, covariates=Z, method="smooth").plot_drift(bins=5)
+    controls, treated = (part.lines[0].get_xydata() for part in ax.containers)
+    assert (controls[:, 0] < 0).all() and controls[0, 1] > controls[2, 1] < controls[4, 1]
+    band = ax.collections[0].get_paths()[0].vertices
+    widths = [np.ptp(band[band[:, 0] == score, 1]) for score in (controls[3, 0], *treated[:, 0])]
+    assert (np.diff(widths) > 0).all() and widths[-1] > 10 * widths[0]
+
+
 def test_markup_stays_text(nasty):
     summary = nasty.summary()
     assert "\x1b" not in summary and r"<b>$\frac_&|[red]\x1b[2J$" in summary
@@ -59,6 +82,9 @@ def test_plots_draw_on_the_given_axes_with_labels_as_text(nasty):
     plots = [
         nasty.plot_overlap,
         nasty.plot_balance,
+        nasty.plot_drift,
+        nasty.plot_sensitivity,
+        nasty.plot_cutoffs,
         nasty.plot_effect_by_score,
         nasty.bootstrap(100, "wild").plot,
         *(lambda ax, name=name: model.plot(name, ax) for name in ("x1", "residual", NASTY + "k")),
@@ -85,3 +111,4 @@ def test_the_plot_by_score_follows_the_effect(data):
 def test_maketables_takes_a_fit(base):
     table = maketables.ETable([base, base]).make(type="tex")
     assert f"{base.estimate:.3f}" in table and f"{base.std_error:.3f}" in table and "900" in table
+    assert f"{base.robust().estimate:.3f}" in table and "Estimand" in table

@@ -13,7 +13,8 @@ from sattjax import core
 from sattjax._estimation import bootstrap
 from sattjax._runtime import devices
 from sattjax.core._kernels.shortcuts import Shortcuts
-from sattjax.core._stages import METHODS, Plan, fit_model
+from sattjax.core._resampling import list_urns, stack_urns, wild_draw
+from sattjax.core._stages import METHODS, Plan
 
 from helpers import arrays, finish, start_python
 
@@ -104,10 +105,12 @@ def test_the_sharded_loops_lower_for_cuda(x64):
     n, rest = 200_000, (np.zeros(2, np.uint32), np.zeros(1, np.int32), np.int32(1))
     shapes = [jax.ShapeDtypeStruct(shape, float) for shape in [(n,), (n, 3), (n, 4), (n,)]]
     method, plan = METHODS["matching"], Plan("crossfit", shortcuts=Shortcuts(plain=True))
-    urn = jax.eval_shape(lambda *columns: method.urn(fit_model(core.prepare(*columns))), *shapes)
+    urn = jax.eval_shape(
+        lambda *columns: stack_urns(list_urns(core.prepare(*columns), method)), *shapes
+    )
     loop = functools.partial(devices.draw_batches.function, lanes=16, mesh=mesh)
     check_cuda(functools.partial(loop, draw=bootstrap.PairsDraw(method, plan)), urn, *rest)
-    check_cuda(functools.partial(loop, draw=bootstrap.wild_noise), shapes[0], *rest, sorts=False)
+    check_cuda(functools.partial(loop, draw=wild_draw), shapes[0], *rest, sorts=False)
 
 
 def test_a_forked_worker_is_refused_at_once():

@@ -76,3 +76,12 @@ def put(values: Array, index: Any, new: Array) -> Array:
     values = values.copy()
     values[index] = new
     return values
+
+
+def normal_below(values: Array) -> Array:
+    """The standard normal distribution function."""
+    if on_host(values):
+        from scipy.special import ndtr
+
+        return ndtr(values)
+    return 0.5 * lax.erfc(values * -(0.5**0.5))

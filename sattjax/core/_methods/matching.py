@@ -16,7 +16,7 @@ from .._matching.algorithm import Urn, mean_of_rotations
 from .._matching.splits import Splits, fill_urn
 from .._regression.outcome import Model
 from .._sample.folds import Plan, resample, resampled_folds, shuffle_and_deal, unit_rows
-from .method import Method, Weighed, regression_beta
+from .method import Drawn, Method, Weighed, regression_beta
 
 
 def _urn(model: Model) -> Urn:
@@ -61,24 +61,26 @@ def _beta_weights(model: Model, splits: Splits) -> Array:
     return regression_beta(model) + weight - model.regression.reproduce(weight, spline=False)
 
 
-def _draw(_: Method, key: Array, urn: Urn, plan: Plan) -> tuple[Array, Array]:
+def _draw(_: Method, key: Array, urn: Urn, plan: Plan) -> Drawn:
     """Resample the rows or clusters, and rerun every step."""
     sample, n_units = urn.sample, urn.sample.n_units
 
-    def run(units: Array) -> tuple[Array, Array]:
-        return mean_of_rotations(urn, unit_rows(sample, units, plan.capacity), plan)
+    def run(units: Array) -> Drawn:
+        folds = unit_rows(sample, units, plan.capacity)
+        mass = jnp.where(folds.rows >= 0, take(sample.rows.target, folds.rows), 0).sum()
+        return Drawn(*mean_of_rotations(urn, folds, plan), mass)
 
     if plan.repeats == 1 or plan.n_folds == 1:
         return run(resampled_folds(key, sample, plan.n_folds))
     drawn, strata = resample(key, sample.strata, positions(n_units))
 
-    def again(key: Array) -> tuple[Array, Array]:
+    def again(key: Array) -> Drawn:
         slots = shuffle_and_deal(key, strata, n_units, plan.n_folds)
         return run(jnp.where(slots >= 0, take(drawn, slots), -1))
 
     # Positions below n_units were used for the resample; these keys come from the far end.
-    estimates, codes = each(again, child_keys(key, ~positions(plan.repeats)))
-    return estimates.mean(), codes.max()
+    estimates, codes, masses = each(again, child_keys(key, ~positions(plan.repeats)))
+    return Drawn(estimates.mean(), codes.max(), masses[0])
 
 
 MATCHING = Method(

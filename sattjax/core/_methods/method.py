@@ -31,6 +31,16 @@ class Weighed(NamedTuple):
     #: Each row's weight in the score regressions, beside an even share.
     score_share: Array | float = 1.0
     status: Array = np.int32(0)
+    #: Filled in by the driver.
+    emphasis: Array | None = None
+
+
+class Drawn(NamedTuple):
+    """One resample's estimate, with the total weight of the rows that it averages over."""
+
+    estimate: Array
+    status: Array
+    mass: Array
 
 
 #: ``weigh(model, emphasis, splits)``. Each line of emphasis multiplies the treated rows'
@@ -63,13 +73,12 @@ def anchored_urn(model: Model) -> Urn:
     return Urn(model.sample.with_rows(y=rows.y - dot(model.beta, rows.x)))
 
 
-def reweighted_draw(method: "Method", key: Array, urn: Urn, plan: Plan) -> tuple[Array, Array]:
+def reweighted_draw(method: "Method", key: Array, urn: Urn, plan: Plan) -> Drawn:
     """A resample is the sample weighted by how often it drew each row."""
     sample = urn.sample.reweighted(resample_counts(key, urn.sample))
     both_arms = (count(sample.rows.target > 0) >= 1) & (count(sample.rows.control) >= 2)
-    return method.value(method, fit_model(sample, method.regress)), unless(
-        both_arms, Status.EMPTY_ARM
-    )
+    value = method.value(method, fit_model(sample, method.regress))
+    return Drawn(value, unless(both_arms, Status.EMPTY_ARM), sample.rows.target.sum())
 
 
 def _weighted_sum(method: "Method", model: Model) -> Array:
@@ -105,8 +114,8 @@ class Method(NamedTuple):
     differences: Callable[[Model, Array, Splits, Array], Array] = _errors
     #: ``beta_weights(model, splits)``: a line of outcome weights for each coefficient.
     beta_weights: Callable[[Model, Splits], Array] = regression_beta
-    #: For the pairs bootstrap: what its draws share, one draw with its status, and for the
+    #: For the pairs bootstrap: what its draws share, one draw, and for the
     #: default draw, the estimate alone.
     urn: Callable[[Model], Urn] = anchored_urn
-    draw: Callable[["Method", Array, Urn, Plan], tuple[Array, Array]] = reweighted_draw
+    draw: Callable[["Method", Array, Urn, Plan], Drawn] = reweighted_draw
     value: Callable[["Method", Model], Array] = _weighted_sum

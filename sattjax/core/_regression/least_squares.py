@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from .._kernels.arrays import Array, namespace
+from .._kernels.arrays import Array, fixed, namespace
 from .._kernels.blocks import map_rows, sum_rows
 from .._kernels.indexing import sum_by, take
 from .._kernels.linalg import dot, invert, mean, ratio
@@ -23,6 +23,8 @@ class Regression(NamedTuple):
     centre: Array
     knots: Knots
     inverse: Array
+    #: How many directions are fitted.
+    rank: Array
 
     @property
     def inputs(self) -> tuple[Array, ...]:
@@ -63,6 +65,19 @@ class Regression(NamedTuple):
         """The weight of each outcome in each line of ``contrasts @ coefficients``."""
         return self.weight[None, :] * self.times(dot(contrasts, self.inverse), self.weight > 0)
 
+    def partialled(self, lines: Callable[..., Array], *arrays: Array) -> Array:
+        """The weighted Gram matrix of what this regression leaves of ``lines(*arrays)``."""
+        xp, size = namespace(self.weight), len(self.inverse)
+
+        def products(weight: Array, *rows: Array) -> Array:
+            own = lines(*rows[: len(arrays)])
+            return dot(
+                own * weight[None, :], xp.concatenate([self.design(*rows[len(arrays) :]), own]).T
+            )
+
+        moments = sum_rows(products, self.weight, *arrays, *self.inputs, where=self.weight > 0)
+        return moments[:, size:] - dot(dot(moments[:, :size], self.inverse), moments[:, :size].T)
+
     def reproduce(self, weight: Array, *, spline: bool = True) -> Array:
         """The outcome weights of each weighted sum of the fit, or of the fit less the spline."""
         if spline:
@@ -84,7 +99,7 @@ def regress(
     """The regression, and y's coefficients. ``penalty`` joins the last linear terms' products."""
     xp, d = namespace(y), len(linear)
     # Centring makes a term that is constant in these rows vanish, so it gets no coefficient.
-    fit = Regression(linear, residual, weight, mean(linear, weight), knots, None)
+    fit = Regression(linear, residual, weight, mean(linear, weight), knots, None, None)
 
     def products(y: Array, weight: Array, *rows: Array) -> Array:
         lines = xp.concatenate([fit.design(*rows), y[None]])
@@ -96,7 +111,9 @@ def regress(
         matrix = matrix + xp.pad(penalty, (d - len(penalty), size - d))
     metric = xp.concatenate([metric, xp.ones(size - len(metric), y.dtype)])
     inverse = invert(matrix, metric, weight.sum())
-    return fit._replace(inverse=inverse), dot(inverse, moments[:-1, -1])
+    return fit._replace(inverse=inverse, rank=fixed(inverse * matrix).sum()), dot(
+        inverse, moments[:-1, -1]
+    )
 
 
 def inflation(leverage: Array) -> Array:

@@ -1,7 +1,8 @@
 """Data made ready once: checked, whitened and put in canonical order."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from .._kernels.arrays import Array, fixed, namespace
@@ -40,17 +41,25 @@ class Data(NamedTuple):
     treated: Array
     used: Array
     clusters: Array | None = None
+    take_up: Array | None = None
 
 
-def prepare_data(data: Data, n_clusters: int | None, trim: Array | None) -> Sample:
-    """``prepare``, on arrays of either library."""
+#: For each estimand, the arms that it averages over: 1 for the treated and -1 for the untreated.
+ESTIMANDS = {"att": (1,), "atu": (-1,), "ate": (1, -1)}
+
+
+def prepare_data(data: Data, n_clusters: int | None, trim: Array | None, sign: int = 1) -> Sample:
+    """``prepare``, on arrays of either library. A ``sign`` of -1 mirrors the score and the arms."""
+    data = data if sign == 1 else data._replace(q=-data.q, treated=~data.treated)
     xp, dtype, present, used = namespace(data.y), data.y.dtype, data.weight > 0, data.used
-    total = sum(a.sum() for a in (data.y, data.x, data.z, data.q, data.weight))
+    given = (data.y, data.x, data.z, data.q, data.weight, data.take_up)
+    total = sum(a.sum() for a in given if a is not None)
     sound = (data.weight >= 0).all() & xp.isfinite(total)
-    y, q = (
-        xp.where(rows, a - fixed(mean(a, rows.astype(dtype))), 0)
-        for a, rows in ((data.y, used), (data.q, present))
+    centred: Any = (
+        None if a is None else xp.where(rows, a - fixed(mean(a, rows.astype(dtype))), 0)
+        for a, rows in ((data.y, used), (data.q, present), (data.take_up, used))
     )
+    y, q, take_up = centred
     weight = xp.where(
         present, ratio(data.weight, fixed(mean(data.weight, present.astype(dtype)))), 0
     )
@@ -63,7 +72,7 @@ def prepare_data(data: Data, n_clusters: int | None, trim: Array | None) -> Samp
     stratum = xp.where(control, CONTROL, stratum).astype(np.int32)
     if trim is not None:
         treated &= within_range(residual, control, trim)
-    rows = Rows(y, x.T, z.T, q, weight, xp.where(treated, weight, 0), control)
+    rows = Rows(y, x.T, z.T, q, weight, xp.where(treated, weight, 0), control, take_up)
 
     def breakers() -> list[Array]:
         labels = [] if data.clusters is None else [data.clusters.astype(dtype)]
@@ -84,9 +93,20 @@ def prepare_data(data: Data, n_clusters: int | None, trim: Array | None) -> Samp
     strata = xp.stack([count(stratum <= kind) for kind in range(ABSENT)])
     both_arms = (count(treated) >= 2) & (count(control) >= 2)
     status = worst(unless(sound, Status.BAD_INPUT), unless(both_arms, Status.EMPTY_ARM))
-    rows = Rows(*(None if v is rows.z and z is x else take_lines(v, order) for v in rows))
+    rows = jax.tree.map(lambda v: take_lines(v, order), rows._replace(z=None) if z is x else rows)
     rows = rows._replace(z=rows.x) if z is x else rows
-    return Sample(rows, x_basis, z_basis, line.gamma, order, strata, clusters, tied, status)
+    return Sample(
+        rows,
+        x_basis,
+        z_basis,
+        line.gamma,
+        order,
+        strata,
+        clusters,
+        tied,
+        status,
+        xp.asarray(sign, dtype),
+    )
 
 
 def within_range(residual: Array, control: Array, trim: Array) -> Array:
@@ -112,4 +132,10 @@ def _tie_breakers(rows: Rows, x_basis: Basis, z_basis: Basis) -> list[Array]:
         return fitted_lines((basis.matrix * ratio(mix, length)[:, None]).sum(axis=0), lines)
 
     leverage = (rows.x**2).sum(axis=0) + 0.37 * (rows.z**2).sum(axis=0)
-    return [leverage, rows.weight, rows.y, blend(rows.x, x_basis) + 0.37 * blend(rows.z, z_basis)]
+    return [
+        leverage,
+        rows.weight,
+        rows.y,
+        blend(rows.x, x_basis) + 0.37 * blend(rows.z, z_basis),
+        *([] if rows.take_up is None else [rows.take_up]),
+    ]

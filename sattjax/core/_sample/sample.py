@@ -19,6 +19,8 @@ class Rows(NamedTuple):
     #: The row's weight in the mean over the treated: zero for controls and trimmed rows.
     target: Array
     control: Array
+    #: In a fuzzy design, the take-up or the dose, centred.
+    take_up: Array | None = None
 
     @property
     def z_mean(self) -> Array:
@@ -50,6 +52,10 @@ class Sample(NamedTuple):
     #: Whether two rows of one arm have the same score and residual.
     tied: Array
     status: Array
+    #: -1 if the arms were swapped, so that the "treated" here are the untreated.
+    sign: Array
+    #: For the mean over everyone: the same data with the arms swapped.
+    other: Any = None
 
     @property
     def n_units(self) -> int:

@@ -3,9 +3,10 @@
 import enum
 import functools
 
+import jax.numpy as jnp
 import numpy as np
 
-from .._kernels.arrays import Array, namespace
+from .._kernels.arrays import Array, namespace, on_host
 
 
 class Status(enum.IntEnum):
@@ -52,7 +53,7 @@ def unless(sound: Array, code: Status) -> Array:
 
 def worst(*codes: Array) -> Array:
     """The code to report, of several."""
-    return functools.reduce(namespace(codes[0]).maximum, codes)
+    return functools.reduce(np.maximum if all(map(on_host, codes)) else jnp.maximum, codes)
 
 
 def blank_failed(value: Array, status: Array) -> Array:

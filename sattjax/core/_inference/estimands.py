@@ -1,0 +1,113 @@
+"""New estimands from the same weights: means over both arms, and ratios for fuzzy designs."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from .._kernels.arrays import Array, namespace
+from .._kernels.linalg import dot, ratio, root
+from .._sample.status import Status, unless
+from .mixture import Mixture, Robust
+from .variance import Units
+
+
+class Measured(NamedTuple):
+    """One weighted sum, of the outcome and of any take-up. Rows are in the caller's order."""
+
+    #: One estimate and one line of influence values for each of the two.
+    parts: Array
+    influences: Array
+    weight: Array
+    #: The sampling weight of each row that is averaged over.
+    members: Array
+    #: For an estimate that allows for drift.
+    mixture: Mixture | None = None
+    loadings: Array | None = None
+
+    @property
+    def estimate(self) -> Array:
+        """The effect: in a fuzzy design, that on the outcome over that on take-up."""
+        return self.parts[0] / self._denominator
+
+    @property
+    def influence(self) -> Array:
+        """Each row's first-order share of the effect's error."""
+        return self._linearised(self.influences)
+
+    @property
+    def drift_influence(self) -> Array:
+        """Independent shares of the error that drift may add; none if it is not allowed for."""
+        return self.weight[:0] if self.loadings is None else self._linearised(self.loadings)
+
+    def _linearised(self, lines: Array) -> Array:
+        if len(lines) == 1:
+            return lines[0]
+        return (lines[0] - self.estimate * lines[1]) / self._denominator
+
+    @property
+    def outcome_weight(self) -> Array:
+        """The effect is the sum of these times the outcomes."""
+        return self.weight / self._denominator
+
+    @property
+    def status(self) -> Array:
+        """A failure if no row is averaged over, or nobody's take-up responds."""
+        return unless((self.members.sum() > 0) & (self._denominator != 0), Status.EMPTY_ARM)
+
+    @property
+    def _denominator(self) -> Array:
+        return self.parts[1] if len(self.parts) == 2 else 1
+
+    def part(self, which: int) -> "Measured":
+        """The effect of the rule itself, on the outcome (0) or on take-up (1)."""
+        pick = namespace(self.parts).eye(1, len(self.parts), which, dtype=self.parts.dtype)
+        mixture = self.mixture and self.mixture.transformed(pick)
+        one = slice(which, which + 1)
+        return Measured(self.parts[one], self.influences[one], self.weight, self.members, mixture)
+
+    def robust(self, units: Units) -> Robust:
+        """With the drift, for an estimate that allows for it."""
+        assert self.mixture is not None
+        covariance, freedom = units.covariance(self.influences), units.freedom(self.weight)
+        return Robust.of(self.parts, covariance, freedom, self.mixture)
+
+
+def pool(arms: list[Measured]) -> Measured:
+    """The mean over the members of every arm. The noise in the arms' shares counts too."""
+    if len(arms) == 1:
+        return arms[0]
+    members = arms[0].members + arms[1].members
+    xp, total = namespace(members), members.sum()
+    shared = [(ratio(arm.members.sum(), total), arm) for arm in arms]
+    parts = sum(share * arm.parts for share, arm in shared)
+    influences = sum(
+        share * arm.influences + (arm.parts - parts)[:, None] * ratio(arm.members, total)[None, :]
+        for share, arm in shared
+    )
+    eye = xp.eye(len(arms[0].parts), dtype=members.dtype)
+    mixtures = [arm.mixture.transformed(share * eye) for share, arm in shared if arm.mixture]
+    mixture = functools.reduce(Mixture.plus, mixtures) if mixtures else None
+    weight = sum(share * arm.weight for share, arm in shared)
+    loadings = (
+        xp.concatenate([share * arm.loadings for share, arm in shared], 1) if mixtures else None
+    )
+    return Measured(parts, influences, weight, members, mixture, loadings)
+
+
+def invert_test(parts: Array, covariance: Array, critical: Array | float) -> Array:
+    """The ends of the set of t at which ``parts[0] - t parts[1]`` is not significant.
+
+    This is Anderson and Rubin's interval. It is the whole line if ``parts[1]`` is not significant.
+    """
+    xp, estimate, spread = namespace(parts), parts[0] / parts[1], critical**2 * covariance
+    # As a quadratic in t less the estimate, which does not cancel where take-up is certain.
+    line = xp.stack([xp.ones_like(estimate), -estimate])
+    square, linear, constant = (
+        parts[1] ** 2 - spread[1, 1],
+        dot(spread[1], line),
+        dot(line, dot(spread, line)),
+    )
+    side = xp.asarray([-1, 1], parts.dtype)
+    ends = estimate + ratio(side * root(linear**2 + square * constant) - linear, square)
+    return xp.where(square > 0, ends, side * np.inf)

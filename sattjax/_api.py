@@ -30,7 +30,8 @@ def fit(
     repeats: int | None = None,
     folds: Any = None,
     weights: str | None = None,
-    cluster: str | None = None,
+    cluster: str | Sequence[str] | None = None,
+    absorb: str | Sequence[str] | None = None,
     trim: float | None = None,
     subset: Any = None,
     fuzzy: bool = False,
@@ -58,7 +59,8 @@ def fit(
             by a million; for ``split="single"`` it takes one.
         folds: Your own split instead: 0, 1 or 2 for each row, or a column of them.
         weights: A column of sampling weights. A row of weight zero is dropped.
-        cluster: A column of cluster labels.
+        cluster: A column of cluster labels, or a list of two for two-way clusters.
+        absorb: A column, or a list of them, whose levels get fixed effects in both regressions.
         trim: Leave out treated rows beyond the ``trim`` and ``1 - trim`` quantiles of the
             controls' residuals; 0 means their range. This changes the estimand.
         subset: The rows to estimate on: a boolean column, an expression such as
@@ -95,6 +97,7 @@ def fit(
         repeats=repeats,
         weights=weights,
         cluster=cluster,
+        absorb=absorb,
         trim=trim,
         subset=subset,
         fuzzy=fuzzy,

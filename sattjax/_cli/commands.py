@@ -19,11 +19,11 @@ from . import outputs
 
 _MODEL = (
     "outcome", "score", "treated", "treatment", "method", "split", "repeats", "folds", "weights",
-    "cluster", "trim", "subset", "fuzzy", "estimand", "seed",
+    "trim", "subset", "fuzzy", "estimand", "seed",
 )  # fmt: skip
 _NAMING = (
     "outcome", "score", "covariates", "score_covariates", "cutoff", "treatment", "folds", "weights",
-    "cluster", "subset", "features",
+    "cluster", "absorb", "subset", "features",
 )  # fmt: skip
 _READING = ("delimiter", "encoding", "decimal", "header_row", "footer_rows", "sheet", "missing")
 _BOOTSTRAP = ("kind", "batch_size", "dtype", "checkpoint", "progress")
@@ -53,6 +53,8 @@ def fit(options: argparse.Namespace, messages: list[str]) -> None:
         data,
         covariates=_columns(options.covariates, data),
         score_covariates=_columns(options.score_covariates, data),
+        cluster=_columns(options.cluster, data),
+        absorb=_columns(options.absorb, data),
         cutoff=_cutoff(options.cutoff),
         **_given(options, _MODEL),
     )

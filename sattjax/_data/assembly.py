@@ -9,7 +9,7 @@ from .. import _limits
 from .._errors import DataError
 from .._phrases import plural
 from .._runtime import memory
-from . import assignment, terms
+from . import absorbing, assignment, terms
 from .columns import as_labels, as_numbers, label_notes
 from .design import Design
 from .rule import Rule, check_single, read_rule, read_subset
@@ -55,33 +55,45 @@ def read_study(
     # What keeps a row out of the score regression, and what keeps it only out of the estimate.
     unscored = _gaps({**rule.columns, **z.columns, **weights})
     unused = _gaps({**outcome.columns, **rule.columns, **x.columns, **z.columns, **treatment})
-    clusters = None
-    if settings.cluster is not None:
-        clusters, labels = as_labels(table.column(settings.cluster))
-        unscored[f"gap in {settings.cluster}"] = clusters < 0
-        notes += label_notes(settings.cluster, labels, "cluster")
+    factors, ways = absorbing.read_factors(table, settings), []
+    unscored |= {
+        f"gap in {k}": line < 0 for k, line in zip(settings.absorb, factors.codes, strict=True)
+    }
+    notes += factors.notes
+    for name in settings.cluster_names:
+        codes, labels = as_labels(table.column(name))
+        unscored[f"gap in {name}"] = codes < 0
+        notes += label_notes(name, labels, "cluster")
+        ways.append(codes)
     for name, values in weights.items():
         _check_weights(name, values)
         unscored["weight of zero"] = values == 0
     chosen = np.ones(n) if subset is None else read_subset(table, subset)
     reasons = {**unused, **unscored, "gap in subset": np.isnan(chosen)}
     used = (chosen == 1) & ~np.logical_or.reduce(list(reasons.values()))
-    counts = {reason: int(np.sum(rows & (chosen != 0))) for reason, rows in reasons.items()}
-    dropped = {reason: count for reason, count in counts.items() if count}
+    margin = settings.sign * (rule.score - rule.cutoff)
+    treated = assignment.assign(settings, rule.score, rule.cutoff)
+    informs = np.isfinite(margin) & ~np.logical_or.reduce(list(unscored.values()))
+    lost = (chosen != 0) & ~used & np.isfinite(margin)
+    if settings.absorb:
+        alone = reasons["alone in a level"] = absorbing.singletons(factors.codes, informs)
+        used, informs = used & ~alone, informs & ~alone
     if not used.any():
-        listed = "; ".join(f"{reason}: {count:,}" for reason, count in dropped.items())
+        listed = "; ".join(f"{k}: {count:,}" for k, count in _count(reasons, chosen).items())
         raise DataError(
-            f"No row can be used, of {n:,} ({listed}). Leave out the columns with the most gaps."
+            f"No row can be used, of {n:,} ({listed}). Leave out the columns that cost the most."
         )
 
     terms.check_finite(rule.score[used, None], rule.terms.names, used)
-    margin = settings.sign * (rule.score - rule.cutoff)
     given = next((values[used] for values in treatment.values()), None)
     assignment.check(settings, rule.score[used], rule.cutoff[used], given)
-    treated = assignment.assign(settings, rule.score, rule.cutoff)
+    if settings.absorb:
+        reasons["level with no comparison"], more = absorbing.incomparable(
+            settings, factors.codes, used, treated
+        )
+        used, notes = used & ~reasons["level with no comparison"], notes + more
     if not rule.terms.state.get("dates"):
         notes += assignment.rounding_note(rule.score[used], rule.cutoff[used])
-    informs = np.isfinite(margin) & ~np.logical_or.reduce(list(unscored.values()))
     recipe, y, y_columns = terms.build(outcome, used)
     check_single(recipe, "outcome")
     terms.check_finite(y, recipe.names, used)
@@ -89,9 +101,8 @@ def read_study(
     z_design, z_columns = x_design, x_columns
     if z is not x or informs.sum() > len(rows):
         z_design, z_columns, rows = _build_design(z, used, informs)
-    if clusters is not None:
-        clusters = np.unique(clusters[rows], return_inverse=True)[1].astype(np.int32)
-    margin, lost = margin[rows], (chosen != 0) & ~used & np.isfinite(margin)
+    numbered = np.array([_renumbered(codes[rows]) for codes in ways], np.int32)
+    margin, clusters = margin[rows], numbered[0] if len(ways) == 1 else None
     study = Study(
         settings=settings,
         index=table.index if used.all() else table.index[used],
@@ -107,6 +118,8 @@ def read_study(
             folds=None
             if folds is None
             else _read_folds(table, folds, used, rows, margin, clusters),
+            ways=numbered if len(ways) == 2 else None,
+            levels=factors.codes[:, rows] if settings.absorb else None,
         ),
         score_terms=rule.terms,
         columns={
@@ -116,12 +129,22 @@ def read_study(
             **x_columns,
         },
         omissions=Omissions(
-            dropped,
+            _count(reasons, chosen),
             [int(np.sum(lost & treated)), int(np.sum(lost & ~treated))],
             int(np.sum(chosen == 0)),
         ),
+        level_names=factors.names,
     )
     return study, notes
+
+
+def _count(reasons: dict[str, np.ndarray], chosen: np.ndarray) -> dict[str, int]:
+    counts = {reason: int(np.sum(rows & (chosen != 0))) for reason, rows in reasons.items()}
+    return {reason: count for reason, count in counts.items() if count}
+
+
+def _renumbered(codes: np.ndarray) -> np.ndarray:
+    return np.asarray((np.cumsum(np.bincount(codes) > 0) - 1)[codes])
 
 
 def _gaps(columns: Columns) -> dict[str, np.ndarray]:
@@ -161,7 +184,7 @@ def _check_roles(settings: Settings, outcome: Request, rule: Rule, x: Request, z
         "treatment": [settings.treatment],
     }
     for role, columns in roles.items():
-        for name in {*x.columns, *z.columns}.intersection(columns):
+        for name in {*x.columns, *z.columns, *settings.absorb}.intersection(columns):
             raise DataError(
                 f"The {role} {name!r} is among the covariates: {reasons[role]}. Remove it."
             )

@@ -40,6 +40,9 @@ class Settings:
     cutoff_date: str | None = None
     fuzzy: bool = False
     estimand: str = "att"
+    absorb: list[str] = dataclasses.field(default_factory=list)
+    #: With two-way clusters, the way after ``cluster``.
+    second_cluster: str | None = None
     #: Whether the cutoff was given as an integer, which could also name a column.
     whole_cutoff: bool = False
 
@@ -54,6 +57,15 @@ class Settings:
         given["seed"] = check_seed(given["seed"])
         if given["repeats"] is not None:
             given["repeats"] = check_count("repeats", given["repeats"], 1, _limits.REPEATS)
+        given["absorb"] = _names("absorb", given["absorb"])
+        if isinstance(given["cluster"], list | tuple | pd.Index):
+            ways = _names("cluster", given["cluster"])
+            if len(ways) not in (1, 2):
+                raise DataError(
+                    f"cluster takes one column or a list of two, not {len(ways)}. To cluster on a "
+                    "combination of columns, join them into one."
+                )
+            given["cluster"], given["second_cluster"] = [*ways, None][:2]
         for option in ("outcome", "score", "treatment", "weights", "cluster"):
             if given[option] is None and option not in ("outcome", "score"):
                 continue
@@ -86,6 +98,11 @@ class Settings:
         """The rule in words, such as ``gpa < 1.5``."""
         cutoff = self.cutoff if isinstance(self.cutoff, str) else f"{self.cutoff:.12g}"
         return f"{self.score} {self.treated} {self.cutoff_date or cutoff}"
+
+    @property
+    def cluster_names(self) -> list[str]:
+        """None, one or two."""
+        return [name for name in (self.cluster, self.second_cluster) if name is not None]
 
     def mirrored(self) -> "Settings":
         """With the opposite rule."""
@@ -125,6 +142,12 @@ def _name(option: str, value: Any) -> str:
     if isinstance(value, list | tuple | set) and all(isinstance(item, str) for item in value):
         remedy = f"A fit has one {option}: give one name, and fit again for each other."
     raise DataError(f"{option} must be the name of a column, not {type(value).__name__}. {remedy}")
+
+
+def _names(option: str, value: Any) -> list[str]:
+    several = isinstance(value, list | tuple | pd.Index)
+    items = list(value) if several else [] if value is None else [value]
+    return list(dict.fromkeys(_name(option, item) for item in items))
 
 
 def check_cutoff(value: Any) -> float | str:

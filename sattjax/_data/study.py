@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..core._stages import ESTIMANDS
+from .columns import Level
 from .design import Design
 from .settings import Settings
 from .terms import Columns, Terms
@@ -22,6 +23,10 @@ class Scored:
     weights: np.ndarray | None
     clusters: np.ndarray | None
     folds: np.ndarray | None
+    #: A line for each way of two-way clusters, in place of ``clusters``.
+    ways: np.ndarray | None
+    #: A line for each absorbed factor, which numbers the levels in ``Study.level_names``.
+    levels: np.ndarray | None
 
     @property
     def n(self) -> int:
@@ -32,6 +37,11 @@ class Scored:
     def n_clusters(self) -> int | None:
         """The number of clusters, if there are any."""
         return None if self.clusters is None else int(self.clusters.max()) + 1
+
+    @property
+    def coarsest_clusters(self) -> np.ndarray | None:
+        """For checks that count one way of clustering only: the way that has fewer."""
+        return self.clusters if self.ways is None else min(self.ways, key=np.max)
 
     @property
     def weight(self) -> np.ndarray:
@@ -66,6 +76,7 @@ class Study:
     #: The source columns, for group and individual effects.
     columns: Columns
     omissions: Omissions
+    level_names: list[list[Level]]
     #: -1 in the mirror image, where the untreated take the place of the treated.
     sign: int = 1
 
@@ -102,7 +113,19 @@ class Study:
     @property
     def n_clusters(self) -> int | None:
         """The number of clusters among the used rows, if there are any."""
-        return None if self.clusters is None else int(np.count_nonzero(np.bincount(self.clusters)))
+        return self.count_units(np.ones(self.n, bool)) if self.settings.cluster_names else None
+
+    @property
+    def cluster_lines(self) -> list[np.ndarray]:
+        """The used rows' cluster numbers, for each way of clustering."""
+        if self.scored.ways is not None:
+            return list(self.scored.ways[:, : self.n])
+        return [] if self.clusters is None else [self.clusters]
+
+    @property
+    def level_starts(self) -> np.ndarray:
+        """Where each absorbed factor's levels start in one series, and where that ends."""
+        return np.cumsum([0, *map(len, self.level_names)], dtype=np.int32)
 
     @property
     def width(self) -> int:
@@ -150,7 +173,9 @@ class Study:
 
     def without_score_only_rows(self) -> "Study":
         """The study that the used rows would make alone."""
-        parts: list[Any] = [None if a is None else a[: self.n] for a in vars(self.scored).values()]
+        parts: list[Any] = [
+            None if a is None else a[..., : self.n] for a in vars(self.scored).values()
+        ]
         scored, z = Scored(*parts), self.z.of_rows(self.n)
         if scored.clusters is not None:
             codes = np.unique(scored.clusters, return_inverse=True)[1].astype(np.int32)
@@ -158,5 +183,7 @@ class Study:
         return dataclasses.replace(self, z=z, scored=scored)
 
     def count_units(self, rows: np.ndarray) -> int:
-        """How many clusters, or else rows, a mask touches."""
-        return int(rows.sum()) if self.clusters is None else len(pd.unique(self.clusters[rows]))
+        """How many clusters, or else rows, a mask touches. Of two ways, it is the fewer."""
+        return min(
+            (len(pd.unique(line[rows])) for line in self.cluster_lines), default=int(rows.sum())
+        )

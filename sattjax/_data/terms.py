@@ -59,7 +59,7 @@ class Terms:
         """The columns of new rows, with the levels of the fit."""
         dates = self.state.get("dates", ())
         return {
-            name: as_score(table.column(name)) if name in dates else _recode(table, name, known)
+            name: as_score(table.column(name)) if name in dates else recode(table, name, known)
             for name, known in self.levels.items()
         }
 
@@ -226,7 +226,8 @@ def _levels(values: Column) -> list[Level] | None:
     return values.categories.tolist() if isinstance(values, pd.Categorical) else None
 
 
-def _recode(table: Table, name: str, known: list[Level] | None) -> Column:
+def recode(table: Table, name: str, known: list[Level] | None) -> Column:
+    """A column of new rows, as numbers or with the known levels."""
     if known is None:
         return as_numbers(table.column(name))
     found, expected = as_categories(table.column(name)).remove_unused_categories(), set(known)

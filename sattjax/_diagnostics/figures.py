@@ -9,7 +9,7 @@ import pandas as pd
 from .._estimation.analysis import Analysis
 from .._estimation.drift import allowance
 from .._screening import overlap
-from ..core._stages import MATCHING, tallies
+from ..core._stages import split_urn, tallies
 
 _LABELS = {
     "score_r2": "R² of the score on its covariates",
@@ -88,7 +88,7 @@ def diagnose(analysis: Analysis) -> Diagnostics:
     (study, comparison), workspace = analysis.sides[worse], analysis.workspaces[worse]
     matching, matched = workspace.method.splits, ~np.isnan(comparison.difference)
     share = comparison.match_weight if matching else study.weight / study.weight[matched].sum()
-    urn = MATCHING.urn(workspace.model)
+    urn = split_urn(workspace.model)
     (distances,), _, _ = workspace.splits.mean(tallies.weighted_distances, urn)
     gaps = workspace.restore(distances)[matched] / share[matched]
     median, high, largest = np.quantile(gaps / result.residual.std(), [0.5, 0.95, 1])

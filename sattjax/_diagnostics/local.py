@@ -22,6 +22,13 @@ def local(analysis: Analysis) -> Contrast:
             "`pip install rdrobust`, or install sattjax with its extra, `local`."
         ) from None
     study, settings = analysis.study, analysis.study.settings
+    if study.scored.ways is not None:
+        raise DataError("rdrobust has no two-way clusters. For local(), fit with one of the two.")
+    if settings.absorb:
+        warn(
+            "rdrobust cannot absorb fixed effects, so local() leaves them out. At the cutoff it "
+            "does not need them."
+        )
     # rdrobust treats a row at the cutoff, which a strict rule does not.
     hair = 1e-9 * np.abs(study.margin[study.margin != 0]).min()
     margin = np.where((study.margin == 0) & ~study.treated, -hair, study.margin)

@@ -33,12 +33,12 @@ def _false_cutoff(workspace: Workspace) -> Workspace:
     if below.sum() < need or study.count_units(above) < 10:
         raise DataError(
             f"The placebo needs {need} {study.arms[1]} beyond their median score and 10 comparable "
-            f"{'ones' if study.clusters is None else 'clusters'} nearer the cutoff; there are "
+            f"{'clusters' if study.cluster_lines else 'ones'} nearer the cutoff; there are "
             f"{below.sum():,} and {study.count_units(above):,}. Use more data or fewer covariates."
         )
     target = workspace.sample.rows.weight * workspace.store(above)
     return workspace.with_sample(
-        workspace.sample.with_rows(control=workspace.store(below), target=target)
+        workspace.sample.with_rows(control=workspace.store(below), target=target).comparable()
     )
 
 
@@ -74,7 +74,8 @@ def most_influential(analysis: Analysis, k: int) -> pd.DataFrame:
 
     def without(row: int) -> float:
         smaller = (
-            w.with_sample(w.sample.reweighted(w.sample.order != row)) for w in analysis.workspaces
+            w.with_sample(w.sample.reweighted(w.sample.order != row).comparable())
+            for w in analysis.workspaces
         )
         try:
             return float(pool([workspace.measure() for workspace in smaller]).estimate)

@@ -126,10 +126,14 @@ def _set_up(analysis: Analysis) -> Facts:
     ]
     if settings.weights is not None:
         facts.append(("Weights", settings.weights))
+    if settings.absorb and study.scored.levels is not None:
+        counts = (len(np.unique(line[: study.n])) for line in study.scored.levels)
+        facts.append(
+            ("Fixed effects", ", ".join(map("{} ({:,} levels)".format, settings.absorb, counts)))
+        )
+    counts = (len(np.unique(line)) for line in study.cluster_lines)
     errors = (
-        "by row"
-        if study.clusters is None
-        else f"{study.n_clusters:,} clusters of {settings.cluster}"
+        " and ".join(map("{:,} clusters of {}".format, counts, settings.cluster_names)) or "by row"
     )
     return [
         *facts,
@@ -182,7 +186,7 @@ def _meaning(analysis: Analysis) -> list[str]:
 def _covariates(study: Study) -> str:
     x, z = study.x.names, study.z.names
     if set(x) == set(z):
-        return f"{_names(x)} (for the outcome and the score)"
+        return f"{_names(x)} (for the outcome and the score)" if x else "none"
     parts = [
         ("", [n for n in x if n in z]),
         ("for the outcome only: ", [n for n in x if n not in z]),

@@ -19,6 +19,21 @@ RESIDUAL = "residual"
 
 
 @dataclasses.dataclass(frozen=True)
+class FixedEffects:
+    """One absorbed factor's part in the fitted margin. It is NaN for a level that was left out."""
+
+    name: str
+    levels: list[Level]
+    effects: np.ndarray
+    variances: np.ndarray
+
+    def apply(self, table: Table) -> tuple[np.ndarray, np.ndarray]:
+        """The effect of each row's level, and its variance."""
+        codes = terms.recode(table, self.name, self.levels).codes  # type: ignore[union-attr]
+        return np.append(self.effects, np.nan)[codes], np.append(self.variances, 0)[codes]
+
+
+@dataclasses.dataclass(frozen=True)
 class ScoreModel:
     """The whole-sample score regression, in a form that applies to new rows."""
 
@@ -32,6 +47,7 @@ class ScoreModel:
     level: float
     #: Whitens z so that a row's length is the standard error of its fitted score.
     uncertainty: np.ndarray
+    fixed_effects: list[FixedEffects]
 
     @classmethod
     def of(cls, analysis: Analysis) -> "ScoreModel":
@@ -42,7 +58,7 @@ class ScoreModel:
         to_raw = workspace.sample.z_basis.matrix
         sums = Units.stored(workspace.sample).sums(z * model.score_noise).T
         root: Any = np.linalg.qr(sums @ model.score.inverse, mode="r")
-        return cls(
+        line = cls(
             study.score_terms,
             study.settings.cutoff,
             study.settings.sign,
@@ -52,7 +68,26 @@ class ScoreModel:
             flip * to_raw @ model.score.gamma,
             float(np.average(study.scored.margin, weights=study.scored.weight)),
             to_raw @ root.T,
+            [],
         )
+        return dataclasses.replace(line, fixed_effects=line._fixed_effects(analysis))
+
+    def _fixed_effects(self, analysis: Analysis) -> list[FixedEffects]:
+        study, workspace, residual = analysis.study, analysis.workspace, analysis.result.residual
+        if (factors := workspace.sample.factors) is None:
+            return []
+        fitted = self.level + (study.z.values[:, self.working] - self.centre) @ self.gamma
+        weight = workspace.sample.rows.weight
+        effects = factors.solve(
+            weight, weight * workspace.store(study.scored.margin - residual - fitted)
+        )
+        size = factors.sums(weight)
+        variances = np.nan_to_num(residual.var() * factors.sums(weight**2) / size**2)
+        parts = (
+            np.split(v, study.level_starts[1:])
+            for v in (np.where(size > 0, effects, np.nan), variances)
+        )
+        return list(map(FixedEffects, study.settings.absorb, study.level_names, *parts))
 
     def apply(self, table: Table, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each row's margin, its residual in the score's own direction, and that one's error."""
@@ -60,8 +95,10 @@ class ScoreModel:
         cutoff = terms.as_score(table.column(str(self.cutoff))) if by_row else float(self.cutoff)
         margin = self.sign * (self.score.matrix(self.score.read(table), n)[:, 0] - cutoff)
         z = self.z.matrix(self.z.read(table), n)[:, self.working] - self.centre
-        residual = self.sign * (margin - self.level - z @ self.gamma)
-        return margin, residual, np.linalg.norm(z @ self.uncertainty, axis=1)
+        fitted, variance = self.level + z @ self.gamma, np.sum((z @ self.uncertainty) ** 2, axis=1)
+        for effect, doubt in (factor.apply(table) for factor in self.fixed_effects):
+            fitted, variance = fitted + effect, variance + doubt
+        return margin, self.sign * (margin - fitted), np.sqrt(variance)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -136,12 +173,16 @@ class Features:
                 margin, residual, error = self.score.apply(table, n)
             except DataError as problem:
                 raise DataError(
-                    f"{problem} This model uses the residual, so it needs the score and its "
-                    "covariates; fit.ite(residual=False) needs neither."
+                    f"{problem} This model uses the residual, so it needs the score, its "
+                    "covariates and any absorbed columns; fit.ite(residual=False) needs neither."
                 ) from None
             raw = np.column_stack([raw, residual])
             # If the features determine the score, no treated row is like a control.
-            if set(self.score.z.levels) <= set(self.terms.levels) and self.estimand != "ate":
+            if (
+                not self.score.fixed_effects
+                and set(self.score.z.levels) <= set(self.terms.levels)
+                and self.estimand != "ate"
+            ):
                 outside["the side of the cutoff"] = (
                     margin < 0 if self.estimand == "att" else margin > 0
                 )

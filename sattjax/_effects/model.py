@@ -145,7 +145,7 @@ def learn_effects(
     difference = analysis.difference
     matched = ~np.isnan(difference)
     units = study.count_units(matched)
-    if units < (LOTS if study.clusters is not None else _FEWEST_UNITS):
+    if units < (LOTS if study.cluster_lines else _FEWEST_UNITS):
         raise DataError(
             f"Individual effects need {_FEWEST_UNITS} matched {study.averaged}s, or {LOTS} "
             f"clusters; there are {units}. Use effect_by for a few groups instead."
@@ -156,8 +156,9 @@ def learn_effects(
     places = np.flatnonzero(workspace.store(matched))
     rows = workspace.order[places]
     inputs = features.standardise(raw)[(np.cumsum(matched) - 1)[rows]]
-    unit = np.arange(len(rows)) if study.clusters is None else pd.factorize(study.clusters[rows])[0]
-    lot = np.random.default_rng([seed, 0]).permutation(units)[unit] % LOTS
+    clusters = study.scored.coarsest_clusters
+    unit = np.arange(len(rows)) if clusters is None else pd.factorize(clusters[rows])[0]
+    lot = np.random.default_rng([seed, 0]).permutation(unit.max() + 1)[unit] % LOTS
     training = Training(inputs, study.weight[rows] / study.weight[rows].mean(), lot)
     target = difference[rows]
     centre, scale = float(np.average(target, weights=training.weight)), float(target.std()) or 1.0

@@ -19,15 +19,25 @@ def draw_errors(
     first, generator = analysis.workspace, np.random.default_rng([seed, 1])
     # Signs are drawn in canonical order, so that the order of the user's rows does not matter.
     stored = Units.stored(first.sample)
-    unit = first.sample.restore(np.arange(first.size) if stored.label is None else stored.label)
+    labels = [np.arange(first.size) if stored.label is None else stored.label]
+    # Two ways each give a sign. Their sum counts a row's own noise twice, which errs wide.
+    units = [
+        first.sample.restore(way) for way in (labels if stored.ways is None else stored.ways[:2])
+    ]
     arms = list(zip(analysis.workspaces, analysis.result.comparisons, strict=True))
     own = np.sum([w.study.sign * c.counted * w.restore(w.model.error) for w, c in arms], axis=0)
     own = own[rows] - expected
     together = min(max(3_000_000 // first.size, 4), draws)
     errors = np.empty((draws, len(rows)), np.float32)
     for start in range(0, draws, together):
-        flips = generator.random((min(together, draws - start), stored.size)) < 0.5
-        signs = (2.0 * flips - 1).take(unit, axis=1, mode="clip")
+        flips = generator.random((min(together, draws - start), len(units), stored.size)) < 0.5
+        signs = np.sum(
+            [
+                (2.0 * flips[:, i] - 1).take(unit, axis=1, mode="clip")
+                for i, unit in enumerate(units)
+            ],
+            0,
+        )
         shared = sum(_shared(*arm, signs)[:, rows] for arm in arms)
         errors[start : start + together] = shared + signs[:, rows] * own
     return errors
@@ -37,10 +47,11 @@ def _shared(workspace: Workspace, comparison: Comparison, signs: np.ndarray) -> 
     """What the other arm's noise and the error in gamma do to one arm's differences."""
     sample, model, z = workspace.sample, workspace.model, workspace.centred_z()
     signs = signs[:, sample.order]
-    gamma_error = (signs * model.score_noise * workspace.score_share) @ z.T @ model.score.inverse
-    outcomes = signs * np.where(sample.rows.control, model.noise, 0) + model.slope * (
-        gamma_error @ z
-    )
+    shocks = signs * model.score_noise
+    score_error = (shocks * workspace.score_share) @ z.T @ model.score.inverse @ z
+    if sample.factors is not None:
+        score_error += sample.factors.spread(sample.factors.solve(sample.rows.weight, shocks))
+    outcomes = signs * np.where(sample.rows.control, model.noise, 0) + model.slope * score_error
     compared = workspace.store(comparison.match_weight)
     found = workspace.method.differences(model, outcomes, workspace.splits, compared)
     return np.asarray(workspace.study.sign * comparison.counted * workspace.restore(found))

@@ -138,7 +138,7 @@ class Analysis:
     def bunching(self) -> tuple[float, float]:
         """The ratio of the score's densities at the cutoff, and its p-value."""
         scored = self.study.scored
-        return bunching(scored.margin, scored.treated, scored.weight, scored.clusters)
+        return bunching(scored.margin, scored.treated, scored.weight, scored.coarsest_clusters)
 
     @property
     def contrast(self) -> Contrast:

@@ -37,6 +37,12 @@ class Job:
     def checked(cls, analysis: Analysis, kind: Any, repeats: Any, seed: Any, dtype: Any) -> "Job":
         """Refuse options that are unknown, or that would be ignored."""
         check_choice("kind", kind, ("pairs", "wild"))
+        if analysis.study.scored.ways is not None:
+            raise DataError(
+                "Neither bootstrap is sound with two-way clusters: drawing by one way misses the "
+                "shocks that the other shares. Use confint() and robust(), which count both, or "
+                "fit with one of the two as cluster."
+            )
         with contextlib.suppress(TypeError):
             dtype = np.dtype(dtype).name
         check_choice("dtype", dtype, ("float64", "float32"))

@@ -57,5 +57,11 @@ def _gamma(workspace: Workspace) -> np.ndarray:
     values = study.settings.sign * np.array([intercept, *slopes])
     if not isinstance(study.settings.cutoff, str):
         values[0] += study.settings.cutoff
-    freedom = (study.scored.n_clusters or study.scored.n - len(values) + 1) - 1
-    return np.stack([values, np.array(errors), np.full(len(values), freedom)], axis=1)
+    freedom = (study.scored.n_clusters or study.n_clusters or study.scored.n - len(values) + 1) - 1
+    table = np.stack([values, np.array(errors), np.full(len(values), freedom)], axis=1)
+    if study.settings.absorb:  # The fixed effects take the intercept, and any column like it.
+        lost = to_raw @ (np.eye(len(z)) - model.score.inverse @ (z * weight) @ z.T)
+        table[[True, *(np.linalg.norm(lost, axis=1) > 1e-6 * np.linalg.norm(to_raw, axis=1))]] = (
+            np.nan
+        )
+    return table

@@ -13,6 +13,7 @@ from .._errors import DataError, ModelWarning, OverlapWarning, warn
 from .._runtime import threads
 from .._screening import overlap
 from .._screening.adequacy import check_study
+from .._screening.levels import check_left
 from .._screening.selection import bunching_notes, cutoff_notes, selection_notes
 from ..core._stages import Measured, Weighed, pool
 from . import drift, fuzzy
@@ -63,6 +64,9 @@ def _estimate(study: Study, workspaces: list[Workspace]) -> Result:
         check_trimmed(workspace)
     # Both jobs rest on the regressions, and neither on the other.
     residual = workspaces[0].sample.restore(workspaces[0].model.residual)[: study.scored.n]
+    check_left(
+        study, residual, workspaces[0].model.error[workspaces[0].model.regression.weight > 0]
+    )
     sides = [workspace.side for workspace in workspaces]
     jobs: list[Callable[[], Any]] = [
         lambda: [workspace.weigh() for workspace in workspaces],

@@ -97,7 +97,7 @@ def group_table(
             influences.append(found.influence)
             loadings.append(found.drift_influence)
     if lone := [row.term for row in rows if not np.isfinite(row.std_error)]:
-        unit = study.averaged if study.clusters is None else "treated cluster"
+        unit = "treated cluster" if study.cluster_lines else study.averaged
         warn(
             f"These groups have one {unit}{', or no first stage' * study.settings.fuzzy}, so "
             f"they get no standard error and stay out of the test: {listing(lone)}."

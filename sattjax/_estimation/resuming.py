@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+import pandas as pd
 
 from .._data.study import Study
 from .._errors import DataError, warn
@@ -59,6 +60,8 @@ def identify(workspace: Workspace, job: dict[str, Any]) -> dict[str, Any]:
         parts.append(np.diff(scored.clusters[order], prepend=-1)[np.argsort(order)] != 0)
     if study.take_up is not None:
         parts.append(study.take_up)
+    for line in () if scored.levels is None else scored.levels:
+        parts.append(pd.factorize(line[order])[0][np.argsort(order)])
     if scored.n > study.n:
         parts.append(np.arange(scored.n) < study.n)
     for part in parts:

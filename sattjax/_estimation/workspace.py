@@ -50,6 +50,7 @@ class Workspace:
         """Pad the study to its size class and prepare it."""
         scored, size = study.scored, size_class(study.scored.n)
         needed = memory.sample_bytes(size, study.width) + memory.pass_bytes(size, study.width)
+        needed += 800 * size * len(study.settings.absorb)
         memory.require(needed, f"A fit on {study.n:,} rows and {study.width:,} covariate columns")
         x = _working(study.x, size)
         data = Data(
@@ -63,6 +64,12 @@ class Workspace:
             clusters=None if scored.clusters is None else pad(scored.clusters, size),
             take_up=None if study.take_up is None else pad(study.take_up, size),
         )
+        if scored.ways is not None:
+            data = data._replace(ways=pad(scored.ways.T, size).T)
+        if scored.levels is not None:
+            starts = study.level_starts
+            levels = pad(scored.levels.T + starts[:-1], size).T.copy()
+            data = data._replace(levels=levels, n_levels=size_class(int(starts[-1]), 128))
         slots = None if scored.n_clusters is None else size_class(scored.n_clusters, 128)
         sample = prepare_data(data, slots, study.settings.trim)._replace(
             sign=np.float64(study.sign)
@@ -134,8 +141,7 @@ class Workspace:
     def weigh(self, emphasis: np.ndarray | None = None) -> Weighed:
         """``Side.weigh``, with a failure as an error."""
         weighed = self.side.weigh(emphasis)
-        if weighed.status:
-            raise DataError(Status(int(weighed.status)).message)
+        _check(weighed.status)
         return weighed
 
     @functools.cached_property
@@ -159,7 +165,9 @@ class Workspace:
 
     def robust(self, emphasis: np.ndarray | None = None) -> list[Measured]:
         """The estimate that allows for drift, or that in each line of ``emphasis``."""
-        return self.smoothed.robust(self.drift, emphasis)
+        found = self.smoothed.robust(self.drift, emphasis)
+        _check(found[0].code)
+        return found
 
     @property
     def threads(self) -> int:
@@ -169,6 +177,11 @@ class Workspace:
     def centred_z(self) -> np.ndarray:
         """The lines of whitened z, less their weighted means."""
         return np.asarray(self.sample.rows.z - self.sample.rows.z_mean[:, None])
+
+
+def _check(status: Any) -> None:
+    if status:
+        raise DataError(Status(int(status)).message)
 
 
 def _working(design: Design, size: int) -> np.ndarray:

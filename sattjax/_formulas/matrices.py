@@ -97,8 +97,8 @@ def check_levels(name: str, count: int) -> None:
     if count > _limits.LEVELS:
         raise DataError(
             f"{name!r} has {count:,} levels, over the limit of {_limits.LEVELS:,} for a "
-            "categorical covariate. If it is an identifier, use it as cluster or leave it out; "
-            "if it is a number, convert it."
+            "categorical covariate. For fixed effects use absorb=; if it is an identifier, use it "
+            "as cluster or leave it out; if it is a number, convert it."
         )
 
 

@@ -374,8 +374,12 @@ class Fit:
         return self._analysis.study.settings.outcome
 
     @property
+    def __maketables_fixef_string__(self) -> str | None:
+        return "+".join(self._analysis.study.settings.absorb) or None
+
+    @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:
-        cluster = self._analysis.study.settings.cluster
+        cluster = "+".join(self._analysis.study.settings.cluster_names) or None
         return {"vcov_type": "hetero" if cluster is None else "cluster", "clustervar": cluster}
 
     @property

@@ -8,20 +8,27 @@ from .._data.design import correlations, independent
 from .._data.study import Study
 from .._errors import DataError
 from .._phrases import listing, plural
+from .levels import level_notes
 
 _FEW_UNITS = 20
 
 
 def check_study(study: Study) -> list[str]:
     """Refuse data that cannot identify the effect. Returns notes on weaker faults."""
-    if not study.z.kept:
+    if not study.z.kept and not study.settings.absorb:
         raise DataError(
             "The score has no covariates that vary. The method compares rows whose scores differ "
             "only through covariates, so give covariates or score_covariates that predict it."
         )
     notes = [note for side in study.sides for note in check_side(side)]
     _check_explained(study)
-    return [*_dropped_columns(study), *notes, *_odd_levels(study), *_small_sample(study)]
+    return [
+        *_dropped_columns(study),
+        *notes,
+        *_odd_levels(study),
+        *level_notes(study),
+        *_small_sample(study),
+    ]
 
 
 def check_side(study: Study) -> list[str]:
@@ -42,7 +49,7 @@ def _check_sizes(study: Study) -> None:
         (others, study.n - n_treated, max(d + 5, parts * (d + 2))),
         ("rows", study.n, parts * (p + 2)),
     ]
-    if study.clusters is not None:
+    if study.cluster_lines:
         needs.append((f"clusters with {target}", study.count_units(study.treated), max(2, parts)))
         needs.append((f"clusters with {others}", study.count_units(~study.treated), max(2, parts)))
     for what, have, need in needs:
@@ -162,7 +169,7 @@ def _odd_levels(study: Study) -> list[str]:
 
 
 def _small_sample(study: Study) -> list[str]:
-    notes, unit = [], "row" if study.clusters is None else "cluster"
+    notes, unit = [], "cluster" if study.cluster_lines else "row"
     for arm, rows in (("treated", study.treated), ("control", ~study.treated)):
         count = study.count_units(rows)
         if count < _FEW_UNITS:

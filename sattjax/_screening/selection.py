@@ -74,7 +74,7 @@ def bunching_notes(study: Study, ratio: float, p_value: float) -> list[str]:
     scored = study.scored
     if not p_value < 1e-4 or _hole(study):
         return []
-    if not stands_out(scored.margin, scored.weight, scored.clusters, p_value):
+    if not stands_out(scored.margin, scored.weight, scored.coarsest_clusters, p_value):
         return []
     if study.settings.subset is not None:
         # A donut is the remedy: it leaves out the rows that the test looked at.

@@ -24,7 +24,7 @@ def store_fit(analysis: Analysis, columns: Iterable[str]) -> Record:
     """The used rows of the used columns, any further ``columns``, and the result."""
     study = analysis.study
     names = [columns] if isinstance(columns, str) else list(map(str, columns))
-    names += [] if study.settings.cluster is None else [study.settings.cluster]
+    names += [*study.settings.cluster_names, *study.settings.absorb]
     extra = {n: _column(analysis.column(n, "columns")) for n in names if n not in study.columns}
     stored = record(
         "study",
@@ -144,10 +144,29 @@ def _load_study(stored: Record, trusted: bool) -> Study:
         "a column is not numeric",
     )
     require(2 <= study.treated.sum() <= study.n - 2, "it lacks an arm")
-    require(study.z.kept and np.all(scored.weight > 0), "its score regression is impossible")
+    _check_labels(study)
+    require(
+        (study.z.kept or settings.absorb) and np.all(scored.weight > 0),
+        "its score regression is impossible",
+    )
     for codes, end in ((scored.clusters, scored.n), (scored.folds, 3)):
         require(codes is None or 0 <= codes.min() <= codes.max() < end, "a code is out of range")
     return study
+
+
+def _check_labels(study: Study) -> None:
+    scored, settings, sizes = study.scored, study.settings, list(map(len, study.level_names))
+    ways, levels = ([] if lines is None else list(lines) for lines in (scored.ways, scored.levels))
+    require(
+        len(ways) in (0, 2)
+        and len(ways) + (scored.clusters is not None) == len(settings.cluster_names)
+        and len(levels) == len(sizes) == len(settings.absorb),
+        "its clusters or fixed effects do not match its settings",
+    )
+    for line, end in zip([*ways, *levels], [*[scored.n] * len(ways), *sizes], strict=True):
+        require(
+            len(line) == scored.n and 0 <= line.min() <= line.max() < end, "a label is out of range"
+        )
 
 
 def _store_design(design: Design) -> Record:

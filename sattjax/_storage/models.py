@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from .._effects.features import Features, ScoreModel
+from .._effects.features import Features, FixedEffects, ScoreModel
 from .._effects.model import Effects
 from .._effects.spline import Splines
 from .._effects.trained import Networks
@@ -26,7 +26,11 @@ def store_effects(effects: Effects) -> Record:
     )
     features, score = effects.features, effects.features.score
     line = score and record(
-        "score model", score, score=store_terms(score.score), z=store_terms(score.z)
+        "score model",
+        score,
+        score=store_terms(score.score),
+        z=store_terms(score.z),
+        fixed_effects=[record("fixed effects", part) for part in score.fixed_effects],
     )
     return record(
         "effects",
@@ -73,7 +77,18 @@ def _load_features(stored: Record, trusted: bool) -> Features:
 
 def _load_score(stored: Record, trusted: bool) -> ScoreModel:
     recipe = functools.partial(load_terms, trusted=trusted)
-    score = build(ScoreModel, stored, score=recipe, z=recipe)
+    score = build(
+        ScoreModel,
+        stored,
+        score=recipe,
+        z=recipe,
+        fixed_effects=lambda parts: [build(FixedEffects, part) for part in parts],
+    )
+    for part in score.fixed_effects:
+        require(
+            len(set(part.levels)) == len(part.levels) == len(part.effects) == len(part.variances),
+            "its fixed effects are malformed",
+        )
     require(
         len(score.score.names) == 1
         and all(column < len(score.z.names) for column in score.working)

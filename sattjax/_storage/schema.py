@@ -91,6 +91,8 @@ RECORDS: dict[str, dict[str, Check]] = {
         "seed": _count,
         "fuzzy": _is(bool),
         "estimand": TEXT,
+        "absorb": _list(TEXT),
+        "second_cluster": _maybe(TEXT),
     },
     "study": {
         "settings": _record("settings"),
@@ -103,6 +105,7 @@ RECORDS: dict[str, dict[str, Check]] = {
         "score_terms": _record("terms"),
         "columns": _named(_column),
         "omissions": _record("omissions"),
+        "level_names": _list(_list(LEVEL)),
     },
     "scored": {
         "margin": FLOATS,
@@ -110,6 +113,8 @@ RECORDS: dict[str, dict[str, Check]] = {
         "weights": _maybe(FLOATS),
         "clusters": _maybe(CODES),
         "folds": _maybe(CODES),
+        "ways": _maybe(_array("i4", 2)),
+        "levels": _maybe(_array("i4", 2)),
     },
     "omissions": {
         "dropped": _named(_count),
@@ -191,6 +196,13 @@ RECORDS: dict[str, dict[str, Check]] = {
         "gamma": FLOATS,
         "level": _number,
         "uncertainty": MATRIX,
+        "fixed_effects": _list(_record("fixed effects")),
+    },
+    "fixed effects": {
+        "name": TEXT,
+        "levels": _list(LEVEL),
+        "effects": FLOATS_OR_GAPS,
+        "variances": FLOATS,
     },
     "networks": {"kernels": _list(_array("f4", 3)), "biases": _list(_array("f4", 2))},
     "splines": {"knots": _list(_maybe(FLOATS)), "coefficients": MATRIX},

@@ -19,6 +19,9 @@ def upgrade(stored: Record, version: int) -> Record:
 def _from_format_1(tag: str, fields: dict[str, Any]) -> dict[str, Any]:
     if tag == "settings":
         fields |= {"subset": None, "cutoff_date": None, "fuzzy": False, "estimand": "att"}
+        fields |= {"absorb": [], "second_cluster": None}
+    elif tag == "score model":
+        fields["fixed_effects"] = []
     elif tag == "analysis":
         fields["model_note"] = None
     elif tag == "features":
@@ -32,7 +35,10 @@ def _from_format_1(tag: str, fields: dict[str, Any]) -> dict[str, Any]:
     elif tag == "study":
         # Every row of the score regression was also a row of the estimate.
         names = ("margin", "treated", "weights", "clusters", "folds")
-        fields["scored"] = Record("scored", {name: fields.pop(name) for name in names})
+        fields["scored"] = Record(
+            "scored", {"ways": None, "levels": None} | {name: fields.pop(name) for name in names}
+        )
+        fields["level_names"] = []
         omitted = {"dropped": fields.pop("dropped"), "by_arm": None, "outside_subset": 0}
         fields["omissions"] = Record("omissions", omitted)
         if fields["z"].fields["values"] is fields["x"].fields["values"]:

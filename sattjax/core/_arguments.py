@@ -48,6 +48,8 @@ def gather_data(
     clusters: ArrayLike | None,
     subset: ArrayLike | None = None,
     take_up: ArrayLike | None = None,
+    absorb: ArrayLike | None = None,
+    n_levels: int | None = None,
 ) -> Data:
     """The arrays of ``estimate_att``."""
     weights = unit_weights(weights, y)
@@ -59,7 +61,19 @@ def gather_data(
     labels = None if clusters is None else jnp.asarray(clusters, jnp.int32)
     if take_up is not None:
         (take_up,) = keep_rows(used, as_floats(y=(y, 1), take_up=(take_up, 1))[1].astype(y.dtype))
-    return Data(y, x, z, margin, weight, treated, used, labels, take_up)
+    data = Data(y, x, z, margin, weight, treated, used, labels, take_up)
+    if labels is not None and labels.ndim > 1:
+        if labels.shape != (len(y), 2):
+            raise ValueError(
+                f"clusters must have shape (n,) or (n, 2); it has shape {labels.shape}."
+            )
+        data = data._replace(clusters=None, ways=labels.T)
+    if absorb is None:
+        return data
+    codes, size = jnp.asarray(absorb, jnp.int32).reshape(len(y), -1).T, n_levels or len(y)
+    numbered = codes + size * jnp.arange(len(codes), dtype=jnp.int32)[:, None]
+    levels = jnp.where((codes >= 0) & (codes < size), numbered, -1)
+    return data._replace(levels=levels, n_levels=size * len(codes))
 
 
 def prepare_sides(

@@ -19,6 +19,7 @@ from ._shapes import (
     Column,
     Flags,
     Keys,
+    LabelColumns,
     Labels,
     Number,
     NumberOrColumn,
@@ -46,18 +47,22 @@ def prepare(
     weights: Column | None = None,
     *,
     treated: Flags | None = None,
-    clusters: Labels | None = None,
+    clusters: LabelColumns | None = None,
     n_clusters: int | None = None,
     trim: Number | None = None,
     subset: Flags | None = None,
     estimand: str = "att",
     take_up: Column | None = None,
+    absorb: LabelColumns | None = None,
+    n_levels: int | None = None,
 ) -> Sample:
     """Check, whiten and order a data set for ``pairs_bootstrap``.
 
     The arguments are those of ``estimate_att``.
     """
-    data = gather_data(y, x, z, q, cutoff, weights, treated, clusters, subset, take_up)
+    data = gather_data(
+        y, x, z, q, cutoff, weights, treated, clusters, subset, take_up, absorb, n_levels
+    )
     first, *others = prepare_sides(data, n_clusters, trim, estimand)
     return first._replace(other=others[0]) if others else first
 
@@ -90,6 +95,8 @@ def pairs_bootstrap(
     """
     chosen = choose_method(method, plain=sample.other is None and sample.rows.take_up is None)
     check_split(split)
+    if sample.ways is not None:
+        raise ValueError("Two-way clusters cannot be resampled: use the standard error instead.")
     urns = stack_urns(list_urns(sample, chosen))
     shortcuts = Shortcuts(Ties.RARE if batch_size == 1 else Ties.ANY)
     plan = Plan(split, capacity or Capacity(), shortcuts, repeats)

@@ -16,6 +16,7 @@ from ._shapes import (
     Code,
     Column,
     Flags,
+    LabelColumns,
     Labels,
     Number,
     NumberOrColumn,
@@ -58,6 +59,7 @@ class Estimate(NamedTuple):
         "n_clusters",
         "capacity",
         "estimand",
+        "n_levels",
         "batch_size",
     ),
 )
@@ -75,13 +77,15 @@ def estimate_att(
     repeats: int | None = None,
     folds: Labels | None = None,
     treated: Flags | None = None,
-    clusters: Labels | None = None,
+    clusters: LabelColumns | None = None,
     n_clusters: int | None = None,
     trim: Number | None = None,
     capacity: Capacity | None = None,
     subset: Flags | None = None,
     estimand: str = "att",
     take_up: Column | None = None,
+    absorb: LabelColumns | None = None,
+    n_levels: int | None = None,
     among: Flags | None = None,
     batch_size: int = 1,
 ) -> Estimate:
@@ -101,7 +105,8 @@ def estimate_att(
             rows, falling to 10 by a million; padding counts, as this is a static shape.
         folds: Your own split instead: 0, 1 or 2 for each row.
         treated: A boolean for each row, in place of the rule ``q >= cutoff``.
-        clusters: A cluster number in [0, n_clusters) for each row.
+        clusters: A cluster number in [0, n_clusters) for each row, or two columns of
+            numbers in [0, n) for two-way clusters.
         n_clusters: A static bound on the cluster numbers; None means n.
         trim: Leave out treated rows beyond this quantile of the controls' residuals.
         capacity: Static bounds on the folds, which save time with clusters or ``folds``.
@@ -110,6 +115,9 @@ def estimate_att(
         estimand: The mean over the treated ("att"), the untreated ("atu") or everyone ("ate").
         take_up: In a fuzzy design, take-up or a dose. The estimate is then a ratio, whose
             interval comes from ``fuzzy_interval``.
+        absorb: For each fixed effect, a column of levels in [0, n_levels). Rows whose level
+            has none of the other arm are left out of the mean.
+        n_levels: A static bound on the levels; None means n.
         among: Average over these rows only: a group, or the band that a new cutoff would move.
         batch_size: Splits vmapped together. 1 is fastest on a CPU.
 
@@ -126,7 +134,9 @@ def estimate_att(
         raise ValueError(f"repeats must be at least 1, not {repeats}.")
     if folds is not None and (split == "none" or repeats not in (None, 1)):
         raise ValueError("folds is one split in three: leave out split='none' and repeats.")
-    data = gather_data(y, x, z, q, cutoff, weights, treated, clusters, subset, take_up)
+    data = gather_data(
+        y, x, z, q, cutoff, weights, treated, clusters, subset, take_up, absorb, n_levels
+    )
     samples = prepare_sides(data, n_clusters, trim, estimand)
     source = Source(key, None if folds is None else jnp.asarray(folds))
     count = count_splits(split, repeats, folds is not None, len(data.y))
@@ -137,9 +147,7 @@ def estimate_att(
         pool([side.measure(weighed) for side, weighed in arms]),
         Units.restored(samples[0]),
     )
-    status = worst(
-        found.status, *(worst(side.sample.status, weighed.status) for side, weighed in arms)
-    )
+    status = worst(found.status, *(sample.status for sample in samples))
     (first, weighed), sample = arms[0], samples[0]
     return Estimate(
         estimate=blank_failed(found.estimate, status),

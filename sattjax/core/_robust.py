@@ -13,7 +13,7 @@ from ._shapes import (
     Code,
     Column,
     Flags,
-    Labels,
+    LabelColumns,
     Number,
     NumberOrColumn,
     OutcomeCovariates,
@@ -40,7 +40,7 @@ class RobustEstimate(NamedTuple):
     influence: PerRow
 
 
-@functools.partial(jax.jit, static_argnames=("n_clusters", "estimand"))
+@functools.partial(jax.jit, static_argnames=("n_clusters", "estimand", "n_levels"))
 def robust_att(
     y: Column,
     x: OutcomeCovariates,
@@ -52,12 +52,14 @@ def robust_att(
     drift: Number = 1.0,
     alpha: Number = 0.05,
     treated: Flags | None = None,
-    clusters: Labels | None = None,
+    clusters: LabelColumns | None = None,
     n_clusters: int | None = None,
     trim: Number | None = None,
     subset: Flags | None = None,
     estimand: str = "att",
     take_up: Column | None = None,
+    absorb: LabelColumns | None = None,
+    n_levels: int | None = None,
     among: Flags | None = None,
 ) -> RobustEstimate:
     """Estimate the effect, allowing for the model to drift past the cutoff. See docs/robust.md.
@@ -72,7 +74,9 @@ def robust_att(
     >>> bool(out.conf_low < data.att < out.conf_high)
     True
     """
-    data = gather_data(y, x, z, q, cutoff, weights, treated, clusters, subset, take_up)
+    data = gather_data(
+        y, x, z, q, cutoff, weights, treated, clusters, subset, take_up, absorb, n_levels
+    )
     if treated is not None:
         above = mean(data.q, data.weight * data.treated) >= mean(data.q, data.weight)
         data = data._replace(q=jnp.where(above, data.q, -data.q))

@@ -18,3 +18,5 @@ OutcomeCovariates: TypeAlias = Shaped[ArrayLike, "n d"]
 ScoreCovariates: TypeAlias = Shaped[ArrayLike, "n p"]
 Flags: TypeAlias = Bool[ArrayLike, " n"]
 Labels: TypeAlias = Integer[ArrayLike, " n"]
+#: One column of labels, or several.
+LabelColumns: TypeAlias = Integer[ArrayLike, " n *columns"]

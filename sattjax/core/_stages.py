@@ -7,23 +7,28 @@ differently, through ``Splits.run``. Outside the core, import from here.
 
 from typing import NamedTuple
 
+import numpy as np
+
 from ._inference.drift import Drift
 from ._inference.estimands import Measured, invert_test, pool
 from ._inference.influence import influence
 from ._inference.mixture import Mixture, Robust
 from ._inference.variance import Units
 from ._kernels.arrays import Array, namespace
+from ._kernels.factors import Factors
 from ._kernels.linalg import dot, ratio
 from ._matching import tallies
 from ._matching.algorithm import Urn, widen
 from ._matching.splits import Source, Splits, Sums, Tally, count_splits, sum_splits
-from ._methods import CONSTANT, MATCHING, METHODS, SMOOTH
+from ._methods import CONSTANT, METHODS, SMOOTH
+from ._methods.matching import split_urn
 from ._methods.method import Method, Weighed
 from ._regression.outcome import Model, fit_model
 from ._sample.canonical import LARGE
 from ._sample.folds import ROTATIONS, Plan
 from ._sample.preparing import ESTIMANDS, Data, prepare_data
 from ._sample.sample import Sample
+from ._sample.status import Status, unless, worst
 
 
 class Side(NamedTuple):
@@ -54,6 +59,15 @@ class Side(NamedTuple):
     def weigh(self, emphasis: Array | None = None) -> Weighed:
         """The weights of the mean effect, or of that in each line of ``emphasis``."""
         weighed = self.method.weigh(self.model, emphasis, self.splits)
+        if (factors := self.sample.factors) is not None:
+            left, size = (
+                abs(factors.sums(w)).sum()
+                for w in (weighed.outcome_weight, abs(weighed.outcome_weight))
+            )
+            balanced = left <= np.finfo(size.dtype).eps ** 0.4 * size
+            weighed = weighed._replace(
+                status=worst(weighed.status, unless(balanced, Status.UNIDENTIFIED))
+            )
         if emphasis is None:
             return weighed
         counted = (self.sample.rows.target > 0).astype(emphasis.dtype)
@@ -72,7 +86,9 @@ class Side(NamedTuple):
         values = [influence(model, weight, weighed.score_share, compared) for model in self.models]
         members = sample.rows.target * (1 if weighed.emphasis is None else weighed.emphasis[line])
         influences, weight = (sample.sign * sample.restore(v) for v in (xp.stack(values), weight))
-        return Measured(sample.sign * parts, influences, weight, sample.restore(members))
+        return Measured(
+            sample.sign * parts, influences, weight, sample.restore(members), weighed.status
+        )
 
     def smoothed(self) -> "Side":
         """The controls' regression as the method, which is what the drift is measured from."""

@@ -19,10 +19,21 @@ from ._kernels.sorting import sort_by_residual
 from ._matching.differencing import regress_differences
 from ._matching.nearest import match_nearest
 from ._regression.outcome import fit_model
+from ._sample.grouping import cross
 from ._sample.preparing import prepare_data
 from ._sample.score import regress_score
 from ._sample.status import Status, blank_failed, unless
-from ._shapes import Code, Column, Flags, Labels, OutcomeCovariates, PerRow, Scalar, ScoreCovariates
+from ._shapes import (
+    Code,
+    Column,
+    Flags,
+    LabelColumns,
+    Labels,
+    OutcomeCovariates,
+    PerRow,
+    Scalar,
+    ScoreCovariates,
+)
 
 
 class ScoreFit(NamedTuple):
@@ -150,12 +161,18 @@ def influence_values(
 
 
 @jax.jit
-def standard_error(influence: Column, clusters: Labels | None = None) -> Scalar:
+def standard_error(influence: Column, clusters: LabelColumns | None = None) -> Scalar:
     """The root sum of squared influence values, summed first within clusters in [0, n).
+
+    Two columns of clusters give the two-way error.
 
     >>> float(standard_error(jnp.array([1.0, 2.0, 4.0]), jnp.array([0, 0, 1])))
     5.0
     """
     values = jnp.asarray(influence)
+    if clusters is not None and jnp.ndim(clusters) == 2:
+        ways = jnp.asarray(clusters, jnp.int32).T
+        known = sum(cluster_sums(values, way).sum() for way in ways)  # NaN if one is out of range.
+        return Units(None, len(values), cross(ways)).std_error(values) + 0 * known
     values = values if clusters is None else cluster_sums(values, jnp.asarray(clusters))
     return Units(None, len(values)).std_error(values)

@@ -169,7 +169,8 @@ class Drift(NamedTuple):
 def _place_hinges(model: Model) -> Hinges:
     rows = model.sample.rows
     present, dtype = rows.weight > 0, rows.q.dtype
-    score = rows.q - mean(rows.q, present.astype(dtype))
+    score = rows.q if rows.margin is None else rows.margin
+    score = score - mean(score, present.astype(dtype))
     score = ratio(score, root(mean(score**2, present.astype(dtype))))
     shares = ((np.arange(_KNOTS) + 0.5) / _KNOTS).astype(dtype)
     return Hinges(score, quantile(score, present, shares))

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._kernels.arrays import Array, namespace
 from .._kernels.linalg import dot, ratio, root
-from .._sample.status import Status, unless
+from .._sample.status import Status, unless, worst
 from .mixture import Mixture, Robust
 from .variance import Units
 
@@ -21,6 +21,8 @@ class Measured(NamedTuple):
     weight: Array
     #: The sampling weight of each row that is averaged over.
     members: Array
+    #: The status of the weights.
+    code: Array
     #: For an estimate that allows for drift.
     mixture: Mixture | None = None
     loadings: Array | None = None
@@ -52,8 +54,9 @@ class Measured(NamedTuple):
 
     @property
     def status(self) -> Array:
-        """A failure if no row is averaged over, or nobody's take-up responds."""
-        return unless((self.members.sum() > 0) & (self._denominator != 0), Status.EMPTY_ARM)
+        """That of the weights, or a failure without members or without a first stage."""
+        sound = (self.members.sum() > 0) & (self._denominator != 0)
+        return worst(self.code, unless(sound, Status.EMPTY_ARM))
 
     @property
     def _denominator(self) -> Array:
@@ -64,7 +67,9 @@ class Measured(NamedTuple):
         pick = namespace(self.parts).eye(1, len(self.parts), which, dtype=self.parts.dtype)
         mixture = self.mixture and self.mixture.transformed(pick)
         one = slice(which, which + 1)
-        return Measured(self.parts[one], self.influences[one], self.weight, self.members, mixture)
+        return Measured(
+            self.parts[one], self.influences[one], self.weight, self.members, self.code, mixture
+        )
 
     def robust(self, units: Units) -> Robust:
         """With the drift, for an estimate that allows for it."""
@@ -92,7 +97,9 @@ def pool(arms: list[Measured]) -> Measured:
     loadings = (
         xp.concatenate([share * arm.loadings for share, arm in shared], 1) if mixtures else None
     )
-    return Measured(parts, influences, weight, members, mixture, loadings)
+    return Measured(
+        parts, influences, weight, members, worst(*(arm.code for arm in arms)), mixture, loadings
+    )
 
 
 def invert_test(parts: Array, covariance: Array, critical: Array | float) -> Array:

@@ -13,8 +13,8 @@ def influence(
 ) -> Array:
     """psi_i = a_i (u_i - T_i mean u) + (sum_j a_j l'_j Z_j)' (Z'Z)^-1 Z_i eta_i, in stored order.
 
-    The second term is the cost of estimating gamma. What the outcome weights have beyond
-    ``compared`` comes from differencing.
+    The second term is the cost of estimating gamma, and any fixed effects in the score. What the
+    outcome weights have beyond ``compared`` comes from differencing.
     """
     xp, rows, clusters = namespace(outcome_weight), model.sample.rows, model.sample.clusters
     units, holds_effect = Units.stored(model.sample), model.holds_effect
@@ -27,10 +27,13 @@ def influence(
     lean, centre = outcome_weight * model.slope, rows.z_mean
     pull = dot(model.score.inverse, dot(rows.z, lean) - centre * lean.sum())
     values = direct + score_share * (dot(pull, rows.z) - dot(pull, centre)) * model.score_noise
+    if (factors := model.sample.factors) is not None:
+        values = values + factors.spread(factors.solve(rows.weight, lean)) * model.score_noise
+    values = values * units.two_way_factor(outcome_weight)
     if compared is None:
         return values
     # Differencing across a gap in the residuals leaves some of l in beta. That is nothing for
     # a continuous score, but with a discrete one it is an error of either sign that does
     # not shrink with n. Its square joins the variance.
     left = dot(outcome_weight - compared, model.level)
-    return values * xp.sqrt(1 + ratio(left**2, (units.sums(values) ** 2).sum()))
+    return values * xp.sqrt(1 + ratio(left**2, units.covariance(values[None])[0, 0]))

@@ -5,7 +5,6 @@ from .._kernels.linalg import dot, mean, ratio
 from .._matching.splits import Splits
 from .._regression.least_squares import Regression, regress
 from .._regression.outcome import Model
-from .._regression.spline import place_knots
 from .._sample.sample import Sample
 from .method import Method, Weighed
 
@@ -17,20 +16,19 @@ def fit_constant(sample: Sample, residual: Array) -> tuple[Regression, Array]:
     to Z, so stacking it only adds Z'Z to that block of the Gram matrix. Each equation
     is weighted by its inverse variance, or the result would depend on the units of Y.
     """
-    xp, rows, metric = namespace(residual), sample.rows, sample.x_basis.metric
+    xp, rows = namespace(residual), sample.rows
     weight = xp.where(rows.control, rows.weight, rows.target)
-    knots = place_knots(residual, weight > 0)
     linear = xp.concatenate([rows.x, (rows.target > 0).astype(weight.dtype)[None]])
-    pilot, coefficients = regress(rows.y, linear, residual, weight, knots, metric)
+    pilot, coefficients = regress(sample, linear, residual, weight)
     level, slope = pilot.curve(coefficients)
-    outcome_variance = mean((rows.y - level - pilot.linear_part(coefficients)) ** 2, weight)
+    outcome_variance = mean((rows.y - level - pilot.linear_part(coefficients, rows.y)) ** 2, weight)
     balance = ratio(outcome_variance, mean(residual**2, rows.weight))
 
     z = rows.z - rows.z_mean[:, None]
     scale = fixed(mean(slope**2, weight) + balance)
     linear = xp.concatenate([linear, ratio(slope, xp.sqrt(scale))[None] * z])
     penalty = ratio(balance, scale) * dot(z * rows.weight[None], z.T)
-    return regress(rows.y, linear, residual, weight, knots, metric, penalty)
+    return regress(sample, linear, residual, weight, penalty)
 
 
 def _weigh(model: Model, _: None, __: Splits) -> Weighed:

@@ -1,31 +1,56 @@
 """The paper's estimator: Algorithm 1, averaged over splits.
 
-It runs on the outcome less the linear part of the controls' regression. A direction of x that
-does not vary in a fold gets coefficient zero there, which for that outcome is the whole
-sample's. Where x varies, nothing changes.
+It runs on the outcome less the linear part and fixed effects of the controls' regression. A
+direction of x that does not vary in a fold gets coefficient zero there, which for that outcome is
+the whole sample's. Where x varies, nothing changes.
 """
 
 import jax.numpy as jnp
 
 from .._kernels.arrays import Array, each, either, namespace
-from .._kernels.indexing import positions, take
+from .._kernels.indexing import add_at, positions, take
 from .._kernels.linalg import dot, ratio
 from .._kernels.words import child_keys
 from .._matching import tallies
 from .._matching.algorithm import Urn, mean_of_rotations
 from .._matching.splits import Splits, fill_urn
-from .._regression.outcome import Model
+from .._regression.outcome import Model, fit_model
 from .._sample.folds import Plan, resample, resampled_folds, shuffle_and_deal, unit_rows
-from .method import Drawn, Method, Weighed, regression_beta
+from .._sample.sample import Sample
+from .method import Drawn, Method, Weighed, anchored_urn, regression_beta
 
 
-def _urn(model: Model) -> Urn:
-    return fill_urn(model.sample, model.sample.rows.x, model.error + model.level)
+def split_urn(model: Model) -> Urn:
+    """What the splits read. With fixed effects, x and y are net of the controls' own."""
+    fit, x = model.regression, model.sample.rows.x
+    x = (
+        x
+        if fit.factors is None
+        else x - fit.centre[:, None] - fit.factors.spread(fit.effects[: len(x)])
+    )
+    return fill_urn(model.sample, x, model.error + model.level)
+
+
+def _draw_urn(model: Model) -> Urn:
+    """Fixed effects are estimated again in each resample, so the table must wait for them."""
+    return split_urn(model) if model.sample.factors is None else anchored_urn(model)
+
+
+def _refitted(sample: Sample, rows: Array) -> Urn:
+    """With the fixed effects of the resample that holds these rows."""
+    times = add_at(
+        jnp.zeros_like(sample.rows.q),
+        rows.reshape(-1),
+        (rows >= 0).reshape(-1).astype(sample.rows.q.dtype),
+    )
+    again, table = split_urn(fit_model(sample.reweighted(times)))
+    return Urn(sample.with_rows(z=again.rows.z, q=again.rows.q), table)
 
 
 def _on_the_outcome(model: Model, weight: Array) -> Array:
     """Weights on the outcome less its linear part, as weights on the outcome itself."""
     balanced = (abs(dot(weight, model.sample.rows.x.T)) < 1e-13).all()
+    balanced &= model.sample.factors is None
     return weight - either(
         balanced, lambda: 0 * weight, lambda: model.regression.reproduce(weight, spline=False)
     )
@@ -37,7 +62,9 @@ def _lead(model: Model, compared: Array) -> Array:
 
 def _weigh(model: Model, emphasis: Array | None, splits: Splits) -> Weighed:
     tally = tallies.uneven_weights if splits.uneven else tallies.effect_weights
-    (beta, third, second, *share), estimates, status = splits.mean(tally, _urn(model), emphasis)
+    (beta, third, second, *share), estimates, status = splits.mean(
+        tally, split_urn(model), emphasis
+    )
     compared = third[1:]
     return Weighed(
         outcome_weight=_on_the_outcome(model, compared + second),
@@ -51,13 +78,13 @@ def _weigh(model: Model, emphasis: Array | None, splits: Splits) -> Weighed:
 
 
 def _differences(model: Model, outcomes: Array, splits: Splits, compared: Array) -> Array:
-    outcomes = outcomes - model.regression.linear_part(model.regression.solve(outcomes))
-    (weighted,), _, _ = splits.mean(tallies.weighted_differences, _urn(model), outcomes)
+    outcomes = outcomes - model.regression.linear_part(model.regression.solve(outcomes), outcomes)
+    (weighted,), _, _ = splits.mean(tallies.weighted_differences, split_urn(model), outcomes)
     return ratio(weighted, _lead(model, compared)[None])
 
 
 def _beta_weights(model: Model, splits: Splits) -> Array:
-    (weight,), _, _ = splits.mean(tallies.beta_weights, _urn(model))
+    (weight,), _, _ = splits.mean(tallies.beta_weights, split_urn(model))
     return regression_beta(model) + weight - model.regression.reproduce(weight, spline=False)
 
 
@@ -68,7 +95,8 @@ def _draw(_: Method, key: Array, urn: Urn, plan: Plan) -> Drawn:
     def run(units: Array) -> Drawn:
         folds = unit_rows(sample, units, plan.capacity)
         mass = jnp.where(folds.rows >= 0, take(sample.rows.target, folds.rows), 0).sum()
-        return Drawn(*mean_of_rotations(urn, folds, plan), mass)
+        filled = urn if sample.factors is None else _refitted(sample, folds.rows)
+        return Drawn(*mean_of_rotations(filled, folds, plan), mass)
 
     if plan.repeats == 1 or plan.n_folds == 1:
         return run(resampled_folds(key, sample, plan.n_folds))
@@ -89,6 +117,6 @@ MATCHING = Method(
     splits=True,
     differences=_differences,
     beta_weights=_beta_weights,
-    urn=_urn,
+    urn=_draw_urn,
     draw=_draw,
 )

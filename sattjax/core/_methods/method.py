@@ -64,13 +64,14 @@ def at_once(weights: Callable[[Model, Array], Array]) -> Weigh:
 
 
 def anchored_urn(model: Model) -> Urn:
-    """The sample with X beta taken from y.
+    """The sample with X beta and any fixed effects taken from y.
 
     A direction of x that does not vary in a resample gets coefficient zero there, which
     for this outcome is the whole sample's. Where x varies, nothing changes.
     """
     rows = model.sample.rows
-    return Urn(model.sample.with_rows(y=rows.y - dot(model.beta, rows.x)))
+    absorbed = model.regression.absorbed(model.coefficients, rows.y)
+    return Urn(model.sample.with_rows(y=rows.y - dot(model.beta, rows.x) - absorbed))
 
 
 def reweighted_draw(method: "Method", key: Array, urn: Urn, plan: Plan) -> Drawn:
@@ -87,7 +88,7 @@ def _weighted_sum(method: "Method", model: Model) -> Array:
 
 
 def _errors(model: Model, outcomes: Array, *_: object) -> Array:
-    return outcomes - model.regression.times(model.regression.solve(outcomes))
+    return model.regression.errors(outcomes)
 
 
 def regression_beta(model: Model, *_: object) -> Array:

@@ -7,7 +7,6 @@ from .._kernels.arrays import Array, namespace
 from .._sample.sample import Sample
 from .._sample.score import ScoreLine, regress_score
 from .least_squares import Regression, correct_errors, regress
-from .spline import place_knots
 
 #: From a sample and its residuals: a regression whose first terms are x, and y's coefficients.
 Regress = Callable[[Sample, Array], tuple[Regression, Array]]
@@ -55,23 +54,22 @@ def fit_score(sample: Sample) -> tuple[ScoreLine, Array]:
 def fit_controls(sample: Sample, residual: Array) -> tuple[Regression, Array]:
     """Regress Y on X and a spline of the residual among the controls."""
     rows = sample.rows
-    knots = place_knots(residual, rows.control)
     weight = namespace(residual).where(rows.control, rows.weight, 0)
-    return regress(rows.y, rows.x, residual, weight, knots, sample.x_basis.metric)
+    return regress(sample, rows.x, residual, weight)
 
 
 def fit_model(
     sample: Sample, regress: Regress = fit_controls, residual: Array | None = None
 ) -> Model:
     """Both regressions, with what influence values need. ``residual`` replaces the score's own."""
-    rows, clusters = sample.rows, sample.clusters
+    rows = sample.rows
     score, own = fit_score(sample)
     fit, coefficients = regress(sample, own if residual is None else residual)
     level, slope = fit.curve(coefficients)
-    error = rows.y - level - fit.linear_part(coefficients)
-    noise = correct_errors(error, fit.weight, fit.inverse, clusters, fit.design, *fit.inputs)
+    error = rows.y - level - fit.linear_part(coefficients, rows.y)
+    noise = correct_errors(error, fit.weight, fit.inverse, sample, fit.design, *fit.inputs)
     centre = rows.z_mean[:, None]
     score_noise = rows.weight * correct_errors(
-        fit.residual, rows.weight, score.inverse, clusters, lambda z: z - centre, rows.z
+        fit.residual, rows.weight, score.inverse, sample, lambda z: z - centre, rows.z
     )
     return Model(sample, score, fit, coefficients, level, slope, error, noise, score_noise)

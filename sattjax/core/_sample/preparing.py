@@ -20,6 +20,7 @@ from .canonical import (
     order_rows,
     rough_residual,
 )
+from .grouping import cross, make_factors
 from .sample import Clusters, Rows, Sample
 from .score import regress_score
 from .status import Status, unless, worst
@@ -42,6 +43,11 @@ class Data(NamedTuple):
     used: Array
     clusters: Array | None = None
     take_up: Array | None = None
+    #: A line for each of two ways of clustering, in place of ``clusters``.
+    ways: Array | None = None
+    #: A line for each absorbed factor. All their levels are numbered in one series.
+    levels: Array | None = None
+    n_levels: int = 0
 
 
 #: For each estimand, the arms that it averages over: 1 for the treated and -1 for the untreated.
@@ -65,6 +71,14 @@ def prepare_data(data: Data, n_clusters: int | None, trim: Array | None, sign: i
     )
     x, x_basis = whiten(data.x, used)
     z, z_basis = (x, x_basis) if data.z is data.x else whiten(data.z, present)
+    factors, margin = None, q
+    if data.levels is not None:
+        labels = data.ways if data.clusters is None else data.clusters[None]
+        sound &= _in_range(data.levels, data.n_levels, present)
+        factors = make_factors(
+            xp.clip(data.levels, 0, data.n_levels - 1), data.n_levels, labels, present
+        )
+        z, q = (z.T - factors.fitted(weight, z.T)).T, q - factors.fitted(weight, q)
     line = regress_score(*fixed((z.T, q, weight)), z_basis.metric)
     residual = fixed(line.residual(z.T, q))
     control, treated = used & ~data.treated, used & data.treated
@@ -72,24 +86,33 @@ def prepare_data(data: Data, n_clusters: int | None, trim: Array | None, sign: i
     stratum = xp.where(control, CONTROL, stratum).astype(np.int32)
     if trim is not None:
         treated &= within_range(residual, control, trim)
-    rows = Rows(y, x.T, z.T, q, weight, xp.where(treated, weight, 0), control, take_up)
+    if factors is not None:
+        treated &= factors.reached(control)
+    rows = Rows(
+        y, x.T, z.T, q, weight, xp.where(treated, weight, 0), control, take_up, factors and margin
+    )
 
     def breakers() -> list[Array]:
-        labels = [] if data.clusters is None else [data.clusters.astype(dtype)]
+        given = (None if data.clusters is None else data.clusters[None], data.ways, data.levels)
+        labels = [line.astype(dtype) for lines in given if lines is not None for line in lines]
         return [*_tie_breakers(rows, x_basis, z_basis), *labels]
 
-    first, second, clusters = q, residual, None
+    first, second, clusters, ways = margin, residual, None, None
     if data.clusters is None and len(y) >= LARGE:
         slopes, large = dot(z_basis.matrix, line.gamma), count(present) >= LARGE
         rough = rough_residual(*fixed((data.z.T, data.q)), slopes, present)
-        first, second = xp.where(large, rough, q), xp.where(large, q, residual)
+        first, second = xp.where(large, rough, margin), xp.where(large, margin, residual)
     order, tied = order_rows(stratum, first, second, breakers)
     if data.clusters is not None:
         slots = n_clusters or len(y)
-        sound &= (~present | ((data.clusters >= 0) & (data.clusters < slots))).all()
+        sound &= _in_range(data.clusters[None], slots, present)
         order, label, stratum = order_clusters(order, stratum, data.clusters, slots)
         size = sum_by(xp.ones_like(label), label, slots)
         clusters = Clusters(label, xp.cumsum(size, dtype=np.int32) - size, size)
+    if data.ways is not None:
+        sound &= _in_range(data.ways, len(y), present)
+        ways = take_lines(cross(xp.clip(data.ways, 0, len(y) - 1)), order)
+    factors = factors and factors._replace(codes=take_lines(factors.codes, order))
     strata = xp.stack([count(stratum <= kind) for kind in range(ABSENT)])
     both_arms = (count(treated) >= 2) & (count(control) >= 2)
     status = worst(unless(sound, Status.BAD_INPUT), unless(both_arms, Status.EMPTY_ARM))
@@ -106,7 +129,14 @@ def prepare_data(data: Data, n_clusters: int | None, trim: Array | None, sign: i
         tied,
         status,
         xp.asarray(sign, dtype),
+        None,
+        factors,
+        ways,
     )
+
+
+def _in_range(labels: Array, size: int, present: Array) -> Array:
+    return (~present[None, :] | ((labels >= 0) & (labels < size))).all()
 
 
 def within_range(residual: Array, control: Array, trim: Array) -> Array:

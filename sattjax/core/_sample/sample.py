@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 from .._kernels.arrays import Array
+from .._kernels.factors import Factors
 from .._kernels.indexing import place
 from .._kernels.linalg import Basis, mean
 
@@ -21,6 +22,8 @@ class Rows(NamedTuple):
     control: Array
     #: In a fuzzy design, the take-up or the dose, centred.
     take_up: Array | None = None
+    #: With fixed effects, which z and q are net of: the score before they were taken out.
+    margin: Array | None = None
 
     @property
     def z_mean(self) -> Array:
@@ -56,6 +59,9 @@ class Sample(NamedTuple):
     sign: Array
     #: For the mean over everyone: the same data with the arms swapped.
     other: Any = None
+    factors: Factors | None = None
+    #: For two-way clusters, as in ``Units``. Folds then take no account of clusters.
+    ways: Array | None = None
 
     @property
     def n_units(self) -> int:
@@ -73,8 +79,15 @@ class Sample(NamedTuple):
     def reweighted(self, times: Array) -> "Sample":
         """The sample in which each row counts so many times."""
         rows = self.rows
-        return self.with_rows(
-            weight=rows.weight * times,
-            target=rows.target * times,
-            control=rows.control & (times > 0),
-        )
+        weight, control = rows.weight * times, rows.control & (times > 0)
+        sample = self.with_rows(weight=weight, target=rows.target * times, control=control)
+        if self.factors is None:
+            return sample
+        z, q = (values - self.factors.fitted(weight, values) for values in (rows.z, rows.q))
+        return sample.with_rows(z=z, q=q)
+
+    def comparable(self) -> "Sample":
+        """Without the treated in levels that have no controls, in the mean over the treated."""
+        if self.factors is None:
+            return self
+        return self.with_rows(target=self.rows.target * self.factors.reached(self.rows.control))

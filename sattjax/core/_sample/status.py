@@ -21,6 +21,7 @@ class Status(enum.IntEnum):
     OVER_CAPACITY = 2
     EMPTY_ARM = 3
     BAD_INPUT = 4
+    UNIDENTIFIED = 5
 
     @property
     def message(self) -> str:
@@ -42,6 +43,10 @@ _MESSAGES = {
     Status.BAD_INPUT: (
         "A value is NaN or infinite, a weight is negative, or a fold or cluster number is "
         "out of range. Correct such rows or give them weight zero."
+    ),
+    Status.UNIDENTIFIED: (
+        "The other arm cannot estimate some rows' combination of fixed effects, as it links "
+        "their levels too weakly or not at all. Absorb fewer or coarser factors."
     ),
 }
 

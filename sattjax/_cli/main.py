@@ -24,12 +24,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"sattjax: warning: {plain(message)}", file=sys.stderr)
 
     try:
-        from . import commands
+        from . import check, commands
 
         with warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)
             warnings.showwarning = show
-            getattr(commands, options.command)(options, messages)
+            home = check if options.command == "check" else commands
+            getattr(home, options.command)(options, messages)
             sys.stdout.flush()
     except KeyboardInterrupt:
         kept = " The same command resumes it." if getattr(options, "checkpoint", None) else ""

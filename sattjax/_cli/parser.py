@@ -17,14 +17,14 @@ class _Parser(argparse.ArgumentParser):
 
 
 def build_parser() -> argparse.ArgumentParser:
-    """The parser of both commands."""
+    """The parser of every command."""
     parser = _Parser(
         prog="sattjax",
         description="Effects on all the treated, where a score and a cutoff decided treatment.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"sattjax {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="{demo,fit}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="{demo,fit,check}")
     about = "estimate a known effect on simulated data"
     demo = commands.add_parser("demo", help=about, description=about, allow_abbrev=False)
     demo.add_argument("--rows", type=int, default=4000, metavar="N", help="default: 4000")
@@ -34,6 +34,11 @@ def build_parser() -> argparse.ArgumentParser:
     commands.add_parser(
         "fit", help=about, description=about, parents=[_fit_parser()], allow_abbrev=False
     )
+    about = "show the devices and limits, and compare the devices' draws with the CPU's"
+    check = commands.add_parser("check", help=about, description=about, allow_abbrev=False)
+    check.add_argument("--rows", type=int, default=12000, metavar="N", help="default: 12000")
+    check.add_argument("--draws", type=int, default=256, metavar="N", help="default: 256")
+    check.add_argument("--json", action="store_true", help="print one JSON object")
     return parser
 
 

@@ -14,7 +14,7 @@ from jax import Array
 from .. import _limits
 from .._checks import check_choice, check_count, check_seed
 from .._errors import DataError, warn
-from .._runtime import compiling, devices, memory, padding
+from .._runtime import compiling, devices, hosts, memory, padding
 from ..core._resampling import Urns, list_urns, pairs_draw, stack_urns, wild_draw
 from ..core._stages import Method, Plan, Units, widen
 from . import tuning
@@ -79,11 +79,11 @@ def run_bootstrap(
     if store or jax.process_count() > 1:
         identity = identify(analysis.workspace, dataclasses.asdict(job))
 
+    centre = analysis.result.estimate if job.kind == "wild" else 0.0
+
     def redraw(count: int, corrected: bool) -> np.ndarray:
-        draw, data, centre, plan = _set_up(analysis, job, max(count, 1), batch_size)
-        if job.kind == "pairs" and not corrected:
-            data = _urns(analysis, job.dtype, corrected=False)
-        pieces = devices.run(draw, data, job.seed, range(count), plan, alone=True)
+        work = _work(analysis, job, corrected=corrected)
+        pieces = devices.run(work, job.seed, range(count), batch_size, alone=True)
         return centre + np.concatenate([np.empty(0), *pieces])
 
     kept = _resume(store and (lambda: resume(store, analysis, identity, redraw)), identity, draws)
@@ -91,10 +91,11 @@ def run_bootstrap(
     store = store if jax.process_index() == 0 else None
     report(min(done, draws))
     if done < draws:
-        draw, data, centre, plan = _set_up(analysis, job, draws, batch_size)
         due = time.monotonic() + _SAVE_EVERY
         try:
-            for piece in devices.run(draw, data, job.seed, range(done, draws), plan):
+            for piece in devices.run(
+                _work(analysis, job), job.seed, range(done, draws), batch_size
+            ):
                 estimates[done : done + len(piece)] = centre + piece
                 done += len(piece)
                 if store and (start := time.monotonic()) >= due:
@@ -109,24 +110,27 @@ def run_bootstrap(
     return estimates
 
 
-def _set_up(
-    analysis: Analysis, job: Job, draws: int, batch_size: int | None
-) -> tuple[devices.Draw, Any, float, devices.Plan]:
-    workspace, width = analysis.workspace, analysis.study.width
-    size, tied = workspace.size, bool(workspace.sample.tied)
+def _work(analysis: Analysis, job: Job, *, corrected: bool = True) -> devices.Work:
+    workspace = analysis.workspace
+    study, size, width, split = (
+        workspace.study,
+        workspace.size,
+        workspace.study.width,
+        workspace.split,
+    )
     if job.kind == "wild":
-        influence = Units.stored(workspace.sample).sums(workspace.store(analysis.result.influence))
-        plan = devices.plan(16 * len(influence), 1e-5 + 2e-9 * len(influence), draws, batch_size)
-        return wild_draw, influence.astype(job.dtype), analysis.result.estimate, plan
-    seconds = 3e-4 + size * job.repeats * (1e-7 + 1e-8 * width + 3e-11 * width**2)
-    plan = devices.plan(memory.pass_bytes(size, width), seconds, draws, batch_size)
-    study, split = workspace.study, workspace.split
-    shortcuts = tuning.draw_shortcuts(study, tied=tied, batched=plan.lanes > 1)
-    room = tuning.capacity(study, split, resampled=True)
-    draw = PairsDraw(workspace.method, Plan(split, room, shortcuts, job.repeats))
-    if job.dtype not in analysis.kept:
-        analysis.kept[job.dtype] = _urns(analysis, job.dtype)
-    return draw, analysis.kept[job.dtype], 0.0, plan
+        values = Units.stored(workspace.sample).sums(workspace.store(analysis.result.influence))
+        return devices.Work(
+            wild_draw, values.astype(job.dtype), 16 * len(values), 1e-5 + 2e-9 * len(values)
+        )
+    shortcuts = tuning.draw_shortcuts(study, tied=bool(workspace.sample.tied))
+    plan = Plan(split, tuning.capacity(study, split, resampled=True), shortcuts, job.repeats)
+    if (key := (job.dtype, corrected)) not in analysis.kept:
+        analysis.kept[key] = _urns(analysis, job.dtype, corrected=corrected)
+    urns = analysis.kept[key]
+    seconds = 3e-4 + size * job.repeats * (1e-7 + 1e-8 * width + 3e-11 * width**2) * urns.signs.size
+    needed = memory.pass_bytes(size, width + 60 * len(study.settings.absorb))
+    return devices.Work(PairsDraw(workspace.method, plan), urns, needed, seconds)
 
 
 def _urns(analysis: Analysis, dtype: str, *, corrected: bool = True) -> Urns:
@@ -157,7 +161,7 @@ def _resume(load: Any, identity: dict[str, Any], draws: int) -> np.ndarray:
     except DataError as error:
         failure = error
     mark = int.from_bytes(hashlib.sha256(repr((identity, draws)).encode()).digest()[:7])
-    states = devices.gather(np.array([mark, -1 if failure else len(kept)], np.int64))
+    states = hosts.gather(np.array([mark, -1 if failure else len(kept)], np.int64))
     if failure or states[0, 1] < 0:
         raise failure or DataError("The first process refused the checkpoint: see its message.")
     if np.any(states[:, 0] != mark):
@@ -165,7 +169,7 @@ def _resume(load: Any, identity: dict[str, Any], draws: int) -> np.ndarray:
             "The processes hold different data or options. "
             "Make the same fit and the same bootstrap call in each."
         )
-    return devices.gather(padding.pad(kept, int(states[0, 1])))[0] if states[0, 1] else kept
+    return hosts.gather(padding.pad(kept, int(states[0, 1])))[0] if states[0, 1] else kept
 
 
 def _check_failures(estimates: np.ndarray) -> None:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from .._data.study import Study
-from .._runtime import compiling, memory
+from .._runtime import backend, compiling, memory
 from .._runtime.padding import size_class
 from ..core import Capacity
 from ..core._kernels.buckets import bucket_sort
@@ -48,16 +48,17 @@ def split_plan(study: Study, split: str, *, tied: bool) -> Plan:
 def compiled_plan(plan: Plan, urn: Urn, count: int, bytes_each: int) -> Plan:
     """The same splits, compiled. An accelerator runs as many together as its memory allows."""
     ties = Ties.NONE if plan.shortcuts.ties is Ties.NONE else Ties.ANY
-    free = memory.on_device()
-    if free is None:
+    if not backend.is_batched():
         return plan._replace(shortcuts=Shortcuts(ties, native=has_native_loops()))
+    free = backend.free_bytes() or memory.available()
     memory.require(urn.table.nbytes + urn.sample.rows.z.nbytes + bytes_each, "This fit", free)
     lanes = 1 << (min(max(free // (4 * bytes_each), 1), 2 * count - 1, 64).bit_length() - 1)
     return plan._replace(shortcuts=Shortcuts(ties), lanes=lanes)
 
 
-def draw_shortcuts(study: Study, *, tied: bool, batched: bool) -> Shortcuts:
+def draw_shortcuts(study: Study, *, tied: bool) -> Shortcuts:
     """For the pairs bootstrap."""
+    batched = backend.is_batched()
     return Shortcuts(
         _ties(study, tied, Ties.ANY if batched else Ties.RARE),
         plain=study.scored.weights is None

@@ -28,6 +28,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from . import backend
+
 #: The oldest entries are removed beyond this.
 MOST_BYTES = 256 * 2**20
 _SUFFIX = ".program"
@@ -52,7 +54,7 @@ def folder() -> Path | None:
 
 def name_of(*parts: Any) -> str | None:
     """A file name for the program that these describe. None if the user's code is in it."""
-    if jax.process_count() > 1 or jax.device_count() > 1:
+    if jax.process_count() > 1 or len(backend.devices()) > 1:
         return None
     try:
         text = _describe(parts)
@@ -60,7 +62,10 @@ def name_of(*parts: Any) -> str | None:
         return None
     # Settings such as the default generator or precision change what is traced.
     settings = sorted((k, str(v)) for k, v in jax.config.values.items() if "cache" not in k)
-    return hashlib.sha256(f"{text}{settings}{_environment()}".encode()).hexdigest() + _SUFFIX
+    return (
+        hashlib.sha256(f"{text}{settings}{_environment(backend.devices()[0])}".encode()).hexdigest()
+        + _SUFFIX
+    )
 
 
 def fetch(name: str | None, compile_now: Callable[[], Any]) -> Any:
@@ -112,7 +117,7 @@ def _describe(value: Any) -> str:
 
 
 @functools.cache
-def _environment() -> str:
+def _environment(device: Any) -> str:
     """Our source, the libraries that trace and compile it, and the processor that runs it."""
     digest = hashlib.sha256()
     for path in sorted(Path(__file__).parent.parent.rglob("*.py")):
@@ -123,9 +128,8 @@ def _environment() -> str:
         first = Path("/proc/cpuinfo").read_text().split("\n\n")[0].splitlines()
         keys = ("vendor_id", "cpu family", "model", "flags", "Features", "CPU ")
         processor = [line for line in first if line.startswith(keys)] or processor
-    device = jax.devices()[0]
-    backend = device.device_kind, device.client.platform_version, os.environ.get("XLA_FLAGS")
-    return repr((digest.hexdigest(), sys.version, versions, processor, backend))
+    target = device.device_kind, device.client.platform_version, os.environ.get("XLA_FLAGS")
+    return repr((digest.hexdigest(), sys.version, versions, processor, target))
 
 
 def _read(path: Path) -> Any:
@@ -139,8 +143,10 @@ def _read(path: Path) -> Any:
     if hashlib.sha256(path.name.encode() + packed).digest() != seal:
         raise ValueError(path)
     _link_lapack()
+    code, inputs, outputs = pickle.loads(zlib.decompress(packed))
+    device = backend.devices()[0]
     with _without_loader_noise():
-        compiled = deserialize_and_load(*pickle.loads(zlib.decompress(packed)))
+        compiled = deserialize_and_load(code, inputs, outputs, device.client, [device])
     with contextlib.suppress(OSError):
         os.utime(path)
     return compiled

@@ -9,7 +9,7 @@ from typing import Any, Generic, TypeVar
 import jax
 import numpy as np
 
-from . import cache, forks
+from . import backend, cache, forks
 
 T = TypeVar("T")
 
@@ -29,20 +29,27 @@ _OPTIONS: dict[str, Any] = {
 
 @contextlib.contextmanager
 def scope() -> Iterator[None]:
-    """Float64 and JAX's usual promotion rules, for this thread only."""
+    """Float64, JAX's usual promotion rules, our devices and no mesh, for this thread only."""
     forks.refuse_forked()
     with (
         jax.enable_x64(True),
+        jax.set_mesh(None),
+        jax.default_device(backend.devices()[0]),
         jax.numpy_dtype_promotion("standard"),
         jax.numpy_rank_promotion("allow"),
     ):
         yield
 
 
-@functools.cache
 def compiler_options() -> dict[str, Any]:
-    """Those of our options that this version of XLA knows."""
-    options = _OPTIONS if jax.default_backend() == "cpu" else {}
+    """Those of our options that this version of XLA knows. They are all for the CPU."""
+    return _known_options() if backend.is_cpu() else {}
+
+
+@functools.cache
+@scope()
+def _known_options() -> dict[str, Any]:
+    options = _OPTIONS
     while options:
         try:
             jax.jit(lambda x: x, compiler_options=options).lower(np.int32(0)).compile()
@@ -72,7 +79,7 @@ class Program(Generic[T]):
         """The executable for arrays of these shapes, from memory, from disk or newly compiled."""
         leaves, tree = jax.tree.flatten(args)
         shapes = tuple((leaf.shape, str(leaf.dtype), _placement(leaf)) for leaf in leaves)
-        key = (tuple(static.items()), tree, shapes)
+        key = (tuple(static.items()), tree, shapes, backend.devices()[0])
         with self._lock, scope():
             if key not in self._ready:
                 function = functools.partial(self.function, **static)

@@ -1,7 +1,6 @@
 """Spread numbered draws over cores, devices and hosts."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -12,15 +11,27 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from .._errors import DataError
 from ..core._kernels.words import as_key, draw_keys, seed_words
-from . import compiling, memory, padding, threads
+from . import backend, compiling, hosts, memory, padding, threads
 
 #: ``draw(key, data)`` gives one estimate, or NaN. Equal draws share their compiled code.
 Draw = Callable[[Array, Any], Array]
-_MOST_STEPS = 4096
+#: The most draws from one device in one call, unless one batch has more.
+_MOST_DRAWS = 4096
 _MOST_LANES = 1024
 #: Calls are sized to last about this long, which paces checkpoints and the progress bar.
 _SECONDS = 1.5
+
+
+@dataclasses.dataclass(frozen=True)
+class Work:
+    """A kind of draw, what it reads, and a guess at what one costs."""
+
+    draw: Draw
+    data: Any
+    bytes_each: int
+    seconds_each: float
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,22 +43,6 @@ class Plan:
     steps: int
     devices: int
     threads: int
-
-
-def plan(bytes_each: int, seconds_each: float, draws: int, batch_size: int | None) -> Plan:
-    """Choose the batches from the memory, refusing a job that cannot fit."""
-    devices, free = jax.local_device_count(), memory.on_device()
-    if jax.default_backend() == "cpu":
-        # One draw at a time stays in the cache, and rounds alike whatever the batch size.
-        memory.require(bytes_each * devices, "This bootstrap")
-        each = max(1, threads.workers(bytes_each) // devices)
-        steps = min(batch_size or _MOST_STEPS, _MOST_STEPS, math.ceil(_SECONDS / seconds_each))
-        return Plan(1, steps, devices, each)
-    room = max(1, (free or 2**30) // 2 // bytes_each)
-    lanes = batch_size or 1 << (min(room, _MOST_LANES).bit_length() - 1)
-    lanes = min(lanes, 1 << (math.ceil(draws / devices) - 1).bit_length())
-    memory.require(lanes * bytes_each, f"A batch of {lanes:,} draws", free)
-    return Plan(lanes, max(1, min(_MOST_STEPS, int(_SECONDS / seconds_each / lanes))), devices, 1)
 
 
 @compiling.Program
@@ -71,7 +66,10 @@ def draw_batches(
             return found.at[step].set(values.astype(found.dtype))
 
         # The count is not static, so neither the number of draws nor a last short call compiles.
-        found: Array = lax.fori_loop(jnp.int32(0), steps, batch, jnp.zeros((_MOST_STEPS, lanes)))
+        dtype = next(a.dtype for a in jax.tree.leaves(data) if a.dtype.kind == "f")
+        found: Array = lax.fori_loop(
+            jnp.int32(0), steps, batch, jnp.zeros((_slots(lanes), lanes), dtype)
+        )
         return found[None]
 
     if mesh is None:
@@ -85,47 +83,132 @@ def draw_batches(
 
 
 def run(
-    draw: Draw, data: Any, seed: int, wanted: range, how: Plan, *, alone: bool = False
+    work: Work, seed: int, wanted: range, batch_size: int | None, *, alone: bool = False
 ) -> Iterator[np.ndarray]:
     """Yield the wanted draws in order, a piece at a time. Unless ``alone``, hosts share them."""
-    mesh = (
-        Mesh(np.array(jax.local_devices()[: how.devices]), ("draws",)) if how.devices > 1 else None
-    )
-    kernel = functools.partial(draw_batches, draw=draw, lanes=how.lanes, mesh=mesh)
-    with compiling.scope():
-        data = jax.device_put(data, mesh and NamedSharding(mesh, PartitionSpec()))
-    words = seed_words(seed)
-
-    def call(piece: range) -> np.ndarray:
-        steps = math.ceil(len(piece) / (how.lanes * how.devices))
-        firsts = piece.start + steps * how.lanes * np.arange(how.devices, dtype=np.int32)
-        found = np.asarray(kernel(data, words, firsts, np.int32(steps)))
-        return found[:, :steps].reshape(-1)[: len(piece)].copy()
-
-    def local(part: range) -> Iterator[np.ndarray]:
-        batches = math.ceil(len(part) / (how.lanes * how.devices))
-        calls = how.threads * max(1, math.ceil(batches / (how.steps * how.threads)))
-        size = max(1, math.ceil(batches / calls)) * how.lanes * how.devices
-        pieces = (part[start : start + size] for start in range(0, len(part), size))
-        return threads.in_order(call, pieces, how.threads)
-
-    hosts = jax.process_count()
-    if hosts == 1 or alone:
-        yield from local(wanted)
+    runner = Runner(work, seed)
+    runner.plan(len(wanted), batch_size)
+    count = jax.process_count()
+    if count == 1 or alone:
+        yield from runner.draws(wanted)
         return
-    share = int(gather(np.array(2 * how.steps * how.lanes * how.devices * how.threads)).min())
-    for start in range(0, len(wanted), share * hosts):
-        turn = wanted[start : start + share * hosts]
-        each = math.ceil(len(turn) / hosts)
-        mine = np.concatenate([np.empty(0), *local(turn[jax.process_index() * each :][:each])])
-        yield gather(padding.pad(mine, each)).reshape(-1)[: len(turn)]
+    # Each host's share follows the draws that it makes at once.
+    how = runner.how
+    rates = hosts.gather(np.array([how.devices * how.threads, 2 * how.steps * how.lanes], np.int64))
+    edges, round_size = (
+        np.cumsum([0, *rates[:, 0]]) / rates[:, 0].sum(),
+        int(rates[:, 0].sum() * rates[:, 1].min()),
+    )
+    for start in range(0, len(wanted), round_size):
+        turn, me = wanted[start : start + round_size], jax.process_index()
+        ends = np.round(edges * len(turn)).astype(int)
+        mine = np.concatenate([np.empty(0), *runner.draws(turn[ends[me] : ends[me + 1]])])
+        parts = hosts.gather(padding.pad(mine, int(np.diff(ends).max())))
+        yield np.concatenate([part[:size] for part, size in zip(parts, np.diff(ends), strict=True)])
 
 
-def gather(values: np.ndarray) -> np.ndarray:
-    """Every host's values, stacked. All hosts must call this together, with one shape."""
-    if jax.process_count() == 1:
-        return values[None]
-    from jax.experimental import multihost_utils
+class Runner:
+    """One kind of draw on this host's devices."""
 
-    with compiling.scope():
-        return np.asarray(multihost_utils.process_allgather(values))
+    def __init__(self, work: Work, seed: int) -> None:
+        local = backend.devices()
+        self.work, self.words, self.how = work, seed_words(seed), Plan(1, 1, len(local), 1)
+        self.mesh = Mesh(np.array(local), ("draws",)) if len(local) > 1 else None
+        with compiling.scope():
+            place = local[0] if self.mesh is None else NamedSharding(self.mesh, PartitionSpec())
+            self.data = jax.device_put(work.data, place)
+
+    def plan(self, draws: int, batch_size: int | None) -> None:
+        """Choose the batches from the memory, refusing a job that cannot fit."""
+        work, devices = self.work, self.how.devices
+        if backend.is_batched():
+            self._use(self._lanes(math.ceil(draws / devices), batch_size))
+            return
+        # One draw at a time stays in the cache, and rounds alike whatever the batch size.
+        memory.require(work.bytes_each * devices, "This bootstrap")
+        steps = min(batch_size or _MOST_DRAWS, _MOST_DRAWS, math.ceil(_SECONDS / work.seconds_each))
+        self.how = Plan(1, steps, devices, max(1, threads.cores(work.bytes_each) // devices))
+
+    def needs(self, lanes: int) -> int:
+        """Bytes on each device for such a batch, by XLA's own count. The results are in it."""
+        stats = draw_batches.compile(
+            *self._arguments(0, 0), **self._static(lanes)
+        ).memory_analysis()
+        return (
+            lanes * self.work.bytes_each
+            if stats is None
+            else int(stats.temp_size_in_bytes + stats.output_size_in_bytes)
+        )
+
+    def draws(self, wanted: range) -> Iterator[np.ndarray]:
+        """These draws, in order. If the memory runs out, the batch is halved and they go on."""
+        while len(wanted):
+            how = self.how
+            batches = math.ceil(len(wanted) / (how.lanes * how.devices))
+            calls = how.threads * math.ceil(batches / (how.steps * how.threads))
+            size = math.ceil(batches / calls) * how.lanes * how.devices
+            pieces = [wanted[start : start + size] for start in range(0, len(wanted), size)]
+            try:
+                for piece in threads.in_order(self._call, pieces, how.threads):
+                    wanted = wanted[len(piece) :]
+                    yield piece
+            except (RuntimeError, ValueError, MemoryError) as error:
+                if not is_out_of_memory(error):
+                    raise
+                if how.lanes == how.threads == 1:
+                    raise DataError(
+                        "The memory ran out on a single draw. Use fewer rows or columns, "
+                        "dtype='float32', or a device with more memory."
+                    ) from error
+                self._use(max(how.lanes // 2, 1))
+
+    def _lanes(self, draws: int, batch_size: int | None) -> int:
+        free = backend.free_bytes()
+        free = memory.available() // self.how.devices if free is None else free
+        enough = 1 << (max(draws, 1) - 1).bit_length()
+        lanes = min(batch_size or _power_of_two(free // 2 // self.work.bytes_each), enough)
+        lanes = lanes if batch_size else min(lanes, _MOST_LANES)
+        # The guess only spares compilations. Half is left for fragments and libraries.
+        while (needed := self._measured(lanes)) > free // 2 and lanes > 1 and not batch_size:
+            lanes = _power_of_two(lanes * (free // 2) // needed)
+        memory.require(needed, f"A batch of {lanes:,} draws", free)
+        return lanes
+
+    def _measured(self, lanes: int) -> int:
+        """Compiling can itself run out of memory, as it tries kernels on real buffers."""
+        try:
+            return self.needs(lanes)
+        except (RuntimeError, ValueError) as error:
+            if not is_out_of_memory(error):
+                raise
+            return backend.free_bytes() or memory.available()
+
+    def _use(self, lanes: int) -> None:
+        steps = min(_slots(lanes), int(_SECONDS / self.work.seconds_each / lanes))
+        self.how = Plan(lanes, max(1, steps), self.how.devices, 1)
+
+    def _static(self, lanes: int) -> dict[str, Any]:
+        return {"draw": self.work.draw, "lanes": lanes, "mesh": self.mesh}
+
+    def _arguments(self, start: int, steps: int) -> tuple[Any, ...]:
+        firsts = start + steps * self.how.lanes * np.arange(self.how.devices, dtype=np.int32)
+        return self.data, self.words, firsts, np.int32(steps)
+
+    def _call(self, piece: range) -> np.ndarray:
+        steps = math.ceil(len(piece) / (self.how.lanes * self.how.devices))
+        found = draw_batches(*self._arguments(piece.start, steps), **self._static(self.how.lanes))
+        return np.asarray(found)[:, :steps].reshape(-1)[: len(piece)].astype(np.float64)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """XLA says so only in the text of a general error."""
+    words = ("resource_exhausted", "out of memory", "failed to allocate")
+    return isinstance(error, MemoryError) or any(word in str(error).lower() for word in words)
+
+
+def _slots(lanes: int) -> int:
+    return max(1, _MOST_DRAWS // lanes)
+
+
+def _power_of_two(most: int) -> int:
+    return 1 << (max(most, 1).bit_length() - 1)

@@ -2,14 +2,13 @@
 
 import collections
 import contextvars
+import math
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
-import jax
-
-from . import memory
+from . import backend, cgroups, memory
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -18,12 +17,13 @@ U = TypeVar("U")
 def cores(bytes_each: int = 0) -> int:
     """How many calls to keep going at once on the host: one for each core, if the memory allows."""
     count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(1, min(count or 1, int(0.8 * memory.available()) // max(bytes_each, 1)))
+    count = min(count or 1, math.ceil(min(cgroups.cores(), 2**20)))
+    return max(1, min(count, int(0.8 * memory.available()) // max(bytes_each, 1)))
 
 
 def workers(bytes_each: int = 0) -> int:
     """The same for compiled calls. An accelerator takes one at a time."""
-    return cores(bytes_each) if jax.default_backend() == "cpu" else 1
+    return 1 if backend.is_batched() else cores(bytes_each)
 
 
 def in_order(function: Callable[[T], U], items: Iterable[T], threads: int) -> Iterator[U]:

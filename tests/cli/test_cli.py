@@ -128,3 +128,15 @@ runpy.run_module("sattjax", run_name="__main__")
 """
     output = finish(start_python(code, "fit", "--help"))
     assert "--outcome" in output and output.endswith("[]\n")
+
+
+def test_check_compares_the_two_paths_and_fails_if_they_differ(run, monkeypatch):
+    status, output, _ = run("check", "--rows", "900", "--draws", "4")
+    assert status == 0 and "1 x cpu" in output and output.count("agrees") == 2
+    monkeypatch.setattr("sattjax._cli.check._ALLOWED", {"float32": 1e-12})
+    status, output, errors = run("check", "--rows", "900", "--draws", "4", "--json")
+    assert (
+        status == 1
+        and "JAX_PLATFORMS=cpu" in errors
+        and not json.loads(output)["runs"][1]["agrees"]
+    )

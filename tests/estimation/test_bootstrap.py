@@ -6,7 +6,7 @@ import pytest
 
 import sattjax as sj
 from sattjax import core
-from sattjax._runtime import devices, memory, threads
+from sattjax._runtime import threads
 from sattjax.core._sample import folds
 
 import twin
@@ -62,23 +62,9 @@ def test_a_fit_does_not_depend_on_the_cores(monkeypatch):
 def test_draws_do_not_depend_on_batches_threads_or_their_number(base, kind, monkeypatch):
     draws = base.bootstrap(50, kind).estimates
     np.testing.assert_array_equal(base.bootstrap(23, kind, batch_size=7).estimates, draws[:23])
-    monkeypatch.setattr(threads, "workers", lambda *_: 5)
+    monkeypatch.setattr(threads, "cores", lambda *_: 5)
     np.testing.assert_array_equal(base.bootstrap(50, kind).estimates, draws)
     assert not np.isin(base.bootstrap(50, kind, seed=1).estimates, draws).any()
-
-
-@kinds
-def test_the_accelerator_plan_vmaps_to_the_same_draws(base, kind, monkeypatch):
-    draws = base.bootstrap(50, kind).estimates
-    with monkeypatch.context() as patch:
-        patch.setattr(jax, "default_backend", lambda: "gpu")
-        patch.setattr(memory, "on_device", lambda: 40_000_000)
-        plan = devices.plan(1_000_000, 1e-3, 1000, None)
-        with pytest.raises(sj.DataError, match="A batch of 100 draws needs about 100"):
-            devices.plan(1_000_000, 1e-3, 1000, 100)
-    assert plan.lanes == 16
-    monkeypatch.setattr(devices, "plan", lambda *_: plan)
-    np.testing.assert_allclose(base.bootstrap(50, kind).estimates, draws, atol=1e-10)
 
 
 @kinds

@@ -11,12 +11,12 @@ import pytest
 
 from sattjax import core
 from sattjax._estimation import bootstrap
-from sattjax._runtime import devices
+from sattjax._runtime import backend, compiling, devices
 from sattjax.core._kernels.shortcuts import Shortcuts
 from sattjax.core._resampling import list_urns, stack_urns, wild_draw
 from sattjax.core._stages import METHODS, Plan
 
-from helpers import arrays, finish, start_python
+from helpers import arrays, finish, fit, start_python
 
 DRAW = """
 import json, helpers, sattjax as sj
@@ -34,15 +34,7 @@ def check(base, output, count):
     np.testing.assert_array_equal(wild, base.bootstrap(37, "wild").estimates)
 
 
-def test_four_devices_and_jax_settings_left_alone(base):
-    code = "import jax\njax.config.update('jax_num_cpu_devices', 4)\n"
-    code += f"path, before = None, dict(jax.config.values)\n{DRAW}"
-    code += "assert all(jax.config.values[name] == value for name, value in before.items())\n"
-    code += "assert jax.numpy.ones(1).dtype == 'float32'"
-    check(base, finish(start_python(code, JAX_PLATFORMS="cpu")), 4)
-
-
-def test_two_processes_on_loopback_resume_one_checkpoint(base, tmp_path):
+def test_unequal_hosts_on_loopback_resume_one_checkpoint(base, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
@@ -50,17 +42,22 @@ def test_two_processes_on_loopback_resume_one_checkpoint(base, tmp_path):
     code = f"""
 import sys, jax
 address, rank, path = sys.argv[1:]
+jax.config.update("jax_num_cpu_devices", 1 + 2 * int(rank))
+before = dict(jax.config.values)
 jax.distributed.initialize(
     address, 2, int(rank), coordinator_bind_address=address, cluster_detection_method="deactivate"
 )
-{DRAW}"""
+{DRAW}
+assert all(jax.config.values[name] == value for name, value in before.items())
+assert jax.numpy.ones(1).dtype == "float32"
+"""
     pair = [
         start_python(code, address, rank, tmp_path / "draws", JAX_PLATFORMS="cpu")
         for rank in (0, 1)
     ]
     try:
         for process in pair:
-            check(base, finish(process), 2)
+            check(base, finish(process), 4)
     finally:
         for process in pair:
             process.kill()
@@ -111,6 +108,16 @@ def test_the_sharded_loops_lower_for_cuda(x64):
     loop = functools.partial(devices.draw_batches.function, lanes=16, mesh=mesh)
     check_cuda(functools.partial(loop, draw=bootstrap.PairsDraw(method, plan)), urn, *rest)
     check_cuda(functools.partial(loop, draw=wild_draw), shapes[0], *rest, sorts=False)
+
+
+def test_float32_draws_for_cuda_do_no_64_bit_work_on_the_rows(data):
+    result = fit(data.assign(g=np.arange(900) % 50), cluster="g")
+    with backend.on_cpu(batched=True), compiling.scope():
+        work = bootstrap._work(result._analysis, bootstrap.Job("pairs", 2, 0, "float32"))
+        loop = functools.partial(devices.draw_batches.function, draw=work.draw, lanes=16, mesh=None)
+        rest = np.zeros(2, np.uint32), np.zeros(1, np.int32), np.int32(1)
+        text = jax.export.export(jax.jit(loop), platforms=["cuda"])(work.data, *rest).mlir_module()
+    assert "xf32>" in text and not re.search(r"\d{3}(x\d+)*x[fi]64>", text)
 
 
 def test_a_forked_worker_is_refused_at_once():

@@ -37,7 +37,7 @@ helpers.fit(sj.simulate(900, "paper", 1)).bootstrap(1_000_000, checkpoint=sys.ar
 
 def test_only_missing_draws_are_made_and_none_is_lost(data, base, tmp_path, monkeypatch):
     path, asked, run = tmp_path / "draws", [], devices.run
-    monkeypatch.setattr(devices, "run", lambda *args: asked.append(args[3]) or run(*args))
+    monkeypatch.setattr(devices, "run", lambda *args: asked.append(args[2]) or run(*args))
     first = base.bootstrap(30, checkpoint=path)
     more = fit(data[::-1]).bootstrap(50, checkpoint=path, batch_size=4)
     fewer = base.bootstrap(10, checkpoint=path)

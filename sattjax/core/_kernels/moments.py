@@ -27,8 +27,9 @@ def fold_moments(
     """The Gram matrix of ``weighted_lines`` at each line of row numbers in ``folds``."""
 
     def moments(rows: Array) -> Array:
-        share = namespace(rows).where(rows >= 0, 1 if shortcuts.plain else take(weight, rows), 0)
-        table = weighted_lines(take_lines(lines, rows), take(last, rows), share.astype(last.dtype))
+        share = (rows >= 0).astype(last.dtype)
+        share = share if shortcuts.plain else share * take(weight, rows)
+        table = weighted_lines(take_lines(lines, rows), take(last, rows), share)
         return line_products(stored(table)) if shortcuts.native else dot(table, table.T)
 
     if on_host(folds) or not shortcuts.native:

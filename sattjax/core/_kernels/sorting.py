@@ -1,8 +1,12 @@
 """Fast sorting.
 
-XLA sorts one integer operand about eight times as fast as floats with an index,
-and that is also the form a GPU sorts by radix. So values are rounded to integer
-levels, and the row number rides in the low bits.
+On a CPU, XLA sorts one integer operand about eight times as fast as floats with an index. So
+values are rounded to integer levels, and the row number rides in the low bits.
+
+A GPU sorts by radix only with one key and at most one payload, on the last axis, and in batches
+only if they are long and many: for 64-bit keys, about 16,384 keys in each of 46 to 160 sorts.
+Otherwise its sort is bitonic. Both are cheaper in 32 bits, so there a key that fits in 32 bits
+carries the row as a payload. This comes from XLA's source: nothing has run on a GPU.
 """
 
 from typing import NamedTuple
@@ -30,10 +34,21 @@ def sort_keys(keys: Array, rows: Array | None = None, n: int = 0) -> tuple[Array
         packed = _pack(keys, rows, n)
         packed.sort()
         return _unpack(packed, n)
+
+    def with_payload() -> tuple[Array, Array]:
+        found, order = lax.sort((keys, rows), num_keys=1, is_stable=True)
+        return found, order
+
+    def in_one_word() -> tuple[Array, Array]:
+        found, order = _unpack(lax.sort(_pack(keys, rows, n), is_stable=True), n)
+        return found.astype(keys.dtype), order
+
+    if keys.dtype.itemsize == 8:
+        return in_one_word()
     if jax.dtypes.canonicalize_dtype(np.int64) == np.int32:
-        keys, order = lax.sort((keys, rows), num_keys=1, is_stable=True)
-        return keys, order
-    return _unpack(lax.sort(_pack(keys, rows, n), is_stable=True), n)
+        return with_payload()
+    found: tuple[Array, Array] = lax.platform_dependent(cpu=in_one_word, default=with_payload)
+    return found
 
 
 def _pack(keys: Array, rows: Array, n: int) -> Array:

@@ -1,0 +1,66 @@
+"""Where compiled programs run: on JAX's devices if they have float64, and otherwise on the CPU."""
+
+import contextlib
+import contextvars
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+
+from .._errors import DataError, warn
+
+#: Metal has no float64, and a TPU lacks many 64-bit operations.
+_SOUND = ("cpu", "gpu", "cuda", "rocm")
+#: For comparing the two paths: None, or whether to run on the CPU in batches.
+_BATCHED_ON_CPU: contextvars.ContextVar[bool | None] = contextvars.ContextVar("cpu", default=None)
+
+
+def devices() -> list[Any]:
+    """This process's devices."""
+    platform = jax.default_backend().lower()
+    if platform not in _SOUND:
+        return _instead_of(platform)
+    return (
+        jax.local_devices() if _BATCHED_ON_CPU.get() is None else jax.local_devices(backend="cpu")
+    )
+
+
+def is_cpu() -> bool:
+    """Whether programs run on the CPU."""
+    return bool(devices()[0].platform == "cpu")
+
+
+def is_batched() -> bool:
+    """Whether draws and splits are vmapped together, which suits an accelerator."""
+    return bool(_BATCHED_ON_CPU.get()) or not is_cpu()
+
+
+def free_bytes() -> int | None:
+    """On the fullest accelerator. None where the memory is the host's, or is not reported."""
+    stats = [] if is_cpu() else [device.memory_stats() or {} for device in devices()]
+    free = [s["bytes_limit"] - s.get("bytes_in_use", 0) for s in stats if "bytes_limit" in s]
+    return int(min(free)) if free else None
+
+
+@contextlib.contextmanager
+def on_cpu(*, batched: bool) -> Iterator[None]:
+    """Run programs on the CPU, by its own path or by an accelerator's."""
+    token = _BATCHED_ON_CPU.set(batched)
+    try:
+        yield
+    finally:
+        _BATCHED_ON_CPU.reset(token)
+
+
+@functools.cache
+def _instead_of(platform: str) -> list[Any]:
+    try:
+        found = jax.local_devices(backend="cpu")
+    except RuntimeError as error:
+        raise DataError(
+            f"sattjax needs float64, which {platform} lacks, and JAX's CPU backend is turned off. "
+            "Add cpu to JAX_PLATFORMS."
+        ) from error
+    warn(f"sattjax needs float64, which {platform} lacks, so it runs on the CPU.", UserWarning)
+    return found

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from ._results.bootstrap import Bootstrap
     from ._results.effect_model import EffectModel
     from ._results.fit import Fit
+    from ._results.validation import Validation
 
 __version__ = "0.2.0"
 
@@ -35,6 +36,7 @@ _HOMES = {
     "EffectModel": "._results.effect_model",
     "Fit": "._results.fit",
     "Summary": "._display.summary",
+    "Validation": "._results.validation",
     "fit": "._api",
     "load": "._api",
     "read_table": "._reading",
@@ -53,6 +55,7 @@ __all__ = [
     "ModelWarning",
     "OverlapWarning",
     "Summary",
+    "Validation",
     "core",
     "fit",
     "load",

@@ -19,7 +19,7 @@ class OverlapWarning(UserWarning):
 
 
 class ModelWarning(UserWarning):
-    """The controls contradict the outcome model, so the method's own interval is too narrow."""
+    """The data contradict a model: the controls the outcome's, or held-out rows the learner's."""
 
 
 def warn(message: str, category: type[Warning] = DataWarning) -> None:

@@ -39,18 +39,19 @@ def level(alpha: float) -> str:
 
 
 def zero_line(ax: "Axes") -> None:
-    """Drawn as a collection, so that ``ax.lines`` holds only what was estimated."""
-    ax.hlines(0, 0, 1, GREY, linewidth=0.8, zorder=1, transform=ax.get_yaxis_transform())
-    ax.update_datalim([(0, 0)], updatex=False)
-    ax.autoscale_view(scalex=False)
+    """Draw it last, so that ``ax.lines`` starts with what was estimated."""
+    ax.axhline(0, color=GREY, linewidth=0.8, zorder=1)
 
 
-def rug(ax: "Axes", values: ArrayLike) -> None:
-    """Ticks along the foot of the axes at up to 200 quantiles, to show where the rows are."""
-    ticks = np.unique(
-        np.quantile(np.asarray(values), np.linspace(0.0025, 0.9975, 200), method="lower")
-    )
-    ax.vlines(ticks, 0, 0.025, GREY, linewidth=0.5, transform=ax.get_xaxis_transform())
+def rug(ax: "Axes", places: ArrayLike) -> None:
+    """Ticks along the foot of the axes, to show where the rows are."""
+    ax.vlines(np.unique(places), 0, 0.025, GREY, linewidth=0.5, transform=ax.get_xaxis_transform())
+
+
+def hollow(ax: "Axes", x: ArrayLike, y: ArrayLike) -> None:
+    """Mark the points of bins that lack overlap."""
+    if np.size(x):
+        ax.scatter(x, y, 36, "white", edgecolors=BLUE, zorder=3, label="Weak overlap")
 
 
 def score_axis(settings: Settings) -> tuple[float, str]:

@@ -6,7 +6,19 @@ import numpy as np
 import pandas as pd
 
 from .._estimation.analysis import Analysis
-from .axes import BLUE, GREY, ORANGE, legend, level, points, prepare, rug, score_axis, zero_line
+from .axes import (
+    BLUE,
+    GREY,
+    ORANGE,
+    hollow,
+    legend,
+    level,
+    points,
+    prepare,
+    rug,
+    score_axis,
+    zero_line,
+)
 from .escapes import plot_label
 
 if TYPE_CHECKING:
@@ -73,19 +85,10 @@ def effect_by_score(
     points(
         ax, place, table["estimate"], table["conf.low"], table["conf.high"], color=BLUE, label=name
     )
-    if weak.any():
-        ax.scatter(
-            place[weak],
-            table["estimate"][weak],
-            36,
-            "white",
-            edgecolors=BLUE,
-            zorder=3,
-            label="Weak overlap",
-        )
+    hollow(ax, place[weak], table["estimate"][weak])
     zero_line(ax)
-    study = analysis.study
-    rug(ax, settings.sign * study.margin[~np.isnan(analysis.difference)] + cutoff)
+    scores = settings.sign * analysis.study.margin[~np.isnan(analysis.difference)] + cutoff
+    rug(ax, np.quantile(scores, np.linspace(0.0025, 0.9975, 200), method="lower"))
     ax.set(xlabel=label, ylabel=f"Effect on {plot_label(settings.outcome)}")
     legend(ax, 4)
     return ax

@@ -1,6 +1,7 @@
 """From a frame to the inputs of an effect model: covariates and, if wanted, the residual."""
 
 import dataclasses
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,11 @@ from .._data.table import Table
 from .._data.terms import Columns, Terms
 from .._errors import DataError, warn
 from .._estimation.analysis import Analysis
+from .._screening import overlap
 from ..core._stages import Units
 
 RESIDUAL = "residual"
+_RUG = np.linspace(0.01, 0.99, 50)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -120,6 +123,11 @@ class Features:
     typical_residual: list[float]
     #: Whose effects were learnt: "att", "atu" or "ate".
     estimand: str
+    #: For plots: the columns that take two values; quantiles of each numeric column; and the
+    #: stretches that lack overlap, as in ``Curve``.
+    two_values: dict[str, list[float]]
+    rugs: dict[str, np.ndarray]
+    weak: dict[str, np.ndarray]
 
     @classmethod
     def of(
@@ -142,6 +150,8 @@ class Features:
         if not inputs:
             raise DataError("No feature varies among the treated. Give features, or residual=True.")
         numeric = {k: v for k, v in columns.items() if not isinstance(v, pd.Categorical)}
+        shown = {**columns, _residual_name(columns): eta}
+        outside = overlap.beyond(study, analysis.result.residual)[rows]
         features = cls(
             design.terms,
             ScoreModel.of(analysis) if residual else None,
@@ -154,6 +164,13 @@ class Features:
             {name: _central(values) for name, values in numeric.items()},
             [float(np.median(eta)), *_central(eta)],
             study.settings.estimand,
+            {name: pair for name, v in numeric.items() if len(pair := _ends(v)) == 2},
+            {
+                name: np.quantile(v, _RUG, method="lower")
+                for name, v in shown.items()
+                if name in numeric or v is eta
+            },
+            {name: _weak(values, outside) for name, values in shown.items()},
         )
         return features, raw
 
@@ -161,6 +178,11 @@ class Features:
     def names(self) -> list[str]:
         """The name of each raw column."""
         return [*self.terms.names, *([RESIDUAL] if self.score else [])]
+
+    @property
+    def residual_name(self) -> str:
+        """What a plot calls the residual."""
+        return _residual_name(self.typical)
 
     def read(self, data: Any) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
         """Raw values of new rows, their residual's error, and who is outside for each reason."""
@@ -229,3 +251,26 @@ def _typical(values: terms.Column) -> Level:
 
 def _central(values: np.ndarray) -> list[float]:
     return [float(value) for value in np.quantile(values, [0.01, 0.99], method="nearest")]
+
+
+def _residual_name(columns: Collection[str]) -> str:
+    """A column that is itself called "residual" keeps its name."""
+    return f"({RESIDUAL})" if RESIDUAL in columns else RESIDUAL
+
+
+def _ends(values: np.ndarray) -> list[float]:
+    """The least and the greatest value, if there are no others."""
+    ends = [float(values.min()), float(values.max())]
+    return sorted(set(ends)) if np.isin(values, ends).all() else []
+
+
+def _weak(values: terms.Column, outside: np.ndarray) -> np.ndarray:
+    """The levels or the tenths of a column in which many rows have no comparison."""
+    if isinstance(values, pd.Categorical) or len(_ends(values)) == 2:
+        codes = values.codes if isinstance(values, pd.Categorical) else 1 * (values > values.min())
+        stretches = np.repeat(np.arange(codes.max() + 1.0)[:, None], 2, axis=1)
+    else:
+        edges = np.quantile(values, np.linspace(0, 1, 11), method="lower")
+        codes, stretches = np.searchsorted(edges[1:-1], values), np.c_[edges[:-1], edges[1:]]
+    lacking, size = (np.bincount(codes, w, len(stretches)) for w in (outside, None))
+    return np.asarray(stretches[lacking > overlap.LACKING * size])

@@ -31,6 +31,10 @@ class Learner(Protocol):
     def draws(self) -> int:
         """How many refits its intervals rest on."""
 
+    @property
+    def folds(self) -> int:
+        """Rows are held out together if their lots are equal modulo this. With 1, one at a time."""
+
     def fit(self, rows: Training, target: np.ndarray) -> tuple[Ensemble, np.ndarray]:
         """Models whose mean is the estimate, and each row's prediction when it was held out."""
 

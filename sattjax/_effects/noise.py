@@ -12,10 +12,16 @@ from .._estimation.workspace import Workspace
 from ..core._stages import Units
 
 
+def own_errors(analysis: Analysis) -> np.ndarray:
+    """Each averaged row's effect plus its own noise, by the other arm's regression."""
+    arms = zip(analysis.workspaces, analysis.result.comparisons, strict=True)
+    return np.asarray(sum(w.study.sign * c.counted * w.restore(w.model.error) for w, c in arms))
+
+
 def draw_errors(
-    analysis: Analysis, rows: np.ndarray, expected: np.ndarray, draws: int, seed: int
+    analysis: Analysis, rows: np.ndarray, own: np.ndarray, draws: int, seed: int
 ) -> np.ndarray:
-    """Shape (draws, rows), for these matched rows, whose effects are about ``expected``."""
+    """Shape (draws, rows), for these matched rows, which have the errors ``own``."""
     first, generator = analysis.workspace, np.random.default_rng([seed, 1])
     # Signs are drawn in canonical order, so that the order of the user's rows does not matter.
     stored = Units.stored(first.sample)
@@ -25,8 +31,6 @@ def draw_errors(
         first.sample.restore(way) for way in (labels if stored.ways is None else stored.ways[:2])
     ]
     arms = list(zip(analysis.workspaces, analysis.result.comparisons, strict=True))
-    own = np.sum([w.study.sign * c.counted * w.restore(w.model.error) for w, c in arms], axis=0)
-    own = own[rows] - expected
     together = min(max(3_000_000 // first.size, 4), draws)
     errors = np.empty((draws, len(rows)), np.float32)
     for start in range(0, draws, together):

@@ -28,13 +28,13 @@ class RegressorLearner:
 
     template: Any
     seed: int
-    draws = 24
+    draws, folds = 24, 4
 
     def fit(self, rows: Training, target: np.ndarray) -> tuple[Ensemble, np.ndarray]:
-        """Also returns 4-fold held-out predictions."""
+        """Also returns cross-validated predictions."""
         held_out = np.empty(len(target))
-        for fold in np.unique(rows.lot % 4):
-            held = rows.lot % 4 == fold
+        for fold in np.unique(rows.lot % self.folds):
+            held = rows.lot % self.folds == fold
             model = self._fit(rows.features[~held], target[~held], rows.weight[~held], 0)
             held_out[held] = Regressors([model]).predict(rows.features[held])[0]
         return Regressors([self._fit(rows.features, target, rows.weight, 0)]), held_out

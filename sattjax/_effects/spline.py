@@ -33,7 +33,7 @@ class Splines:
 class SplineLearner:
     """Least squares, with the degrees of freedom chosen by 4-fold cross-validation."""
 
-    draws = 100
+    draws, folds = 100, 1
 
     def fit(self, rows: Training, target: np.ndarray) -> tuple[Ensemble, np.ndarray]:
         """Also returns leave-one-out predictions."""

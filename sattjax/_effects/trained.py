@@ -29,15 +29,6 @@ class Networks:
         if size != 1:
             raise ValueError("the network does not end in one output")
 
-    @classmethod
-    def of(cls, stacked: Any) -> "Networks":
-        """From an MLP whose parameters have a leading axis."""
-        layers = [*stacked.hidden, stacked.output]
-        return cls(
-            [np.asarray(layer.kernel.get_value()) for layer in layers],
-            [np.asarray(layer.bias.get_value()) for layer in layers],
-        )
-
     def predict(self, features: np.ndarray) -> np.ndarray:
         """One line of predictions for each network."""
         lines = []
@@ -48,6 +39,14 @@ class Networks:
                 values = silu @ kernel[member] + bias[member]
             lines.append(values[:, 0])
         return np.stack(lines)
+
+
+def layers_of(network: Any) -> tuple[list[Any], list[Any]]:
+    """The kernels and the biases of a ``core.MLP``."""
+    layers = [*network.hidden, network.output]
+    return [layer.kernel.get_value() for layer in layers], [
+        layer.bias.get_value() for layer in layers
+    ]
 
 
 @dataclasses.dataclass(frozen=True)

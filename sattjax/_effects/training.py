@@ -7,15 +7,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from flax import nnx
 from jax import Array
 
+from .. import core
 from .._errors import DataError
 from .._runtime import compiling, padding, threads
-from ..core import MLP, draw_keys, train_network
+from ..core import draw_keys
 from ..core._kernels.words import as_key, seed_words
 from .learner import Ensemble, Training
-from .trained import Modules, Networks
+from .trained import Modules, Networks, layers_of
 
 _FOLDS = 6
 #: Networks vmapped together. It is fixed so that the result does not depend on the cores.
@@ -29,8 +29,8 @@ class Shape:
     width: int
     depth: int
 
-    def __call__(self, n_features: int, rngs: nnx.Rngs) -> MLP:
-        return MLP(n_features, width=self.width, depth=self.depth, rngs=rngs)
+    def __call__(self, n_features: int, rngs: Any) -> Any:
+        return core.MLP(n_features, width=self.width, depth=self.depth, rngs=rngs)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,7 +41,9 @@ class NetworkLearner:
     optimizer: Any
     steps: int | None
     seed: int
-    draws = 24
+    #: Any part of the rows is padded to the size of the whole, which needs no new program.
+    n_rows: int
+    draws, folds = 24, _FOLDS
 
     def fit(self, rows: Training, target: np.ndarray) -> tuple[Ensemble, np.ndarray]:
         """Six networks, each stopped on its own sixth of the rows, so every row trains five."""
@@ -58,10 +60,10 @@ class NetworkLearner:
         return self._train(rows, targets, _FOLDS)
 
     def _train(self, rows: Training, targets: np.ndarray, first: int) -> Ensemble:
-        n, size = len(rows.weight), padding.size_class(len(rows.weight))
+        n, size = len(rows.weight), padding.size_class(self.n_rows)
         features, weight = (padding.pad(a.astype(np.float32), size) for a in rows[:2])
         fold, words = padding.pad(rows.lot % _FOLDS, size), seed_words(self.seed)
-        is_instance = isinstance(self.module, nnx.Module)
+        is_instance = not isinstance(self.module, Shape) and _is_module(self.module)
         steps, batch_size = _schedule(size)
 
         def train(start: int) -> tuple[Any, Array]:
@@ -77,22 +79,28 @@ class NetworkLearner:
         parts = list(threads.in_order(train, starts, threads.workers()))
         if any(np.isnan(loss).any() for _, loss in parts):
             raise DataError("The network's training diverged. Use a lower learning rate.")
+        models = [model for model, _ in parts]
+        if isinstance(self.module, Shape):
+            return Networks(*jax.tree.map(lambda *leaves: np.concatenate(leaves), *models))
         with compiling.scope():
-            stacked = jax.tree.map(
-                lambda *leaves: jnp.concatenate(leaves), *(model for model, _ in parts)
-            )
-        return Networks.of(stacked) if isinstance(self.module, Shape) else Modules(stacked)
+            return Modules(jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *models))
 
 
 def is_network(learner: Any) -> bool:
     """Whether this is a flax module, or can be called to build one."""
-    if isinstance(learner, nnx.Module):
+    if _is_module(learner):
         return True
     try:
         inspect.signature(learner).bind(1, rngs=None)
     except (TypeError, ValueError):
         return False
     return True
+
+
+def _is_module(value: Any) -> bool:
+    from flax import nnx
+
+    return isinstance(value, nnx.Module)
 
 
 def check_optimizer(optimizer: Any) -> None:
@@ -121,13 +129,15 @@ def _train_together(
     words: Array, members: Array, features: Array, targets: Array, weight: Array, fold: Array,
     instance: Any, build: Any, optimizer: Any, steps: int, batch_size: int,
 ) -> tuple[Any, Array]:  # fmt: skip
+    from flax import nnx  # It takes a second, which a kept program does not need.
+
     def one(key: Array, member: Array, target: Array) -> tuple[Any, Array]:
         start, batches = draw_keys(key, jnp.arange(2))
         model = instance if build is None else build(features.shape[1], rngs=nnx.Rngs(start))
-        trained = train_network(
+        trained = core.train_network(
             batches, model, features, target, weight, validation=fold == member % _FOLDS,
             optimizer=optimizer, steps=steps, batch_size=batch_size,
         )  # fmt: skip
-        return trained.model, trained.loss
+        return layers_of(trained.model) if isinstance(build, Shape) else trained.model, trained.loss
 
     return jax.vmap(one)(draw_keys(as_key(words), members), members, targets)

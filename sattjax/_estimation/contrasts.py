@@ -135,7 +135,7 @@ def contrast(term: Any, found: Measured, units: Units, most_freedom: float = np.
     """With the interval that suits it: robust if it allows for drift, inverted if it is a ratio."""
     if most_freedom < 1:
         return Contrast(term, float(found.estimate), np.nan, np.nan)
-    freedom = min(float(units.freedom(found.weight)), most_freedom)
+    freedom = float(min(units.freedom(found.weight), most_freedom))
     if found.mixture is not None:
         return drifting(term, found.robust(units)._replace(freedom=np.float64(freedom)), 1.0)
     law = (

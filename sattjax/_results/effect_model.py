@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._display import effect_plots
+from .._effects.curves import curve
 from .._effects.model import Effects
 from .._storage import saving
+from .validation import Validation
 from .working import working
 
 if TYPE_CHECKING:
@@ -34,8 +36,9 @@ class EffectModel:
     def effect_interval(self, frame: Any, alpha: float = 0.05) -> tuple[np.ndarray, np.ndarray]:
         """Pointwise bounds (low, high) on the expected effect at each row's features.
 
-        They count the treated rows' noise, shared controls and the first steps. The first
-        call refits the learner on bootstrap draws, which takes several times the fit.
+        They count the treated rows' noise, shared controls, the first steps, and the bias that
+        held-out rows show in the learner. They do not allow for drift. The first call refits
+        the learner on bootstrap draws, which takes several times the fit.
         """
         return self._effects.interval(frame, alpha)
 
@@ -53,14 +56,21 @@ class EffectModel:
         The other features stay at the treated rows' median or commonest level, unless
         ``at`` gives them values.
         """
-        effects = self._effects
-        curve = effects.curve(feature, at or {}, alpha)
-        is_category = effects.features.terms.levels.get(feature) is not None
-        return effect_plots.effect_curve(curve, feature, effects.outcome, is_category, alpha, ax)
+        found = curve(self._effects, feature, at or {}, alpha)
+        return effect_plots.effect_curve(found, self._effects.outcome, alpha, ax)
+
+    @working("validating")
+    def validate(self) -> Validation:
+        """Test whether the effects vary, and whether the predictions are calibrated.
+
+        The learner is trained again on a random half of the data, and its predictions are
+        compared with effects measured in the other half. This holds whatever the learner.
+        """
+        return Validation(self._effects.validate(), self._effects.outcome)
 
     @working("finding intervals")
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a file for ``load``, intervals included. It holds no rows of the data."""
+        """Write a file for ``load``, with intervals and validation, and no rows of the data."""
         saving.save_effects(self._effects, path)
 
     def __repr__(self) -> str:

@@ -16,7 +16,7 @@ from .._display import drift_plots, fit_plots
 from .._display.progress import progress_bar
 from .._display.reports import describe_bootstrap, describe_estimand, summarise_fit
 from .._display.summary import Summary
-from .._effects.model import learn_effects
+from .._effects.learning import learn_effects
 from .._estimation import coefficients, fuzzy, groups
 from .._estimation.analysis import Analysis
 from .._estimation.bootstrap import Job, run_bootstrap

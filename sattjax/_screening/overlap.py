@@ -17,6 +17,8 @@ _CHANCE = 30
 _BIAS = 0.5
 #: Or if trimming removed this share of the treated.
 _TRIMMED = 0.25
+#: A plot marks a bin in which this share of the rows lie outside.
+LACKING = 0.1
 #: A level with fewer controls than this is rare: a fold could well lack it.
 _RARE = 15
 
@@ -42,8 +44,8 @@ def beyond(study: Study, residual: np.ndarray) -> np.ndarray:
 
 
 def lacking(study: Study, residual: np.ndarray, rows: np.ndarray) -> bool:
-    """Whether over a tenth of these rows have no comparison."""
-    return bool(np.average(beyond(study, residual)[rows], weights=study.weight[rows]) > 0.1)
+    """Whether many of these rows have no comparison."""
+    return bool(np.average(beyond(study, residual)[rows], weights=study.weight[rows]) > LACKING)
 
 
 def measure(study: Study, residual: np.ndarray, counted: np.ndarray) -> Overlap:

@@ -5,10 +5,12 @@ import functools
 import numpy as np
 
 from .._effects.features import Features, FixedEffects, ScoreModel
-from .._effects.model import Effects
+from .._effects.model import Doubt, Effects
 from .._effects.spline import Splines
 from .._effects.trained import Networks
+from .._effects.validation import Verdict
 from .._errors import DataError
+from .._estimation.contrasts import Contrast
 from .recipes import load_terms, store_terms
 from .schema import Record, build, fields, record, require
 
@@ -24,6 +26,8 @@ def store_effects(effects: Effects) -> Record:
         effects.complete(),
         "networks" if isinstance(effects.fitted, Networks) else "splines",
     )
+    doubt, verdict = effects.doubt, effects.verdict
+    assert isinstance(doubt, Doubt)
     features, score = effects.features, effects.features.score
     line = score and record(
         "score model",
@@ -37,21 +41,49 @@ def store_effects(effects: Effects) -> Record:
         effects,
         features=record("features", features, terms=store_terms(features.terms), score=line),
         fitted=record(tag, effects.fitted),
-        refits=record(tag, effects.refits),
+        doubt=record("doubt", doubt, refits=record(tag, doubt.refits)),
+        verdict=_store_verdict(verdict) if isinstance(verdict, Verdict) else verdict,
     )
 
 
 def load_effects(stored: Record, trusted: bool) -> Effects:
     """The model, checked so that nothing later can trip over it."""
-    parts = fields(stored)
-    features = parts["features"] = _load_features(parts["features"], trusted)
-    inputs = features.standardise(features.centre[None, :])
-    for name in ("fitted", "refits"):
-        kind = Networks if parts[name].tag == "networks" else Splines
-        parts[name] = kind(**fields(parts[name]))
-        require(parts[name].predict(inputs).size > 0, "it holds no model")
-    require(parts["degrees_of_freedom"] > 0, "its intervals are impossible")
-    return Effects(**parts)
+    features = _load_features(fields(stored)["features"], trusted)
+
+    def ensemble(part: Record) -> Networks | Splines:
+        found = build(Networks, part) if part.tag == "networks" else build(Splines, part)
+        require(
+            found.predict(features.standardise(features.centre[None, :])).size, "it holds no model"
+        )
+        return found
+
+    effects = build(
+        Effects,
+        stored,
+        features=lambda _: features,
+        fitted=ensemble,
+        doubt=lambda part: build(Doubt, part, refits=ensemble),
+        verdict=lambda part: part if isinstance(part, str) else _load_verdict(part),
+    )
+    require(effects.degrees_of_freedom > 0, "its intervals are impossible")
+    return effects
+
+
+def _store_verdict(verdict: Verdict) -> Record:
+    groups = [record("contrast", group) for group in verdict.groups]
+    return record("verdict", verdict, slope=record("contrast", verdict.slope), groups=groups)
+
+
+def _load_verdict(stored: Record) -> Verdict:
+    contrast = functools.partial(build, Contrast)
+    verdict = build(
+        Verdict, stored, slope=contrast, groups=lambda parts: list(map(contrast, parts))
+    )
+    require(
+        len(verdict.groups) == len(verdict.predicted) == len(verdict.sizes) > 0,
+        "its validation is malformed",
+    )
+    return verdict
 
 
 def _load_features(stored: Record, trusted: bool) -> Features:

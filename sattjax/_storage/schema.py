@@ -171,7 +171,22 @@ RECORDS: dict[str, dict[str, Check]] = {
         "scale": _number,
         "fitted": _ENSEMBLE,
         "degrees_of_freedom": _number,
-        "refits": _ENSEMBLE,
+        "doubt": _record("doubt"),
+        "verdict": lambda value: TEXT(value) or _record("verdict")(value),
+    },
+    "doubt": {"refits": _ENSEMBLE, "squared_bias": lambda value: _number(value) and value >= 0},
+    "verdict": {
+        "slope": _record("contrast"),
+        "p_value": _is(float),
+        "groups": _list(_record("contrast")),
+        "predicted": _list(_number),
+        "sizes": _list(_count),
+    },
+    "contrast": {
+        "term": LEVEL,
+        "estimate": _is(float),
+        "std_error": _is(float),
+        "degrees_of_freedom": _is(float),
     },
     "features": {
         "terms": _record("terms"),
@@ -185,6 +200,9 @@ RECORDS: dict[str, dict[str, Check]] = {
         "span": _named(lambda value: _list(_number)(value) and len(value) == 2),
         "typical_residual": lambda value: _list(_number)(value) and len(value) == 3,
         "estimand": lambda value: value in ("att", "atu", "ate"),
+        "two_values": _named(lambda value: _list(_number)(value) and len(value) == 2),
+        "rugs": _named(FLOATS),
+        "weak": _named(lambda value: MATRIX(value) and value.shape[1] == 2),
     },
     "score model": {
         "score": _record("terms"),

@@ -25,7 +25,10 @@ def _from_format_1(tag: str, fields: dict[str, Any]) -> dict[str, Any]:
     elif tag == "analysis":
         fields["model_note"] = None
     elif tag == "features":
-        fields["estimand"] = "att"
+        fields |= {"estimand": "att", "two_values": {}, "rugs": {}, "weak": {}}
+    elif tag == "effects":
+        fields["doubt"] = Record("doubt", {"refits": fields.pop("refits"), "squared_bias": 0.0})
+        fields["verdict"] = "This model was saved before validate() existed. Train it again."
     elif tag == "result":
         parts = ("counted", "match_weight", "difference", "split_estimates", "bias")
         comparison = Record("comparison", {name: fields.pop(name) for name in parts})

@@ -97,7 +97,11 @@ def test_plots_draw_on_the_given_axes_with_labels_as_text(nasty):
 
 def test_the_effect_plot_shows_the_effect(base):
     model = base.ite("spline")
-    (line,) = model.plot("x1", at={"x2": 1, "x3": 1, "residual": 0}).lines
+    ax = model.plot("x1", at={"x2": 1, "x3": 1, "residual": 0})
+    line, zero = ax.lines
+    assert list(zero.get_ydata()) == [0, 0] and "x2 = 1, x3 = 1, residual = 0" in ax.get_xlabel()
+    rug = np.array(ax.collections[-1].get_segments())[:, 0, 0]
+    assert len(rug) > 40 and abs(np.median(rug)) < 0.2
     grid, effect = line.get_data()
     assert np.abs(effect - (grid**2 + 1)).mean() < 0.3
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 import sattjax as sj
 
-from helpers import FORMAT_1, fuzz_rounds
+from helpers import FORMAT_1, FORMAT_2, fuzz_rounds
 
 ODD = [
     *(None, True, 0, 1, -1, 3, 2**40, 10**400, 0.5, float("nan"), float("inf"), "", "x1", "{"),
@@ -53,9 +53,10 @@ def mutate(rng, members):
 
 def use(loaded, rows):
     if isinstance(loaded, sj.Fit):
-        calls = [loaded.summary, loaded.tidy, loaded.rows]
+        calls = [loaded.summary, loaded.tidy, loaded.rows, loaded.breakdown]
     else:
         calls = [loaded.__repr__, lambda: loaded.effect_interval(rows)]
+        calls.append(lambda: repr(loaded.validate()))
     for call in calls:
         with contextlib.suppress(sj.DataError):
             call()
@@ -65,11 +66,15 @@ def test_fuzzed_files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     seeds, study = [], pd.read_csv(FORMAT_1 / "study.csv")[:5]
     rows = pd.read_csv(FORMAT_1 / "rows.csv").assign(**study[["a", "my b", "rare"]])
-    for name in ("fit", "fit-zone", "spline", "spline-formula", "network"):
-        sj.load(FORMAT_1 / f"{name}.sattjax").save("newer")
-        for path in (FORMAT_1 / f"{name}.sattjax", "newer"):
-            with zipfile.ZipFile(path) as archive:
-                seeds.append({member: archive.read(member) for member in archive.namelist()})
+    newer = pd.read_csv(FORMAT_2 / "study.csv", parse_dates=["day"])[:5]
+    rows = rows.assign(**newer.drop(columns=rows.columns, errors="ignore"))
+    names = ("fit", "fit-zone", "spline", "spline-formula", "network")
+    paths = [FORMAT_1 / f"{name}.sattjax" for name in names]
+    for name, path in zip(names, paths, strict=True):
+        sj.load(path).save(name)
+    for path in (*paths, *names, *sorted(FORMAT_2.glob("[fms]*.sattjax"))):
+        with zipfile.ZipFile(path) as archive:
+            seeds.append({member: archive.read(member) for member in archive.namelist()})
     opened = []
     for rng in fuzz_rounds(500):
         with zipfile.ZipFile("edited", "w") as archive:

@@ -1,9 +1,12 @@
 """What the benchmarks share: the machine's description, data, tables and Monte-Carlo loops."""
 
+import functools
+import multiprocessing
 import os
 import platform
+import warnings
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, TypeVar
@@ -46,3 +49,14 @@ def replicate(function: Callable[[int], T], count: int) -> list[T]:
     first = function(0)  # Compiles.
     with ThreadPoolExecutor(CORES) as pool:
         return [first, *pool.map(function, range(1, count))]
+
+
+@functools.cache
+def _processes() -> ProcessPoolExecutor:
+    context = multiprocessing.get_context("spawn")
+    return ProcessPoolExecutor(CORES, context, warnings.simplefilter, ("ignore",))
+
+
+def in_processes(function: Callable[[int], T], count: int) -> list[T]:
+    """The same in a process for each core, which suits ``fit``: it holds Python's lock."""
+    return list(_processes().map(function, range(count), chunksize=5))

@@ -1,22 +1,23 @@
 """Individual effects beside EconML's causal forest and a boosted T-learner.
 
-    python benchmarks/effects.py [--seeds 5]
+    python benchmarks/effects.py [errors] [validation] [--seeds 5] [--samples 600]
 
 The peers assume that treatment is random given their features. They get the covariates
 and the estimated residual, which makes that true here; without it they are confounded.
 """
 
 import argparse
-import time
+import functools
 import warnings
 from collections.abc import Iterator
 
+import accuracy
 import numpy as np
 import pandas as pd
 
 import sattjax as sj
 
-from common import Z, describe_machine, fit_design, show
+from common import Z, describe_machine, fit_design, in_processes, show
 
 SIZES = (5000, 10_000, 20_000, 50_000)
 CASES = [
@@ -64,54 +65,64 @@ def peer_effects(name: str, data: pd.DataFrame, residual: np.ndarray, cate: bool
     return forest.fit(y, treated, X=features, W=controls).effect(features[treated])
 
 
-def measure(design: str, n: int, seed: int) -> Iterator[tuple[float, float, float]]:
-    """Error, seconds and coverage, for our two learners and then the two peers."""
+def measure(design: str, n: int, seed: int) -> Iterator[tuple[float, ...]]:
+    """Error, coverage and width, for our two learners and then the two peers."""
     data, cate = draw(design, n, seed), design == "paper_cate"
     fit, rows = fit_design(data), data[data["q"] >= 0]
     for learner in ("mlp", "spline", "forest", "T-learner"):
-        start, covered = time.perf_counter(), np.nan
+        covered, width = np.nan, np.nan
         if learner in ("mlp", "spline"):
             model = fit.ite(learner, residual=not cate, seed=seed)
-            effects, seconds = model.effect(rows), time.perf_counter() - start
+            effects = model.effect(rows)
             if n <= 5000 or design in OWN:
-                covered = rows["effect"].between(*model.effect_interval(rows)).mean()
+                low, high = model.effect_interval(rows)
+                covered, width = rows["effect"].between(low, high).mean(), np.mean(high - low)
         elif n > 10_000:  # The peers are left out of the largest cases, for time.
-            effects, seconds = np.nan, np.nan
+            effects = np.nan
         else:
             effects = peer_effects(learner, data, fit.rows()["residual"].to_numpy(), cate)
-            seconds = time.perf_counter() - start
-        yield np.mean((effects - rows["effect"]) ** 2), seconds, covered
+        yield np.mean((effects - rows["effect"]) ** 2), covered, width
 
 
 def table(seeds: int) -> Iterator[list[str]]:
     """One row for each case."""
     for design, n in CASES:
         found = np.array([list(measure(design, n, seed)) for seed in range(seeds)])
-        error, seconds, covered = (
-            found[..., 0].mean(0),
-            np.median(found[..., 1], 0),
-            found[:, :2, 2].mean(0),
+        errors = (f"{error:.4f}".replace("nan", "") for error in found[..., 0].mean(0))
+        intervals = (
+            "" if np.isnan(c) else f"{c:.1%} / {w:.2f}" for c, w in found[:, :2, 1:].mean(0)
         )
-        cells = [
-            "" if np.isnan(e) else f"{e:.4f} ({s:.1f} s)"
-            for e, s in zip(error, seconds, strict=True)
-        ]
-        yield [design, f"{n:,}", *cells, *("" if np.isnan(c) else f"{c:.1%}" for c in covered)]
+        yield [design, f"{n:,}", *errors, *intervals]
+
+
+def rejects(design: str, n: int, learner: str, seed: int) -> bool:
+    """Whether the test of varying effects rejects at 5%."""
+    data = accuracy.draw(design, seed, n)
+    fit = fit_design(data, repeats=4, cluster="cluster" if "cluster" in data else None)
+    return fit.ite(learner, seed=seed).validate().p_value < 0.05
+
+
+def validation(samples: int) -> Iterator[list[str]]:
+    """One row for each design. A strong effect needs fewer samples."""
+    cases = ("constant", 1500, samples), ("80 clusters", 1500, samples), ("paper", 5000, 40)
+    for design, n, count in cases:
+        runs = (functools.partial(rejects, design, n, learner) for learner in ("mlp", "spline"))
+        rates = (f"{np.mean(in_processes(run, count)):.1%}" for run in runs)
+        yield [design, f"{n:,}", f"{count:,}", *rates]
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=["errors", "validation"])
     parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--samples", type=int, default=600)
+    options = parser.parse_args()
     warnings.simplefilter("ignore")
     describe_machine()
-    header = [
-        "design",
-        "n",
-        "mlp",
-        "spline",
-        "causal forest",
-        "T-learner",
-        "mlp covers",
-        "spline covers",
-    ]
-    show("Mean squared error on the treated", header, table(parser.parse_args().seeds))
+    if "errors" in options.parts:
+        header = ["design", "n", "mlp", "spline", "causal forest", "T-learner"]
+        header += ["mlp covers / width", "spline covers / width"]
+        show("Mean squared error on the treated", header, table(options.seeds))
+    if "validation" in options.parts:
+        header = ["design", "n", "samples", "mlp", "spline"]
+        show("The test of varying effects rejects", header, validation(options.samples))

@@ -1,7 +1,7 @@
 """The cross-fitted pairs bootstrap in NumPy and in plain JAX, to compare with.
 
-Neither handles ties, weights, clusters or lost rank. Each maker takes (y, x, z, q) and
-returns a function from a number of draws to their estimates.
+Neither handles ties or weights. The NumPy loop survives lost rank, and can draw clusters. Each
+maker takes (y, x, z, q) and returns a function from a number of draws to their estimates.
 """
 
 from collections.abc import Callable
@@ -15,22 +15,34 @@ Runner = Callable[[int], np.ndarray]
 _held: list[Any] = []
 
 
-def numpy_draws(data: tuple[np.ndarray, ...], draws: int, seed: int) -> np.ndarray:
+def _solve(gram: np.ndarray, moments: np.ndarray) -> np.ndarray:
+    try:
+        return np.linalg.solve(gram, moments)
+    except np.linalg.LinAlgError:
+        return np.linalg.lstsq(gram, moments)[0]
+
+
+def numpy_draws(
+    data: tuple[np.ndarray, ...], draws: int, seed: int, members: list[np.ndarray] | None = None
+) -> np.ndarray:
     """A careful loop: each fold gathered once, normal equations, a sort and a binary search."""
     y, x, z, q = data
     rng, found = np.random.default_rng(seed), np.zeros(draws)
     for draw in range(draws):
-        picks = rng.integers(len(y), size=(3, len(y) // 3))
+        units = len(y if members is None else members)
+        picks: Any = rng.integers(units, size=(3, units // 3))
+        if members is not None:
+            picks = [np.concatenate([members[g] for g in fold]) for fold in picks]
         folds = [(y[i], x.take(i, axis=0), z.take(i, axis=0), q[i]) for i in picks]
         for a in range(3):
             (_, _, z1, q1), (y2, x2, z2, q2), (y3, x3, z3, q3) = (
                 folds[(a + k) % 3] for k in range(3)
             )
-            gamma = np.linalg.solve(z1.T @ z1, z1.T @ q1)
+            gamma = _solve(z1.T @ z1, z1.T @ q1)
             controls = np.flatnonzero(q2 < 0)
             order = controls[np.argsort((q2 - z2 @ gamma)[controls])]
             dx = np.diff(x2.take(order, axis=0), axis=0)
-            beta = np.linalg.solve(dx.T @ dx, dx.T @ np.diff(y2[order]))
+            beta = _solve(dx.T @ dx, dx.T @ np.diff(y2[order]))
             eta, u = q3 - z3 @ gamma, y3 - x3 @ beta
             controls, treated = np.flatnonzero(q3 < 0), np.flatnonzero(q3 >= 0)
             order = controls[np.argsort(eta[controls])]
@@ -48,10 +60,12 @@ def with_intercept(
     return tuple(map(np.ascontiguousarray, (y, x, np.column_stack([np.ones(len(y)), z]), q)))
 
 
-def numpy_loop(*columns: np.ndarray) -> Runner:
+def numpy_loop(*columns: np.ndarray, clusters: np.ndarray | None = None) -> Runner:
     """On one process."""
-    data = with_intercept(*columns)
-    return lambda draws: numpy_draws(data, draws, 0)
+    data, members = with_intercept(*columns), None
+    if clusters is not None:
+        members = np.split(np.argsort(clusters), np.cumsum(np.bincount(clusters))[:-1])
+    return lambda draws: numpy_draws(data, draws, 0, members)
 
 
 def _hold(data: tuple[np.ndarray, ...]) -> None:

@@ -1,18 +1,12 @@
-"""The first fit in a process, ten million rows, memory over draws, and the error of float32.
+"""Ten million rows, fixed effects, training, memory over draws, and the error of float32.
 
-    python benchmarks/scale.py [start] [rows] [draws] [float32]
-
-The first fit is on the Turkey file if SATTJAX_DATA names its folder, and otherwise on
-simulated data of the same shape.
+python benchmarks/scale.py [rows] [levels] [training] [draws] [float32]
 """
 
-import compileall
 import json
-import os
 import statistics
 import subprocess
 import sys
-import time
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -22,18 +16,6 @@ import sattjax as sj
 
 from common import describe_machine, fit_design, show
 
-TURKEY = """
-import sys, pandas as pd, sattjax as sj
-names = "vshr_islam1994 partycount lpop1994 merkezi merkezp subbuyuk buyuk"
-names += " ageshr19 ageshr60 sexr shhs"
-data = pd.read_csv(sys.argv[1] + "/turkey.csv")
-sj.fit(data.assign(y=data.Y - data.hischshr1520m), "y", "X", names.split(), treated=">").confint()
-"""
-LOOK_ALIKE = """
-from speed import make_data, sj
-data, _, z = make_data(2629, 11)
-sj.fit(data, "y", "q", z).confint()
-"""
 MEASURE = """
 import json, sys, time, sattjax as sj
 from speed import peak_bytes
@@ -45,6 +27,38 @@ for _ in range(2 if len(data) > 10**6 else 4):
     times.append(time.perf_counter() - start)
 print(json.dumps([times, peak_bytes()]))
 """
+LEVELS = """
+import json, sys, time, warnings
+from speed import peak_bytes
+from common import fit_design
+from intervals import with_levels
+warnings.simplefilter("ignore")
+n, rounds = int(sys.argv[1]), int(sys.argv[2])
+data, times = with_levels(n, json.loads(sys.argv[3])), []
+for absorb in [None, [name for name in "ab" if name in data]] * (1 + rounds):
+    start = time.perf_counter()
+    fit_design(data, absorb=absorb, method=sys.argv[4])
+    times.append(time.perf_counter() - start)
+print(json.dumps([times[2::2], times[3::2], peak_bytes()]))
+"""
+TRAIN = """
+import json, sys, time, warnings, sattjax as sj
+from speed import peak_bytes
+from common import fit_design
+warnings.simplefilter("ignore")
+data = sj.simulate(10**6)
+fit, rows, found = fit_design(data), data[data["q"] >= 0], []
+def timed(call):
+    start, result = time.perf_counter(), call()
+    found.append(time.perf_counter() - start)
+    return result
+model = timed(lambda: fit.ite(sys.argv[1]))
+peak = peak_bytes()
+timed(lambda: model.effect_interval(rows[:1000]))
+timed(model.validate)
+error = ((model.effect(rows) - rows["effect"]) ** 2).mean()
+print(json.dumps([found, peak, peak_bytes(), error]))
+"""
 DRAW = """
 import json, sattjax as sj
 from speed import peak_bytes
@@ -54,36 +68,18 @@ print(json.dumps([[len(fit.bootstrap(b).estimates), peak_bytes()] for b in (200,
 """
 
 
-def python(code: str, *args: object) -> tuple[float, str]:
-    """The wall time and the output of a new process."""
-    start, command = time.perf_counter(), [sys.executable, "-c", code, *map(str, args)]
+def python(code: str, *args: object) -> str:
+    """The output of a new process."""
+    command = [sys.executable, "-c", code, *map(str, args)]
     done = subprocess.run(
         command, cwd=Path(__file__).parent, stdout=subprocess.PIPE, text=True, check=True
     )
-    return time.perf_counter() - start, done.stdout
-
-
-def start() -> None:
-    """A first fit against the bare imports."""
-    folder = os.environ.get("SATTJAX_DATA")
-    job = (TURKEY, Path(folder).resolve()) if folder else (LOOK_ALIKE,)
-    # As pip does on installing, and has done for jax and pandas.
-    compileall.compile_dir(Path(sj.__file__).parent, quiet=1)
-    pairs = [(python("import jax, pandas")[0], python(*job)[0]) for _ in range(11)]
-    row = [
-        *map(statistics.median, zip(*pairs, strict=True)),
-        statistics.median(b / a for a, b in pairs),
-    ]
-    show(
-        "A first fit in a new process",
-        ["import jax, pandas (s)", "fit (s)", "ratio"],
-        [np.round(row, 2)],
-    )
+    return done.stdout
 
 
 def rows() -> None:
     """How time and memory grow from one million rows to ten."""
-    found = {n: json.loads(python(MEASURE, n)[1]) for n in (10**6, 10**7)}
+    found = {n: json.loads(python(MEASURE, n)) for n in (10**6, 10**7)}
     warm = {n: statistics.mean(times[1:]) for n, (times, _) in found.items()}
     table = [
         [
@@ -98,9 +94,41 @@ def rows() -> None:
     show("The default fit", ["rows", "cold s", "warm s", "ratio", "peak GB, with the frame"], table)
 
 
+def levels() -> None:
+    """The fit with fixed effects, beside a warm one without."""
+
+    def table() -> Iterator[list[object]]:
+        for n, rounds, sizes, method in (
+            (200_000, 5, [5000], "matching"),
+            (200_000, 5, [5000], "smooth"),
+            (200_000, 5, [5000, 50], "matching"),
+            (10**6, 1, [100_000], "matching"),
+        ):
+            plain, absorbed, peak = json.loads(python(LEVELS, n, rounds, sizes, method))
+            figures = *np.median([plain, absorbed, np.divide(absorbed, plain)], axis=1), peak / 1e9
+            counts = " and ".join(f"{size:,}" for size in sizes)
+            yield [f"{n:,}", counts, method, *(f"{figure:.2f}" for figure in figures)]
+
+    header = ["rows", "levels", "method", "without, s", "with, s", "ratio", "peak GB"]
+    show("Fixed effects", header, table())
+
+
+def training() -> None:
+    """Individual effects on a million rows, of which half are treated."""
+
+    def table() -> Iterator[list[str]]:
+        for learner in ("mlp", "spline"):
+            seconds, *peaks, error = json.loads(python(TRAIN, learner))
+            times, sizes = (f"{s:.0f}" for s in seconds), (f"{p / 1e9:.2f}" for p in peaks)
+            yield [learner, *times, *sizes, f"{error:.5f}"]
+
+    header = ["learner", "training, s", "intervals, s", "validation, s", "GB after training"]
+    show("Training on 1,000,000 rows", [*header, "GB after all", "MSE"], table())
+
+
 def draws() -> None:
     """Peak memory after few draws and after many, in one process: compiling varies between two."""
-    table = ([f"{b:,}", f"{peak / 1e9:.2f}"] for b, peak in json.loads(python(DRAW)[1]))
+    table = ([f"{b:,}", f"{peak / 1e9:.2f}"] for b, peak in json.loads(python(DRAW)))
     show("The pairs bootstrap at 12,000 rows", ["draws", "peak GB"], table)
 
 
@@ -125,6 +153,6 @@ def float32() -> None:
 
 if __name__ == "__main__":
     describe_machine()
-    parts = {part.__name__: part for part in (start, rows, draws, float32)}
+    parts = {part.__name__: part for part in (rows, levels, training, draws, float32)}
     for name in sys.argv[1:] or parts:
         parts[name]()

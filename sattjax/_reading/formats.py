@@ -2,26 +2,92 @@
 
 import importlib
 import os
-import warnings
+import re
+import shutil
+import tempfile
+import zipfile
 from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
 
 from .._checks import check_choice, check_count
-from .._errors import DataError
+from .._errors import DataError, warn
+from . import limits
 from .delimited import read_delimited
-from .options import Options
+from .options import Gaps, Options, Reading
+from .source import PACKINGS, Source, find_encoding
+from .stored import read_stored
 from .workbook import read_workbook
 
-#: First bytes, the format's name, and the optional package that reads it.
-_FORMATS = (
-    (b"PAR1", "Parquet", "pyarrow"),
-    (b"PK\x03\x04", "Excel", "openpyxl"),
-    (b"\xd0\xcf\x11\xe0", "Excel", "xlrd"),
-    (b"$FL", "SPSS", "pyreadstat"),
-    (b"<stata_dta>", "Stata", "pandas"),
-)
+#: For each format, a pattern for the first bytes. Some are also words that can begin a header.
+_STARTS = {
+    "gzip": rb"\x1f\x8b",
+    "bzip2": rb"BZh[1-9](1AY&SY|\x17rE8P)",
+    "xz": rb"\xfd7zXZ\x00",
+    "zip": rb"PK(\x03\x04|\x05\x06)",
+    "Parquet": rb"PAR1(?![\w,;|\t\r\n])",
+    "Feather": rb"(ARROW1|FEA1)\x00",
+    "Arrow stream": rb"\xff\xff\xff\xff...\x00",
+    "old Excel": rb"\xd0\xcf\x11\xe0",
+    "Stata": rb"<stata_dta>|[\x66-\x73][\x00-\x02]\x01[^\n]..[^\n]{0,4}\x00\x00",
+    "SPSS": rb"\$FL[23]",
+    "SPSS portable": rb".{0,200}ASCII SPSS PORT FILE|.{456,480}S\s*P\s*S\s*S\s*P\s*O\s*R\s*T\s*A",
+    "SAS": rb"\x00{12}\xc2\xea\x81\x60",
+    "SAS transport": rb"HEADER RECORD\*{7}LIB",
+    "an R workspace": rb"RD[ABX][23]\r?\n[ABX]\r?\n",
+    "an R object": rb"[XB]\n\x00{0,3}[\x02\x03]\x00|A\r?\n[23]\r?\n\d{6}\r?\n\d{6}\r?\n",
+    "a pickle": rb"\x80[\x02-\x05]|c[a-z_][\w.]*\n\w+\n(p0\n|q\x00)|\([dl]p0\n|[\]}]q\x00",
+    "a SAS CPORT file": rb"\*\*COMPRESSED\*\*",
+    "a SAS catalogue": rb"\x00{12}\xc2\xea\x81\x63",
+    "a Zstandard archive": rb"\x28\xb5\x2f\xfd",
+    "a 7-Zip archive": rb"7z\xbc\xaf",
+    "a RAR archive": rb"Rar!\x1a",
+    "an LZ4 archive": rb"\x04\x22\x4d\x18",
+    "a tar archive": rb".{257}ustar[ \x00]",
+    "an HDF5 file": rb"\x89HDF",
+    "a MATLAB file": rb"MATLAB \d\.\d MAT-file",
+    "a NumPy array": rb"\x93NUMPY",
+    "an SQLite database": rb"SQLite format 3\x00",
+    "an Avro file": rb"Obj\x01",
+    "a PDF": rb"%PDF-",
+    "an RTF document": rb"\{\\rtf",
+    "an image": rb"\x89PNG|\xff\xd8\xff|GIF8[79]a",
+    "JSON": rb'(\xef\xbb\xbf)?\s*(\[\s*)?(\{\s*"[^"\n]*"\s*:|\[\s*\[)',
+    "HTML or XML": rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype|!--|(html|table|head|meta)[\s>])",
+}
+#: A member that shows what a zip archive is.
+_MEMBERS = {
+    "xl/workbook.bin": "a binary Excel workbook",
+    "word/document.xml": "a Word document",
+    "[Content_Types].xml": "Excel",
+    "META-INF/manifest.xml": "an OpenDocument file",
+    "sattjax.json": "a saved result",
+}
+_REMEDIES = {
+    "an R workspace": 'In R, load() it and run write.csv(data, "data.csv", row.names = FALSE).',
+    "an R object": 'In R, run write.csv(readRDS(file), "data.csv", row.names = FALSE).',
+    "a pickle": "To open one runs its code. If you trust it, use pandas.read_pickle.",
+    "a saved result": "Open it with sattjax.load.",
+    "a SAS catalogue": "Name the .sas7bdat file that goes with it.",
+    "JSON": "Read it with pandas.read_json, or save it as CSV.",
+    "HTML or XML": "If it holds a table, open it in a spreadsheet and save it as CSV or .xlsx.",
+}
+_CELLS = {"decimal", "header_row"}
+#: For each format that is read, the package that reads it and the options that have a meaning.
+_READERS = {
+    "text": ("pyarrow", {"delimiter", "encoding", *_CELLS}),
+    "Excel": ("openpyxl", {"sheet", *_CELLS}),
+    "old Excel": ("xlrd", {"sheet", "encoding", *_CELLS}),
+    "Parquet": ("pyarrow.parquet", set()),
+    "Feather": ("pyarrow", set()),
+    "Arrow stream": ("pyarrow", set()),
+    "Stata": ("pandas", {"encoding"}),
+    "SPSS": ("pyreadstat", {"encoding"}),
+    "SPSS portable": ("pyreadstat", set()),
+    "SAS": ("pyreadstat", {"encoding"}),
+    "SAS transport": ("pyreadstat", {"encoding"}),
+}
 
 
 def read_table(
@@ -33,22 +99,24 @@ def read_table(
     header_row: int | None = None,
     footer_rows: int | None = None,
     sheet: str | None = None,
-    missing: Sequence[str] | None = None,
+    missing: Sequence[str | float] | str | float | None = None,
 ) -> pd.DataFrame:
-    """Read CSV or TSV (gzipped too), Parquet, Stata, SPSS or Excel into a pandas frame.
+    """Read CSV, TSV, Excel, Stata, SPSS, SAS, Parquet or Feather into a pandas frame.
 
-    Each option is worked out from the file. Where the file leaves one open, the error
-    names it. Stata and SPSS columns with value labels are read as their numbers.
+    The file may be compressed. Each option is worked out from the file. Where the file leaves
+    one open, the error names it, and one that has no meaning for the format brings a warning.
+    Columns with value labels are read as their numbers.
 
     Args:
         path: The file.
         delimiter: The character between the fields of a text file.
-        encoding: Of a text file, such as "cp1254".
+        encoding: Of a file that does not state its own, such as "cp1254".
         decimal: The decimal mark, "." or ",". The other one groups thousands.
         header_row: The line or sheet row that holds the names, counting from 1.
         footer_rows: How many rows at the end are not data.
         sheet: The name of a workbook's sheet.
-        missing: The texts that mark a gap, in place of the usual "NA", "." and "#N/A".
+        missing: The numbers and texts that mark a gap, in place of the usual "NA", "." and
+            "#N/A". A number matches however it is written or stored.
 
     Raises:
         DataError: The file cannot be read, is ambiguous, or needs a reader to be installed.
@@ -59,52 +127,94 @@ def read_table(
         check_count("header_row", header_row, 1, 10**6)
     if footer_rows is not None:
         check_count("footer_rows", footer_rows, 0, 10**9)
-    marks = None if missing is None else (missing,) if isinstance(missing, str) else tuple(missing)
-    options = Options(delimiter, encoding, decimal, header_row, footer_rows, sheet, marks)
+    for label, value in (("delimiter", delimiter), ("encoding", encoding)):
+        if not isinstance(value, str | None):
+            raise DataError(f"{label} must be text, not {value!r}.")
+    options = Options(delimiter, encoding, decimal, header_row, footer_rows, sheet, Gaps(missing))
     file, name = Path(path).expanduser(), os.fspath(path)
     try:
-        with file.open("rb") as stream:
-            start = stream.read(16)
-            data = None if file.is_file() else start + stream.read()  # A pipe reads only once.
-        kind, package = _identify(file, start)
-        if kind == "text":
-            return read_delimited(file.read_bytes() if data is None else data, options)
-        return _read_binary(file, kind, package, options)
+        frame, notes = _read_file(file, options)
     except OSError as error:
         raise DataError(f"Cannot read {name!r}: {error.strerror}. Check the path.") from error
+    except MemoryError:
+        raise DataError(
+            f"Cannot read {name!r}: the memory ran out. Save fewer rows or columns, or use a "
+            "machine with more memory."
+        ) from None
     except DataError as error:
         raise DataError(f"Cannot read {name!r}. {error}") from error
+    for note in notes:
+        warn(note)
+    return frame
 
 
-def _identify(file: Path, start: bytes) -> tuple[str, str]:
-    for magic, kind, package in _FORMATS:
-        if start.startswith(magic):
-            return kind, package
+def _read_file(file: Path, options: Options) -> tuple[pd.DataFrame, list[str]]:
+    if file.is_file():
+        return _read_source(Source(file), options, 0)
+    with file.open("rb") as pipe, tempfile.TemporaryDirectory() as folder:
+        with (copy := Path(folder, file.name)).open("wb") as stream:  # A pipe reads only once.
+            shutil.copyfileobj(pipe, stream)
+        return _read_source(Source(copy), options, 0)
+
+
+def _read_source(source: Source, options: Options, depth: int) -> tuple[pd.DataFrame, list[str]]:
+    kind = _identify(source)
+    if kind not in _READERS and kind not in PACKINGS:
+        other = "Unpack it first." if "archive" in kind else "Save the table as CSV or Parquet."
+        raise DataError(f"It is {kind}, which is not read. {_REMEDIES.get(kind, other)}")
+    if source.packing and kind != "text":
+        with tempfile.TemporaryDirectory() as folder:  # The other readers need a file.
+            with (copy := Path(folder, "unpacked")).open("wb") as stream:
+                stream.writelines(source.blocks())
+            return _read_source(Source(copy), options, depth)
+    if kind in PACKINGS:
+        if depth == limits.PACKINGS:
+            raise DataError(f"It is packed over the limit of {depth} times. Unpack it first.")
+        return _read_source(Source(source.path, kind), options, depth + 1)
+    read = (
+        read_delimited(source, options) if kind == "text" else _read_binary(source, kind, options)
+    )
+    for name in ("delimiter", "encoding", "decimal", "header_row", "sheet"):
+        if (value := getattr(options, name)) is not None and name not in _READERS[kind][1]:
+            read[1].append(f"{name}={value!r} was not used: it has no meaning for {kind} files.")
+    return read
+
+
+def _identify(source: Source) -> str:
+    start = source.start()
+    kind = next((name for name, magic in _STARTS.items() if re.match(magic, start, re.S)), "text")
+    if kind == "zip" and not source.packing:
+        try:
+            with zipfile.ZipFile(source.path) as archive:
+                members = set(archive.namelist())
+        except (zipfile.BadZipFile, NotImplementedError, ValueError, OSError) as error:
+            raise DataError(
+                f"It starts like a workbook or a zip archive but is damaged ({error}). Save it "
+                "again."
+            ) from error
+        return next((name for member, name in _MEMBERS.items() if member in members), kind)
     # Stata files before version 13 begin with no word of their own.
-    return ("Stata" if file.suffix.lower() == ".dta" else "text"), "pandas"
+    named = source.path.suffix.lower() == ".dta" and b"\x00" in start
+    return "Stata" if kind == "text" and named else kind
 
 
-def _read_binary(file: Path, kind: str, package: str, options: Options) -> pd.DataFrame:
+def _read_binary(source: Source, kind: str, options: Options) -> tuple[pd.DataFrame, list[str]]:
+    package, applicable = _READERS[kind]
     try:
-        reader = importlib.import_module(package)
+        importlib.import_module(package)
     except ImportError:
         raise DataError(f"{kind} files need {package}: run `pip install {package}`.") from None
+    if "encoding" in applicable:
+        find_encoding(b"", options.encoding)
+    reading = Reading(options)
     try:
-        if kind == "Excel":
-            return read_workbook(file, package, options)
-        if kind == "Parquet":
-            frame = pd.read_parquet(file, engine="pyarrow")
-        elif kind == "SPSS":
-            frame = reader.read_sav(str(file), encoding=options.encoding)[0]
-        else:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", UnicodeWarning)
-                frame = pd.read_stata(file, convert_categoricals=False)
+        if "sheet" in applicable:
+            return read_workbook(source.path, package, reading), reading.notes
+        return read_stored(source.path, kind, reading), reading.notes
     except (DataError, MemoryError):
         raise
     except Exception as error:  # Each reader has error types of its own.
         raise DataError(
-            f"It starts like a {kind} file but is damaged, or is something else ({error}). "
-            "Unpack it if it is an archive, or save it again."
+            f"It starts as {kind} files do, but is damaged or is something else ({error}). "
+            "Save it again."
         ) from error
-    return frame.rename(columns=lambda name: name.strip() if isinstance(name, str) else name)

@@ -1,129 +1,128 @@
-"""From rows of text cells to a frame: find the header, and leave out what is not data."""
+"""The careful path: from rows of text cells, of any length and kind, to a frame."""
 
 import itertools
-import re
-import statistics
-import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from .._errors import DataError, warn
+from .._errors import DataError
 from .._phrases import plural
-from .numbers import convert
-from .options import Options, option
+from . import limits
+from .cells import TEXT, clean_all
+from .columns import Cells, Column, build_frame
+from .layout import Layout, Row, count_footer, is_blank
+from .options import Reading
 
-#: A row's number in the file, and its cells.
-Row = tuple[int, list[str]]
-_NUMERIC = re.compile(r"[-+\u2212($€£]*[.,]?\d[-+\d.,eE'\u2019\s)%€]*")
-_TOTAL = re.compile(
-    r"(grand |sub)?(totals?|totale?|totaal|sum|summe|gesamt|toplam|mean|average):?", re.I
-)
-_CHUNK = 50_000
+#: How many cells, or characters, are Python strings at one time.
+_BATCH_CELLS, _BATCH_CHARACTERS = 500_000, 2**24
 
 
-def looks_numeric(cell: str) -> bool:
-    """Whether a cell could be a number in some style."""
-    return _NUMERIC.fullmatch(cell.strip()) is not None
+def to_frame(
+    layout: Layout, rest: Iterator[Row], reading: Reading, places: Sequence[int] | None = None
+) -> pd.DataFrame:
+    """The table under the header. ``places`` are its columns' in the file, if some are left out."""
+    unpadded: set[int] = set()
+    rows = _even_rows(itertools.chain(layout.body, rest), layout.header, unpadded, reading)
+    lines, cells = _collect(rows, layout)
 
+    def occurrences(text: str) -> int:
+        return sum(pc.sum(pc.equal(column, text)).as_py() for column in cells)
 
-def to_frame(rows: Iterator[Row], options: Options, *, dots_are_decimal: bool) -> pd.DataFrame:
-    """The table under the header row."""
-    rows = (row for row in rows if "".join(row[1]).strip())
-    top = list(itertools.islice(rows, 200 + (options.header_row or 0)))
-    place = _find_header(top, options.header_row)
-    header = top[place][1]
-    body = top[place + 1 :]
-    figures = [sum(map(looks_numeric, cells)) for _, cells in body[:6]]
-    if len(figures) > 2 and figures[0] == 0 and min(figures[1:]) >= 2:
-        warn(f"Line {body.pop(0)[0]} has no numbers, so it was left out as a row of units.")
-    lines, cells = _collect(itertools.chain(body, rows), header)
-    keep = len(lines) - _count_footer(lines, cells, options.footer_rows)
+    footer = reading.options.footer_rows
+    if footer is None:
+        footer = count_footer(_upward(lines, cells), layout, occurrences, unpadded, reading)
+    keep = len(lines) - footer
     if keep < 1:
         raise DataError("It has a header but no rows of data.")
-    names = [" ".join(unicodedata.normalize("NFC", name).split()) for name in header]
-    filled = [j for j, name in enumerate(names) if name or np.any(cells[:keep, j] != "")]
-    names = [names[j] or f"column {j + 1}" for j in filled]
-    columns = convert(names, [cells[:keep, j] for j in filled], lines, options, dots_are_decimal)
-    return pd.DataFrame(dict(enumerate(columns))).set_axis(names, axis=1)
+    columns = [_column(column[:keep] if footer else column, lines, reading) for column in cells]
+    return build_frame(layout.names(reading), columns, places or range(len(cells)), reading)
 
 
-def _find_header(top: list[Row], header_row: int | None) -> int:
-    if not top:
-        raise DataError("It is empty.")
-    if header_row is not None:
-        for place, (line, _) in enumerate(top):
-            if line == header_row:
-                return place
-        raise DataError(f"Line {header_row} is empty, so it is not the header. Count from 1.")
-    counts = [sum(bool(cell.strip()) for cell in cells) for _, cells in top]
-    typical = statistics.median_high(counts)
-    # A title fills few cells. A header fills nearly as many as the data: row labels have no name.
-    full = [i for i, count in enumerate(counts) if count >= max(typical - 1, min(typical, 2))]
-    place = full[0]
-    for later in full[1:10]:
-        if any(map(looks_numeric, top[later][1])):
-            break
-        if counts[later] > counts[place] or top[place][1][0].lstrip().startswith("#"):
-            place = later
-    line, cells = top[place]
-    if sum(map(looks_numeric, cells)) == counts[place]:
-        raise DataError(
-            f"Line {line} should name the columns, but holds only numbers. Add a row of names, "
-            f"or if these are the names, say so with {option('header_row', line)}."
-        )
-    return place
+def _column(cells: pa.ChunkedArray, lines: np.ndarray, reading: Reading) -> Column:
+    return Cells(cells, lines, reading)
 
 
-def _collect(rows: Iterator[Row], header: list[str]) -> tuple[np.ndarray, np.ndarray]:
-    """Line numbers, and the trimmed cells as a matrix as wide as the header."""
-    width, short = len(header), []
-    named = max(j for j, name in enumerate(header) if name.strip()) + 1
-
-    def fitted(line: int, cells: list[str]) -> list[str]:
-        if "".join(cells[width:]).strip():
-            raise DataError(
-                f"Line {line} has {len(cells)} fields, but the header has {width}. Quote any value "
-                "that holds the delimiter, or check the options delimiter and header_row."
-            )
-        if 1 < len(cells) < named:
-            short.append(line)
-        return cells[:width] + [""] * (width - len(cells))
-
-    kind = np.dtypes.StringDType()
-    lines, blocks = [np.empty(0, int)], [np.empty((0, width), kind)]
-    # Files that were joined end to end repeat their header.
-    rows = (row for row in rows if row[1] != header)
-    while chunk := list(itertools.islice(rows, _CHUNK)):
-        lines.append(np.array([line for line, _ in chunk]))
-        even = [cells if len(cells) == width else fitted(line, cells) for line, cells in chunk]
-        blocks.append(np.strings.strip(np.array(even, kind)))
+def _even_rows(
+    rows: Iterator[Row], header: list[str], unpadded: set[int], reading: Reading
+) -> Iterator[Row]:
+    """The rows that are not blank, each as wide as the header."""
+    width, short, first_short, padding = len(header), 0, 0, 0
+    named = max(j for j, name in enumerate(header) if name) + 1
+    for count, (line, cells) in enumerate(rows, start=1):
+        if is_blank(cells):
+            continue
+        if len(cells) != width:
+            if not is_blank(cells[width:]):
+                raise DataError(
+                    f"Line {line} has {len(cells)} fields, but the header has {width}. Quote any "
+                    "value that holds the delimiter, give every column a name, or check the "
+                    "options delimiter and header_row."
+                )
+            if len(cells) == 1:
+                unpadded.add(line)
+            elif len(cells) < named:
+                short, first_short = short + 1, first_short or line
+            padding += max(width - len(cells), 0)
+            if padding > max(limits.PADDING, limits.PADDING_RATIO * (count * width - padding)):
+                raise DataError(
+                    f"The header has {width:,} fields, and the lines up to {line:,} lack over the "
+                    f"limit of {limits.PADDING:,}. Check the options delimiter and header_row."
+                )
+            cells = cells[:width] + [""] * (width - len(cells))
+        yield line, cells
     if short:
-        warn(
-            f"{plural(len(short), 'line')} of the file, from line {short[0]}, had fewer fields "
+        reading.notes.append(
+            f"{plural(short, 'line')} of the file, from line {first_short}, had fewer fields "
             "than the header. The last were taken as gaps: check that none is out of place."
         )
-    return np.concatenate(lines), np.concatenate(blocks)
 
 
-def _count_footer(lines: np.ndarray, cells: np.ndarray, footer_rows: int | None) -> int:
-    """Notes under the table are left out. A row of totals would pass for data, so it is refused."""
-    if footer_rows is not None:
-        return footer_rows
-    notes = 0
-    for line, row in zip(lines[::-1], cells[::-1], strict=True):
-        filled = [cell for cell in row.tolist() if cell]
-        if _TOTAL.fullmatch(filled[0]) and np.sum(cells == filled[0]) == 1:
-            raise DataError(
-                f"Line {line} looks like a summary row ({filled[0]!r}), not data. Drop it with "
-                f"{option('footer_rows', notes + 1)}, or keep it with footer_rows={notes}."
-            )
-        if len(row) < 3 or len(filled) > 1 or looks_numeric(filled[0]):
-            break
-        notes += 1
-    if notes:
-        warn(
-            f"Left out {plural(notes, 'line')} of notes under the table, from line {lines[-notes]}."
-        )
-    return notes
+def _collect(rows: Iterator[Row], layout: Layout) -> tuple[np.ndarray, list[pa.ChunkedArray]]:
+    """Line numbers, and the clean cells of each column."""
+    width, size = len(layout.header), 0
+    numbers, blocks = [np.empty(0, int)], []
+    for batch, flat in _batches(rows):
+        cells, lines = clean_all(pa.array(flat, TEXT)), np.array(batch)
+        starts = np.arange(len(lines)) * width
+        if layout.recognisable:  # Files that were joined end to end repeat their header.
+            repeats = starts
+            for j, name in enumerate(layout.header):
+                if len(repeats):
+                    same = pc.equal(cells.take(repeats + j), name)
+                    repeats = repeats[same.to_numpy(zero_copy_only=False)]
+            lines, starts = (np.delete(array, repeats // width) for array in (lines, starts))
+        if len(lines):
+            numbers.append(lines)
+            blocks.append(cells.take((np.arange(width)[:, None] + starts).ravel()))
+            size += blocks[-1].nbytes
+            limits.check_memory(2 * size)
+    sized = [(block, len(block) // width) for block in blocks]
+    columns = [[block.slice(j * n, n) for block, n in sized] for j in range(width)]
+    return np.concatenate(numbers), [pa.chunked_array(parts, TEXT) for parts in columns]
+
+
+def _batches(rows: Iterator[Row]) -> Iterator[tuple[list[int], list[str]]]:
+    lines: list[int] = []
+    flat: list[str] = []
+    characters = 0
+    for line, cells in rows:
+        lines.append(line)
+        flat += cells
+        characters += len("".join(cells))
+        if len(flat) >= _BATCH_CELLS or characters >= _BATCH_CHARACTERS:
+            yield lines, flat
+            lines, flat, characters = [], [], 0
+    if lines:
+        yield lines, flat
+
+
+def _upward(lines: np.ndarray, cells: list[pa.ChunkedArray]) -> Iterator[Row]:
+    end, count = len(lines), 1
+    while end:
+        start = max(end - count, 0)
+        rows = zip(*(column[start:end].to_pylist() for column in cells), strict=True)
+        yield from reversed(list(zip(lines[start:end].tolist(), map(list, rows), strict=True)))
+        end, count = start, min(2 * count, _BATCH_CELLS // len(cells))

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable, Iterator
 import pandas as pd
 
 from .._errors import DataError
-from . import limits
+from . import fast, limits
 from .cells import looks_numeric
 from .grid import to_frame
 from .layout import Layout, Row, find_layout
@@ -32,6 +32,9 @@ _Path = Callable[[_Text, Reading], pd.DataFrame]
 
 def read_delimited(source: Source, options: Options) -> tuple[pd.DataFrame, list[str]]:
     """The table in a text file, and the warnings about it."""
+    # Only the careful path counts lines, so every error comes from there.
+    with contextlib.suppress(fast.DoubtError, DataError):
+        return _decoded(functools.partial(_read_fast, source.likely_size()), source, options)
     return _decoded(_read_carefully, source, options)
 
 
@@ -47,6 +50,10 @@ def _decoded(read: _Path, source: Source, options: Options) -> tuple[pd.DataFram
         )
     reading = Reading(options, notes=[note])
     return read(functools.partial(text_blocks, source, None, True), reading), reading.notes
+
+
+def _read_fast(size: int, text: _Text, reading: Reading) -> pd.DataFrame:
+    return fast.read_body(text, size, _read_top(text, reading)[0], reading)
 
 
 def _read_carefully(text: _Text, reading: Reading) -> pd.DataFrame:

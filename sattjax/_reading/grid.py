@@ -13,6 +13,7 @@ from .._phrases import plural
 from . import limits
 from .cells import TEXT, clean_all
 from .columns import Cells, Column, build_frame
+from .fast import plain_column
 from .layout import Layout, Row, count_footer, is_blank
 from .options import Reading
 
@@ -42,7 +43,7 @@ def to_frame(
 
 
 def _column(cells: pa.ChunkedArray, lines: np.ndarray, reading: Reading) -> Column:
-    return Cells(cells, lines, reading)
+    return plain_column(cells, lines, reading) or Cells(cells, lines, reading)
 
 
 def _even_rows(

@@ -256,6 +256,9 @@ class _Top:
         figures = [sum(map(looks_numeric, row)) for row in self.rows[place : place + 6]]
         if len(figures) < 3 or figures[0] or min(figures[1:]) < 2:
             return False
+        filled = set(self.rows[place]) - {""}
+        if all(not cell.strip("-\u2013\u2014") and not self._is_gap(cell) for cell in filled):
+            return True  # Dashes for "no unit", or a rule under the names, and no label.
         gaps = sum(map(self._is_gap, self._over_numbers(place)))
         return self._words(place) > gaps and not self._recurs(place)
 

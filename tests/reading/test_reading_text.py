@@ -196,6 +196,11 @@ def test_a_first_row_of_gaps_is_a_row(read, gaps, first):
     assert_values(frame["b"], [None, 2, 5])
 
 
+def test_dashes_alone_are_not_a_row(read):
+    with pytest.warns(sj.DataWarning, match="Line 2 has no numbers"):
+        assert read("s,a,b\n,-,-\nUtah,1,2\nIowa,4,5\n")["a"].tolist() == [1, 4]
+
+
 def test_other_rows_without_numbers(read):
     rest = "\nUtah,1,2\nIowa,4,5\nMaine,7,8\n"
     assert_values(read("s,a,b\nOhio,x,x" + rest, missing="x")["a"], [None, 1, 4, 7])

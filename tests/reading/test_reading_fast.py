@@ -78,6 +78,12 @@ def test_one_odd_cell_far_down(tmp_path):
             assert_same(usual, outcome(tmp_path / "data"))
 
 
+def test_minus_zero_keeps_its_sign_among_whole_numbers(tmp_path):
+    (tmp_path / "data").write_text("a,b\n-0,1\n" + "1,1\n" * 20 + "0.5,1\n")
+    (frame, _), was_fast = assert_paths_agree(tmp_path / "data", 30)
+    assert was_fast and np.signbit(frame["a"][0])
+
+
 DIGITS = st.text("0159", max_size=4)
 CELLS = st.sampled_from(
     [

@@ -8,6 +8,7 @@ turns. The release is taken from this repository's history.
 
 import argparse
 import compileall
+import importlib.util
 import json
 import os
 import subprocess
@@ -42,8 +43,9 @@ def fit(names=names):
 print(fit())
 """
 OURS = """
-import sattjax as sj
+import pandas, sattjax as sj
 data = timed("read", lambda: sj.read_table(sys.argv[1]))
+sj.fit  # The imports, which count in the process but in none of its calls.
 def fit(names=names, **options):
     return sj.fit(data, "nextGPA", "X", names, treated=">", **options)
 first = timed("first fit", fit)
@@ -104,6 +106,8 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--release", default="39bfdf7")
     options = parser.parse_args()
+    if not importlib.util.find_spec("numba"):
+        parser.error("Install numba: without it rdrobust is fifty times slower on these data.")
     describe_machine()
     with tempfile.TemporaryDirectory() as release:
         archive = subprocess.check_output(["git", "archive", options.release, "sattjax"], cwd=ROOT)

@@ -14,9 +14,9 @@ from jax import Array
 from .. import _limits
 from .._checks import check_choice, check_count, check_seed
 from .._errors import DataError, warn
-from .._runtime import compiling, devices, hosts, memory, padding
+from .._runtime import backend, compiling, devices, hosts, memory, padding
 from ..core._resampling import Urns, list_urns, pairs_draw, stack_urns, wild_draw
-from ..core._stages import Method, Plan, Units, widen
+from ..core._stages import Method, Plan, Units, Urn, widen
 from . import tuning
 from .analysis import Analysis
 from .resuming import Store, identify, resume
@@ -144,9 +144,13 @@ def _urns(analysis: Analysis, dtype: str, *, corrected: bool = True) -> Urns:
             error=sample.rows.y - model.level,
         )
     widths = tuning.widths(first.study)
-    urns = stack_urns(
-        [[widen(urn, *widths) for urn in arm] for arm in list_urns(sample, first.method, model)]
-    )
+
+    def fill(urn: Urn) -> Urn:
+        # Compiled, up to four lines of z are fetched faster one at a time.
+        by_row = widths[1] > 4 and not backend.is_batched()
+        return widen(urn, *widths).with_scores() if by_row else widen(urn, *widths)
+
+    urns = stack_urns([list(map(fill, arm)) for arm in list_urns(sample, first.method, model)])
     # Rounding comes last: centring and whitening in float32 would lose weak directions.
     rounded = jax.tree.map(lambda a: a.astype(dtype, copy=False) if a.dtype == float else a, urns)
     return compiling.to_device(rounded)

@@ -38,6 +38,8 @@ def run_splits(tally: Tally, urn: Urn, extra: Any, splits: Splits) -> Sums:
         plan, program = tuning.compiled_plan(plan, urn, splits.repeats, needed), _compiled
         each, workers = max(each, plan.lanes), threads.workers(needed)
         urn, source = compiling.to_device((urn, source))
+    else:
+        urn = urn.with_scores()
     add_up = functools.partial(program, urn, source, extra, tally=tally, slots=_SLOTS, plan=plan)
 
     def run(first: int) -> Sums:

@@ -28,7 +28,8 @@ def capacity(study: Study, split: str, *, resampled: bool) -> Capacity:
         sizes = np.bincount(study.scored.clusters)
         k, largest = math.ceil(len(sizes) / n_folds), int(sizes.max())
         # Bernstein's inequality, plus one cluster for each stratum's remainder.
-        bound = k * sizes.mean() + math.sqrt(44 * k * sizes.var()) + 18 * largest
+        spread = math.sqrt(44 * k * sizes.var()) + 15 * (largest - sizes.mean())
+        bound = k * sizes.mean() + spread + 3 * largest
         most = k * largest if resampled else min(k * largest, study.scored.n)
         return Capacity(rows=size_class(math.ceil(min(bound, most)), 256))
     size, controls = size_class(study.scored.n), int(np.sum(~study.treated))

@@ -34,7 +34,7 @@ def map_rows(function: Callable[..., Array], *arrays: Any, where: Array | None =
     if n <= 4 * _BLOCK:
         return function(*arrays)
     # A gradient computes each block again, which is faster than keeping them all.
-    found = lax.map(jax.checkpoint(lambda b: function(*b), prevent_cse=False), _stacked(arrays))
+    found = _each_block(jax.checkpoint(lambda b: function(*b), prevent_cse=False), arrays)
     return jnp.moveaxis(found, 0, -2).reshape(*found.shape[1:-1], -1)[..., :n]
 
 
@@ -49,7 +49,7 @@ def sum_rows(function: Callable[..., Array], *arrays: Any, where: Array | None =
         return sum(function(*_cut(arrays, rows)) for rows in blocks)
     if n <= 4 * _BLOCK:
         return function(*arrays)
-    return jnp.sum(lax.map(lambda block: function(*block), _stacked(arrays)), axis=0)
+    return jnp.sum(_each_block(lambda block: function(*block), arrays), axis=0)
 
 
 def _slices(n: int, where: Array | None) -> Iterator[slice]:
@@ -61,9 +61,18 @@ def _cut(arrays: tuple[Any, ...], rows: slice) -> list[Any]:
     return [None if a is None else a[..., rows] for a in arrays]
 
 
-def _stacked(arrays: tuple[Any, ...]) -> Any:
+def _each_block(function: Callable[[Any], Array], arrays: tuple[Any, ...]) -> Array:
+    """Slicing saves a copy of the arrays. Its gradient costs one for each block, so few may."""
+    n_blocks, rest = divmod(arrays[0].shape[-1], _BLOCK)
+
+    def block(start: Array) -> Any:
+        return jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, _BLOCK, -1), arrays)
+
+    if rest == 0 and n_blocks <= 16:
+        return lax.map(lambda i: function(block(i * _BLOCK)), jnp.arange(n_blocks, dtype=np.int32))
+
     def one(a: Array) -> Array:
         a = jnp.pad(a, [(0, 0)] * (a.ndim - 1) + [(0, -a.shape[-1] % _BLOCK)])
         return jnp.moveaxis(a.reshape(*a.shape[:-1], a.shape[-1] // _BLOCK, _BLOCK), -2, 0)
 
-    return jax.tree.map(one, arrays)
+    return lax.map(function, jax.tree.map(one, arrays))

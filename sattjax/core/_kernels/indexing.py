@@ -88,6 +88,22 @@ def run_means(table: Array, first: Array, share: Array) -> Array:
     )
 
 
+def steps_down(values: Array, present: Array) -> Array:
+    """Each row less the one before it. The absent rows, which come last, give zero."""
+    steps = values[1:] - values[:-1]
+    if not on_host(values):
+        return jnp.where(present[1:].reshape(-1, *[1] * (values.ndim - 1)), steps, 0)
+    steps[max(count(present) - 1, 0) :] = 0
+    return steps
+
+
+def without_absent(rows: Array, present: Array, marked: Array) -> tuple[Array, Array, Array]:
+    """NumPy, whose shapes may vary, keeps only the present rows if there are two or more."""
+    if not on_host(rows) or count(present) < 2:
+        return rows, present, marked
+    return rows[present], present[present], marked[present]
+
+
 def count(flags: Array) -> Array:
     """How many flags are set."""
     return np.int32(np.count_nonzero(flags)) if on_host(flags) else jnp.sum(flags, dtype=np.int32)

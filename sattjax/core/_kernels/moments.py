@@ -1,12 +1,15 @@
 """Gram matrices of gathered rows, and fitted values, by the quickest route for each backend."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from .arrays import Array, each, namespace, on_host, stored
 from .indexing import take, take_lines
-from .linalg import combine, dot, root
+from .linalg import combine, dot, gram, root
 from .shortcuts import Shortcuts
 
 #: Rows of each fold gathered at a time: few enough to stay in a core's cache.
@@ -34,12 +37,40 @@ def fold_moments(
 
     if on_host(folds) or not shortcuts.native:
         return each(moments, folds)
-    # The folds take turns, so in large data, where they are sorted, they share each read.
-    steps = -(-folds.shape[1] // _BLOCK)
-    padded = jnp.pad(folds, ((0, 0), (0, -folds.shape[1] % steps)), constant_values=-1)
+    return _in_blocks(moments, folds, -1, len(lines) + 2, last.dtype, _BLOCK)
+
+
+def row_table(lines: Array, last: Array, weight: Array) -> Array:
+    """``weighted_lines`` with each row's values side by side, for ``table_moments``.
+
+    Zeros fill the columns to a multiple of four, and a last row, which the index -1 reads.
+    """
+    table = np.zeros((len(last) + 1, -(-(len(lines) + 2) // 4) * 4), last.dtype)
+    table[:-1, : len(lines) + 2] = weighted_lines(lines, last, weight).T
+    return table
+
+
+def table_moments(table: Array, folds: Array) -> Array:
+    """As ``fold_moments``. Rows in random order are fetched three times as fast from a table."""
+
+    def moments(rows: Array) -> Array:
+        return gram(*[stored(take(table, rows))] * 2)
+
+    folds = namespace(folds).where(folds < 0, len(table) - 1, folds)
+    if on_host(folds):
+        return each(moments, folds)
+    return _in_blocks(moments, folds, len(table) - 1, table.shape[1], table.dtype, _BLOCK // 4)
+
+
+def _in_blocks(
+    moments: Callable[[Array], Array], folds: Array, filler: int, k: int, dtype: Any, block: int
+) -> Array:
+    """The folds take turns, so in large data, where they are sorted, they share each read."""
+    steps = -(-folds.shape[1] // block)
+    padded = jnp.pad(folds, ((0, 0), (0, -folds.shape[1] % steps)), constant_values=filler)
     return lax.scan(
         lambda sums, blocks: (sums + lax.map(moments, blocks), None),
-        jnp.zeros((len(folds), len(lines) + 2, len(lines) + 2), last.dtype),
+        jnp.zeros((len(folds), k, k), dtype),
         padded.reshape(len(folds), steps, -1).swapaxes(0, 1),
     )[0]
 

@@ -6,11 +6,12 @@ import jax
 import numpy as np
 
 from .._kernels.arrays import Array, each, fixed, namespace, stored
-from .._kernels.indexing import count, take
-from .._kernels.linalg import Basis, combine, ratio
-from .._kernels.moments import fold_moments
+from .._kernels.indexing import count, take, without_absent
+from .._kernels.linalg import Basis, combine, dot, ratio
+from .._kernels.moments import fold_moments, row_table, table_moments
 from .._kernels.shortcuts import Shortcuts
 from .._kernels.sorting import Ordering, sort_rows
+from .._sample.canonical import LARGE
 from .._sample.folds import Folds, Plan
 from .._sample.sample import Sample
 from .._sample.score import ScoreLine, solve_score
@@ -25,11 +26,20 @@ class Urn(NamedTuple):
     sample: Sample
     #: The columns x and y side by side, so that one gather fetches both.
     table: Array = None
+    #: The score regression's ``row_table``, where the speed is worth the memory.
+    scores: Array = None
+
+    def with_scores(self) -> "Urn":
+        """For a CPU. Large samples are read in stored order, and gain nothing."""
+        z, q, weight = self.sample.rows.z, self.sample.rows.q, self.sample.rows.weight
+        if self.table is None or len(q) > LARGE:
+            return self
+        return self._replace(scores=row_table(z, q, weight))
 
 
 def widen(urn: Urn, d: int, p: int) -> Urn:
     """Pad x to d covariates and z to p, so that nearby models share compiled code."""
-    sample, table = urn
+    sample, table, _ = urn
 
     def grown(values: Array, size: int) -> Array:
         return np.pad(values, [(0, size - len(values))] + [(0, 0)] * (values.ndim - 1))
@@ -59,22 +69,28 @@ class Rotation(NamedTuple):
     residual: Array
     slopes: Slopes
     matches: SortedMatches
+    #: The third fold's rows of the urn's table.
+    table: Array
     #: Each treated row's share of the mean, and its matched difference.
     share: Array
     difference: Array
 
 
-def regress_scores(sample: Sample, folds: Folds, plan: Plan) -> ScoreLine:
+def regress_scores(urn: Urn, folds: Folds, plan: Plan) -> ScoreLine:
     """Step 1, in each fold that a rotation starts from."""
+    sample, firsts = urn.sample, folds.rows[: len(plan.rotations)]
     z, q, weight, gamma = fixed((sample.rows.z, sample.rows.q, sample.rows.weight, sample.gamma))
-    moments = fold_moments(z, q, weight, folds.rows[: len(plan.rotations)], plan.shortcuts)
+    if urn.scores is None:
+        moments = fold_moments(z, q, weight, firsts, plan.shortcuts)
+    else:
+        moments = table_moments(urn.scores, firsts)[:, : len(z) + 2, : len(z) + 2]
     metric, native = sample.z_basis.metric, plan.shortcuts.native
     return each(lambda sums: solve_score(sums, metric, gamma, native), moments)
 
 
 def rotate(urn: Urn, folds: Folds, lines: ScoreLine, roles: Array, plan: Plan) -> Rotation:
     """Algorithm 1, with the folds numbered by ``roles`` as its first, second and third."""
-    (sample, table), xp = urn, namespace(roles)
+    (sample, table, _), xp = urn, namespace(roles)
     first, second, third = (folds.rows[role] for role in roles)
 
     # Step 1 gives every row a residual.
@@ -88,20 +104,22 @@ def rotate(urn: Urn, folds: Folds, lines: ScoreLine, roles: Array, plan: Plan) -
     # Step 3: match in the third fold, and average the differences in Y - X beta.
     both, share, compared = _sorted_arms(sample, third, residual, plan.shortcuts)
     matches = match_nearest(both, residual, plan.shortcuts.ties)
-    adjusted = combine(both.gather(table), xp.append(-slopes.beta, np.ones(1, table.dtype)))
+    line, rows = xp.append(-slopes.beta, np.ones(1, table.dtype)), both.gather(table)
+    # Compiled, one pass over a wide table is quicker than fetching a third of its rows.
+    whole = plan.shortcuts.native and urn.scores is not None and len(line) > 8
+    adjusted = both.gather(stored(dot(table, line))) if whole else combine(rows, line)
     difference = matches.differences(adjusted)
 
     status = worst(folds.status, unless(first[0] >= 0, Status.EMPTY_FOLD), fitted, compared)
-    return Rotation(
-        (share * difference).sum(), status, first, residual, slopes, matches, share, difference
-    )
+    estimate = (share * difference).sum()
+    return Rotation(estimate, status, first, residual, slopes, matches, rows, share, difference)
 
 
 def mean_of_rotations(urn: Urn, folds: Folds, plan: Plan) -> tuple[Array, Array]:
     """The estimate of one split, and its status."""
     # A gather runs at half the speed when XLA fuses the index arithmetic into it.
     folds = stored(folds)
-    lines = regress_scores(urn.sample, folds, plan)
+    lines = regress_scores(urn, folds, plan)
     roles = jax.numpy.asarray(plan.rotations, np.int32)
     estimates, codes = each(lambda turn: rotate(urn, folds, lines, turn, plan)[:2], roles)
     return estimates.mean(), codes.max()
@@ -122,7 +140,8 @@ def _sorted_controls(
         unless(count(used) >= 2, Status.EMPTY_FOLD),
         unless(count(control) == count(used), Status.OVER_CAPACITY),
     )
-    return sort_rows(residual, rows[head], used, used, native=plan.shortcuts.native), status
+    kept = without_absent(rows[head], used, used)
+    return sort_rows(residual, *kept, native=plan.shortcuts.native), status
 
 
 def _sorted_arms(
@@ -130,7 +149,7 @@ def _sorted_arms(
 ) -> tuple[Ordering, Array, Array]:
     """A fold with all but its controls marked, and each row's share of the mean."""
     xp, control = namespace(residual), _is_control(sample, rows, shortcuts)
-    order = sort_rows(residual, rows, rows >= 0, ~control, native=shortcuts.native)
+    order = sort_rows(residual, *without_absent(rows, rows >= 0, ~control), native=shortcuts.native)
     target = order.marked if shortcuts.plain else order.gather(sample.rows.target)
     weight = xp.where(order.present, target.astype(residual.dtype), 0)
     total = weight.sum()

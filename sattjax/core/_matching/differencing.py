@@ -1,9 +1,12 @@
 """Step 2: sort the controls by residual and regress first differences of Y on those of X."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from .._kernels.arrays import Array, either, namespace, on_host, stored
-from .._kernels.indexing import count, nearest_flags, run_means
+from .._kernels.indexing import count, nearest_flags, run_means, steps_down
 from .._kernels.linalg import dot, gram, invert
 from .._kernels.shortcuts import NO_SHORTCUTS, Shortcuts, Ties
 from .._kernels.sorting import Ordering
@@ -17,9 +20,9 @@ class Runs(NamedTuple):
     """
 
     first: Array
-    #: For each row, 1/m and the root of 2 + k/m.
+    #: For each row, 1/m and the root of 2 + k/m. The factor is None if x never varies in a run.
     share: Array
-    factor: Array
+    factor: Array | None
 
 
 class Slopes(NamedTuple):
@@ -37,12 +40,12 @@ class Slopes(NamedTuple):
         """The weight of each sorted outcome in ``contrast @ beta``."""
         xp = namespace(contrast)
         line = dot(self.table, xp.append(dot(self.inverse, contrast), xp.zeros(1, contrast.dtype)))
-        means = line if self.runs is None else run_means(line, self.runs.first, self.runs.share)
-        steps, zero = _steps(means[:, None], self.order)[:, 0], xp.zeros(1, line.dtype)
+        first, share, factor = self.runs or (None, None, None)
+        means = line if factor is None else run_means(line, first, share)
+        steps, zero = steps_down(means, self.order.present), xp.zeros(1, line.dtype)
         pull = xp.concatenate([zero, steps]) - xp.concatenate([steps, zero])
-        if self.runs is None:
-            return pull
-        return run_means(pull, *self.runs[:2]) + self.runs.factor**2 * (line - means)
+        pull = pull if self.runs is None else run_means(pull, first, share)
+        return pull if factor is None else pull + factor**2 * (line - means)
 
 
 def regress_differences(
@@ -50,34 +53,57 @@ def regress_differences(
 ) -> Slopes:
     """Beta from the controls. ``table`` holds whitened x and then y, for every stored row."""
     table, runs = stored(order.gather(table)), None
-    if shortcuts.ties is Ties.RARE and not on_host(table):
+    if on_host(table):
+        if shortcuts.ties.possible(order.repeats_only):
+            runs = _runs(order, table, scattered=not _same_x(table, order))
+        moments = _moments(table, order, runs)
+    elif shortcuts.ties is Ties.RARE:
+
+        def tied(scattered: bool) -> Callable[[], Array]:
+            return lambda: _moments(table, order, _runs(order, table, scattered=scattered))
+
         moments = either(
             order.repeats_only(),
             lambda: _moments(table, order, None),
-            lambda: _moments(table, order, _runs(order, table)),
+            lambda: either(_same_x(table, order), tied(False), tied(True)),
         )
     else:
-        runs = _runs(order, table) if shortcuts.ties.possible(order.repeats_only) else None
+        runs = _runs(order, table, scattered=True) if shortcuts.ties is Ties.ANY else None
         moments = _moments(table, order, runs)
     total = count(order.present).astype(table.dtype)
-    inverse = invert(moments[:-1, :-1], metric, total, shortcuts.native)
-    return Slopes(dot(inverse, moments[:-1, -1]), inverse, table, order, runs)
-
-
-def _steps(values: Array, order: Ordering) -> Array:
-    return namespace(values).where(order.present[1:, None], values[1:] - values[:-1], 0)
+    inverse = invert(moments[:, :-1], metric, total, shortcuts.native)
+    return Slopes(dot(inverse, moments[:, -1]), inverse, table, order, runs)
 
 
 def _moments(table: Array, order: Ordering, runs: Runs | None) -> Array:
+    """The products of the differences in x with those in x and y."""
+    if runs is not None and runs.factor is not None:
+        means = run_means(table, runs.first, runs.share)
+        steps, scatter = steps_down(means, order.present), runs.factor[:, None] * (table - means)
+        return (gram(steps, steps) + gram(scatter, scatter))[:-1]
+    steps = steps_down(table, order.present)
+    moments = gram(steps, steps)[:-1]
     if runs is None:
-        return gram(*[_steps(table, order)] * 2)
-    means = run_means(table, runs.first, runs.share)
-    return gram(*[_steps(means, order)] * 2) + gram(*[runs.factor[:, None] * (table - means)] * 2)
+        return moments
+    rises = steps_down(run_means(table[:, -1], runs.first, runs.share), order.present)
+    return namespace(table).column_stack([moments[:, :-1], dot(rises, steps)[:-1]])
 
 
-def _runs(order: Ordering, like: Array) -> Runs:
+def _same_x(table: Array, order: Ordering) -> Array:
+    """Whether tied rows all have the same x, as is usual. Only y then needs averaging.
+
+    Rows are compared by one mix of their columns, in proportions that no data will cancel.
+    """
+    mix = np.append(np.sin(np.arange(1, table.shape[1])), 0).astype(table.dtype)
+    gaps = abs(steps_down(dot(table, namespace(table).asarray(mix)), order.present))
+    return count(~order.starts()[1:] & (gaps > 64 * np.finfo(table.dtype).eps)) == 0
+
+
+def _runs(order: Ordering, like: Array, *, scattered: bool) -> Runs:
     xp, (first, following) = namespace(like), nearest_flags(order.starts())
     share = 1 / (following - first).astype(like.dtype)
+    if not scattered:
+        return Runs(first, stored(share), None)
     neighbours = (first > 0).astype(like.dtype) + (following < count(order.present))
     return Runs(
         first, *stored((share, xp.where(order.present, xp.sqrt(2 + neighbours * share), 0)))

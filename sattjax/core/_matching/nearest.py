@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from .._kernels.arrays import Array, either, namespace, on_host, stored
 from .._kernels.indexing import add_at, count, nearest_flags, sum_by, take
 from .._kernels.linalg import ratio
@@ -53,6 +55,17 @@ class SortedMatches(NamedTuple):
             self.order.present & self.order.marked, outcome - matched, 0
         )
 
+    def table_differences(self, at: np.ndarray, *tables: np.ndarray) -> list[np.ndarray]:
+        """``differences`` of every column of some NumPy tables, at these treated positions."""
+        if (pools := self.pools) is None:
+            return [table[at] - take(table, self.nearest[at]) for table in tables]
+        from scipy.sparse import csr_array
+
+        n, controls = len(pools.run), np.flatnonzero(self.order.present & ~self.order.marked)
+        members = csr_array((np.ones(len(controls)), (pools.run[controls], controls)), (n + 1, n))
+        drawn = members[pools.left[at]] + members[pools.right[at]]
+        return [table[at] - pools.share[at, None] * (drawn @ table) for table in tables]
+
     def outcome_weight(self, share: Array) -> Array:
         """The weight of each outcome in ``share @ differences``."""
         xp, pools = namespace(share), self.pools
@@ -65,11 +78,12 @@ class SortedMatches(NamedTuple):
 def match_nearest(order: Ordering, like: Array, ties: Ties = Ties.ANY) -> SortedMatches:
     """The matches. Both arms are sorted together, so the candidates are one on each side."""
     xp, n = namespace(like), len(order.row)
-    left, right = nearest_flags(order.present & ~order.marked)
+    left, right = stored(nearest_flags(order.present & ~order.marked))
     low, high = stored((take(order.level, left), take(order.level, right)))
     lean = (high - order.level) - (order.level - low)
     use_left = (left >= 0) & ((right == n) | (lean >= -2 * order.slack))
     use_right = (right < n) & ((left < 0) | (lean <= 2 * order.slack))
+    use_left, use_right = stored((use_left, use_right))
     nearest = xp.where(use_left, left, right)
     sides = xp.where(use_left, left, n), xp.where(use_right, right, n)
 

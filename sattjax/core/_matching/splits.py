@@ -59,7 +59,7 @@ def sum_splits(
         else:
             key = child_keys(source.key, first + index)
             folds = random_folds(key, sample, plan.n_folds, plan.capacity)
-        return folds, regress_scores(sample, folds, plan)
+        return folds, regress_scores(urn, folds, plan)
 
     def turn(started: tuple[Folds, Any], index: Array, number: Array) -> tuple[Any, ...]:
         found = rotate(urn, *started, roles[number], plan)

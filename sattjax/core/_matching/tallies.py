@@ -4,6 +4,8 @@ Given the design, the estimate is a weighted sum of outcomes. Results list only 
 one fold, which keeps large fits small in memory.
 """
 
+import numpy as np
+
 from .._kernels.arrays import Array, each, namespace
 from .._kernels.indexing import take, take_lines
 from .._kernels.linalg import dot, gram, ratio
@@ -20,7 +22,7 @@ def effect_weights(urn: Urn, turn: Rotation, emphasis: Array | None) -> tuple[Ar
     shares = turn.share[None]
     shares = shares if emphasis is None else shares * take_lines(emphasis, third.row)
     matched = each(turn.matches.outcome_weight, shares)
-    imbalance = gram(matched.T, third.gather(urn.table))[:, :-1]
+    imbalance = gram(matched.T, turn.table)[:, :-1]
     differenced = each(turn.slopes.outcome_weight, -imbalance)
     listed = xp.concatenate([(turn.share * turn.difference)[None], matched])
     return turn.slopes.beta, Listed(third.row, listed), Listed(second.row, differenced)
@@ -34,11 +36,15 @@ def uneven_weights(urn: Urn, turn: Rotation, emphasis: Array | None) -> tuple[Ar
 
 
 def weighted_differences(urn: Urn, turn: Rotation, outcomes: Array) -> tuple[Listed]:
-    """Each treated row's share times its matched difference, for each line of ``outcomes``."""
-    third, second = turn.matches.order, turn.slopes.order
-    betas = dot(take_lines(outcomes, second.row), beta_weights(urn, turn, None)[0].values.T)
-    adjusted = take_lines(outcomes, third.row) - dot(betas, third.gather(urn.table)[:, :-1].T)
-    return (Listed(third.row, turn.share[None] * each(turn.matches.differences, adjusted)),)
+    """Each treated row's share times its matched difference, for each line of ``outcomes``.
+
+    This is for NumPy alone, and is quickest if ``outcomes`` is stored a row at a time.
+    """
+    third, second, treated = turn.matches.order, turn.slopes.order, np.flatnonzero(turn.share)
+    betas = dot(beta_weights(urn, turn, None)[0].values, second.gather(outcomes.T))
+    gaps = turn.matches.table_differences(treated, third.gather(outcomes.T), turn.table[:, :-1])
+    adjusted = gaps[0] - dot(gaps[1], betas)
+    return (Listed(third.row[treated], turn.share[treated] * adjusted.T),)
 
 
 def weighted_distances(_: Urn, turn: Rotation, __: None) -> tuple[Listed]:

@@ -6,6 +6,7 @@ the whole sample's. Where x varies, nothing changes.
 """
 
 import jax.numpy as jnp
+import numpy as np
 
 from .._kernels.arrays import Array, each, either, namespace
 from .._kernels.indexing import add_at, positions, take
@@ -43,7 +44,7 @@ def _refitted(sample: Sample, rows: Array) -> Urn:
         rows.reshape(-1),
         (rows >= 0).reshape(-1).astype(sample.rows.q.dtype),
     )
-    again, table = split_urn(fit_model(sample.reweighted(times)))
+    again, table, _ = split_urn(fit_model(sample.reweighted(times)))
     return Urn(sample.with_rows(z=again.rows.z, q=again.rows.q), table)
 
 
@@ -79,6 +80,7 @@ def _weigh(model: Model, emphasis: Array | None, splits: Splits) -> Weighed:
 
 def _differences(model: Model, outcomes: Array, splits: Splits, compared: Array) -> Array:
     outcomes = outcomes - model.regression.linear_part(model.regression.solve(outcomes), outcomes)
+    outcomes = np.asfortranarray(outcomes)
     (weighted,), _, _ = splits.mean(tallies.weighted_differences, split_urn(model), outcomes)
     return ratio(weighted, _lead(model, compared)[None])
 

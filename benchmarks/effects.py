@@ -4,10 +4,12 @@
 
 The peers assume that treatment is random given their features. They get the covariates
 and the estimated residual, which makes that true here; without it they are confounded.
+They are skipped unless EconML is installed.
 """
 
 import argparse
 import functools
+import importlib.util
 import warnings
 from collections.abc import Iterator
 
@@ -19,6 +21,7 @@ import sattjax as sj
 
 from common import Z, describe_machine, fit_design, in_processes, show
 
+PEERS = importlib.util.find_spec("econml") is not None
 SIZES = (5000, 10_000, 20_000, 50_000)
 CASES = [
     *((design, n) for design in ("paper", "paper_cate") for n in SIZES),
@@ -77,7 +80,7 @@ def measure(design: str, n: int, seed: int) -> Iterator[tuple[float, ...]]:
             if n <= 5000 or design in OWN:
                 low, high = model.effect_interval(rows)
                 covered, width = rows["effect"].between(low, high).mean(), np.mean(high - low)
-        elif n > 10_000:  # The peers are left out of the largest cases, for time.
+        elif n > 10_000 or not PEERS:  # They are left out of the largest cases, for time.
             effects = np.nan
         else:
             effects = peer_effects(learner, data, fit.rows()["residual"].to_numpy(), cate)

@@ -87,6 +87,11 @@ def test_the_papers_data(real_data, name, words):
     assert words in run_example("paper_data.py", real_data(f"{name}.csv"))
 
 
+def test_the_scholarship_example(real_data):
+    output = run_example("scholarship.py", real_data("scholarship.csv"))
+    assert re.search(r"First stage +0\.594", output) and "Effect at the cutoff" in output
+
+
 def test_the_cluster_script_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

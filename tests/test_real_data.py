@@ -18,6 +18,7 @@ def fit_turkey(data, **options):
     return sj.fit(data, "I(Y - hischshr1520m)", "X", TURKEY, treated=">", treatment="T", **options)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::sattjax.OverlapWarning")
 def test_turkey(turkey):
     fits = [fit_turkey(turkey, seed=seed) for seed in range(20)]

@@ -13,11 +13,11 @@ import pandas as pd
 
 from .._errors import DataError
 from . import fast, limits
-from .cells import looks_numeric
 from .grid import to_frame
 from .layout import Layout, Row, find_layout
-from .options import Options, Reading, option
 from .source import NOT_TEXT, NotUtf8Error, Source, find_encoding, text_blocks
+from .values.cells import looks_numeric
+from .values.options import Options, Reading, option
 
 #: In order of preference: commas and spaces also occur inside numbers.
 _DELIMITERS = "\t;|, "

@@ -15,9 +15,9 @@ from .._checks import check_choice, check_count
 from .._errors import DataError, warn
 from . import limits
 from .delimited import read_delimited
-from .options import Gaps, Options, Reading
 from .source import PACKINGS, Source, find_encoding
 from .stored import read_stored
+from .values.options import Gaps, Options, Reading
 from .workbook import read_workbook
 
 #: For each format, a pattern for the first bytes. Some are also words that can begin a header.

@@ -11,11 +11,11 @@ import pyarrow.compute as pc
 from .._errors import DataError
 from .._phrases import plural
 from . import limits
-from .cells import TEXT, clean_all
-from .columns import Cells, Column, build_frame
-from .fast import plain_column
 from .layout import Layout, Row, count_footer, is_blank
-from .options import Reading
+from .values.cells import TEXT, clean_all
+from .values.columns import Cells, Column, build_frame
+from .values.options import Reading
+from .values.plain import plain_column
 
 #: How many cells, or characters, are Python strings at one time.
 _BATCH_CELLS, _BATCH_CHARACTERS = 500_000, 2**24

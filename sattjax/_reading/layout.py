@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from .._errors import DataError
 from .._phrases import plural
-from .cells import GAPS, NUMBER_GAPS, clean, looks_numeric
-from .options import Reading, option
+from .values.cells import GAPS, NUMBER_GAPS, clean, looks_numeric
+from .values.options import Reading, option
 
 #: A row's number in the file, and its cells.
 Row = tuple[int, list[str]]

@@ -15,7 +15,7 @@ from typing import IO, Any
 from .._errors import DataError
 from .._phrases import listing
 from . import limits
-from .options import option
+from .values.options import option
 
 BLOCK = 2**20
 _STREAMS: dict[str, Any] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}

@@ -17,8 +17,8 @@ import pyarrow as pa
 from .._errors import DataError
 from .._phrases import plural
 from . import limits
-from .cells import LONG, TEXT, as_figure, clean, clean_all, tidy
-from .options import Gaps, Reading
+from .values.cells import LONG, TEXT, as_figure, clean, clean_all, tidy
+from .values.options import Gaps, Reading
 
 _READSTAT = {"SPSS": "sav", "SPSS portable": "por", "SAS": "sas7bdat", "SAS transport": "xport"}
 _STATA_DATE = re.compile(r"%-?(?:t([cCdwmqh])|d)")

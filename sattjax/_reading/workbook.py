@@ -17,10 +17,10 @@ import pandas as pd
 from .._errors import DataError
 from .._phrases import listing, suggest
 from . import limits
-from .cells import looks_numeric
 from .grid import to_frame
 from .layout import find_layout
-from .options import Gaps, Reading, option
+from .values.cells import looks_numeric
+from .values.options import Gaps, Reading, option
 
 #: For each row that has any, its values by column. Rows count from 1 and columns from 0.
 Sheet = dict[int, dict[int, Any]]

@@ -11,6 +11,7 @@ from sattjax import core
 
 from helpers import Z, assert_rate, clustered, discrete, fit
 
+pytestmark = pytest.mark.slow
 N = 1000
 SOUND = ["paper", "paper_cate", "constant", "few_treated", "many_treated", "nonlinear"]
 

@@ -46,6 +46,7 @@ def test_the_summary_gives_each_arms_share_and_warns_if_they_differ():
     assert "% of the treated" in " ".join(even.summary().split())
 
 
+@pytest.mark.slow
 @quiet_gaps
 @pytest.mark.parametrize("method", ["matching", "smooth"])
 @pytest.mark.parametrize("case", ["gaps", "donut"])

@@ -21,6 +21,7 @@ def warns(design, seed):
     return any(warning.category is sj.OverlapWarning for warning in caught)
 
 
+@pytest.mark.slow
 def test_the_warning_separates_weak_overlap_from_good():
     assert np.mean([warns("weak_overlap", seed) for seed in range(60)]) >= 0.9
     assert np.mean([warns("paper", seed) for seed in range(60)]) < 0.05

@@ -116,3 +116,9 @@ def test_maketables_takes_a_fit(base):
     table = maketables.ETable([base, base]).make(type="tex")
     assert f"{base.estimate:.3f}" in table and f"{base.std_error:.3f}" in table and "900" in table
     assert f"{base.robust().estimate:.3f}" in table and "Estimand" in table
+
+
+def test_a_term_with_many_columns_is_named_once(data):
+    data["year"], data["sex"] = np.arange(900) % 9, np.arange(900) % 2
+    text = fit(data, covariates="x1 + x3 + x4 + C(year) + C(sex)", score_covariates=None).summary()
+    assert "x1, x3, x4, C(year) (8 columns), C(sex)[T.1]" in text

@@ -30,6 +30,7 @@ def error(data, learner, **options):
     return np.mean((model.effect(treated(data)) - treated(data)["effect"]) ** 2)
 
 
+@pytest.mark.slow
 @learners
 @pytest.mark.parametrize("design", ["paper", "paper_cate"])
 def test_error_at_5000_rows(learner, design):
@@ -39,10 +40,12 @@ def test_error_at_5000_rows(learner, design):
     assert np.mean(errors) <= 0.02
 
 
+@pytest.mark.slow
 def test_the_network_invents_no_heterogeneity():
     assert np.mean([error(sj.simulate(1500, "constant", seed), "mlp") for seed in range(5)]) <= 0.03
 
 
+@pytest.mark.slow
 def test_nor_on_the_turkey_data_with_the_treated_errors_shuffled(turkey):
     data = turkey.assign(y=turkey["Y"] - turkey["hischshr1520m"])
     result = sj.fit(data, "y", "X", TURKEY, treated=">")
@@ -59,6 +62,7 @@ def test_the_network_beats_the_spline_on_an_effect_that_is_no_polynomial():
     assert error(data, "mlp") < 0.5 * error(data, "spline")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("learner", "method"), [("mlp", "matching"), ("spline", "matching"), ("spline", "smooth")]
 )
@@ -125,6 +129,7 @@ def test_a_mirrored_rule_gives_the_same_effects(data, base):
     np.testing.assert_allclose(model.effect(mirrored), base.ite("spline").effect(data), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_same_seed_gives_the_same_network_in_a_new_process(data, base):
     code = """
 import helpers, sattjax as sj
@@ -147,6 +152,7 @@ class Dropping(nnx.Module):
         return self.last(self.dropout(nnx.relu(self.first(features))))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [

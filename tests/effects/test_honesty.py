@@ -59,6 +59,7 @@ def test_noise_that_a_cluster_shares_is_no_misfit():
         fit(data, cluster="g").ite("spline", features=["x1"], residual=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cluster", [None, "g"])
 def test_constant_effects_give_even_p_values(cluster):
     p_values = []

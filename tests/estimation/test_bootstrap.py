@@ -88,6 +88,7 @@ def test_wild_signs_are_shared_within_clusters():
     assert set(draws.estimate.tolist()) == {3, 9, 11, 17}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["matching", "smooth", "constant"])
 def test_cluster_bootstraps_agree_with_the_cluster_error(data, method):
     rng = np.random.default_rng(0)

@@ -172,6 +172,7 @@ def covers(result, value):
     return low < value < high
 
 
+@pytest.mark.slow
 def test_intervals_cover():
     hits = []
     for seed in range(150):
@@ -188,6 +189,7 @@ def test_intervals_cover():
         assert_rate(column, 0.95)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The first stage is")
 def test_a_weak_first_stage_warns_and_still_covers():
     with pytest.warns(sj.DataWarning, match="first stage is weak"):

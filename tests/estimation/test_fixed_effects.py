@@ -220,6 +220,7 @@ def test_two_way_errors_are_symmetric_and_never_below_one_way():
     assert core.standard_error(np.array([1.0, -1, -1, 1.5]), ways) == pytest.approx(0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Left out")
 @pytest.mark.parametrize(
     ("shocks", "options"),

@@ -41,6 +41,7 @@ def test_row_order_in_a_balanced_design_with_a_binary_outcome():
     assert_same(fit(data.sample(frac=1, random_state=0)), fit(data))
 
 
+@pytest.mark.slow
 def test_row_order_and_units_in_large_data():
     data = sj.simulate(140_000, "paper", 1)
     moved = data.sample(frac=1, random_state=0).assign(x4=lambda d: 7 - 3 * d["x4"])

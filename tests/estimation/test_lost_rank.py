@@ -68,6 +68,7 @@ def test_the_score_regression_does_likewise():
     assert after == pytest.approx(before, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_dummies_for_the_clusters_themselves_cover():
     def covers(seed):
         data = confounded(1000, seed)

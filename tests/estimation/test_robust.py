@@ -108,6 +108,7 @@ def draw(design, seed, n=1000):
     return makers[design](n, seed) if design in makers else sj.simulate(n, design, seed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "design", ["paper", "nonlinear", "weak_overlap", "curved", "ties", "clusters"]
 )
@@ -134,6 +135,7 @@ def warns(design, seed, n):
     ], result._analysis.result.allowance.p_value
 
 
+@pytest.mark.slow
 def test_the_warning_holds_its_level_and_finds_a_curve():
     fired, p_values = zip(
         *(warns(("paper", "nonlinear")[s % 2], s, 1000) for s in range(200)), strict=True

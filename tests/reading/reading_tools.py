@@ -9,6 +9,7 @@ import pandas as pd
 
 import sattjax as sj
 from sattjax._reading import delimited, fast, source
+from sattjax._reading.values import plain
 
 
 def outcome(path, **options):
@@ -32,7 +33,7 @@ def careful(shortcuts):
     """No fast path. Without shortcuts, every number goes through Python's ``float``."""
     with (
         mock.patch.object(fast, "read_body", side_effect=fast.DoubtError),
-        mock.patch.object(fast, "_FEW_ROWS", 1 if shortcuts else float("inf")),
+        mock.patch.object(plain, "_FEW_ROWS", 1 if shortcuts else float("inf")),
     ):
         yield
 

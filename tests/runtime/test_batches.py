@@ -26,6 +26,7 @@ print(json.dumps(found))
 """
 
 
+@pytest.mark.slow
 def test_batches_on_two_devices_under_the_users_mesh_equal_single_draws():
     process = start_python(BATCHED, JAX_PLATFORMS="cpu")
     data = discrete(900, 0).assign(g=np.arange(900) % 60, w=1 + np.arange(900) % 7)

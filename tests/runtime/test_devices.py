@@ -34,6 +34,7 @@ def check(base, output, count):
     np.testing.assert_array_equal(wild, base.bootstrap(37, "wild").estimates)
 
 
+@pytest.mark.slow
 def test_unequal_hosts_on_loopback_resume_one_checkpoint(base, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

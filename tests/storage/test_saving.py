@@ -24,6 +24,7 @@ def regions(data):
     return data.assign(region=np.array(["north", "süd", "east"])[np.arange(900) % 3])
 
 
+@pytest.mark.slow
 def test_a_new_process_gets_the_same_numbers(regions, tmp_path):
     result = fit(regions, covariates=FORMULA)
     model = result.ite(features=[*X, "region"])

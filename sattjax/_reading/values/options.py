@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._errors import DataError
+from ..._errors import DataError
 from .cells import GAPS, LONG, NUMBER_GAPS, OTHER_MARK, as_figure, clean, tidy
 
 

@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from .._errors import DataError
+from ..._errors import DataError
 from .cells import NUMBER, OTHER_MARK
 from .options import Reading, option
 

@@ -1,0 +1,1 @@
+"""What the cells of a column mean, whatever file they came from."""

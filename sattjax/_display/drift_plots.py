@@ -80,7 +80,7 @@ def sensitivity(
         xlabel="Drift past the cutoff, as a multiple of that before it",
         ylabel=f"Effect on {plot_label(outcome)}",
     )
-    legend(ax, 4)
+    legend(ax, 2)
     return ax
 
 

@@ -90,7 +90,7 @@ def effect_by_score(
     scores = settings.sign * analysis.study.margin[~np.isnan(analysis.difference)] + cutoff
     rug(ax, np.quantile(scores, np.linspace(0.0025, 0.9975, 200), method="lower"))
     ax.set(xlabel=label, ylabel=f"Effect on {plot_label(settings.outcome)}")
-    legend(ax, 4)
+    legend(ax, 2)
     return ax
 
 

@@ -1,5 +1,8 @@
 """What the summaries of a fit and of a bootstrap say."""
 
+import collections
+import re
+
 import numpy as np
 
 from .._data.study import Study
@@ -196,6 +199,14 @@ def _covariates(study: Study) -> str:
 
 
 def _names(names: list[str]) -> str:
+    """A term with many columns, such as the dummies of ``C(year)``, is named once."""
+    terms = [re.sub(r"(?<=.)\[.*\]$", "", name) for name in names]
+    sizes = collections.Counter(terms)
+    said = (
+        f"{t} ({sizes[t]:,} columns)" if sizes[t] > 4 else n
+        for n, t in zip(names, terms, strict=True)
+    )
+    names = list(dict.fromkeys(said))
     return ", ".join(names[:20]) + (f" and {len(names) - 20:,} more" if len(names) > 20 else "")
 
 

@@ -56,7 +56,7 @@ def main() -> None:
     """Tell the file by its columns, and compare."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file", help="the Turkey or the probation data, as CSV or Stata")
-    warnings.simplefilter("ignore", sj.OverlapWarning)  # The summary repeats it.
+    warnings.simplefilter("ignore", UserWarning)  # The summary repeats them.
     try:
         data = sj.read_table(parser.parse_args().file)
         study = STUDIES["probation" if "nextGPA" in data else "turkey"]

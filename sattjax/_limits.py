@@ -6,4 +6,6 @@ GROUPS = 200
 DRAWS = 10_000_000
 REPEATS = 10_000
 ROWS = 400_000_000
+#: Squares of larger numbers overflow.
+MAGNITUDE = 1e150
 UNPACKED_BYTES = 32 * 2**30

@@ -97,12 +97,14 @@ def read_study(
     recipe, y, y_columns = terms.build(outcome, used)
     check_single(recipe, "outcome")
     terms.check_finite(y, recipe.names, used)
+    terms.check_magnitude(y, recipe.names, np.flatnonzero(used))
     x_design, x_columns, rows = _build_design(x, used, used)
     z_design, z_columns = x_design, x_columns
     if z is not x or informs.sum() > len(rows):
         z_design, z_columns, rows = _build_design(z, used, informs)
     numbered = np.array([_renumbered(codes[rows]) for codes in ways], np.int32)
     margin, clusters = margin[rows], numbered[0] if len(ways) == 1 else None
+    terms.check_magnitude(margin[:, None], rule.terms.names, rows)
     study = Study(
         settings=settings,
         index=table.index if used.all() else table.index[used],
@@ -164,6 +166,7 @@ def _build_design(
         later = np.flatnonzero(~first & np.isfinite(values).all(axis=1))
         order = np.concatenate([np.flatnonzero(first), later])
         rows, values, columns = rows[order], values.T[:, order].T, terms.select(columns, first)
+    terms.check_magnitude(values, recipe.names, rows)
     if request.formula is None and values.shape[1] == len(columns):
         # Columns that went in unchanged share the matrix's memory.
         for j, name in enumerate(recipe.names):

@@ -12,6 +12,7 @@ from .._errors import DataError
 from .._formulas.matrices import State, check_levels, check_width, evaluate
 from .._formulas.parsing import parse
 from .._formulas.slips import find_slips
+from .._limits import MAGNITUDE
 from .._phrases import listing, plural
 from .._runtime import memory
 from .columns import Level, as_categories, as_covariate, as_numbers
@@ -194,6 +195,17 @@ def check_finite(values: np.ndarray, names: list[str], used: np.ndarray) -> None
                 f"{column[bad[0]]} in row {np.flatnonzero(used)[bad[0]]} (counting from 0). "
                 "Change the transform, or drop those rows."
             )
+
+
+def check_magnitude(values: np.ndarray, names: list[str], rows: np.ndarray) -> None:
+    """Refuse numbers whose squares overflow. ``rows`` numbers the rows of ``values``."""
+    if max(values.max(initial=0), -values.min(initial=0)) > MAGNITUDE:
+        row, column = np.argwhere(np.abs(values) > MAGNITUDE)[0]
+        raise DataError(
+            f"{names[column]!r} has values too large to compute with, such as "
+            f"{values[row, column]:.3g} in row {rows[row]} (counting from 0). "
+            "If that is a code for a gap, set it to NaN. Otherwise change the units."
+        )
 
 
 def gaps(columns: Iterable[Column], n: int) -> np.ndarray:

@@ -19,7 +19,7 @@ def bunching(
     top, bottom = margin[~treated].max(), margin[treated].min()
     steps = [np.diff(np.unique(margin[arm])) for arm in (treated, ~treated)]
     step = float(np.median(np.concatenate(steps))) if sum(map(len, steps)) else bottom - top
-    size = max(2, round(1.5 * margin.std() * len(margin) ** -0.2 / step))
+    size = np.clip(np.round(1.5 * margin.std() * len(margin) ** -0.2 / step), 2, 2.0**53)
     distance = np.abs(margin - (top + bottom) / 2) / (size * step)
     # The line 4 - 6 d, adjusted so that it removes a slope exactly on a grid of this size.
     tilt = 6 / (1 - size**-2)

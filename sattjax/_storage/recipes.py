@@ -21,12 +21,10 @@ def load_terms(stored: Record, trusted: bool) -> Terms:
         ),
         "a category's levels repeat",
     )
-    require(isinstance(terms.state.get("dates", []), list), "its dates are malformed")
-    require(isinstance(terms.state.get("zone", ""), str), "its time zone is malformed")
     if terms.formula is None:
         return terms
-    tables = [terms.state["transforms"], terms.state["categories"]] if terms.levels else []
-    require(all(isinstance(table, dict) for table in tables), "a formula's state is malformed")
+    learnt = {"transforms", "categories"} <= set(terms.state)
+    require(learnt or not terms.levels, "a formula's state is malformed")
     formula = parse(terms.formula)
     if not trusted and (part := formula.untrusted_part(terms.levels)):
         raise DataError(

@@ -65,6 +65,21 @@ TEXT, LEVEL = _is(str), _is(str, int, float)
 FLOATS, MATRIX, FLAGS, CODES = _array("f8"), _array("f8", 2), _array("?"), _array("i4")
 FLOATS_OR_GAPS = _array("f8", finite=False)
 _ENSEMBLE = _record("networks", "splines")
+#: What a formula or a score may have learnt. Each entry is optional.
+_STATE: dict[str, Check] = {
+    "transforms": _is(dict),
+    "categories": _is(dict),
+    "orders": _is(dict),
+    "dates": _list(TEXT),
+    "zone": TEXT,
+    "mixes rows": TEXT,
+    "exp10 is a power": _is(bool),
+}
+
+
+def _state(value: Any) -> bool:
+    return isinstance(value, dict) and all(k in _STATE and _STATE[k](v) for k, v in value.items())
+
 
 RECORDS: dict[str, dict[str, Check]] = {
     "analysis": {
@@ -131,7 +146,7 @@ RECORDS: dict[str, dict[str, Check]] = {
         "formula": _maybe(TEXT),
         "levels": _named(_maybe(_list(LEVEL))),
         "names": _list(TEXT),
-        "state": _named(lambda _: True),
+        "state": _state,
     },
     "result": {
         "estimate": _number,

@@ -62,6 +62,10 @@ def test_gaps_are_dropped_together_and_counted(data, wrap):
     [
         ("x1", np.inf, r"'x1' has 2 infinite values, such as inf in row 5"),
         ("y", -np.inf, r"'y' has 2 infinite values"),
+        *(
+            (name, 8.988e307, rf"'{name}' has values too large.* in row \d")
+            for name in ("y", "q", "x1")
+        ),
         ("w", -2.0, r"'w' has 2 negative weights, such as -2"),
         ("x2", "n/a", r"'x2' should hold numbers.* 2 rows, such as 'n/a'"),
         ("q", "absent", r"'q' should hold numbers.* 2 rows, such as 'absent'"),

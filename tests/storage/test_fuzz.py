@@ -8,10 +8,11 @@ import zipfile
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import sattjax as sj
 
-from helpers import FORMAT_1, FORMAT_2, fuzz_rounds
+from helpers import FORMAT_1, FORMAT_2, fuzz_rounds, rewrite
 
 ODD = [
     *(None, True, 0, 1, -1, 3, 2**40, 10**400, 0.5, float("nan"), float("inf"), "", "x1", "{"),
@@ -94,3 +95,14 @@ def test_fuzzed_files(tmp_path, monkeypatch):
             if loaded is not None:
                 use(loaded, rows)
     assert 0.05 < np.mean(opened) < 0.6 and not (tmp_path / "canary").exists()
+
+
+@pytest.mark.parametrize(
+    "entry", ['"dates", [{"array": 0}]', '"exp10 is a power", {"array": 0}', '"orders", 1']
+)
+def test_a_malformed_state_is_refused_on_loading(tmp_path, entry):
+    path = tmp_path / "edited"
+    path.write_bytes((FORMAT_2 / "mlp.sattjax").read_bytes())
+    rewrite(path, lambda text: text.replace('"dates", ["day"]', entry))
+    with pytest.raises(sj.DataError, match="'state' of 'terms' is malformed"):
+        sj.load(path)

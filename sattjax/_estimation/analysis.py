@@ -134,11 +134,13 @@ class Analysis:
         """The rows that it would average over but for ``trim``."""
         return sum(int(side.treated.sum()) for side in self.study.sides) - self.n_counted
 
-    @functools.cached_property
+    @property
     def bunching(self) -> tuple[float, float]:
         """The ratio of the score's densities at the cutoff, and its p-value."""
-        scored = self.study.scored
-        return bunching(scored.margin, scored.treated, scored.weight, scored.coarsest_clusters)
+        if "bunching" not in self.kept:
+            self.kept["bunching"] = study_bunching(self.study)
+        found: tuple[float, float] = self.kept["bunching"]
+        return found
 
     @property
     def contrast(self) -> Contrast:
@@ -167,3 +169,9 @@ class Analysis:
                 f"{error} A saved fit holds only the columns it used: "
                 "keep others with fit.save(path, columns=[...])."
             ) from None
+
+
+def study_bunching(study: Study) -> tuple[float, float]:
+    """The test of bunching, on every row that has a score."""
+    scored = study.scored
+    return bunching(scored.margin, scored.treated, scored.weight, scored.coarsest_clusters)

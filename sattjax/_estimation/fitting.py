@@ -10,15 +10,16 @@ from .._data.settings import Settings
 from .._data.study import Study
 from .._data.table import Table
 from .._errors import DataError, ModelWarning, OverlapWarning, warn
-from .._runtime import threads
+from .._runtime import memory, threads
 from .._screening import overlap
 from .._screening.adequacy import check_study
 from .._screening.levels import check_left
 from .._screening.selection import bunching_notes, cutoff_notes, selection_notes
-from ..core._stages import Measured, Weighed, pool
+from ..core._stages import Measured, pool
 from . import drift, fuzzy
-from .analysis import Analysis, Comparison, Result
+from .analysis import Analysis, Comparison, Result, study_bunching
 from .contrasts import Ratio, contrast
+from .running import host_threads
 from .workspace import Workspace
 
 
@@ -28,8 +29,15 @@ def analyse(
     """Validate, estimate, and warn of what the user should know."""
     table = Table(data)
     study, notes = read_study(table, settings, covariates, score_covariates, folds, subset)
-    notes += [*check_study(study), *selection_notes(study)]
-    workspaces = [Workspace.of(side) for side in study.sides]
+    # Errors surface in this order, so a refusal of the study comes before any that it causes.
+    checked, workspaces, selected, bunched = _side_by_side(
+        host_threads(study.scored.n, memory.sample_bytes(study.scored.n, study.width)),
+        lambda: check_study(study),
+        lambda: [Workspace.of(side) for side in study.sides],
+        lambda: selection_notes(study),
+        lambda: study_bunching(study),
+    )
+    notes += checked + selected
     result = _estimate(study, workspaces)
     findings = [
         overlap.judge(
@@ -41,8 +49,9 @@ def analyse(
     model_note = drift.model_note(study, result)
     analysis = Analysis(study, result, notes, overlap_note, model_note, table)
     analysis.kept.update({workspace.study.sign: workspace for workspace in workspaces})
+    analysis.kept["bunching"] = bunched
     notes += [
-        *bunching_notes(study, *analysis.bunching),
+        *bunching_notes(study, *bunched),
         *cutoff_notes(study, result.residual),
         *fuzzy.first_stage_notes(analysis),
     ]
@@ -54,6 +63,10 @@ def analyse(
     return analysis
 
 
+def _side_by_side(count: int, *jobs: Callable[[], Any]) -> list[Any]:
+    return list(threads.in_order(lambda job: job(), jobs, count))
+
+
 def _error(result: Result) -> float:
     """The standard error in the units of a comparison's bias, which is that of the outcome."""
     return result.std_error if result.ratio is None else result.ratio.part(0).std_error
@@ -63,18 +76,15 @@ def _estimate(study: Study, workspaces: list[Workspace]) -> Result:
     for workspace in workspaces:
         check_trimmed(workspace)
     # Both jobs rest on the regressions, and neither on the other.
-    residual = workspaces[0].sample.restore(workspaces[0].model.residual)[: study.scored.n]
-    check_left(
-        study, residual, workspaces[0].model.error[workspaces[0].model.regression.weight > 0]
-    )
-    sides = [workspace.side for workspace in workspaces]
-    jobs: list[Callable[[], Any]] = [
-        lambda: [workspace.weigh() for workspace in workspaces],
+    models = [workspace.model for workspace in workspaces]
+    residual = workspaces[0].sample.restore(models[0].residual)[: study.scored.n]
+    check_left(study, residual, models[0].error[models[0].regression.weight > 0])
+    compared, allowance = _side_by_side(
+        workspaces[0].threads,
+        lambda: [_compare(workspace) for workspace in workspaces],
         lambda: drift.allow(workspaces),
-    ]
-    weighed, allowance = threads.in_order(lambda job: job(), jobs, workspaces[0].threads)
-    arms = [side.measure(weights) for side, weights in zip(sides, weighed, strict=True)]
-    found = pool(arms)
+    )
+    found = pool([arm for arm, _ in compared])
     fuzzy.check_first_stage(study, found)
     own = contrast("", found, workspaces[0].units)
     if not np.isfinite([own.estimate, own.std_error]).all():
@@ -86,20 +96,22 @@ def _estimate(study: Study, workspaces: list[Workspace]) -> Result:
         residual=workspaces[0].study.sign * residual,
         influence=found.influence[: study.scored.n],
         outcome_weight=found.outcome_weight[: study.n],
-        comparisons=list(map(_compare, workspaces, weighed, arms)),
+        comparisons=[comparison for _, comparison in compared],
         ratio=own._law if isinstance(own._law, Ratio) else None,
         allowance=allowance,
     )
 
 
-def _compare(workspace: Workspace, weighed: Weighed, found: Measured) -> Comparison:
+def _compare(workspace: Workspace) -> tuple[Measured, Comparison]:
+    weighed = workspace.weigh()
+    found = workspace.side.measure(weighed)
     estimate, splits = workspace.study.sign * found.parts[0], weighed.split_estimates
     counted, compared = (
         found.members[: workspace.study.n] > 0,
         workspace.restore(weighed.compared[0]),
     )
     bias = estimate - weighed.outcome_weight[0] @ workspace.model.error
-    return Comparison(
+    return found, Comparison(
         counted=counted,
         match_weight=compared,
         difference=np.where(

@@ -11,6 +11,7 @@ from hypothesis.extra.numpy import arrays as numpy_arrays
 
 from sattjax import core
 from sattjax.core._kernels import blocks, buckets, indexing, linalg, moments, sorting, words
+from sattjax.core._regression import spline
 from sattjax.core._sample import folds
 
 from helpers import arrays, assert_rate, quick_jit
@@ -33,6 +34,26 @@ def test_sort_is_stable(wide, keys):
         _, order = jax.jit(sorting.sort_keys)(keys)
     np.testing.assert_array_equal(order, np.argsort(keys, kind="stable"))
     np.testing.assert_array_equal(order, sorting.sort_keys(keys)[1])
+
+
+@given(keys=numpy_arrays(np.uint32, (3, 40), elements=st.sampled_from([0, 1, 2, 2**32 - 1])))
+def test_sorting_by_several_keys(keys):
+    keys[0, :10], start = np.arange(10), np.random.default_rng(0).permutation(40).astype(np.int32)
+    expected = start[np.lexsort(keys[::-1, start])]
+    for sort in (sorting.sort_by_keys, jax.jit(sorting.sort_by_keys)):
+        np.testing.assert_array_equal(sort(start, list(keys)), expected)
+
+
+@pytest.mark.parametrize("distinct", [3, 5000])
+def test_a_spline_between_two_knots_is_the_whole_spline_there(distinct):
+    rng = np.random.default_rng(0)
+    sample = rng.choice(rng.normal(size=distinct), 5000)
+    knots = spline.place_knots(sample, np.arange(5000) < 1000)
+    values = np.sort([*np.linspace(-9, 9, 400), *(knots.origin + knots.unit * knots.places)])
+    slopes = rng.normal(size=len(knots.mix))
+    for function in (knots.basis, lambda part: knots.curve(slopes, part)):
+        parts = [function(part) for part in np.array_split(values, 150)]
+        np.testing.assert_allclose(np.hstack(parts), function(values), rtol=1e-9, atol=1e-9)
 
 
 @pytest.mark.parametrize("guess", ["good", "coarse", "random", "one bucket", "one word", "nan"])

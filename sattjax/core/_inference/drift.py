@@ -38,9 +38,11 @@ class Hinges(NamedTuple):
 
     def lines(self, score: Array) -> Array:
         """One line for each term, at these values of the score."""
-        xp = namespace(score)
-        past = xp.maximum(score[None, :] - self.knots[:, None], 0)
-        return xp.concatenate([score[None], past * _STEPS.astype(score.dtype)[:, None]])
+        xp, steps = namespace(score), np.append(1, _STEPS).astype(score.dtype)
+        # One product and one maximum make half the passes that the plain formula does.
+        lines = xp.stack([steps, -steps * xp.pad(self.knots, (1, 0))], axis=1)
+        floor = np.append(-np.inf, 0 * _STEPS).astype(score.dtype)
+        return xp.maximum(dot(lines, xp.stack([score, xp.ones_like(score)])), floor[:, None])
 
 
 class Drift(NamedTuple):

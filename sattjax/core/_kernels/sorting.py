@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from .arrays import Array, fixed, namespace, on_host, stored
+from .arrays import Array, fixed, namespace, on_host, repeat, stored
 from .buckets import bucket_sort
 from .indexing import count, positions, take
 
@@ -49,6 +49,26 @@ def sort_keys(keys: Array, rows: Array | None = None, n: int = 0) -> tuple[Array
         return with_payload()
     found: tuple[Array, Array] = lax.platform_dependent(cpu=in_one_word, default=with_payload)
     return found
+
+
+def sort_by_keys(order: Array, keys: list[Array]) -> Array:
+    """These rows, sorted by the first key and then by each of the others. Ties keep their order."""
+    if not on_host(order):
+        # A radix sort: one stable pass for each key, the least significant first.
+        xp = namespace(order)
+        lines = xp.stack(keys[::-1])
+        return repeat(
+            len(keys), lambda i, at: take(at, sort_keys(take(lines[i], at))[1]), order, xp
+        )
+    # NumPy, whose shapes may vary, reads a later key only where the first one ties.
+    first, moved = sort_keys(keys[0][order])
+    order, same = order[moved], first[1:] == first[:-1]
+    tied = np.flatnonzero(np.append(same, False) | np.append(False, same))
+    rows = order[tied]
+    for key in reversed(keys):
+        rows = rows[sort_keys(key[rows])[1]]
+    order[tied] = rows
+    return order
 
 
 def _pack(keys: Array, rows: Array, n: int) -> Array:

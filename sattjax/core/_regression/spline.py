@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.arrays import Array, namespace
+from .._kernels.arrays import Array, namespace, on_host
 from .._kernels.indexing import count, positions
 from .._kernels.linalg import dot
 from .._kernels.sorting import quantile
@@ -33,10 +33,16 @@ class Knots(NamedTuple):
 
     def basis(self, values: Array) -> Array:
         """One line for each function."""
+        if local := self._one_cubic(values):
+            cubics, powers = local
+            return cubics @ powers
         return dot(self.mix, self._pieces(values)[0])
 
     def curve(self, coefficients: Array, values: Array) -> Array:
         """Two lines: the spline with these coefficients, and its slope."""
+        if local := self._one_cubic(values):
+            cubic = coefficients @ local[0]
+            return np.stack([cubic, np.append(cubic[1:] * (1, 2, 3), 0) / self.unit]) @ local[1]
         pieces, inside, beyond = self._pieces(values)
         mixed, width = dot(coefficients, self.mix), self.places[1:] - self.places[:-1]
         slope = mixed[1] + dot(3 * mixed[2:] / width, inside * inside) + dot(6 * mixed[2:], beyond)
@@ -49,6 +55,27 @@ class Knots(NamedTuple):
         inside, width = past[:-1] - past[1:], (self.places[1:] - self.places[:-1])[:, None]
         cubes = inside * inside * inside * (1 / width) + 3 * past[:-1] * past[1:]
         return xp.concatenate([xp.ones_like(t), t, cubes]), inside, past[1:]
+
+    def _one_cubic(self, values: Array) -> tuple[np.ndarray, np.ndarray] | None:
+        """If no knot parts these NumPy values: each function's cubic, and their four powers.
+
+        Large samples are stored by residual, so that holds for nearly every block of rows.
+        """
+        if not (on_host(values) and on_host(self.mix)) or values.dtype != np.float64:
+            return None
+        places, t = self.places, (values - self.origin) / self.unit
+        passed, last = np.searchsorted(places, [t.min(initial=np.inf), t.max(initial=-np.inf)])
+        if passed != last:
+            return None
+        j = max(passed - 1, 0)
+        u, gap, width = t - places[j], places[j] - places[: j + 1], np.diff(places)
+        pieces = np.zeros((len(places) + 1, 4))
+        pieces[:2, :2] = (1, 0), (places[j], 1)
+        pieces[2 : j + 2, 0] = width[:j] ** 2 + 3 * gap[:-1] * gap[1:]
+        pieces[2 : j + 2, 1], pieces[2 : j + 2, 2] = 3 * (gap[:-1] + gap[1:]), 3
+        if 0 < passed < len(places):
+            pieces[j + 2, 3] = 1 / width[j]
+        return self.mix @ pieces, np.stack([np.ones_like(u), u, u * u, u * u * u])
 
 
 def place_knots(values: Array, present: Array) -> Knots:

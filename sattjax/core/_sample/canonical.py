@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._kernels.arrays import Array, either, namespace, repeat
+from .._kernels.arrays import Array, either, namespace
 from .._kernels.blocks import map_rows
 from .._kernels.indexing import least_by, place, positions, take
 from .._kernels.linalg import ratio
-from .._kernels.sorting import quantise, sort_keys
+from .._kernels.sorting import quantise, sort_by_keys, sort_keys
 
 #: Rows and clusters are stored by stratum: controls, mixed clusters, the treated, and then
 #: those that inform only the score regression.
@@ -61,19 +61,12 @@ def order_rows(
         values = xp.where(size < 1024 * np.finfo(np.float64).eps * size.max(), 0, values)
         return quantise(values, present, 29).astype(np.uint32)
 
-    def passes(order: Array, keys: list[Array]) -> Array:
-        # A radix sort: one stable pass for each key, the least significant first.
-        lines = xp.stack(keys[::-1])
-        return repeat(
-            len(keys), lambda i, at: take(at, sort_keys(take(lines[i], at))[1]), order, xp
-        )
-
     keys = [ranked(stratum, key(first)), key(second)]
-    order = passes(positions(len(first), xp), keys)
+    order = sort_by_keys(positions(len(first), xp), keys)
     high, low = (take(values, order) for values in keys)
     tied = ((high[1:] == high[:-1]) & (low[1:] == low[:-1]) & (high[1:] >> 29 != ABSENT)).any()
     return either(
-        tied, lambda: passes(order, [*keys, *map(key, tie_breakers())]), lambda: order
+        tied, lambda: sort_by_keys(order, [*keys, *map(key, tie_breakers())]), lambda: order
     ), tied
 
 

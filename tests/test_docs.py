@@ -42,6 +42,11 @@ def test_page(page, tmp_path, monkeypatch, capsys):
             assert not line.startswith("sattjax ") or main(shlex.split(line)[1:]) == 0
     links = re.findall(r"\]\((?!http)([^)#]+)", text)
     assert [link for link in links if not (page.parent / link).exists()] == []
+    for link, anchor in re.findall(r"\]\((?!http)([^)#]*)#([^)]+)\)", text):
+        titles = re.findall(
+            r"^#+ (.*)", (page.parent / link if link else page).read_text("utf-8"), re.M
+        )
+        assert anchor in [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles]
 
 
 def test_docstrings():

@@ -75,7 +75,7 @@ def _error(result: Result) -> float:
 def _estimate(study: Study, workspaces: list[Workspace]) -> Result:
     for workspace in workspaces:
         check_trimmed(workspace)
-    # Both jobs rest on the regressions, and neither on the other.
+    # The regressions come first: both jobs below rest on them, and neither on the other.
     models = [workspace.model for workspace in workspaces]
     residual = workspaces[0].sample.restore(models[0].residual)[: study.scored.n]
     check_left(study, residual, models[0].error[models[0].regression.weight > 0])

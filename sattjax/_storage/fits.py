@@ -143,6 +143,7 @@ def _load_study(stored: Record, trusted: bool) -> Study:
         all(values.dtype == float and np.isfinite(values).all() for values in numeric),
         "a column is not numeric",
     )
+    # Where a square overflows. It is above ``MAGNITUDE``, which fits of format 1 never had to meet.
     require(np.abs(scored.margin).max(initial=0) < 1e154, "its scores are impossible")
     require(2 <= study.treated.sum() <= study.n - 2, "it lacks an arm")
     _check_labels(study)

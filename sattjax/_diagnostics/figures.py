@@ -9,7 +9,7 @@ import pandas as pd
 from .._estimation.analysis import Analysis
 from .._estimation.drift import allowance
 from .._screening import overlap
-from ..core._stages import split_urn, tallies
+from ..core._stages import match_distances
 
 _LABELS = {
     "score_r2": "R² of the score on its covariates",
@@ -88,8 +88,7 @@ def diagnose(analysis: Analysis) -> Diagnostics:
     (study, comparison), workspace = analysis.sides[worse], analysis.workspaces[worse]
     matching, matched = workspace.method.splits, ~np.isnan(comparison.difference)
     share = comparison.match_weight if matching else study.weight / study.weight[matched].sum()
-    urn = split_urn(workspace.model)
-    (distances,), _, _ = workspace.splits.mean(tallies.weighted_distances, urn)
+    distances = match_distances(workspace.model, workspace.splits)
     gaps = workspace.restore(distances)[matched] / share[matched]
     median, high, largest = np.quantile(gaps / result.residual.std(), [0.5, 0.95, 1])
     scale = 1 if result.ratio is None else result.ratio.parts[1]

@@ -14,9 +14,9 @@ from jax import Array
 from .. import _limits
 from .._checks import check_choice, check_count, check_seed
 from .._errors import DataError, warn
-from .._runtime import backend, compiling, devices, hosts, memory, padding
-from ..core._resampling import Urns, list_urns, pairs_draw, stack_urns, wild_draw
-from ..core._stages import Method, Plan, Units, Urn, widen
+from .._runtime import compiling, devices, hosts, memory, padding
+from ..core._resampling import StackedInputs, list_inputs, pairs_draw, stack_inputs, wild_draw
+from ..core._stages import Method, SplitPlan, Units
 from . import tuning
 from .analysis import Analysis
 from .resuming import Store, identify, resume
@@ -60,10 +60,10 @@ class PairsDraw:
     """One draw of the pairs bootstrap, as a value that compiled code is cached under."""
 
     method: Method
-    plan: Plan
+    plan: SplitPlan
 
-    def __call__(self, key: Array, urns: Urns) -> Array:
-        return pairs_draw(key, urns, self.method, self.plan)[0]
+    def __call__(self, key: Array, stacked: StackedInputs) -> Array:
+        return pairs_draw(key, stacked, self.method, self.plan)[0]
 
 
 def run_bootstrap(
@@ -123,17 +123,18 @@ def _work(analysis: Analysis, job: Job, *, corrected: bool = True) -> devices.Wo
         return devices.Work(
             wild_draw, values.astype(job.dtype), 16 * len(values), 1e-5 + 2e-9 * len(values)
         )
-    shortcuts = tuning.draw_shortcuts(study, tied=bool(workspace.sample.tied))
-    plan = Plan(split, tuning.capacity(study, split, resampled=True), shortcuts, job.repeats)
+    plan = tuning.draw_plan(study, split, job.repeats, tied=bool(workspace.sample.tied))
     if (key := (job.dtype, corrected)) not in analysis.kept:
-        analysis.kept[key] = _urns(analysis, job.dtype, corrected=corrected)
-    urns = analysis.kept[key]
-    seconds = 3e-4 + size * job.repeats * (1e-7 + 1e-8 * width + 3e-11 * width**2) * urns.signs.size
+        analysis.kept[key] = _draw_inputs(analysis, job.dtype, corrected=corrected)
+    stacked = analysis.kept[key]
+    seconds = (
+        3e-4 + size * job.repeats * (1e-7 + 1e-8 * width + 3e-11 * width**2) * stacked.signs.size
+    )
     needed = memory.pass_bytes(size, width + 60 * len(study.settings.absorb))
-    return devices.Work(PairsDraw(workspace.method, plan), urns, needed, seconds)
+    return devices.Work(PairsDraw(workspace.method, plan), stacked, needed, seconds)
 
 
-def _urns(analysis: Analysis, dtype: str, *, corrected: bool = True) -> Urns:
+def _draw_inputs(analysis: Analysis, dtype: str, *, corrected: bool = True) -> StackedInputs:
     """Without the correction, a direction that a fold lacks gets zero, as in format 1."""
     first, *others = analysis.workspaces
     model, sample = first.model, first.sample._replace(other=others[0].sample if others else None)
@@ -143,16 +144,12 @@ def _urns(analysis: Analysis, dtype: str, *, corrected: bool = True) -> Urns:
             coefficients=0 * model.coefficients,
             error=sample.rows.y - model.level,
         )
-    widths = tuning.widths(first.study)
-
-    def fill(urn: Urn) -> Urn:
-        # Compiled, up to four lines of z are fetched faster one at a time.
-        by_row = widths[1] > 4 and not backend.is_batched()
-        return widen(urn, *widths).with_scores() if by_row else widen(urn, *widths)
-
-    urns = stack_urns([list(map(fill, arm)) for arm in list_urns(sample, first.method, model)])
+    by_arm = list_inputs(sample, first.method, model)
+    stacked = stack_inputs([[tuning.draw_inputs(i, first.study) for i in arm] for arm in by_arm])
     # Rounding comes last: centring and whitening in float32 would lose weak directions.
-    rounded = jax.tree.map(lambda a: a.astype(dtype, copy=False) if a.dtype == float else a, urns)
+    rounded = jax.tree.map(
+        lambda a: a.astype(dtype, copy=False) if a.dtype == float else a, stacked
+    )
     return compiling.to_device(rounded)
 
 

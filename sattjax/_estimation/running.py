@@ -11,7 +11,9 @@ import numpy as np
 
 from .._runtime import compiling, memory, padding, threads
 from ..core._kernels.words import as_key
-from ..core._stages import Source, Splits, Sums, Tally, Urn, sum_splits, tallies
+from ..core._matching import tallies
+from ..core._matching.splits import Sums, Tally, sum_splits
+from ..core._stages import FoldSource, Inputs, SplitPlan, Splits
 from . import tuning
 
 #: The most splits in one call.
@@ -25,22 +27,29 @@ def host_threads(rows: int, bytes_each: int) -> int:
     return threads.cores(bytes_each) if rows >= _THREADED_ROWS else 1
 
 
-def run_splits(tally: Tally, urn: Urn, extra: Any, splits: Splits) -> Sums:
+def host_splits(source: FoldSource, repeats: int, plan: SplitPlan) -> Splits:
+    """The splits of a fit on NumPy arrays."""
+    return Splits(source, repeats, plan, run_splits)
+
+
+def run_splits(tally: Tally, inputs: Inputs, extra: Any, splits: Splits) -> Sums:
     """``Splits.run`` for NumPy arrays."""
-    size, lines = len(urn.table), 1 if extra is None else len(extra)
-    needed = memory.pass_bytes(size, urn.table.shape[1] + len(urn.sample.rows.z) + 3 * lines - 4)
+    size, lines = len(inputs.table), 1 if extra is None else len(extra)
+    needed = memory.pass_bytes(
+        size, inputs.table.shape[1] + len(inputs.sample.rows.z) + 3 * lines - 4
+    )
     source, plan = splits.source, splits.plan
     program: Any = sum_splits
     # Fresh working memory costs a third of a split, so a call runs several. How many
     # does not depend on the cores, or the last bits of the sums would.
     each, workers = min(max(2, math.ceil(splits.repeats / 16)), _SLOTS), host_threads(size, needed)
     if size >= tuning.COMPILED_ROWS and tally is tallies.effect_weights and extra is None:
-        plan, program = tuning.compiled_plan(plan, urn, splits.repeats, needed), _compiled
+        plan, program = tuning.compiled_plan(plan, inputs, splits.repeats, needed), _compiled
         each, workers = max(each, plan.lanes), threads.workers(needed)
-        urn, source = compiling.to_device((urn, source))
+        inputs, source = compiling.to_device((inputs, source))
     else:
-        urn = urn.with_scores()
-    add_up = functools.partial(program, urn, source, extra, tally=tally, slots=_SLOTS, plan=plan)
+        inputs = inputs.with_scores()
+    add_up = functools.partial(program, inputs, source, extra, tally=tally, slots=_SLOTS, plan=plan)
 
     def run(first: int) -> Sums:
         count = min(each, splits.repeats - first)
@@ -59,5 +68,5 @@ def run_splits(tally: Tally, urn: Urn, extra: Any, splits: Splits) -> Sums:
 
 
 @compiling.Program
-def _compiled(urn: Urn, source: Source, *rest: Any, **static: Any) -> Sums:
-    return sum_splits(urn, source._replace(key=as_key(source.key)), *rest, **static)
+def _compiled(inputs: Inputs, source: FoldSource, *rest: Any, **static: Any) -> Sums:
+    return sum_splits(inputs, source._replace(key=as_key(source.key)), *rest, **static)

@@ -12,7 +12,8 @@ from .._runtime.padding import size_class
 from ..core import Capacity
 from ..core._kernels.buckets import bucket_sort
 from ..core._kernels.shortcuts import Shortcuts, Ties
-from ..core._stages import LARGE, Plan, Urn
+from ..core._matching.algorithm import widen
+from ..core._stages import LARGE, Inputs, SplitPlan
 
 #: From this many rows, a fit's splits are compiled. Below it, compiling would take longer than
 #: many fits in NumPy.
@@ -21,7 +22,7 @@ COMPILED_ROWS = 1 << 19
 
 def capacity(study: Study, split: str, *, resampled: bool) -> Capacity:
     """Bounds on the folds that fail with a chance below 1e-9, in few sizes."""
-    n_folds = Plan(split).n_folds
+    n_folds = SplitPlan(split).n_folds
     if study.scored.folds is not None and not resampled:
         return Capacity(rows=size_class(int(np.bincount(study.scored.folds).max()), 256))
     if study.scored.clusters is not None:
@@ -39,22 +40,36 @@ def capacity(study: Study, split: str, *, resampled: bool) -> Capacity:
     return Capacity()
 
 
-def split_plan(study: Study, split: str, *, tied: bool) -> Plan:
+def split_plan(study: Study, split: str, *, tied: bool) -> SplitPlan:
     """For the fit's splits. None is ``plain``, as a placebo or a refit changes the rows' roles."""
-    return Plan(
+    return SplitPlan(
         split, capacity(study, split, resampled=False), Shortcuts(_ties(study, tied, Ties.RARE))
     )
 
 
-def compiled_plan(plan: Plan, urn: Urn, count: int, bytes_each: int) -> Plan:
+def compiled_plan(plan: SplitPlan, inputs: Inputs, count: int, bytes_each: int) -> SplitPlan:
     """The same splits, compiled. An accelerator runs as many together as its memory allows."""
     ties = Ties.NONE if plan.shortcuts.ties is Ties.NONE else Ties.ANY
     if not backend.is_batched():
         return plan._replace(shortcuts=Shortcuts(ties, native=has_native_loops()))
     free = backend.free_bytes() or memory.available()
-    memory.require(urn.table.nbytes + urn.sample.rows.z.nbytes + bytes_each, "This fit", free)
+    memory.require(inputs.table.nbytes + inputs.sample.rows.z.nbytes + bytes_each, "This fit", free)
     lanes = 1 << (min(max(free // (4 * bytes_each), 1), 2 * count - 1, 64).bit_length() - 1)
     return plan._replace(shortcuts=Shortcuts(ties), lanes=lanes)
+
+
+def draw_plan(study: Study, split: str, repeats: int, *, tied: bool) -> SplitPlan:
+    """The static choices of the pairs bootstrap."""
+    bounds = capacity(study, split, resampled=True)
+    return SplitPlan(split, bounds, draw_shortcuts(study, tied=tied), repeats)
+
+
+def draw_inputs(inputs: Inputs, study: Study) -> Inputs:
+    """The inputs, laid out for compiled draws."""
+    d, p = widths(study)
+    # Compiled, up to four covariates of the score are fetched faster one at a time.
+    by_row = p > 4 and not backend.is_batched()
+    return widen(inputs, d, p).with_scores() if by_row else widen(inputs, d, p)
 
 
 def draw_shortcuts(study: Study, *, tied: bool) -> Shortcuts:

@@ -17,12 +17,12 @@ from ..core._stages import (
     METHODS,
     Data,
     Drift,
+    FoldSource,
     Measured,
     Method,
     Model,
     Sample,
     Side,
-    Source,
     Splits,
     Units,
     Weighed,
@@ -30,7 +30,7 @@ from ..core._stages import (
     prepare_data,
 )
 from . import tuning
-from .running import host_threads, run_splits
+from .running import host_splits, host_threads
 
 
 @dataclasses.dataclass(frozen=True)
@@ -126,7 +126,7 @@ class Workspace:
         labels = None if folds is None or self.split == "none" else pad(folds, self.size)
         count = count_splits(self.split, study.settings.repeats, labels is not None, study.n)
         plan = tuning.split_plan(study, self.split, tied=bool(self.sample.tied))
-        return Splits(Source(seed_words(study.settings.seed), labels), count, plan, run_splits)
+        return host_splits(FoldSource(seed_words(study.settings.seed), labels), count, plan)
 
     @functools.cached_property
     def side(self) -> Side:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from ._arguments import check_split, choose_method, gather_data, prepare_sides
 from ._inference.variance import cluster_sums
 from ._kernels.shortcuts import Shortcuts, Ties
-from ._resampling import list_urns, pairs_draw, stack_urns, wild_draw
+from ._resampling import list_inputs, pairs_draw, stack_inputs, wild_draw
 from ._sample.folds import Capacity
 from ._sample.status import Status, unless
 from ._shapes import (
@@ -26,7 +26,7 @@ from ._shapes import (
     OutcomeCovariates,
     ScoreCovariates,
 )
-from ._stages import Plan, Sample
+from ._stages import Sample, SplitPlan
 
 T = TypeVar("T")
 
@@ -97,10 +97,10 @@ def pairs_bootstrap(
     check_split(split)
     if sample.ways is not None:
         raise ValueError("Two-way clusters cannot be resampled: use the standard error instead.")
-    urns = stack_urns(list_urns(sample, chosen))
+    stacked = stack_inputs(list_inputs(sample, chosen))
     shortcuts = Shortcuts(Ties.RARE if batch_size == 1 else Ties.ANY)
-    plan = Plan(split, capacity or Capacity(), shortcuts, repeats)
-    return Draws(*over_keys(lambda key: pairs_draw(key, urns, chosen, plan), keys, batch_size))
+    plan = SplitPlan(split, capacity or Capacity(), shortcuts, repeats)
+    return Draws(*over_keys(lambda key: pairs_draw(key, stacked, chosen, plan), keys, batch_size))
 
 
 @functools.partial(jax.jit, static_argnames=("batch_size",))

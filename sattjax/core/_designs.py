@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from ._shapes import OneKey, PerRow, Scalar
 
 
-class Design(NamedTuple):
+class Scenario(NamedTuple):
     """How a design departs from ``Q = x4 + eta`` with X = (x1, x2, x3)."""
 
     att: float = 1.0
@@ -20,14 +20,14 @@ class Design(NamedTuple):
 
 
 DESIGNS = {
-    "paper": Design(att=4 / 3),
-    "paper_cate": Design(),
-    "constant": Design(),
-    "few_treated": Design(shift=-1.5),
-    "many_treated": Design(shift=0.8),
-    "nonlinear": Design(n_covariates=4),
-    "weak_overlap": Design(n_covariates=4),
-    "curved": Design(n_covariates=4),
+    "paper": Scenario(att=4 / 3),
+    "paper_cate": Scenario(),
+    "constant": Scenario(),
+    "few_treated": Scenario(shift=-1.5),
+    "many_treated": Scenario(shift=0.8),
+    "nonlinear": Scenario(n_covariates=4),
+    "weak_overlap": Scenario(n_covariates=4),
+    "curved": Scenario(n_covariates=4),
 }
 
 

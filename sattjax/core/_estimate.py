@@ -26,7 +26,7 @@ from ._shapes import (
     Scalar,
     ScoreCovariates,
 )
-from ._stages import Plan, Side, Source, Splits, Units, count_splits, invert_test, pool
+from ._stages import FoldSource, Side, SplitPlan, Splits, Units, count_splits, invert_test, pool
 
 
 class Estimate(NamedTuple):
@@ -138,9 +138,9 @@ def estimate_att(
         y, x, z, q, cutoff, weights, treated, clusters, subset, take_up, absorb, n_levels
     )
     samples = prepare_sides(data, n_clusters, trim, estimand)
-    source = Source(key, None if folds is None else jnp.asarray(folds))
+    source = FoldSource(key, None if folds is None else jnp.asarray(folds))
     count = count_splits(split, repeats, folds is not None, len(data.y))
-    plan = Plan(split, capacity or Capacity(), lanes=min(batch_size, count))
+    plan = SplitPlan(split, capacity or Capacity(), lanes=min(batch_size, count))
     sides = [Side.of(sample, chosen, Splits(source, count, plan)) for sample in samples]
     arms = [(side, side.weigh(emphasis_of(side.sample, among))) for side in sides]
     found, units = (

@@ -21,7 +21,7 @@ from ._shapes import (
     Scalar,
     ScoreCovariates,
 )
-from ._stages import SMOOTH, Drift, Plan, Side, Source, Splits, Units, pool
+from ._stages import SMOOTH, Drift, FoldSource, Side, SplitPlan, Splits, Units, pool
 
 
 class RobustEstimate(NamedTuple):
@@ -82,7 +82,7 @@ def robust_att(
         data = data._replace(q=jnp.where(above, data.q, -data.q))
     samples, arms = prepare_sides(data, n_clusters, trim, estimand), []
     for sample in samples:
-        side = Side.of(sample, SMOOTH, Splits(Source(None, None), 1, Plan("none")))
+        side = Side.of(sample, SMOOTH, Splits(FoldSource(None, None), 1, SplitPlan("none")))
         arms += side.robust(Drift.of(side.models), emphasis_of(sample, among))
     found = pool(arms)
     status = worst(*(sample.status for sample in samples), found.status)

@@ -2,7 +2,7 @@
 
 The stages are ``prepare_data``, ``Side.of``, ``Side.weigh``, ``Side.measure`` and ``pool``. Given
 JAX arrays they trace, and given NumPy arrays they run at once. Only the splits may be run
-differently, through ``Splits.run``. Outside the core, import from here.
+differently, as ``Splits`` says. Outside the core, import from here.
 """
 
 from typing import NamedTuple
@@ -17,15 +17,14 @@ from ._inference.variance import Units
 from ._kernels.arrays import Array, namespace
 from ._kernels.factors import Factors
 from ._kernels.linalg import dot, ratio
-from ._matching import tallies
-from ._matching.algorithm import Urn, widen
-from ._matching.splits import Source, Splits, Sums, Tally, count_splits, sum_splits
+from ._matching.algorithm import Inputs
+from ._matching.splits import FoldSource, Splits, count_splits
 from ._methods import CONSTANT, METHODS, SMOOTH
-from ._methods.matching import split_urn
+from ._methods.matching import match_distances
 from ._methods.method import Method, Weighed
 from ._regression.outcome import Model, fit_model
 from ._sample.canonical import LARGE
-from ._sample.folds import ROTATIONS, Plan
+from ._sample.folds import ROTATIONS, SplitPlan
 from ._sample.preparing import ESTIMANDS, Data, prepare_data
 from ._sample.sample import Sample
 from ._sample.status import Status, unless, worst

@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 
 from .arrays import Array, fixed, namespace, on_host
-from .indexing import sum_by, take_lines
+from .indexing import sum_by, take_last
 from .linalg import ratio
 
 _MOST_STEPS = 5000
@@ -28,7 +28,7 @@ class Factors(NamedTuple):
 
     def spread(self, effects: Array, codes: Array | None = None) -> Array:
         """The total effect of each row's levels."""
-        return sum(take_lines(effects, line) for line in (self.codes if codes is None else codes))
+        return sum(take_last(effects, line) for line in (self.codes if codes is None else codes))
 
     def solve(self, weight: Array, values: Array) -> Array:
         """Effects e for which ``weight * spread(e)`` has the same sums by level as ``values``.
@@ -62,12 +62,12 @@ class Factors(NamedTuple):
 
     def leverage(self, weight: Array) -> Array:
         """Each row's leverage on the counted factors: exact for one, or for balanced ones."""
-        shares = ratio(weight[None, :], take_lines(self.sums(weight), self.codes))
+        shares = ratio(weight[None, :], take_last(self.sums(weight), self.codes))
         return 1 - (1 - shares * self.counted[:, None]).prod(axis=0)
 
     def reached(self, rows: Array) -> Array:
         """The rows each of whose levels holds some of ``rows``."""
-        return (take_lines(self.sums(rows.astype(np.int32)), self.codes) > 0).all(axis=0)
+        return (take_last(self.sums(rows.astype(np.int32)), self.codes) > 0).all(axis=0)
 
 
 def _conjugate_gradients(

@@ -23,7 +23,7 @@ def take(values: Array, index: Array) -> Array:
     return jnp.asarray(values).at[index].get(mode="clip", wrap_negative_indices=False)
 
 
-def take_lines(lines: Array, index: Array) -> Array:
+def take_last(lines: Array, index: Array) -> Array:
     """The same from each line of a matrix whose last axis runs over the rows."""
     if on_host(lines):
         return lines.take(index, axis=-1, mode="clip")
@@ -31,7 +31,7 @@ def take_lines(lines: Array, index: Array) -> Array:
 
 
 def place(values: Array, order: Array) -> Array:
-    """Undo ``take_lines(..., order)``, for an order that is a permutation."""
+    """Undo ``take_last(..., order)``, for an order that is a permutation."""
     if not on_host(values):
         return jnp.zeros_like(values).at[..., order].set(values, unique_indices=True)
     result = np.empty_like(values)

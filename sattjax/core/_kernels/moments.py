@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from .arrays import Array, each, namespace, on_host, stored
-from .indexing import take, take_lines
+from .indexing import take, take_last
 from .linalg import combine, dot, gram, root
 from .shortcuts import Shortcuts
 
@@ -18,7 +18,7 @@ _BLOCK = 2048
 _PAIRED = 16
 
 
-def weighted_lines(lines: Array, last: Array, weight: Array) -> Array:
+def weighted_variables(lines: Array, last: Array, weight: Array) -> Array:
     """A line of ones, ``lines`` and ``last``, each times the root of the weight."""
     scale = stored(root(weight)[None])
     return namespace(weight).concatenate([scale, scale * lines, scale * last[None]])
@@ -27,12 +27,12 @@ def weighted_lines(lines: Array, last: Array, weight: Array) -> Array:
 def fold_moments(
     lines: Array, last: Array, weight: Array, folds: Array, shortcuts: Shortcuts
 ) -> Array:
-    """The Gram matrix of ``weighted_lines`` at each line of row numbers in ``folds``."""
+    """The Gram matrix of ``weighted_variables`` at each line of row numbers in ``folds``."""
 
     def moments(rows: Array) -> Array:
         share = (rows >= 0).astype(last.dtype)
         share = share if shortcuts.plain else share * take(weight, rows)
-        table = weighted_lines(take_lines(lines, rows), take(last, rows), share)
+        table = weighted_variables(take_last(lines, rows), take(last, rows), share)
         return line_products(stored(table)) if shortcuts.native else dot(table, table.T)
 
     if on_host(folds) or not shortcuts.native:
@@ -41,12 +41,12 @@ def fold_moments(
 
 
 def row_table(lines: Array, last: Array, weight: Array) -> Array:
-    """``weighted_lines`` with each row's values side by side, for ``table_moments``.
+    """``weighted_variables`` with each row's values side by side, for ``table_moments``.
 
     Zeros fill the columns to a multiple of four, and a last row, which the index -1 reads.
     """
     table = np.zeros((len(last) + 1, -(-(len(lines) + 2) // 4) * 4), last.dtype)
-    table[:-1, : len(lines) + 2] = weighted_lines(lines, last, weight).T
+    table[:-1, : len(lines) + 2] = weighted_variables(lines, last, weight).T
     return table
 
 
@@ -87,7 +87,7 @@ def line_products(lines: Array) -> Array:
     return jnp.sum(left * right, axis=1)[pair]
 
 
-def fitted_lines(coefficients: Array, lines: Array) -> Array:
+def fitted_values(coefficients: Array, lines: Array) -> Array:
     """``coefficients @ lines``, rounded so that equal rows still tie."""
     # Only float64 has the slack for a product's rounding, which can differ between equal rows.
     return dot(coefficients, lines) if lines.dtype == np.float64 else combine(lines.T, coefficients)

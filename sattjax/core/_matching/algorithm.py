@@ -12,15 +12,15 @@ from .._kernels.moments import fold_moments, row_table, table_moments
 from .._kernels.shortcuts import Shortcuts
 from .._kernels.sorting import Ordering, sort_rows
 from .._sample.canonical import LARGE
-from .._sample.folds import Folds, Plan
+from .._sample.folds import Folds, SplitPlan
 from .._sample.sample import Sample
-from .._sample.score import ScoreLine, solve_score
+from .._sample.score import ScoreRegression, solve_score
 from .._sample.status import Status, unless, worst
 from .differencing import Slopes, regress_differences
 from .nearest import SortedMatches, match_nearest
 
 
-class Urn(NamedTuple):
+class Inputs(NamedTuple):
     """What every split, and every draw of the pairs bootstrap, reads."""
 
     sample: Sample
@@ -29,7 +29,7 @@ class Urn(NamedTuple):
     #: The score regression's ``row_table``, where the speed is worth the memory.
     scores: Array = None
 
-    def with_scores(self) -> "Urn":
+    def with_scores(self) -> "Inputs":
         """For a CPU. Large samples are read in stored order, and gain nothing."""
         z, q, weight = self.sample.rows.z, self.sample.rows.q, self.sample.rows.weight
         if self.table is None or len(q) > LARGE:
@@ -37,9 +37,9 @@ class Urn(NamedTuple):
         return self._replace(scores=row_table(z, q, weight))
 
 
-def widen(urn: Urn, d: int, p: int) -> Urn:
+def widen(inputs: Inputs, d: int, p: int) -> Inputs:
     """Pad x to d covariates and z to p, so that nearby models share compiled code."""
-    sample, table, _ = urn
+    sample, table, _ = inputs
 
     def grown(values: Array, size: int) -> Array:
         return np.pad(values, [(0, size - len(values))] + [(0, 0)] * (values.ndim - 1))
@@ -54,7 +54,7 @@ def widen(urn: Urn, d: int, p: int) -> Urn:
         x=x if table is not None else grown(x, d), z=z if len(z) == p else grown(z, p)
     )
     x_basis, z_basis = basis(sample.x_basis, d), basis(sample.z_basis, p)
-    return Urn(
+    return Inputs(
         sample._replace(x_basis=x_basis, z_basis=z_basis, gamma=grown(sample.gamma, p)), table
     )
 
@@ -69,32 +69,34 @@ class Rotation(NamedTuple):
     residual: Array
     slopes: Slopes
     matches: SortedMatches
-    #: The third fold's rows of the urn's table.
+    #: The third fold's rows of the inputs's table.
     table: Array
     #: Each treated row's share of the mean, and its matched difference.
     share: Array
     difference: Array
 
 
-def regress_scores(urn: Urn, folds: Folds, plan: Plan) -> ScoreLine:
+def regress_scores(inputs: Inputs, folds: Folds, plan: SplitPlan) -> ScoreRegression:
     """Step 1, in each fold that a rotation starts from."""
-    sample, firsts = urn.sample, folds.rows[: len(plan.rotations)]
+    sample, firsts = inputs.sample, folds.rows[: len(plan.rotations)]
     z, q, weight, gamma = fixed((sample.rows.z, sample.rows.q, sample.rows.weight, sample.gamma))
-    if urn.scores is None:
+    if inputs.scores is None:
         moments = fold_moments(z, q, weight, firsts, plan.shortcuts)
     else:
-        moments = table_moments(urn.scores, firsts)[:, : len(z) + 2, : len(z) + 2]
+        moments = table_moments(inputs.scores, firsts)[:, : len(z) + 2, : len(z) + 2]
     metric, native = sample.z_basis.metric, plan.shortcuts.native
     return each(lambda sums: solve_score(sums, metric, gamma, native), moments)
 
 
-def rotate(urn: Urn, folds: Folds, lines: ScoreLine, roles: Array, plan: Plan) -> Rotation:
+def rotate(
+    inputs: Inputs, folds: Folds, lines: ScoreRegression, roles: Array, plan: SplitPlan
+) -> Rotation:
     """Algorithm 1, with the folds numbered by ``roles`` as its first, second and third."""
-    (sample, table, _), xp = urn, namespace(roles)
+    (sample, table, _), xp = inputs, namespace(roles)
     first, second, third = (folds.rows[role] for role in roles)
 
     # Step 1 gives every row a residual.
-    line = ScoreLine(*(part[roles[0]] for part in lines))
+    line = ScoreRegression(*(part[roles[0]] for part in lines))
     residual = fixed(line.residual(sample.rows.z, sample.rows.q))
 
     # Step 2: sort the second fold's controls by it, and regress first differences.
@@ -106,7 +108,7 @@ def rotate(urn: Urn, folds: Folds, lines: ScoreLine, roles: Array, plan: Plan) -
     matches = match_nearest(both, residual, plan.shortcuts.ties)
     line, rows = xp.append(-slopes.beta, np.ones(1, table.dtype)), both.gather(table)
     # Compiled, one pass over a wide table is quicker than fetching a third of its rows.
-    whole = plan.shortcuts.native and urn.scores is not None and len(line) > 8
+    whole = plan.shortcuts.native and inputs.scores is not None and len(line) > 8
     adjusted = both.gather(stored(dot(table, line))) if whole else combine(rows, line)
     difference = matches.differences(adjusted)
 
@@ -115,13 +117,13 @@ def rotate(urn: Urn, folds: Folds, lines: ScoreLine, roles: Array, plan: Plan) -
     return Rotation(estimate, status, first, residual, slopes, matches, rows, share, difference)
 
 
-def mean_of_rotations(urn: Urn, folds: Folds, plan: Plan) -> tuple[Array, Array]:
+def mean_of_rotations(inputs: Inputs, folds: Folds, plan: SplitPlan) -> tuple[Array, Array]:
     """The estimate of one split, and its status."""
     # A gather runs at half the speed when XLA fuses the index arithmetic into it.
     folds = stored(folds)
-    lines = regress_scores(urn, folds, plan)
+    lines = regress_scores(inputs, folds, plan)
     roles = jax.numpy.asarray(plan.rotations, np.int32)
-    estimates, codes = each(lambda turn: rotate(urn, folds, lines, turn, plan)[:2], roles)
+    estimates, codes = each(lambda turn: rotate(inputs, folds, lines, turn, plan)[:2], roles)
     return estimates.mean(), codes.max()
 
 
@@ -131,7 +133,7 @@ def _is_control(sample: Sample, rows: Array, shortcuts: Shortcuts) -> Array:
 
 
 def _sorted_controls(
-    sample: Sample, rows: Array, residual: Array, plan: Plan
+    sample: Sample, rows: Array, residual: Array, plan: SplitPlan
 ) -> tuple[Ordering, Array]:
     """Controls come first in a fold, so only the first ``capacity.controls`` rows are read."""
     control, head = _is_control(sample, rows, plan.shortcuts), slice(plan.capacity.controls)

@@ -10,9 +10,9 @@ import numpy as np
 from .._kernels.arrays import Array, namespace, on_host, repeat
 from .._kernels.indexing import add_at, positions, take
 from .._kernels.words import child_keys
-from .._sample.folds import Folds, Plan, given_folds, random_folds
+from .._sample.folds import Folds, SplitPlan, given_folds, random_folds
 from .._sample.sample import Sample
-from .algorithm import Rotation, Urn, regress_scores, rotate
+from .algorithm import Inputs, Rotation, regress_scores, rotate
 
 
 class Listed(NamedTuple):
@@ -22,8 +22,8 @@ class Listed(NamedTuple):
     values: Array
 
 
-#: ``tally(urn, rotation, extra)`` gives a tuple of arrays and ``Listed``, each to be averaged.
-Tally = Callable[[Urn, Rotation, Any], tuple[Any, ...]]
+#: ``tally(inputs, rotation, extra)`` gives a tuple of arrays and ``Listed``, each to be averaged.
+Tally = Callable[[Inputs, Rotation, Any], tuple[Any, ...]]
 
 
 class Sums(NamedTuple):
@@ -34,7 +34,7 @@ class Sums(NamedTuple):
     codes: Array
 
 
-class Source(NamedTuple):
+class FoldSource(NamedTuple):
     """What decides the splits: a key, or a fold for each row in the caller's order."""
 
     key: Array
@@ -42,14 +42,14 @@ class Source(NamedTuple):
 
 
 def sum_splits(
-    urn: Urn, source: Source, extra: Any, first: Array, count: Array | int, *,
-    tally: Tally, slots: int, plan: Plan,
+    inputs: Inputs, source: FoldSource, extra: Any, first: Array, count: Array | int, *,
+    tally: Tally, slots: int, plan: SplitPlan,
 ) -> Sums:  # fmt: skip
     """Run ``count`` splits, at most ``slots``, from number ``first`` on.
 
     ``count`` must be a Python integer for a reverse gradient to exist.
     """
-    sample, lanes = urn.sample, plan.lanes
+    sample, lanes = inputs.sample, plan.lanes
     xp, dtype = namespace(sample.rows.q), sample.rows.q.dtype
     roles = xp.asarray(plan.rotations, np.int32)
 
@@ -59,13 +59,13 @@ def sum_splits(
         else:
             key = child_keys(source.key, first + index)
             folds = random_folds(key, sample, plan.n_folds, plan.capacity)
-        return folds, regress_scores(urn, folds, plan)
+        return folds, regress_scores(inputs, folds, plan)
 
     def turn(started: tuple[Folds, Any], index: Array, number: Array) -> tuple[Any, ...]:
-        found = rotate(urn, *started, roles[number], plan)
+        found = rotate(inputs, *started, roles[number], plan)
         estimates = xp.where(positions(slots, xp) == index, found.estimate, 0)
         return (
-            *tally(urn, found, extra),
+            *tally(inputs, found, extra),
             estimates,
             (positions(5, xp) == found.status).astype(dtype),
         )
@@ -117,28 +117,32 @@ def _joined(part: Any, live: Array) -> Any:
     )
 
 
-def run_together(tally: Tally, urn: Urn, extra: Any, splits: "Splits") -> Sums:
+def run_together(tally: Tally, inputs: Inputs, extra: Any, splits: "Splits") -> Sums:
     """All the splits in one loop."""
     run = functools.partial(sum_splits, tally=tally, slots=splits.repeats, plan=splits.plan)
-    return run(urn, splits.source, extra, namespace(urn.table).zeros((), np.int32), splits.repeats)
+    return run(
+        inputs, splits.source, extra, namespace(inputs.table).zeros((), np.int32), splits.repeats
+    )
 
 
 class Splits(NamedTuple):
     """The splits of a fit, and the means to run them."""
 
-    source: Source
+    source: FoldSource
     repeats: int
-    plan: Plan
-    run: Callable[[Tally, Urn, Any, "Splits"], Sums] = run_together
+    plan: SplitPlan
+    run: Callable[[Tally, Inputs, Any, "Splits"], Sums] = run_together
 
     @property
     def uneven(self) -> bool:
         """Whether some rows count for more than others in the score regressions."""
         return self.plan.split == "single" or self.source.labels is not None
 
-    def mean(self, tally: Tally, urn: Urn, extra: Any = None) -> tuple[list[Array], Array, Array]:
+    def mean(
+        self, tally: Tally, inputs: Inputs, extra: Any = None
+    ) -> tuple[list[Array], Array, Array]:
         """The tally's mean over every rotation, each split's estimate, and the worst status."""
-        sums, turns = self.run(tally, urn, extra, self), len(self.plan.rotations)
+        sums, turns = self.run(tally, inputs, extra, self), len(self.plan.rotations)
         xp = namespace(sums.codes)
         status = xp.where(sums.codes > 0, positions(5, xp), 0).max()
         return (
@@ -155,9 +159,9 @@ def count_splits(split: str, repeats: int | None, labelled: bool, n: int) -> int
     return repeats or (1 if split == "single" else min(100, max(10, round(1e4 / max(n, 1) ** 0.5))))
 
 
-def fill_urn(sample: Sample, x: Array, y: Array) -> Urn:
-    """The urn with these lines of x and this outcome."""
+def fill_inputs(sample: Sample, x: Array, y: Array) -> Inputs:
+    """The inputs with these lines of x and this outcome."""
     xp = namespace(y)
     table = xp.concatenate([x, y[None]]).T
     table = np.ascontiguousarray(table) if on_host(y) else table
-    return Urn(sample.with_rows(x=x[:0]), table)
+    return Inputs(sample.with_rows(x=x[:0]), table)

@@ -13,15 +13,15 @@ from .._kernels.indexing import add_at, positions, take
 from .._kernels.linalg import dot, ratio
 from .._kernels.words import child_keys
 from .._matching import tallies
-from .._matching.algorithm import Urn, mean_of_rotations
-from .._matching.splits import Splits, fill_urn
+from .._matching.algorithm import Inputs, mean_of_rotations
+from .._matching.splits import Splits, fill_inputs
 from .._regression.outcome import Model, fit_model
-from .._sample.folds import Plan, resample, resampled_folds, shuffle_and_deal, unit_rows
+from .._sample.folds import SplitPlan, resample, resampled_folds, shuffle_and_deal, unit_rows
 from .._sample.sample import Sample
-from .method import Drawn, Method, Weighed, anchored_urn, regression_beta
+from .method import Drawn, Method, Weighed, anchored_inputs, regression_beta
 
 
-def split_urn(model: Model) -> Urn:
+def split_inputs(model: Model) -> Inputs:
     """What the splits read. With fixed effects, x and y are net of the controls' own."""
     fit, x = model.regression, model.sample.rows.x
     x = (
@@ -29,23 +29,23 @@ def split_urn(model: Model) -> Urn:
         if fit.factors is None
         else x - fit.centre[:, None] - fit.factors.spread(fit.effects[: len(x)])
     )
-    return fill_urn(model.sample, x, model.error + model.level)
+    return fill_inputs(model.sample, x, model.error + model.level)
 
 
-def _draw_urn(model: Model) -> Urn:
+def _draw_inputs(model: Model) -> Inputs:
     """Fixed effects are estimated again in each resample, so the table must wait for them."""
-    return split_urn(model) if model.sample.factors is None else anchored_urn(model)
+    return split_inputs(model) if model.sample.factors is None else anchored_inputs(model)
 
 
-def _refitted(sample: Sample, rows: Array) -> Urn:
+def _refitted(sample: Sample, rows: Array) -> Inputs:
     """With the fixed effects of the resample that holds these rows."""
     times = add_at(
         jnp.zeros_like(sample.rows.q),
         rows.reshape(-1),
         (rows >= 0).reshape(-1).astype(sample.rows.q.dtype),
     )
-    again, table, _ = split_urn(fit_model(sample.reweighted(times)))
-    return Urn(sample.with_rows(z=again.rows.z, q=again.rows.q), table)
+    again, table, _ = split_inputs(fit_model(sample.reweighted(times)))
+    return Inputs(sample.with_rows(z=again.rows.z, q=again.rows.q), table)
 
 
 def _on_the_outcome(model: Model, weight: Array) -> Array:
@@ -64,7 +64,7 @@ def _lead(model: Model, compared: Array) -> Array:
 def _weigh(model: Model, emphasis: Array | None, splits: Splits) -> Weighed:
     tally = tallies.uneven_weights if splits.uneven else tallies.effect_weights
     (beta, third, second, *share), estimates, status = splits.mean(
-        tally, split_urn(model), emphasis
+        tally, split_inputs(model), emphasis
     )
     compared = third[1:]
     return Weighed(
@@ -81,23 +81,28 @@ def _weigh(model: Model, emphasis: Array | None, splits: Splits) -> Weighed:
 def _differences(model: Model, outcomes: Array, splits: Splits, compared: Array) -> Array:
     outcomes = outcomes - model.regression.linear_part(model.regression.solve(outcomes), outcomes)
     outcomes = np.asfortranarray(outcomes)
-    (weighted,), _, _ = splits.mean(tallies.weighted_differences, split_urn(model), outcomes)
+    (weighted,), _, _ = splits.mean(tallies.weighted_differences, split_inputs(model), outcomes)
     return ratio(weighted, _lead(model, compared)[None])
 
 
 def _beta_weights(model: Model, splits: Splits) -> Array:
-    (weight,), _, _ = splits.mean(tallies.beta_weights, split_urn(model))
+    (weight,), _, _ = splits.mean(tallies.beta_weights, split_inputs(model))
     return regression_beta(model) + weight - model.regression.reproduce(weight, spline=False)
 
 
-def _draw(_: Method, key: Array, urn: Urn, plan: Plan) -> Drawn:
+def match_distances(model: Model, splits: Splits) -> Array:
+    """Each treated row's share of the mean times its distance in residual to its match."""
+    return splits.mean(tallies.weighted_distances, split_inputs(model))[0][0]
+
+
+def _draw(_: Method, key: Array, inputs: Inputs, plan: SplitPlan) -> Drawn:
     """Resample the rows or clusters, and rerun every step."""
-    sample, n_units = urn.sample, urn.sample.n_units
+    sample, n_units = inputs.sample, inputs.sample.n_units
 
     def run(units: Array) -> Drawn:
         folds = unit_rows(sample, units, plan.capacity)
         mass = jnp.where(folds.rows >= 0, take(sample.rows.target, folds.rows), 0).sum()
-        filled = urn if sample.factors is None else _refitted(sample, folds.rows)
+        filled = inputs if sample.factors is None else _refitted(sample, folds.rows)
         return Drawn(*mean_of_rotations(filled, folds, plan), mass)
 
     if plan.repeats == 1 or plan.n_folds == 1:
@@ -119,6 +124,6 @@ MATCHING = Method(
     splits=True,
     differences=_differences,
     beta_weights=_beta_weights,
-    urn=_draw_urn,
+    inputs=_draw_inputs,
     draw=_draw,
 )

@@ -8,10 +8,10 @@ import numpy as np
 from .._kernels.arrays import Array, namespace
 from .._kernels.indexing import count
 from .._kernels.linalg import dot, ratio
-from .._matching.algorithm import Urn
+from .._matching.algorithm import Inputs
 from .._matching.splits import Splits
 from .._regression.outcome import Model, Regress, fit_controls, fit_model
-from .._sample.folds import Plan, resample_counts
+from .._sample.folds import SplitPlan, resample_counts
 from .._sample.status import Status, unless
 
 
@@ -63,7 +63,7 @@ def at_once(weights: Callable[[Model, Array], Array]) -> Weigh:
     return weigh
 
 
-def anchored_urn(model: Model) -> Urn:
+def anchored_inputs(model: Model) -> Inputs:
     """The sample with X beta and any fixed effects taken from y.
 
     A direction of x that does not vary in a resample gets coefficient zero there, which
@@ -71,12 +71,12 @@ def anchored_urn(model: Model) -> Urn:
     """
     rows = model.sample.rows
     absorbed = model.regression.absorbed(model.coefficients, rows.y)
-    return Urn(model.sample.with_rows(y=rows.y - dot(model.beta, rows.x) - absorbed))
+    return Inputs(model.sample.with_rows(y=rows.y - dot(model.beta, rows.x) - absorbed))
 
 
-def reweighted_draw(method: "Method", key: Array, urn: Urn, plan: Plan) -> Drawn:
+def reweighted_draw(method: "Method", key: Array, inputs: Inputs, plan: SplitPlan) -> Drawn:
     """A resample is the sample weighted by how often it drew each row."""
-    sample = urn.sample.reweighted(resample_counts(key, urn.sample))
+    sample = inputs.sample.reweighted(resample_counts(key, inputs.sample))
     both_arms = (count(sample.rows.target > 0) >= 1) & (count(sample.rows.control) >= 2)
     value = method.value(method, fit_model(sample, method.regress))
     return Drawn(value, unless(both_arms, Status.EMPTY_ARM), sample.rows.target.sum())
@@ -117,6 +117,6 @@ class Method(NamedTuple):
     beta_weights: Callable[[Model, Splits], Array] = regression_beta
     #: For the pairs bootstrap: what its draws share, one draw, and for the
     #: default draw, the estimate alone.
-    urn: Callable[[Model], Urn] = anchored_urn
-    draw: Callable[["Method", Array, Urn, Plan], Drawn] = reweighted_draw
+    inputs: Callable[[Model], Inputs] = anchored_inputs
+    draw: Callable[["Method", Array, Inputs, SplitPlan], Drawn] = reweighted_draw
     value: Callable[["Method", Model], Array] = _weighted_sum

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from .._kernels.arrays import Array, namespace
 from .._sample.sample import Sample
-from .._sample.score import ScoreLine, regress_score
+from .._sample.score import ScoreRegression, regress_score
 from .least_squares import Regression, correct_errors, regress
 
 #: From a sample and its residuals: a regression whose first terms are x, and y's coefficients.
@@ -16,7 +16,7 @@ class Model(NamedTuple):
     """The score and outcome regressions on the whole sample."""
 
     sample: Sample
-    score: ScoreLine
+    score: ScoreRegression
     regression: Regression
     coefficients: Array
     #: The outcome's spline in the residual, and its slope.
@@ -44,7 +44,7 @@ class Model(NamedTuple):
         return (self.sample.rows.target > 0) & (self.regression.weight == 0)
 
 
-def fit_score(sample: Sample) -> tuple[ScoreLine, Array]:
+def fit_score(sample: Sample) -> tuple[ScoreRegression, Array]:
     """The score regression on every row, and its residuals."""
     rows = sample.rows
     score = regress_score(rows.z, rows.q, rows.weight, sample.z_basis.metric, sample.gamma)

@@ -42,7 +42,7 @@ class Capacity(NamedTuple):
     controls: int | None = None
 
 
-class Plan(NamedTuple):
+class SplitPlan(NamedTuple):
     """The static choices of a run over splits or resamples."""
 
     split: str

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 
 from .._kernels.arrays import Array, fixed, namespace
-from .._kernels.indexing import count, sum_by, take_lines
+from .._kernels.indexing import count, sum_by, take_last
 from .._kernels.linalg import Basis, dot, mean, ratio, whiten
-from .._kernels.moments import fitted_lines
+from .._kernels.moments import fitted_values
 from .._kernels.sorting import quantile
 from .canonical import (
     ABSENT,
@@ -111,12 +111,12 @@ def prepare_data(data: Data, n_clusters: int | None, trim: Array | None, sign: i
         clusters = Clusters(label, xp.cumsum(size, dtype=np.int32) - size, size)
     if data.ways is not None:
         sound &= _in_range(data.ways, len(y), present)
-        ways = take_lines(cross(xp.clip(data.ways, 0, len(y) - 1)), order)
-    factors = factors and factors._replace(codes=take_lines(factors.codes, order))
+        ways = take_last(cross(xp.clip(data.ways, 0, len(y) - 1)), order)
+    factors = factors and factors._replace(codes=take_last(factors.codes, order))
     strata = xp.stack([count(stratum <= kind) for kind in range(ABSENT)])
     both_arms = (count(treated) >= 2) & (count(control) >= 2)
     status = worst(unless(sound, Status.BAD_INPUT), unless(both_arms, Status.EMPTY_ARM))
-    rows = jax.tree.map(lambda v: take_lines(v, order), rows._replace(z=None) if z is x else rows)
+    rows = jax.tree.map(lambda v: take_last(v, order), rows._replace(z=None) if z is x else rows)
     rows = rows._replace(z=rows.x) if z is x else rows
     return Sample(
         rows,
@@ -159,7 +159,7 @@ def _tie_breakers(rows: Rows, x_basis: Basis, z_basis: Basis) -> list[Array]:
         # Rows of the basis are scaled to unit length, which removes the columns' units.
         length = xp.sqrt((basis.matrix**2).sum(axis=1))
         mix = xp.sqrt(xp.arange(2, 2 + len(length), dtype=length.dtype))
-        return fitted_lines((basis.matrix * ratio(mix, length)[:, None]).sum(axis=0), lines)
+        return fitted_values((basis.matrix * ratio(mix, length)[:, None]).sum(axis=0), lines)
 
     leverage = (rows.x**2).sum(axis=0) + 0.37 * (rows.z**2).sum(axis=0)
     return [

@@ -5,10 +5,10 @@ from typing import NamedTuple
 from .._kernels.arrays import Array, namespace
 from .._kernels.blocks import sum_rows
 from .._kernels.linalg import dot, gram, invert, ratio
-from .._kernels.moments import fitted_lines, weighted_lines
+from .._kernels.moments import fitted_values, weighted_variables
 
 
-class ScoreLine(NamedTuple):
+class ScoreRegression(NamedTuple):
     """The fitted score, ``intercept + gamma @ z``."""
 
     intercept: Array
@@ -18,10 +18,12 @@ class ScoreLine(NamedTuple):
 
     def residual(self, z: Array, q: Array) -> Array:
         """The part of the score that z does not explain."""
-        return q - self.intercept - fitted_lines(self.gamma, z)
+        return q - self.intercept - fitted_values(self.gamma, z)
 
 
-def solve_score(moments: Array, metric: Array, anchor: Array, native: bool = False) -> ScoreLine:
+def solve_score(
+    moments: Array, metric: Array, anchor: Array, native: bool = False
+) -> ScoreRegression:
     """The least-squares line, from the weighted Gram matrix of 1, z and q.
 
     A direction in which z does not vary takes its coefficient from ``anchor``.
@@ -31,14 +33,14 @@ def solve_score(moments: Array, metric: Array, anchor: Array, native: bool = Fal
     centred = moments[1:, 1:] - sums[:, None] * means[None, :]
     inverse = invert(centred[:-1, :-1], metric, total, native)
     gamma = anchor + dot(inverse, centred[:-1, -1] - dot(centred[:-1, :-1], anchor))
-    return ScoreLine(means[-1] - dot(means[:-1], gamma), gamma, inverse)
+    return ScoreRegression(means[-1] - dot(means[:-1], gamma), gamma, inverse)
 
 
 def regress_score(
     z: Array, q: Array, weight: Array, metric: Array, anchor: Array | None = None
-) -> ScoreLine:
+) -> ScoreRegression:
     """Weighted least squares of q on whitened z, with an intercept."""
-    moments = sum_rows(lambda *rows: gram(*[weighted_lines(*rows).T] * 2), z, q, weight)
+    moments = sum_rows(lambda *rows: gram(*[weighted_variables(*rows).T] * 2), z, q, weight)
     return solve_score(
         moments, metric, namespace(q).zeros_like(metric) if anchor is None else anchor
     )

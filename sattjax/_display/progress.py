@@ -1,4 +1,4 @@
-"""Signs of life on standard error, for calls long enough to need one."""
+"""Progress indicators on standard error, for calls long enough to need one."""
 
 import contextlib
 import sys
@@ -47,7 +47,7 @@ def _ticking(tick: Callable[[], None]) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def sign_of_life(doing: str) -> Iterator[None]:
+def progress_indicator(doing: str) -> Iterator[None]:
     """Count the seconds of a long, watched call on one line, and clear it at the end."""
     start, width = time.monotonic(), 0
 
@@ -104,4 +104,6 @@ def _rich_bar() -> Any:
     from rich.progress import MofNCompleteColumn, Progress
 
     columns = *Progress.get_default_columns(), MofNCompleteColumn()
-    return Progress(*columns, console=Console(stderr=True), redirect_stdout=False)
+    return Progress(
+        *columns, console=Console(stderr=True), redirect_stdout=False, redirect_stderr=False
+    )

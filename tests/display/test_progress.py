@@ -1,4 +1,4 @@
-"""A sign of life for long calls that someone is watching."""
+"""A progress indicator for long calls that someone is watching."""
 
 import sys
 import time

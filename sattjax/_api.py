@@ -37,6 +37,8 @@ def fit(
     fuzzy: bool = False,
     estimand: str = "att",
     seed: int = 0,
+    drift: float | None = None,
+    comparison: Any = None,
 ) -> Fit:
     """Estimate the average effect on the treated, where a score and a cutoff decided treatment.
 
@@ -53,7 +55,8 @@ def fit(
         cutoff: A number, a date, or a column of cutoffs for each row.
         treated: The treated rows' score relative to the cutoff: ">=", ">", "<=" or "<".
         treatment: A column of 0 and 1, which is checked against that rule.
-        method: "matching" (the paper's), "smooth" or "constant".
+        method: "matching" (the paper's), "robust", "smooth" or "constant". With "robust", the
+            estimate and every later answer allow for the model to be wrong.
         split: "crossfit", "single" or "none". Matching only.
         repeats: Random splits to average. None takes 100 up to 10,000 rows, falling to 10
             by a million; for ``split="single"`` it takes one.
@@ -70,6 +73,10 @@ def fit(
             The estimate is then the effect on those whom the rule moved to take it up.
         estimand: The mean over the treated ("att"), the untreated ("atu") or everyone ("ate").
         seed: Draws the splits.
+        drift: For ``method="robust"``: how many times as much the model's error may bend past
+            the cutoff as it does before it. None means 1.
+        comparison: Rows that the rule did not apply to, such as an earlier cohort, given as
+            ``subset`` is. They are controls at any score, and so show the drift past the cutoff.
 
     Raises:
         DataError: The data or an option cannot be used.
@@ -103,9 +110,11 @@ def fit(
         fuzzy=fuzzy,
         estimand=estimand,
         seed=seed,
+        drift=drift,
+        comparison=comparison,
         has_folds=folds is not None,
     )
-    return Fit(analyse(data, settings, covariates, score_covariates, folds, subset))
+    return Fit(analyse(data, settings, covariates, score_covariates, folds, subset, comparison))
 
 
 def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Fit | EffectModel:

@@ -6,6 +6,9 @@ from collections.abc import Collection
 from ._errors import DataError
 from ._phrases import listing, suggest
 
+#: The largest multiple of the drift that can be asked for.
+MOST_DRIFT = 1e6
+
 
 def check_choice(option: str, value: object, choices: Collection[str]) -> None:
     """Refuse a value that is not one of the choices."""
@@ -34,6 +37,20 @@ def check_flag(option: str, value: object) -> bool:
 def check_seed(seed: object) -> int:
     """The seed as an int."""
     return check_count("seed", seed, 0, 2**64 - 1)
+
+
+def check_drift(drift: object) -> float:
+    """How many times as much the drift may bend past the cutoff as before it."""
+    if (
+        isinstance(drift, bool)
+        or not isinstance(drift, numbers.Real)
+        or not 0 <= float(drift) <= MOST_DRIFT
+    ):
+        raise DataError(
+            f"drift={drift!r} cannot be used. It is a number from 0 up: 1 lets the model's error "
+            "bend past the cutoff as much as it does among the controls, and 2 twice as much."
+        )
+    return float(drift)
 
 
 def check_alpha(alpha: object) -> float:

@@ -11,6 +11,7 @@ from .._phrases import plural
 from .._runtime import memory
 from . import absorbing, assignment, terms
 from .columns import as_labels, as_numbers, label_notes
+from .comparison import check_comparison, with_indicator
 from .design import Design
 from .rule import Rule, check_single, read_rule, read_subset
 from .settings import Settings
@@ -26,6 +27,7 @@ def read_study(
     score_covariates: Any,
     folds: Any,
     subset: Any,
+    comparison: Any = None,
 ) -> tuple[Study, list[str]]:
     """Read the columns, apply the rule and drop incomplete rows. Also returns notes."""
     outcome = terms.request_number(table, settings.outcome)
@@ -52,8 +54,12 @@ def read_study(
         {} if name is None else {name: as_numbers(table.column(name))}
         for name in (settings.weights, settings.treatment)
     )
+    picked = np.zeros(n) if comparison is None else read_subset(table, comparison)
+    exempt = picked == 1
+    if comparison is not None and not settings.fuzzy:  # They need no record of treatment.
+        treatment = {k: np.where(exempt & np.isnan(v), 0, v) for k, v in treatment.items()}
     # What keeps a row out of the score regression, and what keeps it only out of the estimate.
-    unscored = _gaps({**rule.columns, **z.columns, **weights})
+    unscored = _gaps({**rule.columns, **z.columns, **weights, "comparison": picked})
     unused = _gaps({**outcome.columns, **rule.columns, **x.columns, **z.columns, **treatment})
     factors, ways = absorbing.read_factors(table, settings), []
     unscored |= {
@@ -72,7 +78,8 @@ def read_study(
     reasons = {**unused, **unscored, "gap in subset": np.isnan(chosen)}
     used = (chosen == 1) & ~np.logical_or.reduce(list(reasons.values()))
     margin = settings.sign * (rule.score - rule.cutoff)
-    treated = assignment.assign(settings, rule.score, rule.cutoff)
+    past = assignment.assign(settings, rule.score, rule.cutoff)
+    treated = past & ~exempt
     informs = np.isfinite(margin) & ~np.logical_or.reduce(list(unscored.values()))
     lost = (chosen != 0) & ~used & np.isfinite(margin)
     if settings.absorb:
@@ -85,8 +92,12 @@ def read_study(
         )
 
     terms.check_finite(rule.score[used, None], rule.terms.names, used)
-    given = next((values[used] for values in treatment.values()), None)
-    assignment.check(settings, rule.score[used], rule.cutoff[used], given)
+    given, ruled = next(iter(treatment.values()), None), used & ~exempt
+    if comparison is not None:
+        check_comparison(settings, exempt[used], past[used], None if given is None else given[used])
+    assignment.check(
+        settings, rule.score[ruled], rule.cutoff[ruled], None if given is None else given[ruled]
+    )
     if settings.absorb:
         reasons["level with no comparison"], more = absorbing.incomparable(
             settings, factors.codes, used, treated
@@ -102,6 +113,12 @@ def read_study(
     z_design, z_columns = x_design, x_columns
     if z is not x or informs.sum() > len(rows):
         z_design, z_columns, rows = _build_design(z, used, informs)
+    levels = factors.codes[:, rows] if settings.absorb else None
+    if comparison is not None:
+        shared = z_design is x_design
+        x_levels = factors.codes[:, used] if settings.absorb else None
+        x_design = with_indicator(x_design, exempt[used], x_levels)
+        z_design = x_design if shared else with_indicator(z_design, exempt[rows], levels)
     numbered = np.array([_renumbered(codes[rows]) for codes in ways], np.int32)
     margin, clusters = margin[rows], numbered[0] if len(ways) == 1 else None
     terms.check_magnitude(margin[:, None], rule.terms.names, rows)
@@ -121,7 +138,8 @@ def read_study(
             if folds is None
             else _read_folds(table, folds, used, rows, margin, clusters),
             ways=numbered if len(ways) == 2 else None,
-            levels=factors.codes[:, rows] if settings.absorb else None,
+            levels=levels,
+            comparison=None if comparison is None else exempt[rows],
         ),
         score_terms=rule.terms,
         columns={

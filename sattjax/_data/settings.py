@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .. import _limits
-from .._checks import check_choice, check_count, check_flag, check_seed
+from .._checks import check_choice, check_count, check_drift, check_flag, check_seed
 from .._errors import DataError
 from ..core._stages import ESTIMANDS, METHODS, ROTATIONS
 from .dates import is_date
@@ -45,6 +45,10 @@ class Settings:
     second_cluster: str | None = None
     #: Whether the cutoff was given as an integer, which could also name a column.
     whole_cutoff: bool = False
+    #: How many times as much the drift may bend past the cutoff as before it. None means 1.
+    drift: float | None = None
+    #: The comparison rows' column or expression, or a description of them.
+    comparison: str | None = None
 
     @classmethod
     def checked(cls, *, has_folds: bool, **given: Any) -> "Settings":
@@ -74,8 +78,11 @@ class Settings:
             date = given["cutoff"]
             date = date.to_timestamp() if isinstance(date, pd.Period) else pd.Timestamp(date)
             given["cutoff_date"], given["cutoff"] = str(date).removesuffix(" 00:00:00"), 0.0
-        if not isinstance(given["subset"], str | None):
-            given["subset"] = "the rows given"
+        for option in ("subset", "comparison"):
+            if not isinstance(given[option], str | None):
+                given[option] = "the rows given"
+        if given["drift"] is not None:
+            given["drift"] = check_drift(given["drift"])
         given["whole_cutoff"] = isinstance(given["cutoff"], int | np.integer)
         given["cutoff"], given["trim"] = check_cutoff(given["cutoff"]), _trim(given["trim"])
         settings = cls(**given)
@@ -92,6 +99,16 @@ class Settings:
     def splits(self) -> bool:
         """Whether the rows are split into folds."""
         return METHODS[self.method].splits and self.split != "none"
+
+    @property
+    def robust(self) -> bool:
+        """Whether the method allows for drift."""
+        return METHODS[self.method].robust
+
+    @property
+    def drift_multiple(self) -> float:
+        """How many times as much the drift may bend past the cutoff as before it."""
+        return 1.0 if self.drift is None else self.drift
 
     @property
     def rule(self) -> str:
@@ -115,7 +132,18 @@ class Settings:
             option = "fuzzy" if self.fuzzy else "estimand"
             raise DataError(
                 f"method={self.method!r} assumes that the rule has one effect for everyone, so "
-                f"{option} does not apply. Leave it out, or use method='matching' or 'smooth'."
+                f"{option} does not apply. Leave it out, or use another method."
+            )
+        if self.drift is not None and not self.robust:
+            raise DataError(
+                f"drift applies only to method='robust', not {self.method!r}. Use that method, "
+                "or leave out drift and call robust(drift) on the fit."
+            )
+        if self.comparison is not None and self.estimand != "att":
+            raise DataError(
+                f"comparison cannot be used with estimand={self.estimand!r}. The effect on the "
+                "untreated rests on a model of treated outcomes, and comparison rows show only "
+                "untreated ones. Use estimand='att', or fit without those rows."
             )
 
     def _check_splitting(self, has_folds: bool) -> None:

@@ -27,6 +27,8 @@ class Scored:
     ways: np.ndarray | None
     #: A line for each absorbed factor, which numbers the levels in ``Study.level_names``.
     levels: np.ndarray | None
+    #: The rows that the rule did not apply to. They are never treated, whatever their margin.
+    comparison: np.ndarray | None = None
 
     @property
     def n(self) -> int:
@@ -97,8 +99,23 @@ class Study:
 
     @property
     def treated(self) -> np.ndarray:
-        """Who is past the cutoff."""
+        """Who is past the cutoff, and not a comparison row."""
         return self.scored.treated[: self.n]
+
+    @property
+    def comparison(self) -> np.ndarray | None:
+        """The rows that the rule did not apply to, if there are any."""
+        return None if self.scored.comparison is None else self.scored.comparison[: self.n]
+
+    @property
+    def under_rule(self) -> np.ndarray:
+        """The rows that the rule applied to: all but the comparison rows."""
+        return np.ones(self.n, bool) if self.comparison is None else ~self.comparison
+
+    @property
+    def has_residual(self) -> bool:
+        """Whether anything explains the score, beyond which rows are comparison rows."""
+        return bool(self.settings.absorb) or len(self.z.kept) > (self.comparison is not None)
 
     @property
     def weight(self) -> np.ndarray:

@@ -51,6 +51,8 @@ class ScoreModel:
     #: Whitens z so that a row's length is the standard error of its fitted score.
     uncertainty: np.ndarray
     fixed_effects: list[FixedEffects]
+    #: Whether z ends with the comparison rows' indicator, which is zero for new rows.
+    has_indicator: bool = False
 
     @classmethod
     def of(cls, analysis: Analysis) -> "ScoreModel":

@@ -41,6 +41,10 @@ class Effects:
     doubt: Doubt | Callable[[], Doubt]
     #: Text is the reason that there is none.
     verdict: Verdict | str | Callable[[], Verdict]
+    #: Whether the effects, their intervals and their validation allow for drift.
+    allows_drift: bool = False
+    #: If they do not: the same learner's effects that do, to show beside them.
+    robust: "Effects | Callable[[], Effects] | None" = None
 
     @host.scope()
     def complete(self) -> "Effects":

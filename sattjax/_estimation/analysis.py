@@ -45,6 +45,8 @@ class Allowance:
 
     law: Robust
     p_value: float
+    #: With comparison rows: of the test that the two groups run parallel before the cutoff.
+    parallel_p_value: float | None = None
 
 
 @dataclasses.dataclass(frozen=True)

@@ -24,11 +24,19 @@ from .workspace import Workspace
 
 
 def analyse(
-    data: Any, settings: Settings, covariates: Any, score_covariates: Any, folds: Any, subset: Any
+    data: Any,
+    settings: Settings,
+    covariates: Any,
+    score_covariates: Any,
+    folds: Any,
+    subset: Any,
+    comparison: Any,
 ) -> Analysis:
     """Validate, estimate, and warn of what the user should know."""
     table = Table(data)
-    study, notes = read_study(table, settings, covariates, score_covariates, folds, subset)
+    study, notes = read_study(
+        table, settings, covariates, score_covariates, folds, subset, comparison
+    )
     # Errors surface in this order, so a refusal of the study comes before any that it causes.
     checked, workspaces, selected, bunched = _side_by_side(
         host_threads(study.scored.n, memory.sample_bytes(study.scored.n, study.width)),

@@ -6,7 +6,6 @@ import lzma
 import math
 import os
 import struct
-import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -20,7 +19,7 @@ from .._errors import DataError
 from .._runtime import memory
 from .atomic import PathLike, replacing
 
-FORMAT = 2
+FORMAT = 3
 _MANIFEST = "sattjax.json"
 #: What content that is not ours makes the readers raise.
 MALFORMED = (
@@ -96,8 +95,7 @@ def read(path: PathLike) -> Stored:
 def damage(name: str) -> Iterator[None]:
     """Report whatever malformed content raises as one clear error."""
     try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")
+        with np.errstate(all="ignore"):
             yield
     except DataError:
         raise

@@ -56,7 +56,8 @@ def load_fit(stored: Record, trusted: bool) -> Analysis:
         all(len(values) == study.n for values in by_used)
         and len(result.residual) == len(result.influence) == study.scored.n
         and len(result.comparisons) == len(study.sides)
-        and (result.ratio is not None) == study.settings.fuzzy,
+        and (result.ratio is not None) == study.settings.fuzzy
+        and (result.allowance is not None or not study.settings.robust),
         "its results do not match its rows",
     )
     require(
@@ -107,7 +108,7 @@ def _load_allowance(stored: Record) -> Allowance:
     shapes = [part.shape for part in mixture[1:]]
     require(size and shapes == [(size, 2), (size, 2, 2), (size, 2, 2)], "its drift is malformed")
     law = Robust(parts["parts"], parts["covariance"], np.float64(parts["freedom"]), mixture)
-    return Allowance(law, parts["p_value"])
+    return Allowance(law, parts["p_value"], parts["parallel_p_value"])
 
 
 def _load_study(stored: Record, trusted: bool) -> Study:
@@ -125,6 +126,7 @@ def _load_study(stored: Record, trusted: bool) -> Study:
     scored, settings = study.scored, study.settings
     by_used = [study.index, study.x.values, *study.columns.values()]
     by_scored = [scored.treated, scored.weights, scored.clusters, scored.folds, study.z.values]
+    by_scored.append(scored.comparison)
     require(
         all(len(values) == study.n for values in by_used)
         and all(values is None or len(values) == scored.n for values in by_scored)
@@ -147,6 +149,11 @@ def _load_study(stored: Record, trusted: bool) -> Study:
     require(np.abs(scored.margin).max(initial=0) < 1e154, "its scores are impossible")
     require(2 <= study.treated.sum() <= study.n - 2, "it lacks an arm")
     _check_labels(study)
+    require(
+        (scored.comparison is None) == (settings.comparison is None)
+        and not np.any(study.treated & ~study.under_rule),
+        "its comparison rows do not match its settings",
+    )
     require(
         (study.z.kept or settings.absorb) and np.all(scored.weight > 0),
         "its score regression is impossible",

@@ -108,6 +108,8 @@ RECORDS: dict[str, dict[str, Check]] = {
         "estimand": TEXT,
         "absorb": _list(TEXT),
         "second_cluster": _maybe(TEXT),
+        "drift": _maybe(_number),
+        "comparison": _maybe(TEXT),
     },
     "study": {
         "settings": _record("settings"),
@@ -130,6 +132,7 @@ RECORDS: dict[str, dict[str, Check]] = {
         "folds": _maybe(CODES),
         "ways": _maybe(_array("i4", 2)),
         "levels": _maybe(_array("i4", 2)),
+        "comparison": _maybe(FLAGS),
     },
     "omissions": {
         "dropped": _named(_count),
@@ -169,6 +172,7 @@ RECORDS: dict[str, dict[str, Check]] = {
     "ratio": {"parts": FLOATS, "covariance": MATRIX, "freedom": _number},
     "allowance": {
         "p_value": _number,
+        "parallel_p_value": _maybe(_number),
         "parts": FLOATS,
         "covariance": MATRIX,
         "freedom": _number,
@@ -188,6 +192,8 @@ RECORDS: dict[str, dict[str, Check]] = {
         "degrees_of_freedom": _number,
         "doubt": _record("doubt"),
         "verdict": lambda value: TEXT(value) or _record("verdict")(value),
+        "allows_drift": _is(bool),
+        "robust": _maybe(_record("effects")),
     },
     "doubt": {"refits": _ENSEMBLE, "squared_bias": lambda value: _number(value) and value >= 0},
     "verdict": {
@@ -230,6 +236,7 @@ RECORDS: dict[str, dict[str, Check]] = {
         "level": _number,
         "uncertainty": MATRIX,
         "fixed_effects": _list(_record("fixed effects")),
+        "has_indicator": _is(bool),
     },
     "fixed effects": {
         "name": TEXT,

@@ -6,14 +6,24 @@ from .._formulas.matrices import upgrade_state
 from .._formulas.parsing import parse
 from .schema import Record
 
+#: For each record, its new fields and what they hold in an older file.
+_ADDED_IN_FORMAT_3: dict[str, dict[str, Any]] = {
+    "settings": {"drift": None, "comparison": None},
+    "scored": {"comparison": None},
+    "allowance": {"parallel_p_value": None},
+    "effects": {"allows_drift": False, "robust": None},
+    "score model": {"has_indicator": False},
+}
+
 
 def upgrade(stored: Record, version: int) -> Record:
     """One record, whose own records have been upgraded already."""
-    return (
-        Record(stored.tag, _from_format_1(stored.tag, dict(stored.fields)))
-        if version == 1
-        else stored
-    )
+    fields = dict(stored.fields)
+    if version == 1:
+        fields = _from_format_1(stored.tag, fields)
+    if version <= 2:
+        fields |= _ADDED_IN_FORMAT_3.get(stored.tag, {})
+    return Record(stored.tag, fields)
 
 
 def _from_format_1(tag: str, fields: dict[str, Any]) -> dict[str, Any]:
@@ -38,12 +48,11 @@ def _from_format_1(tag: str, fields: dict[str, Any]) -> dict[str, Any]:
     elif tag == "study":
         # Every row of the score regression was also a row of the estimate.
         names = ("margin", "treated", "weights", "clusters", "folds")
-        fields["scored"] = Record(
-            "scored", {"ways": None, "levels": None} | {name: fields.pop(name) for name in names}
-        )
+        scored = {"ways": None, "levels": None} | {name: fields.pop(name) for name in names}
+        fields["scored"] = upgrade(Record("scored", scored), 2)
         fields["level_names"] = []
         omitted = {"dropped": fields.pop("dropped"), "by_arm": None, "outside_subset": 0}
-        fields["omissions"] = Record("omissions", omitted)
+        fields["omissions"] = upgrade(Record("omissions", omitted), 2)
         if fields["z"].fields["values"] is fields["x"].fields["values"]:
             fields["z"] = None
     return fields

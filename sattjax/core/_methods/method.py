@@ -111,6 +111,8 @@ class Method(NamedTuple):
     splits: bool = False
     #: Whether effects may differ between rows, so that there are group and individual effects.
     varies: bool = True
+    #: Whether its estimates and intervals allow for drift.
+    robust: bool = False
     #: ``differences(model, outcomes, splits, compared)``: ``Weighed.difference`` of other outcomes.
     differences: Callable[[Model, Array, Splits, Array], Array] = _errors
     #: ``beta_weights(model, splits)``: a line of outcome weights for each coefficient.

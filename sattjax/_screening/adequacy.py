@@ -8,7 +8,9 @@ from .._data.design import correlations, independent
 from .._data.study import Study
 from .._errors import DataError
 from .._phrases import listing, plural
-from .levels import level_notes
+from .codes import code_notes
+from .levels import PROBE_ROWS, level_notes, unseen_within_levels
+from .skew import skew_notes
 
 _FEW_UNITS = 20
 
@@ -23,6 +25,8 @@ def check_study(study: Study) -> list[str]:
     notes = [note for side in study.sides for note in check_side(side)]
     _check_explained(study)
     return [
+        *code_notes(study),
+        *skew_notes(study),
         *_dropped_columns(study),
         *notes,
         *_odd_levels(study),
@@ -130,10 +134,8 @@ def _only_treated(study: Study) -> list[str]:
     design = study.x
     if not design.kept:
         return []
-    among_controls = independent(
-        correlations(design.values.T.compress(~study.treated, axis=1).T), design.kept
-    )
-    names = [design.terms.names[i] for i in design.kept if i not in set(among_controls)]
+    unseen = unseen_within_levels(study) if study.settings.absorb else _unseen(study)
+    names = [design.terms.names[i] for i in unseen]
     if not names:
         return []
     for name, levels in design.terms.levels.items():
@@ -143,11 +145,23 @@ def _only_treated(study: Study) -> list[str]:
             last = levels[int(values.codes[~study.treated].max())]
             names = [n for n in names if not (name in n and n.endswith(f"[T.{last}]"))]
             names.insert(0, f"{name}[{levels[0]}]")
+    within = " (within the absorbed levels)" if study.settings.absorb else ""
     return [
-        f"These covariates or levels vary only among the {study.arms[0]}: {listing(names)}. "
-        f"The {study.arms[1]} cannot tell their influence from the effect, so the estimate may "
-        "include it. Merge such levels, or leave out their rows."
+        f"These covariates or levels vary only among the {study.arms[0]}: "
+        f"{listing(names)}{within}. The {study.arms[1]} cannot tell their influence from the "
+        "effect, so the estimate may include it. Remove a covariate that the treatment changes; "
+        "merge such levels, or leave out their rows."
     ]
+
+
+def _unseen(study: Study) -> list[int]:
+    """The columns of X that are constant or collinear among the controls."""
+    design, controls = study.x, np.flatnonzero(~study.treated)
+    for rows in (controls[:: 1 + len(controls) // PROBE_ROWS], controls):
+        among_controls = independent(correlations(design.values.T[:, rows].T), design.kept)
+        if among_controls == design.kept:
+            break
+    return [column for column in design.kept if column not in among_controls]
 
 
 def _odd_levels(study: Study) -> list[str]:

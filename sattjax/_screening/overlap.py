@@ -21,6 +21,8 @@ _TRIMMED = 0.25
 LACKING = 0.1
 #: A level with fewer controls than this is rare: a fold could well lack it.
 _RARE = 15
+#: From this R² on, further covariates of the score cannot be expected to help.
+_EXPLAINED = 0.9
 
 
 class Overlap(NamedTuple):
@@ -38,7 +40,7 @@ def beyond(study: Study, residual: np.ndarray) -> np.ndarray:
     residual, outside = residual[: study.n], np.zeros(study.n, bool)
     slack = 1e-12 * np.ptp(residual)
     for other in (study.treated, ~study.treated):
-        theirs = residual[other]
+        theirs = residual.compress(other)
         outside |= (residual < theirs.min() - slack) | (residual > theirs.max() + slack)
     return outside
 
@@ -56,20 +58,32 @@ def measure(study: Study, residual: np.ndarray, counted: np.ndarray) -> Overlap:
     weight, outside = study.weight, beyond(study, residual)
     if outside[counted].all():
         raise DataError(
-            f"No {study.arms[0]} row has a residual within the range of the {study.arms[1]}: the "
-            f"covariates do not explain the score (R² = {r_squared:.3f}). Add score_covariates "
-            "that predict it, or use a regression discontinuity estimate at the cutoff."
+            f"No {study.arms[0]} row has a residual within the range of the {study.arms[1]}: "
+            f"{_why_none(r_squared)}, or use a regression discontinuity estimate at the cutoff."
         )
     kept = weight[counted].sum()
     trimmed = float(1 - kept / weight[study.treated].sum())
     return Overlap(float(weight[counted & outside].sum() / kept), r_squared, trimmed)
 
 
+def _why_none(r_squared: float) -> str:
+    if r_squared < _EXPLAINED:
+        return (
+            f"the covariates do not explain the score (R² = {r_squared:.3f}). Add "
+            "score_covariates that predict it"
+        )
+    return (
+        f"the covariates explain the score (R² = {r_squared:.3f}), but these rows are unlike the "
+        "rest. Check their scores, add squares or splines of the score_covariates"
+    )
+
+
 def judge(study: Study, overlap: Overlap, bias: float, std_error: float) -> str | None:
     """The warning, if the overlap is weak."""
     settings, findings, (target, others) = study.settings, [], study.arms
     chance = min(_CHANCE / np.sum(~study.treated), 0.25)
-    if overlap.outside > max(_OUTSIDE, chance):
+    lies_outside = overlap.outside > max(_OUTSIDE, chance)
+    if lies_outside:
         findings.append(
             f"{overlap.outside:.1%} of the {target} have a residual outside the range of the "
             f"{others}, so they have no comparable row"
@@ -87,22 +101,42 @@ def judge(study: Study, overlap: Overlap, bias: float, std_error: float) -> str 
         )
     if not findings:
         return None
-    remedies = [f"add score_covariates that explain the score (R² is {overlap.r_squared:.2f})"]
-    if not settings.trim and overlap.outside < 0.5:
-        remedies.append(f"set trim=0.01 to keep only the {target} that have comparable rows")
     if not biased:
         risk = f"The effect on all the {target} may be quite different."
     elif METHODS[settings.method].splits:
         risk = "The estimate may be biased and its interval too narrow."
-        remedies.append("compare with method='smooth'")
-        if _has_rare_level(study):
-            remedies.append(f"merge rare levels, which a fold's {others} may lack")
     else:
         risk = f"For those rows the estimate extends the trend of the {others} as a line."
+    remedies = _remedies(study, overlap, lies_outside, biased)
     return (
         f"Weak overlap: {'; and '.join(findings)}. {risk} See plot_overlap(). "
         f"What to try: {'; '.join(remedies)}."
     )
+
+
+def _remedies(study: Study, overlap: Overlap, lies_outside: bool, biased: bool) -> list[str]:
+    """Those that can help in this case, best first."""
+    settings, remedies, (target, others) = study.settings, [], study.arms
+    if overlap.r_squared < _EXPLAINED:
+        remedies.append(
+            f"add score_covariates that explain the score (R² is {overlap.r_squared:.2f})"
+        )
+    elif lies_outside or overlap.trimmed > _TRIMMED:
+        remedies.append(
+            f"transform the score, as by a log, if its residual spreads more among the {target} "
+            f"(the covariates already explain it: R² is {overlap.r_squared:.2f})"
+        )
+    if settings.trim is None and 0 < overlap.outside < 0.5:
+        remedies.append(f"set trim=0.01 to keep only the {target} that have comparable rows")
+    if settings.trim and overlap.trimmed > _TRIMMED:
+        remedies.append(f"set trim=0, which keeps all within the range of the {others}")
+    if biased and METHODS[settings.method].splits:
+        remedies.append("compare with method='smooth'")
+        if _has_rare_level(study):
+            remedies.append(f"merge rare levels, which a fold's {others} may lack")
+    if max(overlap.outside, overlap.trimmed) >= 0.5:
+        remedies.append("report the effect at the cutoff, from local()")
+    return remedies
 
 
 def _has_rare_level(study: Study) -> bool:

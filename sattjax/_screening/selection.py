@@ -1,23 +1,40 @@
-"""Signs that rows were selected on the score, by the analyst, by gaps or by themselves."""
+"""Signs that rows were selected on the score, by the analyst, by dropout or by themselves."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from .._data.design import correlations
 from .._data.study import Study
-from .bunching import stands_out
+from .bunching import bunching, stands_out
 
 #: Warn if the arms' shares of dropped rows differ by this much, and by more than chance.
 _UNEQUAL = 0.1
 #: A hole counts if this many rows would be expected in it.
 _MISSING_ROWS = 20
 _NEIGHBOURS = 30
+#: A jump in the density is a warning only below this p-value.
+_BUNCHED = 1e-4
+
+
+class _RuleRows(NamedTuple):
+    """The scored rows that the rule applied to, as the test of bunching takes them."""
+
+    margin: np.ndarray
+    treated: np.ndarray
+    weight: np.ndarray
+    clusters: np.ndarray | None
+
+
+def _rule_rows(study: Study) -> _RuleRows:
+    scored = study.scored
+    return _RuleRows(scored.margin, scored.treated, scored.weight, scored.coarsest_clusters)
 
 
 def selection_notes(study: Study) -> list[str]:
     """What the user should know."""
-    return [*_unequal_gaps(study), *_hole(study)]
+    return [*_unequal_losses(study), *_hole(study)]
 
 
 def dropped_shares(study: Study) -> tuple[float, float] | None:
@@ -28,7 +45,7 @@ def dropped_shares(study: Study) -> tuple[float, float] | None:
     return first / (first + n_treated), second / (second + study.n - n_treated)
 
 
-def _unequal_gaps(study: Study) -> list[str]:
+def _unequal_losses(study: Study) -> list[str]:
     treated, controls = dropped_shares(study) or (0, 0)
     sizes = study.treated.sum() / (1 - treated), np.sum(~study.treated) / (1 - controls)
     pooled = float(np.average([treated, controls], weights=sizes))
@@ -44,15 +61,9 @@ def _unequal_gaps(study: Study) -> list[str]:
 
 def _hole(study: Study) -> list[str]:
     """A stretch around the cutoff with no scores, wider than any step of a grid nearby."""
-    scored, steps, density = study.scored, [], []
-    edges = []
-    for distance in (scored.margin[scored.treated], -scored.margin[~scored.treated]):
-        # At least so many rows and, on a grid, a few of its steps.
-        last = min(_NEIGHBOURS, len(distance) - 1)
-        reach = np.partition(distance, last)[last]
-        for _ in range(3):
-            reach = np.min(distance, where=distance > reach, initial=distance.max())
-        near = distance[distance <= reach]
+    rows, edges, steps, density = _rule_rows(study), [], [], []
+    for distance in (rows.margin.compress(rows.treated), -rows.margin.compress(~rows.treated)):
+        near, reach = _nearest(distance)
         values = np.unique(near)
         if len(values) < 2:
             return []
@@ -69,23 +80,75 @@ def _hole(study: Study) -> list[str]:
     ]
 
 
+def _nearest(distance: np.ndarray) -> tuple[np.ndarray, float]:
+    """The nearest rows' distances and their reach: some rows and, on a grid, three more steps."""
+    last = min(_NEIGHBOURS, len(distance) - 1)
+    # Without ties, a few rows beyond those hold the three steps, which spares passes over all.
+    spare = min(10 * _NEIGHBOURS, len(distance) - 1)
+    few = np.sort(np.partition(distance, spare)[: spare + 1])
+    reach, beyond = few[last], np.unique(few[few > few[last]])
+    if len(beyond) > 3:
+        return few[few <= beyond[2]], beyond[2]
+    farthest = distance.max()
+    for _ in range(3):
+        reach = np.where(distance > reach, distance, farthest).min()
+    return distance[distance <= reach], reach
+
+
+def study_bunching(study: Study) -> tuple[float, float]:
+    """The test of bunching, on every row that has a score and that the rule applied to."""
+    return bunching(*_rule_rows(study))
+
+
 def bunching_notes(study: Study, ratio: float, p_value: float) -> list[str]:
-    """A note on a jump in the score's density that neither chance nor a lumpy score explains."""
-    scored = study.scored
-    if not p_value < 1e-4 or _hole(study):
+    """A note on a jump in the score's density that neither chance nor heaps explain."""
+    if not p_value < _BUNCHED or _explanation(study):
         return []
-    if not stands_out(scored.margin, scored.weight, scored.coarsest_clusters, p_value):
-        return []
+    density = "jumps there" if math.isnan(ratio) else (
+        f"is {ratio:.2f} times as high on the treated side"
+    )  # fmt: skip
+    return [
+        f"Scores show bunching at the cutoff: their density {density} ({_p(p_value)}). Rows may "
+        "have steered their scores, which biases the estimate. Compare with a fit that leaves out "
+        "the nearest rows through subset=."
+    ]
+
+
+def bunching_verdict(study: Study, ratio: float, p_value: float) -> str:
+    """What the test of bunching found, in words. It starts with "found" if ``fit`` warns."""
+    if math.isnan(p_value):
+        return "too few rows to test"
+    if p_value >= 0.05:
+        return f"none found ({_p(p_value)})"
+    if p_value >= _BUNCHED:
+        return f"some sign of it ({_p(p_value)}), too weak for a warning"
+    if explanation := _explanation(study):
+        return f"the density jumps ({_p(p_value)}), but {explanation}"
+    side = "" if math.isnan(ratio) else f": {ratio:.2f} times as dense on the treated side"
+    return f"found ({_p(p_value)}){side}"
+
+
+def _explanation(study: Study) -> str | None:
+    """Why a clear jump in the density is no reason to warn of bunching, if there is one."""
+    rows = _rule_rows(study)
+    if _hole(study):
+        return "scores are missing around the cutoff"
+    if not stands_out(*rows):
+        return "heaps in the score explain that"
     if study.settings.subset is not None:
         # A donut is the remedy: it leaves out the rows that the test looked at.
         nearest = np.abs(study.margin).min()
-        if np.sum(np.abs(scored.margin) < nearest) >= _MISSING_ROWS:
-            return []
-    return [
-        f"Scores show bunching at the cutoff: their density is {ratio:.2f} times as high on the "
-        f"treated side (p = {p_value:.1g}). Rows may have steered their scores, which biases the "
-        "estimate. Compare with a fit that leaves out the nearest rows through subset=."
-    ]
+        if np.sum(np.abs(rows.margin) < nearest) >= _MISSING_ROWS:
+            return "the subset leaves out the nearest rows"
+    return None
+
+
+def _p(p_value: float) -> str:
+    if p_value < _BUNCHED:
+        return f"p < {_BUNCHED:g}"
+    # Rounded down, so that a p-value just under a threshold is not shown as the threshold.
+    decimals = 1 - math.floor(math.log10(p_value))
+    return f"p = {math.floor(p_value * 10**decimals + 1e-9) / 10**decimals:g}"
 
 
 def cutoff_notes(study: Study, residual: np.ndarray) -> list[str]:

@@ -1,0 +1,148 @@
+"""Numbers that are likely to be codes for missing values, such as 999 or -9."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._data.study import Study
+from .._formulas.parsing import parse
+from .._phrases import plural
+
+#: How whole codes are written: 9, 99, 9998, 888, -1, -9, -99, -32768.
+_CODE = re.compile(
+    r"-?(9+[5-8]?|9{3,}[0-4]|8{2,}|7{2,}|6{3,})|-[1-8]|-1{3,}|-?(32767|32768|2147483647|2147483648)|65535|[78]"
+)
+_NUMBER = r"(?<![\w.])\d+\.?\d*"
+#: A column may have several, such as 97, 98 and 99 for kinds of non-response.
+_MOST_CODES = 9
+#: A code lies further from the other values than this many of the widest step among their last.
+_STEPS_APART = 3
+_LAST_STEPS = 5
+#: So many rows with one value are no accident.
+_HEAP = 3
+#: A tail does not end at a value that so many rows have.
+_COMMON = 20
+
+
+def code_notes(study: Study) -> list[str]:
+    """A note for each column whose extreme values look like codes and stand apart."""
+    notes = []
+    for role, name, values, expression in _columns(study):
+        # An expression that names the value has dealt with it.
+        named = {float(number) for number in re.findall(_NUMBER, expression)}
+        codes = [code for code in likely_codes(values) if abs(_typed(code)) not in named]
+        if not codes:
+            continue
+        is_code = np.isin(values, codes)
+        others = values[~is_code]
+        shown = " or ".join(f"{_typed(code):.15g}" for code in sorted(codes))
+        notes.append(
+            f"The {role} {name!r} is {shown} in {plural(int(is_code.sum()), 'row')}, and otherwise "
+            f"runs from {others.min():.6g} to {others.max():.6g}. That looks like a code for a "
+            "missing value, but was used as a number, which can ruin the estimate. If it is a "
+            "code, replace it with NaN in the data."
+        )
+    return notes
+
+
+def likely_codes(values: np.ndarray) -> list[float]:
+    """The values at either end of a column that are likely to be codes."""
+    ends = [sign for sign, end in ((-1, values.min()), (1, values.max())) if _looks_like_code(end)]
+    if not ends:
+        return []
+    distinct, counts = np.unique(values, return_counts=True)
+    return [code for sign in ends for code in _codes_at_end(distinct[::-sign], counts[::-sign])]
+
+
+def _codes_at_end(values: np.ndarray, counts: np.ndarray) -> list[float]:
+    """The most values from the start that look like codes and stand apart from the next."""
+    found = 0
+    for size in range(1, min(_MOST_CODES, len(values) - 2) + 1):
+        if not _looks_like_code(values[size - 1]):
+            break
+        if _stand_apart(values, counts, size):
+            found = size
+    return [float(value) for value in values[:found]]
+
+
+def _stand_apart(values: np.ndarray, counts: np.ndarray, size: int) -> bool:
+    """Whether the first ``size`` values, from an end inward, are no tail of the others."""
+    code, others, n_rows = values[size - 1], values[size:], counts[:size].sum()
+    if (code < 0) != (code < others[0]):
+        return False  # A high code is positive, and a low one negative.
+    distance = abs(code - others[0])
+    step = np.abs(np.diff(others[: _LAST_STEPS + 1])).max()
+    apart, heaped = distance >= _STEPS_APART * step, n_rows >= _HEAP
+    span = abs(others[-1] - others[0])
+    if code < 0 and others[0] >= 0:
+        # The only negative values. In a column of large amounts, a code is near zero.
+        off_grid = len(others) > 20 and (code <= -7 or distance < step / _STEPS_APART)
+        return bool((apart or off_grid) if heaped else distance > 3 * _STEPS_APART * step)
+    if -7 < code < 0:
+        return False
+    if abs(code) < 10:
+        # One digit is a code after a scale that ends abruptly, where counts would thin out.
+        abrupt = counts[size] >= _COMMON or n_rows > 2 * counts[size]
+        return bool(apart and heaped and (distance > span or abrupt))
+    # A long tail may end at such a number by chance, but seldom this far out.
+    all_nines = set(f"{_typed(values[0]):.15g}"[:-1]) <= set("-9.") and abs(values[0]) >= 99
+    return bool(apart and (heaped or distance > (1 if all_nines else 10) * span))
+
+
+def _looks_like_code(value: float) -> bool:
+    text = f"{_typed(value):.15g}"
+    if "." in text:
+        return re.fullmatch(r"-?9+\.9*[89]", text) is not None
+    return _CODE.fullmatch(text) is not None
+
+
+def _typed(value: float) -> float:
+    """The number as it was typed, before any storage as float32."""
+    return float(value) if value == np.round(value) else float(f"{value:.7g}")
+
+
+def _columns(study: Study) -> Iterator[tuple[str, str, np.ndarray, str]]:
+    """Each column that is used as numbers: its role, name and values, and any expression."""
+    settings, score, columns = study.settings, study.score_terms, study.columns
+    uses: dict[str, tuple[str, str]] = {}
+    categorical: set[str] = set()
+    for terms in (study.x.terms, study.z.terms):
+        categorical |= parse(terms.formula).categorical if terms.formula else set()
+        uses |= dict.fromkeys(terms.levels, ("covariate", terms.formula or ""))
+    uses = {name: use for name, use in uses.items() if name not in categorical}
+    if isinstance(settings.cutoff, str):
+        uses[settings.cutoff] = ("cutoff", "")
+    if settings.fuzzy:
+        uses[str(settings.treatment)] = ("take-up", "")
+    if settings.outcome in columns:
+        uses[settings.outcome] = ("outcome", "")
+    else:
+        names = [name for name in columns if name in settings.outcome and name not in uses]
+        uses |= dict.fromkeys(names, ("outcome's column", settings.outcome))
+    role = "score's column" if score.formula else "score"
+    uses |= dict.fromkeys(score.levels, (role, score.formula or ""))
+
+    for name, (role, expression) in uses.items():
+        values = columns[name]
+        is_number = isinstance(values, np.ndarray) and values.dtype.kind in "fiu"
+        if is_number and name not in score.state.get("dates", ()):
+            values = _with_score_only_rows(study, role, name, np.asarray(values, float))
+            # An expression may deal with missing values itself, so its columns can hold some.
+            if np.isnan(values.min()):
+                values = values[~np.isnan(values)]
+            if len(values):
+                yield role, name, values, expression
+
+
+def _with_score_only_rows(study: Study, role: str, name: str, values: np.ndarray) -> np.ndarray:
+    """A code harms the score regression even in a row that ``subset`` leaves out."""
+    settings = study.settings
+    if study.scored.n == study.n:
+        return values
+    if name in study.z.terms.names:
+        return study.z.values[:, study.z.terms.names.index(name)]
+    if role == "score" and not isinstance(settings.cutoff, str):
+        scores = settings.cutoff + settings.sign * study.scored.margin
+        return np.asarray(np.round(scores, 9))  # Adding the cutoff back is not exact.
+    return values

@@ -6,7 +6,6 @@ import json
 import math
 import platform
 import time
-import warnings
 from typing import Any
 
 import jax
@@ -15,9 +14,10 @@ import numpy as np
 from .. import DataError, Fit, __version__, fit, simulate
 from .._checks import check_count
 from .._display.escapes import plain
+from .._errors import filter_warnings
 from .._runtime import backend, cache, cgroups, memory, threads
 
-#: The gaps allowed between the two, in standard errors. In float32 a few matches change.
+#: The differences allowed between the two, in standard errors. In float32 a few matches change.
 _ALLOWED = {"float64": 1e-6, "float32": 0.05}
 
 
@@ -35,8 +35,7 @@ def check(options: argparse.Namespace, _: list[str]) -> None:
             f"\n{draws:,} pairs draws on {options.rows:,} rows, in seconds (first call, then warm):"
         )
     data, runs = simulate(options.rows), []
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Of the simulated data, which are not the point.
+    with filter_warnings("ignore"):  # Of the simulated data, which are not the point.
         result = fit(
             data, "y", "q", ["x1", "x2", "x3"], score_covariates="x1 + x2 + x3 + x4", repeats=1
         )
@@ -46,12 +45,9 @@ def check(options: argparse.Namespace, _: list[str]) -> None:
     for dtype, allowed in _ALLOWED.items():
         with contextlib.nullcontext() if accelerated else backend.on_cpu(batched=True):
             estimates, times = _timed(result, draws, dtype)
-        gaps = np.abs(estimates - reference) / np.nanstd(reference)
-        gaps = np.where(np.isnan(estimates) & np.isnan(reference), 0, np.nan_to_num(gaps, nan=1e9))
-        gap = float(gaps.max() if dtype == "float64" else np.median(gaps))
-        runs.append(
-            {"where": other, "dtype": dtype, "seconds": times, "gap": gap, "agrees": gap <= allowed}
-        )
+        difference = _difference(estimates, reference, dtype)
+        timed = {"where": other, "dtype": dtype, "seconds": times}
+        runs.append({**timed, "gap": difference, "agrees": difference <= allowed})
     if options.json:
         print(json.dumps({**found, "runs": runs}, indent=2))
     for run in [] if options.json else runs:
@@ -63,20 +59,36 @@ def check(options: argparse.Namespace, _: list[str]) -> None:
         )
 
 
+def _difference(estimates: np.ndarray, reference: np.ndarray, dtype: str) -> float:
+    """In standard errors: the largest between two draws, or in float32 the median."""
+    differences = np.nan_to_num(np.abs(estimates - reference) / np.nanstd(reference), nan=1e9)
+    differences[np.isnan(estimates) & np.isnan(reference)] = 0
+    return float(differences.max() if dtype == "float64" else np.median(differences))
+
+
 def _machine() -> dict[str, str]:
-    quota, limit, free = cgroups.cores(), cgroups.free_memory(), backend.free_bytes()
+    with backend.hardware_guesses() as guesses:
+        kinds = [device.device_kind for device in backend.devices()]
+    quota, free = cgroups.cores(), backend.free_bytes()
+    limit = min(cgroups.free_memory(), memory.free_under_ulimit())
     python = platform.python_version()
-    kinds = [device.device_kind for device in backend.devices()]
     return {
         "Versions": f"sattjax {__version__}, jax {jax.__version__}, Python {python}",
         "Devices": ", ".join(f"{kinds.count(kind)} x {kind}" for kind in dict.fromkeys(kinds)),
+        **({"JAX says": " ".join(guesses)} if guesses else {}),
         "Device memory": "the host's" if free is None else f"{free / 1e9:.1f} GB free on each",
         "Cores": f"{threads.cores()}"
         + (f", under a quota of {quota:g}" if quota < math.inf else ""),
         "Host memory": f"{memory.available() / 1e9:.1f} GB free"
         + (f", and {limit / 1e9:.1f} GB under this job's limit" if limit < math.inf else ""),
-        "Compiled code": str(cache.folder() or "not kept: the cache is off, or not private"),
+        "Compiled code": _cache_place(),
     }
+
+
+def _cache_place() -> str:
+    if theirs := cache.jax_folder():
+        return f"left to JAX's own cache, {theirs}"
+    return str(cache.folder() or "not kept: the cache is off, or not private")
 
 
 def _timed(result: Fit, draws: int, dtype: str) -> tuple[np.ndarray, list[float]]:
@@ -94,5 +106,6 @@ def _line(run: dict[str, Any], reference: dict[str, Any]) -> str:
     if run is reference:
         return line
     speed, verdict = reference["seconds"][1] / warm, "agrees" if run["agrees"] else "DIFFERS"
-    gap = f"{'largest' if run['dtype'] == 'float64' else 'median'} gap {run['gap']:.0e}"
-    return f"{line}   {speed:.2f} times as fast; {verdict}: {gap} standard errors"
+    which = "largest" if run["dtype"] == "float64" else "median"
+    difference = f"{which} difference {run['gap']:.0e} standard errors"
+    return f"{line}   {speed:.2f} times as fast; {verdict}: {difference}"

@@ -30,15 +30,15 @@ class Networks:
             raise ValueError("the network does not end in one output")
 
     def predict(self, features: np.ndarray) -> np.ndarray:
-        """One line of predictions for each network."""
-        lines = []
+        """One row of predictions for each network."""
+        predictions = []
         for member in range(len(self.kernels[0])):
             values = features @ self.kernels[0][member] + self.biases[0][member]
             for kernel, bias in zip(self.kernels[1:], self.biases[1:], strict=True):
                 silu = values / (1 + np.exp(np.minimum(-values, 700)))
                 values = silu @ kernel[member] + bias[member]
-            lines.append(values[:, 0])
-        return np.stack(lines)
+            predictions.append(values[:, 0])
+        return np.stack(predictions)
 
 
 def layers_of(network: Any) -> tuple[list[Any], list[Any]]:
@@ -54,13 +54,16 @@ class Modules:
     """Trained copies of the user's flax module, with parameters stacked on the first axis."""
 
     stacked: Any
+    #: The user's code may have changed since another model's was traced.
+    _program: compiling.Program[jax.Array] = dataclasses.field(
+        default_factory=lambda: compiling.Program(_predict), repr=False, compare=False
+    )
 
     def predict(self, features: np.ndarray) -> np.ndarray:
-        """One line of predictions for each copy."""
+        """One row of predictions for each copy."""
         padded = padding.pad(features.astype(np.float32), padding.size_class(len(features)))
-        return np.asarray(_predict(self.stacked, padded), np.float64)[:, : len(features)]
+        return np.asarray(self._program(self.stacked, padded), np.float64)[:, : len(features)]
 
 
-@compiling.Program
 def _predict(stacked: Any, features: jax.Array) -> jax.Array:
     return jax.vmap(lambda model: model(features).reshape(-1))(stacked)

@@ -1,6 +1,7 @@
 """Flax networks as a learner: cross-validated for the estimate, bootstrapped for intervals."""
 
 import dataclasses
+import functools
 import inspect
 from typing import Any
 
@@ -20,6 +21,8 @@ from .trained import Modules, Networks, layers_of
 _FOLDS = 6
 #: Networks vmapped together. It is fixed so that the result does not depend on the cores.
 _TOGETHER = 3
+#: The default network's features are padded to this many or more, so that models share code.
+_FEWEST_INPUTS = 16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,29 +54,56 @@ class NetworkLearner:
         held_out = np.empty(len(target))
         for start in range(0, len(target), 4096):
             block = slice(start, start + 4096)
-            lines, fold = fitted.predict(rows.features[block]), rows.lot[block] % _FOLDS
-            held_out[block] = lines[fold, np.arange(len(fold))]
+            predictions = fitted.predict(rows.features[block])
+            fold = rows.lot[block] % _FOLDS
+            held_out[block] = predictions[fold, np.arange(len(fold))]
         return fitted, held_out
 
     def refit(self, rows: Training, fitted: Ensemble, targets: np.ndarray) -> Ensemble:
-        """One network for each line of targets."""
+        """One network for each row of targets."""
         return self._train(rows, targets, _FOLDS)
 
+    @property
+    def _is_default(self) -> bool:
+        """Whether none of the user's code is in the training."""
+        return isinstance(self.module, Shape) and self.optimizer is None
+
+    @functools.cached_property
+    def _program(self) -> compiling.Program[tuple[Any, Array]]:
+        """The user's code may have changed since it was last traced, so it is traced anew."""
+        return _DEFAULT_TRAINING if self._is_default else compiling.Program(_train_together)
+
     def _train(self, rows: Training, targets: np.ndarray, first: int) -> Ensemble:
-        n, size = len(rows.weight), padding.size_class(self.n_rows)
-        features, weight = (padding.pad(a.astype(np.float32), size) for a in rows[:2])
-        fold, words = padding.pad(rows.lot % _FOLDS, size), seed_words(self.seed)
+        (n, n_features), size = rows.features.shape, padding.size_class(self.n_rows)
+        # The user's network or optimizer might make something of a feature that is always zero.
+        n_inputs = (
+            padding.size_class(n_features, _FEWEST_INPUTS) if self._is_default else n_features
+        )
+        features = padding.zeros((size, n_inputs), np.float32)
+        features[:n, :n_features] = rows.features
+        weight = padding.pad(rows.weight.astype(np.float32), size)
+        fold = padding.pad(rows.lot % _FOLDS, size)
         is_instance = not isinstance(self.module, Shape) and _is_module(self.module)
         steps, batch_size = _schedule(size)
+        program = self._program
 
         def train(start: int) -> tuple[Any, Array]:
-            lines = np.zeros((_TOGETHER, size), np.float32)
-            lines[:, :n] = targets[start : start + _TOGETHER]
-            return _train_together(
-                words, first + start + np.arange(_TOGETHER), features, lines, weight, fold,
-                self.module if is_instance else None, build=None if is_instance else self.module,
-                optimizer=self.optimizer, steps=self.steps or steps, batch_size=batch_size,
-            )  # fmt: skip
+            padded_targets = np.zeros((_TOGETHER, size), np.float32)
+            padded_targets[:, :n] = targets[start : start + _TOGETHER]
+            return program(
+                seed_words(self.seed),
+                first + start + np.arange(_TOGETHER),
+                features,
+                np.int32(n_features),
+                padded_targets,
+                weight,
+                fold,
+                self.module if is_instance else None,
+                build=None if is_instance else self.module,
+                optimizer=self.optimizer,
+                steps=self.steps or steps,
+                batch_size=batch_size,
+            )
 
         starts = range(0, len(targets), _TOGETHER)
         parts = list(threads.in_order(train, starts, threads.workers()))
@@ -81,7 +111,8 @@ class NetworkLearner:
             raise DataError("The network's training diverged. Use a lower learning rate.")
         models = [model for model, _ in parts]
         if isinstance(self.module, Shape):
-            return Networks(*jax.tree.map(lambda *leaves: np.concatenate(leaves), *models))
+            kernels, biases = jax.tree.map(lambda *leaves: np.concatenate(leaves), *models)
+            return Networks([kernels[0][:, :n_features].copy(), *kernels[1:]], biases)
         with compiling.scope():
             return Modules(jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *models))
 
@@ -124,20 +155,54 @@ def _schedule(size: int) -> tuple[int, int]:
     return 50 * round(40 * scale**0.3), 128 << round(np.log2(scale) / 3)
 
 
-@compiling.Program
 def _train_together(
-    words: Array, members: Array, features: Array, targets: Array, weight: Array, fold: Array,
-    instance: Any, build: Any, optimizer: Any, steps: int, batch_size: int,
-) -> tuple[Any, Array]:  # fmt: skip
-    from flax import nnx  # It takes a second, which a kept program does not need.
+    words: Array,
+    members: Array,
+    features: Array,
+    n_features: Array,
+    targets: Array,
+    weight: Array,
+    fold: Array,
+    instance: Any,
+    *,
+    build: Any,
+    optimizer: Any,
+    steps: int,
+    batch_size: int,
+) -> tuple[Any, Array]:
+    """Train the numbered members of an ensemble. Columns past ``n_features`` are padding."""
+    from flax import nnx
 
     def one(key: Array, member: Array, target: Array) -> tuple[Any, Array]:
         start, batches = draw_keys(key, jnp.arange(2))
         model = instance if build is None else build(features.shape[1], rngs=nnx.Rngs(start))
+        if isinstance(build, Shape):
+            _start_as_unpadded(model, n_features)
         trained = core.train_network(
-            batches, model, features, target, weight, validation=fold == member % _FOLDS,
-            optimizer=optimizer, steps=steps, batch_size=batch_size,
-        )  # fmt: skip
+            batches,
+            model,
+            features,
+            target,
+            weight,
+            validation=fold == member % _FOLDS,
+            optimizer=optimizer,
+            steps=steps,
+            batch_size=batch_size,
+        )
         return layers_of(trained.model) if isinstance(build, Shape) else trained.model, trained.loss
 
     return jax.vmap(one)(draw_keys(as_key(words), members), members, targets)
+
+
+_DEFAULT_TRAINING = compiling.Program(_train_together)
+
+
+def _start_as_unpadded(network: Any, n_features: Array) -> None:
+    """Give a ``core.MLP`` the first weights that it would have with only the real features.
+
+    Each random number depends on its position alone, so only the scale, one over the root of the
+    number of inputs, needs correcting. The padding's weights meet only zeros, and are dropped.
+    """
+    kernel = network.hidden[0].kernel
+    values = kernel.get_value()
+    kernel.set_value(values * jnp.sqrt(len(values) / n_features).astype(values.dtype))

@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import functools
+import logging
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,6 +15,8 @@ from .._errors import DataError, warn
 _SOUND = ("cpu", "gpu", "cuda", "rocm")
 #: For comparing the two paths: None, or whether to run on the CPU in batches.
 _BATCHED_ON_CPU: contextvars.ContextVar[bool | None] = contextvars.ContextVar("cpu", default=None)
+#: The innermost ``hardware_guesses`` of this thread.
+_GUESSES: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("guesses", default=None)
 
 
 def devices() -> list[Any]:
@@ -51,6 +54,30 @@ def on_cpu(*, batched: bool) -> Iterator[None]:
         yield
     finally:
         _BATCHED_ON_CPU.reset(token)
+
+
+@contextlib.contextmanager
+def hardware_guesses() -> Iterator[list[str]]:
+    """Keep JAX's guesses about unused hardware off standard error, and yield them.
+
+    When JAX starts, it logs that a GPU or a TPU "may be present" if it sees a trace of one, as on
+    many shared machines. ``sattjax check`` shows those lines. Other threads log as usual.
+    """
+    guesses: list[str] = []
+
+    def is_shown(record: logging.LogRecord) -> bool:
+        if _GUESSES.get() is not guesses or "may be present" not in record.getMessage():
+            return True
+        guesses.append(record.getMessage())
+        return False
+
+    logger, token = logging.getLogger("jax._src.xla_bridge"), _GUESSES.set(guesses)
+    logger.addFilter(is_shown)
+    try:
+        yield guesses
+    finally:
+        logger.removeFilter(is_shown)
+        _GUESSES.reset(token)
 
 
 @functools.cache

@@ -6,13 +6,9 @@ have written is read.
 """
 
 import contextlib
-import dataclasses
-import enum
-import functools
 import hashlib
 import os
 import pickle
-import platform
 import secrets
 import stat
 import sys
@@ -21,18 +17,18 @@ import threading
 import time
 import zlib
 from collections.abc import Callable, Iterator
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 
 from . import backend
 
 #: The oldest entries are removed beyond this.
 MOST_BYTES = 256 * 2**20
 _SUFFIX = ".program"
+#: How the tuning flags begin that some processors add to their features, in compiled code.
+_TUNING_FLAG = b"+prefer-no-"
 _QUIET = threading.Lock()
 
 
@@ -52,26 +48,27 @@ def folder() -> Path | None:
         return None
 
 
-def name_of(*parts: Any) -> str | None:
-    """A file name for the program that these describe. None if the user's code is in it."""
-    if jax.process_count() > 1 or len(backend.devices()) > 1:
+def jax_folder() -> str | None:
+    """The folder of JAX's own compilation cache, if the user has one."""
+    settings = jax.config.values
+    if not settings["jax_enable_compilation_cache"]:
         return None
-    try:
-        text = _describe(parts)
-    except TypeError:
-        return None
-    # Settings such as the default generator or precision change what is traced.
-    settings = sorted((k, str(v)) for k, v in jax.config.values.items() if "cache" not in k)
-    return (
-        hashlib.sha256(f"{text}{settings}{_environment(backend.devices()[0])}".encode()).hexdigest()
-        + _SUFFIX
+    # Once JAX has opened its cache, it goes on using it whatever the setting says.
+    opened = getattr(sys.modules.get("jax._src.compilation_cache"), "_cache", None)
+    path = (
+        settings["jax_compilation_cache_dir"]
+        if opened is None
+        else getattr(opened, "_path", opened)
     )
+    return str(path) if path else None
 
 
-def fetch(name: str | None, compile_now: Callable[[], Any]) -> Any:
-    """The executable of this name, compiling and keeping it if it is not there."""
-    home = None if name is None else folder()
-    if name is None or home is None:
+def fetch(key: str, compile_now: Callable[[], Any]) -> Any:
+    """The executable with this key, compiling and keeping it if it is not there."""
+    # An executable that JAX loaded from its own cache loses its machine code when saved again.
+    is_ours = jax_folder() is None and jax.process_count() == len(backend.devices()) == 1
+    home, name = folder() if is_ours else None, key + _SUFFIX
+    if home is None:
         return compile_now()
     with contextlib.suppress(Exception):
         return _read(home / name)
@@ -101,37 +98,6 @@ def _is_guarded(parent: Path) -> bool:
     return os.name == "nt" or not mode & stat.S_IWOTH or bool(mode & stat.S_ISVTX)
 
 
-def _describe(value: Any) -> str:
-    """Text that is the same in every process."""
-    if value is None or isinstance(value, bool | int | float | str | enum.Enum):
-        return repr(value)
-    if isinstance(value, tuple | list | dict):
-        parts = value.items() if isinstance(value, dict) else value
-        return f"{type(value).__name__}({', '.join(map(_describe, parts))})"
-    if not getattr(value, "__module__", "").startswith("sattjax."):
-        raise TypeError
-    if dataclasses.is_dataclass(value):
-        return f"{type(value).__name__}{_describe(vars(value))}"
-    held = [cell.cell_contents for cell in value.__closure__ or ()]
-    return f"{value.__module__}.{value.__qualname__}{_describe(held)}"
-
-
-@functools.cache
-def _environment(device: Any) -> str:
-    """Our source, the libraries that trace and compile it, and the processor that runs it."""
-    digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parent.parent.rglob("*.py")):
-        digest.update(path.read_bytes())
-    versions = [metadata.version(name) for name in ("jax", "jaxlib", "flax", "optax", "numpy")]
-    processor = [platform.machine(), platform.node()]
-    with contextlib.suppress(OSError):  # With the features known, like machines can share.
-        first = Path("/proc/cpuinfo").read_text().split("\n\n")[0].splitlines()
-        keys = ("vendor_id", "cpu family", "model", "flags", "Features", "CPU ")
-        processor = [line for line in first if line.startswith(keys)] or processor
-    target = device.device_kind, device.client.platform_version, os.environ.get("XLA_FLAGS")
-    return repr((digest.hexdigest(), sys.version, versions, processor, target))
-
-
 def _read(path: Path) -> Any:
     from jax.experimental.serialize_executable import deserialize_and_load
 
@@ -142,10 +108,9 @@ def _read(path: Path) -> Any:
         seal, packed = file.read(32), file.read()
     if hashlib.sha256(path.name.encode() + packed).digest() != seal:
         raise ValueError(path)
-    _link_lapack()
     code, inputs, outputs = pickle.loads(zlib.decompress(packed))
     device = backend.devices()[0]
-    with _without_loader_noise():
+    with _without_loader_noise() if _TUNING_FLAG in code else contextlib.nullcontext():
         compiled = deserialize_and_load(code, inputs, outputs, device.client, [device])
     with contextlib.suppress(OSError):
         os.utime(path)
@@ -172,12 +137,6 @@ def _evict(home: Path) -> None:
         room -= status.st_size
         if room < 0 or status.st_mtime < stale:
             path.unlink(missing_ok=True)
-
-
-@functools.cache
-def _link_lapack() -> None:
-    """JAX links LAPACK when it first lowers a call to it. Loaded code would crash without."""
-    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
 
 
 @contextlib.contextmanager

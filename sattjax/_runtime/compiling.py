@@ -4,12 +4,12 @@ import contextlib
 import functools
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
-from . import backend, cache, forks
+from . import backend, cache, forks, keys
 
 T = TypeVar("T")
 
@@ -60,35 +60,86 @@ def _known_options() -> dict[str, Any]:
     return options
 
 
+class Executable(NamedTuple):
+    """Compiled code from a list of arrays to a list of arrays, and the pytree of the result."""
+
+    compiled: Any
+    result_tree: Any
+
+    def __call__(self, *args: Any) -> Any:
+        return self.result_tree.unflatten(self.compiled(*jax.tree.leaves(args)))
+
+    def as_text(self) -> str | None:
+        """The optimised program, if XLA gives it."""
+        text: str | None = self.compiled.as_text()
+        return text
+
+    def memory_analysis(self) -> Any:
+        """XLA's count of the memory that a call needs, or None."""
+        return self.compiled.memory_analysis()
+
+
+#: All that this process has compiled or loaded, by its key and its devices.
+_COMPILED: dict[Any, Any] = {}
+
+
 class Program(Generic[T]):
     """Like ``jax.jit``, but run in our scope, waited for, and kept between processes.
 
     Arrays go in by position. Keyword arguments are static.
+
+    Compiled code is found by the lowered program itself. Lowering takes time, so a program
+    remembers what it lowered for each set of shapes, until the core's code or JAX's settings
+    change. It cannot watch the user's code: where that is traced, make a new ``Program`` for each
+    public call. It compiles only if the lowered program is new.
     """
 
     def __init__(self, function: Callable[..., T]) -> None:
         self.function, self._lock = function, threading.Lock()
-        self._ready: dict[Any, Any] = {}
+        self._traced: dict[Any, tuple[Executable, keys.LoadedCode]] = {}
 
     def __call__(self, *args: Any, **static: Any) -> T:
         with scope():
             result: T = jax.block_until_ready(self.compile(*args, **static)(*args))
             return result
 
-    def compile(self, *args: Any, **static: Any) -> Any:
+    def compile(self, *args: Any, **static: Any) -> Executable:
         """The executable for arrays of these shapes, from memory, from disk or newly compiled."""
         leaves, tree = jax.tree.flatten(args)
         shapes = tuple((leaf.shape, str(leaf.dtype), _placement(leaf)) for leaf in leaves)
-        key = (tuple(static.items()), tree, shapes, backend.devices()[0])
         with self._lock, scope():
-            if key not in self._ready:
-                function = functools.partial(self.function, **static)
-                functools.update_wrapper(function, self.function, updated=())
-                del function.__wrapped__  # type: ignore[attr-defined]
-                jitted = jax.jit(function, compiler_options=compiler_options())
-                name = cache.name_of(self.function, static, str(tree), shapes, compiler_options())
-                self._ready[key] = cache.fetch(name, lambda: jitted.lower(*args).compile())
-            return self._ready[key]
+            call = (tuple(static.items()), tree, shapes, backend.devices()[0], keys.jax_settings())
+            if call not in self._traced or self._traced[call][1].has_changed():
+                lowered, result_tree = self._lower(leaves, tree, static)
+                executable = Executable(_compile(lowered), result_tree)
+                self._traced[call] = executable, keys.LoadedCode(self.function)
+            return self._traced[call][0]
+
+    def _lower(self, leaves: list[Any], tree: Any, static: dict[str, Any]) -> tuple[Any, Any]:
+        """Without pytrees, whose classes the lowered program does not show."""
+        result_trees = []
+
+        def flat(*leaves: Any) -> list[Any]:
+            results, result_tree = jax.tree.flatten(
+                self.function(*tree.unflatten(leaves), **static)
+            )
+            result_trees.append(result_tree)
+            return results
+
+        flat.__name__ = getattr(self.function, "__name__", flat.__name__)
+        # Nor would it show which arguments had been dropped as unused.
+        jitted = jax.jit(flat, keep_unused=True, compiler_options=compiler_options())
+        return jitted.lower(*leaves), result_trees[0]
+
+
+def _compile(lowered: Any) -> Any:
+    key = keys.program_key(lowered, compiler_options())
+    if key is None:
+        return lowered.compile()
+    place = key, *backend.devices()
+    if place not in _COMPILED:
+        _COMPILED[place] = cache.fetch(key, lowered.compile)
+    return _COMPILED[place]
 
 
 def _placement(leaf: Any) -> str:

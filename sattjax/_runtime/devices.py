@@ -153,7 +153,7 @@ class Runner:
                     wanted = wanted[len(piece) :]
                     yield piece
             except (RuntimeError, ValueError, MemoryError) as error:
-                if not is_out_of_memory(error):
+                if not memory.is_exhausted(error):
                     raise
                 if how.lanes == how.threads == 1:
                     raise DataError(
@@ -179,7 +179,7 @@ class Runner:
         try:
             return self.needs(lanes)
         except (RuntimeError, ValueError) as error:
-            if not is_out_of_memory(error):
+            if not memory.is_exhausted(error):
                 raise
             return backend.free_bytes() or memory.available()
 
@@ -198,12 +198,6 @@ class Runner:
         steps = math.ceil(len(piece) / (self.how.lanes * self.how.devices))
         found = draw_batches(*self._arguments(piece.start, steps), **self._static(self.how.lanes))
         return np.asarray(found)[:, :steps].reshape(-1)[: len(piece)].astype(np.float64)
-
-
-def is_out_of_memory(error: BaseException) -> bool:
-    """XLA says so only in the text of a general error."""
-    words = ("resource_exhausted", "out of memory", "failed to allocate")
-    return isinstance(error, MemoryError) or any(word in str(error).lower() for word in words)
 
 
 def _slots(lanes: int) -> int:

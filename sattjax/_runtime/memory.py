@@ -1,25 +1,86 @@
 """How much memory a job needs and has, so that one too large is refused before it starts."""
 
+import contextlib
+import math
+from collections.abc import Iterator
+
 import psutil
 
 from .._errors import DataError
 from . import cgroups
 
+_REMEDY = (
+    "Use fewer rows or columns, a smaller batch_size if you set one, or a machine with more memory."
+)
+#: How XLA, Python's threads and the loader of libraries say it, in the text of a general error.
+_SIGNS_OF_EXHAUSTION = (
+    "resource_exhausted",
+    "out of memory",
+    "failed to allocate",
+    "cannot allocate memory",
+    "bad_alloc",
+    "failed to map segment",
+)
+
 
 def available() -> int:
     """Bytes that this process can still take on the host."""
-    return int(min(psutil.virtual_memory().available, cgroups.free_memory()))
+    return int(min(psutil.virtual_memory().available, cgroups.free_memory(), free_under_ulimit()))
+
+
+def free_under_ulimit() -> float:
+    """Bytes left under the limits of ``ulimit -v`` and ``ulimit -d``, which count addresses."""
+    try:
+        import resource
+    except ImportError:  # Windows has no such limits.
+        return math.inf
+    free = math.inf
+    for kind, measure in ((resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data")):
+        limit, _ = resource.getrlimit(kind)
+        if limit != resource.RLIM_INFINITY:
+            free = min(free, limit - getattr(psutil.Process().memory_info(), measure, 0))
+    return free
 
 
 def require(needed: float, job: str, free: int | None = None) -> None:
     """Refuse a job that needs more bytes than are ``free``, by default on the host."""
+    on_host = free is None
     free = available() if free is None else free
     if needed > free:
         raise DataError(
             f"{job} needs about {_size(needed)} of memory, and {_size(max(free, 0))} is free. "
-            "Use fewer rows or columns, a smaller batch_size if you set one, "
-            "or a machine with more memory."
+            f"{_REMEDY}{_ulimit_note() if on_host else ''}"
         )
+
+
+def is_exhausted(error: BaseException) -> bool:
+    """Whether this error says that the memory ran out."""
+    text = str(error).lower()
+    if "can't start new thread" in text:  # There is no room for its stack.
+        return free_under_ulimit() < math.inf
+    return isinstance(error, MemoryError) or any(sign in text for sign in _SIGNS_OF_EXHAUSTION)
+
+
+@contextlib.contextmanager
+def refusing_exhaustion() -> Iterator[None]:
+    """Give the same refusal where a job needed more than was foreseen. Also a decorator."""
+    try:
+        yield
+    except DataError:
+        raise
+    except (MemoryError, RuntimeError, OSError, ImportError) as error:
+        if not is_exhausted(error):
+            raise
+        detail = f" ({error})" if str(error) else ""
+        raise DataError(
+            f"This call needs more memory than is free{detail}. {_REMEDY}{_ulimit_note()}"
+        ) from error
+
+
+def _ulimit_note() -> str:
+    if free_under_ulimit() >= psutil.virtual_memory().available:
+        return ""
+    return " This process is also limited by ulimit -v or -d, which you may be able to raise."
 
 
 def _size(count: float) -> str:

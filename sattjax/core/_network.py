@@ -109,11 +109,13 @@ def train_network(
     # Stored as validation rows, then training rows, then the absent; shuffled within each.
     role = jnp.where(present, jnp.where(held, 0, 1), 2).astype(jnp.int32)
     _, order = sort_keys(role << 29 | (noise >> 3).astype(jnp.int32))
-    features, targets, weight = (take(a, order) for a in (features, targets, weight))
+    # The features stay where they are, so that networks trained together share one copy.
+    targets, weight = take(targets, order), take(weight, order)
     n_held, n_trained = count(role == 0), count(role == 1)
     weight = weight / mean(weight, (weight > 0).astype(weight.dtype))
     head = slice(min(n // 4 + 1, _MOST_VALIDATION_ROWS))
     held_weight = jnp.where(positions(n) < n_held, weight, 0)[head]
+    held_features = take(features, order[head])
 
     if optimizer is None:
         optimizer = optax.adamw(optax.cosine_decay_schedule(1e-2, steps), weight_decay=0.1)
@@ -126,12 +128,12 @@ def train_network(
 
     def batch_loss(params: Any, rest: Any, rows: Array) -> tuple[Array, Any]:
         network = nnx.merge(train_graph, params, rest, copy=True)
-        error = predict(network, take(features, rows)) - take(targets, rows)
+        error = predict(network, take(features, take(order, rows))) - take(targets, rows)
         return jnp.mean(take(weight, rows) * error**2), nnx.state(network, nnx.Param, ...)[1]
 
     def held_loss(params: Any, rest: Any) -> Array:
         network = nnx.merge(test_graph, params, rest, copy=True)
-        error = (predict(network, features[head]) - targets[head]).astype(weight.dtype)
+        error = (predict(network, held_features) - targets[head]).astype(weight.dtype)
         return jnp.where(n_held > 0, mean(error**2, held_weight), jnp.inf)
 
     def step(state: _Progress, rows: Array) -> tuple[_Progress, None]:

@@ -1,13 +1,15 @@
 """Compiled code between processes: a help, never a need."""
 
+import contextlib
 import os
 import stat
 
 import jax
 import numpy as np
 import pytest
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
-from sattjax._runtime import cache, compiling
+from sattjax._runtime import cache, compiling, keys
 from sattjax.core._kernels.linalg import eigh
 
 from helpers import finish, start_python
@@ -15,11 +17,25 @@ from helpers import finish, start_python
 MATRIX = np.diag([3.0, 1.0])
 
 
+@contextlib.contextmanager
+def without_jax_cache():
+    """The other tests use JAX's own cache, to which ours would leave the job."""
+    folder = jax.config.jax_compilation_cache_dir
+    jax.config.update("jax_compilation_cache_dir", None)
+    reset_cache()
+    try:
+        yield
+    finally:
+        jax.config.update("jax_compilation_cache_dir", folder)
+        reset_cache()
+
+
 @pytest.fixture
 def home(tmp_path, monkeypatch):
     monkeypatch.delenv("SATTJAX_CACHE")
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    return tmp_path / "sattjax"
+    with without_jax_cache():
+        yield tmp_path / "sattjax"
 
 
 @pytest.fixture
@@ -31,6 +47,7 @@ def compiles(capfd, monkeypatch):
 
     def run(matrix=MATRIX, function=eigh):
         calls.clear()
+        monkeypatch.setattr(compiling, "_COMPILED", {})
         values, _ = compiling.Program(function)(matrix)
         np.testing.assert_allclose(np.asarray(values), np.linalg.eigvalsh(matrix))
         assert capfd.readouterr() == ("", "")
@@ -82,12 +99,22 @@ def test_a_home_that_cannot_be_written(home, compiles):
 
 def test_another_processor_or_version_has_its_own_entries(home, compiles, monkeypatch):
     compiles()
-    monkeypatch.setattr(cache, "_environment", lambda _: "another")
+    monkeypatch.setattr(keys, "_environment", lambda _: "another")
     assert compiles() and len(list(home.iterdir())) == 2
 
 
-def test_the_users_own_code_is_never_kept(home, compiles):
-    assert compiles(function=lambda matrix: eigh(matrix)) and not home.exists()
+def test_other_compiler_flags_have_their_own_entries(home, compiles, monkeypatch):
+    compiles()
+    monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=false")
+    assert compiles() and not compiles()
+
+
+def test_the_program_decides_and_not_the_function_that_made_it(home, compiles):
+    def of_another_source(matrix):
+        return eigh(matrix)
+
+    of_another_source.__name__ = "eigh"
+    assert compiles() and not compiles(function=of_another_source)
 
 
 def test_the_oldest_entries_go_and_other_files_stay(home, compiles, monkeypatch):
@@ -106,10 +133,41 @@ from sattjax._runtime.compiling import Program
 from sattjax.core._kernels.linalg import eigh
 names = []
 listen = jax.monitoring.register_event_duration_secs_listener
-listen(lambda *_, fun_name="", **__: names.append(fun_name))
+listen(lambda event, _, fun_name="", **__: "backend_compile" in event and names.append(fun_name))
 print(Program(eigh)(np.diag([3.0, 1.0]))[0].tolist(), "jit(eigh)" in names)
 """
     for process in [start_python(code), start_python(code)]:
         assert finish(process).startswith("[1.0, 3.0]")
     third = start_python(code)
     assert third.communicate() == ("[1.0, 3.0] False\n", "") and len(list(home.iterdir())) == 1
+
+
+def test_source_edited_after_import_is_not_kept_under_the_new_source(home, tmp_path):
+    code = """
+import pathlib, sys, numpy as np
+sys.dont_write_bytecode = True
+sys.path.insert(0, sys.argv[1])
+import edited
+from sattjax._runtime.compiling import Program
+edited.scale.__module__ = "sattjax.core"
+pathlib.Path(edited.__file__).write_text("def scale(x): return 3 * x")
+print(Program(edited.scale)(np.int32(1)))
+"""
+    (tmp_path / "edited.py").write_text("def scale(x): return 2 * x")
+    assert [finish(start_python(code, tmp_path)) for _ in range(2)] == ["2\n", "3\n"]
+
+
+def test_with_jaxs_own_cache_the_job_is_left_to_it(home, tmp_path):
+    """An executable from JAX's cache, saved again in ours, crashed the process that loaded it."""
+    code = """
+import sattjax as sj
+result = sj.fit(sj.simulate(900), "y", "q", "x1 + x2 + x3 + x4", method="smooth")
+print(result.bootstrap(4, "wild").estimates)
+"""
+    theirs = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    filling = finish(start_python(code, SATTJAX_CACHE="off", **theirs))
+    assert [finish(start_python(code, **theirs)) for _ in range(2)] == [filling] * 2
+    assert any((tmp_path / "jax").iterdir()) and not home.exists()

@@ -1,0 +1,107 @@
+"""A call leaves the process as it found it, and says so clearly when the process has no room."""
+
+import sys
+import threading
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import rdrobust
+import threadpoolctl
+
+import sattjax as sj
+from sattjax._display import progress
+from sattjax._estimation import fitting
+
+from helpers import confounded, finish, fit, start_python
+
+
+def process_state():
+    blas = [library["num_threads"] for library in threadpoolctl.threadpool_info()]
+    return list(warnings.filters), warnings.showwarning, sys.stdout, sys.stderr, blas
+
+
+@pytest.mark.filterwarnings("ignore::sattjax.ModelWarning", "ignore::sattjax.OverlapWarning")
+def test_fits_and_local_on_four_threads():
+    data = confounded(1000)
+
+    def work(_):
+        result = sj.fit(
+            data, "y", "q", ["a", "b"], score_covariates=["a", "b", "z"], method="smooth"
+        )
+        return result.estimate, result.local().estimate
+
+    alone, before = work(0), process_state()
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(work, range(16))) == [alone] * 16
+    assert process_state() == before
+
+
+def test_another_thread_prints_and_warns_while_rdrobust_runs(base, monkeypatch, capsys):
+    def speak():
+        print("printed elsewhere")
+        warnings.warn("warned elsewhere", stacklevel=1)
+
+    def interrupted(*args, real=rdrobust.rdrobust, **options):
+        other = threading.Thread(target=speak)
+        other.start()
+        other.join()
+        return real(*args, **options)
+
+    monkeypatch.setattr(rdrobust, "rdrobust", interrupted)
+    with pytest.warns(UserWarning, match="^warned elsewhere$"):
+        base.local()
+    assert capsys.readouterr().out == "printed elsewhere\n"
+
+
+def test_the_progress_bar_leaves_the_streams_in_place(monkeypatch):
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setenv("TERM", "xterm")
+    before = process_state()
+    with progress.progress_bar(10, True) as report:
+        report(1)
+        assert process_state() == before
+
+
+def test_jaxs_guess_at_a_tpu_is_not_printed():
+    code = """
+import logging, warnings, sattjax as sj
+from jax._src import hardware_utils
+asked = []
+hardware_utils.num_available_tpu_chips_and_device_id = lambda: asked.append(1) or (1, None)
+warnings.simplefilter("ignore", sj.OverlapWarning)
+result = sj.fit(sj.simulate(900), "y", "q", "x1 + x2 + x3", score_covariates="x1 + x2 + x3 + x4")
+result.ite()
+print(bool(asked), logging.getLogger("jax._src.xla_bridge").filters)
+"""
+    assert start_python(code).communicate(timeout=300) == ("True []\n", "")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems do not enforce these limits")
+def test_a_fit_too_large_for_the_ulimit_is_refused_before_it_starts():
+    code = """
+import resource, psutil, sattjax as sj
+data = sj.simulate(1_000_000)
+for kind, used in ((resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data")):
+    usual = resource.getrlimit(kind)
+    resource.setrlimit(kind, (getattr(psutil.Process().memory_info(), used) + 10**8, usual[1]))
+    try:
+        sj.fit(data, "y", "q", "x1 + x2 + x3 + x4")
+    except sj.DataError as error:
+        print(error)
+    resource.setrlimit(kind, usual)
+"""
+    refusals = finish(start_python(code)).splitlines()
+    assert len(refusals) == 2
+    assert all("1,000,000 rows needs about" in line and "ulimit" in line for line in refusals)
+
+
+@pytest.mark.parametrize("error", [MemoryError(), RuntimeError("RESOURCE_EXHAUSTED: 9 bytes")])
+def test_memory_that_runs_out_unforeseen_gives_the_same_refusal(data, monkeypatch, error):
+    def fail(*_):
+        raise error
+
+    monkeypatch.setattr(fitting, "check_study", fail)
+    with pytest.raises(sj.DataError, match=r"more memory than is free.*Use fewer rows"):
+        fit(data)

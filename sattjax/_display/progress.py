@@ -36,14 +36,16 @@ def _ticking(tick: Callable[[], None]) -> Iterator[None]:
                 tick()
 
     thread = threading.Thread(target=run, name="sattjax-progress", daemon=True)
+    with contextlib.suppress(RuntimeError):  # The call can go on without, if no thread can start.
+        thread.start()
     _CURRENT.busy = True
-    thread.start()
     try:
         yield
     finally:
         _CURRENT.busy = False
         done.set()
-        thread.join()
+        if thread.is_alive():
+            thread.join()
 
 
 @contextlib.contextmanager

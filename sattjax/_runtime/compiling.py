@@ -9,10 +9,12 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from . import backend, cache, forks, keys
+from . import backend, cache, forks, keys, memory
 
 T = TypeVar("T")
 
+#: The addresses that XLA's compiler reserves at its first use, on a machine with few cores.
+_COMPILER_BYTES = 0.9e9
 #: We give each core its own split or draw, so one call should stay on one thread. That is
 #: faster than XLA's division of each operation, and makes sums independent of the core count.
 _OPTIONS: dict[str, Any] = {
@@ -31,6 +33,7 @@ _OPTIONS: dict[str, Any] = {
 def scope() -> Iterator[None]:
     """Float64, JAX's usual promotion rules, our devices and no mesh, for this thread only."""
     forks.refuse_forked()
+    _require_room_to_compile()
     with (
         jax.enable_x64(True),
         jax.set_mesh(None),
@@ -39,6 +42,13 @@ def scope() -> Iterator[None]:
         jax.numpy_rank_promotion("allow"),
     ):
         yield
+
+
+@functools.cache
+def _require_room_to_compile() -> None:
+    """XLA ends the process, with no error to catch, if ``ulimit`` leaves its threads no room."""
+    backend.devices()  # Starting JAX takes room too.
+    memory.require_addresses(_COMPILER_BYTES, "Compiling")
 
 
 def compiler_options() -> dict[str, Any]:

@@ -53,6 +53,15 @@ def require(needed: float, job: str, free: int | None = None) -> None:
         )
 
 
+def require_addresses(needed: float, job: str) -> None:
+    """Refuse a job that reserves more than ``ulimit`` allows, though it may use little of that."""
+    if needed > (free := free_under_ulimit()):
+        raise DataError(
+            f"{job} reserves about {_size(needed)} of memory, and {_size(max(free, 0))} is free "
+            "under this process's ulimit -v or -d. Raise that limit."
+        )
+
+
 def is_exhausted(error: BaseException) -> bool:
     """Whether this error says that the memory ran out."""
     text = str(error).lower()

@@ -2,13 +2,15 @@
 
 import collections
 import contextvars
+import itertools
 import math
 import os
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
-from . import backend, cgroups, memory
+from . import cgroups, memory
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -23,16 +25,22 @@ def cores(bytes_each: int = 0) -> int:
 
 def workers(bytes_each: int = 0) -> int:
     """The same for compiled calls. An accelerator takes one at a time."""
+    from . import backend  # It imports JAX, which the reader of files does without.
+
     return 1 if backend.is_batched() else cores(bytes_each)
 
 
 def in_order(function: Callable[[T], U], items: Iterable[T], threads: int) -> Iterator[U]:
-    """``map`` on several threads, holding few results at a time."""
-    if threads == 1:
+    """``map`` on several threads, holding few results at a time. If none can start, on this one."""
+    rest = iter(items)
+    first = list(itertools.islice(rest, threads))
+    count, items = len(first), itertools.chain(iter(first), rest)
+    del first  # The items may be large.
+    pool = _started_pool(count) if count > 1 else None
+    if pool is None:
         yield from map(function, items)
         return
     pending: collections.deque[Future[U]] = collections.deque()
-    pool = ThreadPoolExecutor(threads, thread_name_prefix="sattjax")
     try:
         for item in items:
             # The context carries NumPy's handling of floating-point errors.
@@ -43,3 +51,17 @@ def in_order(function: Callable[[T], U], items: Iterable[T], threads: int) -> It
             yield pending.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def _started_pool(count: int) -> ThreadPoolExecutor | None:
+    """A pool whose threads are all running, or None if the system will not start them."""
+    pool, all_started = ThreadPoolExecutor(count, thread_name_prefix="sattjax"), threading.Event()
+    try:
+        for _ in range(count):
+            pool.submit(all_started.wait)  # A pool starts a thread only when the others are busy.
+    except RuntimeError:
+        pool.shutdown(wait=False, cancel_futures=True)
+        return None
+    finally:
+        all_started.set()
+    return pool

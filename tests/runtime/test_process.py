@@ -12,6 +12,7 @@ import threadpoolctl
 import sattjax as sj
 from sattjax._display import progress
 from sattjax._estimation import fitting
+from sattjax._runtime import threads
 
 from helpers import confounded, finish, fit, start_python
 
@@ -91,9 +92,15 @@ for kind, used in ((resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data")):
     except sj.DataError as error:
         print(error)
     resource.setrlimit(kind, usual)
+result = sj.fit(data[:900], "y", "q", "x1 + x2 + x3 + x4", method="smooth")
+resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 7 * 10**8, usual[1]))
+try:
+    result.bootstrap(2)
+except sj.DataError as error:
+    print(error)
 """
-    refusals = finish(start_python(code)).splitlines()
-    assert len(refusals) == 2
+    *refusals, of_compiling = finish(start_python(code)).splitlines()
+    assert len(refusals) == 2 and of_compiling.startswith("Compiling reserves about")
     assert all("1,000,000 rows needs about" in line and "ulimit" in line for line in refusals)
 
 
@@ -105,3 +112,17 @@ def test_memory_that_runs_out_unforeseen_gives_the_same_refusal(data, monkeypatc
     monkeypatch.setattr(fitting, "check_study", fail)
     with pytest.raises(sj.DataError, match=r"more memory than is free.*Use fewer rows"):
         fit(data)
+
+
+@pytest.mark.parametrize("allowed", [0, 1, 3])
+def test_each_item_is_done_once_however_many_threads_can_start(monkeypatch, allowed):
+    started, done, start = [], [], threading.Thread.start
+
+    def start_a_few(thread):
+        if len(started) == allowed:
+            raise RuntimeError("can't start new thread")
+        started.append(start(thread))
+
+    monkeypatch.setattr(threading.Thread, "start", start_a_few)
+    results = threads.in_order(lambda item: done.append(item) or -item, iter(range(9)), 3)
+    assert list(results) == [-item for item in range(9)] and sorted(done) == list(range(9))

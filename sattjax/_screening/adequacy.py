@@ -10,6 +10,7 @@ from .._errors import DataError
 from .._phrases import listing, plural
 from .codes import code_notes
 from .levels import PROBE_ROWS, level_notes, unseen_within_levels
+from .reach import reach_notes
 from .skew import skew_notes
 
 _FEW_UNITS = 20
@@ -17,11 +18,7 @@ _FEW_UNITS = 20
 
 def check_study(study: Study) -> list[str]:
     """Refuse data that cannot identify the effect. Returns notes on weaker faults."""
-    if not study.z.kept and not study.settings.absorb:
-        raise DataError(
-            "The score has no covariates that vary. The method compares rows whose scores differ "
-            "only through covariates, so give covariates or score_covariates that predict it."
-        )
+    _check_covariates(study)
     notes = [note for side in study.sides for note in check_side(side)]
     _check_explained(study)
     return [
@@ -31,6 +28,7 @@ def check_study(study: Study) -> list[str]:
         *notes,
         *_odd_levels(study),
         *level_notes(study),
+        *reach_notes(study),
         *_small_sample(study),
     ]
 
@@ -40,6 +38,17 @@ def check_side(study: Study) -> list[str]:
     _check_sizes(study)
     _check_folds(study)
     return _only_treated(study)
+
+
+def _check_covariates(study: Study) -> None:
+    compared = study.comparison is not None
+    if study.has_residual or (compared and study.settings.robust):
+        return
+    other = " Or use method='robust', which needs none with comparison rows." if compared else ""
+    raise DataError(
+        "The score has no covariates that vary. The method compares rows whose scores differ "
+        f"only through covariates, so give covariates or score_covariates that predict it.{other}"
+    )
 
 
 def _check_sizes(study: Study) -> None:
@@ -53,7 +62,7 @@ def _check_sizes(study: Study) -> None:
         (others, study.n - n_treated, max(d + 5, parts * (d + 2))),
         ("rows", study.n, parts * (p + 2)),
     ]
-    if study.cluster_lines:
+    if study.settings.cluster_names:
         needs.append((f"clusters with {target}", study.count_units(study.treated), max(2, parts)))
         needs.append((f"clusters with {others}", study.count_units(~study.treated), max(2, parts)))
     for what, have, need in needs:
@@ -141,8 +150,11 @@ def _only_treated(study: Study) -> list[str]:
     for name, levels in design.terms.levels.items():
         values = study.columns[name]
         # Without the first level among the controls, the last dummy is the one found redundant.
-        if levels and isinstance(values, pd.Categorical) and 0 not in values.codes[~study.treated]:
-            last = levels[int(values.codes[~study.treated].max())]
+        if not levels or not isinstance(values, pd.Categorical):
+            continue
+        codes = values.codes[~study.treated]
+        if 0 not in codes:
+            last = levels[int(codes.max())]
             names = [n for n in names if not (name in n and n.endswith(f"[T.{last}]"))]
             names.insert(0, f"{name}[{levels[0]}]")
     within = " (within the absorbed levels)" if study.settings.absorb else ""
@@ -172,7 +184,8 @@ def _odd_levels(study: Study) -> list[str]:
         if not levels or not isinstance(values, pd.Categorical):
             continue
         alike = look_alike(levels)
-        lone = values.categories[np.flatnonzero(np.bincount(values.codes) == 1)].tolist()
+        counts = np.bincount(values.codes[values.codes >= 0])
+        lone = values.categories[np.flatnonzero(counts == 1)].tolist()
         if alike or lone:
             fault = "that look alike" if alike else "with a single row"
             notes.append(
@@ -183,8 +196,11 @@ def _odd_levels(study: Study) -> list[str]:
 
 
 def _small_sample(study: Study) -> list[str]:
-    notes, unit = [], "cluster" if study.cluster_lines else "row"
-    for arm, rows in (("treated", study.treated), ("control", ~study.treated)):
+    notes, unit = [], "cluster" if study.settings.cluster_names else "row"
+    groups = {"treated": study.treated, "control": ~study.treated & study.under_rule}
+    if study.comparison is not None:
+        groups["comparison"] = study.comparison
+    for arm, rows in groups.items():
         count = study.count_units(rows)
         if count < _FEW_UNITS:
             notes.append(

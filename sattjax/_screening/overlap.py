@@ -36,8 +36,14 @@ class Overlap(NamedTuple):
 
 
 def beyond(study: Study, residual: np.ndarray) -> np.ndarray:
-    """The used rows whose residual lies outside the range of the other arm's."""
+    """The used rows whose residual lies outside the range of the other arm's.
+
+    There are none if nothing explains the score, as comparison rows allow: no rows are then
+    compared by their residuals.
+    """
     residual, outside = residual[: study.n], np.zeros(study.n, bool)
+    if not study.has_residual:
+        return outside
     slack = 1e-12 * np.ptp(residual)
     for other in (study.treated, ~study.treated):
         theirs = residual.compress(other)
@@ -80,6 +86,8 @@ def _why_none(r_squared: float) -> str:
 
 def judge(study: Study, overlap: Overlap, bias: float, std_error: float) -> str | None:
     """The warning, if the overlap is weak."""
+    if not study.has_residual:
+        return None
     settings, findings, (target, others) = study.settings, [], study.arms
     chance = min(_CHANCE / np.sum(~study.treated), 0.25)
     lies_outside = overlap.outside > max(_OUTSIDE, chance)

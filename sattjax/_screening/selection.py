@@ -29,7 +29,9 @@ class _RuleRows(NamedTuple):
 
 def _rule_rows(study: Study) -> _RuleRows:
     scored = study.scored
-    return _RuleRows(scored.margin, scored.treated, scored.weight, scored.coarsest_clusters)
+    own = slice(None) if scored.comparison is None else ~scored.comparison
+    clusters = None if scored.coarsest_clusters is None else scored.coarsest_clusters[own]
+    return _RuleRows(scored.margin[own], scored.treated[own], scored.weight[own], clusters)
 
 
 def selection_notes(study: Study) -> list[str]:
@@ -137,7 +139,7 @@ def _explanation(study: Study) -> str | None:
         return "heaps in the score explain that"
     if study.settings.subset is not None:
         # A donut is the remedy: it leaves out the rows that the test looked at.
-        nearest = np.abs(study.margin).min()
+        nearest = np.abs(study.margin[study.under_rule]).min()
         if np.sum(np.abs(rows.margin) < nearest) >= _MISSING_ROWS:
             return "the subset leaves out the nearest rows"
     return None

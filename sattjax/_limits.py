@@ -2,6 +2,11 @@
 
 COLUMNS = 2_000
 LEVELS = 1_000
+#: Characters of one piece of quoted text in a formula.
+QUOTED_TEXT = 1_000
+#: Columns, operators and calls in one term of a formula, and in all its terms together.
+TERM_STEPS = 1_000
+FORMULA_STEPS = 10_000
 GROUPS = 200
 DRAWS = 10_000_000
 REPEATS = 10_000

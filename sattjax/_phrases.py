@@ -10,6 +10,11 @@ def listing(names: Collection[object], most: int = 8) -> str:
     return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
 
 
+def shortened(text: str, most: int = 200) -> str:
+    """Quoted text, cut short if it is long."""
+    return repr(text if len(text) <= most else f"{text[:most]}...")
+
+
 def plural(count: int, noun: str) -> str:
     """A count with its noun."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"

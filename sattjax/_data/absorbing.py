@@ -1,5 +1,6 @@
 """The factors to absorb, and the rows that their fixed effects leave with nothing to say."""
 
+import dataclasses
 import itertools
 from typing import NamedTuple
 
@@ -14,11 +15,26 @@ from .table import Table
 
 
 class Absorbed(NamedTuple):
-    """For each factor: each row's level, which is -1 at a gap, and the levels' names."""
+    """For each factor: each row's level, which is -1 if it is missing, and the levels' names."""
 
     codes: np.ndarray
     names: list[list[Level]]
     notes: list[str]
+
+
+def split_sums(table: Table, settings: Settings) -> Settings:
+    """With ``"a + b"`` in absorb or cluster read as a list, unless a column has that name."""
+    absorb, ways = (
+        list(dict.fromkeys(name for text in given for name in table.split(text, "+")))
+        for given in (settings.absorb, settings.cluster_names)
+    )
+    if len(ways) > 2:
+        raise DataError(
+            f"cluster takes one column or two, not {len(ways)}. To cluster on a combination of "
+            f"columns, write {'^'.join(ways)!r}."
+        )
+    first, second = [*ways, None, None][:2]
+    return dataclasses.replace(settings, absorb=absorb, cluster=first, second_cluster=second)
 
 
 def read_factors(table: Table, settings: Settings) -> Absorbed:
@@ -38,7 +54,7 @@ def singletons(codes: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """
     left = np.flatnonzero(rows)
     while len(left):
-        alone = np.any([np.bincount(line)[line] == 1 for line in codes[:, left]], axis=0)
+        alone = np.any([np.bincount(level)[level] == 1 for level in codes[:, left]], axis=0)
         if not alone.any():
             break
         left = left[~alone]

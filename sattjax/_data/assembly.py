@@ -10,14 +10,17 @@ from .._errors import DataError
 from .._phrases import plural
 from .._runtime import memory
 from . import absorbing, assignment, terms
-from .columns import as_labels, as_numbers, label_notes
+from .columns import as_labels, as_numbers, as_numbers_or_answers, label_notes
 from .comparison import check_comparison, with_indicator
 from .design import Design
 from .rule import Rule, check_single, read_rule, read_subset
 from .settings import Settings
-from .study import Omissions, Scored, Study
+from .study import LeftOut, Omissions, Scored, Study, WithoutAbsorb
 from .table import Table, per_row
 from .terms import Columns, Request
+
+#: A mask of rows for each column, or for each reason to drop them.
+Masks = dict[str, np.ndarray]
 
 
 def read_study(
@@ -30,7 +33,8 @@ def read_study(
     comparison: Any = None,
 ) -> tuple[Study, list[str]]:
     """Read the columns, apply the rule and drop incomplete rows. Also returns notes."""
-    outcome = terms.request_number(table, settings.outcome)
+    settings = absorbing.split_sums(table, settings)
+    outcome = terms.request_number(table, settings.outcome, answers=True)
     n = len(table.index)
     if not 0 < n <= _limits.ROWS:
         over = f"The data have {n:,} rows, over the limit of {_limits.ROWS:,}."
@@ -42,7 +46,7 @@ def read_study(
     z = x
     if score_covariates is not None:
         z = terms.request_covariates(table, score_covariates, "score_covariates")
-    _check_roles(settings, outcome, rule, x, z)
+    _check_roles(table, settings, outcome, rule, x, z)
     notes = list(dict.fromkeys([*x.slips, *z.slips]))
     if settings.whole_cutoff and (name := f"{settings.cutoff:.0f}") in table:
         notes.append(
@@ -51,37 +55,48 @@ def read_study(
         )
 
     weights, treatment = (
-        {} if name is None else {name: as_numbers(table.column(name))}
-        for name in (settings.weights, settings.treatment)
+        {} if name is None else {name: read(table.column(name))}
+        for name, read in (
+            (settings.weights, as_numbers),
+            (settings.treatment, as_numbers_or_answers),
+        )
     )
-    picked = np.zeros(n) if comparison is None else read_subset(table, comparison)
+    picked = np.zeros(n) if comparison is None else read_subset(table, comparison, "comparison")
     exempt = picked == 1
     if comparison is not None and not settings.fuzzy:  # They need no record of treatment.
         treatment = {k: np.where(exempt & np.isnan(v), 0, v) for k, v in treatment.items()}
     # What keeps a row out of the score regression, and what keeps it only out of the estimate.
-    unscored = _gaps({**rule.columns, **z.columns, **weights, "comparison": picked})
-    unused = _gaps({**outcome.columns, **rule.columns, **x.columns, **z.columns, **treatment})
+    unscored = _missing(rule.missing, z.missing, _blank({**weights, "comparison": picked}))
+    unused = _missing(outcome.missing, rule.missing, x.missing, z.missing, _blank(treatment))
     factors, ways = absorbing.read_factors(table, settings), []
-    unscored |= {
-        f"gap in {k}": line < 0 for k, line in zip(settings.absorb, factors.codes, strict=True)
-    }
+    unabsorbed = _missing(dict(zip(settings.absorb, factors.codes < 0, strict=True)))
     notes += factors.notes
     for name in settings.cluster_names:
         codes, labels = as_labels(table.column(name))
-        unscored[f"gap in {name}"] = codes < 0
+        unscored = _either(unscored, _missing({name: codes < 0}))
         notes += label_notes(name, labels, "cluster")
         ways.append(codes)
     for name, values in weights.items():
         _check_weights(name, values)
         unscored["weight of zero"] = values == 0
     chosen = np.ones(n) if subset is None else read_subset(table, subset)
-    reasons = {**unused, **unscored, "gap in subset": np.isnan(chosen)}
-    used = (chosen == 1) & ~np.logical_or.reduce(list(reasons.values()))
+    complete = (chosen == 1) & ~terms.any_of([*unused.values(), *unscored.values()], n)
+    used = complete & ~terms.any_of(unabsorbed.values(), n)
+    unscored = _either(unscored, unabsorbed)
+    reasons = _either(unused, unscored, _missing({"subset": np.isnan(chosen)}))
     margin = settings.sign * (rule.score - rule.cutoff)
     past = assignment.assign(settings, rule.score, rule.cutoff)
     treated = past & ~exempt
-    informs = np.isfinite(margin) & ~np.logical_or.reduce(list(unscored.values()))
+    informs = np.isfinite(margin) & ~terms.any_of(unscored.values(), n)
     lost = (chosen != 0) & ~used & np.isfinite(margin)
+    has_rule = np.isfinite(margin) & ~exempt
+    given, weight = next(iter(treatment.values()), None), next(iter(weights.values()), None)
+    if lost.any():
+        offered = has_rule & (chosen == 1)
+        if given is not None:
+            assignment.check_take_up_is_filled(settings, treated[offered], given[offered])
+        if used.any():
+            assignment.check_arms_remain(treated, offered, used, reasons)
     if settings.absorb:
         alone = reasons["alone in a level"] = absorbing.singletons(factors.codes, informs)
         used, informs = used & ~alone, informs & ~alone
@@ -92,23 +107,22 @@ def read_study(
         )
 
     terms.check_finite(rule.score[used, None], rule.terms.names, used)
-    given, ruled = next(iter(treatment.values()), None), used & ~exempt
+    ruled = used & ~exempt
     if comparison is not None:
         check_comparison(settings, exempt[used], past[used], None if given is None else given[used])
     assignment.check(
         settings, rule.score[ruled], rule.cutoff[ruled], None if given is None else given[ruled]
     )
+    without_comparison = 0
     if settings.absorb:
         reasons["level with no comparison"], more = absorbing.incomparable(
             settings, factors.codes, used, treated
         )
         used, notes = used & ~reasons["level with no comparison"], notes + more
+        without_comparison = int(reasons["level with no comparison"].sum())
     if not rule.terms.state.get("dates"):
         notes += assignment.rounding_note(rule.score[used], rule.cutoff[used])
-    recipe, y, y_columns = terms.build(outcome, used)
-    check_single(recipe, "outcome")
-    terms.check_finite(y, recipe.names, used)
-    terms.check_magnitude(y, recipe.names, np.flatnonzero(used))
+    y, y_columns = _build_outcome(outcome, used)
     x_design, x_columns, rows = _build_design(x, used, used)
     z_design, z_columns = x_design, x_columns
     if z is not x or informs.sum() > len(rows):
@@ -120,19 +134,46 @@ def read_study(
         x_design = with_indicator(x_design, exempt[used], x_levels)
         z_design = x_design if shared else with_indicator(z_design, exempt[rows], levels)
     numbered = np.array([_renumbered(codes[rows]) for codes in ways], np.int32)
+    outside, by_row = np.flatnonzero(has_rule & ~used), isinstance(settings.cutoff, str)
+    left_out = LeftOut(
+        margin=margin[outside],
+        treated=treated[outside],
+        weights=None if weight is None else weight[outside],
+        cutoffs=rule.cutoff[outside] if by_row else None,
+    )
+    without_absorb = None
+    if np.any(complete & ~used) and np.isfinite(margin[complete]).all():
+        without_absorb = _without_absorb(
+            outcome,
+            x,
+            complete,
+            margin=margin,
+            treated=treated,
+            weights=weight,
+            clusters=ways[0] if len(ways) == 1 else None,
+            take_up=given if settings.fuzzy else None,
+            comparison=None if comparison is None else exempt,
+        )
+    columns = {
+        **y_columns,
+        **terms.select({**rule.columns, **treatment, **weights}, used),
+        **z_columns,
+        **x_columns,
+    }
+    cutoff_is_category = by_row and isinstance(columns[str(settings.cutoff)], pd.Categorical)
     margin, clusters = margin[rows], numbered[0] if len(ways) == 1 else None
     terms.check_magnitude(margin[:, None], rule.terms.names, rows)
     study = Study(
         settings=settings,
         index=table.index if used.all() else table.index[used],
         used=used,
-        y=y[:, 0],
+        y=y,
         x=x_design,
         z=z_design,
         scored=Scored(
             margin=margin,
             treated=treated[rows],
-            weights=next((values[rows] for values in weights.values()), None),
+            weights=None if weight is None else weight[rows],
             clusters=clusters,
             folds=None
             if folds is None
@@ -142,18 +183,17 @@ def read_study(
             comparison=None if comparison is None else exempt[rows],
         ),
         score_terms=rule.terms,
-        columns={
-            **y_columns,
-            **terms.select({**rule.columns, **treatment, **weights}, used),
-            **z_columns,
-            **x_columns,
-        },
+        columns=columns,
         omissions=Omissions(
             _count(reasons, chosen),
             [int(np.sum(lost & treated)), int(np.sum(lost & ~treated))],
             int(np.sum(chosen == 0)),
+            without_comparison,
         ),
         level_names=factors.names,
+        cutoffs=rule.cutoff[used] if cutoff_is_category else None,
+        left_out=left_out,
+        without_absorb=without_absorb,
     )
     return study, notes
 
@@ -167,8 +207,45 @@ def _renumbered(codes: np.ndarray) -> np.ndarray:
     return np.asarray((np.cumsum(np.bincount(codes) > 0) - 1)[codes])
 
 
-def _gaps(columns: Columns) -> dict[str, np.ndarray]:
-    return {f"gap in {name}": pd.isna(values) for name, values in columns.items()}
+def _blank(columns: Masks) -> Masks:
+    return {name: np.isnan(values) for name, values in columns.items()}
+
+
+def _missing(*groups: Masks) -> Masks:
+    """From the rows that each column's missing values cost, to reasons for dropping them."""
+    return {f"gap in {name}": rows for name, rows in _either(*groups).items()}
+
+
+def _either(*groups: Masks) -> Masks:
+    """One mask for each name. A column may cost other rows in one role than in another."""
+    joined: Masks = {}
+    for group in groups:
+        for name, rows in group.items():
+            is_new = joined.get(name, rows) is rows
+            joined[name] = rows if is_new else joined[name] | rows
+    return joined
+
+
+def _build_outcome(outcome: Request, used: np.ndarray) -> tuple[np.ndarray, Columns]:
+    recipe, y, columns = terms.build(outcome, used)
+    check_single(recipe, "outcome")
+    terms.check_finite(y, recipe.names, used)
+    terms.check_magnitude(y, recipe.names, np.flatnonzero(used))
+    return y[:, 0], columns
+
+
+def _without_absorb(
+    outcome: Request, x: Request, rows: np.ndarray, **by_row: np.ndarray | None
+) -> WithoutAbsorb | None:
+    """The outcome and the covariates are built again, since what they learn depends on the rows."""
+    try:
+        y, design = _build_outcome(outcome, rows)[0], _build_design(x, rows, rows)[0]
+    except DataError:  # It is at rows that this fit does not use, so the fit itself is sound.
+        return None
+    parts: dict[str, Any] = {k: None if v is None else v[rows] for k, v in by_row.items()}
+    if parts["clusters"] is not None:
+        parts["clusters"] = _renumbered(parts["clusters"]).astype(np.int32)
+    return WithoutAbsorb(y=y, x=design.values[:, design.kept], **parts)
 
 
 def _build_design(
@@ -180,7 +257,7 @@ def _build_design(
     if request.formula is not None:
         terms.check_finite(values[first], recipe.names, used)
     if not first.all():
-        # A transform that fails at a row outside the estimate is a gap there.
+        # A transform that fails at a row outside the estimate is missing there.
         later = np.flatnonzero(~first & np.isfinite(values).all(axis=1))
         order = np.concatenate([np.flatnonzero(first), later])
         rows, values, columns = rows[order], values.T[:, order].T, terms.select(columns, first)
@@ -193,7 +270,9 @@ def _build_design(
     return Design.of(recipe, values), columns, rows
 
 
-def _check_roles(settings: Settings, outcome: Request, rule: Rule, x: Request, z: Request) -> None:
+def _check_roles(
+    table: Table, settings: Settings, outcome: Request, rule: Rule, x: Request, z: Request
+) -> None:
     reasons = {
         "score": "the residual would be zero, or the score would soak up the effect",
         "outcome": "it would explain itself and leave no effect to measure",
@@ -204,8 +283,9 @@ def _check_roles(settings: Settings, outcome: Request, rule: Rule, x: Request, z
         "outcome": list(outcome.columns) if len(outcome.columns) == 1 else [],
         "treatment": [settings.treatment],
     }
+    absorbed = [part for name in settings.absorb for part in table.split(name, "^")]
     for role, columns in roles.items():
-        for name in {*x.columns, *z.columns, *settings.absorb}.intersection(columns):
+        for name in {*x.columns, *z.columns, *absorbed}.intersection(columns):
             raise DataError(
                 f"The {role} {name!r} is among the covariates: {reasons[role]}. Remove it."
             )

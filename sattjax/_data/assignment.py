@@ -1,5 +1,7 @@
 """Who was treated: the rule, and checks that the data follow it."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from .._errors import DataError
@@ -13,6 +15,38 @@ def assign(settings: Settings, score: np.ndarray, cutoff: np.ndarray | float) ->
     """Apply the rule."""
     treated: np.ndarray = _COMPARE[settings.treated](score, cutoff)
     return treated
+
+
+def check_take_up_is_filled(settings: Settings, treated: np.ndarray, take_up: np.ndarray) -> None:
+    """Refuse take-up in which a blank stands for 0, as dropping those rows leaves no contrast."""
+    blank = np.isnan(take_up)
+    if not blank.any() or blank.all():
+        return
+    if (~treated).any() and blank[~treated].all():
+        where = f"every row that is not eligible under the rule {settings.rule}"
+    elif np.all(take_up[~blank] == 1):
+        where = "every row in which it is not 1"
+    else:
+        return
+    name = settings.treatment
+    raise DataError(
+        f"Column {name!r} is blank in {where} ({plural(int(blank.sum()), 'blank')} in all). If a "
+        f"blank means no treatment, fill it with 0, or with No if the column holds words."
+    )
+
+
+def check_arms_remain(
+    treated: np.ndarray, offered: np.ndarray, used: np.ndarray, reasons: Mapping[str, np.ndarray]
+) -> None:
+    """Refuse to drop a whole arm of the ``offered`` rows, and say which columns would cost it."""
+    for arm, rows in (("treated row", offered & treated), ("control", offered & ~treated)):
+        if rows.any() and not (rows & used).any():
+            counts = {reason: int(np.sum(lost & rows)) for reason, lost in reasons.items()}
+            listed = "; ".join(f"{reason}: {n:,}" for reason, n in counts.items() if n)
+            raise DataError(
+                f"Every {arm} would be dropped, {rows.sum():,} in all ({listed}). If a blank "
+                "stands for a value, such as 0, fill it in. Otherwise leave that column out."
+            )
 
 
 def check(

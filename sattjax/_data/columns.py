@@ -1,4 +1,4 @@
-"""What a column means: numbers, categories or labels, with gaps marked and faults refused."""
+"""What a column means: numbers, categories or labels, and which of its values are missing."""
 
 import collections
 import decimal
@@ -11,19 +11,28 @@ import numpy as np
 import pandas as pd
 
 from .._errors import DataError
+from .._formulas.kinds import looks_like_a_date
 from .._phrases import listing, plural
+from .dates import conversion_advice, is_date
 
 Level = str | int | float
-#: What a gap becomes when a column is turned to text.
-_GAP_TEXT = frozenset({"", "nan", "NaN", "<NA>", "NaT"})
+#: What a missing value becomes when a column is turned to text.
+_MISSING_TEXT = frozenset({"", "nan", "NaN", "<NA>", "NaT"})
 #: Numbers stored as text with at most this many values are read as codes.
 _FEW_CODES = 20
 #: Digits with signs and marks, such as 1,5 or 12% or a date: numbers rather than labels.
 _FIGURE = re.compile(r"[\W_]*\d[\d\W_eE]*")
+#: The usual ways to write 1 and 0 in words, without regard to case.
+_PAIRS = (
+    ("yes", "no"), ("y", "n"), ("true", "false"), ("t", "f"), ("treated", "control"),
+    ("treated", "untreated"), ("treated", "not treated"), ("treatment", "control"), ("ja", "nein"),
+    ("ja", "nee"), ("ja", "nej"), ("oui", "non"), ("si", "no"), ("sí", "no"), ("sì", "no"),
+    ("sim", "não"), ("sim", "nao"),
+)  # fmt: skip
 
 
 def as_numbers(values: pd.Series) -> np.ndarray:
-    """Float64, with NaN at the gaps."""
+    """Float64, with NaN where a value is missing."""
     if _is_number_type(values):
         result = values.to_numpy(dtype=np.float64, na_value=np.nan)
     else:
@@ -41,8 +50,53 @@ def as_numbers(values: pd.Series) -> np.ndarray:
     return result
 
 
+def as_numbers_or_answers(values: pd.Series) -> np.ndarray:
+    """As ``as_numbers``, but a pair of words such as Yes and No is read as 1 and 0."""
+    if _is_number_type(values):
+        return as_numbers(values)
+    codes, distinct = _factorise(values)
+    words = [str(_level(value)).strip().casefold() for value in distinct]
+    for yes, no in _PAIRS:
+        if set(words) <= {yes, no, "1", "0"}:
+            return np.array([*(float(word in (yes, "1")) for word in words), np.nan])[codes]
+    for yes, no in _PAIRS:
+        if {yes, no} <= set(words):
+            others = [v for v, word in zip(distinct, words, strict=True) if word not in (yes, no)]
+            raise DataError(
+                f"Column {values.name!r} has {listing(others)} beside {yes!r} and {no!r}. Recode "
+                "each as one of the two, or mark it as missing."
+            )
+    if len(distinct) == 2 and np.isnan(_parse(distinct)).all():
+        remedy = "Recode them as 1 and 0, or as Yes and No."
+        _refuse_text(values, codes, distinct, _parse(distinct), remedy)
+    return as_numbers(values)
+
+
+def as_combination(parts: list[pd.Series]) -> pd.Categorical:
+    """One level for each combination of the columns' labels, missing where any of them is.
+
+    A level quotes its text, as in ``'Ohio'^2001``, so that no two combinations share a name.
+    """
+    columns = [as_categories(part) for part in parts]
+    complete = np.flatnonzero(np.all([column.codes >= 0 for column in columns], axis=0))
+    numbered = np.zeros(len(complete), np.int64)
+    for column in columns:
+        pairs = numbered * len(column.categories) + column.codes[complete]
+        _, first, numbered = np.unique(pairs, return_index=True, return_inverse=True)
+    spelt = [
+        np.array([repr(level) for level in column.categories], object)[
+            column.codes[complete[first]]
+        ]
+        for column in columns
+    ]
+    codes = np.full(len(parts[0]), -1)
+    codes[complete] = numbered
+    levels = ["^".join(labels) for labels in zip(*spelt, strict=True)]
+    return pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object))
+
+
 def as_labels(values: pd.Series) -> tuple[np.ndarray, list[Any]]:
-    """A code for each row (-1 at gaps) and the labels, in an order that ignores the rows'."""
+    """A code for each row (-1 if missing) and the labels, in an order that ignores the rows'."""
     codes, distinct = _factorise(values)
     if isinstance(values.dtype, pd.CategoricalDtype):
         rank = np.argsort(values.cat.categories.get_indexer(pd.Index(distinct, dtype=object)))
@@ -137,13 +191,13 @@ def _factorise(values: pd.Series) -> tuple[np.ndarray, list[Any]]:
             "Give one number or label for each row."
         ) from None
     distinct = found.tolist()
-    real = np.array([not _is_gap(value) for value in distinct], bool)
+    real = np.array([not _is_missing(value) for value in distinct], bool)
     recode = np.append(np.where(real, np.cumsum(real) - 1, -1), -1)
     return recode[codes], [value for value, keep in zip(distinct, real, strict=True) if keep]
 
 
-def _is_gap(value: Any) -> bool:
-    return value.strip() in _GAP_TEXT if isinstance(value, str) else bool(value != value)
+def _is_missing(value: Any) -> bool:
+    return value.strip() in _MISSING_TEXT if isinstance(value, str) else bool(value != value)
 
 
 def _parse(distinct: list[Any]) -> np.ndarray:
@@ -167,6 +221,10 @@ def _refuse_text(
     examples = [distinct[i] for i in np.flatnonzero(np.isnan(parsed))[:3]]
     if hasattr(examples[0], "year") or hasattr(examples[0], "total_seconds"):
         remedy = "Convert dates and times to a number, such as days since a start."
+    elif all(map(looks_like_a_date, examples)):
+        remedy = conversion_advice(values.name, examples[0])
+        if is_date(examples[0]):
+            remedy = "They look like dates. Convert them to a number, such as days since a start."
     raise DataError(
         f"Column {values.name!r} should hold numbers, but has other values in "
         f"{plural(len(stray), 'row')}, such as {listing(examples)} "

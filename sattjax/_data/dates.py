@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from .._errors import DataError
+from .._formulas.kinds import count_days
 
 _ISO = re.compile(r"\s*\d{4}-\d\d-\d\d([T ]\d\d:\d\d[\d:.]*(Z|[-+]\d\d:?\d\d)?)?\s*")
-_DAY = 86_400
 
 
 class Days(NamedTuple):
-    """A column of dates or durations as numbers, with NaN at the gaps."""
+    """A column of dates or durations as numbers, with NaN where one is missing."""
 
     values: np.ndarray
     is_date: bool
@@ -29,28 +29,47 @@ def is_date(value: Any) -> bool:
     return isinstance(value, datetime.date | np.datetime64 | pd.Period)
 
 
-def as_days(values: pd.Series) -> Days | None:
-    """None unless the column holds dates or durations."""
+def as_times(values: pd.Series) -> pd.Series | None:
+    """In pandas' own type for dates or for durations. None unless the column holds either."""
     if values.dtype.kind in "biuf":
         return None
     present = values.dropna()
     first = present.iloc[0] if len(present) else None
     try:
         if isinstance(first, datetime.timedelta):
-            return Days(_count(pd.to_timedelta(values).to_numpy()), False, None)
+            return pd.Series(pd.to_timedelta(values).to_numpy())
         if not is_date(first):
             return None
         if isinstance(first, pd.Period):
             values = pd.Series(pd.PeriodIndex(values).to_timestamp())
         stored = values if values.dtype.kind == "M" else values.astype(object)
-        times = pd.DatetimeIndex(pd.to_datetime(stored, format="ISO8601"))
+        return pd.Series(pd.DatetimeIndex(pd.to_datetime(stored, format="ISO8601")))
     except (ValueError, TypeError, OverflowError) as error:
         raise DataError(
             f"Column {values.name!r} starts with a date but cannot be read as dates "
             f"({str(error).splitlines()[0]}). Convert it with pandas.to_datetime."
         ) from None
-    instants = times if times.tz is None else times.tz_convert(None)
-    return Days(_count(instants.to_numpy()), True, times.tz)
+
+
+def as_days(values: pd.Series) -> Days | None:
+    """None unless the column holds dates or durations."""
+    times = as_times(values)
+    if times is None:
+        return None
+    zone = getattr(times.dtype, "tz", None)
+    instants = times if zone is None else times.dt.tz_convert(None)
+    return Days(count_days(instants.to_numpy()), times.dtype.kind == "M", zone)
+
+
+def conversion_advice(name: object, example: str) -> str:
+    """How to turn a column of text such as 25.03.2019 into dates."""
+    call = f"pandas.to_datetime(data[{name!r}]"
+    if re.match(r"\s*\d\d?[./-]\d\d?[./-]", example):
+        return (
+            f"They look like dates. Convert them with {call}, dayfirst=True), or with "
+            "dayfirst=False if the month comes first."
+        )
+    return f"They look like dates. Convert them with {call}, format='mixed')."
 
 
 def day_of(value: Any, zone: datetime.tzinfo | None) -> float:
@@ -63,7 +82,7 @@ def day_of(value: Any, zone: datetime.tzinfo | None) -> float:
             time = (time.tz_localize(zone) if time.tz is None else time).tz_convert(None)
     except ValueError as error:
         raise DataError(f"The cutoff {value} cannot be used: {error}. Correct it.") from None
-    return float(_count(np.array([time.to_datetime64()]))[0])
+    return float(count_days(np.array([time.to_datetime64()]))[0])
 
 
 def zone_named(name: str) -> datetime.tzinfo:
@@ -80,9 +99,3 @@ def zone_named(name: str) -> datetime.tzinfo:
         return datetime.UTC if key == "UTC" else zoneinfo.ZoneInfo(key)
     except (KeyError, OSError, ValueError):
         return datetime.UTC
-
-
-def _count(times: np.ndarray) -> np.ndarray:
-    """In one unit, so that equal times stored in different units give equal numbers."""
-    micro = times.astype(f"{times.dtype.kind}8[us]").astype(np.int64)
-    return np.where(np.isnat(times), np.nan, micro / (1e6 * _DAY))

@@ -62,10 +62,10 @@ def correlations(*blocks: np.ndarray) -> np.ndarray:
     centre = np.quantile(probe, 0.5, axis=0, method="lower")
     products, sums = np.zeros((len(centre),) * 2), np.zeros(len(centre))
     for start in range(0, n, 8192):
-        lines = np.concatenate([block[start : start + 8192].T for block in blocks])
-        lines -= centre[:, None]
-        products += lines @ lines.T
-        sums += lines.sum(axis=1)
+        batch = np.concatenate([block[start : start + 8192].T for block in blocks])
+        batch -= centre[:, None]
+        products += batch @ batch.T
+        sums += batch.sum(axis=1)
     products -= np.outer(sums, sums) / n
     spread = np.sqrt(np.abs(np.diagonal(products)))
     varies = spread > 4 * np.finfo(float).eps * np.abs(centre) * np.sqrt(n)

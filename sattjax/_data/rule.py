@@ -1,6 +1,7 @@
 """The score, the cutoff and the subset, each evaluated on all the rows before any is dropped."""
 
 import dataclasses
+import datetime
 import math
 from collections.abc import Callable
 from typing import Any
@@ -9,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from .._errors import DataError
+from .._formulas.kinds import looks_like_a_date
 from .._formulas.parsing import parse
 from .._phrases import listing, plural
 from . import dates, terms
-from .columns import as_numbers
+from .columns import as_numbers_or_answers
 from .settings import Settings, check_cutoff
 from .table import Table, per_row
 from .terms import Columns, Request, Terms
@@ -30,18 +32,27 @@ class Rule:
     columns: Columns
     #: The columns of the score alone.
     sources: list[str]
+    #: For each column, the rows that its missing values leave without a score or a cutoff.
+    missing: dict[str, np.ndarray]
 
 
 def read_rule(table: Table, settings: Settings) -> Rule:
     """Read the score and the cutoff, as numbers or as dates."""
     request = terms.request_number(table, settings.score, dates=True)
-    recipe, score = one_column(request, len(table.index), "score")
+    recipe, score = _evaluate(request, len(table.index), "score")
+    missing = dict(request.missing)
+    score[terms.any_of(missing.values(), len(score))] = np.nan
     days = dates.as_days(table.column(request.dates[0])) if request.dates else None
     zone, columns, given = days and days.zone, dict(request.columns), settings.cutoff
     if zone is not None:
         recipe.state["zone"] = str(zone)
     if isinstance(given, str) and given not in table and dates.is_date(given):
         settings = dataclasses.replace(settings, cutoff_date=given.strip())
+    elif given not in table and looks_like_a_date(given):
+        raise DataError(
+            f"The cutoff {given!r} looks like a date. Write it with the year first, such as "
+            "'1990-09-01'."
+        )
     if settings.cutoff_date is not None:
         settings = dataclasses.replace(settings, cutoff=dates.day_of(settings.cutoff_date, zone))
         cutoff, dated = np.broadcast_to(settings.cutoff, score.shape), True
@@ -50,7 +61,10 @@ def read_rule(table: Table, settings: Settings) -> Rule:
         if own and days and (own.zone is None) != (zone is None):
             raise DataError(f"Only one of the score and {given!r} has a time zone. Give both one.")
         cutoff = columns[given] = terms.as_score(table.column(given))
+        missing[given] = np.isnan(cutoff)
         dated = bool(own and own.is_date)
+        if days:
+            recipe.state["cutoffs are dates"] = dated
     else:
         cutoff, dated = np.broadcast_to(given, score.shape), False
     # An expression of dates may be a date or a number of days, so either cutoff suits it.
@@ -62,61 +76,112 @@ def read_rule(table: Table, settings: Settings) -> Rule:
             else f"The score {settings.score!r} holds dates, so the cutoff must be a date too, "
             "such as cutoff='1990-09-01'."
         )
-    return Rule(settings, recipe, score, cutoff, columns, list(request.columns))
+    return Rule(settings, recipe, score, cutoff, columns, list(request.columns), missing)
 
 
 def read_cutoff(
     settings: Settings, score: Terms, new: Any, column: Callable[[str], pd.Series] | None
 ) -> Any:
     """Another cutoff for a fit's rows, in the units of its score."""
-    dated = dates.is_date(new)
+    dated, needs_date = dates.is_date(new), _has_dates_as_cutoffs(settings, score, new)
+    wants_date = (
+        f"The new cutoff must be a date, such as '1990-09-01', as in the rule {settings.rule}. To "
+        "move the cutoff by a number of days, use shift_cutoff."
+    )
     if isinstance(new, str) and not dated and column is not None:
-        values = terms.as_score(column(new))
-        if gaps := int(np.isnan(values).sum()):
-            raise DataError(f"The new cutoff {new!r} has gaps in {plural(gaps, 'row')}. Fill them.")
+        stored = column(new)
+        days = dates.as_days(stored)
+        dated = bool(days and days.is_date)
+        # A saved fit holds the columns of its rule in days.
+        in_days = new == settings.cutoff or new in score.state.get("dates", ())
+        if needs_date and not dated and not in_days:
+            raise DataError(f"Column {new!r} does not hold dates. {wants_date}")
+        if dated and not _takes_dates(settings, score):
+            raise DataError(f"The new cutoff must be a number, as in the rule {settings.rule}.")
+        values = terms.as_score(stored)
+        if count := int(np.isnan(values).sum()):
+            raise DataError(
+                f"The new cutoff {new!r} is missing in {plural(count, 'row')}. Fill them."
+            )
         return values
-    if (dated and not score.state.get("dates")) or (not dated and settings.cutoff_date is not None):
-        kind = "a number" if dated else "a date"
-        raise DataError(f"The new cutoff must be {kind}, as in the rule {settings.rule}.")
+    if needs_date and not dated:
+        raise DataError(wants_date)
+    if dated and not _takes_dates(settings, score):
+        raise DataError(f"The new cutoff must be a number, as in the rule {settings.rule}.")
     if not dated:
         return check_cutoff(math.nan if isinstance(new, str) else new)
     zone = score.state.get("zone")
     return dates.day_of(new, zone and dates.zone_named(zone))
 
 
-def read_subset(table: Table, wanted: Any) -> np.ndarray:
-    """1 for each row in the subset, 0 for each outside it, and NaN at a gap."""
+def _takes_dates(settings: Settings, score: Terms) -> bool:
+    if isinstance(settings.cutoff, str):
+        return bool(score.state.get("cutoffs are dates", score.state.get("dates")))
+    return settings.cutoff_date is not None
+
+
+def _has_dates_as_cutoffs(settings: Settings, score: Terms, new: Any) -> bool:
+    if isinstance(settings.cutoff, str) and "cutoffs are dates" not in score.state:
+        # Formats 1 and 2 do not tell dates from durations, so only a duration is taken for one.
+        is_duration = isinstance(new, datetime.timedelta | np.timedelta64)
+        return bool(score.state.get("dates")) and score.formula is None and not is_duration
+    return _takes_dates(settings, score)
+
+
+def read_subset(table: Table, wanted: Any, option: str = "subset") -> np.ndarray:
+    """1 for each row in the subset, 0 for each outside it, and NaN if a missing value decides.
+
+    An expression picks the rows that ``DataFrame.query`` picks.
+    """
     n = len(table.index)
     if isinstance(wanted, str):
-        values = one_column(terms.request_number(table, wanted, dates=True), n, "subset")[1]
+        request = terms.request_number(table, wanted, dates=True, answers=True)
+        values = _evaluate(request, n, option, is_condition=True)[1]
+        values[terms.any_of(request.missing.values(), n) & (values != 1)] = np.nan
     else:
-        values = as_numbers(per_row(table, wanted, "subset"))
+        values = as_numbers_or_answers(per_row(table, wanted, option))
     other = values[(values != 0) & (values != 1) & ~np.isnan(values)]
     if len(other):
         raise DataError(
-            f"subset must be True or False for each row, but has other values in "
+            f"{option} must be True or False for each row, but has other values in "
             f"{plural(len(other), 'row')}, such as {other[0]:g}. Give a condition, such as "
-            "'abs(score) > 0.5'."
+            "'year < 2020'."
         )
     if n and not np.any(values == 1):
-        raise DataError(f"subset keeps none of the {n:,} rows. Check its condition.")
+        verb = "keeps" if option == "subset" else "picks"
+        raise DataError(f"{option} {verb} none of the {n:,} rows. Check its condition.")
     return values
 
 
-def one_column(request: Request, n: int, option: str) -> tuple[Terms, np.ndarray]:
-    """A column or an expression at every row, with NaN where a column that it reads has a gap."""
-    whole = ~terms.gaps(request.columns.values(), n)
-    # A summary such as q.median() passes over gaps. Free code may not, so it meets none.
-    known = request.formula is None or not parse(request.formula).untrusted_part(request.columns)
-    rows = np.ones(n, bool) if known else whole
+def _evaluate(
+    request: Request, n: int, option: str, *, is_condition: bool = False
+) -> tuple[Terms, np.ndarray]:
+    """A column or an expression at every row, those with missing values included."""
+    whole = ~terms.any_of(request.missing.values(), n)
     if not whole.any():
         return Terms(request.formula, {}, [], {}), np.full(n, np.nan)
-    recipe, values, _ = terms.build(request, rows)
-    check_single(recipe, option)
-    result = np.full(n, np.nan)
-    result[rows] = values[:, 0]
-    result[~whole] = np.nan
-    return recipe, result
+
+    def at(rows: np.ndarray) -> tuple[Terms, np.ndarray]:
+        recipe, values, _ = terms.build(request, rows)
+        check_single(recipe, option)
+        result = np.full(n, np.nan)
+        result[rows] = values[:, 0]
+        return recipe, result
+
+    everywhere = np.ones(n, bool)
+    if (
+        whole.all()
+        or not request.formula
+        or not parse(request.formula).untrusted_part(request.columns)
+    ):
+        return at(everywhere)
+    # Free code may fail on a missing value, or spread it to every row. It then meets none.
+    try:
+        recipe, result = at(everywhere)
+    except DataError:
+        return at(whole)
+    is_spread = np.isnan(result[whole]).any() or (is_condition and not np.any(result == 1))
+    return at(whole) if is_spread else (recipe, result)
 
 
 def check_single(recipe: Terms, option: str) -> None:

@@ -67,7 +67,7 @@ class Settings:
             if len(ways) not in (1, 2):
                 raise DataError(
                     f"cluster takes one column or a list of two, not {len(ways)}. To cluster on a "
-                    "combination of columns, join them into one."
+                    f"combination of columns, write {'^'.join(ways or 'ab')!r}."
                 )
             given["cluster"], given["second_cluster"] = [*ways, None][:2]
         for option in ("outcome", "score", "treatment", "weights", "cluster"):

@@ -1,7 +1,7 @@
 """The validated rows of one fit."""
 
 import dataclasses
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -23,9 +23,9 @@ class Scored:
     weights: np.ndarray | None
     clusters: np.ndarray | None
     folds: np.ndarray | None
-    #: A line for each way of two-way clusters, in place of ``clusters``.
+    #: A row for each way of two-way clusters, in place of ``clusters``.
     ways: np.ndarray | None
-    #: A line for each absorbed factor, which numbers the levels in ``Study.level_names``.
+    #: A row for each absorbed factor, which numbers the levels in ``Study.level_names``.
     levels: np.ndarray | None
     #: The rows that the rule did not apply to. They are never treated, whatever their margin.
     comparison: np.ndarray | None = None
@@ -60,6 +60,46 @@ class Omissions:
     #: How many of those the rule would treat and how many not, where that is known.
     by_arm: list[int] | None
     outside_subset: int
+    #: How many of the rows that the estimand averages over were lost to absorbed levels with no
+    #: comparison. None in a file of format 1 or 2.
+    without_comparison: int | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class LeftOut:
+    """The rows under the rule that have a score and a cutoff, but are not in the estimate."""
+
+    #: The score less the cutoff, signed so that the treated lie above zero.
+    margin: np.ndarray
+    treated: np.ndarray
+    #: The sampling weights, if there are any, with NaN where one is missing.
+    weights: np.ndarray | None
+    #: Each row's cutoff, if the cutoff is a column.
+    cutoffs: np.ndarray | None
+
+
+@dataclasses.dataclass(frozen=True)
+class WithoutAbsorb:
+    """All the rows that the fit would use without ``absorb``, in the user's order."""
+
+    margin: np.ndarray
+    treated: np.ndarray
+    y: np.ndarray
+    #: The covariates' columns that are not redundant, without the comparison rows' indicator.
+    x: np.ndarray
+    weights: np.ndarray | None
+    #: A number for each row's cluster, if there is one way of clustering.
+    clusters: np.ndarray | None
+    take_up: np.ndarray | None
+    comparison: np.ndarray | None
+
+
+_Rows = TypeVar("_Rows", Scored, LeftOut, WithoutAbsorb)
+
+
+def _mirrored(rows: _Rows) -> _Rows:
+    """With the untreated in the place of the treated."""
+    return dataclasses.replace(rows, margin=-rows.margin, treated=~rows.treated)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,12 +115,19 @@ class Study:
     z: Design
     scored: Scored
     score_terms: Terms
-    #: The source columns, for group and individual effects.
+    #: The source columns, for group and individual effects. One may have missing values, if the
+    #: expressions that read it deal with them.
     columns: Columns
     omissions: Omissions
     level_names: list[list[Level]]
     #: -1 in the mirror image, where the untreated take the place of the treated.
     sign: int = 1
+    #: Each row's cutoff, where ``columns`` holds that column as a categorical covariate.
+    cutoffs: np.ndarray | None = None
+    #: None in a file of format 1 or 2.
+    left_out: LeftOut | None = None
+    #: None if ``absorb`` cost no row, if a term fails at such a row, or in a file of format 1 or 2.
+    without_absorb: WithoutAbsorb | None = None
 
     @property
     def n(self) -> int:
@@ -153,6 +200,8 @@ class Study:
     def cutoff(self) -> Any:
         """The cutoff, or each row's."""
         cutoff = self.settings.cutoff
+        if self.cutoffs is not None:
+            return self.cutoffs
         return self.columns[cutoff] if isinstance(cutoff, str) else cutoff
 
     @property
@@ -181,11 +230,13 @@ class Study:
         """With the treated (1) or the untreated (-1) in the place of the treated."""
         if sign == self.sign:
             return self
-        scored = dataclasses.replace(
-            self.scored, margin=-self.scored.margin, treated=~self.scored.treated
-        )
         return dataclasses.replace(
-            self, settings=self.settings.mirrored(), scored=scored, sign=sign
+            self,
+            settings=self.settings.mirrored(),
+            scored=_mirrored(self.scored),
+            sign=sign,
+            left_out=self.left_out and _mirrored(self.left_out),
+            without_absorb=self.without_absorb and _mirrored(self.without_absorb),
         )
 
     def without_score_only_rows(self) -> "Study":
@@ -202,5 +253,5 @@ class Study:
     def count_units(self, rows: np.ndarray) -> int:
         """How many clusters, or else rows, a mask touches. Of two ways, it is the fewer."""
         return min(
-            (len(pd.unique(line[rows])) for line in self.cluster_lines), default=int(rows.sum())
+            (len(pd.unique(way[rows])) for way in self.cluster_lines), default=int(rows.sum())
         )

@@ -1,6 +1,7 @@
 """One way to read a column from a pandas or polars frame, an Arrow table or a dict of arrays."""
 
 import os
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,6 +10,7 @@ import pandas as pd
 
 from .._errors import DataError
 from .._phrases import suggest
+from .columns import as_combination
 
 
 class Table:
@@ -51,8 +53,26 @@ class Table:
         if self.names.count(name) > 1:
             raise DataError(f"{self.names.count(name)} columns are named {name!r}. Rename them.")
 
+    def split(self, text: str, sign: str) -> list[str]:
+        """The names that a sign joins, as in ``a + b``. A column of that very name is not split."""
+        if text in self:
+            return [text]
+        outside_backticks = rf"{re.escape(sign)}(?=[^`]*(?:`[^`]*`[^`]*)*$)"
+        parts = [part.strip() for part in re.split(outside_backticks, text)]
+        if len(parts) == 1 or not all(parts):
+            return [text]
+        return [
+            part[1:-1] if part not in self and re.fullmatch("`[^`]*`", part) else part
+            for part in parts
+        ]
+
     def column(self, name: str) -> pd.Series:
-        """The column as it is stored, numbered from zero."""
+        """The column as it is stored, numbered from zero. ``a^b`` combines two columns' labels."""
+        if name not in self and len(parts := self.split(name, "^")) > 1:
+            return pd.Series(as_combination([self._stored(part) for part in parts]), name=name)
+        return self._stored(name)
+
+    def _stored(self, name: str) -> pd.Series:
         self.require(name)
         key = self._keys[name]
         if isinstance(self._data, pd.DataFrame):

@@ -1,6 +1,7 @@
 """Design matrices from column names or a formula, and the same columns again for new rows."""
 
 import dataclasses
+import functools
 import re
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any, TypeAlias
@@ -9,19 +10,27 @@ import numpy as np
 import pandas as pd
 
 from .._errors import DataError
-from .._formulas.matrices import State, check_levels, check_width, evaluate
-from .._formulas.parsing import parse
+from .._formulas.matrices import (
+    AS_SAVED,
+    State,
+    check_levels,
+    check_width,
+    evaluate,
+    find_missing,
+)
+from .._formulas.operands import as_operand, type_of
+from .._formulas.parsing import Formula, parse
 from .._formulas.slips import find_slips
 from .._limits import MAGNITUDE
-from .._phrases import listing, plural
+from .._phrases import listing, plural, shortened
 from .._runtime import memory
-from .columns import Level, as_categories, as_covariate, as_numbers
-from .dates import as_days
+from .columns import Level, as_categories, as_covariate, as_numbers, as_numbers_or_answers
+from .dates import as_days, as_times
 from .table import Table
 
 Column: TypeAlias = np.ndarray | pd.Categorical
 Columns = dict[str, Column]
-_EXPRESSION = re.compile(r"[-()+*/<>=`{&|~^%]|\b(and|or|not|in)\b")
+_EXPRESSION = re.compile(r"[-()+*/<>=`{&|~^%]|\b(and|or|not|in)\b|\.(dt|str|cat)\.")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,6 +41,17 @@ class Request:
     columns: Columns
     #: The columns that were read as days.
     dates: tuple[str, ...] = ()
+    #: The columns that an expression computes with, in their own types, and those types' names.
+    operands: dict[str, pd.Series] = dataclasses.field(default_factory=dict)
+    types: dict[str, str] = dataclasses.field(default_factory=dict)
+
+    @functools.cached_property
+    def missing(self) -> dict[str, np.ndarray]:
+        """For each column, the rows that its missing values cost. An expression may keep some."""
+        if self.formula is None:
+            return {name: pd.isna(values) for name, values in self.columns.items()}
+        formula = parse(self.formula)
+        return find_missing(formula, self.columns, None, trusted=True, operands=self.operands)
 
     @property
     def slips(self) -> list[str]:
@@ -56,27 +76,49 @@ class Terms:
     #: Whether the formula may run as Python. A file cannot say so of itself.
     trusted: bool = False
 
-    def read(self, table: Table) -> Columns:
-        """The columns of new rows, with the levels of the fit."""
-        dates = self.state.get("dates", ())
-        return {
+    @property
+    def parsed(self) -> Formula | None:
+        """The formula, with the precedence that it had when it was fitted."""
+        if self.formula is None:
+            return None
+        return parse(self.formula, python_precedence=self.state.get(AS_SAVED, False))
+
+    def read(self, table: Table) -> Request:
+        """The columns of new rows, with the levels and the types of the fit."""
+        dates, types = self.state.get("dates", ()), self.state.get("types", {})
+        columns = {
             name: as_score(table.column(name)) if name in dates else recode(table, name, known)
             for name, known in self.levels.items()
         }
+        orders, operands = self.state.get("orders", {}), {}
+        for name, type_name in types.items():
+            stored = table.column(name)
+            if name in dates and (times := as_times(stored)) is not None:
+                stored = times
+            operands[name] = as_operand(stored, columns[name], type_name, orders.get(name))
+        return Request(self.formula, columns, tuple(dates), operands, types)
 
-    def matrix(self, columns: Mapping[str, Column], n: int) -> np.ndarray:
-        """The design matrix. A row with a gap is all NaN."""
-        mine = {name: columns[name] for name in self.levels}
-        whole = ~gaps(mine.values(), n)
+    def matrix(self, new: Request, n: int) -> np.ndarray:
+        """The design matrix of the rows that ``read`` gave. A row with a missing term is NaN."""
+        formula = self.parsed
+        missing = (
+            new.missing
+            if formula is None or not new.columns
+            else find_missing(
+                formula, new.columns, self.state, trusted=self.trusted, operands=new.operands
+            )
+        )
+        whole = ~any_of(missing.values(), n)
         memory.require(8 * n * len(self.names), f"A design matrix of {n:,} rows")
         result = np.full((n, len(self.names)), np.nan)
         if whole.any():
-            rows = select(mine, whole)
-            if self.formula is None:
+            rows = select(new.columns, whole)
+            if formula is None:
                 values, names = _expand(rows, int(whole.sum()))
             else:
+                operands = _select_operands(new, whole)
                 values, names, _ = evaluate(
-                    parse(self.formula), rows, self.state, trusted=self.trusted
+                    formula, rows, self.state, trusted=self.trusted, operands=operands
                 )
             if names != self.names:
                 raise DataError(
@@ -97,24 +139,21 @@ def request_covariates(
     table: Table, wanted: Any, option: str, categorical: Collection[str] = ()
 ) -> Request:
     """Read what a list of names, one name or a formula's right side needs."""
-    formula = None
     if isinstance(wanted, str) and wanted not in table and wanted.strip():
-        parsed = parse(wanted)
-        formula, names, categorical = wanted, parsed.columns, parsed.categorical
-        _require_columns(table, names)
-    elif isinstance(wanted, str):
+        return _request_formula(table, parse(wanted), text_dates=False)
+    if isinstance(wanted, str):
         names = [wanted] if wanted in table else []
     else:
         names = column_names(table, wanted, option, " or a formula, such as 'a + b'")
     check_width(len(names))
     for name in names:
-        if formula is None and name not in table and any(sign in name for sign in "()+*:"):
+        if name not in table and any(sign in name for sign in "()+*:"):
             raise DataError(
                 f"There is no column {name!r}. A list holds only column names: for transforms, "
                 f"give {option} as one formula, such as {' + '.join(names)!r}."
             )
     read = {name: as_categories if name in categorical else as_covariate for name in names}
-    return Request(formula, {name: read[name](table.column(name)) for name in names})
+    return Request(None, {name: read[name](table.column(name)) for name in names})
 
 
 def column_names(table: Table, wanted: Any, option: str, otherwise: str = "") -> list[str]:
@@ -137,30 +176,73 @@ def column_names(table: Table, wanted: Any, option: str, otherwise: str = "") ->
     )
 
 
-def request_number(table: Table, name: str, *, dates: bool = False) -> Request:
-    """Read what a column name, or else an expression of columns, needs."""
-    formula, names = None, [name]
-    if name not in table and _EXPRESSION.search(name):
-        formula = name if name.startswith("{") else f"I({name})"
-        try:
-            names = parse(formula).columns
-        except DataError as error:
-            raise DataError(
-                f"There is no column {name!r}, and it is no expression. {error}"
-            ) from None
-        if not any(part in table for part in names):
-            table.require(name)
-        _require_columns(table, names)
-    stored = {part: table.column(part) for part in names}
-    days = {part: found for part, v in stored.items() if dates and (found := as_days(v))}
-    read = as_numbers if formula is None else as_covariate
-    columns = {part: days[part].values if part in days else read(v) for part, v in stored.items()}
-    return Request(formula, columns, tuple(days))
+def request_number(
+    table: Table, name: str, *, dates: bool = False, answers: bool = False
+) -> Request:
+    """Read what a column name, or else an expression of columns, needs.
+
+    With ``dates``, a column of dates counts in days, as text too. With ``answers``, a column of
+    Yes and No counts as 1 and 0.
+    """
+    if name in table or not _EXPRESSION.search(name):
+        stored = table.column(name)
+        if dates and (days := as_days(stored)):
+            return Request(None, {name: days.values}, (name,))
+        return Request(None, {name: (as_numbers_or_answers if answers else as_numbers)(stored)})
+    try:
+        formula = parse(name if name.startswith("{") else f"I({name})")
+    except DataError as error:
+        raise DataError(
+            f"There is no column {shortened(name)}, and it is no expression. {error}"
+        ) from None
+    if not any(part in table for part in formula.columns):
+        table.require(name)
+    return _request_formula(table, formula, text_dates=dates)
+
+
+def _request_formula(table: Table, formula: Formula, *, text_dates: bool) -> Request:
+    """With ``text_dates``, a column of text such as 2020-01-31 is read as dates."""
+    _require_columns(table, formula.columns)
+    check_width(len(formula.columns))
+    categorical, plain, computed_with = formula.categorical, formula.plain, formula.computed_with
+    as_text = {name: use for factor in formula.factors for name, use in factor.text_uses.items()}
+    columns: Columns = {}
+    dates, operands, types = [], {}, {}
+    for name in formula.columns:
+        stored = table.column(name)
+        if name not in computed_with:
+            columns[name] = (as_categories if name in categorical else as_covariate)(stored)
+            continue
+        is_text = _holds_text(stored)
+        may_be_time = name not in plain and as_text.get(name) != "str"
+        times = as_times(stored) if may_be_time and (text_dates or not is_text) else None
+        if times is not None:
+            stored, columns[name] = times, as_score(times)
+            dates.append(name)
+        elif is_text and name in as_text and name not in plain:
+            columns[name] = as_categories(stored)  # Codes such as '02139' are then meant as text.
+        else:
+            columns[name] = as_covariate(stored)
+        types[name] = type_of(stored, columns[name])
+        every = _all_levels(stored) if types[name] == "category" else None
+        operands[name] = as_operand(stored, columns[name], types[name], every)
+    return Request(formula.text, columns, tuple(dates), operands, types)
+
+
+def _holds_text(values: pd.Series) -> bool:
+    if values.dtype.kind in "biufMm":
+        return False
+    return any(isinstance(value, str) for value in values.dropna().head(1))
+
+
+def _all_levels(values: pd.Series) -> list[Level] | None:
+    return _levels(as_categories(values.cat.as_ordered()))
 
 
 def build(request: Request, used: np.ndarray) -> tuple[Terms, np.ndarray, Columns]:
     """Fit the recipe on the used rows. Also returns their matrix and their columns."""
-    n, state = int(used.sum()), {"dates": list(request.dates)} if request.dates else {}
+    n = int(used.sum())
+    state: State = {"dates": list(request.dates)} if request.dates else {}
     columns = {
         name: values.remove_unused_categories() if isinstance(values, pd.Categorical) else values
         for name, values in select(request.columns, used).items()
@@ -168,7 +250,8 @@ def build(request: Request, used: np.ndarray) -> tuple[Terms, np.ndarray, Column
     levels = {name: _levels(values) for name, values in columns.items()}
     counts = {name: len(known) for name, known in levels.items() if known is not None}
     for name, count in counts.items():
-        check_levels(name, count)
+        if name not in request.operands:  # Those get dummies only if a term asks for them.
+            check_levels(name, count)
     if request.formula is None:
         size = sum(counts.get(name, 2) - 1 for name in columns)
         check_width(size)
@@ -177,11 +260,20 @@ def build(request: Request, used: np.ndarray) -> tuple[Terms, np.ndarray, Column
     elif not columns:
         values, names = np.empty((n, 0)), []
     else:
-        ranked = {k: _levels(v) for k, v in request.columns.items() if getattr(v, "ordered", False)}
+        orders = {
+            name: values.cat.categories.tolist()
+            for name, values in request.operands.items()
+            if isinstance(values.dtype, pd.CategoricalDtype)
+        }
         values, names, learnt = evaluate(
-            parse(request.formula), columns, None, trusted=True, orders=ranked
+            parse(request.formula),
+            columns,
+            None,
+            trusted=True,
+            orders=orders,
+            operands=_select_operands(request, used),
         )
-        state |= learnt
+        state |= learnt | ({"types": request.types} if request.types else {})
     return Terms(request.formula, levels, names, state, trusted=True), values, columns
 
 
@@ -204,21 +296,25 @@ def check_magnitude(values: np.ndarray, names: list[str], rows: np.ndarray) -> N
         raise DataError(
             f"{names[column]!r} has values too large to compute with, such as "
             f"{values[row, column]:.3g} in row {rows[row]} (counting from 0). "
-            "If that is a code for a gap, set it to NaN. Otherwise change the units."
+            "If that is a code for a missing value, set it to NaN. Otherwise change the units."
         )
 
 
-def gaps(columns: Iterable[Column], n: int) -> np.ndarray:
-    """The rows with a gap in any of the columns."""
-    missing = np.zeros(n, bool)
-    for values in columns:
-        missing |= pd.isna(values)
-    return missing
+def any_of(masks: Iterable[np.ndarray], n: int) -> np.ndarray:
+    """The rows that are in any of the masks."""
+    found = np.zeros(n, bool)
+    for rows in masks:
+        found |= rows
+    return found
 
 
 def select(columns: Mapping[str, Column], rows: np.ndarray) -> Columns:
     """Copies of the chosen rows of each column."""
     return {name: values[rows] for name, values in columns.items()}
+
+
+def _select_operands(request: Request, rows: np.ndarray) -> dict[str, pd.Series]:
+    return {name: values[rows].reset_index(drop=True) for name, values in request.operands.items()}
 
 
 def _require_columns(table: Table, names: list[str]) -> None:

@@ -18,10 +18,14 @@ import pandas as pd
 
 from .. import _limits
 from .._runtime import memory
-from . import operators, vocabulary
-from .trees import Expression, column_name, dotted, is_contrast, summary_of
+from . import functions, kinds, operators, vocabulary
+from .kinds import kind
+from .trees import Expression, column_name, columns_in, dotted, is_contrast, summary_of
 
 _HIGHEST_DEGREE = 100
+_MOST_ARGUMENTS = 10
+#: Methods and functions whose results could be too large for whole numbers, which would wrap.
+_GROWING = frozenset({"pow", "rpow", "mul", "rmul", "multiply", "prod", "cumprod"})
 
 
 class UnlearntError(Exception):
@@ -32,44 +36,81 @@ class UnlearntError(Exception):
 class Interpreter:
     """Holds the rows, and what transforms have learnt, under the text of their calls."""
 
+    #: Float64 or categories: what a column is as a term, or in ``C(column)``.
     columns: Mapping[str, pd.Series]
+    #: The columns in their own types, for expressions. Any other is taken from ``columns``.
+    operands: Mapping[str, pd.Series]
     learnt: dict[str, Any]
     #: Whether these are the rows of the fit, from which transforms learn.
     learning: bool
     trusted: bool
-    #: The levels of ordered categories, for comparisons.
+    #: The levels of ordered categories in ``columns``, for comparisons.
     orders: Mapping[str, list[Any]]
     #: Functions that take the place of the usual ones.
     replaced: Mapping[str, Any]
+    #: Whether the formula was saved in format 1 or 2, and keeps the meaning that it had there.
+    as_saved: bool = False
+    #: Inside a comparison float32 stays as it is, so that a stored 0.1 equals a written 0.1.
+    comparing: bool = False
 
     def evaluate(self, expression: Expression) -> Any:
-        """The expression's value at every row."""
+        """The expression's value at every row, as a design matrix takes it."""
+        if (name := column_name(expression.tree)) is not None:
+            return self.columns[name]
+        return functions.finished(self._used_levels(self.part(expression, expression.tree)))
+
+    def part(self, expression: Expression, node: ast.expr) -> Any:
+        """The value of one of the expression's parts."""
         if not expression.is_known and not self.trusted:
             raise ValueError("it goes beyond the known transforms, and its source is not trusted")
-        return dataclasses.replace(self, trusted=not expression.is_known)._value(expression.tree)
+        return dataclasses.replace(self, trusted=not expression.is_known)._value(node)
+
+    def of_rows(self, rows: np.ndarray) -> "Interpreter":
+        """For some of the rows, with nothing more to learn."""
+        columns, operands = (
+            {name: values.iloc[rows].reset_index(drop=True) for name, values in group.items()}
+            for group in (self.columns, self.operands)
+        )
+        return dataclasses.replace(self, columns=columns, operands=operands, learning=False)
+
+    def _column(self, name: str) -> pd.Series:
+        values = self.operands[name] if name in self.operands else self.columns[name]
+        is_narrow = values.dtype.kind == "f" and values.dtype.itemsize < 8
+        if is_narrow and not self.comparing:
+            return values.astype("Float64" if kinds.is_nullable(values) else "float64")
+        return values
+
+    def _used_levels(self, value: Any) -> Any:
+        """A level that no row has gets no dummy."""
+        is_category = isinstance(getattr(value, "dtype", None), pd.CategoricalDtype)
+        if is_category and not self.as_saved and not hasattr(value, "__formulaic_metadata__"):
+            return pd.Series(value).cat.remove_unused_categories()
+        return value
 
     def _value(self, node: ast.expr) -> Any:
         bounded = not self.trusted
         if (name := column_name(node)) is not None:
-            return self.columns[name]
+            return self._column(name)
         match node:
             case ast.Constant(value=value):
                 return value
             case ast.Attribute() if dotted(node) in vocabulary.CONSTANTS:
                 return vocabulary.CONSTANTS[dotted(node)]
             case ast.List(elts=items):
-                return [self._value(item) for item in items]
+                return [self._item(item) for item in items]
             case ast.Tuple(elts=items):
-                return tuple(self._value(item) for item in items)
+                return tuple(self._item(item) for item in items)
             case ast.UnaryOp(op=sign, operand=operand):
-                return operators.unary(sign, self._value(operand))
-            case ast.BinOp(left=left, op=sign, right=right):
-                return operators.binary(sign, *map(self._value, (left, right)), bounded=bounded)
+                is_logic = isinstance(sign, ast.Invert | ast.Not)
+                return operators.unary(sign, (self._value if is_logic else self._number)(operand))
+            case ast.BinOp():
+                return self._binary(node)
             case ast.BoolOp(op=sign, values=parts):
                 join = functools.partial(operators.binary, sign, bounded=bounded)
                 return functools.reduce(join, map(self._value, parts))
             case ast.Compare(left=left, ops=signs, comparators=others):
-                sides = [self._compared(side) for side in (left, *others)]
+                inside = dataclasses.replace(self, comparing=True)
+                sides = [inside._compared(side) for side in (left, *others)]
                 steps = zip(signs, sides, sides[1:], strict=False)
                 found = [operators.compare(*step, bounded=bounded) for step in steps]
                 return functools.reduce(lambda a, b: a & b, found)
@@ -77,9 +118,36 @@ class Interpreter:
                 return self._call(node)
         return self._python(node)
 
+    def _item(self, node: ast.expr) -> Any:
+        value = self._value(node)
+        is_column = isinstance(value, dict) or getattr(value, "ndim", 0) > 0
+        if is_column and not self.trusted:
+            raise ValueError("a list may hold numbers and text, but not columns")
+        return value
+
+    def _number(self, node: ast.expr) -> Any:
+        """In arithmetic a column of booleans counts as 0 and 1."""
+        value = self._value(node)
+        if kind(value) == "b" and any(
+            kind(self.operands.get(name)) == "b" for name in _bare_columns(node)
+        ):
+            return value.astype("Int64" if kinds.is_nullable(value) else np.int64)
+        return value
+
+    def _binary(self, node: ast.BinOp) -> Any:
+        read = self._value if type(node.op) in operators.LOGIC else self._number
+        left, right = read(node.left), read(node.right)
+        if not self.as_saved and isinstance(node.op, ast.Mod):
+            operators.check_remainder(left)
+        if not self.as_saved and isinstance(node.op, ast.BitXor):  # More likely meant as a power.
+            left, right = operators.truth(left), operators.truth(right)
+        return operators.binary(node.op, left, right, bounded=not self.trusted)
+
     def _compared(self, node: ast.expr) -> Any:
-        order, value = self.orders.get(column_name(node) or ""), self._value(node)
-        return value if order is None else value.cat.set_categories(order, ordered=True)
+        name, value = column_name(node) or "", self._value(node)
+        if name in self.operands or name not in self.orders:
+            return value
+        return value.cat.set_categories(self.orders[name], ordered=True)
 
     def _call(self, node: ast.Call) -> Any:
         name, summary = dotted(node.func), summary_of(node)
@@ -89,6 +157,8 @@ class Interpreter:
         def argument(part: ast.expr) -> Any:
             return self._function(dotted(part)) if is_contrast(node, part) else self._value(part)
 
+        if not self.trusted and len(node.args) > _MOST_ARGUMENTS:
+            raise ValueError(f"{name or 'a call'} has too many arguments")
         named: dict[str, Any] = {}
         for keyword in node.keywords:
             value = argument(keyword.value)
@@ -98,7 +168,9 @@ class Interpreter:
             return self._summarise(node, summary[0], subject, rest, named)
         args = [argument(part) for part in node.args]
         if name not in vocabulary.FUNCTIONS:
-            return self._python(node.func)(*args, **named)
+            return self._free_call(node, args, named)
+        if name == "C" and args:
+            args[0] = self._labels(node.args[0], args[0])
         function = self._function(name)
         if name in vocabulary.LEARNING:
             return self._transform(node, function, args, named)
@@ -107,7 +179,39 @@ class Interpreter:
         if not self.trusted and name not in vocabulary.CONTRASTS | {"I", "C"}:
             given = [value for value in (*args, *named.values()) if value is not None]
             operators.check_operands(given, text=name == "np.where")
-        return function(*args, **named)
+        return functions.call(name, function, args, named)
+
+    def _labels(self, node: ast.expr, value: Any) -> Any:
+        """The first argument of ``C``."""
+        if (name := column_name(node)) is not None:
+            values = self.columns[name]
+            is_long = kind(value) in "iu" and kinds.largest(value) >= kinds.EXACT
+            return value if is_long else values
+        from_whole = any(kind(self.operands.get(name)) in "iu" for name in columns_in(node))
+        if from_whole and isinstance(value, pd.Series) and kind(value) in "iu":
+            # The names of coefficients spell these levels as floats: C(year // 10)[T.199.0].
+            return kinds.as_floats(value) if kinds.largest(value) < kinds.EXACT else value
+        return self._used_levels(value)
+
+    def _free_call(self, node: ast.Call, args: list[Any], named: dict[str, Any]) -> Any:
+        """A method, or a function outside the vocabulary."""
+        function, method = self._python(node.func), getattr(node.func, "attr", "")
+        if self.as_saved:
+            return function(*args, **named)
+        subject = getattr(function, "__self__", None)
+        in_days = not any(isinstance(part, str) for part in (*args, *named.values()))
+        if isinstance(subject, pd.Series):
+            if method == "isin" and len(args) == 1 and isinstance(args[0], list | tuple):
+                return operators.is_in(subject, args[0])
+            if method in ("map", "replace") and isinstance(subject.dtype, pd.CategoricalDtype):
+                function = getattr(subject.astype(object), method)
+            elif method in _GROWING:
+                function = getattr(kinds.as_floats(subject), method)
+            elif kind(subject) == "m" and method in ("between", "clip", "round") and in_days:
+                function = getattr(kinds.as_days(subject), method)
+        elif method in _GROWING:
+            args = [kinds.as_floats(part) for part in args]
+        return kinds.settled(function(*args, **named))
 
     def _function(self, name: str) -> Any:
         module, _, member = name.partition(".")
@@ -123,7 +227,7 @@ class Interpreter:
         return copy.deepcopy(self.learnt[key])
 
     def _transform(self, node: ast.Call, function: Any, args: list[Any], named: Any) -> Any:
-        data, *rest = args
+        data, rest = _as_float64(args[0]), args[1:]
 
         def learn() -> dict[str, Any]:
             state: dict[str, Any] = {}
@@ -144,8 +248,18 @@ class Interpreter:
             return getattr(values, name)(*rest, **named)
 
         is_column = isinstance(subject, pd.Series | np.ndarray) and subject.ndim == 1
-        if is_column and subject.dtype.kind in "biuf" and not any(map(np.ndim, rest)):
-            return self._state(node, lambda: {"value": float(compute(_in_order(subject)))})["value"]
+        if is_column and kind(subject) in "biufMm" and not any(map(np.ndim, rest)):
+            statistic = name.removeprefix("np.").removeprefix("nan")
+
+            def learn() -> dict[str, Any]:
+                if kind(subject) in "iu" and statistic in ("min", "max"):
+                    return {"value": int(compute(pd.Series(subject).dropna()))}
+                return {"value": float(compute(_in_order(_as_float64(subject))))}
+
+            value = self._state(node, learn)["value"]
+            if kind(subject) == "M" and statistic not in ("std", "var", "sum"):
+                return kinds.as_date(value, kinds.zone_of(subject))
+            return value
         if not self.trusted:
             raise ValueError(f"{name} needs one column of numbers")
         return compute(subject)
@@ -161,14 +275,29 @@ class Interpreter:
             node.value = ast.Name("the subject", ast.Load())
         for part in ast.walk(node):
             if isinstance(part, ast.Name) and column_name(part) in self.columns:
-                scope[part.id] = self.columns[str(column_name(part))]
-        scope["Q"] = self.columns.__getitem__
+                scope[part.id] = self._column(str(column_name(part)))
+        scope["Q"] = self._column
         code = compile(ast.fix_missing_locations(ast.Expression(node)), "<formula>", "eval")
         return eval(code, scope)
 
 
+def _bare_columns(node: ast.expr) -> list[str]:
+    """The column that a node stands for, also through methods: ``u`` or ``u.fillna(False)``."""
+    while isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute):
+        node = node.func.value
+    name = column_name(node)
+    return [] if name is None else [name]
+
+
+def _as_float64(values: Any) -> Any:
+    """A column of numbers or times as float64 with NaN. The rest is unchanged."""
+    if isinstance(values, pd.Series) and kind(values) in "biufMm":
+        return kinds.without_nullable(kinds.as_days(values)).astype(np.float64)
+    return kinds.as_days(values)
+
+
 def _in_order(values: Any) -> Any:
-    """Sorted and without gaps, so that what is learnt is the same to the bit in any row order."""
+    """Sorted and without missing values, so that no order of the rows changes what is learnt."""
     if isinstance(values, dict) or np.ndim(values) != 1:
         return values
     array = np.asarray(values, np.float64)

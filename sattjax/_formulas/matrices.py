@@ -3,10 +3,9 @@
 import ast
 import contextlib
 import copy
-import dataclasses
+import functools
 import math
 import re
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -14,14 +13,20 @@ import numpy as np
 import pandas as pd
 
 from .. import _limits
-from .._errors import DataError
+from .._errors import DataError, filter_warnings
+from .._phrases import plural, shortened
 from .._runtime import memory
+from .functions import check_known_levels
 from .interpreter import Interpreter, UnlearntError
+from .missing import missing_rows
 from .parsing import Formula
 from .trees import Expression
 
 #: What a formula learnt from the rows of its fit. docs/files.md lists the keys.
 State = dict[str, Any]
+#: The key that marks a formula from a file of format 1 or 2. It sees every column as float64 or
+#: as categories, never sees a missing value, and has Python's precedence for & and |.
+AS_SAVED = "meaning of format 2"
 
 
 def evaluate(
@@ -31,27 +36,27 @@ def evaluate(
     *,
     trusted: bool,
     orders: Mapping[str, Any] | None = None,
+    operands: Mapping[str, pd.Series] | None = None,
 ) -> tuple[np.ndarray, list[str], State]:
     """The matrix without a constant, its names and its state. A ``state`` of None learns it.
 
-    ``orders`` then gives all the levels of each ordered category.
+    ``orders`` then gives all the levels of each ordered category. ``operands`` holds the columns
+    that expressions compute with, in their own types.
     """
     learning = state is None
     state = copy.deepcopy(state or {"transforms": {}, "categories": {}})
     state |= {"orders": dict(orders)} if orders else {}
-    series = {name: pd.Series(values) for name, values in columns.items()}
-    replaced = {"exp10": lambda x: np.power(x, 10)} if state.get("exp10 is a power") else {}
-    reader = Interpreter(
-        series, state["transforms"], learning, trusted, state.get("orders", {}), replaced
-    )
-    values = {}
+    reader = _interpreter(columns, operands or {}, state, learning, trusted)
+    values, width = {}, 0
     for factor in formula.factors:
-        with _blaming(f"The term {factor.text!r}"):
+        with _blaming(f"The term {shortened(factor.text)}"):
             try:
                 values[factor.text] = reader.evaluate(factor)
                 mixes = not factor.is_known and _mixes_rows(factor, reader, values[factor.text])
             except UnlearntError:
                 mixes = True
+        width += _count_columns(values.get(factor.text))
+        check_width(width)  # As they are made, so that many wide terms cannot fill the memory.
         if mixes:
             state["mixes rows"] = factor.text
         if not learning and "mixes rows" in state:
@@ -60,11 +65,43 @@ def evaluate(
                 "row's effect would too. Store it as a column first, or use center(), scale() "
                 "or a summary such as x.mean(), which a new fit learns once."
             )
-    n = len(next(iter(series.values()))) if series else 0
-    with _blaming(f"The formula {formula.text!r}"):
+    n = len(next(iter(columns.values()))) if columns else 0
+    with _blaming(f"The formula {shortened(formula.text)}"):
         _check_size(formula, values, state["categories"], n)
+    for name, value in values.items():
+        if _is_category(value):
+            with _blaming(f"The term {shortened(name)}"):
+                _check_labels(getattr(value, "__wrapped__", value), name, state)
+    with _blaming(f"The formula {shortened(formula.text)}"):
         matrix, names, state["categories"] = _encode(formula, values, state["categories"], n)
     return matrix, names, state
+
+
+def find_missing(
+    formula: Formula,
+    columns: Mapping[str, Any],
+    state: State | None,
+    *,
+    trusted: bool,
+    operands: Mapping[str, pd.Series],
+) -> dict[str, np.ndarray]:
+    """For each column, the rows at which its missing value leaves a term without a value."""
+    missing = {name: np.asarray(pd.isna(values)) for name, values in columns.items()}
+    incomplete = {name: rows for name, rows in missing.items() if rows.any()}
+    if not incomplete or (state or {}).get(AS_SAVED):
+        return missing
+    learnt = copy.deepcopy(state or {"transforms": {}})
+    reader = _interpreter(columns, operands, learnt, state is None, trusted)
+    costly = {name: np.zeros_like(rows) for name, rows in missing.items()}
+    for factor in formula.factors:
+        try:
+            with _blaming(factor.text):
+                rows = missing_rows(factor.tree, incomplete, functools.partial(reader.part, factor))
+        except DataError:  # A term that fails on missing values has decided nothing about them.
+            rows = np.True_
+        for name, _ in factor.uses:
+            costly[name] |= missing[name] & rows
+    return costly
 
 
 def upgrade_state(formula: Formula, state: State) -> State:
@@ -102,15 +139,48 @@ def check_levels(name: str, count: int) -> None:
         )
 
 
+def _interpreter(
+    columns: Mapping[str, Any],
+    operands: Mapping[str, pd.Series],
+    state: State,
+    learning: bool,
+    trusted: bool,
+) -> Interpreter:
+    return Interpreter(
+        columns={name: pd.Series(values) for name, values in columns.items()},
+        operands=operands,
+        learnt=state["transforms"],
+        learning=learning,
+        trusted=trusted,
+        orders=state.get("orders", {}),
+        replaced={"exp10": lambda x: np.power(x, 10)} if state.get("exp10 is a power") else {},
+        as_saved=state.get(AS_SAVED, False),
+    )
+
+
+def _check_labels(labels: Any, name: str, state: State) -> None:
+    """Refuse a label that is missing or new, which would get the dummies of the first level."""
+    if name in state["categories"]:
+        check_known_levels(labels, state["categories"][name])
+    if not state.get(AS_SAVED) and (count := int(np.sum(pd.isna(labels)))):
+        raise ValueError(f"it gives no level for {plural(count, 'row')}. Give each row one")
+
+
+def _count_columns(value: Any) -> int:
+    value = getattr(value, "__wrapped__", value)
+    if isinstance(value, dict):
+        return len(value)
+    return int(value.shape[1]) if getattr(value, "ndim", 1) == 2 else 1
+
+
 @contextlib.contextmanager
 def _blaming(what: str) -> Iterator[None]:
-    from formulaic.errors import DataMismatchWarning
-
     try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")
-            for kind in (DataMismatchWarning, np.exceptions.ComplexWarning):
-                warnings.simplefilter("error", kind)
+        with (
+            np.errstate(all="ignore"),
+            filter_warnings("ignore"),
+            filter_warnings("error", np.exceptions.ComplexWarning),
+        ):
             yield
     except DataError:
         raise
@@ -131,8 +201,7 @@ def _mixes_rows(factor: Expression, reader: Interpreter, whole: Any) -> bool:
     ranked = np.argsort(pd.factorize(expected[0], sort=expected[0].dtype != object)[0])
     singles = np.unique(ranked[np.linspace(0, len(ranked) - 1, 9).astype(int)])[:, None]
     for rows in [*singles, *np.array_split(ranked, min(2, len(ranked)))]:
-        part = {name: v.iloc[rows].reset_index(drop=True) for name, v in reader.columns.items()}
-        alone = dataclasses.replace(reader, columns=part, learning=False)
+        alone = reader.of_rows(rows)
         try:
             pd.testing.assert_frame_equal(
                 _plain(alone.evaluate(factor)), expected.iloc[rows].reset_index(drop=True),

@@ -8,7 +8,7 @@ from collections.abc import Collection, Sequence
 from .. import _limits
 from .._errors import DataError
 from .expansion import expands_too_far
-from .trees import Expression
+from .trees import Expression, column_name, count_steps
 
 _LONGEST = 100_000
 #: A term is a product of factors. Text stands for a number: "1" alone is the intercept.
@@ -41,6 +41,17 @@ class Formula:
         plain = {name for factor in self.factors for name, wrapped in factor.uses if not wrapped}
         return set(self.columns) - plain
 
+    @property
+    def plain(self) -> set[str]:
+        """The columns that are terms as they stand."""
+        return {name for factor in self.factors if (name := column_name(factor.tree)) is not None}
+
+    @property
+    def computed_with(self) -> set[str]:
+        """The columns that an expression computes with, unlike ``a`` and ``C(g)``."""
+        expressions = (factor for factor in self.factors if column_name(factor.tree) is None)
+        return {name for factor in expressions for name, wrapped in factor.uses if not wrapped}
+
     def untrusted_part(self, columns: Collection[str]) -> str | None:
         """The first factor that goes beyond known transforms of these columns, if any."""
         for factor in self.factors:
@@ -50,11 +61,17 @@ class Formula:
 
 
 @functools.lru_cache(maxsize=64)
-def parse(text: str) -> Formula:
+def parse(text: str, *, python_precedence: bool = False) -> Formula:
     """Read a formula, refusing one that would take minutes to expand."""
     if len(text) > _LONGEST:
         raise DataError(f"A formula is over the limit of {_LONGEST:,} characters. Give a list.")
-    words = _split(text)
+    words = _split(text, python_precedence)
+    steps = sum(count_steps(word.tree) for word in words if isinstance(word, Expression))
+    if steps > _limits.FORMULA_STEPS:
+        raise DataError(
+            f"A formula is over the limit of {_limits.FORMULA_STEPS:,} columns, operators and "
+            "calls. Compute some of its terms beforehand, as columns."
+        )
     return Formula(text, words, expand(words, text))
 
 
@@ -88,7 +105,7 @@ def expand(
     )
 
 
-def _split(text: str) -> tuple[Expression | str, ...]:
+def _split(text: str, python_precedence: bool) -> tuple[Expression | str, ...]:
     from formulaic.errors import FormulaicError
     from formulaic.parser.algos.tokenize import tokenize
 
@@ -100,7 +117,7 @@ def _split(text: str) -> tuple[Expression | str, ...]:
     for token in tokens:
         kind, word = token.kind.value if token.kind else "", token.token
         if kind == "python":
-            words.append(Expression.read(word))
+            words.append(Expression.read(word, python_precedence=python_precedence))
         elif kind == "name":
             words.append(Expression.column(word))
         elif kind == "operator" and word == "in":

@@ -3,14 +3,17 @@
 import ast
 import dataclasses
 import re
-import warnings
 from collections.abc import Iterator
 
-from .._errors import DataError
+from .. import _limits
+from .._errors import DataError, filter_warnings
+from .._phrases import shortened
 from . import vocabulary
 
 _QUOTED = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`([^`]*)`""")
+_QUOTED_OR_SIGN = re.compile(_QUOTED.pattern + r"|[&|]")
 _DEEPEST = 200
+_TEXT_METHODS = frozenset({"str", "map", "isin", "astype", "isna", "notna", "isnull", "notnull"})
 _PLAIN_NODES = (
     ast.Constant, ast.List, ast.Tuple, ast.UnaryOp, ast.BinOp, ast.BoolOp, ast.Compare,
 )  # fmt: skip
@@ -30,8 +33,12 @@ class Expression:
         return cls(name, ast.Name(f"`{name}`", ast.Load()))
 
     @classmethod
-    def read(cls, text: str) -> "Expression":
-        """Parse the text. This is the only reading of it: all else works on the tree."""
+    def read(cls, text: str, *, python_precedence: bool = False) -> "Expression":
+        """Parse the text. This is the only reading of it: all else works on the tree.
+
+        As in ``DataFrame.query``, & and | bind less tightly than comparisons. Formulas saved
+        in formats 1 and 2 have Python's precedence, in which they bind more tightly.
+        """
         stem = "quoted_"
         names: dict[str, str] = {}
         while stem in text:
@@ -45,19 +52,38 @@ class Expression:
             return f" {alias} "
 
         try:
-            tree = _parse(_QUOTED.sub(stand_in, text).strip())
+            code = _QUOTED.sub(stand_in, text).strip()
+            tree = _parse(code) if python_precedence else _parse_as_pandas(code)
+            _check_size(tree)
             for node in ast.walk(tree):
                 if isinstance(node, ast.Name):
                     node.id = names.get(node.id, node.id)
             return cls(ast.unparse(tree).replace("\n", " "), tree)
         except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
             reason = getattr(error, "msg", None) or str(error) or "it is nested too deeply"
-            raise DataError(f"The term {text!r} cannot be read: {reason}. Correct it.") from None
+            raise DataError(
+                f"The term {shortened(text)} cannot be read: {reason}. Correct it."
+            ) from None
 
     @property
     def uses(self) -> list[tuple[str, bool]]:
         """Each column read, and whether it stands alone inside ``C(...)``."""
         return list(_uses(self.tree, False))
+
+    @property
+    def text_uses(self) -> dict[str, str]:
+        """The columns that it treats as text, each with the method used or else "compared"."""
+        found: dict[str, str] = {}
+        for node in ast.walk(self.tree):
+            if isinstance(node, ast.Attribute) and node.attr in _TEXT_METHODS:
+                if (name := column_name(node.value)) and found.get(name) != "str":
+                    found[name] = node.attr
+            elif isinstance(node, ast.Compare):
+                sides = [node.left, *node.comparators]
+                parts = [part for side in sides for part in getattr(side, "elts", [side])]
+                if any(isinstance(p, ast.Constant) and isinstance(p.value, str) for p in parts):
+                    found = dict.fromkeys(filter(None, map(column_name, sides)), "compared") | found
+        return found
 
     @property
     def is_known(self) -> bool:
@@ -73,6 +99,21 @@ def column_name(node: ast.AST) -> str | None:
         case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))], keywords=[]):
             return name
     return None
+
+
+def columns_in(node: ast.AST) -> list[str]:
+    """The columns that a part of an expression reads."""
+    return [name for name, _ in _uses(node, False)]
+
+
+def count_steps(tree: ast.AST) -> int:
+    """How many columns, operators and calls an expression holds. Constants are not counted."""
+    return sum(
+        len(node.ops) if isinstance(node, ast.Compare) else 1
+        for node in ast.walk(tree)
+        if isinstance(node, ast.expr)
+        and not isinstance(node.operand if isinstance(node, ast.UnaryOp) else node, ast.Constant)
+    )
 
 
 def dotted(node: ast.AST) -> str:
@@ -103,8 +144,7 @@ def summary_of(call: ast.Call) -> tuple[str, ast.expr, list[ast.expr]] | None:
 
 
 def _parse(code: str) -> ast.expr:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Of escapes in text, and of numbers beside keywords.
+    with filter_warnings("ignore"):  # Of escapes in text, and of numbers beside keywords.
         tree = ast.parse(code, mode="eval").body
     level: list[ast.AST] = [tree]
     for _ in range(_DEEPEST):
@@ -112,6 +152,45 @@ def _parse(code: str) -> ast.expr:
     if level:
         raise RecursionError("it is nested too deeply")
     return tree
+
+
+def _parse_as_pandas(code: str) -> ast.expr:
+    """With & and | read as ``and`` and ``or``. Where that changes nothing, they stay as written."""
+    words = {"&": " and ", "|": " or "}
+    spelt_out = _QUOTED_OR_SIGN.sub(lambda match: words.get(match[0], match[0]), code)
+    if spelt_out == code:
+        return _parse(code)
+    tree = _WithSigns().visit(_parse(spelt_out))
+    try:
+        same = ast.dump(_WithSigns().visit(_parse(code))) == ast.dump(tree)
+    except SyntaxError:
+        same = False
+    return _parse(code) if same else _parse(ast.unparse(tree))
+
+
+class _WithSigns(ast.NodeTransformer):
+    """Writes ``and`` and ``or`` as & and |."""
+
+    def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
+        sign = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
+        first, *others = map(self.visit, node.values)
+        joined: ast.expr = first
+        for part in others:
+            joined = ast.BinOp(joined, sign, part)
+        return joined
+
+
+def _check_size(tree: ast.expr) -> None:
+    for node in ast.walk(tree):
+        text = node.value if isinstance(node, ast.Constant) else None
+        if isinstance(text, str | bytes) and len(text) > _limits.QUOTED_TEXT:
+            raise ValueError(
+                f"it quotes {len(text):,} characters, over the limit of {_limits.QUOTED_TEXT:,}"
+            )
+    if count_steps(tree) > _limits.TERM_STEPS:
+        raise ValueError(
+            f"it is over the limit of {_limits.TERM_STEPS:,} columns, operators and calls"
+        )
 
 
 def _uses(node: ast.AST, wrapped: bool) -> Iterator[tuple[str, bool]]:

@@ -11,7 +11,7 @@ import pandas as pd
 from .._data.columns import as_labels
 from .._data.design import Design
 from .._data.settings import Settings
-from .._data.study import Omissions, Scored, Study
+from .._data.study import LeftOut, Omissions, Scored, Study, WithoutAbsorb
 from .._data.terms import Column
 from .._estimation.analysis import Allowance, Analysis, Comparison, Result
 from .._estimation.contrasts import Ratio
@@ -36,6 +36,8 @@ def store_fit(analysis: Analysis, columns: Iterable[str]) -> Record:
         score_terms=store_terms(study.score_terms),
         columns={**study.columns, **extra},
         omissions=record("omissions", study.omissions),
+        left_out=study.left_out and record("left out", study.left_out),
+        without_absorb=study.without_absorb and record("without absorb", study.without_absorb),
     )
     return record("analysis", analysis, study=stored, result=_store_result(analysis.result))
 
@@ -121,6 +123,8 @@ def _load_study(stored: Record, trusted: bool) -> Study:
         scored=lambda part: build(Scored, part),
         score_terms=lambda part: load_terms(part, trusted),
         omissions=lambda part: build(Omissions, part),
+        left_out=lambda part: build(LeftOut, part),
+        without_absorb=lambda part: build(WithoutAbsorb, part),
     )
     study = dataclasses.replace(study, z=study.z or study.x)
     scored, settings = study.scored, study.settings
@@ -138,9 +142,8 @@ def _load_study(stored: Record, trusted: bool) -> Study:
     needed += [settings.cutoff] if isinstance(settings.cutoff, str) else []
     needed += [str(settings.treatment)] if settings.fuzzy else []
     require(set(needed) <= set(study.columns), "it lacks a column")
-    numeric = (
-        study.columns[name] for name in needed if name in (settings.cutoff, settings.treatment)
-    )
+    numeric = [study.cutoff] if isinstance(settings.cutoff, str) else []
+    numeric += [study.columns[str(settings.treatment)]] if settings.fuzzy else []
     require(
         all(values.dtype == float and np.isfinite(values).all() for values in numeric),
         "a column is not numeric",
@@ -149,6 +152,7 @@ def _load_study(stored: Record, trusted: bool) -> Study:
     require(np.abs(scored.margin).max(initial=0) < 1e154, "its scores are impossible")
     require(2 <= study.treated.sum() <= study.n - 2, "it lacks an arm")
     _check_labels(study)
+    _check_other_rows(study)
     require(
         (scored.comparison is None) == (settings.comparison is None)
         and not np.any(study.treated & ~study.under_rule),
@@ -163,18 +167,36 @@ def _load_study(stored: Record, trusted: bool) -> Study:
     return study
 
 
+def _check_other_rows(study: Study) -> None:
+    """The rows outside the estimate have the columns that the settings call for, of one length."""
+    settings, left_out, wider = study.settings, study.left_out, study.without_absorb
+    by_row, weighted = isinstance(settings.cutoff, str), settings.weights is not None
+    sound = study.cutoffs is None or (by_row and len(study.cutoffs) == study.n)
+    for rows in filter(None, (left_out, wider)):
+        sound &= len({len(values) for values in vars(rows).values() if values is not None}) == 1
+        sound &= (rows.weights is not None) == weighted  # type: ignore[attr-defined]
+    if left_out is not None:
+        sound &= (left_out.cutoffs is not None) == by_row
+    if wider is not None:
+        sound &= (wider.take_up is not None) == settings.fuzzy and len(wider.y) >= study.n
+        sound &= (wider.clusters is not None) == (len(settings.cluster_names) == 1)
+        sound &= (wider.comparison is not None) == (settings.comparison is not None)
+    require(sound, "its rows outside the estimate do not match its settings")
+
+
 def _check_labels(study: Study) -> None:
     scored, settings, sizes = study.scored, study.settings, list(map(len, study.level_names))
-    ways, levels = ([] if lines is None else list(lines) for lines in (scored.ways, scored.levels))
+    ways, levels = ([] if codes is None else list(codes) for codes in (scored.ways, scored.levels))
     require(
         len(ways) in (0, 2)
         and len(ways) + (scored.clusters is not None) == len(settings.cluster_names)
         and len(levels) == len(sizes) == len(settings.absorb),
         "its clusters or fixed effects do not match its settings",
     )
-    for line, end in zip([*ways, *levels], [*[scored.n] * len(ways), *sizes], strict=True):
+    for codes, end in zip([*ways, *levels], [*[scored.n] * len(ways), *sizes], strict=True):
         require(
-            len(line) == scored.n and 0 <= line.min() <= line.max() < end, "a label is out of range"
+            len(codes) == scored.n and 0 <= codes.min() <= codes.max() < end,
+            "a label is out of range",
         )
 
 

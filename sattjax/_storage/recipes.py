@@ -2,7 +2,6 @@
 
 from .._data.terms import Terms
 from .._errors import DataError
-from .._formulas.parsing import parse
 from .schema import Record, fields, record, require
 
 
@@ -21,11 +20,12 @@ def load_terms(stored: Record, trusted: bool) -> Terms:
         ),
         "a category's levels repeat",
     )
-    if terms.formula is None:
+    formula = terms.parsed
+    if formula is None:
         return terms
     learnt = {"transforms", "categories"} <= set(terms.state)
     require(learnt or not terms.levels, "a formula's state is malformed")
-    formula = parse(terms.formula)
+    require(set(terms.state.get("types", ())) <= set(terms.levels), "a type has no column")
     if not trusted and (part := formula.untrusted_part(terms.levels)):
         raise DataError(
             f"It has the formula term {part!r}, which is not among the known transforms and "

@@ -10,6 +10,9 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
+from .._formulas.matrices import AS_SAVED
+from .._formulas.operands import TYPES
+
 T = TypeVar("T")
 Check = Callable[[Any], bool]
 
@@ -74,6 +77,9 @@ _STATE: dict[str, Check] = {
     "zone": TEXT,
     "mixes rows": TEXT,
     "exp10 is a power": _is(bool),
+    "types": _named(lambda value: TEXT(value) and value in TYPES),
+    "cutoffs are dates": _is(bool),
+    AS_SAVED: _is(bool),
 }
 
 
@@ -123,6 +129,25 @@ RECORDS: dict[str, dict[str, Check]] = {
         "columns": _named(_column),
         "omissions": _record("omissions"),
         "level_names": _list(_list(LEVEL)),
+        "cutoffs": _maybe(FLOATS),
+        "left_out": _maybe(_record("left out")),
+        "without_absorb": _maybe(_record("without absorb")),
+    },
+    "left out": {
+        "margin": FLOATS,
+        "treated": FLAGS,
+        "weights": _maybe(FLOATS_OR_GAPS),
+        "cutoffs": _maybe(FLOATS),
+    },
+    "without absorb": {
+        "margin": FLOATS,
+        "treated": FLAGS,
+        "y": FLOATS,
+        "x": MATRIX,
+        "weights": _maybe(FLOATS),
+        "clusters": _maybe(CODES),
+        "take_up": _maybe(FLOATS),
+        "comparison": _maybe(FLAGS),
     },
     "scored": {
         "margin": FLOATS,
@@ -138,6 +163,7 @@ RECORDS: dict[str, dict[str, Check]] = {
         "dropped": _named(_count),
         "by_arm": _maybe(lambda value: _list(_count)(value) and len(value) == 2),
         "outside_subset": _count,
+        "without_comparison": _maybe(_count),
     },
     "design": {
         "terms": _record("terms"),

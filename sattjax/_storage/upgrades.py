@@ -2,14 +2,16 @@
 
 from typing import Any
 
-from .._formulas.matrices import upgrade_state
+from .._formulas.matrices import AS_SAVED, upgrade_state
 from .._formulas.parsing import parse
 from .schema import Record
 
 #: For each record, its new fields and what they hold in an older file.
 _ADDED_IN_FORMAT_3: dict[str, dict[str, Any]] = {
     "settings": {"drift": None, "comparison": None},
+    "study": {"cutoffs": None, "left_out": None, "without_absorb": None},
     "scored": {"comparison": None},
+    "omissions": {"without_comparison": None},
     "allowance": {"parallel_p_value": None},
     "effects": {"allows_drift": False, "robust": None},
     "score model": {"has_indicator": False},
@@ -23,6 +25,8 @@ def upgrade(stored: Record, version: int) -> Record:
         fields = _from_format_1(stored.tag, fields)
     if version <= 2:
         fields |= _ADDED_IN_FORMAT_3.get(stored.tag, {})
+        if stored.tag == "terms" and fields["formula"] is not None:
+            fields["state"] = {**fields["state"], AS_SAVED: True}
     return Record(stored.tag, fields)
 
 
@@ -44,7 +48,8 @@ def _from_format_1(tag: str, fields: dict[str, Any]) -> dict[str, Any]:
         comparison = Record("comparison", {name: fields.pop(name) for name in parts})
         fields |= {"comparisons": [comparison], "ratio": None, "allowance": None}
     elif tag == "terms" and fields["formula"] is not None:
-        fields["state"] = upgrade_state(parse(fields["formula"]), fields["state"])
+        formula = parse(fields["formula"], python_precedence=True)
+        fields["state"] = upgrade_state(formula, fields["state"])
     elif tag == "study":
         # Every row of the score regression was also a row of the estimate.
         names = ("margin", "treated", "weights", "clusters", "folds")

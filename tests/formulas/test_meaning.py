@@ -138,7 +138,7 @@ def test_a_term_that_mixes_rows_is_quoted(term):
         ({"covariates": DATA[["a", "b"]].to_numpy()}, "not the columns' values"),
         ({"covariates": "a + poly(b, degree)"}, "'degree'.* not your variables"),
         ({"covariates": "a + I(b^2)"}, r"write a power with \*\*"),
-        ({"subset": "a > 0 & b > 0"}, "each comparison in brackets"),
+        ({"subset": "a & b"}, "each comparison in brackets"),
     ],
 )
 def test_messages_are_about_the_mistake(options, message):

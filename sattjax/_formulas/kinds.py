@@ -1,0 +1,115 @@
+"""The kinds of value in an expression: numbers, dates, durations and text."""
+
+import datetime
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+#: Beyond this, floating-point numbers skip some whole numbers.
+EXACT = 2**53
+_MICROSECONDS_A_DAY = 86_400_000_000
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DATE_TEXT = re.compile(
+    rf"""\s*(?: \d\d?([./-])\d\d?\1\d\d(?:\d\d)?
+              | \d{{4}}([./-])\d\d?\2\d\d?
+              | \d\d?[ ./-]*{_MONTH}[ ,/-]*\d\d(?:\d\d)?
+              | {_MONTH}[ ]\d\d?,?[ ]\d{{4}}
+         )(?:[ T,]+\d\d?:\d\d.*)?\s*""",
+    re.VERBOSE | re.IGNORECASE,
+)
+
+
+def kind(value: Any) -> str:
+    """NumPy's letter for the value's type: b, i, u or f for numbers, M or m for times."""
+    if isinstance(value, datetime.datetime | datetime.timedelta):
+        return "M" if isinstance(value, datetime.datetime) else "m"
+    if isinstance(value, int | float | complex):
+        return np.asarray(value).dtype.kind
+    return str(getattr(getattr(value, "dtype", None), "kind", "O"))
+
+
+def is_nullable(value: Any) -> bool:
+    """Whether this is a column of numbers or booleans that marks missing values with pd.NA."""
+    is_extension = isinstance(value, pd.Series) and not isinstance(value.dtype, np.dtype)
+    return is_extension and kind(value) in "biuf"
+
+
+def looks_like_a_date(value: Any) -> bool:
+    """Whether this is text that spells a date in any usual way, such as 25.03.2019."""
+    return isinstance(value, str) and len(value) < 60 and _DATE_TEXT.fullmatch(value) is not None
+
+
+def as_floats(value: Any) -> Any:
+    """Whole numbers, booleans and times as float64, with times in days. The rest is unchanged."""
+    if kind(value) in "Mm":
+        return as_days(value)
+    if kind(value) not in "biu":
+        return value
+    if np.ndim(value) == 0:
+        return float(value)
+    return value.astype("Float64" if is_nullable(value) else np.float64)
+
+
+def without_nullable(value: Any) -> Any:
+    """A nullable column as NumPy's type: float64 with NaN, if it has missing values."""
+    if not is_nullable(value):
+        return value
+    if value.hasnans:
+        return pd.Series(value.to_numpy(np.float64, na_value=np.nan), value.index)
+    return value.astype(value.dtype.numpy_dtype)
+
+
+def as_days(value: Any) -> Any:
+    """Dates as days from 1970, and durations as days. The rest is unchanged."""
+    if kind(value) not in "Mm":
+        return value
+    column = pd.Series(value if np.ndim(value) else [value])
+    if isinstance(column.dtype, pd.DatetimeTZDtype):
+        column = column.dt.tz_convert(None)
+    days = count_days(column.to_numpy())
+    return pd.Series(days, column.index) if np.ndim(value) else float(days[0])
+
+
+def count_days(times: np.ndarray) -> np.ndarray:
+    """Counted in one unit, so that equal times stored in different units give equal numbers."""
+    microseconds = times.astype(f"{times.dtype.kind}8[us]").astype(np.int64)
+    return np.where(np.isnat(times), np.nan, microseconds / _MICROSECONDS_A_DAY)
+
+
+def as_duration(days: Any) -> Any:
+    """A number of days, or a column of them, to the microsecond."""
+    microseconds = np.round(without_nullable(as_floats(days)) * _MICROSECONDS_A_DAY)
+    return pd.to_timedelta(microseconds, unit="us")
+
+
+def as_date(days: Any, zone: datetime.tzinfo | None = None) -> Any:
+    """The inverse of ``as_days`` for dates."""
+    start = pd.Timestamp(0, unit="us", tz=None if zone is None else "UTC")
+    return (start if zone is None else start.tz_convert(zone)) + as_duration(days)
+
+
+def zone_of(dates: Any) -> Any:
+    """The time zone of a date or of a column of dates, if it has one."""
+    return getattr(getattr(dates, "dtype", dates), "tz", None)
+
+
+def largest(value: Any) -> float:
+    """The largest finite magnitude among numbers."""
+    sizes = np.abs(np.asarray(without_nullable(value), np.float64))
+    return float(np.max(sizes, where=np.isfinite(sizes), initial=0))
+
+
+def settled(value: Any) -> Any:
+    """A column of Python objects as numbers or booleans, where that is all that it holds."""
+    if not isinstance(value, pd.Series | np.ndarray) or value.ndim != 1 or value.dtype != object:
+        return value
+    found = pd.api.types.infer_dtype(value, skipna=True)
+    nullable = {"boolean": "boolean", "integer": "Int64"}
+    if found in nullable:
+        column = pd.Series(value).astype(nullable[found])
+        return column if column.hasnans else without_nullable(column)
+    if found in ("floating", "mixed-integer-float", "integer-na"):
+        return pd.to_numeric(pd.Series(value)).astype(np.float64)
+    return value

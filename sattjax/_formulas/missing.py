@@ -1,0 +1,109 @@
+"""The rows at which an expression has no value, because a column that it needs is missing.
+
+pandas makes ``w > 0`` False where ``w`` is missing. As an outcome or a covariate that would be a
+made-up value, so such a row is missing, unless the expression itself says what to do with it.
+"""
+
+import ast
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from . import kinds, operators
+from .trees import column_name, columns_in, dotted, summary_of
+
+_TESTS = frozenset({"isna", "notna", "isnull", "notnull", "isnan", "isnat", "isfinite"})
+_FILLERS = frozenset(
+    {"fillna", "nan_to_num", "combine_first", "fmax", "fmin", "ffill", "bfill", "interpolate"}
+)
+_FILLING_KEYWORDS = frozenset({"na", "fill_value"})
+#: Methods that compare, like the operators.
+_COMPARING = frozenset({"isin", "between", "eq", "ne", "lt", "le", "gt", "ge"})
+
+
+def missing_rows(
+    tree: ast.expr, missing: Mapping[str, np.ndarray], value: Callable[[ast.expr], Any]
+) -> Any:
+    """A mask, or False for no row. ``missing`` has each column's; ``value`` evaluates a part."""
+    tested = {name for node in ast.walk(tree) if _is_test(node) for name in columns_in(node)}
+    return _Search(missing, value, tested).rows(tree)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Search:
+    missing: Mapping[str, np.ndarray]
+    value: Callable[[ast.expr], Any]
+    #: The columns whose missing values the expression asks about, anywhere.
+    tested: set[str]
+
+    def rows(self, node: ast.AST) -> Any:
+        if (name := column_name(node)) is not None:
+            return self.missing.get(name, np.False_)
+        if _is_test(node) or (isinstance(node, ast.Call) and summary_of(node)):
+            return np.False_
+        match node:
+            case ast.BinOp(left=left, op=ast.BitAnd() | ast.BitOr() as sign, right=right):
+                return self._logic([left, right], decisive=isinstance(sign, ast.BitOr))
+            case ast.BoolOp(op=sign, values=parts):
+                return self._logic(parts, decisive=isinstance(sign, ast.Or))
+            case ast.Call(args=[test, first, second]) if dotted(node.func) == "np.where":
+                return self._choice(test, first, second)
+            case ast.Call(func=ast.Attribute(value=first, attr="where"), args=[test, second]):
+                return self._choice(test, first, second)
+            case ast.Call(func=ast.Attribute(value=second, attr="mask"), args=[test, first]):
+                return self._choice(test, first, second)
+        search = self
+        if isinstance(node, ast.Compare) or _method(node) in _COMPARING:
+            untested = {k: rows for k, rows in self.missing.items() if k not in self.tested}
+            search = dataclasses.replace(self, missing=untested)
+        found = np.False_
+        for child in ast.iter_child_nodes(node):
+            found = found | search.rows(child)
+        if isinstance(node, ast.Call) and _fills(node) and found.any():
+            return found & np.asarray(pd.isna(self.value(node)))
+        return found
+
+    def _logic(self, parts: list[ast.expr], *, decisive: bool) -> Any:
+        """One known True settles ``or``, and one known False settles ``and``."""
+        unknown = [self.rows(part) for part in parts]
+        found = np.False_
+        for rows in unknown:
+            found = found | rows
+        for part, rows in zip(parts, unknown, strict=True):
+            if np.any(found & ~rows):
+                found = found & (rows | (self._holds(part) != decisive))
+        return found
+
+    def _choice(self, test: ast.expr, first: ast.expr, second: ast.expr) -> Any:
+        unknown = [self.rows(first), self.rows(second)]
+        if not any(rows.any() for rows in unknown):
+            return self.rows(test)
+        return self.rows(test) | np.where(self._holds(test), *unknown)
+
+    def _holds(self, node: ast.expr) -> np.ndarray:
+        return np.asarray(kinds.without_nullable(operators.truth(self.value(node))) == 1)
+
+
+def _method(node: ast.AST) -> str:
+    is_method = isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute)
+    return node.func.attr if is_method else ""  # type: ignore[attr-defined]
+
+
+def _is_test(node: ast.AST) -> bool:
+    """Whether this asks which values are missing: ``w.isna()``, ``w != w`` or ``name == ''``."""
+    match node:
+        case ast.Compare(left=left, ops=[ast.Eq() | ast.NotEq()], comparators=[right]):
+            same = column_name(left) is not None and column_name(left) == column_name(right)
+            return same or (isinstance(right, ast.Constant) and right.value == "")
+    return _method(node) in _TESTS
+
+
+def _fills(call: ast.Call) -> bool:
+    if _method(call) in ("replace", "map", "isin"):
+        parts = (part for argument in call.args for part in ast.walk(argument))
+        return any(dotted(part) == "np.nan" for part in parts)
+    keywords = {keyword.arg for keyword in call.keywords}
+    return _method(call) in _FILLERS or bool(keywords & _FILLING_KEYWORDS)

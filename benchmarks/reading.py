@@ -64,7 +64,7 @@ def mixed(rows: int) -> pd.DataFrame:
     )
 
 
-def with_gaps(rows: int) -> pd.DataFrame:
+def with_missing(rows: int) -> pd.DataFrame:
     """The mixed table, without a tenth of its cells."""
     return mixed(rows).convert_dtypes().mask(np.random.default_rng(2).random((rows, 10)) < 0.1)
 
@@ -80,8 +80,8 @@ CASES: dict[str, tuple[Callable[[int], pd.DataFrame], str, dict[str, Any]]] = {
     "floats": (floats, "csv", {}),
     "small integers": (lambda rows: (10 * floats(rows)).abs().astype(int), "csv", {}),
     "mixed": (mixed, "csv", {}),
-    "mixed, empty gaps": (with_gaps, "csv", {}),
-    "mixed, NA gaps": (with_gaps, "csv", {"na_rep": "NA"}),
+    "mixed, empty cells": (with_missing, "csv", {}),
+    "mixed, NA cells": (with_missing, "csv", {"na_rep": "NA"}),
     "quoted text": (with_text, "csv", {"quoting": csv.QUOTE_NONNUMERIC}),
     "mixed, CRLF": (mixed, "csv", {"lineterminator": "\r\n"}),
     "mixed, gzip": (mixed, "csv.gz", {"compression": {"method": "gzip", "compresslevel": 4}}),

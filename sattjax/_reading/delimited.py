@@ -1,139 +1,77 @@
-"""Delimited text: split it into fields, by the fast path if it can be and else with care."""
+"""Read delimited text: find the delimiter and the header, and have Arrow parse the rest."""
 
 import collections
 import contextlib
 import csv
-import functools
 import io
 import itertools
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import TypeVar
 
 import pandas as pd
+import pyarrow as pa
 
 from .._errors import DataError
-from . import fast, limits
-from .grid import to_frame
-from .layout import Layout, Row, find_layout
-from .source import NOT_TEXT, NotUtf8Error, Source, find_encoding, text_blocks
+from .._runtime import threads
+from . import limits
+from .files import DataFile
+from .layout import Layout, Row, find_layout, may_be_footer
+from .parser import split, swallows_rows
+from .table import Rows, join, to_frame
+from .text import NOT_TEXT, Block, NotUtf8Error, TextFile, find_encoding, stray_quote
 from .values.cells import looks_numeric
-from .values.options import Options, Reading, option
+from .values.columns import Column, TextColumn, build_frame
+from .values.numbers import NumberColumn, Numbers, arrow_conversion, parse_numbers
+from .values.options import Reading, option
 
+T = TypeVar("T")
 #: In order of preference: commas and spaces also occur inside numbers.
 _DELIMITERS = "\t;|, "
 #: Excel's own note of the delimiter.
-_HINT = re.compile(r'"?sep=([^\r\n])"?(?=[\r\n])')
+_HINT = re.compile(r'"?sep=([^\n])"?\n')
 _CONTROL = re.compile(r"[\x01-\x08\x0e-\x19]")
 _FIGURES = re.compile(r'[-+\d.,eE" ]+')
-_HEAD_BYTES = 500_000
-_Text = Callable[[], Iterator[bytes]]
-_Path = Callable[[_Text, Reading], pd.DataFrame]
+#: In bytes: how much of a file shows its delimiter, and the size of a block. Each column of
+#: a block has a fixed cost, so blocks grow with the width of the table.
+_HEAD, _BLOCK_PER_COLUMN, _LARGEST_BLOCK = 500_000, 2**18, 2**24
+_MOST_THREADS = 6
 
 
-def read_delimited(source: Source, options: Options) -> tuple[pd.DataFrame, list[str]]:
-    """The table in a text file, and the warnings about it."""
-    # Only the careful path counts lines, so every error comes from there.
-    with contextlib.suppress(fast.DoubtError, DataError):
-        return _decoded(functools.partial(_read_fast, source.likely_size()), source, options)
-    return _decoded(_read_carefully, source, options)
-
-
-def _decoded(read: _Path, source: Source, options: Options) -> tuple[pd.DataFrame, list[str]]:
-    encoding, reading = find_encoding(source.start(), options.encoding), Reading(options)
+def read_delimited(file: DataFile, reading: Reading) -> pd.DataFrame:
+    """The table in a text file."""
     try:
-        return read(functools.partial(text_blocks, source, encoding, False), reading), reading.notes
+        return _read(TextFile(file, find_encoding(file.start(), reading.options.encoding)), reading)
     except NotUtf8Error as error:
-        note = (
+        reading.notes[:] = [
             f"Line {error} of the file is not UTF-8, so it was read as Windows-1252. Numbers are "
             "unaffected. If names look wrong, name the code page, as in "
             f"{option('encoding', 'cp1254')}."
-        )
-    reading = Reading(options, notes=[note])
-    return read(functools.partial(text_blocks, source, None, True), reading), reading.notes
+        ]
+    return _read(TextFile(file, None, windows=True), reading)
 
 
-def _read_fast(size: int, text: _Text, reading: Reading) -> pd.DataFrame:
-    return fast.read_body(text, size, _read_top(text, reading)[0], reading)
-
-
-def _read_carefully(text: _Text, reading: Reading) -> pd.DataFrame:
-    return to_frame(*_read_top(text, reading), reading)
-
-
-def _read_top(text: _Text, reading: Reading) -> tuple[Layout, Iterator[Row]]:
-    """Settle the delimiter and find the header. The rows after the layout's are still to come."""
-    blocks, head = text(), b""
-    for block in blocks:
-        head += block
-        if len(head) >= _HEAD_BYTES:
-            break
-    start, delimiter = head.decode(), reading.options.delimiter
-    delimiter = "\t" if delimiter in ("\\t", "tab") else delimiter
-    if hint := _HINT.match(start):
-        delimiter, start = delimiter or hint[1], start[hint.end() :]
-    if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n\x00'):
+def _read(text: TextFile, reading: Reading) -> pd.DataFrame:
+    head = b"".join(block.data for block in itertools.islice(text.blocks(_HEAD // 2), 2)).decode()
+    hint = _HINT.match(head)
+    head = head[hint.end() :] if hint else head
+    lines = list(itertools.islice(filter(str.strip, io.StringIO(head[:_HEAD])), 600))
+    delimiter = reading.options.delimiter
+    if delimiter is None:
+        delimiter = hint[1] if hint else max(_DELIMITERS, key=lambda d: _plausibility(lines, d))
+    reading.delimiter = delimiter = "\t" if delimiter in ("\\t", "tab") else delimiter
+    if len(delimiter) != 1 or delimiter in '"\r\n\x00':
         raise DataError(f"delimiter must be one character and no quote, not {delimiter!r}.")
-    controls = [sign for sign in _CONTROL.findall(start[:4096]) if sign != delimiter]
-    if 100 * len(controls) > max(len(start[:4096]), 400):
+    chosen = delimiter if hint or reading.options.delimiter else None
+    controls = [sign for sign in _CONTROL.findall(head[:4096]) if sign != chosen]
+    if 100 * len(controls) > max(len(head[:4096]), 400):
         raise DataError(f"It is full of control characters, {NOT_TEXT}")
-    lines = list(itertools.islice(filter(str.strip, _lines(start[:_HEAD_BYTES])), 600))
-    reading.delimiter = delimiter or max(_DELIMITERS, key=lambda d: _plausibility(lines, d))
-    rows = _rows(itertools.chain([start], map(bytes.decode, blocks)), reading.delimiter)
-    return find_layout(rows, reading, all(line[0] == '"' for line in lines)), rows
-
-
-def _lines(text: str) -> Iterator[str]:
-    return io.StringIO(text, newline=None)
-
-
-def _rows(blocks: Iterable[str], delimiter: str) -> Iterator[Row]:
-    line, width, skipped, ended = 1, 0, 0, False
-
-    def watched() -> Iterator[str]:
-        nonlocal line, skipped, ended
-        row, size = 0, 0
-        for block in blocks:
-            if line > reader.line_num + skipped and not block.strip("\r\n"):
-                count = len(block) - block.count("\r\n")  # Millions of empty lines pack small.
-                line, skipped = line + count, skipped + count
-                continue
-            row, size = line, size + len(block) if row == line else 0
-            if size > limits.ROW_BYTES:
-                raise csv.Error(f"its row is over the limit of {limits.ROW_BYTES // 2**20} MiB")
-            yield block
-        ended = True
-
-    lines = itertools.chain.from_iterable(map(_lines, watched()))
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    try:
-        for cells in reader:
-            if len(cells) > limits.COLUMNS:
-                limits.check_columns(len(cells), f"Line {line}")
-            last = reader.line_num + skipped
-            if last > line and (ended or _swallows_rows(cells, delimiter, width)):
-                raise DataError(
-                    f"A quote that opens on line {line} runs on over the rows below it. "
-                    "Remove the stray quote, or close it."
-                )
-            if cells:
-                yield line, cells
-                width = len(cells)
-            line = last + 1
-    except csv.Error as error:
-        raise DataError(
-            f"Line {line} cannot be split ({error}). Look for a stray quote, or shorten the text."
-        ) from None
-
-
-def _swallows_rows(cells: list[str], delimiter: str, width: int) -> bool:
-    """A stray quote takes the following rows into one field."""
-    for cell in cells:
-        for part in cell.split("\n")[1:]:
-            fields = part.split(delimiter)
-            row_like = len(fields) > 2 or (len(fields) == width == 2 and delimiter != " ")
-            if row_like and 2 * sum(map(looks_numeric, fields)) >= len(fields):
-                return True
-    return False
+    top = _top_rows(text, 2 if hint else 1, delimiter)
+    layout = find_layout(top, reading, quoted=all(line[0] == '"' for line in lines))
+    if not layout.body:
+        raise DataError("It has a header but no rows of data.")
+    return _Body(text, delimiter, layout, reading).to_frame()
 
 
 def _plausibility(lines: list[str], delimiter: str) -> tuple[bool, float, bool]:
@@ -155,3 +93,106 @@ def _plausibility(lines: list[str], delimiter: str) -> tuple[bool, float, bool]:
     regular = sum(len(cells) > 1 for cells in rows) / len(rows)
     named = named and width > 1
     return named and delimiter != " ", min(regular, 0.7) * (width > 1), named
+
+
+def _top_rows(text: TextFile, line: int, delimiter: str) -> Iterator[Row]:
+    """The first rows, for ``find_layout`` to judge.
+
+    Arrow needs to be told the table's width, which only these rows can show.
+    """
+    width = 0
+    for data, lines in text.blocks(_BLOCK_PER_COLUMN, line, delimiter):
+        rest = data.lstrip(b"\n")  # Millions of empty lines pack small.
+        line = first = lines.start + len(data) - len(rest)
+        reader = csv.reader(io.StringIO(rest.decode()), delimiter=delimiter, skipinitialspace=True)
+        try:
+            for cells in reader:
+                limits.check_columns(len(cells), f"Line {line}")
+                if any(swallows_rows(cell, delimiter, width) for cell in cells if "\n" in cell):
+                    raise stray_quote(line)
+                yield line, cells
+                line, width = first + reader.line_num, len(cells) or width
+        except csv.Error:
+            limits.check_field(len(rest), line)
+            raise
+
+
+class _Body:
+    """The rows under the header, which are parsed a block at a time, on several threads."""
+
+    def __init__(self, text: TextFile, delimiter: str, layout: Layout, reading: Reading) -> None:
+        self._text, self._layout, self._reading = text, layout, reading
+        self._places = range(len(layout.header))
+        self._split = partial(split, delimiter=delimiter, width=len(self._places))
+        self._size = min(_BLOCK_PER_COLUMN * len(self._places), _LARGEST_BLOCK)
+        self._blocks = partial(text.blocks, self._size, layout.body[0][0], delimiter)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The table. All its text is held only if there are short rows or a footer to judge."""
+        layout, reading = self._layout, self._reading
+        if not reading.options.footer_rows and (columns := self._convert_while_reading()):
+            return build_frame(layout.names(reading), columns, self._places, reading)
+        return to_frame(join(self._map(self._rows), self._places), layout, reading, self._places)
+
+    def _map(self, function: Callable[[Block], T]) -> Iterator[T]:
+        """The result for each block. The first is done alone, so a small file starts no thread."""
+        blocks = self._blocks()
+        yield from map(function, itertools.islice(blocks, 1))
+        yield from threads.in_order(function, blocks, min(threads.cores(), _MOST_THREADS))
+
+    def _rows(self, block: Block) -> Rows:
+        return self._split(block).only_data(self._layout)
+
+    def _reread(self, *places: int) -> list[TextColumn]:
+        """Read some columns again, for a closer look at how their cells are written."""
+        rows = join(self._map(self._rows), places)
+        return [TextColumn(cells, rows.lines.item, self._reading) for cells in rows.columns]
+
+    def _reread_one(self, place: int) -> TextColumn:
+        return self._reread(place)[0]
+
+    def _line_of(self, row: int) -> int:
+        return join(self._map(self._rows), [0]).lines.item(row)
+
+    def _convert_while_reading(self) -> list[Column] | None:
+        """The columns, without the text of plain numbers. None at short rows or a footer."""
+        layout, reading, missing = self._layout, self._reading, self._reading.options.missing
+        numbers = {j: NumberColumn(missing, partial(self._reread_one, j)) for j in self._places}
+        texts: dict[int, list[pa.Array]] = {}
+
+        def convert(block: Block) -> tuple[Rows, dict[int, Numbers | None]]:
+            columns, rows = numbers.copy(), None
+            if conversion := arrow_conversion(columns, missing):
+                with contextlib.suppress(pa.ArrowInvalid):
+                    rows = self._split(block, **conversion)
+            # Only the text tells a blank row from a row of missing values.
+            if rows is None or rows.only_data(layout) is not rows:
+                rows = self._rows(block)
+            return rows, {j: parse_numbers(rows.columns[j], missing) for j in columns}
+
+        last, size, blocks = None, 0, self._text.file.likely_size() / self._size
+        for rows, parsed in self._map(convert):
+            if layout.is_short(rows.fields).any():
+                return None
+            for j, cells in enumerate(rows.columns):
+                if j in numbers and not numbers[j].add(parsed[j], blocks):
+                    del numbers[j]
+                    if last is None:
+                        texts[j] = []
+                if j in texts:
+                    texts[j].append(cells)
+                size += 8 * len(cells) + (cells.nbytes if j in texts else 0)
+            limits.check_memory(size)
+            last = rows if len(rows.lines) else last
+        if last is None or may_be_footer([_last(cells) for cells in last.columns]):
+            return None
+        columns: dict[int, Column] = {j: numbers[j] for j in numbers if numbers[j].finish()}
+        for j, parts in texts.items():
+            columns[j] = TextColumn(pa.chunked_array(parts), self._line_of, reading)
+        if again := [j for j in self._places if j not in columns]:
+            columns.update(zip(again, self._reread(*again), strict=True))
+        return [columns[j] for j in self._places]
+
+
+def _last(cells: pa.Array) -> str:
+    return "" if (cell := cells[-1].as_py()) is None else str(cell)

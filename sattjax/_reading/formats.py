@@ -15,9 +15,10 @@ from .._checks import check_choice, check_count
 from .._errors import DataError, warn
 from . import limits
 from .delimited import read_delimited
-from .source import PACKINGS, Source, find_encoding
+from .files import COMPRESSIONS, DataFile
 from .stored import read_stored
-from .values.options import Gaps, Options, Reading
+from .text import find_encoding
+from .values.options import MissingValues, Options, Reading
 from .workbook import read_workbook
 
 #: For each format, a pattern for the first bytes. Some are also words that can begin a header.
@@ -115,8 +116,8 @@ def read_table(
         header_row: The line or sheet row that holds the names, counting from 1.
         footer_rows: How many rows at the end are not data.
         sheet: The name of a workbook's sheet.
-        missing: The numbers and texts that mark a gap, in place of the usual "NA", "." and
-            "#N/A". A number matches however it is written or stored.
+        missing: The numbers and texts that are missing values, in place of the usual "NA",
+            "." and "#N/A". A number matches however it is written or stored.
 
     Raises:
         DataError: The file cannot be read, is ambiguous, or needs a reader to be installed.
@@ -130,10 +131,11 @@ def read_table(
     for label, value in (("delimiter", delimiter), ("encoding", encoding)):
         if not isinstance(value, str | None):
             raise DataError(f"{label} must be text, not {value!r}.")
-    options = Options(delimiter, encoding, decimal, header_row, footer_rows, sheet, Gaps(missing))
-    file, name = Path(path).expanduser(), os.fspath(path)
+    codes = MissingValues(missing)
+    reading = Reading(Options(delimiter, encoding, decimal, header_row, footer_rows, sheet, codes))
+    name = os.fspath(path)
     try:
-        frame, notes = _read_file(file, options)
+        frame = _read_path(Path(path).expanduser(), reading)
     except OSError as error:
         raise DataError(f"Cannot read {name!r}: {error.strerror}. Check the path.") from error
     except MemoryError:
@@ -143,49 +145,49 @@ def read_table(
         ) from None
     except DataError as error:
         raise DataError(f"Cannot read {name!r}. {error}") from error
-    for note in notes:
+    for note in reading.notes:
         warn(note)
     return frame
 
 
-def _read_file(file: Path, options: Options) -> tuple[pd.DataFrame, list[str]]:
-    if file.is_file():
-        return _read_source(Source(file), options, 0)
-    with file.open("rb") as pipe, tempfile.TemporaryDirectory() as folder:
-        with (copy := Path(folder, file.name)).open("wb") as stream:  # A pipe reads only once.
+def _read_path(path: Path, reading: Reading) -> pd.DataFrame:
+    if path.is_file():
+        return _read_file(DataFile(path), reading, 0)
+    with path.open("rb") as pipe, tempfile.TemporaryDirectory() as folder:
+        with (copy := Path(folder, path.name)).open("wb") as stream:  # A pipe reads only once.
             shutil.copyfileobj(pipe, stream)
-        return _read_source(Source(copy), options, 0)
+        return _read_file(DataFile(copy), reading, 0)
 
 
-def _read_source(source: Source, options: Options, depth: int) -> tuple[pd.DataFrame, list[str]]:
-    kind = _identify(source)
-    if kind not in _READERS and kind not in PACKINGS:
+def _read_file(file: DataFile, reading: Reading, depth: int) -> pd.DataFrame:
+    """The table in a file that lay within ``depth`` archives."""
+    kind = _identify(file)
+    if kind not in _READERS and kind not in COMPRESSIONS:
         other = "Unpack it first." if "archive" in kind else "Save the table as CSV or Parquet."
         raise DataError(f"It is {kind}, which is not read. {_REMEDIES.get(kind, other)}")
-    if source.packing and kind != "text":
+    if file.compression and kind != "text":
         with tempfile.TemporaryDirectory() as folder:  # The other readers need a file.
-            with (copy := Path(folder, "unpacked")).open("wb") as stream:
-                stream.writelines(source.blocks())
-            return _read_source(Source(copy), options, depth)
-    if kind in PACKINGS:
-        if depth == limits.PACKINGS:
+            file.unpack(copy := Path(folder, "unpacked"))
+            return _read_file(DataFile(copy), reading, depth)
+    if kind in COMPRESSIONS:
+        if depth == limits.NESTED_ARCHIVES:
             raise DataError(f"It is packed over the limit of {depth} times. Unpack it first.")
-        return _read_source(Source(source.path, kind), options, depth + 1)
-    read = (
-        read_delimited(source, options) if kind == "text" else _read_binary(source, kind, options)
-    )
+        return _read_file(DataFile(file.path, kind), reading, depth + 1)
+    frame = read_delimited(file, reading) if kind == "text" else _read_binary(file, kind, reading)
     for name in ("delimiter", "encoding", "decimal", "header_row", "sheet"):
-        if (value := getattr(options, name)) is not None and name not in _READERS[kind][1]:
-            read[1].append(f"{name}={value!r} was not used: it has no meaning for {kind} files.")
-    return read
+        if (value := getattr(reading.options, name)) is not None and name not in _READERS[kind][1]:
+            reading.notes.append(
+                f"{name}={value!r} was not used: it has no meaning for {kind} files."
+            )
+    return frame
 
 
-def _identify(source: Source) -> str:
-    start = source.start()
+def _identify(file: DataFile) -> str:
+    start = file.start()
     kind = next((name for name, magic in _STARTS.items() if re.match(magic, start, re.S)), "text")
-    if kind == "zip" and not source.packing:
+    if kind == "zip" and not file.compression:
         try:
-            with zipfile.ZipFile(source.path) as archive:
+            with zipfile.ZipFile(file.path) as archive:
                 members = set(archive.namelist())
         except (zipfile.BadZipFile, NotImplementedError, ValueError, OSError) as error:
             raise DataError(
@@ -194,23 +196,22 @@ def _identify(source: Source) -> str:
             ) from error
         return next((name for member, name in _MEMBERS.items() if member in members), kind)
     # Stata files before version 13 begin with no word of their own.
-    named = source.path.suffix.lower() == ".dta" and b"\x00" in start
+    named = file.path.suffix.lower() == ".dta" and b"\x00" in start
     return "Stata" if kind == "text" and named else kind
 
 
-def _read_binary(source: Source, kind: str, options: Options) -> tuple[pd.DataFrame, list[str]]:
+def _read_binary(file: DataFile, kind: str, reading: Reading) -> pd.DataFrame:
     package, applicable = _READERS[kind]
     try:
         importlib.import_module(package)
     except ImportError:
         raise DataError(f"{kind} files need {package}: run `pip install {package}`.") from None
     if "encoding" in applicable:
-        find_encoding(b"", options.encoding)
-    reading = Reading(options)
+        find_encoding(b"", reading.options.encoding)
     try:
         if "sheet" in applicable:
-            return read_workbook(source.path, package, reading), reading.notes
-        return read_stored(source.path, kind, reading), reading.notes
+            return read_workbook(file.path, package, reading)
+        return read_stored(file.path, kind, reading)
     except (DataError, MemoryError):
         raise
     except Exception as error:  # Each reader has error types of its own.

@@ -6,9 +6,11 @@ import statistics
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+import numpy as np
+
 from .._errors import DataError
 from .._phrases import plural
-from .values.cells import GAPS, NUMBER_GAPS, clean, looks_numeric
+from .values.cells import MISSING, MISSING_AMONG_NUMBERS, clean, looks_numeric
 from .values.options import Reading, option
 
 #: A row's number in the file, and its cells.
@@ -37,15 +39,19 @@ class Layout(NamedTuple):
 
     def names(self, reading: Reading) -> list[str]:
         """The columns' names."""
-        return [" ".join(reading.stored.get(cell, cell).split()) for cell in self.header]
+        return [" ".join(reading.sheet_fractions.get(cell, cell).split()) for cell in self.header]
 
     @property
     def recognisable(self) -> bool:
         """Whether a row that equals the header is the header again, and not data."""
         return any(cell and not looks_numeric(cell) for cell in self.header)
 
+    def is_short(self, fields: np.ndarray) -> np.ndarray:
+        """Whether rows with so many fields end before the last name."""
+        return fields <= max(j for j, name in enumerate(self.header) if name)
 
-def is_blank(cells: list[str]) -> bool:
+
+def _is_blank(cells: list[str]) -> bool:
     """Whether a row holds nothing but spaces."""
     return not (cells and (cells[0].isalnum() or clean("".join(cells))))
 
@@ -55,13 +61,13 @@ def find_layout(rows: Iterator[Row], reading: Reading, quoted: bool = False) -> 
 
     Args:
         rows: The rows, of which those after ``Layout.body`` are left.
-        reading: The attempt.
+        reading: The file that is being read.
         quoted: Whether the lines start with a quote.
     """
     header_row = reading.options.header_row
     given, size = [], 0
     for line, cells in rows:
-        if line >= (header_row or 0) and not is_blank(cells):
+        if line >= (header_row or 0) and not _is_blank(cells):
             given.append((line, cells))
             size += len(cells) + sum(map(len, cells))
             if len(given) >= _TOP_ROWS or (size > _TOP_CHARACTERS and len(given) >= 8):
@@ -114,10 +120,12 @@ class _Top:
                 self.numeric.add(j)
 
     def _is_word(self, cell: str) -> bool:
-        return not (looks_numeric(cell) or self._is_gap(cell) or NUMBER_GAPS.fullmatch(cell))
+        return not (
+            looks_numeric(cell) or self._is_missing(cell) or MISSING_AMONG_NUMBERS.fullmatch(cell)
+        )
 
-    def _is_gap(self, cell: str) -> bool:
-        known = cell in GAPS or cell in self.reading.options.gaps.texts
+    def _is_missing(self, cell: str) -> bool:
+        known = cell in MISSING or cell in self.reading.options.missing.texts
         return known or _NO_ANSWER.fullmatch(cell) is not None
 
     def _over_numbers(self, place: int) -> list[str]:
@@ -127,7 +135,7 @@ class _Top:
         return sum(map(self._is_word, self._over_numbers(place)))
 
     def _is_data(self, place: int) -> bool:
-        """Whether a row has numbers and gaps, more than words, where others have numbers."""
+        """Whether a row has few words where others have numbers."""
         return bool(self.numeric) and 2 * self._words(place) <= len(self._over_numbers(place))
 
     def _recurs(self, place: int) -> bool:
@@ -257,10 +265,10 @@ class _Top:
         if len(figures) < 3 or figures[0] or min(figures[1:]) < 2:
             return False
         filled = set(self.rows[place]) - {""}
-        if all(not cell.strip("-\u2013\u2014") and not self._is_gap(cell) for cell in filled):
+        if all(not cell.strip("-\u2013\u2014") and not self._is_missing(cell) for cell in filled):
             return True  # Dashes for "no unit", or a rule under the names, and no label.
-        gaps = sum(map(self._is_gap, self._over_numbers(place)))
-        return self._words(place) > gaps and not self._recurs(place)
+        missing = sum(map(self._is_missing, self._over_numbers(place)))
+        return self._words(place) > missing and not self._recurs(place)
 
     def has_row_names(self, header: list[str], start: int, quoted: bool) -> bool:
         """Whether each row starts with a label of its own, for which the header has no field."""
@@ -300,7 +308,7 @@ def count_footer(
         layout: The top of the table.
         occurrences: How many cells of the table have a text.
         unpadded: The lines that have just one field.
-        reading: The attempt.
+        reading: The file that is being read.
     """
     notes, first = 0, 0
     for line, cells in upward:
@@ -326,8 +334,8 @@ def count_footer(
 
 
 def _is_label(cell: str, place: int, layout: Layout, reading: Reading) -> bool:
-    """Whether a lone cell is like those above it, so that its row is a row with gaps."""
-    if cell in reading.options.gaps.texts:
+    """Whether a lone cell is like those above it, so that its row has missing values."""
+    if cell in reading.options.missing.texts:
         return True
     above = [row[place] for _, row in layout.body if sum(map(bool, row)) > 1 and place < len(row)]
     words = max((len(label.split()) for label in above), default=0)

@@ -5,7 +5,6 @@ import functools
 import json
 import mmap
 import re
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -14,11 +13,11 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from .._errors import DataError
+from .._errors import DataError, filter_warnings
 from .._phrases import plural
 from . import limits
 from .values.cells import LONG, TEXT, as_figure, clean, clean_all, tidy
-from .values.options import Gaps, Reading
+from .values.options import MissingValues, Reading
 
 _READSTAT = {"SPSS": "sav", "SPSS portable": "por", "SAS": "sas7bdat", "SAS transport": "xport"}
 _STATA_DATE = re.compile(r"%-?(?:t([cCdwmqh])|d)")
@@ -52,11 +51,11 @@ def read_stored(file: Path, kind: str, reading: Reading) -> pd.DataFrame:
             f"Left out the last {plural(footer, 'row')}, as footer_rows asks, though {kind} "
             "files seldom have a footer."
         )
-    gaps = reading.options.gaps
+    missing = reading.options.missing
     for j, dtype in enumerate(frame.dtypes):
-        if gaps.given or dtype.kind in "OU":
+        if missing.given or dtype.kind in "OU":
             column = frame.iloc[:, j]
-            if (mended := _mend(column, gaps)) is not column:
+            if (mended := _mend(column, missing)) is not column:
                 frame.isetitem(j, mended)
     return frame.rename(columns=lambda name: clean(name) if isinstance(name, str) else name)
 
@@ -91,10 +90,12 @@ def _read_arrow(file: Path, kind: str) -> pd.DataFrame:
 
 
 def _read_stata(file: Path, reading: Reading) -> pd.DataFrame:
-    encoding, gaps = reading.options.encoding, reading.options.gaps
+    encoding, missing = reading.options.encoding, reading.options.missing
     settings = {"convert_categoricals": False, "convert_dates": False}
-    with warnings.catch_warnings(), pd.read_stata(file, iterator=True, **settings) as reader:
-        warnings.simplefilter("ignore", UnicodeWarning)
+    with (
+        filter_warnings("ignore", UnicodeWarning),
+        pd.read_stata(file, iterator=True, **settings) as reader,
+    ):
         frame = reader.read()
         # Pandas has no public way to these, and its own dates turn a year into January the first.
         formats, version = reader._fmtlist, reader._format_version
@@ -107,12 +108,12 @@ def _read_stata(file: Path, reading: Reading) -> pd.DataFrame:
             frame.isetitem(j, frame.iloc[:, j].map(functools.partial(_recode, encoding=encoding)))
         elif dtype.kind in "if" and (found := _STATA_DATE.match(shown)):
             counts = frame.iloc[:, j].to_numpy()
-            dates = _stata_dates(np.where(gaps.find(counts), np.nan, counts), found[1] or "d")
+            dates = _stata_dates(np.where(missing.find(counts), np.nan, counts), found[1] or "d")
             if dates is None:
                 reading.notes.append(
                     f"Column {name!r} has the date format {shown}, but some values lie outside "
-                    "the years 1 to 9999, so it was read as numbers. If they mark gaps, list them "
-                    "in missing."
+                    "the years 1 to 9999, so it was read as numbers. If they are missing values, "
+                    "list them in missing."
                 )
             else:
                 frame.isetitem(j, dates)
@@ -128,8 +129,8 @@ def _recode(text: str, encoding: str) -> str:
 
 def _stata_dates(counts: np.ndarray, unit: str) -> np.ndarray | None:
     """The start of each period, which Stata counts from 1960. None if they cannot be dates."""
-    gap = np.isnan(counts)
-    counts = np.floor(np.where(gap, 0, counts).astype(np.float64))
+    absent = np.isnan(counts)
+    counts = np.floor(np.where(absent, 0, counts).astype(np.float64))
     years = 1960 + counts / _PER_YEAR[unit.lower()]
     if np.any((years < 1) | (years >= 10_000)):
         return None
@@ -144,7 +145,7 @@ def _stata_dates(counts: np.ndarray, unit: str) -> np.ndarray | None:
     else:
         dates = origin + (steps * (12 // int(_PER_YEAR[unit]))).astype("timedelta64[M]")
     dates = dates.astype("datetime64[ms]" if unit in "cC" else "datetime64[s]")
-    dates[gap] = np.datetime64("NaT", "s")
+    dates[absent] = np.datetime64("NaT", "s")
     return dates
 
 
@@ -153,7 +154,7 @@ def _read_readstat(file: Path, suffix: str, reading: Reading) -> pd.DataFrame:
 
     if suffix == "xport":
         _check_transport(file)
-    encoding, gaps = reading.options.encoding, reading.options.gaps
+    encoding, missing = reading.options.encoding, reading.options.missing
     settings = {"encoding": encoding} if encoding and suffix != "por" else {}
     read: Callable[..., Any] = getattr(pyreadstat, f"read_{suffix}")
     limits.check_columns(read(str(file), metadataonly=True, **settings)[1].number_columns)
@@ -168,10 +169,10 @@ def _read_readstat(file: Path, suffix: str, reading: Reading) -> pd.DataFrame:
                 continue
             days = column.astype(object).where(column.notna(), None).to_numpy()
             column = pd.Series(days.astype("datetime64[us]"), frame.index)
-        if gaps.given:  # A mark such as -99 is among the numbers that the dates are stored as.
+        if missing.given:  # A code such as -99 is among the numbers that the dates are stored as.
             if counts is None:
                 counts = read(str(file), disable_datetime_conversion=True, **settings)[0]
-            column = column.mask(gaps.find(counts.iloc[:, j].to_numpy(float)))
+            column = column.mask(missing.find(counts.iloc[:, j].to_numpy(float)))
         frame.isetitem(j, column)
     return frame
 
@@ -186,31 +187,31 @@ def _check_transport(file: Path) -> None:
             raise DataError("It holds several SAS data sets. Export the one that you need alone.")
 
 
-def _mend(column: pd.Series, gaps: Gaps) -> pd.Series:
-    """The column with clean labels and the user's gaps; itself if nothing is to be done."""
+def _mend(column: pd.Series, missing: MissingValues) -> pd.Series:
+    """The column with clean labels and the user's missing values; itself if it needs neither."""
     if column.dtype.kind in "iuf":
         stored = column.to_numpy(getattr(column.dtype, "numpy_dtype", None), na_value=0)
-        gap = gaps.find(stored)
-        if not gap.any():
+        absent = missing.find(stored)
+        if not absent.any():
             return column
         if column.dtype.kind != "f" and not -LONG < stored.min() <= stored.max() < LONG:
             column = column.convert_dtypes()
-        return column.mask(gap)
+        return column.mask(absent)
     if column.dtype.kind == "M":
-        gap = gaps.find_dates(pd.DatetimeIndex(column).tz_localize(None).to_numpy())
-        return column.mask(gap) if gap.any() else column
+        absent = missing.find_dates(pd.DatetimeIndex(column).tz_localize(None).to_numpy())
+        return column.mask(absent) if absent.any() else column
     if isinstance(column.dtype, pd.CategoricalDtype):
         levels = pd.Series(column.cat.categories)
-        if (mended := _mend(levels, gaps)) is levels:
+        if (mended := _mend(levels, missing)) is levels:
             return column
         codes, kept = pd.factorize(mended)
         codes = np.append(codes, -1)[column.cat.codes]
         kept = kept.astype(levels.dtype)
         return pd.Series(pd.Categorical.from_codes(codes, kept, column.cat.ordered), column.index)
-    return _mend_labels(column, gaps) if column.dtype.kind in "OU" else column
+    return _mend_labels(column, missing) if column.dtype.kind in "OU" else column
 
 
-def _mend_labels(column: pd.Series, gaps: Gaps) -> pd.Series:
+def _mend_labels(column: pd.Series, missing: MissingValues) -> pd.Series:
     try:
         codes, distinct = pd.factorize(column)
     except (TypeError, NotImplementedError):  # Lists and other nested values
@@ -218,14 +219,14 @@ def _mend_labels(column: pd.Series, gaps: Gaps) -> pd.Series:
     labels = old = distinct.tolist()
     if labels and all(isinstance(label, str) for label in labels):
         labels = clean_all(pa.array(labels, TEXT)).to_pylist()
-    if gaps.given:
-        labels = [None if _is_mark(str(label), gaps) else label for label in labels]
+    if missing.given:
+        labels = [None if _is_missing(str(label), missing) else label for label in labels]
     if labels == old:
         return column
     values = np.array([*labels, None], object)[codes]
     return pd.Series(values, column.index, column.dtype)
 
 
-def _is_mark(text: str, gaps: Gaps) -> bool:
+def _is_missing(text: str, missing: MissingValues) -> bool:
     figure = as_figure(tidy(text), ".") or as_figure(tidy(text), ",")
-    return text in gaps.given or (figure is not None and gaps.is_number(figure, "."))
+    return text in missing.given or (figure is not None and missing.has_number(figure, "."))

@@ -4,7 +4,6 @@ import datetime
 import io
 import itertools
 import re
-import warnings
 import zipfile
 from collections.abc import Iterable, Iterator
 from decimal import Decimal
@@ -13,14 +12,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
-from .._errors import DataError
+from .._errors import DataError, filter_warnings
 from .._phrases import listing, suggest
 from . import limits
-from .grid import to_frame
 from .layout import find_layout
-from .values.cells import looks_numeric
-from .values.options import Gaps, Reading, option
+from .table import Rows, join, to_frame
+from .values.cells import TEXT, clean_all, looks_numeric
+from .values.options import MissingValues, Reading, option
 
 #: For each row that has any, its values by column. Rows count from 1 and columns from 0.
 Sheet = dict[int, dict[int, Any]]
@@ -31,8 +31,7 @@ _MERGED_DOWN = re.compile(rb'mergeCell ref="([A-Z]{1,3})(\d{1,7}):\1(\d{1,7})"')
 
 def read_workbook(file: Path, engine: str, reading: Reading) -> pd.DataFrame:
     """The table on the named sheet, or on the only sheet that has one."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="openpyxl")  # Of styles, which we do not read.
+    with filter_warnings("ignore", UserWarning):  # Of styles, which we do not read.
         sheets = (_read_xlsx if engine == "openpyxl" else _read_xls)(file, reading)
     tables = [name for name, sheet in sheets.items() if _holds_table(sheet)]
     if len(tables) > 1:
@@ -54,7 +53,7 @@ def _read_xlsx(file: Path, reading: Reading) -> dict[str, Sheet]:
 
     with zipfile.ZipFile(file) as archive:
         unpacked = sum(member.file_size for member in archive.infolist())
-    limits.check_unpacked(unpacked, file.stat().st_size)
+    limits.check_unpacked(unpacked, file)
     limits.check_memory(6 * unpacked)
     sheets = {}
     with file.open("rb") as stream:
@@ -148,21 +147,27 @@ def _to_frame(sheet: Sheet, reading: Reading) -> pd.DataFrame:
         fractions[text] = repr(value)
         return text
 
-    reading.stored = fractions
-    rows: Iterator = ((n, [spell(row.get(j, "")) for j in places]) for n, row in sheet.items())
-    frame = to_frame(find_layout(rows, reading), rows, reading, places)
+    reading.sheet_fractions = fractions
+    rows = ((line, [spell(row.get(j, "")) for j in places]) for line, row in sheet.items())
+    layout = find_layout(rows, reading)
+    lines = [line for line in sheet if layout.body and line >= layout.body[0][0]]
+    columns = [
+        clean_all(pa.array([spell(sheet[line].get(j, "")) for line in lines], TEXT)) for j in places
+    ]
+    body = Rows(columns, np.array(lines), np.full(len(lines), len(places))).only_data(layout)
+    frame = to_frame(join([body], range(len(places))), layout, reading, places)
     for j in range(frame.shape[1]) if dates else ():
         column = frame.iloc[:, j]
         if column.dtype.kind == "O":
-            frame.isetitem(j, _as_dates(column, dates, reading.options.gaps))
+            frame.isetitem(j, _as_dates(column, dates, reading.options.missing))
     return frame
 
 
-def _as_dates(column: pd.Series, dates: set[str], gaps: Gaps) -> Any:
-    """The column as datetime64 if the sheet had only dates and gaps in it, or else as it is."""
+def _as_dates(column: pd.Series, dates: set[str], missing: MissingValues) -> Any:
+    """The column as datetime64 if the sheet had only dates in it, or else as it is."""
     dated = column.isin(dates)
-    if not dated.any() or not all(map(gaps.among_numbers, map(str, column[~dated].unique()))):
+    if not dated.any() or not all(map(missing.among_numbers, map(str, column[~dated].unique()))):
         return column
     moments = column.astype(object).where(dated, "NaT").to_numpy().astype("datetime64[us]")
-    moments[gaps.find_dates(moments)] = np.datetime64("NaT", "us")
+    moments[missing.find_dates(moments)] = np.datetime64("NaT", "us")
     return moments

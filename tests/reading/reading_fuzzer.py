@@ -1,6 +1,6 @@
 """Feed the text reader random files, under a cap on memory.
 
-Each must give a frame or a DataError, soon, with no warning but ours, and the same by every path.
+Each must give a frame or a DataError, soon, with no warning but ours, in blocks of any size.
 Arguments: a folder, in which a failing input stays; seconds; the least count of inputs.
 """
 
@@ -14,7 +14,7 @@ import time
 from pathlib import Path
 
 from reading_inputs import saved
-from reading_tools import assert_paths_agree
+from reading_tools import checked_outcome
 
 CAP = 4 * 2**30
 HANG_SECONDS = 60
@@ -31,13 +31,12 @@ def main(folder, seconds, least):
         block = r.choice([max(len(data) // 6, 1), max(len(data) // 25, 7), 2**20])
         faulthandler.dump_traceback_later(HANG_SECONDS, exit=True)
         try:
-            (result, _), was_fast = assert_paths_agree(path, block, **options)
+            result, _ = checked_outcome(path, block, **options)
             assert not isinstance(result, str) or "memory" not in result, result
         except BaseException as error:
             error.add_note(f"Input {counts['inputs']}, in {path}: {options}, blocks of {block}")
             raise
         counts.update(["inputs", "error" if isinstance(result, str) else "frame"])
-        counts["fast"] += was_fast
     faulthandler.cancel_dump_traceback_later()
     print(json.dumps(counts))
 

@@ -1,6 +1,5 @@
-"""What the tests of the reader share: reading with the warnings kept, and by each path."""
+"""What the tests of the reader share: reading with the warnings kept, and in several ways."""
 
-import contextlib
 import warnings
 from unittest import mock
 
@@ -8,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 import sattjax as sj
-from sattjax._reading import delimited, fast, source
-from sattjax._reading.values import plain
+from sattjax._reading import delimited
+from sattjax._reading.values import numbers
 
 
 def outcome(path, **options):
@@ -24,25 +23,14 @@ def outcome(path, **options):
     return result, [str(w.message) for w in caught]
 
 
-def only_fast():
-    return mock.patch.object(delimited, "to_frame", side_effect=AssertionError("not fast"))
-
-
-@contextlib.contextmanager
-def careful(shortcuts):
-    """No fast path. Without shortcuts, every number goes through Python's ``float``."""
-    with (
-        mock.patch.object(fast, "read_body", side_effect=fast.DoubtError),
-        mock.patch.object(plain, "_FEW_ROWS", 1 if shortcuts else float("inf")),
-    ):
-        yield
-
-
-@contextlib.contextmanager
 def in_blocks(size):
     """Treat a small file as a large one: in many blocks, on threads."""
-    with mock.patch.object(source, "BLOCK", size), mock.patch.object(fast, "_BYTES_PER_COLUMN", 1):
-        yield
+    return mock.patch.object(delimited, "_LARGEST_BLOCK", size)
+
+
+def by_python():
+    """No column counts as plain numbers, so that every number goes through Python's ``float``."""
+    return mock.patch.object(numbers.NumberColumn, "add", return_value=False)
 
 
 def assert_same(one, other):
@@ -61,12 +49,13 @@ def assert_same(one, other):
             assert list(map(repr, left.tolist())) == list(map(repr, right.tolist())), name
 
 
-def assert_paths_agree(path, block, **options):
-    """Returns the outcome, and whether the fast path gave it."""
+def checked_outcome(path, block, **options):
+    """The outcome, which must be the same in small blocks as with Python reading the numbers."""
     with in_blocks(block):
-        with mock.patch.object(delimited, "to_frame", wraps=delimited.to_frame) as slow:
-            usual = outcome(path, **options)
-        for shortcuts in (False, True):
-            with careful(shortcuts):
-                assert_same(usual, outcome(path, **options))
-    return usual, isinstance(usual[0], pd.DataFrame) and not slow.called
+        usual = outcome(path, **options)
+    with by_python():
+        plain = outcome(path, **options)
+    # Of several faults in a file, the size of the blocks decides which is met first.
+    if not (isinstance(usual[0], str) and isinstance(plain[0], str)):
+        assert_same(usual, plain)
+    return usual

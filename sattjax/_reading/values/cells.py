@@ -1,4 +1,4 @@
-"""What one cell of text says: its spaces, whether it marks a gap, and which number it is."""
+"""What one cell of text says: its spaces, whether it is a missing value, and which number it is."""
 
 import re
 import unicodedata
@@ -11,9 +11,9 @@ TEXT = pa.large_string()
 #: From here on, neighbouring whole numbers can be the same float.
 LONG = 2**53
 OTHER_MARK = {".": ",", ",": "."}
-GAPS = frozenset({"NA", "N/A", "n/a", "#N/A", "#NA", ".", "NaN", "nan", "NULL", "<NA>"})
-#: These can be real labels, so they are gaps only among numbers.
-NUMBER_GAPS = re.compile(
+MISSING = frozenset({"NA", "N/A", "n/a", "#N/A", "#NA", ".", "NaN", "nan", "NULL", "<NA>"})
+#: These can be real labels, so they are missing values only among numbers.
+MISSING_AMONG_NUMBERS = re.compile(
     r"n\.?/?a\.?|nan|null|none|\\n|[-\u2013\u2014?]{1,2}|\.\.|\.[a-z]|#[a-z/0]+[!?]?", re.I
 )
 _NUMERIC = re.compile(r"[-+\u2212($€£]*[.,]?\d[-+\d.,eE'\u2019\s)%€]*")
@@ -30,9 +30,9 @@ _BARE = re.compile(r"[-+]?[0-9.,]+(?:[eE][-+]?[0-9]+)?")
 
 
 def _pattern(mark: str) -> re.Pattern[str]:
-    point, gap = re.escape(mark), f"[{OTHER_MARK[mark]} '\u2019]"
+    point, group = re.escape(mark), f"[{OTHER_MARK[mark]} '\u2019]"
     plain = rf"(?:\d+(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d+)?"
-    grouped = rf"[1-9]\d{{0,2}}(?:{gap}\d{{2,3}})*{gap}\d{{3}}(?:{point}\d*)?"
+    grouped = rf"[1-9]\d{{0,2}}(?:{group}\d{{2,3}})*{group}\d{{3}}(?:{point}\d*)?"
     return re.compile(rf"[-+]?(?:{plain}|{grouped}|(?ai:inf|infinity))")
 
 
@@ -52,7 +52,7 @@ def clean(cell: str) -> str:
 
 def clean_all(cells: pa.Array) -> pa.Array:
     """``clean`` for each cell of an array, which is itself returned if all are clean."""
-    raw = layout(cells)[1]
+    raw = buffers(cells)[1]
     if not len(raw):
         return cells
     least = raw.min()
@@ -67,10 +67,10 @@ def clean_all(cells: pa.Array) -> pa.Array:
     if least > 32:
         return cells
     trimmed = pc.ascii_trim_whitespace(cells)
-    return cells if len(layout(trimmed)[1]) == len(raw) else trimmed
+    return cells if len(buffers(trimmed)[1]) == len(raw) else trimmed
 
 
-def layout(cells: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+def buffers(cells: pa.Array) -> tuple[np.ndarray, np.ndarray]:
     """Where each cell starts and the last one ends, and the bytes of them all."""
     _, offsets, data = cells.buffers()
     bounds = np.frombuffer(offsets, np.int64, len(cells) + 1, 8 * cells.offset)

@@ -11,41 +11,43 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._errors import DataError
-from .cells import GAPS, LONG, NUMBER_GAPS, OTHER_MARK, as_figure, clean, tidy
+from .cells import LONG, MISSING, MISSING_AMONG_NUMBERS, OTHER_MARK, as_figure, clean, tidy
 
 
-class Gaps:
-    """The option ``missing``: which texts and which numbers mark a gap."""
+class MissingValues:
+    """The option ``missing``: which texts and which numbers are missing values."""
 
     def __init__(self, missing: Any) -> None:
         several = isinstance(missing, Iterable) and not isinstance(missing, str | bytes)
-        marks = list(missing) if several else [] if missing is None else [missing]
-        spelled = [_spell(mark) for mark in marks if mark is not None]
+        codes = list(missing) if several else [] if missing is None else [missing]
+        spelled = [_spell(code) for code in codes if code is not None]
         self.given = frozenset(spelled)
-        self.texts = {"", *(GAPS if missing is None else spelled)}
+        self.texts = {"", *(MISSING if missing is None else spelled)}
         self._numbers = {mark: _numbers(spelled, mark) for mark in OTHER_MARK}
         # A list of numbers says nothing against "NA", which can be no label among numbers.
         numeric = [any(as_figure(tidy(text), mark) for mark in OTHER_MARK) for text in spelled]
         self._usual = missing is None or (bool(numeric) and all(numeric))
 
     def among_numbers(self, cell: str) -> bool:
-        """Whether this text is a gap in a column of numbers."""
+        """Whether this text is a missing value in a column of numbers."""
         if cell in self.texts or cell.lower() == "nan":
             return True
-        return self._usual and (cell in GAPS or NUMBER_GAPS.fullmatch(tidy(cell)) is not None)
+        return self._usual and (
+            cell in MISSING or MISSING_AMONG_NUMBERS.fullmatch(tidy(cell)) is not None
+        )
 
-    def is_number(self, figure: str, mark: str) -> bool:
-        """Whether a number, as ``as_figure`` writes it, marks a gap."""
-        marks = self._numbers[mark]
-        if not marks:
+    def has_number(self, figure: str, mark: str) -> bool:
+        """Whether a number, as ``as_figure`` writes it, is a missing value."""
+        codes = self._numbers[mark]
+        if not codes:
             return False
         value = float(figure)
         if abs(value) >= LONG and figure.lstrip("+-").isdigit():
-            return Decimal(figure) in marks
-        return any(value == float(number) for number in marks)
+            return Decimal(figure) in codes
+        return any(value == float(number) for number in codes)
 
     def find(self, values: np.ndarray, mark: str = ".") -> np.ndarray:
-        """Which of an array's numbers mark a gap, in the array's own precision."""
+        """Which of an array's numbers are missing values, in the array's own precision."""
         found = np.zeros(len(values), bool)
         for number in self._numbers[mark]:
             if values.dtype.kind == "f":
@@ -58,7 +60,7 @@ class Gaps:
         return found
 
     def find_dates(self, moments: np.ndarray) -> np.ndarray:
-        """Which of an array's dates mark a gap, by a text such as 1900-01-01."""
+        """Which of an array's dates are missing values, by a text such as 1900-01-01."""
         found = np.zeros(len(moments), bool)
         for text in self.given:
             if re.fullmatch(r"\d{4}-\d\d-\d\d([ T][\d:.]+)?", text):
@@ -67,14 +69,14 @@ class Gaps:
         return found
 
 
-def _spell(mark: Any) -> str:
-    if isinstance(mark, str):
-        return clean(mark)
-    if isinstance(mark, bool) or not isinstance(mark, numbers.Real | Decimal):
-        raise DataError(f"missing takes texts and numbers, as in ['NA', -99], not {mark!r}.")
-    if isinstance(mark, numbers.Integral) or float(mark).is_integer():
-        return str(int(mark))  # type: ignore[arg-type]
-    text = str(mark) if isinstance(mark, np.floating) else repr(float(mark))
+def _spell(code: Any) -> str:
+    if isinstance(code, str):
+        return clean(code)
+    if isinstance(code, bool) or not isinstance(code, numbers.Real | Decimal):
+        raise DataError(f"missing takes texts and numbers, as in ['NA', -99], not {code!r}.")
+    if isinstance(code, numbers.Integral) or float(code).is_integer():
+        return str(int(code))  # type: ignore[arg-type]
+    text = str(code) if isinstance(code, np.floating) else repr(float(code))
     # With a further zero, 9.999 cannot be taken for thousands.
     return text + "0" if re.fullmatch(r"-?\d+\.\d{3}", text) else text
 
@@ -103,23 +105,23 @@ class Options(NamedTuple):
     header_row: int | None
     footer_rows: int | None
     sheet: str | None
-    gaps: Gaps
+    missing: MissingValues
 
 
 @dataclasses.dataclass
 class Reading:
-    """One attempt to read a file.
+    """What is known of the file that is being read.
 
     Attributes:
         options: The user's choices.
         delimiter: Of a text file, once it is known.
-        stored: For the cells that stand for a workbook's own fractions, how each is shown.
-        notes: The warnings, which are held back until the attempt succeeds.
+        sheet_fractions: For the cells that stand for a sheet's own fractions, how each is shown.
+        notes: The warnings, which are held back until the file has been read.
     """
 
     options: Options
     delimiter: str | None = None
-    stored: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    sheet_fractions: Mapping[str, str] = dataclasses.field(default_factory=dict)
     notes: list[str] = dataclasses.field(default_factory=list)
 
 

@@ -186,7 +186,8 @@ def _evaluate(
 
 def check_single(recipe: Terms, option: str) -> None:
     """Refuse an expression that gives several columns, or categories."""
-    if len(recipe.names) != 1:
+    levels = (level for known in recipe.state.get("categories", {}).values() for level in known)
+    if len(recipe.names) != 1 or any(isinstance(level, str) for level in levels):
         raise DataError(
             f"The {option} must be one column of numbers, but gives {listing(recipe.names)}."
         )

@@ -201,10 +201,11 @@ def request_number(
 
 
 def _request_formula(table: Table, formula: Formula, *, text_dates: bool) -> Request:
-    """With ``text_dates``, a column of text such as 2020-01-31 is read as dates."""
+    """Text such as 2020-01-31 is read as dates where it is compared, or with ``text_dates``."""
     _require_columns(table, formula.columns)
     check_width(len(formula.columns))
     categorical, plain, computed_with = formula.categorical, formula.plain, formula.computed_with
+    wrapped = {name for factor in formula.factors for name, in_c in factor.uses if in_c}
     as_text = {name: use for factor in formula.factors for name, use in factor.text_uses.items()}
     columns: Columns = {}
     dates, operands, types = [], {}, {}
@@ -214,8 +215,15 @@ def _request_formula(table: Table, formula: Formula, *, text_dates: bool) -> Req
             columns[name] = (as_categories if name in categorical else as_covariate)(stored)
             continue
         is_text = _holds_text(stored)
-        may_be_time = name not in plain and as_text.get(name) != "str"
-        times = as_times(stored) if may_be_time and (text_dates or not is_text) else None
+        use, times = as_text.get(name), None
+        if name not in plain and not is_text:
+            times = as_times(stored)
+        elif (
+            name not in plain | wrapped
+            and use not in ("str", "map")
+            and (text_dates or use == "compared")
+        ):
+            times = _times_in_text(stored, may_be_labels=use is not None)
         if times is not None:
             stored, columns[name] = times, as_score(times)
             dates.append(name)
@@ -233,6 +241,15 @@ def _holds_text(values: pd.Series) -> bool:
     if values.dtype.kind in "biufMm":
         return False
     return any(isinstance(value, str) for value in values.dropna().head(1))
+
+
+def _times_in_text(values: pd.Series, *, may_be_labels: bool) -> pd.Series | None:
+    try:
+        return as_times(values)
+    except DataError:  # It starts with a date, but goes on with words such as "never".
+        if may_be_labels:
+            return None
+        raise
 
 
 def _all_levels(values: pd.Series) -> list[Level] | None:

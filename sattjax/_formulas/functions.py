@@ -85,5 +85,5 @@ def _where(condition: Any, first: Any, second: Any) -> Any:
 def _as_labels(value: Any) -> np.ndarray:
     """As objects, since NumPy's own text would copy the longest label into every row."""
     if kind(value) in "biuf":
-        value = np.asarray(value).astype(str)
+        value = np.asarray(kinds.without_nullable(value)).astype(str)
     return np.asarray(value, object)

@@ -20,7 +20,7 @@ from .. import _limits
 from .._runtime import memory
 from . import functions, kinds, operators, vocabulary
 from .kinds import kind
-from .trees import Expression, column_name, columns_in, dotted, is_contrast, summary_of
+from .trees import Expression, column_name, dotted, is_contrast, summary_of
 
 _HIGHEST_DEGREE = 100
 _MOST_ARGUMENTS = 10
@@ -52,18 +52,25 @@ class Interpreter:
     as_saved: bool = False
     #: Inside a comparison float32 stays as it is, so that a stored 0.1 equals a written 0.1.
     comparing: bool = False
+    #: The values that ``part`` has given, by node, until a larger part has used them.
+    pending: dict[int, Any] = dataclasses.field(default_factory=dict)
 
     def evaluate(self, expression: Expression) -> Any:
         """The expression's value at every row, as a design matrix takes it."""
         if (name := column_name(expression.tree)) is not None:
             return self.columns[name]
-        return functions.finished(self._used_levels(self.part(expression, expression.tree)))
+        value = self._reader(expression)._value(expression.tree)
+        return functions.finished(self._used_levels(value))
 
     def part(self, expression: Expression, node: ast.expr) -> Any:
-        """The value of one of the expression's parts."""
+        """The value of one of the expression's parts. Asked from the inside out, none repeats."""
+        self.pending[id(node)] = self._reader(expression)._value(node)
+        return self.pending[id(node)]
+
+    def _reader(self, expression: Expression) -> "Interpreter":
         if not expression.is_known and not self.trusted:
             raise ValueError("it goes beyond the known transforms, and its source is not trusted")
-        return dataclasses.replace(self, trusted=not expression.is_known)._value(node)
+        return dataclasses.replace(self, trusted=not expression.is_known)
 
     def of_rows(self, rows: np.ndarray) -> "Interpreter":
         """For some of the rows, with nothing more to learn."""
@@ -89,6 +96,8 @@ class Interpreter:
 
     def _value(self, node: ast.expr) -> Any:
         bounded = not self.trusted
+        if id(node) in self.pending:
+            return self.pending.pop(id(node))
         if (name := column_name(node)) is not None:
             return self._column(name)
         match node:
@@ -128,9 +137,7 @@ class Interpreter:
     def _number(self, node: ast.expr) -> Any:
         """In arithmetic a column of booleans counts as 0 and 1."""
         value = self._value(node)
-        if kind(value) == "b" and any(
-            kind(self.operands.get(name)) == "b" for name in _bare_columns(node)
-        ):
+        if kind(value) == "b" and kind(self.operands.get(_subject_column(node))) == "b":
             return value.astype("Int64" if kinds.is_nullable(value) else np.int64)
         return value
 
@@ -184,11 +191,9 @@ class Interpreter:
     def _labels(self, node: ast.expr, value: Any) -> Any:
         """The first argument of ``C``."""
         if (name := column_name(node)) is not None:
-            values = self.columns[name]
             is_long = kind(value) in "iu" and kinds.largest(value) >= kinds.EXACT
-            return value if is_long else values
-        from_whole = any(kind(self.operands.get(name)) in "iu" for name in columns_in(node))
-        if from_whole and isinstance(value, pd.Series) and kind(value) in "iu":
+            return value if is_long else self.columns[name]
+        if kind(value) in "iu" and not self.as_saved and _has_values_of_a_column(node):
             # The names of coefficients spell these levels as floats: C(year // 10)[T.199.0].
             return kinds.as_floats(value) if kinds.largest(value) < kinds.EXACT else value
         return self._used_levels(value)
@@ -281,12 +286,26 @@ class Interpreter:
         return eval(code, scope)
 
 
-def _bare_columns(node: ast.expr) -> list[str]:
-    """The column that a node stands for, also through methods: ``u`` or ``u.fillna(False)``."""
+def _subject_column(node: ast.expr) -> str:
+    """The column that a node stands for, if any, also through methods: ``u.fillna(False)``."""
     while isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute):
         node = node.func.value
-    name = column_name(node)
-    return [] if name is None else [name]
+    return column_name(node) or ""
+
+
+def _has_values_of_a_column(node: ast.AST) -> bool:
+    """True of ``k // 2``, but not of ``(k > 2) * 1``, whose numbers are the expression's own."""
+    match node:
+        case ast.Compare() | ast.BoolOp() | ast.UnaryOp(op=ast.Invert() | ast.Not()):
+            return False
+        case ast.BinOp(op=sign) if type(sign) in operators.LOGIC:
+            return False
+        case ast.Attribute(attr="astype" | "map" | "isin" | "between" | "dt" | "str" | "cat"):
+            return False
+        case ast.Call(args=[_, *choices]) if dotted(node.func) == "np.where":
+            return any(map(_has_values_of_a_column, choices))
+    children = ast.iter_child_nodes(node)
+    return column_name(node) is not None or any(map(_has_values_of_a_column, children))
 
 
 def _as_float64(values: Any) -> Any:

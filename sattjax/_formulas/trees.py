@@ -2,6 +2,7 @@
 
 import ast
 import dataclasses
+import functools
 import re
 from collections.abc import Iterator
 
@@ -85,7 +86,7 @@ class Expression:
                     found = dict.fromkeys(filter(None, map(column_name, sides)), "compared") | found
         return found
 
-    @property
+    @functools.cached_property
     def is_known(self) -> bool:
         """Whether it holds only columns, constants, operators and the known functions."""
         return _known(self.tree)

@@ -80,6 +80,32 @@ def test_the_outcome_and_the_score_may_deal_with_missing_values():
     assert smooth(data, outcome="y > 0").n_dropped == 100
 
 
+def test_dates_stored_as_text_are_compared_as_dates_in_a_covariate():
+    terms = "a + b + I(day >= '2020-01-01')"
+    text = DATA.assign(day=DATA["day"].astype(str))
+    found, expected = smooth(text, covariates=terms), smooth(covariates=terms)
+    assert_same(found, expected)
+    np.testing.assert_allclose(
+        found.ite("spline").effect(text[:3].assign(day="2031-01-01")),
+        expected.ite("spline").effect(DATA[:3].assign(day=pd.Timestamp("2031"))),
+    )
+
+
+@pytest.mark.parametrize(
+    ("term", "level"),
+    [("C(g // 15)", "1.0"), ("C(np.where(a > 0, u, 0))", "1.0"), ("C((g > 15) * 1)", "1")],
+)
+def test_coefficients_keep_their_released_names(term, level):
+    names = smooth(covariates=f"a + b + {term}").coefficients()["term"]
+    assert f"beta[{term}[T.{level}]]" in set(names)
+
+
+@pytest.mark.parametrize("option", ["outcome", "subset"])
+def test_text_is_no_outcome_and_no_condition(option):
+    with pytest.raises(sj.DataError, match="must be one column of numbers"):
+        smooth(**{option: "np.where(u == 1, 'in', 'out')"})
+
+
 def test_a_term_that_gives_no_level_is_refused():
     with pytest.raises(sj.DataError, match="no level for"):
         smooth(covariates="a + b + C(edu.map({'lo': 'x', 'hi': 'y'}))")

@@ -1,23 +1,21 @@
-"""Run a fit's splits on every core: at once in NumPy, or compiled where that repays the wait.
+"""Run a fit's splits: at once in NumPy, or compiled where that repays the wait.
 
 The choice depends on the data's size alone, so the same call always gives the same bits.
 """
 
 import functools
-import math
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
 from .._runtime import compiling, memory, padding, threads
 from ..core._kernels.words import as_key
-from ..core._matching import tallies
-from ..core._matching.splits import Sums, Tally, sum_splits
-from ..core._stages import FoldSource, Inputs, SplitPlan, Splits
+from ..core._matching.splits import SplitMeans
+from ..core._stages import FoldSource, Sample, SplitPlan, Splits
+from ..core._tuned.splits import HostSplits
 from . import tuning
 
-#: The most splits in one call.
-_SLOTS = 64
 #: With fewer rows, threads would only take turns at Python's lock.
 _THREADED_ROWS = 12_000
 
@@ -29,44 +27,55 @@ def host_threads(rows: int, bytes_each: int) -> int:
 
 def host_splits(source: FoldSource, repeats: int, plan: SplitPlan) -> Splits:
     """The splits of a fit on NumPy arrays."""
-    return Splits(source, repeats, plan, run_splits)
+    return _FitSplits(source, repeats, plan)
 
 
-def run_splits(tally: Tally, inputs: Inputs, extra: Any, splits: Splits) -> Sums:
-    """``Splits.run`` for NumPy arrays."""
-    size, lines = len(inputs.table), 1 if extra is None else len(extra)
-    needed = memory.pass_bytes(
-        size, inputs.table.shape[1] + len(inputs.sample.rows.z) + 3 * lines - 4
+class _FitSplits(HostSplits):
+    def run_jobs(
+        self, job: Callable[[Any], Any], items: Iterable[Any], n: int, width: int
+    ) -> Iterator[Any]:
+        return threads.in_order(job, items, host_threads(n, memory.pass_bytes(n, width)))
+
+    def means(self, sample: Sample, outcomes: list[Any], emphasis: Any) -> list[SplitMeans]:
+        n, width = len(sample.order), len(sample.rows.x) + len(sample.rows.z)
+        if n < tuning.COMPILED_ROWS or emphasis is not None or len(outcomes) > 1:
+            return super().means(sample, outcomes, emphasis)
+        return [self._compiled_means(sample.with_rows(y=outcomes[0]), memory.pass_bytes(n, width))]
+
+    def _compiled_means(self, sample: Sample, bytes_each: int) -> SplitMeans:
+        plan = tuning.compiled_plan(self.plan, sample, self.repeats, bytes_each)
+        # Fresh working memory costs a third of a split, so a call runs two if there are two.
+        size = max(min(2, self.repeats), plan.lanes)
+        xy = padding.zeros((len(sample.order), len(sample.rows.x) + 1), np.float64)
+        xy[:, :-1], xy[:, -1] = sample.rows.x.T, sample.rows.y
+        arrays = compiling.to_device((self.source, sample.with_rows(x=None, y=None), xy))
+
+        def job(first: int) -> SplitMeans:
+            # Every call has as many splits, so one program serves any number of them.
+            numbers = np.arange(first, first + size, dtype=np.int32)
+            parts = (numbers < self.repeats) / self.repeats
+            return compiling.to_numpy(_weighted_sums(*arrays, numbers, parts, plan=plan))
+
+        jobs = threads.in_order(job, range(0, self.repeats, size), threads.workers(bytes_each))
+        means = functools.reduce(_add, jobs)
+        return means._replace(estimates=means.estimates[: self.repeats])
+
+
+def _add(a: SplitMeans, b: SplitMeans) -> SplitMeans:
+    return SplitMeans(
+        a.beta + b.beta,
+        a.weighted_difference + b.weighted_difference,
+        a.compared + b.compared,
+        a.differenced + b.differenced,
+        a.score_share + b.score_share if np.ndim(a.score_share) else 1.0,
+        np.append(a.estimates, b.estimates),
+        max(a.status, b.status),
     )
-    source, plan = splits.source, splits.plan
-    program: Any = sum_splits
-    # Fresh working memory costs a third of a split, so a call runs several. How many
-    # does not depend on the cores, or the last bits of the sums would.
-    each, workers = min(max(2, math.ceil(splits.repeats / 16)), _SLOTS), host_threads(size, needed)
-    if size >= tuning.COMPILED_ROWS and tally is tallies.effect_weights and extra is None:
-        plan, program = tuning.compiled_plan(plan, inputs, splits.repeats, needed), _compiled
-        each, workers = max(each, plan.lanes), threads.workers(needed)
-        inputs, source = compiling.to_device((inputs, source))
-    else:
-        inputs = inputs.with_scores()
-    add_up = functools.partial(program, inputs, source, extra, tally=tally, slots=_SLOTS, plan=plan)
-
-    def run(first: int) -> Sums:
-        count = min(each, splits.repeats - first)
-        sums: Sums = compiling.to_numpy(add_up(np.int32(first), np.int32(count)))
-        return sums._replace(estimates=sums.estimates[:count])
-
-    totals: list[np.ndarray] = []
-    estimates = []
-    for sums in threads.in_order(run, range(0, splits.repeats, each), workers):
-        parts = [*sums.tally, sums.codes]
-        totals = totals or [padding.zeros(part.shape, part.dtype) for part in parts]
-        for total, part in zip(totals, parts, strict=True):
-            total += part
-        estimates.append(sums.estimates)
-    return Sums(tuple(totals[:-1]), np.concatenate(estimates), totals[-1])
 
 
 @compiling.Program
-def _compiled(inputs: Inputs, source: FoldSource, *rest: Any, **static: Any) -> Sums:
-    return sum_splits(inputs, source._replace(key=as_key(source.key)), *rest, **static)
+def _weighted_sums(
+    source: FoldSource, sample: Sample, xy: Any, numbers: Any, parts: Any, *, plan: SplitPlan
+) -> SplitMeans:
+    splits = Splits(source._replace(key=as_key(source.key)), len(numbers), plan)
+    return splits.weighted_sums(sample, xy, None, numbers, parts)

@@ -12,12 +12,18 @@ from .._runtime.padding import size_class
 from ..core import Capacity
 from ..core._kernels.buckets import bucket_sort
 from ..core._kernels.shortcuts import Shortcuts, Ties
-from ..core._matching.algorithm import widen
-from ..core._stages import LARGE, Inputs, SplitPlan
+from ..core._stages import LARGE, Inputs, Sample, SplitPlan
+from ..core._tuned.draw import widen
 
 #: From this many rows, a fit's splits are compiled. Below it, compiling would take longer than
 #: many fits in NumPy.
 COMPILED_ROWS = 1 << 19
+#: The most splits that an accelerator runs together.
+_MOST_LANES = 64
+#: The float64 numbers in a CPU's vector.
+_VECTOR = 4
+#: How XLA marks a loop that it compiles to one machine function.
+_NATIVE_LOOP = "xla_cpu_small_call"
 
 
 def capacity(study: Study, split: str, *, resampled: bool) -> Capacity:
@@ -41,61 +47,44 @@ def capacity(study: Study, split: str, *, resampled: bool) -> Capacity:
 
 
 def split_plan(study: Study, split: str, *, tied: bool) -> SplitPlan:
-    """For the fit's splits. None is ``plain``, as a placebo or a refit changes the rows' roles."""
-    return SplitPlan(
-        split, capacity(study, split, resampled=False), Shortcuts(_ties(study, tied, Ties.RARE))
-    )
+    """The static choices of a fit's splits."""
+    bounds = capacity(study, split, resampled=False)
+    return SplitPlan(split, bounds, Shortcuts(_ties(study, tied, Ties.ANY)))
 
 
-def compiled_plan(plan: SplitPlan, inputs: Inputs, count: int, bytes_each: int) -> SplitPlan:
+def compiled_plan(plan: SplitPlan, sample: Sample, repeats: int, bytes_each: int) -> SplitPlan:
     """The same splits, compiled. An accelerator runs as many together as its memory allows."""
-    ties = Ties.NONE if plan.shortcuts.ties is Ties.NONE else Ties.ANY
     if not backend.is_batched():
-        return plan._replace(shortcuts=Shortcuts(ties, native=has_native_loops()))
+        return plan._replace(shortcuts=plan.shortcuts._replace(native=has_native_loops()))
     free = backend.free_bytes() or memory.available()
-    memory.require(inputs.table.nbytes + inputs.sample.rows.z.nbytes + bytes_each, "This fit", free)
-    lanes = 1 << (min(max(free // (4 * bytes_each), 1), 2 * count - 1, 64).bit_length() - 1)
-    return plan._replace(shortcuts=Shortcuts(ties), lanes=lanes)
+    memory.require(sample.rows.x.nbytes + sample.rows.z.nbytes + bytes_each, "This fit", free)
+    most = min(max(free // (4 * bytes_each), 1), 2 * repeats - 1, _MOST_LANES)
+    return plan._replace(lanes=1 << (most.bit_length() - 1))
 
 
 def draw_plan(study: Study, split: str, repeats: int, *, tied: bool) -> SplitPlan:
     """The static choices of the pairs bootstrap."""
-    bounds = capacity(study, split, resampled=True)
-    return SplitPlan(split, bounds, draw_shortcuts(study, tied=tied), repeats)
+    batched = backend.is_batched()
+    ties = _ties(study, tied, Ties.ANY if batched else Ties.RARE)
+    shortcuts = Shortcuts(ties, native=not batched and has_native_loops())
+    return SplitPlan(split, capacity(study, split, resampled=True), shortcuts, repeats)
 
 
 def draw_inputs(inputs: Inputs, study: Study) -> Inputs:
-    """The inputs, laid out for compiled draws."""
-    d, p = widths(study)
-    # Compiled, up to four covariates of the score are fetched faster one at a time.
-    by_row = p > 4 and not backend.is_batched()
-    return widen(inputs, d, p).with_scores() if by_row else widen(inputs, d, p)
-
-
-def draw_shortcuts(study: Study, *, tied: bool) -> Shortcuts:
-    """For the pairs bootstrap."""
-    batched = backend.is_batched()
-    return Shortcuts(
-        _ties(study, tied, Ties.ANY if batched else Ties.RARE),
-        plain=study.scored.weights is None
-        and study.n == study.scored.n
-        and study.scored.clusters is None
-        and study.settings.trim is None
-        and study.settings.estimand != "ate",
-        native=not batched and has_native_loops(),
-    )
-
-
-def widths(study: Study) -> tuple[int, int]:
-    """The numbers of covariates that the pairs bootstrap is compiled for.
-
-    A CPU multiplies four columns at a time, so x is padded for free, unless y alone would
-    start a new four. Only small data are padded further.
-    """
+    """The inputs of the pairs bootstrap, padded so that nearby models share compiled code."""
     d, p = len(study.x.working), len(study.z.working)
-    if study.scored.n >= LARGE:
-        return d if d % 4 == 0 else d | 3, p
-    return d | 3, p + -p % 4
+    # The table of x also holds y, so x gets one column less than whole vectors.
+    padded_d, padded_p = _whole_vectors(d + 1) - 1, _whole_vectors(p)
+    if study.scored.n < LARGE:
+        return widen(inputs, padded_d, padded_p)
+    # In large data time and memory count for more than compiling, so only x is padded, and only
+    # where that is free: it is not if y alone would start a new vector.
+    return widen(inputs, d if d == _whole_vectors(d) else padded_d, p)
+
+
+def _whole_vectors(columns: int) -> int:
+    """Rounded up to what a CPU multiplies at a time, so that the extra columns cost nothing."""
+    return _VECTOR * math.ceil(columns / _VECTOR)
 
 
 def _ties(study: Study, tied: bool, otherwise: Ties) -> Ties:
@@ -105,9 +94,13 @@ def _ties(study: Study, tied: bool, otherwise: Ties) -> Ties:
 
 @functools.cache
 def has_native_loops() -> bool:
-    """Whether this version of XLA makes one machine function of each of the sort's three loops."""
+    """Whether this version of XLA makes one machine function of each of the sort's three loops.
+
+    XLA has no option for that, so this reads the compiled code. If a release of JAX changes it,
+    draws fall back on XLA's own sort, which gives the same order, and ``test_kernels.py`` fails.
+    """
     if not compiling.compiler_options():
         return False
     arrays = (jax.ShapeDtypeStruct((4096,), dtype) for dtype in (np.int64, np.float64, bool))
     code = compiling.Program(bucket_sort).compile(*arrays, filler=1).as_text()
-    return bool((code or "").count("xla_cpu_small_call") >= 3)
+    return bool((code or "").count(_NATIVE_LOOP) >= 3)

@@ -1,7 +1,7 @@
-"""The steps of Algorithm 1 on plain arrays, for building variants.
+"""The steps of Algorithm 1 on plain arrays, numbered as in the paper.
 
-Those after the first take the residual as an argument, so any model of the score
-can supply it. A row of weight zero is absent.
+``_algorithm.py`` puts them together. Those after the first take the residual as an argument,
+so any model of the score can supply it. A row of weight zero is absent.
 """
 
 from typing import NamedTuple
@@ -50,14 +50,14 @@ class Matches(NamedTuple):
     #: The weighted mean of the differences.
     estimate: Scalar
     difference: PerRow
-    #: The gap in residual to the nearest control.
+    #: The distance in residual to the nearest control.
     distance: PerRow
     status: Code
 
 
 @jax.jit
 def score_regression(z: ScoreCovariates, q: Column, weights: Column | None = None) -> ScoreFit:
-    """Step 1: weighted least squares of the score on z and an intercept.
+    """Step 2: weighted least squares of the score on z and an intercept.
 
     Rows of weight zero get a residual too, so a fold's indicator serves as ``weights``.
 
@@ -67,19 +67,23 @@ def score_regression(z: ScoreCovariates, q: Column, weights: Column | None = Non
     """
     q, z, weight = as_floats(q=(q, 1), z=(z, 2), weights=(unit_weights(weights, q), 1))
     fitted_q, fitted_z = keep_rows(weight > 0, q, z)
-    white, basis = whiten(fitted_z, weight > 0)
-    centre = mean(fitted_q, weight)
-    line = regress_score(white.T, fitted_q - centre, weight, basis.metric)
-    gamma, level = dot(basis.matrix, line.gamma), centre + line.intercept
-    residual = q - level - dot(z - basis.centre[None, :], gamma)
-    return ScoreFit(residual, gamma, level - dot(basis.centre, gamma))
+
+    # Regress on z made uncorrelated and of unit variance, so that its units cost no precision.
+    whitened_z, basis = whiten(fitted_z, weight > 0)
+    q_mean = mean(fitted_q, weight)
+    fit = regress_score(whitened_z.T, fitted_q - q_mean, weight, basis.metric)
+
+    # Return to the caller's z.
+    gamma, at_z_mean = dot(basis.matrix, fit.gamma), q_mean + fit.intercept
+    residual = q - at_z_mean - dot(z - basis.centre[None, :], gamma)
+    return ScoreFit(residual, gamma, intercept=at_z_mean - dot(basis.centre, gamma))
 
 
 @jax.jit
 def difference_regression(
     y: Column, x: OutcomeCovariates, residual: Column, control: Flags
 ) -> Float[Array, " d"]:
-    """Step 2: beta from first differences of the ``control`` rows, sorted by residual.
+    """Steps 3 and 4: beta from first differences of the ``control`` rows, sorted by residual.
 
     Tied rows are averaged over all their orders. With fewer than two controls, or a
     residual that is not finite, beta is NaN.
@@ -91,10 +95,12 @@ def difference_regression(
     """
     control = jnp.asarray(control, bool)
     y, x, residual = keep_rows(control, *as_floats(y=(y, 1), x=(x, 2), residual=(residual, 1)))
-    white, basis = whiten(x, control)
-    order = sort_by_residual(residual, control, control)
-    table = jnp.concatenate([white, y[:, None]], axis=1)
-    beta = dot(basis.matrix, regress_differences(table, order, basis.metric).beta)
+    whitened_x, basis = whiten(x, control)
+
+    order = sort_by_residual(residual, present=control, marked=control)
+    slopes = regress_differences(jnp.column_stack([whitened_x, y]), order, basis.metric)
+
+    beta = dot(basis.matrix, slopes.beta)
     return jnp.where((count(control) >= 2) & jnp.all(jnp.isfinite(residual)), beta, jnp.nan)
 
 
@@ -102,7 +108,7 @@ def difference_regression(
 def match_residuals(
     outcome: Column, residual: Column, treated: Flags, weights: Column | None = None
 ) -> Matches:
-    """Step 3: each treated outcome minus that of the control with the nearest residual.
+    """Steps 5 and 6: each treated outcome minus that of the control with the nearest residual.
 
     Pass ``y - x @ beta`` as the outcome. Controls that tie as nearest share the match.
 
@@ -116,11 +122,14 @@ def match_residuals(
     present = weight > 0
     treated = jnp.asarray(treated, bool) & present
     outcome, residual = keep_rows(present, outcome, residual)
-    order = sort_by_residual(residual, present, treated)
-    found = match_nearest(order, outcome)
-    difference = place(found.differences(order.gather(outcome)), order.row)
-    partner = place(take(order.row, found.nearest), order.row)
-    distance = jnp.where(treated, jnp.abs(residual - take(residual, partner)), 0)
+
+    # Match in order of residual. ``place`` returns the results to the caller's order.
+    order = sort_by_residual(residual, present, marked=treated)
+    matches = match_nearest(order).sharing_ties(outcome.dtype)
+    difference = place(matches.differences(order.gather(outcome)), order.row)
+    nearest_row = place(take(order.row, matches.nearest), order.row)
+    distance = jnp.where(treated, jnp.abs(residual - take(residual, nearest_row)), 0)
+
     status = jnp.maximum(
         unless(jnp.any(treated) & jnp.any(present & ~treated), Status.EMPTY_ARM),
         unless(jnp.all(jnp.isfinite(outcome + residual) & (weight >= 0)), Status.BAD_INPUT),
@@ -148,7 +157,7 @@ def influence_values(
     score is linear in: the covariates, or a network's last hidden layer. Data that
     ``estimate_att`` would refuse give NaN. ``match_weight`` is the same gradient with beta
     held fixed. Give it if the residual is discrete, to count the error that differencing
-    across its gaps leaves in beta.
+    between its distinct values leaves in beta.
     """
     data = gather_data(y, x, z, residual, 0.0, weights, treated, clusters)
     sample = prepare_data(data, None, None)

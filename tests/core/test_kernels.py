@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays as numpy_arrays
 
 from sattjax import core
-from sattjax.core._kernels import blocks, buckets, indexing, linalg, moments, sorting, words
+from sattjax._estimation import tuning
+from sattjax.core._kernels import blocks, buckets, indexing, linalg, sorting, words
 from sattjax.core._regression import spline
 from sattjax.core._sample import folds
 
@@ -75,10 +76,24 @@ def test_bucket_sort_is_right_whatever_the_guess(guess, seed, share, distinct):
     np.testing.assert_array_equal(found, np.sort(np.where(present, keys, 2**61)))
 
 
-@pytest.mark.parametrize("k", [1, 6, 30])
-def test_line_products(k, x64):
-    lines = np.random.default_rng(k).normal(size=(k, 50))
-    np.testing.assert_allclose(jax.jit(moments.line_products)(lines), lines @ lines.T, atol=1e-12)
+@pytest.mark.parametrize("n", [40, 3000])
+@given(seed=st.integers(0, 2**32 - 1), bits=st.integers(1, 49), crowded=st.booleans())
+def test_numpy_sorts_keys_of_any_size_and_spread(n, seed, bits, crowded):
+    keys = np.random.default_rng(seed).integers(2**bits, size=n)
+    keys[0] = 2**50 if crowded else keys[0]
+    np.testing.assert_array_equal(sorting.sort_keys(keys)[1], np.argsort(keys, kind="stable"))
+
+
+@pytest.mark.parametrize("n", [40, 3000])
+def test_numpy_and_jax_round_to_the_same_levels(n, x64):
+    values, rows = np.random.default_rng(n).standard_cauchy(n).round(2), np.arange(n)
+    order = quick_jit(sorting.sort_by_residual)(values, rows >= 0, rows < 0)
+    np.testing.assert_array_equal(sorting.sort_levels(values, rows, n), [order.level, order.row])
+
+
+def test_this_version_of_jax_still_compiles_the_bucket_sort_to_native_loops():
+    """If this fails, results are the same, but the bootstrap has lost its fastest sort."""
+    assert tuning.has_native_loops() or jax.default_backend() != "cpu"
 
 
 @pytest.mark.parametrize("weak", [1, 1e-3, 1e-7, 0])
@@ -89,6 +104,8 @@ def test_the_quick_inverse_gives_way_where_rank_is_lost(weak, x64):
     found = jax.jit(linalg.invert, static_argnums=3)(matrix, np.ones(4), 50.0, True)
     np.testing.assert_allclose(found, np.linalg.pinv(matrix, rtol=1e-11), rtol=1e-7)
     np.testing.assert_allclose(linalg.invert(matrix, np.ones(4), 50.0), found, rtol=1e-7)
+    stacked = linalg.invert(np.stack([matrix, 2 * np.eye(4)]), np.ones(4), np.full(2, 50.0))
+    np.testing.assert_allclose(stacked, [found, np.eye(4) / 2], rtol=1e-7)
 
 
 def test_random_words_are_threefry():
@@ -148,8 +165,8 @@ def test_folds_keep_clusters_together(data):
         sample = core.prepare(*arrays(data), clusters=cluster, n_clusters=64)
         return sample.order, folds.random_folds(KEY, sample, 3, core.Capacity()).rows
 
-    order, lines = map(np.asarray, split())
-    members = [order[fold[fold >= 0]] for fold in lines]
+    order, dealt = map(np.asarray, split())
+    members = [order[fold[fold >= 0]] for fold in dealt]
     assert sorted(np.concatenate(members)) == list(range(900))
     assert sum(len(set(cluster[rows])) for rows in members) == 40
 
@@ -157,7 +174,7 @@ def test_folds_keep_clusters_together(data):
 @pytest.mark.parametrize("xp", [np, jnp])
 def test_blocks_cover_every_row_once(xp):
     values, late = xp.arange(40_001), xp.arange(40_001) > 30_000
-    lines = blocks.map_rows(lambda v: xp.stack([v, 2 * v]), values)
-    np.testing.assert_array_equal(lines, [values, 2 * values])
+    mapped = blocks.map_rows(lambda v: xp.stack([v, 2 * v]), values)
+    np.testing.assert_array_equal(mapped, [values, 2 * values])
     assert blocks.sum_rows(lambda v: v.sum(), values) == values.sum()
     assert blocks.sum_rows(lambda v: v.sum(), values * late, where=late) == values[late].sum()

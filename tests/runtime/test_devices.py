@@ -12,7 +12,6 @@ import pytest
 from sattjax import core
 from sattjax._estimation import bootstrap
 from sattjax._runtime import backend, compiling, devices
-from sattjax.core._kernels.shortcuts import Shortcuts
 from sattjax.core._resampling import list_inputs, stack_inputs, wild_draw
 from sattjax.core._stages import METHODS, SplitPlan
 
@@ -102,7 +101,7 @@ def test_the_sharded_loops_lower_for_cuda(x64):
     mesh = jax.sharding.Mesh(np.array(jax.local_devices()[:1]), ("draws",))
     n, rest = 200_000, (np.zeros(2, np.uint32), np.zeros(1, np.int32), np.int32(1))
     shapes = [jax.ShapeDtypeStruct(shape, float) for shape in [(n,), (n, 3), (n, 4), (n,)]]
-    method, plan = METHODS["matching"], SplitPlan("crossfit", shortcuts=Shortcuts(plain=True))
+    method, plan = METHODS["matching"], SplitPlan("crossfit")
     inputs = jax.eval_shape(
         lambda *columns: stack_inputs(list_inputs(core.prepare(*columns), method)), *shapes
     )

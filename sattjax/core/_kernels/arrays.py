@@ -20,9 +20,9 @@ _HOST = (np.ndarray, np.generic)
 
 def on_host(values: Any) -> bool:
     """Whether this array, or the first in this pytree, is NumPy's."""
-    if isinstance(values, tuple | list):
-        values = next(iter(jax.tree.leaves(values)), None)
-    return isinstance(values, _HOST)
+    if isinstance(values, _HOST):
+        return True
+    return isinstance(values, tuple | list) and on_host(next(iter(jax.tree.leaves(values)), None))
 
 
 def namespace(values: Array) -> Any:
@@ -58,14 +58,22 @@ def repeat(count: Array | int, step: Callable[[Array, T], T], state: T, xp: Any)
     return state
 
 
-def each(function: Callable[[Array], T], items: Array, *, together: bool = False) -> T:
-    """``function`` of each item along the first axis, stacked. JAX vmaps them if ``together``."""
-    result: T
+def each(function: Callable[[Array], T], items: Array) -> T:
+    """``function`` of each item along the first axis, one after another, stacked."""
     if on_host(items) or len(items) == 1:
-        array = namespace(items).asarray
-        result = jax.tree.map(lambda *parts: array(parts), *map(function, items))
+        return together(function, items)
+    result: T = lax.map(function, items)
+    return result
+
+
+def together(function: Callable[..., T], *items: Array) -> T:
+    """The same, of several arrays in step. JAX vmaps it, unless there is only one item."""
+    result: T
+    if on_host(items) or len(items[0]) == 1:
+        array = namespace(items[0]).asarray
+        result = jax.tree.map(lambda *parts: array(parts), *map(function, *items))
     else:
-        result = jax.vmap(function)(items) if together else lax.map(function, items)
+        result = jax.vmap(function)(*items)
     return result
 
 

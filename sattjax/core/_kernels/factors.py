@@ -24,11 +24,11 @@ class Factors(NamedTuple):
 
     def sums(self, values: Array) -> Array:
         """Sums by level, along the last axis."""
-        return sum(sum_by(values, line, len(self.slots)) for line in self.codes)
+        return sum(sum_by(values, level, len(self.slots)) for level in self.codes)
 
     def spread(self, effects: Array, codes: Array | None = None) -> Array:
         """The total effect of each row's levels."""
-        return sum(take_last(effects, line) for line in (self.codes if codes is None else codes))
+        return sum(take_last(effects, level) for level in (self.codes if codes is None else codes))
 
     def solve(self, weight: Array, values: Array) -> Array:
         """Effects e for which ``weight * spread(e)`` has the same sums by level as ``values``.
@@ -55,7 +55,7 @@ class Factors(NamedTuple):
         return lax.custom_linear_solve(product, totals, solver, symmetric=True)
 
     def fitted(self, weight: Array, values: Array) -> Array:
-        """The weighted least-squares fit of each line of values, at every row."""
+        """The weighted least-squares fit of each vector of values, at every row."""
         return self.spread(
             self.solve(weight, weight.reshape((1,) * (values.ndim - 1) + (-1,)) * values)
         )
@@ -73,7 +73,7 @@ class Factors(NamedTuple):
 def _conjugate_gradients(
     product: Callable[[Array], Array], totals: Array, scale: Array, noise: Array
 ) -> Array:
-    """Each line stops by itself: the system is singular, so going on would amplify rounding."""
+    """Each vector stops by itself: the system is singular, so going on would amplify rounding."""
     xp, eps = namespace(totals), np.finfo(totals.dtype).eps
 
     def inner(a: Array, b: Array) -> Array:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .arrays import Array, namespace, on_host
+from .arrays import Array, namespace, on_host, stored
 
 _WORD = 32
 
@@ -18,16 +18,16 @@ def positions(n: int, xp: Any = jnp) -> Array:
 
 def take(values: Array, index: Array) -> Array:
     """Rows of ``values``. An index of -1, which marks padding, reads the first row."""
-    if on_host(values) and on_host(index):
+    if isinstance(values, np.ndarray) and on_host(index):
         return values.take(index, axis=0, mode="clip")
     return jnp.asarray(values).at[index].get(mode="clip", wrap_negative_indices=False)
 
 
-def take_last(lines: Array, index: Array) -> Array:
-    """The same from each line of a matrix whose last axis runs over the rows."""
-    if on_host(lines):
-        return lines.take(index, axis=-1, mode="clip")
-    return lines.at[..., index].get(mode="clip", wrap_negative_indices=False)
+def take_last(values: Array, index: Array) -> Array:
+    """The same along the last axis, for arrays in which that axis runs over the rows."""
+    if on_host(values):
+        return values.take(index, axis=-1, mode="clip")
+    return values.at[..., index].get(mode="clip", wrap_negative_indices=False)
 
 
 def place(values: Array, order: Array) -> Array:
@@ -35,19 +35,14 @@ def place(values: Array, order: Array) -> Array:
     if not on_host(values):
         return jnp.zeros_like(values).at[..., order].set(values, unique_indices=True)
     result = np.empty_like(values)
-    for line, placed in zip(np.atleast_2d(values), np.atleast_2d(result), strict=True):
-        placed[order] = line
+    for vector, placed in zip(np.atleast_2d(values), np.atleast_2d(result), strict=True):
+        placed[order] = vector
     return result
 
 
 def add_at(totals: Array, index: Array, values: Array) -> Array:
-    """Add each line of values to that of ``totals``, which NumPy changes in place."""
-    if not on_host(totals):
-        return totals.at[..., index].add(values, mode="clip", wrap_negative_indices=False)
-    index = np.clip(index, 0, totals.shape[-1] - 1).astype(np.intp)
-    for total, line in zip(np.atleast_2d(totals), np.atleast_2d(values), strict=True):
-        np.add.at(total, index, line)
-    return totals
+    """Add ``values`` at these places on the last axis of a JAX array."""
+    return totals.at[..., index].add(values, mode="clip", wrap_negative_indices=False)
 
 
 def sum_by(values: Array, label: Array, size: int, *, rising: bool = False) -> Array:
@@ -60,7 +55,7 @@ def sum_by(values: Array, label: Array, size: int, *, rising: bool = False) -> A
     if values.ndim == 1:
         return np.bincount(label, values, size)[:size].astype(values.dtype, copy=False)
     label = label.astype(np.intp)
-    return np.array([sum_by(line, label, size) for line in values]).reshape(len(values), size)
+    return np.array([sum_by(vector, label, size) for vector in values]).reshape(len(values), size)
 
 
 def least_by(values: Array, label: Array, size: int, otherwise: int) -> Array:
@@ -72,36 +67,20 @@ def least_by(values: Array, label: Array, size: int, otherwise: int) -> Array:
     return least[:size]
 
 
-def run_means(table: Array, first: Array, share: Array) -> Array:
-    """Each row's mean over its run, which starts at ``first`` and gives each row ``share``."""
-    if on_host(table):
-        tied, means = np.flatnonzero(share < 1), table.copy()
-        if len(tied):
-            opens = first[tied] == tied
-            sums = np.add.reduceat(table[tied], np.flatnonzero(opens))
-            means[tied] = (sums[np.cumsum(opens) - 1].T * share[tied]).T
-        return means
-    empty = jnp.zeros_like(table).at[first]
-    totals = empty.add(table, indices_are_sorted=True, mode="clip", wrap_negative_indices=False)
-    return lax.optimization_barrier(
-        take(totals, first) * share.reshape(-1, *[1] * (table.ndim - 1))
-    )
+def run_means(values: Array, start: Array, share: Array) -> Array:
+    """Each row's mean over its run, which begins at ``start`` and gives each row ``share``."""
+    empty = jnp.zeros_like(values).at[start]
+    totals = empty.add(values, indices_are_sorted=True, mode="clip", wrap_negative_indices=False)
+    return stored(take(totals, start) * _as_column(stored(share), values))
 
 
-def steps_down(values: Array, present: Array) -> Array:
+def first_differences(values: Array, present: Array) -> Array:
     """Each row less the one before it. The absent rows, which come last, give zero."""
-    steps = values[1:] - values[:-1]
-    if not on_host(values):
-        return jnp.where(present[1:].reshape(-1, *[1] * (values.ndim - 1)), steps, 0)
-    steps[max(count(present) - 1, 0) :] = 0
-    return steps
+    return jnp.where(_as_column(present[1:], values), values[1:] - values[:-1], 0)
 
 
-def without_absent(rows: Array, present: Array, marked: Array) -> tuple[Array, Array, Array]:
-    """NumPy, whose shapes may vary, keeps only the present rows if there are two or more."""
-    if not on_host(rows) or count(present) < 2:
-        return rows, present, marked
-    return rows[present], present[present], marked[present]
+def _as_column(vector: Array, like: Array) -> Array:
+    return vector.reshape(-1, *[1] * (like.ndim - 1))
 
 
 def count(flags: Array) -> Array:
@@ -136,4 +115,4 @@ def nearest_flags(flags: Array) -> tuple[Array, Array]:
     upto = jnp.uint32(0xFFFFFFFF) >> (31 - lane)
     before = highest(words & upto, running[:, :1])
     after = lowest(words & ~upto, n - 1 - running[::-1, 1:])
-    return before.reshape(-1)[:n], after.reshape(-1)[:n]
+    return stored((before.reshape(-1)[:n], after.reshape(-1)[:n]))

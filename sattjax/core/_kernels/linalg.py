@@ -1,5 +1,6 @@
 """Small least-squares algebra that survives lost rank and bad scaling."""
 
+import contextlib
 import functools
 from typing import NamedTuple
 
@@ -37,6 +38,14 @@ def combine(columns: Array, coefficients: Array) -> Array:
     return sum(terms[1:], terms[0])
 
 
+def fitted_values(coefficients: Array, variables: Array) -> Array:
+    """``coefficients @ variables``, rounded so that equal rows still tie."""
+    # Only float64 has the slack for a product's rounding, which can differ between equal rows.
+    if variables.dtype == np.float64:
+        return dot(coefficients, variables)
+    return combine(variables.T, coefficients)
+
+
 def ratio(top: Array, bottom: Array) -> Array:
     """``top / bottom``, with a finite value and gradient where ``bottom`` is zero."""
     return top / namespace(bottom).where(bottom == 0, 1, bottom)
@@ -69,16 +78,16 @@ def whiten(columns: Array, present: Array) -> tuple[Array, Basis]:
     Estimates do not depend on the basis, so no gradient flows through its choice.
     """
     xp, eps = namespace(columns), np.finfo(columns.dtype).eps
-    weight, lines = present.astype(columns.dtype), fixed(columns).T
+    weight, variables = present.astype(columns.dtype), fixed(columns).T
     # Starting from a real row makes a constant column exactly zero, whatever its offset.
-    origin = lines[:, xp.argmax(present)]
-    sums = sum_rows(lambda w, block: dot(block - origin[:, None], w), weight, lines)
+    origin = variables[:, xp.argmax(present)]
+    sums = sum_rows(lambda w, block: dot(block - origin[:, None], w), weight, variables)
     centre = origin + ratio(sums, weight.sum())
 
     def centred(w: Array, block: Array) -> Array:
         return (block - centre[:, None]) * w[None, :]
 
-    products = sum_rows(lambda *rows: gram(*[centred(*rows).T] * 2), weight, lines)
+    products = sum_rows(lambda *rows: gram(*[centred(*rows).T] * 2), weight, variables)
     covariance = ratio(products, weight.sum())
     spread = xp.sqrt(xp.diagonal(covariance))
     scale = xp.where(spread > 2 * eps * xp.abs(centre), ratio(xp.ones_like(spread), spread), 0)
@@ -97,17 +106,23 @@ def invert(matrix: Array, metric: Array, total: Array, native: bool = False) -> 
     column that does not vary in these rows gets coefficient zero. ``native`` is as in
     ``Shortcuts``: it first tries Cholesky's factor, which is cheaper than eigenvectors.
     """
-    xp, padding = namespace(matrix), metric == 0
-    matrix, metric = matrix + xp.diag(xp.where(padding, total, 0)), xp.where(padding, 1, metric)
-    if not on_host(matrix):
-        return _invert(matrix, metric, total, native)
-    try:
-        inverse = gram(*[np.linalg.inv(np.linalg.cholesky(matrix))] * 2)
-    except np.linalg.LinAlgError:
+    if on_host(matrix):
+        return _invert_at_once(matrix, metric, total)
+    padding = metric == 0
+    matrix, metric = matrix + jnp.diag(jnp.where(padding, total, 0)), jnp.where(padding, 1, metric)
+    return _invert(matrix, metric, total, native)
+
+
+def _invert_at_once(matrix: np.ndarray, metric: np.ndarray, total: Array) -> Array:
+    """NumPy's arrays have no columns of padding. It also takes a stack of matrices and totals."""
+    with contextlib.suppress(np.linalg.LinAlgError):
+        half = np.linalg.inv(np.linalg.cholesky(matrix))
+        inverse = half.swapaxes(-1, -2) @ half
+        if _is_sound(inverse, matrix, total).all():
+            return inverse
+    if matrix.ndim == 2:
         return _shortest_inverse(matrix, metric, total)
-    return (
-        inverse if _is_sound(inverse, matrix, total) else _shortest_inverse(matrix, metric, total)
-    )
+    return np.array([_invert_at_once(m, metric, t) for m, t in zip(matrix, total, strict=True)])
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
@@ -133,7 +148,7 @@ def _invert_jvp(
 
 def _is_sound(inverse: Array, matrix: Array, total: Array) -> Array:
     # The traces bound the extreme eigenvalues. A failed factor is NaN, and fails this test.
-    return inverse.trace() * _floor(matrix.trace(), total) < 1
+    return inverse.trace(0, -2, -1) * _floor(matrix.trace(0, -2, -1), total) < 1
 
 
 def _floor(largest: Array, total: Array) -> Array:
@@ -146,9 +161,9 @@ def _shortest_inverse(matrix: Array, metric: Array, total: Array) -> Array:
     values, vectors = eigh(matrix)
     kept = values > _floor(xp.max(values, initial=0), total)
     null = vectors * (~kept).astype(matrix.dtype)[None, :]
-    pull = null * metric[:, None]
-    scales, axes = eigh(gram(null, pull) + xp.diag(kept.astype(matrix.dtype)))
-    slide = dot(dot(null, axes) / scales[None, :], dot(pull, axes).T)
+    measured = null * metric[:, None]
+    scales, axes = eigh(gram(null, measured) + xp.diag(kept.astype(matrix.dtype)))
+    slide = dot(dot(null, axes) / scales[None, :], dot(measured, axes).T)
     shortest = vectors - dot(slide, vectors)
     return dot(shortest * xp.where(kept, 1 / xp.where(kept, values, 1), 0)[None, :], shortest.T)
 

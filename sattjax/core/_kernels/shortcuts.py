@@ -1,8 +1,7 @@
 """What is known at compile time that lets a step do less. No shortcut changes an estimate."""
 
 import enum
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 
 class Ties(enum.Enum):
@@ -15,17 +14,11 @@ class Ties(enum.Enum):
     #: No two rows have the same score and residual, so a tie is an accident of rounding.
     NONE = enum.auto()
 
-    def possible(self, untied: Callable[[], Any]) -> bool:
-        """Whether to share among ties, where ``untied`` can be answered at once."""
-        return self is Ties.ANY or (self is Ties.RARE and not untied())
-
 
 class Shortcuts(NamedTuple):
     """The defaults assume nothing, and suit any device, ``vmap`` and ``grad``."""
 
     ties: Ties = Ties.ANY
-    #: There are no weights, clusters or trimming, so a row's number tells its arm and its weight.
-    plain: bool = False
     #: The code runs unbatched on a CPU, where a branch not taken is free, and is compiled so
     #: that loops and sums become tight machine code.
     native: bool = False

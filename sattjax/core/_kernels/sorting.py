@@ -12,15 +12,20 @@ carries the row as a payload. This comes from XLA's source: nothing has run on a
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from .arrays import Array, fixed, namespace, on_host, repeat, stored
 from .buckets import bucket_sort
 from .indexing import count, positions, take
+from .shortcuts import NO_SHORTCUTS, Shortcuts
 
 #: Finer levels than this would separate residuals that differ only by rounding.
 _FINEST = 42
+#: In float64, levels this close count as equal: rounding can put equal values in adjacent ones.
+SLACK = 1
+_RADIX_LENGTHS = range(1500, 1 << 17)
 
 
 def sort_keys(keys: Array, rows: Array | None = None, n: int = 0) -> tuple[Array, Array]:
@@ -31,9 +36,7 @@ def sort_keys(keys: Array, rows: Array | None = None, n: int = 0) -> tuple[Array
     if rows is None:
         rows, n = positions(len(keys), namespace(keys)), len(keys)
     if on_host(keys):
-        packed = _pack(keys, rows, n)
-        packed.sort()
-        return _unpack(packed, n)
+        return _unpack(_sort_words(_pack(keys, rows, n)), n)
 
     def with_payload() -> tuple[Array, Array]:
         found, order = lax.sort((keys, rows), num_keys=1, is_stable=True)
@@ -56,9 +59,9 @@ def sort_by_keys(order: Array, keys: list[Array]) -> Array:
     if not on_host(order):
         # A radix sort: one stable pass for each key, the least significant first.
         xp = namespace(order)
-        lines = xp.stack(keys[::-1])
+        stacked = xp.stack(keys[::-1])
         return repeat(
-            len(keys), lambda i, at: take(at, sort_keys(take(lines[i], at))[1]), order, xp
+            len(keys), lambda i, at: take(at, sort_keys(take(stacked[i], at))[1]), order, xp
         )
     # NumPy, whose shapes may vary, reads a later key only where the first one ties.
     first, moved = sort_keys(keys[0][order])
@@ -69,6 +72,23 @@ def sort_by_keys(order: Array, keys: list[Array]) -> Array:
         rows = rows[sort_keys(key[rows])[1]]
     order[tied] = rows
     return order
+
+
+def _sort_words(words: np.ndarray) -> np.ndarray:
+    """Sorted non-negative integers, which may be overwritten.
+
+    NumPy sorts 16-bit integers by radix. Two such passes order the leading 32 bits, and leave
+    little for a merge sort to do. On CPUs where its quicksort is slow, that halves the time,
+    as long as the words fit in the cache.
+    """
+    if len(words) not in _RADIX_LENGTHS:
+        words.sort()
+        return words
+    low = max(int(words.max()).bit_length() - 32, 0)
+    for shift in (low, low + 16):
+        words = words.take((words >> shift).astype(np.uint16).argsort(kind="stable"), mode="clip")
+    words.sort(kind="stable")
+    return words
 
 
 def _pack(keys: Array, rows: Array, n: int) -> Array:
@@ -90,65 +110,101 @@ def quantise(values: Array, present: Array, bits: int) -> Array:
     return steps.astype(np.int32 if bits < 32 else np.int64) + half
 
 
+def _level_bits(n: int) -> int:
+    """The bits of a float64 value's level, beside a row number below n and two flags."""
+    return min(_FINEST, 61 - n.bit_length())
+
+
+def sort_levels(values: np.ndarray, labels: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """NumPy's ``sort_values``: the levels in order, and their labels, which are below 2n."""
+    reach, half = max(values.max(), -values.min()) or 1, 1 << (_level_bits(n) - 1)
+    keys, shift = np.floor(values * (0.999 * half / reach)).astype(np.int64), n.bit_length() + 1
+    keys += half
+    keys <<= shift
+    keys |= labels
+    keys = _sort_words(keys)
+    return keys >> shift, keys & ((1 << shift) - 1)
+
+
 class Ordering(NamedTuple):
     """Rows in order of their residual, with the absent ones last."""
 
     row: Array
+    #: The residual, rounded to a whole number on a fine scale.
     level: Array
     present: Array
+    #: A flag that the sort carried along. No absent row has it.
     marked: Array
     #: Levels this close count as equal.
     slack: int
 
+    @property
+    def unmarked(self) -> Array:
+        """The present rows without the flag."""
+        return self.present & ~self.marked
+
     def starts(self) -> Array:
         """True at the first row of each run of tied residuals, and at every absent row."""
-        xp, apart = namespace(self.level), self.level[1:] - self.level[:-1] > self.slack
-        return xp.concatenate([xp.ones(1, bool), apart]) | ~self.present
+        apart = self.level[1:] - self.level[:-1] > self.slack
+        return jnp.concatenate([jnp.ones(1, bool), apart]) | ~self.present
 
     def repeats_only(self) -> Array:
         """Whether every tie is between copies of one row, and so cannot matter."""
         tied = (self.level[1:] - self.level[:-1] <= self.slack) & self.present[1:]
         return count(tied & (self.row[1:] != self.row[:-1])) == 0
 
+    def level_at(self, position: Array) -> Array:
+        """The levels at these positions in the order."""
+        return stored(take(self.level, position))
+
     def gather(self, table: Array) -> Array:
         """The rows of a table, in this order."""
-        return take(table, self.row)
+        return stored(take(table, self.row))
 
 
-def sort_rows(
-    residual: Array, rows: Array, present: Array, marked: Array, *, native: bool = False
+def sort_values(
+    values: Array,
+    rows: Array,
+    n: int,
+    present: Array,
+    marked: Array,
+    shortcuts: Shortcuts = NO_SHORTCUTS,
 ) -> Ordering:
-    """Sort the present among these row numbers by ``residual``, carrying a flag for each.
+    """Sort the present among these row numbers, which are below n, carrying a flag for each.
 
-    ``native`` is as in ``Shortcuts``. With it, the absent entries all get row 0.
+    With ``shortcuts.native``, the absent entries all get row 0.
     """
-    xp, n = namespace(residual), len(residual)
-    rows = xp.maximum(rows, 0)
-    values, exact = stored(take(residual, rows)), residual.dtype == np.float64
-    bits = min(_FINEST, 61 - max(n, len(rows)).bit_length()) if exact else 29
-    level = xp.where(present, quantise(values, present, bits), 1 << bits)
-    keys = level << 1 | marked.astype(level.dtype)
-    if native:
+    rows, values, exact = jnp.maximum(rows, 0), stored(values), values.dtype == np.float64
+    bits = _level_bits(max(n, len(rows))) if exact else 29
+    level = quantise(values, present, bits)
+    keys = jnp.where(present, level << 1 | marked.astype(level.dtype), 2 << bits)
+    if shortcuts.native:
         guess, last = _rough_quantile(values, present), 2 << bits << n.bit_length()
         keys, row = _unpack(bucket_sort(_pack(keys, rows, n), guess, present, last), n)
     else:
         keys, row = sort_keys(keys, rows, n)
     level = keys >> 1
     # Float32 levels are too coarse for slack: it would chain a dense stretch into one tie.
-    return Ordering(row, level, level < 1 << bits, keys & 1 == 1, slack=int(exact))
+    return Ordering(row, level, level < 1 << bits, keys & 1 == 1, slack=SLACK if exact else 0)
+
+
+def sort_rows(
+    residual: Array, rows: Array, present: Array, marked: Array, shortcuts: Shortcuts
+) -> Ordering:
+    """``sort_values`` by a residual that is given for every row."""
+    return sort_values(take(residual, rows), rows, len(residual), present, marked, shortcuts)
 
 
 def sort_by_residual(residual: Array, present: Array, marked: Array) -> Ordering:
-    """``sort_rows`` over every row."""
-    return sort_rows(residual, positions(len(residual), namespace(residual)), present, marked)
+    """``sort_values`` over every row."""
+    return sort_values(residual, positions(len(residual)), len(residual), present, marked)
 
 
 def _rough_quantile(residual: Array, present: Array) -> Array:
     """A rising map to [0, 1] that spreads values about zero evenly, whatever their tails."""
-    xp = namespace(residual)
-    values = xp.where(present, fixed(residual), 0)
-    scale = 2 * xp.abs(values).sum() / count(present).astype(values.dtype)
-    return 0.5 + 0.5 * values / (scale + xp.abs(values))
+    values = jnp.where(present, fixed(residual), 0)
+    scale = 2 * abs(values).sum() / count(present).astype(values.dtype)
+    return 0.5 + 0.5 * values / (scale + abs(values))
 
 
 def quantile(values: Array, present: Array, probabilities: Array) -> Array:

@@ -21,14 +21,19 @@ def random_words(key: Array, position: Array) -> tuple[Array, Array]:
     """Two independent 32-bit words for each position. In NumPy, a key is its own two words."""
     data = key if on_host(position) else jax.random.key_data(key)
     schedule = (data[0], data[1], data[0] ^ data[1] ^ np.uint32(_PARITY))
-    a = namespace(position).broadcast_to(schedule[0], position.shape)
+    a = namespace(position).full(position.shape, schedule[0])
     b = position.astype(np.uint32) + schedule[1]
+    # NumPy makes these updates in place, which halves its time.
     for block in range(5):
         for turn in _ROTATIONS[block % 2]:
-            a = a + b
-            b = (b << turn | b >> (32 - turn)) ^ a
-        a = a + schedule[(block + 1) % 3]
-        b = b + schedule[(block + 2) % 3] + (block + 1)
+            a += b
+            carried = b >> np.uint32(32 - turn)
+            b <<= np.uint32(turn)
+            b |= carried
+            b ^= a
+        a += schedule[(block + 1) % 3]
+        b += schedule[(block + 2) % 3]
+        b += np.uint32(block + 1)
     return a, b
 
 

@@ -1,1 +1,1 @@
-"""Algorithm 1: differencing and matching."""
+"""Differencing and matching in JAX, with the weights that they give each outcome."""

@@ -1,159 +1,94 @@
-"""Algorithm 1 of Wibisono, Mukherjee, Banerjee and Ritov. The fit and the bootstrap both run it."""
+"""Algorithm 1 on a prepared sample, with the weight that it gives each outcome.
+
+``core/_algorithm.py`` is the same algorithm in its plainest form: read that first. This one reads
+only the rows of each fold, and keeps what a standard error needs.
+"""
 
 from typing import NamedTuple
 
-import jax
-import numpy as np
+import jax.numpy as jnp
+from jax import lax
 
-from .._kernels.arrays import Array, each, fixed, namespace, stored
-from .._kernels.indexing import count, take, without_absent
-from .._kernels.linalg import Basis, combine, dot, ratio
-from .._kernels.moments import fold_moments, row_table, table_moments
-from .._kernels.shortcuts import Shortcuts
-from .._kernels.sorting import Ordering, sort_rows
-from .._sample.canonical import LARGE
-from .._sample.folds import Folds, SplitPlan
+from .._kernels.arrays import Array
+from .._kernels.indexing import count, take, take_last
+from .._kernels.linalg import combine, gram, ratio
+from .._kernels.shortcuts import Ties
+from .._kernels.sorting import sort_rows
+from .._sample.folds import SplitPlan
 from .._sample.sample import Sample
-from .._sample.score import ScoreRegression, solve_score
-from .._sample.status import Status, unless, worst
+from .._sample.score import regress_score
+from .._sample.status import Status, unless
 from .differencing import Slopes, regress_differences
 from .nearest import SortedMatches, match_nearest
 
 
 class Inputs(NamedTuple):
-    """What every split, and every draw of the pairs bootstrap, reads."""
+    """What every draw of the pairs bootstrap reads."""
 
     sample: Sample
-    #: The columns x and y side by side, so that one gather fetches both.
-    table: Array = None
-    #: The score regression's ``row_table``, where the speed is worth the memory.
+    #: For matching, tables that hold each row's values side by side: see ``_tuned/draw.py``.
+    xy: Array = None
     scores: Array = None
-
-    def with_scores(self) -> "Inputs":
-        """For a CPU. Large samples are read in stored order, and gain nothing."""
-        z, q, weight = self.sample.rows.z, self.sample.rows.q, self.sample.rows.weight
-        if self.table is None or len(q) > LARGE:
-            return self
-        return self._replace(scores=row_table(z, q, weight))
-
-
-def widen(inputs: Inputs, d: int, p: int) -> Inputs:
-    """Pad x to d covariates and z to p, so that nearby models share compiled code."""
-    sample, table, _ = inputs
-
-    def grown(values: Array, size: int) -> Array:
-        return np.pad(values, [(0, size - len(values))] + [(0, 0)] * (values.ndim - 1))
-
-    def basis(old: Basis, size: int) -> Basis:
-        return Basis(None, None, grown(old.metric, size))
-
-    x, z = sample.rows.x, sample.rows.z
-    if table is not None and table.shape[1] <= d:
-        table = np.insert(table, [-1] * (d + 1 - table.shape[1]), 0, axis=1)
-    sample = sample.with_rows(
-        x=x if table is not None else grown(x, d), z=z if len(z) == p else grown(z, p)
-    )
-    x_basis, z_basis = basis(sample.x_basis, d), basis(sample.z_basis, p)
-    return Inputs(
-        sample._replace(x_basis=x_basis, z_basis=z_basis, gamma=grown(sample.gamma, p)), table
-    )
 
 
 class Rotation(NamedTuple):
     """One run of the algorithm. Vectors follow the sorted third fold."""
 
-    estimate: Array
     status: Array
-    #: The rows of the first fold, and every stored row's residual from its regression.
-    first: Array
-    residual: Array
     slopes: Slopes
     matches: SortedMatches
-    #: The third fold's rows of the inputs's table.
-    table: Array
+    #: The rows of [X, Y].
+    xy: Array
     #: Each treated row's share of the mean, and its matched difference.
     share: Array
     difference: Array
 
-
-def regress_scores(inputs: Inputs, folds: Folds, plan: SplitPlan) -> ScoreRegression:
-    """Step 1, in each fold that a rotation starts from."""
-    sample, firsts = inputs.sample, folds.rows[: len(plan.rotations)]
-    z, q, weight, gamma = fixed((sample.rows.z, sample.rows.q, sample.rows.weight, sample.gamma))
-    if inputs.scores is None:
-        moments = fold_moments(z, q, weight, firsts, plan.shortcuts)
-    else:
-        moments = table_moments(inputs.scores, firsts)[:, : len(z) + 2, : len(z) + 2]
-    metric, native = sample.z_basis.metric, plan.shortcuts.native
-    return each(lambda sums: solve_score(sums, metric, gamma, native), moments)
+    def outcome_weights(self, share: Array) -> tuple[Array, Array]:
+        """The weights in ``share @ difference``: of I3's outcomes, and of I2's through beta."""
+        matched = self.matches.outcome_weight(share)
+        imbalance = gram(matched, self.xy)[:-1]
+        return matched, self.slopes.outcome_weight(-imbalance)
 
 
-def rotate(
-    inputs: Inputs, folds: Folds, lines: ScoreRegression, roles: Array, plan: SplitPlan
-) -> Rotation:
-    """Algorithm 1, with the folds numbered by ``roles`` as its first, second and third."""
-    (sample, table, _), xp = inputs, namespace(roles)
-    first, second, third = (folds.rows[role] for role in roles)
-
-    # Step 1 gives every row a residual.
-    line = ScoreRegression(*(part[roles[0]] for part in lines))
-    residual = fixed(line.residual(sample.rows.z, sample.rows.q))
-
-    # Step 2: sort the second fold's controls by it, and regress first differences.
-    controls, fitted = _sorted_controls(sample, second, residual, plan)
-    slopes = regress_differences(table, controls, sample.x_basis.metric, plan.shortcuts)
-
-    # Step 3: match in the third fold, and average the differences in Y - X beta.
-    both, share, compared = _sorted_arms(sample, third, residual, plan.shortcuts)
-    matches = match_nearest(both, residual, plan.shortcuts.ties)
-    line, rows = xp.append(-slopes.beta, np.ones(1, table.dtype)), both.gather(table)
-    # Compiled, one pass over a wide table is quicker than fetching a third of its rows.
-    whole = plan.shortcuts.native and inputs.scores is not None and len(line) > 8
-    adjusted = both.gather(stored(dot(table, line))) if whole else combine(rows, line)
-    difference = matches.differences(adjusted)
-
-    status = worst(folds.status, unless(first[0] >= 0, Status.EMPTY_FOLD), fitted, compared)
-    estimate = (share * difference).sum()
-    return Rotation(estimate, status, first, residual, slopes, matches, rows, share, difference)
-
-
-def mean_of_rotations(inputs: Inputs, folds: Folds, plan: SplitPlan) -> tuple[Array, Array]:
-    """The estimate of one split, and its status."""
-    # A gather runs at half the speed when XLA fuses the index arithmetic into it.
-    folds = stored(folds)
-    lines = regress_scores(inputs, folds, plan)
-    roles = jax.numpy.asarray(plan.rotations, np.int32)
-    estimates, codes = each(lambda turn: rotate(inputs, folds, lines, turn, plan)[:2], roles)
-    return estimates.mean(), codes.max()
-
-
-def _is_control(sample: Sample, rows: Array, shortcuts: Shortcuts) -> Array:
-    flags = rows < sample.strata[0] if shortcuts.plain else take(sample.rows.control, rows)
-    return (rows >= 0) & flags
-
-
-def _sorted_controls(
-    sample: Sample, rows: Array, residual: Array, plan: SplitPlan
-) -> tuple[Ordering, Array]:
-    """Controls come first in a fold, so only the first ``capacity.controls`` rows are read."""
-    control, head = _is_control(sample, rows, plan.shortcuts), slice(plan.capacity.controls)
-    used = control[head]
-    status = worst(
-        unless(count(used) >= 2, Status.EMPTY_FOLD),
-        unless(count(control) == count(used), Status.OVER_CAPACITY),
+def rotate(sample: Sample, xy: Array, folds: Array, plan: SplitPlan) -> Rotation:
+    """Algorithm 1, where ``folds`` holds the row numbers of I1, I2 and I3, padded with -1."""
+    (first, second, third), may_tie = folds, plan.shortcuts.ties is not Ties.NONE
+    z, q, weight, gamma = lax.stop_gradient(
+        (sample.rows.z, sample.rows.q, sample.rows.weight, sample.gamma)
     )
-    kept = without_absent(rows[head], used, used)
-    return sort_rows(residual, *kept, native=plan.shortcuts.native), status
+
+    # Step 2: regress the score in I1, which gives every row a residual.
+    first_z, first_q, first_weight = (take_last(values, first) for values in (z, q, weight))
+    score = regress_score(
+        first_z, first_q, first_weight * (first >= 0), sample.z_basis.metric, gamma
+    )
+    residual = lax.stop_gradient(score.residual(z, q))
+
+    # Steps 3 and 4: sort the controls of I2 by it, and regress first differences.
+    # Controls come first in a fold, so only the first ``capacity.controls`` rows are read.
+    control, head = (folds >= 0) & take(sample.rows.control, folds), slice(plan.capacity.controls)
+    used = control[1, head]
+    controls = sort_rows(residual, second[head], used, used, plan.shortcuts)
+    slopes = regress_differences(xy, controls, sample.x_basis.metric, may_tie)
+
+    # Step 5: match in I3.
+    both = sort_rows(residual, third, third >= 0, ~control[2], plan.shortcuts)
+    matches = match_nearest(both)
+    matches = matches.sharing_ties(xy.dtype) if may_tie else matches
+
+    # Step 6: the matched differences in Y - X beta, and each one's share of the mean.
+    third_xy = both.gather(xy)
+    difference = matches.differences(combine(third_xy, jnp.append(-slopes.beta, 1)))
+    target = jnp.where(both.present, both.gather(sample.rows.target), 0)
+    status = fold_status(first, control[1], control[2], used, target)
+    return Rotation(status, slopes, matches, third_xy, ratio(target, target.sum()), difference)
 
 
-def _sorted_arms(
-    sample: Sample, rows: Array, residual: Array, shortcuts: Shortcuts
-) -> tuple[Ordering, Array, Array]:
-    """A fold with all but its controls marked, and each row's share of the mean."""
-    xp, control = namespace(residual), _is_control(sample, rows, shortcuts)
-    order = sort_rows(residual, *without_absent(rows, rows >= 0, ~control), native=shortcuts.native)
-    target = order.marked if shortcuts.plain else order.gather(sample.rows.target)
-    weight = xp.where(order.present, target.astype(residual.dtype), 0)
-    total = weight.sum()
-    status = unless((count(control) >= 1) & (total > 0), Status.EMPTY_FOLD)
-    return order, weight * ratio(xp.ones_like(total), total), status
+def fold_status(first: Array, second: Array, third: Array, used: Array, target: Array) -> Array:
+    """Whether each fold had the rows that its step needs, and no control of I2 went unused.
+
+    ``first`` holds the rows of I1, and ``second`` and ``third`` flag the controls of I2 and I3.
+    """
+    enough = (first[0] >= 0) & (count(used) >= 2) & (count(third) >= 1) & (target.sum() > 0)
+    complete = count(second) == count(used)
+    return jnp.maximum(unless(enough, Status.EMPTY_FOLD), unless(complete, Status.OVER_CAPACITY))

@@ -1,112 +1,82 @@
-"""Step 3: match each treated row to the control with the nearest residual."""
+"""Step 5: match each treated row to the control with the nearest residual.
+
+Both arms are sorted together, so a treated row has two candidates: the last control before it
+and the first after it. Controls that tie as nearest share the match equally.
+"""
 
 from typing import NamedTuple
 
-import numpy as np
+import jax.numpy as jnp
+from jax import Array
 
-from .._kernels.arrays import Array, either, namespace, on_host, stored
-from .._kernels.indexing import add_at, count, nearest_flags, sum_by, take
+from .._kernels.indexing import add_at, nearest_flags, sum_by, take
 from .._kernels.linalg import ratio
-from .._kernels.shortcuts import Ties
 from .._kernels.sorting import Ordering
 
 
 class Pools(NamedTuple):
-    """Controls that tie as nearest share a match equally."""
+    """The controls that each row is matched to, as whole runs of tied residuals."""
 
-    #: Where each row's run of tied residuals starts.
+    #: Each row's run, named by the position where it starts.
     run: Array
-    #: The runs that a row draws on. A side that is not used has the number n.
+    #: The run on each side that a row is matched to. A side that is further has the number n.
     left: Array
     right: Array
-    #: One over the number of controls in them.
+    is_control: Array
+    #: One over the number of controls that a row is matched to.
     share: Array
+
+    def sums(self, values: Array) -> Array:
+        """For each row, the sum over the controls that it is matched to."""
+        values = jnp.where(self.is_control, values, 0)
+        by_run = sum_by(values, self.run, len(values) + 1, rising=True)
+        return take(by_run, self.left) + take(by_run, self.right)
 
 
 class SortedMatches(NamedTuple):
-    """Matches within a sorted fold, whose treated rows are marked."""
+    """The matches in a sorted fold, whose treated rows are marked. Arrays follow that order."""
 
     order: Ordering
-    #: The position of the nearest control, or of one of them.
-    nearest: Array
-    #: The control on each side, or n where that side is further than the other.
-    sides: tuple[Array, Array]
-    pools: Pools | None
-    #: Whether no tie matters, where that is left to a traced branch.
-    untied: Array | None
+    #: The position of the nearest control on each side, or n if the other side has a nearer one.
+    left: Array
+    right: Array
+    #: None if ties are ignored.
+    pools: Pools | None = None
+
+    @property
+    def nearest(self) -> Array:
+        """The position of the nearest control, or of one of them."""
+        return jnp.minimum(self.left, self.right)
+
+    def sharing_ties(self, dtype: jnp.dtype) -> "SortedMatches":
+        """The same matches, each shared among all the controls that are as near."""
+        n, (run, _) = len(self.left), nearest_flags(self.order.starts())
+        left, right = (jnp.where(side < n, take(run, side), n) for side in (self.left, self.right))
+        ones = jnp.ones(n, dtype)
+        pools = Pools(run, left, right, self.order.unmarked, ones)
+        return self._replace(pools=pools._replace(share=ratio(ones, pools.sums(ones))))
 
     def differences(self, outcome: Array) -> Array:
         """Each treated outcome less that of its match; zero at other rows."""
-
-        def plain() -> Array:
-            return take(outcome, self.nearest)
-
-        def shared(pools: Pools) -> Array:
-            return _pooled(outcome, self.order, pools) * pools.share
-
-        outcome = stored(outcome)
-        if self.untied is not None:
-            matched = either(
-                self.untied, plain, lambda: shared(_pools(self.order, self.sides, outcome))
-            )
+        if self.pools is None:
+            matched = take(outcome, self.nearest)
         else:
-            matched = plain() if self.pools is None else shared(self.pools)
-        return namespace(outcome).where(
-            self.order.present & self.order.marked, outcome - matched, 0
-        )
-
-    def table_differences(self, at: np.ndarray, *tables: np.ndarray) -> list[np.ndarray]:
-        """``differences`` of every column of some NumPy tables, at these treated positions."""
-        if (pools := self.pools) is None:
-            return [table[at] - take(table, self.nearest[at]) for table in tables]
-        from scipy.sparse import csr_array
-
-        n, controls = len(pools.run), np.flatnonzero(self.order.present & ~self.order.marked)
-        members = csr_array((np.ones(len(controls)), (pools.run[controls], controls)), (n + 1, n))
-        drawn = members[pools.left[at]] + members[pools.right[at]]
-        return [table[at] - pools.share[at, None] * (drawn @ table) for table in tables]
+            matched = self.pools.sums(outcome) * self.pools.share
+        return jnp.where(self.order.marked, outcome - matched, 0)
 
     def outcome_weight(self, share: Array) -> Array:
-        """The weight of each outcome in ``share @ differences``."""
-        xp, pools = namespace(share), self.pools
-        if pools is None:
-            return share - add_at(xp.zeros_like(share), self.nearest, share)
-        by_run = sum(sum_by(share * pools.share, side, len(share)) for side in pools[1:3])
-        return xp.where(self.order.present & ~self.order.marked, -take(by_run, pools.run), share)
+        """The weight of each outcome in ``share @ differences(outcome)``."""
+        if (pools := self.pools) is None:
+            return add_at(share, self.nearest, -share)
+        each = share * pools.share
+        by_run = sum_by(each, pools.left, len(share)) + sum_by(each, pools.right, len(share))
+        return jnp.where(pools.is_control, -take(by_run, pools.run), share)
 
 
-def match_nearest(order: Ordering, like: Array, ties: Ties = Ties.ANY) -> SortedMatches:
-    """The matches. Both arms are sorted together, so the candidates are one on each side."""
-    xp, n = namespace(like), len(order.row)
-    left, right = stored(nearest_flags(order.present & ~order.marked))
-    low, high = stored((take(order.level, left), take(order.level, right)))
-    lean = (high - order.level) - (order.level - low)
-    use_left = (left >= 0) & ((right == n) | (lean >= -2 * order.slack))
-    use_right = (right < n) & ((left < 0) | (lean <= 2 * order.slack))
-    use_left, use_right = stored((use_left, use_right))
-    nearest = xp.where(use_left, left, right)
-    sides = xp.where(use_left, left, n), xp.where(use_right, right, n)
-
-    def untied() -> Array:
-        midway = order.present & order.marked & use_left & use_right
-        return order.repeats_only() & (count(midway) == 0)
-
-    if ties is Ties.RARE and not on_host(like):
-        return SortedMatches(order, nearest, sides, None, untied())
-    pools = _pools(order, sides, like) if ties.possible(untied) else None
-    return SortedMatches(order, nearest, sides, pools, None)
-
-
-def _pools(order: Ordering, sides: tuple[Array, Array], like: Array) -> Pools:
-    xp, n = namespace(like), len(order.row)
-    run, _ = nearest_flags(order.starts())
-    left, right = stored([xp.where(side < n, take(run, side), n) for side in sides])
-    pools, ones = Pools(run, left, right, None), xp.ones(n, like.dtype)
-    return pools._replace(share=ratio(ones, _pooled(ones, order, pools)))
-
-
-def _pooled(values: Array, order: Ordering, pools: Pools) -> Array:
-    """The sum over the controls that each row draws on."""
-    values = namespace(values).where(order.present & ~order.marked, values, 0)
-    totals = sum_by(values, pools.run, len(values) + 1, rising=True)
-    return take(totals, pools.left) + take(totals, pools.right)
+def match_nearest(order: Ordering) -> SortedMatches:
+    """The nearest control to each row. If one on each side is as near, both are kept."""
+    n, (left, right) = len(order.row), nearest_flags(order.unmarked)
+    to_left, to_right = order.level - order.level_at(left), order.level_at(right) - order.level
+    use_left = (left >= 0) & ((right == n) | (to_left <= to_right + 2 * order.slack))
+    use_right = (right < n) & ((left < 0) | (to_right <= to_left + 2 * order.slack))
+    return SortedMatches(order, jnp.where(use_left, left, n), jnp.where(use_right, right, n))

@@ -1,37 +1,21 @@
-"""Means over random splits, of whatever is wanted from each rotation."""
+"""The mean of Algorithm 1 over random splits, and over the rotations of each."""
 
+import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from .._kernels.arrays import Array, namespace, on_host, repeat
-from .._kernels.indexing import add_at, positions, take
+from .._kernels.arrays import Array, together
+from .._kernels.indexing import add_at, positions, take, take_last
+from .._kernels.linalg import ratio
 from .._kernels.words import child_keys
 from .._sample.folds import Folds, SplitPlan, given_folds, random_folds
 from .._sample.sample import Sample
-from .algorithm import Inputs, Rotation, regress_scores, rotate
-
-
-class Listed(NamedTuple):
-    """Lines of values at some stored rows. They are zero wherever the rows are padding."""
-
-    rows: Array
-    values: Array
-
-
-#: ``tally(inputs, rotation, extra)`` gives a tuple of arrays and ``Listed``, each to be averaged.
-Tally = Callable[[Inputs, Rotation, Any], tuple[Any, ...]]
-
-
-class Sums(NamedTuple):
-    """Sums over rotations: of a tally, of each split's estimate, and the count of each status."""
-
-    tally: tuple[Array, ...]
-    estimates: Array
-    codes: Array
+from .algorithm import rotate
 
 
 class FoldSource(NamedTuple):
@@ -41,115 +25,116 @@ class FoldSource(NamedTuple):
     labels: Array | None
 
 
-def sum_splits(
-    inputs: Inputs, source: FoldSource, extra: Any, first: Array, count: Array | int, *,
-    tally: Tally, slots: int, plan: SplitPlan,
-) -> Sums:  # fmt: skip
-    """Run ``count`` splits, at most ``slots``, from number ``first`` on.
+class SplitMeans(NamedTuple):
+    """Means over every rotation of every split, in stored order."""
 
-    ``count`` must be a Python integer for a reverse gradient to exist.
-    """
-    sample, lanes = inputs.sample, plan.lanes
-    xp, dtype = namespace(sample.rows.q), sample.rows.q.dtype
-    roles = xp.asarray(plan.rotations, np.int32)
-
-    def start(index: Array) -> tuple[Folds, Any]:
-        if source.labels is not None:
-            folds = given_folds(sample, take(source.labels, sample.order), plan.capacity)
-        else:
-            key = child_keys(source.key, first + index)
-            folds = random_folds(key, sample, plan.n_folds, plan.capacity)
-        return folds, regress_scores(inputs, folds, plan)
-
-    def turn(started: tuple[Folds, Any], index: Array, number: Array) -> tuple[Any, ...]:
-        found = rotate(inputs, *started, roles[number], plan)
-        estimates = xp.where(positions(slots, xp) == index, found.estimate, 0)
-        return (
-            *tally(inputs, found, extra),
-            estimates,
-            (positions(5, xp) == found.status).astype(dtype),
-        )
-
-    def zeros(parts: tuple[Any, ...]) -> list[Array]:
-        n = len(sample.rows.q)
-        shapes = [(*p.values.shape[:-1], n) if isinstance(p, Listed) else p.shape for p in parts]
-        return [xp.zeros(shape, dtype) for shape in shapes]
-
-    def add(totals: list[Array], parts: tuple[Any, ...]) -> list[Array]:
-        return [
-            add_at(total, *part) if isinstance(part, Listed) else total + part
-            for total, part in zip(totals or zeros(parts), parts, strict=True)
-        ]
-
-    def add_split(index: Array, totals: list[Array]) -> list[Array]:
-        started = start(index)
-        return repeat(len(roles), lambda i, sums: add(sums, turn(started, index, i)), totals, xp)
-
-    def add_batch(step: Array, totals: list[Array]) -> list[Array]:
-        index = step * lanes + positions(lanes)
-        started = jax.vmap(start)(index)
-
-        def add_turns(number: Array, totals: list[Array]) -> list[Array]:
-            parts = jax.vmap(turn, (0, 0, None))(started, index, number)
-            return add(totals, tuple(_joined(part, index < count) for part in parts))
-
-        return repeat(len(roles), add_turns, totals, xp)
-
-    if on_host(roles):
-        totals = repeat(count, add_split, [], xp)
-    else:
-        start, turn, zero = jax.jit(start), jax.jit(turn), xp.zeros((), np.int32)
-        empty = zeros(jax.eval_shape(lambda: turn(start(zero), zero, zero)))
-        # Recomputing a split in the backward pass keeps its sorted folds out of memory.
-        step = jax.checkpoint(add_split if lanes == 1 else add_batch, prevent_cse=False)
-        totals = repeat(-(-count // lanes), step, empty, xp)
-    return Sums(tuple(totals[:-2]), *totals[-2:])
+    beta: Array
+    #: Each treated row's share of the estimate times its matched difference.
+    weighted_difference: Array
+    #: For each vector of emphasis, the outcome weights from matching, and those through beta.
+    compared: Array
+    differenced: Array
+    #: Each row's weight in the score regressions, beside an even share.
+    score_share: Array
+    #: The estimate of each split, and the worst status of any.
+    estimates: Array
+    status: Array
 
 
-def _joined(part: Any, live: Array) -> Any:
-    """The parts of a batch of splits as one, less those past the last split."""
-    xp, values = jax.numpy, part.values if isinstance(part, Listed) else part
-    values = xp.where(live.reshape(-1, *[1] * (values.ndim - 1)), values, 0)
-    if not isinstance(part, Listed):
-        return values.sum(axis=0)
-    return Listed(
-        part.rows.reshape(-1), xp.moveaxis(values, 0, -2).reshape(*values.shape[1:-1], -1)
-    )
-
-
-def run_together(tally: Tally, inputs: Inputs, extra: Any, splits: "Splits") -> Sums:
-    """All the splits in one loop."""
-    run = functools.partial(sum_splits, tally=tally, slots=splits.repeats, plan=splits.plan)
-    return run(
-        inputs, splits.source, extra, namespace(inputs.table).zeros((), np.int32), splits.repeats
-    )
-
-
-class Splits(NamedTuple):
-    """The splits of a fit, and the means to run them."""
+@dataclasses.dataclass(frozen=True)
+class Splits:
+    """The splits of a fit. This class traces them; ``HostSplits`` runs them at once in NumPy."""
 
     source: FoldSource
     repeats: int
     plan: SplitPlan
-    run: Callable[[Tally, Inputs, Any, "Splits"], Sums] = run_together
 
     @property
     def uneven(self) -> bool:
         """Whether some rows count for more than others in the score regressions."""
         return self.plan.split == "single" or self.source.labels is not None
 
-    def mean(
-        self, tally: Tally, inputs: Inputs, extra: Any = None
-    ) -> tuple[list[Array], Array, Array]:
-        """The tally's mean over every rotation, each split's estimate, and the worst status."""
-        sums, turns = self.run(tally, inputs, extra, self), len(self.plan.rotations)
-        xp = namespace(sums.codes)
-        status = xp.where(sums.codes > 0, positions(5, xp), 0).max()
-        return (
-            [part / (turns * self.repeats) for part in sums.tally],
-            sums.estimates / turns,
-            status,
+    def keys(self, numbers: Array) -> Array:
+        """The key of each of these splits."""
+        return child_keys(self.source.key, numbers)
+
+    def folds(self, sample: Sample, key: Array) -> Folds:
+        """The split that has this key."""
+        if self.source.labels is not None:
+            return given_folds(sample, take(self.source.labels, sample.order), self.plan.capacity)
+        return random_folds(key, sample, self.plan.n_folds, self.plan.capacity)
+
+    def means(self, sample: Sample, outcomes: list[Array], emphasis: Array) -> list[SplitMeans]:
+        """For each outcome. A vector of ``emphasis`` multiplies the shares; None is all ones."""
+        # Splits that only fill the last batch of lanes count for nothing.
+        numbers = positions(self.plan.lanes * -(-self.repeats // self.plan.lanes))
+        parts = (numbers < self.repeats).astype(sample.rows.q.dtype) / self.repeats
+        tables = (jnp.concatenate([sample.rows.x, y[None]]).T for y in outcomes)
+        found = (self.weighted_sums(sample, xy, emphasis, numbers, parts) for xy in tables)
+        return [means._replace(estimates=means.estimates[: self.repeats]) for means in found]
+
+    def weighted_sums(
+        self, sample: Sample, xy: Array, emphasis: Array, numbers: Array, parts: Array
+    ) -> SplitMeans:
+        """The splits with these numbers, each times its part. ``plan.lanes`` run at a time."""
+        lanes, n_vectors = self.plan.lanes, 1 if emphasis is None else len(emphasis)
+        numbers, parts = (a.reshape(-1, lanes) for a in (numbers, parts / len(self.plan.rotations)))
+
+        def add_rotations(folds: Array, part: Array, sums: Array, roles: Array) -> Array:
+            run = functools.partial(self._rotation, sample, xy, emphasis)
+            listed, found = together(run, folds[:, roles], part)
+            return [
+                _add_listed(total, *new) for total, new in zip(sums, listed, strict=True)
+            ], found
+
+        # Recomputing a split in the backward pass keeps its sorted folds out of memory.
+        @functools.partial(jax.checkpoint, prevent_cse=False)
+        def add_splits(sums: Array, batch: tuple[Array, Array]) -> Array:
+            keys, part = batch
+            folds = together(functools.partial(self.folds, sample), keys)
+            add = functools.partial(add_rotations, folds.rows, part)
+            sums, (beta, estimate, status) = lax.scan(
+                add, sums, np.array(self.plan.rotations, np.int32)
+            )
+            status = jnp.where(part > 0, jnp.maximum(folds.status, status.max(axis=0)), 0)
+            return sums, (beta.sum(axis=(0, 1)), estimate.mean(axis=0), status)
+
+        heights = [1 + n_vectors, n_vectors, *[1] * self.uneven]
+        empty = [jnp.zeros((height, len(xy)), xy.dtype) for height in heights]
+        sums, (beta, estimates, status) = lax.scan(add_splits, empty, (self.keys(numbers), parts))
+        return SplitMeans(
+            beta=beta.sum(axis=0),
+            weighted_difference=sums[0][0],
+            compared=sums[0][1:],
+            differenced=sums[1],
+            score_share=sums[2][0] if self.uneven else 1.0,
+            estimates=estimates.reshape(-1),
+            status=status.max(),
         )
+
+    def _rotation(
+        self, sample: Sample, xy: Array, emphasis: Array, folds: Array, part: Array
+    ) -> tuple[list[tuple[Array, Array]], tuple[Array, Array, Array]]:
+        """One rotation's ``part`` of the means. Values come with their rows, to save memory."""
+        found = rotate(sample, xy, folds, self.plan)
+        third, share = found.matches.order.row, part * found.share
+        shares = share[None] if emphasis is None else share * take_last(emphasis, third)
+        matched, differenced = together(found.outcome_weights, shares)
+        listed = [
+            (third, jnp.concatenate([(share * found.difference)[None], matched])),
+            (found.slopes.order.row, differenced),
+        ]
+        if self.uneven:
+            weight, present = sample.rows.weight, folds[0] >= 0
+            times = ratio(weight.sum(), jnp.where(present, take(weight, folds[0]), 0).sum())
+            listed.append((folds[0], jnp.where(present, part * times, 0)[None]))
+        estimate = (found.share * found.difference).sum()
+        return listed, (part * found.slopes.beta, estimate, found.status)
+
+
+def _add_listed(total: Array, rows: Array, values: Array) -> Array:
+    """Add each lane's vectors of values to those of ``total``, at that lane's rows."""
+    return add_at(total, rows.reshape(-1), values.swapaxes(0, 1).reshape(len(total), -1))
 
 
 def count_splits(split: str, repeats: int | None, labelled: bool, n: int) -> int:
@@ -157,11 +142,3 @@ def count_splits(split: str, repeats: int | None, labelled: bool, n: int) -> int
     if split == "none" or labelled:
         return 1
     return repeats or (1 if split == "single" else min(100, max(10, round(1e4 / max(n, 1) ** 0.5))))
-
-
-def fill_inputs(sample: Sample, x: Array, y: Array) -> Inputs:
-    """The inputs with these lines of x and this outcome."""
-    xp = namespace(y)
-    table = xp.concatenate([x, y[None]]).T
-    table = np.ascontiguousarray(table) if on_host(y) else table
-    return Inputs(sample.with_rows(x=x[:0]), table)

@@ -6,46 +6,40 @@ the whole sample's. Where x varies, nothing changes.
 """
 
 import jax.numpy as jnp
-import numpy as np
 
 from .._kernels.arrays import Array, each, either, namespace
 from .._kernels.indexing import add_at, positions, take
 from .._kernels.linalg import dot, ratio
 from .._kernels.words import child_keys
-from .._matching import tallies
-from .._matching.algorithm import Inputs, mean_of_rotations
-from .._matching.splits import Splits, fill_inputs
+from .._matching.algorithm import Inputs
+from .._matching.splits import Splits
 from .._regression.outcome import Model, fit_model
 from .._sample.folds import SplitPlan, resample, resampled_folds, shuffle_and_deal, unit_rows
 from .._sample.sample import Sample
+from .._tuned.draw import split_estimate, tabulate
+from .._tuned.splits import HostSplits
 from .method import Drawn, Method, Weighed, anchored_inputs, regression_beta
 
 
-def split_inputs(model: Model) -> Inputs:
-    """What the splits read. With fixed effects, x and y are net of the controls' own."""
+def _net_sample(model: Model) -> Sample:
+    """What the splits read: y less its linear part, and x and y net of any fixed effects."""
     fit, x = model.regression, model.sample.rows.x
-    x = (
-        x
-        if fit.factors is None
-        else x - fit.centre[:, None] - fit.factors.spread(fit.effects[: len(x)])
-    )
-    return fill_inputs(model.sample, x, model.error + model.level)
+    if fit.factors is not None:
+        x = x - fit.centre[:, None] - fit.factors.spread(fit.effects[: len(x)])
+    return model.sample.with_rows(x=x, y=model.error + model.level)
 
 
 def _draw_inputs(model: Model) -> Inputs:
-    """Fixed effects are estimated again in each resample, so the table must wait for them."""
-    return split_inputs(model) if model.sample.factors is None else anchored_inputs(model)
+    """Fixed effects are estimated again in each resample, so the tables must wait for them."""
+    return tabulate(_net_sample(model)) if model.sample.factors is None else anchored_inputs(model)
 
 
 def _refitted(sample: Sample, rows: Array) -> Inputs:
     """With the fixed effects of the resample that holds these rows."""
-    times = add_at(
-        jnp.zeros_like(sample.rows.q),
-        rows.reshape(-1),
-        (rows >= 0).reshape(-1).astype(sample.rows.q.dtype),
-    )
-    again, table, _ = split_inputs(fit_model(sample.reweighted(times)))
-    return Inputs(sample.with_rows(z=again.rows.z, q=again.rows.q), table)
+    drawn = (rows >= 0).reshape(-1).astype(sample.rows.q.dtype)
+    times = add_at(jnp.zeros_like(sample.rows.q), rows.reshape(-1), drawn)
+    net = _net_sample(fit_model(sample.reweighted(times))).rows
+    return tabulate(sample.with_rows(y=net.y, x=net.x, z=net.z, q=net.q))
 
 
 def _on_the_outcome(model: Model, weight: Array) -> Array:
@@ -57,42 +51,54 @@ def _on_the_outcome(model: Model, weight: Array) -> Array:
     )
 
 
-def _lead(model: Model, compared: Array) -> Array:
+def _treated_share(model: Model, compared: Array) -> Array:
     return namespace(compared).where(model.sample.rows.target > 0, compared, 0)
 
 
+def weigh_outcomes(models: list[Model], emphasis: Array | None, splits: Splits) -> list[Weighed]:
+    """``Method.weigh`` for several outcomes on the same rows, which all have the same weights."""
+    first = models[0]
+    found = splits.means(_net_sample(first), [m.error + m.level for m in models], emphasis)
+    compared = found[0].compared
+    outcome_weight = _on_the_outcome(first, compared + found[0].differenced)
+    return [
+        Weighed(
+            outcome_weight=outcome_weight,
+            compared=compared,
+            difference=ratio(means.weighted_difference, _treated_share(first, compared[0])),
+            beta=model.beta + means.beta,
+            split_estimates=means.estimates,
+            score_share=means.score_share,
+            status=means.status,
+        )
+        for model, means in zip(models, found, strict=True)
+    ]
+
+
 def _weigh(model: Model, emphasis: Array | None, splits: Splits) -> Weighed:
-    tally = tallies.uneven_weights if splits.uneven else tallies.effect_weights
-    (beta, third, second, *share), estimates, status = splits.mean(
-        tally, split_inputs(model), emphasis
-    )
-    compared = third[1:]
-    return Weighed(
-        outcome_weight=_on_the_outcome(model, compared + second),
-        compared=compared,
-        difference=ratio(third[0], _lead(model, compared[0])),
-        beta=model.beta + beta,
-        split_estimates=estimates,
-        score_share=share[0] if share else 1.0,
-        status=status,
-    )
+    return weigh_outcomes([model], emphasis, splits)[0]
 
 
 def _differences(model: Model, outcomes: Array, splits: Splits, compared: Array) -> Array:
     outcomes = outcomes - model.regression.linear_part(model.regression.solve(outcomes), outcomes)
-    outcomes = np.asfortranarray(outcomes)
-    (weighted,), _, _ = splits.mean(tallies.weighted_differences, split_inputs(model), outcomes)
-    return ratio(weighted, _lead(model, compared)[None])
+    weighted = _of_a_fit(splits).weighted_differences(_net_sample(model), outcomes)
+    return ratio(weighted, _treated_share(model, compared)[None])
 
 
 def _beta_weights(model: Model, splits: Splits) -> Array:
-    (weight,), _, _ = splits.mean(tallies.beta_weights, split_inputs(model))
+    weight = _of_a_fit(splits).beta_weights(_net_sample(model))
     return regression_beta(model) + weight - model.regression.reproduce(weight, spline=False)
 
 
 def match_distances(model: Model, splits: Splits) -> Array:
     """Each treated row's share of the mean times its distance in residual to its match."""
-    return splits.mean(tallies.weighted_distances, split_inputs(model))[0][0]
+    return _of_a_fit(splits).weighted_distances(_net_sample(model))
+
+
+def _of_a_fit(splits: Splits) -> HostSplits:
+    if not isinstance(splits, HostSplits):
+        raise TypeError("Only the splits of a fit on NumPy arrays can give this.")
+    return splits
 
 
 def _draw(_: Method, key: Array, inputs: Inputs, plan: SplitPlan) -> Drawn:
@@ -103,7 +109,7 @@ def _draw(_: Method, key: Array, inputs: Inputs, plan: SplitPlan) -> Drawn:
         folds = unit_rows(sample, units, plan.capacity)
         mass = jnp.where(folds.rows >= 0, take(sample.rows.target, folds.rows), 0).sum()
         filled = inputs if sample.factors is None else _refitted(sample, folds.rows)
-        return Drawn(*mean_of_rotations(filled, folds, plan), mass)
+        return Drawn(*split_estimate(filled, folds, plan), mass)
 
     if plan.repeats == 1 or plan.n_folds == 1:
         return run(resampled_folds(key, sample, plan.n_folds))

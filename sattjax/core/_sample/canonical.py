@@ -27,14 +27,14 @@ def rough_residual(z: Array, q: Array, gamma: Array, present: Array) -> Array:
     """Nearly the residual, and the same to the last bit in any order of the rows.
 
     Sums depend on that order, so the columns are scaled by their ranges and the
-    coefficients are rounded. z has one line for each covariate.
+    coefficients are rounded. z has shape (covariates, rows).
     """
     xp = namespace(q)
 
-    def reach(lines: Array) -> tuple[Array, Array]:
+    def reach(variables: Array) -> tuple[Array, Array]:
         where = present[None, :]
-        low = xp.min(lines, axis=1, where=where, initial=np.inf)
-        return low, xp.max(lines, axis=1, where=where, initial=-np.inf) - low
+        low = xp.min(variables, axis=1, where=where, initial=np.inf)
+        return low, xp.max(variables, axis=1, where=where, initial=-np.inf) - low
 
     (z_low, z_span), (q_low, q_span) = reach(z), reach(q[None])
     slopes = xp.round(ratio(gamma * z_span, q_span) * 2**16) / 2**16

@@ -1,6 +1,6 @@
 """Which rows go in which fold, for random splits, given folds and resamples.
 
-A split is an array with one line of row numbers for each fold, padded with -1.
+A split is an array with a vector of row numbers for each fold, padded with -1.
 Units are dealt like cards in order of stratum, so every fold gets its share of
 both arms, and its controls come first.
 """
@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._kernels.arrays import Array, each, either, namespace, put, stored
+from .._kernels.arrays import Array, either, namespace, put, stored, together
 from .._kernels.indexing import add_at, count, nearest_flags, positions, take
 from .._kernels.linalg import dot
 from .._kernels.shortcuts import NO_SHORTCUTS, Shortcuts
@@ -135,7 +135,7 @@ def resample(key: Array, strata: Array, slots: Array) -> tuple[Array, Array]:
     """Draw as many units as there are, with replacement, in order of stratum.
 
     The first words give the multinomial count of each stratum, and the second pick
-    units within it. That has the law of plain resampling, with no need to sort.
+    units within it. That has the distribution of plain resampling, with no need to sort.
     Returns the unit in each slot and where the strata end.
     """
     first, second = random_words(key, slots)
@@ -158,22 +158,22 @@ def resample_counts(key: Array, sample: Sample) -> Array:
 
 
 def resample_sorted(key: Array, total: Array, slots: Array) -> Array:
-    """Draw ``total`` units with replacement, in rising order within each line of ``slots``.
+    """Draw ``total`` units with replacement, in rising order within each fold of ``slots``.
 
-    Running sums of exponential gaps, scaled by the sum of one more, are sorted uniforms.
+    Running sums of exponential spacings, scaled by the sum of one more, are sorted uniforms.
     """
 
-    def gaps(words: Array) -> Array:
+    def spacings(words: Array) -> Array:
         return -jnp.log((words.astype(jnp.float64) + 0.5) / 2**32)
 
     live = slots < total
-    steps = jnp.where(live, gaps(stored(random_words(key, slots)[0])), 0)
+    steps = jnp.where(live, spacings(stored(random_words(key, slots)[0])), 0)
     # A product with a triangle sums each 16 faster than XLA's running sum does.
     blocks = steps.reshape(len(slots), -1, 16)
     within = dot(blocks.reshape(-1, 16), jnp.triu(jnp.ones((16, 16)))).reshape(blocks.shape)
     ends = jnp.cumsum(within[:, :, -1], axis=1)
     sums = within + jnp.pad(ends[:, :-1], ((0, 0), (1, 0)))[:, :, None]
-    scale = total / (ends[:, -1:] + gaps(random_words(key, slots[:, :1])[1]))
+    scale = total / (ends[:, -1:] + spacings(random_words(key, slots[:, :1])[1]))
     units = (sums.reshape(slots.shape) * scale).astype(jnp.int32)
     return jnp.where(live, jnp.minimum(units, total - 1), -1)
 
@@ -194,7 +194,7 @@ def unit_rows(sample: Sample, units: Array, capacity: Capacity) -> Folds:
         slot = positions(room, xp)
         return xp.where(slot < end[-1], take(start, opened) + slot - opened, -1), end[-1]
 
-    rows, used = each(expand, units, together=True)
+    rows, used = together(expand, units)
     return Folds(rows, unless((used <= room).all(), Status.OVER_CAPACITY))
 
 

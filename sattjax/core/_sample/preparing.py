@@ -7,8 +7,7 @@ import numpy as np
 
 from .._kernels.arrays import Array, fixed, namespace
 from .._kernels.indexing import count, sum_by, take_last
-from .._kernels.linalg import Basis, dot, mean, ratio, whiten
-from .._kernels.moments import fitted_values
+from .._kernels.linalg import Basis, dot, fitted_values, mean, ratio, whiten
 from .._kernels.sorting import quantile
 from .canonical import (
     ABSENT,

@@ -1,11 +1,10 @@
-"""Step 1: regress the score on Z. Here z has one line for each covariate."""
+"""The regression of the score on Z. Here z has shape (covariates, rows)."""
 
 from typing import NamedTuple
 
-from .._kernels.arrays import Array, namespace
+from .._kernels.arrays import Array, namespace, stored
 from .._kernels.blocks import sum_rows
-from .._kernels.linalg import dot, gram, invert, ratio
-from .._kernels.moments import fitted_values, weighted_variables
+from .._kernels.linalg import dot, fitted_values, gram, invert, ratio, root
 
 
 class ScoreRegression(NamedTuple):
@@ -24,23 +23,31 @@ class ScoreRegression(NamedTuple):
 def solve_score(
     moments: Array, metric: Array, anchor: Array, native: bool = False
 ) -> ScoreRegression:
-    """The least-squares line, from the weighted Gram matrix of 1, z and q.
+    """The least-squares fit, from the weighted Gram matrix of 1, z and q.
 
-    A direction in which z does not vary takes its coefficient from ``anchor``.
+    A direction in which z does not vary takes its coefficient from ``anchor``. In NumPy,
+    ``moments`` may be a stack of such matrices.
     """
-    total, sums = moments[0, 0], moments[0, 1:]
-    means = ratio(sums, total)
-    centred = moments[1:, 1:] - sums[:, None] * means[None, :]
-    inverse = invert(centred[:-1, :-1], metric, total, native)
-    gamma = anchor + dot(inverse, centred[:-1, -1] - dot(centred[:-1, :-1], anchor))
-    return ScoreRegression(means[-1] - dot(means[:-1], gamma), gamma, inverse)
+    total, sums = moments[..., 0, 0], moments[..., 0, 1:]
+    means = ratio(sums, total[..., None])
+    centred = moments[..., 1:, 1:] - sums[..., :, None] * means[..., None, :]
+    zz, zq = centred[..., :-1, :-1], centred[..., :-1, -1]
+    inverse = invert(zz, metric, total, native)
+    gamma = anchor + dot(inverse, (zq - dot(zz, anchor))[..., None])[..., 0]
+    return ScoreRegression(means[..., -1] - (means[..., :-1] * gamma).sum(axis=-1), gamma, inverse)
 
 
 def regress_score(
     z: Array, q: Array, weight: Array, metric: Array, anchor: Array | None = None
 ) -> ScoreRegression:
     """Weighted least squares of q on whitened z, with an intercept."""
-    moments = sum_rows(lambda *rows: gram(*[weighted_variables(*rows).T] * 2), z, q, weight)
+
+    def products(z: Array, q: Array, weight: Array) -> Array:
+        scale = stored(root(weight)[None])
+        variables = namespace(q).concatenate([scale, scale * z, scale * q[None]])
+        return gram(variables.T, variables.T)
+
+    moments = sum_rows(products, z, q, weight)
     return solve_score(
         moments, metric, namespace(q).zeros_like(metric) if anchor is None else anchor
     )

@@ -14,7 +14,7 @@ import twin
 from helpers import assert_rate, assert_same, confounded, discrete, fit, fit_confounded
 
 DATA = confounded(900)
-quiet_gaps = pytest.mark.filterwarnings("ignore:The arms lose different shares")
+quiet_losses = pytest.mark.filterwarnings("ignore:The arms lose different shares")
 
 
 def lose(data, seed=0, arm=True):
@@ -23,7 +23,7 @@ def lose(data, seed=0, arm=True):
     return data.assign(y=data["y"].mask(gone))
 
 
-@quiet_gaps
+@quiet_losses
 @pytest.mark.parametrize("lacking", ["y", "b"])
 def test_a_row_with_a_score_stays_in_the_score_regression(lacking):
     data, folds = DATA.copy(), np.random.default_rng(0).integers(0, 3, 900)
@@ -47,9 +47,9 @@ def test_the_summary_gives_each_arms_share_and_warns_if_they_differ():
 
 
 @pytest.mark.slow
-@quiet_gaps
+@quiet_losses
 @pytest.mark.parametrize("method", ["matching", "smooth"])
-@pytest.mark.parametrize("case", ["gaps", "donut"])
+@pytest.mark.parametrize("case", ["missing", "donut"])
 def test_intervals_cover(case, method):
     def covers(seed):
         data, subset = confounded(1000, seed), "abs(q) > 0.5" if case == "donut" else None
@@ -60,7 +60,7 @@ def test_intervals_cover(case, method):
     assert_rate([covers(seed) for seed in range(200)], 0.95)
 
 
-@quiet_gaps
+@quiet_losses
 @pytest.mark.parametrize("cluster", [None, "g"])
 def test_everything_works_with_rows_outside_the_estimate(cluster, tmp_path):
     data = lose(DATA).assign(w=1 + DATA["g"] % 2)
@@ -91,8 +91,8 @@ def test_every_form_of_subset():
     assert (expected.n_obs, expected.n_dropped) == (keep.sum(), 0)
     for subset in ("keep", keep, keep[::-1], keep.to_numpy(), keep.tolist(), "q < -.5 or q > .5"):
         assert_same(fit_confounded(DATA.assign(keep=keep), subset=subset), expected)
-    gappy = fit_confounded(DATA, subset=keep.astype("boolean").mask(DATA.index < 4))
-    assert gappy.n_dropped == 4 and "gap in subset: 4" in gappy.summary()
+    incomplete = fit_confounded(DATA, subset=keep.astype("boolean").mask(DATA.index < 4))
+    assert incomplete.n_dropped == 4 and "gap in subset: 4" in incomplete.summary()
     for subset, message in (
         ("g", "True or False"),
         ("q > 99", "keeps none"),
@@ -129,7 +129,7 @@ def test_bunching_is_a_warning_unless_a_donut_avoids_it():
     )
 
 
-@quiet_gaps
+@quiet_losses
 @pytest.mark.parametrize("score", ["q - q.median()", "q - np.quantile(q, 0.5)", "q.rank() - 450.5"])
 def test_the_rule_is_evaluated_on_all_rows(score):
     data = lose(DATA)

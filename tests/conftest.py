@@ -7,8 +7,10 @@ import matplotlib
 import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
+from jax._src.config import persistent_cache_min_compile_time_secs
 
 import sattjax as sj
+from sattjax._runtime import cache
 
 from helpers import fit
 
@@ -29,7 +31,34 @@ def pytest_configure(config):
     if not hasattr(config, "workerinput"):
         folder = tempfile.TemporaryDirectory(prefix="sattjax-tests-")
         config.add_cleanup(folder.cleanup)
-        os.environ["SATTJAX_CACHE"] = folder.name
+        os.environ["SATTJAX_CACHE"] = os.environ.get("SATTJAX_TEST_CACHE", folder.name)
+        os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
+    use_both_caches(Path(os.environ["SATTJAX_CACHE"]))
+
+
+def use_both_caches(folder):
+    """What the tests compile themselves goes in JAX's cache, and the product's programs in ours.
+
+    The product would leave them to JAX's. But ours is what users have, and it is shared with the
+    processes that tests start, whose standard error JAX's would fill on some processors.
+    """
+    jax.config.update("jax_compilation_cache_dir", str(folder / "jax"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    fetch = cache.fetch
+
+    def fetch_past_jaxs_cache(key, compile_now):
+        with persistent_cache_min_compile_time_secs(float("inf")):
+            return fetch(key, compile_now)
+
+    cache.fetch, cache.jax_folder = fetch_past_jaxs_cache, lambda: None
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.parent.name == "runtime":
+            item.add_marker("runtime")
 
 
 @pytest.fixture

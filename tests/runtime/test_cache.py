@@ -1,13 +1,11 @@
 """Compiled code between processes: a help, never a need."""
 
-import contextlib
 import os
 import stat
 
 import jax
 import numpy as np
 import pytest
-from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 from sattjax._runtime import cache, compiling, keys
 from sattjax.core._kernels.linalg import eigh
@@ -17,25 +15,11 @@ from helpers import finish, start_python
 MATRIX = np.diag([3.0, 1.0])
 
 
-@contextlib.contextmanager
-def without_jax_cache():
-    """The other tests use JAX's own cache, to which ours would leave the job."""
-    folder = jax.config.jax_compilation_cache_dir
-    jax.config.update("jax_compilation_cache_dir", None)
-    reset_cache()
-    try:
-        yield
-    finally:
-        jax.config.update("jax_compilation_cache_dir", folder)
-        reset_cache()
-
-
 @pytest.fixture
 def home(tmp_path, monkeypatch):
     monkeypatch.delenv("SATTJAX_CACHE")
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    with without_jax_cache():
-        yield tmp_path / "sattjax"
+    return tmp_path / "sattjax"
 
 
 @pytest.fixture

@@ -27,9 +27,7 @@ def test_fits_and_local_on_four_threads():
     data = confounded(1000)
 
     def work(_):
-        result = sj.fit(
-            data, "y", "q", ["a", "b"], score_covariates=["a", "b", "z"], method="smooth"
-        )
+        result = sj.fit(data, "y", "q", "a + b", score_covariates="a + b + z", method="smooth")
         return result.estimate, result.local().estimate
 
     alone, before = work(0), process_state()

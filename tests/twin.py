@@ -120,8 +120,22 @@ def constant(y, x, z, q):
 class Controls:
     """The controls' regression in dense matrices, with errors corrected as docs/method.md says."""
 
-    def __init__(self, x, z, q, weight=None, used=True, clusters=None, trim=None, treated=None):
-        n = len(q)
+    def __init__(
+        self,
+        x,
+        z,
+        q,
+        weight=None,
+        used=True,
+        clusters=None,
+        trim=None,
+        treated=None,
+        comparison=None,
+    ):
+        n, self.covariates, self.comparison = len(q), x, comparison
+        self.used, has_residual = np.broadcast_to(used, n), z.shape[1] > 0
+        if comparison is not None:
+            x, z, treated = np.c_[x, comparison], np.c_[z, comparison], (q >= 0) & ~comparison
         self.weight = w = np.ones(n) if weight is None else weight / weight.mean()
         self.clusters = np.arange(n) if clusters is None else clusters
         treated = q >= 0 if treated is None else treated
@@ -131,6 +145,8 @@ class Controls:
             low, high = np.quantile(self.eta[self.control], [trim, 1 - trim])
             self.target = self.target * ((self.eta >= low) & (self.eta <= high))
         basis, slopes = natural_spline(self.eta, self.control)
+        if not has_residual:
+            basis, slopes = np.ones((n, 1)), np.zeros((n, 1))
         self.design, self.slopes = np.c_[x, basis], np.c_[0 * x, slopes]
         self.z, self.w = z - np.average(z, axis=0, weights=w), w * self.control
         root = np.sqrt(self.w)
@@ -166,38 +182,71 @@ class Controls:
         load = self.sums(np.abs(a)) ** 2
         return min(load.sum() ** 2 / np.sum(load**2), np.count_nonzero(load) - 1)
 
-    def drift(self, y, among=True, drift=1.0):
-        """Mean outcome weights, and for each tau its weight, estimate and variance from drift."""
+    def drift_terms(self, groups=None):
+        """For each block of docs/robust.md: its terms, which of them are unseen, and its scale."""
         s = (self.q - self.q.mean()) / self.q.std()
-        knots = np.quantile(s, (np.arange(30) + 0.5) / 30)
-        steps = np.diff(stats.norm.ppf(np.clip(np.arange(31) / 30, 0.005, 0.995)))
-        terms = np.c_[s, np.maximum(s[:, None] - knots, 0) * np.sqrt(steps)]
-        size = np.r_[1, np.where(knots >= s[self.control].max(), drift, 1)]
-        w, share = self.w * self.w.sum() / np.sum(self.w**2), self.target * among
+
+        def hinges(count, controls):
+            knots = np.quantile(s, (np.arange(count) + 0.5) / count)
+            steps = np.diff(stats.norm.ppf(np.clip(np.arange(count + 1) / count, 0.005, 0.995)))
+            terms = np.c_[s, np.maximum(s[:, None] - knots, 0) * np.sqrt(steps)]
+            return terms, np.r_[False, knots >= s[controls].max()]
+
+        blocks = [(*hinges(30, self.control), 0.17)]
+        if self.comparison is not None:
+            terms, unseen = hinges(30, self.control & ~self.comparison)
+            blocks.append((terms * ~self.comparison[:, None], unseen, 0.1))
+        if groups is not None:
+            x, (terms, unseen) = self.covariates, hinges(6, self.control)
+            x = np.clip((x - x[self.used].mean(axis=0)) / x[self.used].std(axis=0), -4, 4)
+            slopes = [terms * column[:, None] / np.sqrt(x.shape[1]) for column in x.T]
+            levels = [3.0 * group[:, None] for group in groups if np.any(group & self.control)]
+            unseen = np.r_[np.tile(unseen, x.shape[1]), np.zeros(len(levels), bool)]
+            blocks.append((np.hstack([*slopes, *levels]), unseen, 0.17))
+        return blocks
+
+    def drift(self, y, among=True, drift=1.0, groups=None):
+        """Mean outcome weights, and for each tau its weight, estimate and variance from drift.
+
+        With ``groups``, only the departure from the mean effect comes from drifting slopes.
+        """
+        blocks, share, base = self.drift_terms(groups), self.target * among, 0
+        share = share / share.sum()
+        if groups is not None:
+            share, base = share - self.target / self.target.sum(), self.drift(y)[0]
+        terms = np.hstack([block[0] for block in blocks])
+        size = np.where(np.concatenate([block[1] for block in blocks]), drift, 1)
+        w = self.w * self.w.sum() / np.sum(self.w**2)
         rank = np.linalg.matrix_rank(self.design[self.control])
         freedom = w.sum() * (1 - rank / self.control.sum())
-        taus = np.geomspace(0.002, 50, 48)
-        prior = np.diff(stats.cauchy.cdf(np.r_[0, np.sqrt(taus[1:] * taus[:-1]), np.inf] / 0.17))
+        taus = np.geomspace(0.002, 50, {1: 48, 2: 16, 3: 10}[len(blocks)])
+        edges = np.r_[0, np.sqrt(taus[1:] * taus[:-1]), np.inf]
+        priors = [np.diff(stats.cauchy.cdf(edges / block[2])) for block in blocks]
         both, found = np.c_[self.design, terms], []
-        for tau in taus:
-            ridge = np.c_[np.zeros((31, self.design.shape[1])), np.eye(31) / tau]
-            stacked = np.r_[both * np.sqrt(w)[:, None], ridge]
-            solver = np.linalg.pinv(stacked)[:, : len(y)] * np.sqrt(w)
-            squares = np.sum((stacked @ (solver @ y) - np.r_[np.sqrt(w) * y, np.zeros(31)]) ** 2)
-            log_det = 2 * np.log(np.linalg.svd(stacked, compute_uv=False)).sum() + 62 * np.log(tau)
-            a = (share - share @ both @ solver) / share.sum()
-            variance = tau**2 * squares / freedom * np.sum((a @ terms * size) ** 2)
-            found.append((a, -0.5 * (log_det + freedom * np.log(squares)), variance))
+        # The same least-squares problem as on every row, in fewer.
+        rotation, triangle = np.linalg.qr(np.c_[both, y] * np.sqrt(w)[:, None])
+        for point in itertools.product(range(len(taus)), repeat=len(blocks)):
+            tau = np.repeat(taus[list(point)], [block[0].shape[1] for block in blocks])
+            ridge = np.c_[np.zeros((len(tau), self.design.shape[1])), np.diag(1 / tau)]
+            q, r = np.linalg.qr(np.r_[triangle[:, :-1], ridge])
+            target = np.r_[triangle[:, -1], 0 * tau]
+            squares = np.sum((target - q @ (q.T @ target)) ** 2)
+            log_det = 2 * np.log(np.abs(np.diag(r))).sum() + 2 * np.log(tau).sum()
+            fitted = q[: len(triangle)] @ np.linalg.solve(r.T, share @ both)
+            a = base + share - np.sqrt(w) * (rotation @ fitted)
+            variance = squares / freedom * np.sum((a @ terms * size * tau) ** 2)
+            prior = sum(np.log(each[i]) for each, i in zip(priors, point, strict=True))
+            found.append((a, prior - 0.5 * (log_det + freedom * np.log(squares)), variance))
         a, evidence, variance = map(np.array, zip(*found, strict=True))
-        posterior = prior * np.exp(evidence - evidence.max())
+        posterior = np.exp(evidence - evidence.max())
         return posterior @ a / posterior.sum(), posterior / posterior.sum(), a @ y, variance
 
-    def robust(self, y, among=True, drift=1.0, alpha=0.05):
-        a, posterior, centre, variance = self.drift(y, among, drift)
+    def robust(self, y, among=True, drift=1.0, alpha=0.05, groups=None):
+        a, posterior, centre, variance = self.drift(y, among, drift, groups)
         sampling = np.sum(self.sums(self.influence(a, y)) ** 2)
-        return a @ y, *mixture_interval(
-            posterior, centre, variance, sampling, self.freedom(a), alpha
-        )
+        most = len(set(self.clusters[(self.target * among) > 0])) - 1
+        freedom = self.freedom(a) if among is True else min(self.freedom(a), most)
+        return a @ y, *mixture_interval(posterior, centre, variance, sampling, freedom, alpha)
 
 
 def mixture_interval(weight, centre, variance, sampling, freedom, alpha=0.05):

@@ -8,7 +8,7 @@ from .._errors import DataError
 from .._estimation.analysis import Analysis
 from .._estimation.contrasts import Contrast, contrast
 from .._estimation.workspace import Workspace
-from ..core._stages import CONSTANT, pool
+from ..core._stages import CONSTANT, SMOOTH, Measured, pool
 
 
 def placebo(analysis: Analysis) -> Contrast:
@@ -19,15 +19,17 @@ def placebo(analysis: Analysis) -> Contrast:
 
 def _false_cutoff(workspace: Workspace) -> Workspace:
     study = workspace.study
-    control, residual = ~study.treated, workspace.restore(workspace.model.residual)
+    control = ~study.treated & study.under_rule
+    residual = workspace.restore(workspace.model.residual)
     median = np.median(study.margin[control])
     # With ties at the median, put them on the side that leaves the halves more even.
     sides = (control & (study.margin >= median), control & (study.margin > median))
     above = min(sides, key=lambda side: abs(2 * int(side.sum()) - int(control.sum())))
     below = control & ~above
-    if below.any():
+    controls = below | ~study.under_rule
+    if below.any() and study.has_residual:
         # Poor overlap would otherwise reject a sound model.
-        low, high = np.quantile(residual[below], [0.01, 0.99])
+        low, high = np.quantile(residual[controls], [0.01, 0.99])
         above = above & (residual >= low) & (residual <= high)
     need = 3 * (len(study.x.kept) + 5)
     if below.sum() < need or study.count_units(above) < 10:
@@ -38,7 +40,7 @@ def _false_cutoff(workspace: Workspace) -> Workspace:
         )
     target = workspace.sample.rows.weight * workspace.store(above)
     return workspace.with_sample(
-        workspace.sample.with_rows(control=workspace.store(below), target=target).comparable()
+        workspace.sample.with_rows(control=workspace.store(controls), target=target).comparable()
     )
 
 
@@ -48,20 +50,43 @@ def compare_constant(analysis: Analysis) -> Contrast:
     if not workspace.method.varies:
         raise DataError(
             "This fit is the constant estimate. Call compare_constant on a fit with "
-            "method='matching' or method='smooth'."
+            "method='matching', method='robust' or method='smooth'."
         )
     if analysis.study.settings.fuzzy:
         raise DataError(
             "The constant estimate needs a sharp rule: where only some comply, the rule's effect "
             "differs between rows. Leave out fuzzy and treatment to compare effects of eligibility."
         )
+    if workspace.method.robust and analysis.study.settings.estimand != "att":
+        raise DataError(
+            "With method='robust', compare_constant needs estimand='att': the constant estimate's "
+            "drift is measured among the controls. Fit the ATT, or use another method."
+        )
+    if not analysis.study.has_residual:
+        raise DataError("The constant estimate needs covariates that predict the score. Give some.")
     other = workspace.with_sample(workspace.sample, CONSTANT).measure()
-    gap = other._replace(
-        parts=result.estimate - other.parts,
-        influences=workspace.padded(result.influence) - other.influences,
-        weight=workspace.padded(result.outcome_weight) - other.weight,
+    if workspace.method.robust:
+        own = _less_drift_in(other, workspace)
+    else:
+        own = other._replace(
+            parts=result.estimate,
+            influences=workspace.padded(result.influence),
+            weight=workspace.padded(result.outcome_weight),
+        )
+    difference = own._replace(
+        parts=own.parts - other.parts,
+        influences=own.influences - other.influences,
+        weight=own.weight - other.weight,
     )
-    return contrast(f"{analysis.contrast.term} - constant", gap, analysis.units)
+    return contrast(f"{analysis.contrast.term} - constant", difference, analysis.units)
+
+
+def _less_drift_in(other: Measured, workspace: Workspace) -> Measured:
+    """The robust estimate, with the drift that is left once ``other`` is subtracted from it."""
+    side = workspace.side
+    smooth = side._replace(method=SMOOTH, drift=None).weigh().outcome_weight
+    _, (error,) = workspace.drift.correct(smooth, -workspace.store(other.weight))
+    return workspace.measure()._replace(mixture=error.mixture())
 
 
 def most_influential(analysis: Analysis, k: int) -> pd.DataFrame:

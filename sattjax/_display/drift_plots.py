@@ -30,7 +30,7 @@ def drift(side: Study, table: pd.DataFrame, alpha: float, ax: "Axes | None") -> 
         (False, BLUE, f"{others}: drift"),
         (True, ORANGE, f"{target}: drift {effect}"),
     ):
-        rows = table["past"] == past
+        rows = table["rows"] == ("treated" if past else "controls")
         error, reach = table["error"][rows], table["reach"][rows]
         points(
             ax,

@@ -78,7 +78,7 @@ def effect_by_score(
     """Group effects against the score. A hollow point is a bin that lacks overlap."""
     settings, ax, own = analysis.study.settings, prepare(ax), analysis.contrast
     cutoff, label = score_axis(settings)
-    place, weak = table["term"] + cutoff, table["lacks overlap"]
+    place, weak = table["score.mean"], table["weak.overlap"]
     ax.axhline(own.estimate, color=ORANGE, linewidth=1.2, label=own.term)
     ax.axvline(cutoff, color=GREY, linestyle="--", linewidth=1, label="Cutoff")
     name = f"Binned effect, with {level(alpha)} interval"

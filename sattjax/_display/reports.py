@@ -12,7 +12,7 @@ from .._estimation.bootstrap import Job
 from .._estimation.contrasts import Contrast
 from .._phrases import plural
 from .._screening import overlap
-from .._screening.selection import dropped_shares
+from .._screening.selection import bunching_verdict, dropped_shares
 from ..core._stages import METHODS
 from .summary import Facts, Summary
 
@@ -98,14 +98,14 @@ def _verdict(analysis: Analysis) -> Facts:
         + " treated" * (side.sign < 0)
         for side, c in sides
     )
-    p_value, (_, bunched) = drift.allowance(analysis).p_value, analysis.bunching
+    p_value = drift.allowance(analysis).p_value
     finding = "the model is contradicted" if p_value < drift.CONTRADICTED else "none found"
     facts = [
         ("R² of the score", f"{spreads[0].r_squared:.2f}"),
         ("Overlap", "; ".join(outside)),
         ("Effective controls", "; ".join(effective)),
         ("Drift", f"{finding} ({_p(p_value, 'p ')})"),
-        ("Bunching", "too few rows to test" if np.isnan(bunched) else _p(bunched, "p ")),
+        ("Bunching", bunching_verdict(analysis.study, *analysis.bunching)),
     ]
     errors = [c.split_sd / len(c.split_estimates) ** 0.5 for _, c in sides]
     error = result.std_error if result.ratio is None else result.ratio.part(0).std_error

@@ -9,7 +9,7 @@ import pandas as pd
 from .._checks import check_choice, check_count, check_seed
 from .._errors import DataError, ModelWarning, warn
 from .._estimation.analysis import Analysis
-from .._estimation.groups import require_varying_effect
+from .._estimation.groups.measuring import require_varying_effect
 from .features import Features
 from .learner import LOTS, Learner, Training
 from .misfit import Misfit, measure_misfit, smoothing_bias

@@ -12,7 +12,7 @@ import numpy as np
 from .._errors import DataError
 from .._estimation.analysis import Analysis
 from .._estimation.contrasts import Contrast, contrast
-from .._estimation.groups import measure_groups
+from .._estimation.groups.measuring import measure_bands
 from .._estimation.workspace import Workspace
 from ..core._stages import Measured, Units
 from .learner import Learner, Training
@@ -102,7 +102,7 @@ def _judge(
     groups = [held_out & (codes == code) for code in np.unique(codes[held_out])]
     # A mean tilted towards high predictions, less the plain mean, is a covariance.
     tilt = held_out * (1.0 if flat else predicted - predicted[held_out].min())
-    plain, tilted, *measured = measure_groups(half, [held_out, tilt, *groups], robust=False)
+    plain, tilted, *measured = measure_bands(half, [held_out, tilt, *groups])
     slope, p_value = Contrast("slope", np.nan, np.nan, np.nan), 1.0
     if not flat:
         high, low = (

@@ -10,9 +10,9 @@ import pandas as pd
 from .._data.study import Study
 from .._data.table import Table, per_row
 from .._errors import DataError
-from .._screening.bunching import bunching
+from .._screening.selection import study_bunching
 from ..core._stages import ESTIMANDS, Robust, Units
-from .contrasts import Contrast, Ratio
+from .contrasts import Contrast, Drifting, Ratio
 from .workspace import Workspace
 
 
@@ -43,7 +43,8 @@ class Comparison:
 class Allowance:
     """The estimate that allows for drift, and the p-value of the test that there is none."""
 
-    law: Robust
+    distribution: Robust
+    #: NaN if there are too few clusters for the test.
     p_value: float
     #: With comparison rows: of the test that the two groups run parallel before the cutoff.
     parallel_p_value: float | None = None
@@ -100,6 +101,10 @@ class Analysis:
         """One for each arm that the estimand averages over."""
         return [self.workspace_for(sign) for sign in ESTIMANDS[self.study.settings.estimand]]
 
+    def workspaces_for(self, robust: bool) -> list[Workspace]:
+        """The same or, to allow for drift whatever the method, their robust counterparts."""
+        return [workspace.robust if robust else workspace for workspace in self.workspaces]
+
     @property
     def workspace(self) -> Workspace:
         """The first of them, whose order of the rows the bootstraps follow."""
@@ -146,11 +151,13 @@ class Analysis:
 
     @property
     def contrast(self) -> Contrast:
-        """The method's own estimate."""
-        result, term = self.result, self.study.settings.estimand.upper()
-        return Contrast(
-            term, result.estimate, result.std_error, result.degrees_of_freedom, result.ratio
-        )
+        """The method's estimate."""
+        result, settings = self.result, self.study.settings
+        distribution: Any = result.ratio
+        if settings.robust and result.allowance is not None:
+            distribution = Drifting(result.allowance.distribution, settings.drift_multiple)
+        figures = result.estimate, result.std_error, result.degrees_of_freedom
+        return Contrast(settings.estimand.upper(), *figures, distribution)
 
     @property
     def warnings(self) -> list[str]:
@@ -171,9 +178,3 @@ class Analysis:
                 f"{error} A saved fit holds only the columns it used: "
                 "keep others with fit.save(path, columns=[...])."
             ) from None
-
-
-def study_bunching(study: Study) -> tuple[float, float]:
-    """The test of bunching, on every row that has a score."""
-    scored = study.scored
-    return bunching(scored.margin, scored.treated, scored.weight, scored.coarsest_clusters)

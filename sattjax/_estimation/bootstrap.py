@@ -15,8 +15,18 @@ from .. import _limits
 from .._checks import check_choice, check_count, check_seed
 from .._errors import DataError, warn
 from .._runtime import compiling, devices, hosts, memory, padding
-from ..core._resampling import StackedInputs, list_inputs, pairs_draw, stack_inputs, wild_draw
-from ..core._stages import Method, SplitPlan, Units
+from ..core._resampling import (
+    StackedInputs,
+    WildInputs,
+    list_drifts,
+    list_inputs,
+    pairs_draw,
+    robust_wild_draw,
+    stack_inputs,
+    wild_draw,
+    wild_drift,
+)
+from ..core._stages import Method, SplitPlan, Units, pool
 from . import tuning
 from .analysis import Analysis
 from .resuming import Store, identify, resume
@@ -119,10 +129,7 @@ def _work(analysis: Analysis, job: Job, *, corrected: bool = True) -> devices.Wo
         workspace.split,
     )
     if job.kind == "wild":
-        values = Units.stored(workspace.sample).sums(workspace.store(analysis.result.influence))
-        return devices.Work(
-            wild_draw, values.astype(job.dtype), 16 * len(values), 1e-5 + 2e-9 * len(values)
-        )
+        return _wild_work(analysis, job.dtype)
     plan = tuning.draw_plan(study, split, job.repeats, tied=bool(workspace.sample.tied))
     if (key := (job.dtype, corrected)) not in analysis.kept:
         analysis.kept[key] = _draw_inputs(analysis, job.dtype, corrected=corrected)
@@ -130,8 +137,24 @@ def _work(analysis: Analysis, job: Job, *, corrected: bool = True) -> devices.Wo
     seconds = (
         3e-4 + size * job.repeats * (1e-7 + 1e-8 * width + 3e-11 * width**2) * stacked.signs.size
     )
+    if stacked.drift is not None:
+        seconds, width = 3 * seconds, width + 3 * stacked.drift.penalties.shape[-1]
     needed = memory.pass_bytes(size, width + 60 * len(study.settings.absorb))
     return devices.Work(PairsDraw(workspace.method, plan), stacked, needed, seconds)
+
+
+def _wild_work(analysis: Analysis, dtype: str) -> devices.Work:
+    workspace, settings = analysis.workspace, analysis.study.settings
+    units = Units.stored(workspace.sample)
+    costs = 16 * units.size, 1e-5 + 2e-9 * units.size
+    if not settings.robust:
+        values = units.sums(workspace.store(analysis.result.influence))
+        return devices.Work(wild_draw, values.astype(dtype), *costs)
+    # The stored influence values count the drift as if it were normal. Here it is drawn itself.
+    found = pool([arm.measure() for arm in analysis.workspaces])
+    drift = wild_drift(found.robust(analysis.units), settings.drift_multiple)
+    inputs = WildInputs(units.sums(workspace.store(found.influence)), drift)
+    return devices.Work(robust_wild_draw, jax.tree.map(lambda a: a.astype(dtype), inputs), *costs)
 
 
 def _draw_inputs(analysis: Analysis, dtype: str, *, corrected: bool = True) -> StackedInputs:
@@ -145,7 +168,10 @@ def _draw_inputs(analysis: Analysis, dtype: str, *, corrected: bool = True) -> S
             error=sample.rows.y - model.level,
         )
     by_arm = list_inputs(sample, first.method, model)
-    stacked = stack_inputs([[tuning.draw_inputs(i, first.study) for i in arm] for arm in by_arm])
+    by_arm = [[tuning.draw_inputs(inputs, first.study) for inputs in arm] for arm in by_arm]
+    settings = analysis.study.settings
+    drifts = list_drifts(sample, settings.drift_multiple) if settings.robust else None
+    stacked = stack_inputs(by_arm, drifts)
     # Rounding comes last: centring and whitening in float32 would lose weak directions.
     rounded = jax.tree.map(
         lambda a: a.astype(dtype, copy=False) if a.dtype == float else a, stacked

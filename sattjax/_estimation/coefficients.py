@@ -5,8 +5,8 @@ import pandas as pd
 
 from .._checks import check_alpha
 from .._runtime import memory
-from ..core._stages import Units, influence
-from .contrasts import Contrast, tidy
+from ..core._stages import Measured, Units, influence
+from .contrasts import Contrast, contrast, tidy
 from .workspace import Workspace
 
 
@@ -16,15 +16,15 @@ def coefficients(workspace: Workspace, alpha: float) -> pd.DataFrame:
     check_alpha(alpha)
     terms = [f"beta[{name}]" for name in study.x.names]
     terms += [f"gamma[{name}]" for name in ["Intercept", *study.z.names]]
-    figures = np.concatenate([_beta(workspace), _gamma(workspace)]).tolist()
-    return tidy([Contrast(term, *row) for term, row in zip(terms, figures, strict=True)], alpha)
+    found = [*_beta(workspace), *(Contrast("", *row) for row in _gamma(workspace).tolist())]
+    return tidy(found, alpha).assign(term=terms)
 
 
-def _beta(workspace: Workspace) -> np.ndarray:
+def _beta(workspace: Workspace) -> list[Contrast]:
     sample, design, method = workspace.sample, workspace.study.x, workspace.method
-    d, x, units = len(design.kept), sample.rows.x, Units.stored(sample)
+    d, x = len(design.kept), sample.rows.x
     if d == 0:
-        return np.empty((0, 3))
+        return []
     memory.require(8 * 8 * x.size, "The table of coefficients")
     weights = method.beta_weights(workspace.model, workspace.splits)
     # The projection shows what the controls do not identify.
@@ -32,12 +32,22 @@ def _beta(workspace: Workspace) -> np.ndarray:
     undo = np.linalg.pinv(projection, rtol=1e-8)
     to_raw = design.reporting() @ sample.x_basis.matrix
     lost = np.linalg.norm(to_raw @ (np.eye(d) - undo @ projection), axis=1)
-    rows, share = np.full((d, 3), np.nan), workspace.score_share
+    slopes = [Contrast("", np.nan, np.nan, np.nan)] * d
     for j in np.flatnonzero(lost < 1e-6 * np.linalg.norm(to_raw, axis=1)):
-        weight = to_raw[j] @ undo @ weights
-        values = influence(workspace.model, weight, share, 0 if method.splits else None)
-        rows[j] = weight @ sample.rows.y, units.std_error(values), units.freedom(weight)
-    return rows
+        slopes[j] = _slope(workspace, to_raw[j] @ undo @ weights)
+    return slopes
+
+
+def _slope(workspace: Workspace, weight: np.ndarray) -> Contrast:
+    """The coefficient with these outcome weights, allowing for drift if the method does."""
+    side, units, mixture = workspace.side, Units.stored(workspace.sample), None
+    if side.drift is not None:
+        (weight,), (error,) = side.drift.correct(weight[None])
+        mixture = error.mixture().transformed(np.eye(1, len(side.models)))
+    values = influence(side.model, weight, workspace.score_share, 0 if side.method.splits else None)
+    estimate = np.array([weight @ workspace.sample.rows.y])
+    found = Measured(estimate, values[None], weight, None, None, mixture, side.multiple)
+    return contrast("", found, units)
 
 
 def _gamma(workspace: Workspace) -> np.ndarray:
@@ -48,10 +58,10 @@ def _gamma(workspace: Workspace) -> np.ndarray:
     slopes = to_raw @ model.score.gamma
     intercept = np.average(study.scored.margin, weights=study.scored.weight) - centre @ slopes
     errors = [
-        Units.stored(sample).std_error((base + line @ z) * model.score_noise)
-        for base, line in [
+        Units.stored(sample).std_error((base + loading @ z) * model.score_noise)
+        for base, loading in [
             (1 / weight.sum(), -centre @ to_raw @ model.score.inverse),
-            *((0.0, line) for line in to_raw @ model.score.inverse),
+            *((0.0, loading) for loading in to_raw @ model.score.inverse),
         ]
     ]
     values = study.settings.sign * np.array([intercept, *slopes])

@@ -19,7 +19,7 @@ def critical_value(alpha: float, degrees_of_freedom: ArrayLike) -> np.ndarray:
     return np.asarray(-stdtrit(np.asarray(degrees_of_freedom, float), check_alpha(alpha) / 2))
 
 
-class Law(Protocol):
+class Distribution(Protocol):
     """How an estimate's interval and p-value are found."""
 
     def interval(self, alpha: float) -> Any:
@@ -101,7 +101,7 @@ class Contrast:
     estimate: float
     std_error: float
     degrees_of_freedom: float
-    _law: Law | None = dataclasses.field(default=None, compare=False)
+    _distribution: Distribution | None = dataclasses.field(default=None, compare=False)
 
     @property
     def p_value(self) -> float:
@@ -120,11 +120,13 @@ class Contrast:
         return tidy([self], alpha)
 
     @property
-    def _resolved(self) -> Law:
-        return self._law or Student(self.estimate, self.std_error, self.degrees_of_freedom)
+    def _resolved(self) -> Distribution:
+        return self._distribution or Student(self.estimate, self.std_error, self.degrees_of_freedom)
 
     def __repr__(self) -> str:
-        interval = "95% interval {:.4g} to {:.4g}, ".format(*self.confint()) if self._law else ""
+        interval = (
+            "95% interval {:.4g} to {:.4g}, ".format(*self.confint()) if self._distribution else ""
+        )
         return (
             f"{self.term}: {self.estimate:.4g} (standard error {self.std_error:.3g}, {interval}"
             f"p = {self.p_value:.3g})"
@@ -137,14 +139,16 @@ def contrast(term: Any, found: Measured, units: Units, most_freedom: float = np.
         return Contrast(term, float(found.estimate), np.nan, np.nan)
     freedom = float(min(units.freedom(found.weight), most_freedom))
     if found.mixture is not None:
-        return drifting(term, found.robust(units)._replace(freedom=np.float64(freedom)), 1.0)
-    law = (
+        return drifting(
+            term, found.robust(units)._replace(freedom=np.float64(freedom)), found.multiple
+        )
+    distribution = (
         Ratio(found.parts, units.covariance(found.influences), freedom)
         if len(found.parts) == 2
         else None
     )
     return Contrast(
-        term, float(found.estimate), float(units.std_error(found.influence)), freedom, law
+        term, float(found.estimate), float(units.std_error(found.influence)), freedom, distribution
     )
 
 

@@ -16,7 +16,7 @@ from .._screening.adequacy import check_side
 from .analysis import Analysis
 from .contrasts import Contrast, contrast
 from .fitting import check_trimmed
-from .groups import measure_groups, require_varying_effect
+from .groups.measuring import measure_bands, require_varying_effect
 
 #: By default the plot moves the cutoff over these shares of each arm.
 _SHARES = (0.05, 0.1, 0.2, 0.3, 0.4, 0.5)
@@ -77,7 +77,7 @@ def cutoff_curve(analysis: Analysis, cutoffs: Sequence[Any] | None, alpha: float
     if cutoffs is None:
         # Midway between two scores, so that the side of the rule does not matter.
         edges = []
-        for side in map(study.seen_from, (1, -1)):
+        for side in map(study.seen_from, (1, -1) if study.comparison is None else (1,)):
             distance = side.margin[side.treated]
             last = np.quantile(distance, _SHARES, method="lower")
             following = [
@@ -114,7 +114,8 @@ def _moves(analysis: Analysis, edges: list[Any], kinds: list[bool]) -> list[list
         counted = _comparable(analysis, sign, widest)
         mine = {i: band & counted for i, band in mine.items()}
         for robust, found in zip(kinds, moves, strict=True):
-            measured = measure_groups([analysis.workspace_for(sign)], list(mine.values()), robust)
+            workspace = analysis.workspace_for(sign)
+            measured = measure_bands([workspace.robust if robust else workspace], [*mine.values()])
             for (i, band), effect in zip(mine.items(), measured, strict=True):
                 if not effect.weight.any():
                     raise DataError(
@@ -134,7 +135,13 @@ def _band(analysis: Analysis, edge: Any) -> tuple[int, np.ndarray]:
     """The arm that would lose rows, and those rows."""
     study = analysis.study
     treated = study.margin >= edge if "=" in study.settings.treated else study.margin > edge
-    lost, gained = study.treated & ~treated, treated & ~study.treated
+    lost, gained = study.treated & ~treated, treated & ~study.treated & study.under_rule
+    if gained.any() and study.comparison is not None:
+        raise DataError(
+            "A fit with comparison rows can only move the cutoff so that fewer are treated. The "
+            "effect on more rows rests on a model of treated outcomes, and comparison rows show "
+            "only untreated ones. For that, fit without them."
+        )
     if lost.any() == gained.any():
         raise DataError(
             "The new cutoff would treat some rows and stop treating others, which are different "
@@ -159,7 +166,7 @@ def _comparable(analysis: Analysis, sign: int, band: np.ndarray) -> np.ndarray:
             f"{left:,} of the {band.sum():,} rows that would change arm have no comparison, or "
             "are trimmed. The effect, n_rows and the total leave them out."
         )
-    if np.any(band & counted):
+    if np.any(band & counted) and side.has_residual:
         spread = overlap.measure(side, analysis.result.residual, band & counted)
         if finding := overlap.judge(side, spread._replace(trimmed=0), 0, 0):
             warn(f"Among the rows that would change arm: {finding}", OverlapWarning)

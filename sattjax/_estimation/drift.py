@@ -1,32 +1,46 @@
-"""The estimate that allows for drift, the test of drift, and sensitivity to its size."""
+"""The estimate that allows for drift, the tests of drift, and sensitivity to its size."""
 
 import math
-import numbers
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._checks import check_alpha
+from .._checks import MOST_DRIFT, check_alpha, check_drift
 from .._data.study import Study
-from .._errors import DataError
-from ..core._stages import pool
+from ..core._stages import (
+    SMOOTH,
+    Measured,
+    Units,
+    influence,
+    own_drift_weights,
+    pool,
+    shared_drift_weights,
+)
+from . import joint_tests
 from .analysis import Allowance, Analysis, Result
-from .contrasts import Contrast, Drifting, drifting
+from .contrasts import Contrast, Drifting, contrast, drifting
 from .workspace import Workspace
 
 #: ``fit`` warns below this p-value.
 CONTRADICTED = 0.01
 _DRIFTS = (0, 0.25, 0.5, 0.75, 1, 1.5, 2, 2.5, 3, 4, 5)
-_MOST_DRIFT = 1e6
 
 
-def allow(workspaces: list[Workspace]) -> Allowance:
-    """The robust estimate over these arms, and the test in each, adjusted for their number."""
-    found = pool([workspace.robust()[0] for workspace in workspaces])
-    p_values = [_test(*workspace.smoothed.drift_test(workspace.drift)) for workspace in workspaces]
-    return Allowance(found.robust(workspaces[0].units), min(1.0, len(p_values) * min(p_values)))
+def allow(workspaces: list[Workspace], found: Measured | None = None) -> Allowance:
+    """The robust estimate over these arms, unless it is ``found`` already, and the tests.
+
+    The test of drift is made in each arm, and adjusted for their number.
+    """
+    arms = [workspace.robust for workspace in workspaces]
+    found = found or pool([arm.measure() for arm in arms])
+    p_values = [_test(arm, shared_drift_weights(arm.drift)) for arm in arms]
+    p_value = float(np.minimum(len(arms) * np.fmin.reduce(p_values), 1.0))
+    parallel = None
+    if arms[0].study.comparison is not None:
+        parallel = _test(arms[0], own_drift_weights(arms[0].drift))
+    return Allowance(found.robust(workspaces[0].units), p_value, parallel)
 
 
 def allowance(analysis: Analysis) -> Allowance:
@@ -39,73 +53,94 @@ def allowance(analysis: Analysis) -> Allowance:
 
 def robust(analysis: Analysis, drift: Any) -> Contrast:
     """The estimate and the interval at so much drift."""
-    return drifting(f"{analysis.contrast.term}, robust", allowance(analysis).law, _checked(drift))
+    distribution = allowance(analysis).distribution
+    return drifting(f"{analysis.contrast.term}, robust", distribution, check_drift(drift))
+
+
+def conventional(analysis: Analysis) -> Contrast | None:
+    """The estimate that takes the model as exactly right. For a robust fit it is the smooth one.
+
+    There is none without covariates, where the drift is all of the outcome's trend.
+    """
+    if not analysis.study.settings.robust:
+        return analysis.contrast
+    if not analysis.study.has_residual:
+        return None
+    if "conventional" not in analysis.kept:
+        sides = [w.side._replace(method=SMOOTH, drift=None) for w in analysis.workspaces]
+        found = pool([side.measure(side.weigh()) for side in sides])
+        analysis.kept["conventional"] = contrast(analysis.contrast.term, found, analysis.units)
+    kept: Contrast = analysis.kept["conventional"]
+    return kept
 
 
 def sensitivity(analysis: Analysis, drifts: Sequence[float] | None, alpha: float) -> pd.DataFrame:
     """The interval at each drift."""
-    law, alpha = allowance(analysis).law, check_alpha(alpha)
-    values = [_checked(drift) for drift in np.ravel(_DRIFTS if drifts is None else drifts)]
-    rows = [(drift, law.estimate, *law.interval(alpha, drift)) for drift in values]
+    distribution, alpha = allowance(analysis).distribution, check_alpha(alpha)
+    values = [check_drift(drift) for drift in np.ravel(_DRIFTS if drifts is None else drifts)]
+    rows = [(m, distribution.estimate, *distribution.interval(alpha, m)) for m in values]
     return pd.DataFrame(rows, columns=["drift", "estimate", "conf.low", "conf.high"], dtype=float)
 
 
 def breakdown(analysis: Analysis, alpha: float) -> float:
-    """The least drift at which the interval holds zero, by bisection."""
-    law, alpha = allowance(analysis).law, check_alpha(alpha)
+    """The least drift at which the interval holds zero."""
+    from scipy.optimize import brentq
 
-    def holds_zero(drift: float) -> bool:
-        if Drifting(law, drift).p_value() >= alpha:
-            return True
-        return bool(law.combination(np.array([0.0, 1.0])).p_value(drift) >= alpha)  # Unbounded.
+    distribution, alpha = allowance(analysis).distribution, check_alpha(alpha)
+    first_stage = distribution.combination(np.array([0.0, 1.0]))
 
-    if holds_zero(0.0):
+    def excess(drift: float) -> float:
+        """Positive if the interval holds zero. Without a first stage it is the whole line."""
+        return max(Drifting(part, drift).p_value() for part in (distribution, first_stage)) - alpha
+
+    if excess(0.0) >= 0:
         return 0.0
-    if not holds_zero(_MOST_DRIFT):
+    if excess(MOST_DRIFT) < 0:
         return math.inf
-    low, high = 0.0, _MOST_DRIFT
-    while high - low > 1e-10 * high:
-        middle = (low + high) / 2
-        low, high = (low, middle) if holds_zero(middle) else (middle, high)
-    return high
+    high = next(drift for drift in np.geomspace(1, MOST_DRIFT, 7) if excess(drift) >= 0)
+    return float(brentq(excess, 0.0, high, xtol=1e-13, rtol=1e-12))
 
 
 def model_note(study: Study, result: Result) -> str | None:
-    """The warning, if the rows that the model was fitted on contradict it."""
-    if result.allowance is None or not result.allowance.p_value < CONTRADICTED:
+    """The warning, if the rows that the model was fitted on contradict what the method assumes."""
+    found, notes = result.allowance, []
+    if found is None:
         return None
-    rows = " or the ".join(side.arms[1] for side in study.sides)
-    return (
-        f"The {rows} contradict the outcome model: its errors drift with the score (p = "
-        f"{result.allowance.p_value:.1g}). The method's own interval is then too narrow, and its "
-        "estimate may be biased. Report robust(), and see plot_drift(). Squares or splines of the "
-        "covariates may help."
-    )
+    if found.p_value < CONTRADICTED and not study.settings.robust:
+        rows = " or the ".join(side.arms[1] for side in study.sides)
+        notes.append(
+            f"The {rows} contradict the outcome model: its errors drift with the score (p = "
+            f"{found.p_value:.1g}). The conventional interval is then too narrow, and its estimate "
+            "may be biased. Report robust() or fit with method='robust', and see plot_drift(). "
+            "Squares or splines of the covariates may help."
+        )
+    if found.parallel_p_value is not None and found.parallel_p_value < CONTRADICTED:
+        notes.append(
+            "The comparison rows do not run parallel to the others before the cutoff (p = "
+            f"{found.parallel_p_value:.1g}), so they are a poor guide past it. The robust interval "
+            "is wider for that, and the conventional one is not. See plot_drift(), and choose "
+            "comparison rows that are more like the others."
+        )
+    return " ".join(notes) or None
 
 
-def _test(contrasts: np.ndarray, covariance: np.ndarray) -> float:
-    """A score test along the directions in which the controls vary."""
+def _test(workspace: Workspace, weights: np.ndarray) -> float:
+    """A score test that the contrasts with these outcome weights are zero, or NaN."""
     from scipy.special import chdtrc
 
-    if not np.isfinite(covariance).all():
+    model, y = workspace.model, workspace.sample.rows.y
+    # An outcome that the model fits exactly, such as a constant, leaves only rounding to test.
+    errors = model.error[model.regression.weight > 0]
+    if len(weights) == 0 or np.abs(errors).max() <= 1e-9 * np.abs(y).max():
         return 1.0
+    units = Units.stored(workspace.sample)
+    covariance = units.covariance(np.stack([influence(model, weight) for weight in weights]))
     spread = np.sqrt(np.diagonal(covariance))
-    varies = spread > 0
-    values, axes = np.linalg.eigh((covariance / np.outer(spread, spread))[np.ix_(varies, varies)])
-    kept, turned = values > 1e-8, (contrasts / spread)[varies] @ axes
-    return (
-        float(chdtrc(kept.sum(), np.sum(turned[kept] ** 2 / values[kept]))) if kept.any() else 1.0
-    )
-
-
-def _checked(drift: Any) -> float:
-    if (
-        isinstance(drift, bool)
-        or not isinstance(drift, numbers.Real)
-        or not 0 <= float(drift) <= _MOST_DRIFT
-    ):
-        raise DataError(
-            f"drift={drift!r} cannot be used. It is a number from 0 up: 1 lets the model's error "
-            "bend past the cutoff as much as it does among the controls, and 2 twice as much."
-        )
-    return float(drift)
+    if not (np.isfinite(covariance).all() and spread.all()):
+        return 1.0
+    values, axes = np.linalg.eigh(covariance / np.outer(spread, spread))
+    directions = (axes / spread[:, None]).T[values > 1e-8]
+    wald = np.sum((directions @ (weights @ y)) ** 2 / values[values > 1e-8])
+    if not workspace.study.cluster_lines:
+        return float(chdtrc(len(directions), wald))
+    return joint_tests.hotelling(wald, directions @ weights, units)

@@ -14,11 +14,11 @@ from .._runtime import memory, threads
 from .._screening import overlap
 from .._screening.adequacy import check_study
 from .._screening.levels import check_left
-from .._screening.selection import bunching_notes, cutoff_notes, selection_notes
+from .._screening.selection import bunching_notes, cutoff_notes, selection_notes, study_bunching
 from ..core._stages import Measured, pool
 from . import drift, fuzzy
-from .analysis import Analysis, Comparison, Result, study_bunching
-from .contrasts import Ratio, contrast
+from .analysis import Analysis, Comparison, Result
+from .contrasts import Ratio
 from .running import host_threads
 from .workspace import Workspace
 
@@ -90,23 +90,26 @@ def _estimate(study: Study, workspaces: list[Workspace]) -> Result:
     compared, allowance = _side_by_side(
         workspaces[0].threads,
         lambda: [_compare(workspace) for workspace in workspaces],
-        lambda: drift.allow(workspaces),
+        lambda: None if study.settings.robust else drift.allow(workspaces),
     )
-    found = pool([arm for arm, _ in compared])
+    found, units = pool([arm for arm, _ in compared]), workspaces[0].units
     fuzzy.check_first_stage(study, found)
-    own = contrast("", found, workspaces[0].units)
-    if not np.isfinite([own.estimate, own.std_error]).all():
+    std_error, influence = found.total_error(units)
+    freedom = float(units.freedom(found.weight))
+    if not np.isfinite([found.estimate, std_error]).all():
         raise DataError("The estimate is not finite: some values overflow. Rescale the columns.")
     return Result(
-        estimate=own.estimate,
-        std_error=own.std_error,
-        degrees_of_freedom=own.degrees_of_freedom,
+        estimate=float(found.estimate),
+        std_error=float(std_error),
+        degrees_of_freedom=freedom,
         residual=workspaces[0].study.sign * residual,
-        influence=found.influence[: study.scored.n],
+        influence=influence[: study.scored.n],
         outcome_weight=found.outcome_weight[: study.n],
         comparisons=[comparison for _, comparison in compared],
-        ratio=own._law if isinstance(own._law, Ratio) else None,
-        allowance=allowance,
+        ratio=Ratio(found.parts, units.covariance(found.influences), freedom)
+        if study.settings.fuzzy
+        else None,
+        allowance=allowance or drift.allow(workspaces, found),
     )
 
 
@@ -118,13 +121,12 @@ def _compare(workspace: Workspace) -> tuple[Measured, Comparison]:
         found.members[: workspace.study.n] > 0,
         workspace.restore(weighed.compared[0]),
     )
+    difference = workspace.side.differences(weighed)[: workspace.study.n]
     bias = estimate - weighed.outcome_weight[0] @ workspace.model.error
     return found, Comparison(
         counted=counted,
         match_weight=compared,
-        difference=np.where(
-            counted & (compared != 0), workspace.restore(weighed.difference), np.nan
-        ),
+        difference=np.where(counted & (compared != 0), difference, np.nan),
         split_estimates=np.array([estimate]) if splits is None else splits,
         bias=float(bias) if workspace.method.splits else 0.0,
     )

@@ -1,10 +1,12 @@
 """The two effects of the rule in a fuzzy design, and whether the first stage can bear a ratio."""
 
+import numpy as np
+
 from .._data.study import Study
 from .._errors import DataError
 from ..core._stages import Measured
 from .analysis import Analysis
-from .contrasts import Contrast
+from .contrasts import Contrast, drifting
 
 #: Below this squared t statistic, a first stage is weak (Staiger and Stock 1997).
 _WEAK = 10
@@ -18,6 +20,10 @@ def effect_of_rule(analysis: Analysis, on_take_up: bool) -> Contrast:
             f"A sharp fit has no {term} apart from its estimate. If take-up can disagree with "
             "the rule, fit with treatment= and fuzzy=True."
         )
+    settings, allowance = analysis.study.settings, analysis.result.allowance
+    if settings.robust and allowance is not None:
+        part = allowance.distribution.combination(np.eye(2)[int(on_take_up)])
+        return drifting(term, part, settings.drift_multiple)
     return Contrast(term, *ratio.part(int(on_take_up)))
 
 

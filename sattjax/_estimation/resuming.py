@@ -60,8 +60,10 @@ def identify(workspace: Workspace, job: dict[str, Any]) -> dict[str, Any]:
         parts.append(np.diff(scored.clusters[order], prepend=-1)[np.argsort(order)] != 0)
     if study.take_up is not None:
         parts.append(study.take_up)
-    for line in () if scored.levels is None else scored.levels:
-        parts.append(pd.factorize(line[order])[0][np.argsort(order)])
+    if scored.comparison is not None:
+        parts.append(scored.comparison)
+    for codes in () if scored.levels is None else scored.levels:
+        parts.append(pd.factorize(codes[order])[0][np.argsort(order)])
     if scored.n > study.n:
         parts.append(np.arange(scored.n) < study.n)
     for part in parts:
@@ -71,6 +73,8 @@ def identify(workspace: Workspace, job: dict[str, Any]) -> dict[str, Any]:
     identity = {**job, "method": settings.method, "split": workspace.split, "trim": settings.trim}
     if settings.estimand != "att" or settings.fuzzy:
         identity |= {"estimand": settings.estimand, "fuzzy": settings.fuzzy}
+    if settings.robust:
+        identity["drift"] = settings.drift_multiple
     if job["kind"] == "wild" and workspace.split != "none":
         # Wild draws are built on the fit's own splits.
         identity["fit repeats"] = workspace.splits.repeats
@@ -122,8 +126,8 @@ def resume(
     copy = store.keep_copy()
     warn(
         f"The checkpoint's {count:,} draws were made before a correction that changes them (to "
-        "lost rank in a fold, or to rows with gaps; see docs/upgrading.md). A copy is kept as "
-        f"{copy!r}, and they are being drawn again."
+        "lost rank in a fold, or to rows with missing values; see docs/upgrading.md). A copy is "
+        f"kept as {copy!r}, and they are being drawn again."
     )
     store.save(identity, np.empty(0))
     return np.empty(0)
@@ -157,8 +161,8 @@ def _rows_changed(study: Study, kept: Kept, identity: dict[str, Any]) -> bool:
 def _may_lose_rank(workspace: Workspace) -> bool:
     """False if every direction of X and Z is spread over many rows or clusters."""
     rows = workspace.sample.rows
-    for lines, present in ((rows.x, rows.control), (rows.z, rows.weight > 0)):
-        basis = np.linalg.qr(np.c_[np.ones(present.sum()), lines.T[present]])[0]
+    for covariates, present in ((rows.x, rows.control), (rows.z, rows.weight > 0)):
+        basis = np.linalg.qr(np.c_[np.ones(present.sum()), covariates.T[present]])[0]
         leverage = np.zeros(len(present))
         leverage[present] = np.sum(basis**2, axis=1)
         if Units.stored(workspace.sample).sums(leverage).max() > 1 / _SPREAD:

@@ -15,6 +15,7 @@ from ..core import Status
 from ..core._kernels.words import seed_words
 from ..core._stages import (
     METHODS,
+    ROBUST,
     Data,
     Drift,
     FoldSource,
@@ -44,6 +45,8 @@ class Workspace:
     study: Study
     sample: Sample
     method: Method
+    #: The regressions, if they have been fitted already.
+    fitted: Side | None = None
 
     @classmethod
     def of(cls, study: Study) -> "Workspace":
@@ -64,6 +67,8 @@ class Workspace:
             clusters=None if scored.clusters is None else pad(scored.clusters, size),
             take_up=None if study.take_up is None else pad(study.take_up, size),
         )
+        if scored.comparison is not None:
+            data = data._replace(comparison=pad(scored.comparison, size))
         if scored.ways is not None:
             data = data._replace(ways=pad(scored.ways.T, size).T)
         if scored.levels is not None:
@@ -131,16 +136,18 @@ class Workspace:
     @functools.cached_property
     def side(self) -> Side:
         """The whole-sample regressions, with the method and its splits."""
-        return Side.of(self.sample, self.method, self.splits)
+        multiple = self.study.settings.drift_multiple
+        return self.fitted or Side.of(self.sample, self.method, self.splits, multiple)
 
     @property
     def model(self) -> Model:
         """The whole-sample regressions that influence values rest on."""
         return self.side.model
 
-    def weigh(self, emphasis: np.ndarray | None = None) -> Weighed:
-        """``Side.weigh``, with a failure as an error."""
-        weighed = self.side.weigh(emphasis)
+    def weigh(self, emphasis: np.ndarray | None = None, larger: Drift | None = None) -> Weighed:
+        """``Side.weigh``, or with a larger model ``Side.weigh_groups``. A failure is an error."""
+        side = self.side
+        weighed = side.weigh(emphasis) if larger is None else side.weigh_groups(emphasis, larger)
         _check(weighed.status)
         return weighed
 
@@ -153,21 +160,21 @@ class Workspace:
         """The method's estimate."""
         return self.side.measure(self.weigh())
 
-    @functools.cached_property
-    def smoothed(self) -> Side:
-        """The controls' regression, whatever the method."""
-        return self.side.smoothed()
+    @property
+    def robust(self) -> "Workspace":
+        """The same rows under the robust method."""
+        return self if self.method.robust else self._as_robust
 
     @functools.cached_property
+    def _as_robust(self) -> "Workspace":
+        return Workspace(self.study, self.sample, ROBUST, self.side.as_robust())
+
+    @property
     def drift(self) -> Drift:
-        """What the controls say of the drift in that regression."""
-        return Drift.of(self.smoothed.models)
-
-    def robust(self, emphasis: np.ndarray | None = None) -> list[Measured]:
-        """The estimate that allows for drift, or that in each line of ``emphasis``."""
-        found = self.smoothed.robust(self.drift, emphasis)
-        _check(found[0].code)
-        return found
+        """What the controls say of the drift, whatever the method."""
+        drift = self.robust.side.drift
+        assert drift is not None
+        return drift
 
     @property
     def threads(self) -> int:
@@ -175,7 +182,7 @@ class Workspace:
         return host_threads(self.size, memory.pass_bytes(self.size, self.study.width))
 
     def centred_z(self) -> np.ndarray:
-        """The lines of whitened z, less their weighted means."""
+        """The whitened z, less its weighted means, with shape (covariates, rows)."""
         return np.asarray(self.sample.rows.z - self.sample.rows.z_mean[:, None])
 
 
@@ -185,7 +192,7 @@ def _check(status: Any) -> None:
 
 
 def _working(design: Design, size: int) -> np.ndarray:
-    lines = padding.zeros((len(design.working), size), np.float64)
-    for line, column in zip(lines, design.working, strict=True):
-        line[: len(design.values)] = design.values[:, column]
-    return lines.T
+    columns = padding.zeros((len(design.working), size), np.float64)
+    for padded, column in zip(columns, design.working, strict=True):
+        padded[: len(design.values)] = design.values[:, column]
+    return columns.T

@@ -17,12 +17,13 @@ from .._display.progress import progress_bar
 from .._display.reports import describe_bootstrap, describe_estimand, summarise_fit
 from .._display.summary import Summary
 from .._effects.learning import learn_effects
-from .._estimation import coefficients, fuzzy, groups
+from .._estimation import coefficients, fuzzy
 from .._estimation.analysis import Analysis
 from .._estimation.bootstrap import Job, run_bootstrap
 from .._estimation.contrasts import Contrast, tidy
 from .._estimation.cutoffs import CutoffMove, cutoff_curve, move_cutoff
 from .._estimation.drift import breakdown, robust, sensitivity
+from .._estimation.groups import by_column, by_score
 from .._runtime import host
 from .._storage import saving
 from .._storage.checkpoint import Checkpoint
@@ -42,7 +43,7 @@ class Fit:
 
     @property
     def estimate(self) -> float:
-        """The method's own estimate. ``robust`` gives the one that allows for drift."""
+        """The method's estimate. Unless that is "robust", ``robust()`` allows for drift."""
         return self._analysis.result.estimate
 
     @property
@@ -131,13 +132,18 @@ class Fit:
         return breakdown(self._analysis, alpha)
 
     @working("running rdrobust")
-    def local(self) -> Contrast:
+    def local(self, *, bandwidth: float | tuple[float, float] | None = None) -> Contrast:
         """The effect at the cutoff, from rdrobust, on the fit's rows with its covariates.
 
         The estimate and its error are the conventional ones. The interval and the p-value are
-        the bias-corrected ones that rdrobust recommends.
+        the bias-corrected ones that rdrobust recommends. The result also has ``bandwidth`` and
+        ``n_obs``, the rows within it, and serves as a column in maketables.
+
+        Args:
+            bandwidth: In the score's units: one number, or a pair for below and above the cutoff.
+                None lets rdrobust choose.
         """
-        return local.local(self._analysis)
+        return local.local(self._analysis, bandwidth)
 
     def first_stage(self) -> Contrast:
         """In a fuzzy design, the effect of eligibility on take-up."""
@@ -247,10 +253,31 @@ class Fit:
         """The effect in each group of a column, or of your own labels for each row.
 
         The frame has the columns of ``tidy``, with the group as term, then ``n.treated``
-        and ``p.equal``: the p-value that every group has the same effect. With ``robust``,
-        both allow for drift.
+        and ``p.equal``: the p-value that every group has the same effect. With the robust
+        method, or with ``robust``, both allow for drift, in the covariates' slopes too. Otherwise
+        a ``ModelWarning`` says if the groups differ only when the model is exactly right.
         """
-        return groups.effect_by(self._analysis, column, alpha, check_flag("robust", robust))
+        return by_column.effect_by(self._analysis, column, alpha, check_flag("robust", robust))
+
+    @working("estimating group effects")
+    def effect_by_score(
+        self, bins: int = 8, alpha: float = 0.05, *, cumulative: bool = False, robust: bool = False
+    ) -> pd.DataFrame:
+        """The effect in bins of the score of about equal size, nearest the cutoff first.
+
+        The frame has the columns of ``effect_by``. Then come ``score.low``, ``score.high`` and
+        ``score.mean``, and ``weak.overlap``, which marks a bin in which many rows lack comparable
+        controls. With dates or with cutoffs by row, scores are counted from the cutoff.
+
+        Args:
+            bins: How many. There are fewer if scores tie, or if a bin would have under ten rows.
+            alpha: The chance that an interval misses.
+            cumulative: Whether row k is the mean over the k nearest bins. The last row is then
+                the fit's own estimate, and there is no ``p.equal``.
+            robust: Whether to allow for drift although the method does not.
+        """
+        flags = check_flag("cumulative", cumulative), check_flag("robust", robust)
+        return by_score.effect_by_score(self._analysis, bins, alpha, *flags)
 
     @working("checking the fit")
     def diagnostics(self) -> Diagnostics:
@@ -300,7 +327,7 @@ class Fit:
         self, ax: "Axes | None" = None, *, bins: int = 8, alpha: float = 0.05
     ) -> "Axes":
         """Plot the effect in bins of the score, to show how it changes away from the cutoff."""
-        table = groups.effect_by_score(self._analysis, bins, alpha)
+        table = by_score.effect_by_score(self._analysis, bins, alpha, False, False, test=False)
         return fit_plots.effect_by_score(self._analysis, table, alpha, ax)
 
     @working("measuring the drift")

@@ -77,8 +77,8 @@ def load_fit(stored: Record, trusted: bool) -> Analysis:
 def _store_result(result: Result) -> Record:
     allowance = result.allowance
     if allowance is not None:
-        law = allowance.law
-        parts = {**law._asdict(), **law.mixture._asdict(), "freedom": float(law.freedom)}
+        robust = allowance.distribution
+        parts = {**robust._asdict(), **robust.mixture._asdict(), "freedom": float(robust.freedom)}
     return record(
         "result",
         result,
@@ -96,10 +96,10 @@ def _load_result(stored: Record) -> Result:
         ratio=lambda part: build(Ratio, part),
         allowance=_load_allowance,
     )
-    laws: list[Any] = [result.ratio, result.allowance and result.allowance.law]
-    for law in filter(None, laws):
-        sound = (law.parts.shape, law.covariance.shape) == ((2,), (2, 2)) and law.freedom >= 1
-        require(sound and np.all(law.covariance.diagonal() >= 0), "its errors are impossible")
+    ratios: list[Any] = [result.ratio, result.allowance and result.allowance.distribution]
+    for each in filter(None, ratios):
+        sound = (each.parts.shape, each.covariance.shape) == ((2,), (2, 2)) and each.freedom >= 1
+        require(sound and np.all(each.covariance.diagonal() >= 0), "its errors are impossible")
     return result
 
 
@@ -109,8 +109,8 @@ def _load_allowance(stored: Record) -> Allowance:
     size = len(mixture.weight)
     shapes = [part.shape for part in mixture[1:]]
     require(size and shapes == [(size, 2), (size, 2, 2), (size, 2, 2)], "its drift is malformed")
-    law = Robust(parts["parts"], parts["covariance"], np.float64(parts["freedom"]), mixture)
-    return Allowance(law, parts["p_value"], parts["parallel_p_value"])
+    robust = Robust(parts["parts"], parts["covariance"], np.float64(parts["freedom"]), mixture)
+    return Allowance(robust, parts["p_value"], parts["parallel_p_value"])
 
 
 def _load_study(stored: Record, trusted: bool) -> Study:

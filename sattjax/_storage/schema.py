@@ -197,8 +197,8 @@ RECORDS: dict[str, dict[str, Check]] = {
     },
     "ratio": {"parts": FLOATS, "covariance": MATRIX, "freedom": _number},
     "allowance": {
-        "p_value": _number,
-        "parallel_p_value": _maybe(_number),
+        "p_value": _is(float),
+        "parallel_p_value": _maybe(_is(float)),
         "parts": FLOATS,
         "covariance": MATRIX,
         "freedom": _number,

@@ -50,6 +50,7 @@ def gather_data(
     take_up: ArrayLike | None = None,
     absorb: ArrayLike | None = None,
     n_levels: int | None = None,
+    comparison: ArrayLike | None = None,
 ) -> Data:
     """The arrays of ``estimate_att``."""
     weights = unit_weights(weights, y)
@@ -62,6 +63,8 @@ def gather_data(
     if take_up is not None:
         (take_up,) = keep_rows(used, as_floats(y=(y, 1), take_up=(take_up, 1))[1].astype(y.dtype))
     data = Data(y, x, z, margin, weight, treated, used, labels, take_up)
+    if comparison is not None:
+        data = _with_comparison(data, jnp.asarray(comparison, bool))
     if labels is not None and labels.ndim > 1:
         if labels.shape != (len(y), 2):
             raise ValueError(
@@ -76,20 +79,30 @@ def gather_data(
     return data._replace(levels=levels, n_levels=size * len(codes))
 
 
+def _with_comparison(data: Data, comparison: Array) -> Data:
+    """Those rows are controls at any score, and their indicator joins both regressions."""
+    if comparison.shape != data.y.shape:
+        raise ValueError(f"comparison must have shape (n,); it has shape {comparison.shape}.")
+    comparison = comparison & (data.weight > 0)
+    return data._replace(
+        x=jnp.column_stack([data.x, (comparison & data.used).astype(data.x.dtype)]),
+        z=jnp.column_stack([data.z, comparison.astype(data.z.dtype)]),
+        treated=data.treated & ~comparison,
+        comparison=comparison,
+    )
+
+
 def prepare_sides(
     data: Data, n_clusters: int | None, trim: ArrayLike | None, estimand: str
 ) -> list[Sample]:
     """A sample for each arm that the estimand averages over."""
     if estimand not in ESTIMANDS:
         raise ValueError(f"estimand must be 'att', 'atu' or 'ate', not {estimand!r}.")
+    if estimand != "att" and data.comparison is not None:
+        raise ValueError(
+            "Comparison rows show only untreated outcomes, so they need estimand='att'."
+        )
     return [prepare_data(data, n_clusters, trim, sign) for sign in ESTIMANDS[estimand]]
-
-
-def emphasis_of(sample: Sample, among: ArrayLike | None) -> Array | None:
-    """The rows to average over, as one line in stored order."""
-    if among is None:
-        return None
-    return jnp.asarray(among, bool)[sample.order][None].astype(sample.rows.q.dtype)
 
 
 def choose_method(name: str, *, plain: bool) -> Method:
@@ -101,6 +114,21 @@ def choose_method(name: str, *, plain: bool) -> Method:
             "Leave out estimand, take_up and among, or use another method."
         )
     return method
+
+
+def check_method(method: Method, sample: Sample, drift: ArrayLike | None) -> ArrayLike:
+    """Refuse what only the robust method can do. Returns the drift's multiple."""
+    if not method.robust and drift is not None:
+        raise ValueError("drift applies only to method='robust'. Use it, or leave out drift.")
+    rows = sample.rows
+    if (
+        not method.robust
+        and rows.comparison is not None
+        and len(rows.z) == 1
+        and not sample.factors
+    ):
+        raise ValueError("Only method='robust' can do without covariates of the score. Give z.")
+    return 1.0 if drift is None else drift
 
 
 def check_split(split: str) -> None:

@@ -9,10 +9,19 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ._arguments import check_split, choose_method, gather_data, prepare_sides
+from ._arguments import check_method, check_split, choose_method, gather_data, prepare_sides
 from ._inference.variance import cluster_sums
 from ._kernels.shortcuts import Shortcuts, Ties
-from ._resampling import list_inputs, pairs_draw, stack_inputs, wild_draw
+from ._resampling import (
+    WildInputs,
+    list_drifts,
+    list_inputs,
+    pairs_draw,
+    robust_wild_draw,
+    stack_inputs,
+    wild_draw,
+    wild_drift,
+)
 from ._sample.folds import Capacity
 from ._sample.status import Status, unless
 from ._shapes import (
@@ -26,7 +35,7 @@ from ._shapes import (
     OutcomeCovariates,
     ScoreCovariates,
 )
-from ._stages import Sample, SplitPlan
+from ._stages import ROBUST, UNSPLIT, Sample, Side, SplitPlan, Units, pool
 
 T = TypeVar("T")
 
@@ -55,13 +64,26 @@ def prepare(
     take_up: Column | None = None,
     absorb: LabelColumns | None = None,
     n_levels: int | None = None,
+    comparison: Flags | None = None,
 ) -> Sample:
     """Check, whiten and order a data set for ``pairs_bootstrap``.
 
     The arguments are those of ``estimate_att``.
     """
     data = gather_data(
-        y, x, z, q, cutoff, weights, treated, clusters, subset, take_up, absorb, n_levels
+        y,
+        x,
+        z,
+        q,
+        cutoff,
+        weights,
+        treated,
+        clusters,
+        subset,
+        take_up,
+        absorb,
+        n_levels,
+        comparison,
     )
     first, *others = prepare_sides(data, n_clusters, trim, estimand)
     return first._replace(other=others[0]) if others else first
@@ -87,17 +109,21 @@ def pairs_bootstrap(
     repeats: int = 1,
     batch_size: int | None = None,
     capacity: Capacity | None = None,
+    drift: Number | None = None,
 ) -> Draws:
     """The paper's bootstrap: one resample of rows or clusters for each key.
 
     ``sample`` comes from ``prepare``. Draws are vmapped ``batch_size`` at a time, which
-    bounds the memory; None takes all at once. 1 is fastest on a CPU.
+    bounds the memory; None takes all at once. 1 is fastest on a CPU. With the method "robust",
+    each draw also adds a draw of the drift, whose size ``drift`` sets as in ``estimate_att``.
     """
     chosen = choose_method(method, plain=sample.other is None and sample.rows.take_up is None)
     check_split(split)
     if sample.ways is not None:
         raise ValueError("Two-way clusters cannot be resampled: use the standard error instead.")
-    stacked = stack_inputs(list_inputs(sample, chosen))
+    multiple = check_method(chosen, sample, drift)
+    drifts = list_drifts(sample, multiple) if chosen.robust else None
+    stacked = stack_inputs(list_inputs(sample, chosen), drifts)
     shortcuts = Shortcuts(Ties.RARE if batch_size == 1 else Ties.ANY)
     plan = SplitPlan(split, capacity or Capacity(), shortcuts, repeats)
     return Draws(*over_keys(lambda key: pairs_draw(key, stacked, chosen, plan), keys, batch_size))
@@ -111,14 +137,31 @@ def wild_bootstrap(
     clusters: Labels | None = None,
     *,
     batch_size: int | None = None,
+    sample: Sample | None = None,
+    drift: Number | None = None,
 ) -> Draws:
     """The estimate plus its influence values under random signs, once for each key.
 
     ``clusters`` holds numbers in [0, n); the rows of a cluster share a sign.
+
+    To count the drift, give the estimate and the influence values of ``robust_att``, and the
+    same data from ``prepare`` as ``sample``. Each draw then adds a draw of the drift, whose size
+    ``drift`` sets. The influence values of ``estimate_att(method="robust")`` need no ``sample``:
+    they count the drift already, as if it were normal.
     """
     values = jnp.asarray(influence)
     if clusters is not None:
         values = cluster_sums(values, jnp.asarray(clusters))
     centre = jnp.asarray(estimate, values.dtype)
-    found = centre + over_keys(lambda key: wild_draw(key, values), keys, batch_size)
+    draw = functools.partial(wild_draw, influence=values)
+    if sample is not None:
+        arms = [arm for arm in (sample, sample.other) if arm is not None]
+        sides = [Side.of(arm, ROBUST, UNSPLIT) for arm in arms]
+        mean_effect = pool([side.measure(side.weigh()) for side in sides])
+        distribution = mean_effect.robust(Units.restored(sample))
+        inputs = WildInputs(values, wild_drift(distribution, 1.0 if drift is None else drift))
+        draw = functools.partial(robust_wild_draw, inputs=inputs)
+    elif drift is not None:
+        raise ValueError("drift needs sample, the data from prepare, to draw the drift from.")
+    found = centre + over_keys(draw, keys, batch_size)
     return Draws(found, unless(jnp.isfinite(found), Status.BAD_INPUT))

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ._arguments import check_split, choose_method, emphasis_of, gather_data, prepare_sides
+from ._among import average_among
+from ._arguments import check_method, check_split, choose_method, gather_data, prepare_sides
 from ._inference.variance import cluster_sums
 from ._kernels.linalg import dot
 from ._sample.folds import Capacity
@@ -26,7 +27,17 @@ from ._shapes import (
     Scalar,
     ScoreCovariates,
 )
-from ._stages import FoldSource, Side, SplitPlan, Splits, Units, count_splits, invert_test, pool
+from ._stages import (
+    FoldSource,
+    Side,
+    SplitPlan,
+    Splits,
+    Units,
+    Weighed,
+    count_splits,
+    invert_test,
+    pool,
+)
 
 
 class Estimate(NamedTuple):
@@ -34,7 +45,8 @@ class Estimate(NamedTuple):
 
     estimate: Scalar
     std_error: Scalar
-    #: Each row's first-order share of the estimate's error.
+    #: Each row's first-order share of the estimate's error. For the robust method they are
+    #: scaled up, so that they give ``std_error`` with the drift counted.
     influence: PerRow
     #: A ``Status`` code. Unless it is zero, the estimate and its error are NaN.
     status: Code
@@ -87,6 +99,8 @@ def estimate_att(
     absorb: LabelColumns | None = None,
     n_levels: int | None = None,
     among: Flags | None = None,
+    comparison: Flags | None = None,
+    drift: Number | None = None,
     batch_size: int = 1,
 ) -> Estimate:
     """Estimate the average effect on the treated, in the float type of the data.
@@ -99,7 +113,7 @@ def estimate_att(
         q: The score, shape (n,). The score regression explains ``q - cutoff``.
         cutoff: A number, or one for each row. Rows at or above it are treated.
         weights: Sampling weights. A row of weight zero is absent, whatever it holds.
-        method: "matching", "smooth" or "constant".
+        method: "matching", "robust", "smooth" or "constant".
         split: "crossfit", "single" or "none".
         repeats: Random splits to average. None takes 100 for "crossfit" on up to 10,000
             rows, falling to 10 by a million; padding counts, as this is a static shape.
@@ -119,6 +133,10 @@ def estimate_att(
             has none of the other arm are left out of the mean.
         n_levels: A static bound on the levels; None means n.
         among: Average over these rows only: a group, or the band that a new cutoff would move.
+        comparison: A boolean for each row that the rule did not apply to. Those rows are controls
+            at any score. Their indicator joins x and z, and ``beta`` and ``gamma`` end with it.
+        drift: For "robust", how many times as much the drift may bend past the cutoff; None
+            means 1. ``robust_att`` gives that method's interval, which is not symmetric.
         batch_size: Splits vmapped together. 1 is fastest on a CPU.
 
     >>> z = jax.random.normal(jax.random.key(0), (2000, 3))
@@ -135,32 +153,46 @@ def estimate_att(
     if folds is not None and (split == "none" or repeats not in (None, 1)):
         raise ValueError("folds is one split in three: leave out split='none' and repeats.")
     data = gather_data(
-        y, x, z, q, cutoff, weights, treated, clusters, subset, take_up, absorb, n_levels
+        y,
+        x,
+        z,
+        q,
+        cutoff,
+        weights,
+        treated,
+        clusters,
+        subset,
+        take_up,
+        absorb,
+        n_levels,
+        comparison,
     )
     samples = prepare_sides(data, n_clusters, trim, estimand)
     source = FoldSource(key, None if folds is None else jnp.asarray(folds))
     count = count_splits(split, repeats, folds is not None, len(data.y))
     plan = SplitPlan(split, capacity or Capacity(), lanes=min(batch_size, count))
-    sides = [Side.of(sample, chosen, Splits(source, count, plan)) for sample in samples]
-    arms = [(side, side.weigh(emphasis_of(side.sample, among))) for side in sides]
-    found, units = (
-        pool([side.measure(weighed) for side, weighed in arms]),
-        Units.restored(samples[0]),
-    )
-    status = worst(found.status, *(sample.status for sample in samples))
-    (first, weighed), sample = arms[0], samples[0]
-    return Estimate(
-        estimate=blank_failed(found.estimate, status),
-        std_error=blank_failed(units.std_error(found.influence), status),
-        influence=found.influence,
-        status=status,
-        degrees_of_freedom=units.freedom(found.weight),
-        beta=dot(sample.x_basis.matrix, weighed.beta),
-        gamma=sample.sign * dot(sample.z_basis.matrix, first.model.score.gamma),
-        residual=sample.sign * sample.restore(first.model.residual),
-        outcome_weight=found.outcome_weight,
-        difference=jnp.stack([side.sample.sign * side.differences(w) for side, w in arms]).sum(0),
-    )
+    multiple, units = check_method(chosen, samples[0], drift), Units.restored(samples[0])
+    sides = [Side.of(sample, chosen, Splits(source, count, plan), multiple) for sample in samples]
+
+    def summarise(weights: list[Weighed]) -> Estimate:
+        arms, (first, *_) = list(zip(sides, weights, strict=True)), sides
+        found, sample = pool([side.measure(weighed) for side, weighed in arms]), first.sample
+        status = worst(found.status, *(sample.status for sample in samples))
+        std_error, influence = found.total_error(units)
+        return Estimate(
+            estimate=blank_failed(found.estimate, status),
+            std_error=blank_failed(std_error, status),
+            influence=influence,
+            status=status,
+            degrees_of_freedom=units.freedom(found.weight),
+            beta=dot(sample.x_basis.matrix, first.beta(weights[0])),
+            gamma=sample.sign * dot(sample.z_basis.matrix, first.model.score.gamma),
+            residual=sample.sign * sample.restore(first.model.residual),
+            outcome_weight=found.outcome_weight,
+            difference=jnp.stack([s.sample.sign * s.differences(w) for s, w in arms]).sum(0),
+        )
+
+    return average_among(sides, among, summarise)
 
 
 @jax.jit
@@ -172,8 +204,8 @@ def fuzzy_interval(
     It holds each t at which the effect on ``y - t * take_up`` is within ``critical`` standard
     errors of zero, and is the whole line if the first stage is too.
     """
-    lines = [part.influence for part in (outcome, take_up)]
-    sums = jnp.stack(lines if clusters is None else [cluster_sums(v, clusters) for v in lines])
+    values = [part.influence for part in (outcome, take_up)]
+    sums = jnp.stack(values if clusters is None else [cluster_sums(v, clusters) for v in values])
     parts = jnp.stack([outcome.estimate, take_up.estimate])
     ends = invert_test(parts, dot(sums, sums.T), critical)
     return blank_failed(ends, worst(outcome.status, take_up.status))

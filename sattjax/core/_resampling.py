@@ -1,6 +1,6 @@
 """One draw of each bootstrap. A draw is a function of its key alone."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -8,8 +8,23 @@ import jax.numpy as jnp
 from ._kernels.arrays import Array, namespace, stored
 from ._kernels.indexing import positions, take
 from ._kernels.words import random_words
+from ._methods.robust import FittedDrift, robust_draw
 from ._sample.status import Status, blank_failed, unless, worst
-from ._stages import Inputs, Method, Model, Sample, SplitPlan, fit_model
+from ._stages import (
+    ROBUST,
+    UNSPLIT,
+    DriftDraws,
+    Inputs,
+    Method,
+    Model,
+    Robust,
+    Sample,
+    Side,
+    SplitPlan,
+    fit_model,
+)
+
+T = TypeVar("T")
 
 
 class StackedInputs(NamedTuple):
@@ -19,10 +34,20 @@ class StackedInputs(NamedTuple):
     inputs: Inputs
     #: The sign of each, by arm and outcome.
     signs: Array
+    #: For the robust method, stacked in the same way.
+    drift: FittedDrift | None = None
 
 
-def list_inputs(sample: Sample, method: Method, first: Model | None = None) -> list[list[Inputs]]:
-    """By arm and outcome, all in one order, so that a key draws the same rows from each."""
+class WildInputs(NamedTuple):
+    """What the draws of the robust method's wild bootstrap share."""
+
+    #: Summed within any clusters.
+    influence: Array
+    drift: DriftDraws
+
+
+def _arms(sample: Sample) -> list[Sample]:
+    """Each arm's sample, all in one order, so that a key draws the same rows from each."""
     arms = [sample._replace(other=None)]
     if (other := sample.other) is not None:
         control, target = (
@@ -34,6 +59,12 @@ def list_inputs(sample: Sample, method: Method, first: Model | None = None) -> l
             .with_rows(control=control, target=target)
             ._replace(sign=other.sign, status=other.status)
         )
+    return arms
+
+
+def list_inputs(sample: Sample, method: Method, first: Model | None = None) -> list[list[Inputs]]:
+    """By arm and outcome. ``first`` is the model of the first, if it has been fitted."""
+    arms = _arms(sample)
 
     def fill(arm: Sample, y: Array) -> Inputs:
         known = first is not None and arm is arms[0] and y is arm.rows.y
@@ -44,13 +75,31 @@ def list_inputs(sample: Sample, method: Method, first: Model | None = None) -> l
     return [[fill(arm, y) for y in (arm.rows.y, arm.rows.take_up) if y is not None] for arm in arms]
 
 
-def stack_inputs(by_arm: list[list[Inputs]]) -> StackedInputs:
+def list_drifts(sample: Sample, multiple: Array | float) -> list[FittedDrift]:
+    """For the robust method, in the order of ``list_inputs``."""
+    found = []
+    for arm in _arms(sample):
+        side = Side.of(arm, ROBUST, UNSPLIT)
+        drift, errors = side.drift, side.weigh().drift_errors
+        assert drift is not None and errors is not None
+        penalties, mixture = 1 / (drift.scale * drift.ridges.variances), errors[0].mixture()
+        for outcome in range(len(side.models)):
+            draws = DriftDraws.of(mixture, multiple, outcome)
+            found.append(FittedDrift(drift.terms, penalties, draws))
+    return found
+
+
+def stack_inputs(
+    by_arm: list[list[Inputs]], drifts: list[FittedDrift] | None = None
+) -> StackedInputs:
     """The inputs of every arm and outcome as one pytree."""
     xp, flat = namespace(by_arm[0][0].sample.sign), [inputs for arm in by_arm for inputs in arm]
     signs = xp.stack([inputs.sample.sign for inputs in flat]).reshape(len(by_arm), -1)
-    return StackedInputs(
-        flat[0] if len(flat) == 1 else jax.tree.map(lambda *a: xp.stack(a), *flat), signs
-    )
+
+    def stacked(parts: list[T]) -> T:
+        return parts[0] if len(parts) == 1 else jax.tree.map(lambda *a: xp.stack(a), *parts)
+
+    return StackedInputs(stacked(flat), signs, stacked(drifts) if drifts else None)
 
 
 def pairs_draw(
@@ -58,16 +107,18 @@ def pairs_draw(
 ) -> tuple[Array, Array]:
     """Resample the rows or clusters and rerun every step. Returns the estimate and its status."""
 
-    def one(inputs: Inputs) -> tuple[Array, ...]:
-        value, status, mass = method.draw(method, key, inputs, plan)
+    def one(inputs: Inputs, drift: FittedDrift | None) -> tuple[Array, ...]:
+        if drift is None:
+            value, status, mass = method.draw(method, key, inputs, plan)
+        else:
+            value, status, mass = robust_draw(key, inputs.sample, drift)
         return value, worst(status, inputs.sample.status), mass
 
     if stacked.signs.size == 1:
-        value, status, _ = one(stacked.inputs)
+        value, status, _ = one(stacked.inputs, stacked.drift)
         return blank_failed(stacked.signs[0, 0] * value, status), status
-    values, codes, masses = (
-        part.reshape(stacked.signs.shape) for part in jax.lax.map(one, stacked.inputs)
-    )
+    found = jax.lax.map(lambda pair: one(*pair), (stacked.inputs, stacked.drift))
+    values, codes, masses = (part.reshape(stacked.signs.shape) for part in found)
     parts = (stacked.signs * values * masses).sum(axis=0) / masses.sum(axis=0)
     value = parts[0] / parts[1] if len(parts) == 2 else parts[0]
     # Without any effect on take-up, a resample has no ratio.
@@ -85,3 +136,14 @@ def random_signs(key: Array, n: int) -> Array:
 def wild_draw(key: Array, influence: Array) -> Array:
     """Add up the influence values with random signs."""
     return jnp.where(random_signs(key, len(influence)), influence, -influence).sum()
+
+
+def robust_wild_draw(key: Array, inputs: WildInputs) -> Array:
+    """The same, plus a draw of the error that drift adds."""
+    index, error = inputs.drift.draw(key)
+    return wild_draw(key, inputs.influence) + inputs.drift.shift[index] + error
+
+
+def wild_drift(distribution: Robust, multiple: Array | float) -> DriftDraws:
+    """The drift that ``robust_wild_draw`` adds to an estimate with this distribution."""
+    return DriftDraws.of(distribution.linearised().mixture, multiple)

@@ -4,10 +4,9 @@ import functools
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 
-from ._arguments import emphasis_of, gather_data, prepare_sides
-from ._kernels.linalg import mean
+from ._among import average_among
+from ._arguments import gather_data, prepare_sides
 from ._sample.status import blank_failed, worst
 from ._shapes import (
     Code,
@@ -21,7 +20,7 @@ from ._shapes import (
     Scalar,
     ScoreCovariates,
 )
-from ._stages import SMOOTH, Drift, FoldSource, Side, SplitPlan, Splits, Units, pool
+from ._stages import ROBUST, UNSPLIT, Side, Units, Weighed, pool
 
 
 class RobustEstimate(NamedTuple):
@@ -61,12 +60,13 @@ def robust_att(
     absorb: LabelColumns | None = None,
     n_levels: int | None = None,
     among: Flags | None = None,
+    comparison: Flags | None = None,
 ) -> RobustEstimate:
     """Estimate the effect, allowing for the model to drift past the cutoff. See docs/robust.md.
 
     ``drift`` multiplies how much it may bend there, and the interval misses with chance
-    ``alpha``. The other arguments are those of ``estimate_att``. Where ``treated`` marks the
-    rows below the cutoff, the score is mirrored to match.
+    ``alpha``. The other arguments are those of ``estimate_att``. Where ``among`` is a group,
+    and not a band of scores, the covariates' slopes may drift too.
 
     >>> from sattjax import core
     >>> data = core.simulate(jax.random.key(0), 2000, "curved")
@@ -75,20 +75,37 @@ def robust_att(
     True
     """
     data = gather_data(
-        y, x, z, q, cutoff, weights, treated, clusters, subset, take_up, absorb, n_levels
+        y,
+        x,
+        z,
+        q,
+        cutoff,
+        weights,
+        treated,
+        clusters,
+        subset,
+        take_up,
+        absorb,
+        n_levels,
+        comparison,
     )
-    if treated is not None:
-        above = mean(data.q, data.weight * data.treated) >= mean(data.q, data.weight)
-        data = data._replace(q=jnp.where(above, data.q, -data.q))
-    samples, arms = prepare_sides(data, n_clusters, trim, estimand), []
-    for sample in samples:
-        side = Side.of(sample, SMOOTH, Splits(FoldSource(None, None), 1, SplitPlan("none")))
-        arms += side.robust(Drift.of(side.models), emphasis_of(sample, among))
-    found = pool(arms)
-    status = worst(*(sample.status for sample in samples), found.status)
-    law = found.robust(Units.restored(samples[0]))
-    figures = law.estimate, law.std_error(drift), *law.interval(alpha, drift), law.p_value(drift)
-    estimate, std_error, low, high, p_value = (blank_failed(figure, status) for figure in figures)
-    return RobustEstimate(
-        estimate, std_error, low, high, p_value, status, found.outcome_weight, found.influence
-    )
+    samples = prepare_sides(data, n_clusters, trim, estimand)
+    sides = [Side.of(sample, ROBUST, UNSPLIT, drift) for sample in samples]
+
+    def summarise(weights: list[Weighed]) -> RobustEstimate:
+        found = pool([side.measure(weighed) for side, weighed in zip(sides, weights, strict=True)])
+        status = worst(*(sample.status for sample in samples), found.status)
+        distribution = found.robust(Units.restored(samples[0]))
+        low, high = blank_failed(distribution.interval(alpha, drift), status)
+        return RobustEstimate(
+            estimate=blank_failed(distribution.estimate, status),
+            std_error=blank_failed(distribution.std_error(drift), status),
+            conf_low=low,
+            conf_high=high,
+            p_value=blank_failed(distribution.p_value(drift), status),
+            status=status,
+            outcome_weight=found.outcome_weight,
+            influence=found.influence,
+        )
+
+    return average_among(sides, among, summarise)

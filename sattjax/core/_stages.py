@@ -10,16 +10,19 @@ from typing import NamedTuple
 import numpy as np
 
 from ._inference.drift import Drift
+from ._inference.drift_draws import DriftDraws
+from ._inference.drift_terms import DriftTerms
+from ._inference.drift_tests import own_drift_weights, shared_drift_weights
 from ._inference.estimands import Measured, invert_test, pool
 from ._inference.influence import influence
-from ._inference.mixture import Mixture, Robust
+from ._inference.mixture import NORMAL_WIDTH, Mixture, Robust
 from ._inference.variance import Units
 from ._kernels.arrays import Array, namespace
 from ._kernels.factors import Factors
 from ._kernels.linalg import dot, ratio
 from ._matching.algorithm import Inputs
 from ._matching.splits import FoldSource, Splits, count_splits
-from ._methods import CONSTANT, METHODS, SMOOTH
+from ._methods import CONSTANT, METHODS, ROBUST, SMOOTH
 from ._methods.matching import match_distances
 from ._methods.method import Method, Weighed
 from ._regression.outcome import Model, fit_model
@@ -37,13 +40,19 @@ class Side(NamedTuple):
     #: Of the outcome, and of any take-up.
     models: tuple[Model, ...]
     splits: Splits
+    #: For the robust method: its drift, and how many times as much that bends past the cutoff.
+    drift: Drift | None = None
+    multiple: Array | float = 1.0
 
     @classmethod
-    def of(cls, sample: Sample, method: Method, splits: Splits) -> "Side":
+    def of(
+        cls, sample: Sample, method: Method, splits: Splits, multiple: Array | float = 1.0
+    ) -> "Side":
         """Fit the whole-sample regressions."""
         outcomes = [y for y in (sample.rows.y, sample.rows.take_up) if y is not None]
-        models = (fit_model(sample.with_rows(y=y), method.regress) for y in outcomes)
-        return cls(method, tuple(models), splits)
+        models = tuple(fit_model(sample.with_rows(y=y), method.regress) for y in outcomes)
+        drift = Drift.of(models, DriftTerms.of(sample)) if method.robust else None
+        return cls(method, models, splits, drift, multiple)
 
     @property
     def model(self) -> Model:
@@ -55,8 +64,95 @@ class Side(NamedTuple):
         """The prepared rows."""
         return self.model.sample
 
+    def as_robust(self) -> "Side":
+        """The same rows under the robust method."""
+        if self.method.robust:
+            return self
+        if self.method.regress is not ROBUST.regress:
+            return Side.of(self.sample, ROBUST, self.splits)
+        return self._replace(method=ROBUST, drift=Drift.of(self.models, DriftTerms.of(self.sample)))
+
     def weigh(self, emphasis: Array | None = None) -> Weighed:
-        """The weights of the mean effect, or of that in each line of ``emphasis``."""
+        """The weights of the mean effect, or of that under each row of ``emphasis``.
+
+        For the robust method these must be bands of the score. Other groups take ``weigh_groups``.
+        """
+        weighed = self._weigh_without_drift(emphasis)
+        if self.drift is None:
+            return weighed
+        weights, errors = self.drift.correct(weighed.outcome_weight)
+        return weighed._replace(outcome_weight=weights, compared=weights, drift_errors=errors)
+
+    def drifting_slopes(self, groups: Array | None = None) -> Drift:
+        """For the robust method: the larger model, in which the covariates' slopes drift too."""
+        assert self.drift is not None
+        return Drift.of(self.models, self.drift.terms.with_slopes(self.sample, groups))
+
+    def weigh_groups(self, emphasis: Array, larger: Drift) -> Weighed:
+        """The robust weights of each group: the mean effect's, and the group's departure from it.
+
+        Only the departure comes from the larger model, so the groups average to the mean effect.
+        """
+        assert self.drift is not None
+        groups, whole = self._weigh_without_drift(emphasis), self._weigh_without_drift(None)
+        (mean_effect,), _ = self.drift.correct(whole.outcome_weight)
+        weights, errors = larger.correct(groups.outcome_weight - whole.outcome_weight, mean_effect)
+        return groups._replace(outcome_weight=weights, compared=weights, drift_errors=errors)
+
+    def are_bands(self, groups: Array) -> Array:
+        """Whether each group holds all the treated rows from its lowest score to its highest.
+
+        The shared drift is the model's mean error at each score, so it is all that a band needs.
+        """
+        assert self.drift is not None
+        xp, counted = namespace(groups), self.sample.rows.target[None] > 0
+        members, score = counted & (groups > 0), self.drift.terms.score[None]
+        low = xp.where(members, score, np.inf).min(axis=1, keepdims=True)
+        high = xp.where(members, score, -np.inf).max(axis=1, keepdims=True)
+        return (members == (counted & (score >= low) & (score <= high))).all()
+
+    def measure(self, weighed: Weighed, index: int = 0) -> Measured:
+        """The estimate that one set of weights gives, with its influence values."""
+        sample, weight = self.sample, weighed.outcome_weight[index]
+        xp, compared = namespace(weight), weighed.compared[index] if self.method.splits else None
+        parts = [dot(weight, model.sample.rows.y) for model in self.models]
+        if sample.rows.take_up is not None:
+            # Where nobody takes it up, the first stage is zero but for rounding.
+            rounding = np.finfo(weight.dtype).eps ** 0.6 * dot(
+                abs(weight), abs(sample.rows.take_up)
+            )
+            parts[1] = xp.where(abs(parts[1]) <= rounding, 0, parts[1])
+        values = [influence(model, weight, weighed.score_share, compared) for model in self.models]
+        members = sample.rows.target * (1 if weighed.emphasis is None else weighed.emphasis[index])
+        found = Measured(
+            sample.sign * xp.stack(parts),
+            sample.sign * sample.restore(xp.stack(values)),
+            sample.sign * sample.restore(weight),
+            sample.restore(members),
+            weighed.status,
+        )
+        if weighed.drift_errors is None:
+            return found
+        error = weighed.drift_errors[index]
+        error = error._replace(shift=sample.sign * error.shift)
+        loadings = None if weighed.emphasis is None else error.loadings(self.multiple)
+        return found._replace(mixture=error.mixture(), multiple=self.multiple, loadings=loadings)
+
+    def differences(self, weighed: Weighed) -> Array:
+        """Each averaged row's outcome less its comparison, in the caller's order."""
+        counted = (self.sample.rows.target > 0) & (weighed.compared[0] != 0)
+        difference = weighed.difference - (0 if self.drift is None else self.drift.expected())
+        return self.sample.restore(namespace(counted).where(counted, difference, 0))
+
+    def beta(self, weighed: Weighed) -> Array:
+        """The slopes of the whitened x, as the method estimates them."""
+        if self.drift is None:
+            return weighed.beta
+        return (
+            weighed.beta - self.drift.regression.solve(self.drift.curve())[0, : len(weighed.beta)]
+        )
+
+    def _weigh_without_drift(self, emphasis: Array | None) -> Weighed:
         weighed = self.method.weigh(self.model, emphasis, self.splits)
         if (factors := self.sample.factors) is not None:
             left, size = (
@@ -77,46 +173,6 @@ class Side(NamedTuple):
             emphasis=emphasis,
         )
 
-    def measure(self, weighed: Weighed, line: int = 0) -> Measured:
-        """The estimate that one line of weights gives, with its influence values."""
-        sample, weight = self.sample, weighed.outcome_weight[line]
-        xp, compared = namespace(weight), weighed.compared[line] if self.method.splits else None
-        parts = xp.stack([dot(weight, model.sample.rows.y) for model in self.models])
-        values = [influence(model, weight, weighed.score_share, compared) for model in self.models]
-        members = sample.rows.target * (1 if weighed.emphasis is None else weighed.emphasis[line])
-        influences, weight = (sample.sign * sample.restore(v) for v in (xp.stack(values), weight))
-        return Measured(
-            sample.sign * parts, influences, weight, sample.restore(members), weighed.status
-        )
 
-    def smoothed(self) -> "Side":
-        """The controls' regression as the method, which is what the drift is measured from."""
-        if self.method.regress is SMOOTH.regress:
-            return self._replace(method=SMOOTH)
-        return Side.of(self.sample, SMOOTH, self.splits)
-
-    def robust(self, drift: Drift, emphasis: Array | None = None) -> list[Measured]:
-        """For a smoothed side, the estimates that allow for its drift."""
-        weighed = self.weigh(emphasis)
-        imbalance = drift.imbalance(weighed.outcome_weight)
-        weighed = weighed._replace(outcome_weight=drift.correct(weighed.outcome_weight, imbalance))
-        signed = self.sample.sign * namespace(imbalance).eye(
-            len(self.models), dtype=imbalance.dtype
-        )
-        return [
-            self.measure(weighed, line)._replace(
-                mixture=drift.doubt(terms).transformed(signed), loadings=drift.loadings(terms)
-            )
-            for line, terms in enumerate(imbalance)
-        ]
-
-    def drift_test(self, drift: Drift) -> tuple[Array, Array]:
-        """For a smoothed side, contrasts that are zero without drift, and their covariance."""
-        lines = drift.test_weights()
-        values = namespace(lines).stack([influence(self.model, line) for line in lines])
-        return dot(lines, self.sample.rows.y), Units.stored(self.sample).covariance(values)
-
-    def differences(self, weighed: Weighed) -> Array:
-        """Each averaged row's outcome less its comparison, in the caller's order."""
-        counted = (self.sample.rows.target > 0) & (weighed.compared[0] != 0)
-        return self.sample.restore(namespace(counted).where(counted, weighed.difference, 0))
+#: What a method that does not split the rows is given for its splits.
+UNSPLIT = Splits(FoldSource(None, None), 1, SplitPlan("none"))

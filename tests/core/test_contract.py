@@ -17,7 +17,7 @@ N = 300
 DATA = [*arrays(sj.simulate(N, "paper", 4)), np.random.default_rng(0).uniform(0.5, 2, N)]
 OTHER = [*arrays(sj.simulate(N, "nonlinear", 5)), np.ones(N)]
 TRACES = []
-every_method = pytest.mark.parametrize("method", ["matching", "smooth", "constant"])
+every_method = pytest.mark.parametrize("method", ["matching", "smooth", "constant", "robust"])
 
 
 @pytest.fixture(autouse=True)

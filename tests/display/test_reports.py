@@ -53,7 +53,9 @@ def test_the_summary_has_two_rows_and_a_verdict(base):
     for words in ("Report the robust row", "R² of the score 0.7", "Overlap", "Effective controls"):
         assert words in summary
     assert (
-        "Drift none found" in summary and "Bunching p = " in summary and "Seed's share" in summary
+        "Drift none found" in summary
+        and "Bunching none found" in summary
+        and "Seed's share" in summary
     )
     assert summary.count("x2") == 1
 

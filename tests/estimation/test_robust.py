@@ -52,14 +52,15 @@ def test_groups_equal_their_twins_and_differ_only_where_they_should():
     large, y = (CURVED["x1"] > 0).to_numpy(), CURVED["y"].to_numpy()
     table = fit(CURVED, covariates=Z).effect_by(large, robust=True)
     for row, among in zip(table.to_dict("records"), (~large, large), strict=True):
-        expected = dense(CURVED).robust(y, among)
+        expected = dense(CURVED).robust(y, among, groups=[~large, large])
         assert [row["estimate"], row["conf.low"], row["conf.high"]] == pytest.approx(
             expected, abs=1e-8
         )
     # Drift explains why the effect seems to grow with the score, and cannot hide a gap by x1.
     result = smooth(CURVED.assign(y=y + large * (CURVED["q"] >= 0)))
     assert result.effect_by(large, robust=True)["p.equal"][0] < 1e-6
-    assert result.effect_by(CURVED["q"] > 1)["p.equal"][0] < 1e-6
+    with pytest.warns(sj.ModelWarning, match="only if the outcome model is exactly right"):
+        assert result.effect_by(CURVED["q"] > 1)["p.equal"][0] < 1e-6
     assert result.effect_by(CURVED["q"] > 1, robust=True)["p.equal"][0] > 0.01
 
 
@@ -90,7 +91,7 @@ def test_whatever_is_added_to_the_treated_moves_it_by_its_mean(seed, size, weigh
     assert after.robust().estimate == pytest.approx(before.robust().estimate + mean, abs=1e-9)
     drifts = [result._analysis.result.allowance for result in (before, after)]
     assert drifts[0].p_value == pytest.approx(drifts[1].p_value, rel=1e-6)
-    for old, new in zip(drifts[0].law.mixture, drifts[1].law.mixture, strict=True):
+    for old, new in zip(*(found.distribution.mixture for found in drifts), strict=True):
         np.testing.assert_allclose(new, old, rtol=1e-6, atol=1e-12)
 
 

@@ -1,178 +1,184 @@
-"""The drift: the error of the controls' model as a function of the score. See docs/robust.md.
+"""Steps 2 to 4 of the robust model: what the controls say of the drift. See docs/robust.md.
 
-The controls show it up to the cutoff. Past that, it is taken to go on bending about as much
-as it did before: its slope is a random walk along the score, with steps of size tau sigma.
+Among the controls, Y = [X, spline] b + H c + noise. The coefficients b are free, and each of c
+is normal with mean zero and standard deviation tau sigma. A hinge that no control reaches keeps
+that prior, so the drift is taken to go on bending about as much as it did before the cutoff.
 """
 
-from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 
 from .._kernels.arrays import Array, fixed, namespace
-from .._kernels.blocks import map_rows, sum_rows
-from .._kernels.linalg import dot, eigh, gram, mean, ratio, root
-from .._kernels.sorting import quantile
+from .._kernels.linalg import dot, ratio, root
+from .._kernels.ridges import Ridges, grid_points
+from .._regression.least_squares import Regression
 from .._regression.outcome import Model
+from .drift_terms import Block, DriftTerms
 from .mixture import Mixture
 
-_KNOTS = 30
-#: Each knot's step has the variance of its stretch of a normal score, whatever this score's tails.
-_EDGES = [NormalDist().inv_cdf(p) for p in np.clip(np.arange(_KNOTS + 1) / _KNOTS, 0.005, 0.995)]
-_STEPS = np.sqrt(np.diff(_EDGES))
-#: The values of tau, and the prior weight of each: a half-Cauchy. Lighter tails give
-#: narrower intervals, but miss a strong curve in small samples.
-_SCALE = 0.17
-_TAU = np.geomspace(0.002, 50, 48)
-_BOUNDS = np.sqrt(_TAU[1:] * _TAU[:-1]) / _SCALE
-_PRIOR = np.diff(np.arctan(_BOUNDS) / (np.pi / 2), prepend=0, append=1)
-#: The test of drift looks along the directions that the controls show best.
-_TESTED = 3
+#: How many values of tau each block takes, by the number of blocks. Every combination is tried.
+_GRID_SIZES = {1: 48, 2: 16, 3: 10}
 
 
-class Hinges(NamedTuple):
-    """The drift's terms: the standardised score, and a hinge at each of its quantiles."""
+class DriftError(NamedTuple):
+    """What the drift adds to the error of one estimate, at each tau.
 
-    score: Array
-    knots: Array
+    The estimate is of each of m outcomes: the outcome itself, and any take-up.
+    """
 
-    def lines(self, score: Array) -> Array:
-        """One line for each term, at these values of the score."""
-        xp, steps = namespace(score), np.append(1, _STEPS).astype(score.dtype)
-        # One product and one maximum make half the passes that the plain formula does.
-        lines = xp.stack([steps, -steps * xp.pad(self.knots, (1, 0))], axis=1)
-        floor = np.append(-np.inf, 0 * _STEPS).astype(score.dtype)
-        return xp.maximum(dot(lines, xp.stack([score, xp.ones_like(score)])), floor[:, None])
+    posterior: Array
+    #: The estimate at this tau less the mean over tau, with shape (taus, m).
+    shift: Array
+    #: How much of each term the outcome weights leave, times its tau, with shape (taus, terms).
+    leftover: Array
+    #: Sigma squared: the outcomes' covariance, with shape (taus, m, m).
+    noise: Array
+    unseen: Array
+
+    def mixture(self) -> Mixture:
+        """Its distribution: at each tau it is normal, with variance sigma^2 sum(leftover^2)."""
+        xp, squares = namespace(self.leftover), self.leftover**2
+        within = xp.where(self.unseen[None, :], 0, squares).sum(axis=1)
+        beyond = xp.where(self.unseen[None, :], squares, 0).sum(axis=1)
+        variances = (part[:, None, None] * self.noise for part in (within, beyond))
+        return Mixture(self.posterior, self.shift, *variances)
+
+    def loadings(self, multiple: Array | float) -> Array:
+        """The same error in independent parts, which give covariances as influence values do.
+
+        The drift bends ``multiple`` times as much past the cutoff. The shape is (m, parts).
+        """
+        xp, m = namespace(self.leftover), self.shift.shape[1]
+        leftover = xp.where(self.unseen[None, :], multiple * self.leftover, self.leftover)
+        parts = square_root(self.noise)[:, :, :, None] * leftover[:, None, None, :]
+        parts = xp.concatenate([parts.reshape(len(parts), m, -1), self.shift[:, :, None]], axis=2)
+        return (root(self.posterior)[:, None, None] * parts).swapaxes(0, 1).reshape(m, -1)
 
 
 class Drift(NamedTuple):
-    """What the controls say of the drift. Vectors of 31 are in the eigenbasis of its terms."""
+    """The posterior of the drift. "Each tau" is each point of the grid of the blocks' taus."""
 
-    model: Model
-    hinges: Hinges
-    #: Scales the controls' weights to add up to their effective number.
+    regression: Regression
+    terms: DriftTerms
+    #: Scales the controls' weights so that they add up to their effective number.
     scale: Array
-    axes: Array
-    #: The axes' components along the knots that no control reaches.
-    unseen: Array
-    #: For each tau, the inverse of the penalised Gram matrix, and its posterior weight.
-    inverse: Array
+    #: The ridge regression on the terms, for each tau.
+    ridges: Ridges
+    #: For each tau: its probability, each outcome's mean of c, and the outcomes' covariance.
     posterior: Array
-    #: For each outcome, its products with the terms. For each tau, the outcomes' covariance.
-    products: Array
+    coefficients: Array
     noise: Array
-    #: Whether the controls vary along each axis.
-    shown: Array
 
     @classmethod
-    def of(cls, models: tuple[Model, ...]) -> "Drift":
+    def of(cls, models: tuple[Model, ...], terms: DriftTerms) -> "Drift":
         """From the controls' models of the outcome and of any take-up. The first decides tau."""
-        model, fit = models[0], models[0].regression
-        xp, dtype, weight = namespace(fit.weight), fit.weight.dtype, fit.weight
-        hinges, control = _place_hinges(model), fit.weight > 0
-        errors = xp.stack([each.error for each in models])
+        regression = models[0].regression
+        weight = regression.weight
+        xp, dtype, size = namespace(weight), weight.dtype, len(terms.unseen)
+
+        # Step 2: take the free terms out of H and Y, and run a ridge regression for each tau.
         scale = ratio(weight.sum(), dot(weight, weight))
-        moments = scale * fit.partialled(
-            lambda score, errors: xp.concatenate([hinges.lines(score), errors]),
-            hinges.score,
-            errors,
-        )
-        size = _KNOTS + 1
-        matrix, squares = moments[:size, :size], moments[size:, size:]
+        moments = scale * partialled_moments(regression, terms, [each.error for each in models])
+        products, squares = moments[size:, :size], moments[size:, size:]
+        taus, prior = _grid(terms.blocks)
+        ridges = Ridges.of(moments[:size, :size], [block.size for block in terms.blocks], taus**2)
+        coefficients = ridges.solve(products)
 
-        # One eigendecomposition serves every tau. Its own derivative is infinite at the
-        # repeated zeros, so it is held fixed, and what is left is carried to first order.
-        values, axes = eigh(fixed(matrix))
-        turned = gram(axes, dot(matrix, axes))
-        change, values = turned - fixed(turned), xp.maximum(values, 0)
-        tau, products = _TAU.astype(dtype)[:, None], dot(moments[size:, :size], axes)
-        shrink = 1 / (values[None, :] + tau**-2)
-        eye = xp.eye(size, dtype=dtype)[None]
-        inverse = shrink[:, :, None] * (eye - change[None] * shrink[:, None, :])
-        log_det = (xp.log1p(values[None, :] * tau**2) + shrink * xp.diagonal(change)[None]).sum(
-            axis=1
-        )
-
-        # The restricted likelihood, with sigma profiled out.
-        left = squares[None] - dot(products[None], dot(inverse, products.T[None]))
-        freedom = (
-            scale
-            * weight.sum()
-            * xp.maximum(1 - ratio(fit.rank, control.sum().astype(dtype)), 0.01)
-        )
-        explained = xp.log(xp.maximum(ratio(left[:, 0, 0], squares[0, 0]), np.finfo(dtype).eps))
-        evidence = np.log(_PRIOR).astype(dtype) - 0.5 * (log_det + freedom * explained)
+        # Step 3: weight each tau by its prior and its restricted likelihood, sigma profiled out.
+        unexplained = squares[None] - dot(coefficients, products.T[None])
+        fitted_share = ratio(regression.rank, (weight > 0).sum().astype(dtype))
+        freedom = scale * weight.sum() * xp.maximum(1 - fitted_share, 0.01)
+        share_left = xp.maximum(ratio(unexplained[:, 0, 0], squares[0, 0]), np.finfo(dtype).eps)
+        likelihood = -0.5 * (ridges.log_determinants() + freedom * xp.log(share_left))
+        evidence = np.log(prior).astype(dtype) + likelihood
         posterior = xp.exp(evidence - fixed(evidence.max()))
+        posterior, noise = posterior / posterior.sum(), unexplained / freedom
+        return cls(regression, terms, scale, ridges, posterior, coefficients, noise)
 
-        reached = hinges.knots < xp.where(control, hinges.score, -np.inf).max()
-        unseen = xp.where(reached[:, None], 0, axes[1:])
-        shown = values > np.finfo(dtype).eps ** 0.5 * freedom
-        posterior, noise = posterior / posterior.sum(), left / freedom
-        return cls(model, hinges, scale, axes, unseen, inverse, posterior, products, noise, shown)
+    def correct(self, weights: Array, added: Array | None = None) -> tuple[Array, list[DriftError]]:
+        """Step 4: take the expected drift out of each set of outcome weights.
 
-    def imbalance(self, weight: Array) -> Array:
-        """How much of each term reaches an estimate with each line of outcome weights."""
-        totals = sum_rows(lambda w, s: dot(w, self.hinges.lines(s).T), weight, self.hinges.score)
-        return dot(totals, self.axes)
+        They must balance the free terms. The weights ``added`` join each set as they are.
+        Returns the new weights, and for each set the error that the drift still adds.
+        """
+        imbalance = self.terms.totals(weights)
+        correction = self.ridges.solve(imbalance)
+        corrected = weights - self.outcome_weights(self._mean(correction))
+        # At a given tau, the corrected weights leave correction / tau^2 of each term.
+        tau = root(self.ridges.variances)[:, None, :]
+        leftover = correction / tau
+        if added is not None:
+            corrected = corrected + added[None, :]
+            leftover = leftover + tau * self.terms.totals(added[None])[None]
+        drift = dot(imbalance[None], self.coefficients.swapaxes(1, 2))
+        shift, unseen = self._mean(drift)[None] - drift, self.terms.unseen
+        return corrected, [
+            DriftError(self.posterior, shift[:, i], leftover[:, i], self.noise, unseen)
+            for i in range(len(weights))
+        ]
 
-    def correct(self, weight: Array, imbalance: Array) -> Array:
-        """Outcome weights that balance the model's terms, less the expected drift in them."""
-        expected = (self.posterior[:, None, None] * self.inverse).sum(axis=0)
-        return weight - self._weights(dot(imbalance, expected))
+    def curve(self) -> Array:
+        """The posterior mean of H c for the outcome, with shape (1, rows)."""
+        return self.terms.curves(self._mean(self.coefficients)[:1])
 
-    def doubt(self, imbalance: Array) -> Mixture:
-        """What is unknown of the drift in one corrected estimate, beyond its sampling error."""
-        pull, tau = dot(self.inverse, imbalance), _TAU.astype(imbalance.dtype)
-        drift = dot(pull, self.products.T)
-        # The weights for a given tau leave pull / tau**2 of the terms unbalanced.
-        beyond = (dot(pull, self.unseen.T) ** 2).sum(axis=1) / tau**2
-        within = (pull**2).sum(axis=1) / tau**2 - beyond
-        spreads = (part[:, None, None] * self.noise for part in (within, beyond))
-        return Mixture(self.posterior, dot(self.posterior, drift)[None, :] - drift, *spreads)
+    def expected(self) -> Array:
+        """The expected drift in each row's error: what the free terms leave of that curve."""
+        return self.regression.errors(self.curve())[0]
 
-    def loadings(self, imbalance: Array) -> Array:
-        """The same doubt as independent parts, like influence values, to compare estimates."""
-        xp, tau = namespace(imbalance), _TAU.astype(imbalance.dtype)
-        pull, lead = dot(self.inverse, imbalance) / tau[:, None], self.noise[:, :, 0]
-        # The columns of the Cholesky factor of the outcomes' covariance.
-        first = ratio(lead, root(lead[:, :1]))
-        rest = root(xp.diagonal(self.noise, axis1=1, axis2=2) - first**2)
-        parts = [factor[:, :, None] * pull[:, None, :] for factor in (first, rest)]
-        parts = xp.concatenate([*parts, self.doubt(imbalance).shift[:, :, None]], axis=2)
-        return (
-            (root(self.posterior)[:, None, None] * parts)
-            .swapaxes(0, 1)
-            .reshape(len(self.products), -1)
-        )
+    def mean_inverse(self) -> Array:
+        """The posterior mean of the inverse of the penalised Gram matrix."""
+        xp, size = namespace(self.posterior), len(self.terms.unseen)
+        eye = xp.eye(size, dtype=self.posterior.dtype)
+        blocks = (eye[start : start + 64] for start in range(0, size, 64))  # To bound the memory.
+        return xp.concatenate([self._mean(self.ridges.solve(block)) for block in blocks])
 
-    def band(self, imbalance: Array) -> tuple[Array, Mixture]:
-        """The expected drift in an uncorrected estimate, and all that is unknown of it."""
-        pull, doubt = dot(self.inverse, imbalance), self.doubt(imbalance)
-        spread = dot(pull, imbalance)[:, None, None] * self.noise
-        expected = dot(self.posterior, dot(pull, self.products.T))
-        return expected, Mixture(self.posterior, -doubt.shift, spread - doubt.beyond, doubt.beyond)
+    def band(self, weight: Array) -> tuple[Array, Mixture]:
+        """The expected drift in an estimate that is not corrected, and the error of that."""
+        imbalance = self.terms.totals(weight[None])
+        correction, drift = self.ridges.solve(imbalance)[:, 0], dot(self.coefficients, imbalance[0])
+        variance = dot(correction, imbalance[0])
+        beyond = dot(correction**2 / self.ridges.variances, self.terms.unseen.astype(weight.dtype))
+        parts = (part[:, None, None] * self.noise for part in (variance - beyond, beyond))
+        return self._mean(drift), Mixture(self.posterior, drift - self._mean(drift)[None], *parts)
 
-    def test_weights(self) -> Array:
-        """Lines of outcome weights whose estimates are zero if there is no drift."""
-        xp, size = namespace(self.axes), len(self.axes)
-        chosen = xp.eye(_TESTED, size, size - _TESTED, dtype=self.axes.dtype)
-        return self._weights(xp.where(self.shown[None, :], chosen, 0))
+    def outcome_weights(self, contrasts: Array) -> Array:
+        """The weights of the controls' outcomes in each of ``contrasts @ H'(Y less its fit)``."""
+        weight = self.regression.weight
+        weights = self.terms.curves(self.scale * contrasts, where=weight > 0) * weight[None, :]
+        return weights - self.regression.reproduce(weights)
 
-    def _weights(self, contrasts: Array) -> Array:
-        """The outcome weights of each line of ``contrasts @ products``."""
-        fit, terms = self.model.regression, self.scale * dot(contrasts, self.axes.T)
-        lines = map_rows(
-            lambda s: dot(terms, self.hinges.lines(s)), self.hinges.score, where=fit.weight > 0
-        )
-        weight = lines * fit.weight[None, :]
-        return weight - fit.reproduce(weight)
+    def _mean(self, values: Array) -> Array:
+        """The posterior mean over tau, which runs along the first axis."""
+        return dot(self.posterior, values.reshape(len(values), -1)).reshape(values.shape[1:])
 
 
-def _place_hinges(model: Model) -> Hinges:
-    rows = model.sample.rows
-    present, dtype = rows.weight > 0, rows.q.dtype
-    score = rows.q if rows.margin is None else rows.margin
-    score = score - mean(score, present.astype(dtype))
-    score = ratio(score, root(mean(score**2, present.astype(dtype))))
-    shares = ((np.arange(_KNOTS) + 0.5) / _KNOTS).astype(dtype)
-    return Hinges(score, quantile(score, present, shares))
+def partialled_moments(regression: Regression, terms: DriftTerms, errors: list[Array]) -> Array:
+    """The controls' Gram matrix of the terms and then the errors, net of the free terms."""
+    xp = namespace(regression.weight)
+    return regression.partialled(
+        lambda errors, *rows: xp.concatenate([terms.at(*rows), errors]),
+        xp.stack(errors),
+        *terms.inputs,
+    )
+
+
+def square_root(covariances: Array) -> Array:
+    """The Cholesky factor of each covariance matrix of one or two outcomes, which may be zero."""
+    xp = namespace(covariances)
+    first = ratio(covariances[:, :, 0], root(covariances[:, :1, 0]))
+    if covariances.shape[1] == 1:
+        return first[:, :, None]
+    last = root(covariances[:, 1, 1] - first[:, 1] ** 2)
+    return xp.stack([first, xp.stack([0 * last, last], axis=1)], axis=2)
+
+
+def _grid(blocks: list[Block]) -> tuple[np.ndarray, np.ndarray]:
+    """The values that each block's tau takes, and the half-Cauchy prior of each combination."""
+    taus = np.geomspace(0.002, 50, _GRID_SIZES[len(blocks)])
+    edges, points = np.sqrt(taus[1:] * taus[:-1]), grid_points(len(blocks), len(taus))
+    prior = np.ones(len(points))
+    for block, values in zip(blocks, points.T, strict=True):
+        below = np.arctan(edges / block.prior_scale) / (np.pi / 2)
+        prior *= np.diff(below, prepend=0, append=1)[values]
+    return taus, prior

@@ -15,7 +15,7 @@ from .variance import Units
 class Measured(NamedTuple):
     """One weighted sum, of the outcome and of any take-up. Rows are in the caller's order."""
 
-    #: One estimate and one line of influence values for each of the two.
+    #: One estimate and one set of influence values for each of the two.
     parts: Array
     influences: Array
     weight: Array
@@ -23,8 +23,10 @@ class Measured(NamedTuple):
     members: Array
     #: The status of the weights.
     code: Array
-    #: For an estimate that allows for drift.
+    #: For an estimate that allows for drift: the distribution of the error that drift adds, how
+    #: many times as much it bends past the cutoff, and for a group ``DriftError.loadings``.
     mixture: Mixture | None = None
+    multiple: Array | float = 1.0
     loadings: Array | None = None
 
     @property
@@ -42,10 +44,10 @@ class Measured(NamedTuple):
         """Independent shares of the error that drift may add; none if it is not allowed for."""
         return self.weight[:0] if self.loadings is None else self._linearised(self.loadings)
 
-    def _linearised(self, lines: Array) -> Array:
-        if len(lines) == 1:
-            return lines[0]
-        return (lines[0] - self.estimate * lines[1]) / self._denominator
+    def _linearised(self, errors: Array) -> Array:
+        if len(errors) == 1:
+            return errors[0]
+        return (errors[0] - self.estimate * errors[1]) / self._denominator
 
     @property
     def outcome_weight(self) -> Array:
@@ -67,9 +69,18 @@ class Measured(NamedTuple):
         pick = namespace(self.parts).eye(1, len(self.parts), which, dtype=self.parts.dtype)
         mixture = self.mixture and self.mixture.transformed(pick)
         one = slice(which, which + 1)
-        return Measured(
-            self.parts[one], self.influences[one], self.weight, self.members, self.code, mixture
+        return self._replace(
+            parts=self.parts[one], influences=self.influences[one], mixture=mixture, loadings=None
         )
+
+    def total_error(self, units: Units) -> tuple[Array, Array]:
+        """The standard error with any drift, and the influence values scaled up to give it."""
+        influence = self.influence
+        sampling = units.std_error(influence)
+        if self.mixture is None:
+            return sampling, influence
+        total = self.robust(units).std_error(self.multiple)
+        return total, influence * ratio(total, sampling)
 
     def robust(self, units: Units) -> Robust:
         """With the drift, for an estimate that allows for it."""
@@ -94,12 +105,11 @@ def pool(arms: list[Measured]) -> Measured:
     mixtures = [arm.mixture.transformed(share * eye) for share, arm in shared if arm.mixture]
     mixture = functools.reduce(Mixture.plus, mixtures) if mixtures else None
     weight = sum(share * arm.weight for share, arm in shared)
-    loadings = (
-        xp.concatenate([share * arm.loadings for share, arm in shared], 1) if mixtures else None
-    )
-    return Measured(
-        parts, influences, weight, members, worst(*(arm.code for arm in arms)), mixture, loadings
-    )
+    loadings = None
+    if arms[0].loadings is not None:
+        loadings = xp.concatenate([share * arm.loadings for share, arm in shared], axis=1)
+    code = worst(*(arm.code for arm in arms))
+    return Measured(parts, influences, weight, members, code, mixture, arms[0].multiple, loadings)
 
 
 def invert_test(parts: Array, covariance: Array, critical: Array | float) -> Array:

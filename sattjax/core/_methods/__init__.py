@@ -3,9 +3,15 @@
 from .constant import CONSTANT
 from .matching import MATCHING
 from .method import Method
+from .robust import ROBUST
 from .smooth import SMOOTH
 
-METHODS: dict[str, Method] = {"matching": MATCHING, "smooth": SMOOTH, "constant": CONSTANT}
+METHODS: dict[str, Method] = {
+    "matching": MATCHING,
+    "smooth": SMOOTH,
+    "constant": CONSTANT,
+    "robust": ROBUST,
+}
 
 
 def method_named(name: str) -> Method:

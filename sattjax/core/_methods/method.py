@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._inference.drift import DriftError
 from .._kernels.arrays import Array, namespace
 from .._kernels.indexing import count
 from .._kernels.linalg import dot, ratio
@@ -12,6 +13,7 @@ from .._matching.algorithm import Inputs
 from .._matching.splits import Splits
 from .._regression.outcome import Model, Regress, fit_controls, fit_model
 from .._sample.folds import SplitPlan, resample_counts
+from .._sample.sample import Sample
 from .._sample.status import Status, unless
 
 
@@ -31,8 +33,9 @@ class Weighed(NamedTuple):
     #: Each row's weight in the score regressions, beside an even share.
     score_share: Array | float = 1.0
     status: Array = np.int32(0)
-    #: Filled in by the driver.
+    #: Filled in by the driver: the emphasis, and for a robust method each estimate's drift.
     emphasis: Array | None = None
+    drift_errors: list[DriftError] | None = None
 
 
 class Drawn(NamedTuple):
@@ -77,9 +80,14 @@ def anchored_inputs(model: Model) -> Inputs:
 def reweighted_draw(method: "Method", key: Array, inputs: Inputs, plan: SplitPlan) -> Drawn:
     """A resample is the sample weighted by how often it drew each row."""
     sample = inputs.sample.reweighted(resample_counts(key, inputs.sample))
-    both_arms = (count(sample.rows.target > 0) >= 1) & (count(sample.rows.control) >= 2)
     value = method.value(method, fit_model(sample, method.regress))
-    return Drawn(value, unless(both_arms, Status.EMPTY_ARM), sample.rows.target.sum())
+    return Drawn(value, has_both_arms(sample), sample.rows.target.sum())
+
+
+def has_both_arms(resample: Sample) -> Array:
+    """The status of a resample, which fails without a treated row or without two controls."""
+    rows = resample.rows
+    return unless((count(rows.target > 0) >= 1) & (count(rows.control) >= 2), Status.EMPTY_ARM)
 
 
 def _weighted_sum(method: "Method", model: Model) -> Array:

@@ -130,9 +130,10 @@ def regress(
     """The regression, and y's coefficients. ``penalty`` joins the last linear terms' products."""
     xp, d, y, factors = namespace(residual), len(linear), sample.rows.y, sample.factors
     # Centring makes a term that is constant in these rows vanish, so it gets no coefficient.
-    fit = Regression(
-        linear, residual, weight, mean(linear, weight), place_knots(residual, weight > 0)
-    )
+    knots = place_knots(residual, weight > 0)
+    if sample.rows.comparison is not None:
+        knots = knots.constant_unless(sample.has_residual)
+    fit = Regression(linear, residual, weight, mean(linear, weight), knots)
     if factors is not None:
         lines = map_rows(
             lambda w, *rows: w[None, :] * fit.design(*rows), weight, *fit.inputs, where=weight > 0

@@ -48,6 +48,11 @@ class Knots(NamedTuple):
         slope = mixed[1] + dot(3 * mixed[2:] / width, inside * inside) + dot(6 * mixed[2:], beyond)
         return namespace(values).stack([dot(mixed, pieces), slope / self.unit])
 
+    def constant_unless(self, bends: Array | bool) -> "Knots":
+        """The same basis if ``bends`` holds, and otherwise only its constant."""
+        kept = (positions(len(self.mix), namespace(self.mix)) == 0) | bends
+        return self._replace(mix=self.mix * kept[:, None])
+
     def _pieces(self, values: Array) -> tuple[Array, Array, Array]:
         """1, t and divided differences of the truncated cubes, in a form that does not cancel."""
         xp, t = namespace(values), ((values - self.origin) / self.unit)[None, :]

@@ -47,6 +47,8 @@ class Data(NamedTuple):
     #: A line for each absorbed factor. All their levels are numbered in one series.
     levels: Array | None = None
     n_levels: int = 0
+    #: The rows that the rule did not apply to. None is treated, and x and z hold their indicator.
+    comparison: Array | None = None
 
 
 #: For each estimand, the arms that it averages over: 1 for the treated and -1 for the untreated.
@@ -87,8 +89,9 @@ def prepare_data(data: Data, n_clusters: int | None, trim: Array | None, sign: i
         treated &= within_range(residual, control, trim)
     if factors is not None:
         treated &= factors.reached(control)
+    target = xp.where(treated, weight, 0)
     rows = Rows(
-        y, x.T, z.T, q, weight, xp.where(treated, weight, 0), control, take_up, factors and margin
+        y, x.T, z.T, q, weight, target, control, take_up, factors and margin, data.comparison
     )
 
     def breakers() -> list[Array]:
@@ -113,7 +116,8 @@ def prepare_data(data: Data, n_clusters: int | None, trim: Array | None, sign: i
         ways = take_last(cross(xp.clip(data.ways, 0, len(y) - 1)), order)
     factors = factors and factors._replace(codes=take_last(factors.codes, order))
     strata = xp.stack([count(stratum <= kind) for kind in range(ABSENT)])
-    both_arms = (count(treated) >= 2) & (count(control) >= 2)
+    own_controls = control if data.comparison is None else control & ~data.comparison
+    both_arms = (count(treated) >= 2) & (count(own_controls) >= 2)
     status = worst(unless(sound, Status.BAD_INPUT), unless(both_arms, Status.EMPTY_ARM))
     rows = jax.tree.map(lambda v: take_last(v, order), rows._replace(z=None) if z is x else rows)
     rows = rows._replace(z=rows.x) if z is x else rows

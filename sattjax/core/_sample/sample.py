@@ -24,6 +24,8 @@ class Rows(NamedTuple):
     take_up: Array | None = None
     #: With fixed effects, which z and q are net of: the score before they were taken out.
     margin: Array | None = None
+    #: The rows that the rule did not apply to. Their indicator is among both x and z.
+    comparison: Array | None = None
 
     @property
     def z_mean(self) -> Array:
@@ -67,6 +69,13 @@ class Sample(NamedTuple):
     def n_units(self) -> int:
         """The number of slots for clusters, or else for rows."""
         return len(self.rows.q if self.clusters is None else self.clusters.size)
+
+    @property
+    def has_residual(self) -> Array | bool:
+        """False if only the comparison rows' indicator explains the score, which is then eta."""
+        if self.rows.comparison is None or self.factors is not None:
+            return True
+        return (self.z_basis.metric > 0).sum() > 1
 
     def restore(self, values: Array) -> Array:
         """Per-row values, back in the caller's order."""

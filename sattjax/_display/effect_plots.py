@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._effects.curves import Curve
-from .axes import BLUE, GREY, hollow, legend, level, points, prepare, rug, zero_line
+from .axes import BLUE, GREY, ORANGE, hollow, legend, level, points, prepare, rug, zero_line
 from .escapes import plot_label
 
 if TYPE_CHECKING:
@@ -17,35 +17,33 @@ _MOST_HELD = 8
 
 
 def effect_curve(curve: Curve, outcome: str, alpha: float, ax: "Axes | None") -> "Axes":
-    """An effect function along one feature, with its pointwise band."""
-    ax, band, table = prepare(ax), f"{level(alpha)} interval", curve.table
+    """An effect function along one feature, with its pointwise bands. The fit's own is first."""
+    ax, interval = prepare(ax), f"{level(alpha)} interval"
+    kinds = {"Conventional": curve.conventional, "Robust": curve.robust}
+    tables = {name: table for name, table in kinds.items() if table is not None}
+    own = next(iter(tables.values()))
+    for i, (name, table) in enumerate(tables.items()):
+        colour, ends = (BLUE, ORANGE)[i], (table["low"], table["high"])
+        if curve.is_discrete:
+            beside, label = np.arange(len(table)) + 0.12 * i, f"{name}, with {interval}"
+            points(ax, beside, table["effect"], *ends, color=colour, label=label)
+        else:
+            label = f"{name}, with pointwise {interval}"
+            ax.plot(table["value"], table["effect"], color=colour, label=label)
+            ax.fill_between(table["value"], *ends, color=colour, alpha=0.18, linewidth=0)
     if curve.is_discrete:
-        place, labels = np.arange(len(table)), [_shown(value) for value in table["value"]]
-        points(
-            ax,
-            place,
-            table["effect"],
-            table["low"],
-            table["high"],
-            color=BLUE,
-            label=f"Effect, with {band}",
-        )
+        place, labels = np.arange(len(own)), [_shown(value) for value in own["value"]]
         weak = np.isin(place, curve.weak[:, 0])
-        hollow(ax, place[weak], table["effect"][weak])
+        hollow(ax, place[weak], own["effect"][weak])
         ax.set_xticks(place, labels, rotation=0 if sum(map(len, labels)) < 50 else 90)
-        ax.set_xlim(-0.5, len(table) - 0.5)
+        ax.set_xlim(-0.5, len(own) - 0.5)
     else:
-        ax.plot(table["value"], table["effect"], color=BLUE, label="Effect")
-        ax.fill_between(
-            table["value"], table["low"], table["high"], color=BLUE, alpha=0.2, linewidth=0,
-            label=f"Pointwise {band}",
-        )  # fmt: skip
-        ends = table["value"].min(), table["value"].max()
-        for i, stretch in enumerate(np.clip(curve.weak, *ends)):
+        low, high = own["value"].min(), own["value"].max()
+        for i, stretch in enumerate(np.clip(curve.weak, low, high)):
             ax.axvspan(
                 *stretch, color=GREY, alpha=0.15, linewidth=0, label="_" * i + "Weak overlap"
             )
-        rug(ax, curve.rug[(curve.rug >= ends[0]) & (curve.rug <= ends[1])])
+        rug(ax, curve.rug[(curve.rug >= low) & (curve.rug <= high)])
     zero_line(ax)
     held = [f"{plot_label(name)} = {_shown(value)}" for name, value in curve.held.items()]
     more = f" and {len(held) - _MOST_HELD} more" * (len(held) > _MOST_HELD)
@@ -56,27 +54,25 @@ def effect_curve(curve: Curve, outcome: str, alpha: float, ax: "Axes | None") ->
         xlabel="\n".join([plot_label(curve.feature), *note]),
         ylabel=f"Effect on {plot_label(outcome)}",
     )
-    legend(ax, 3)
+    legend(ax, 2)
     return ax
 
 
-def calibration(table: pd.DataFrame, outcome: str, alpha: float, ax: "Axes | None") -> "Axes":
-    """The effects measured in held-out groups, against those predicted for them."""
-    ax, name = prepare(ax), f"A fifth of the held-out rows, with {level(alpha)} interval"
-    points(
-        ax,
-        table["predicted"],
-        table["estimate"],
-        table["conf.low"],
-        table["conf.high"],
-        color=BLUE,
-        label=name,
-    )
+def calibration(
+    tables: dict[str, pd.DataFrame], outcome: str, alpha: float, ax: "Axes | None"
+) -> "Axes":
+    """The effects measured in held-out fifths against those predicted, for each named model."""
+    ax = prepare(ax)
+    for colour, (name, table) in zip((BLUE, ORANGE), tables.items(), strict=False):
+        label = f"{name}: a fifth of the rows, with {level(alpha)} interval"
+        measured = table["estimate"], table["conf.low"], table["conf.high"]
+        points(ax, table["predicted"], *measured, color=colour, label=label)
+    table = pd.concat(tables.values())
     ends = [table["predicted"].min(), table["predicted"].max()]
     ax.plot(ends, ends, color=GREY, linestyle="--", linewidth=1, label="Calibrated")
     zero_line(ax)
     ax.set(xlabel="Predicted effect", ylabel=f"Measured effect on {plot_label(outcome)}")
-    legend(ax, 2)
+    legend(ax, 1)
     return ax
 
 

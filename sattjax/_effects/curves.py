@@ -16,8 +16,10 @@ class Curve(NamedTuple):
     """What a plot of it shows."""
 
     feature: str
-    #: The columns value, effect, low and high.
-    table: pd.DataFrame
+    #: The columns value, effect, low and high: if the model is exact, and allowing for drift.
+    #: Either may be absent.
+    conventional: pd.DataFrame | None
+    robust: pd.DataFrame | None
     is_discrete: bool
     held: dict[str, Any]
     #: Quantiles of the feature, and the stretches of it that lack overlap, by their two ends.
@@ -39,14 +41,20 @@ def curve(effects: Effects, feature: str, at: Mapping[str, Any], alpha: float) -
     levels = features.terms.levels.get(feature) or features.two_values.get(feature)
     grid = levels or np.linspace(spans[feature][0], spans[feature][1], 101)
     frame = pd.DataFrame({**row, **at, feature: grid})
-    raw = features.terms.matrix(features.terms.read(Table(frame)), len(frame))
-    raw = np.column_stack([raw, frame[residual]]) if features.score else raw
-    effect, reach = effects.band(raw, np.zeros(1), alpha)
+
+    def along(model: Effects) -> pd.DataFrame:
+        terms = model.features.terms
+        raw = terms.matrix(terms.read(Table(frame)), len(frame))
+        raw = np.column_stack([raw, frame[residual]]) if features.score else raw
+        effect, reach = model.band(raw, np.zeros(1), alpha)
+        ends = {"low": effect - reach, "high": effect + reach}
+        return pd.DataFrame({"value": grid, "effect": effect, **ends})
+
+    robust = effects.with_drift()
     return Curve(
         feature,
-        pd.DataFrame(
-            {"value": grid, "effect": effect, "low": effect - reach, "high": effect + reach}
-        ),
+        None if effects.allows_drift else along(effects),
+        None if robust is None else along(robust),
         levels is not None,
         {name: value for name, value in {**row, **at}.items() if name != feature},
         features.rugs.get(feature, np.empty(0)),

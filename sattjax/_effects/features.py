@@ -9,6 +9,7 @@ import pandas as pd
 
 from .._data import terms
 from .._data.columns import Level
+from .._data.comparison import without_indicator
 from .._data.design import Design
 from .._data.table import Table
 from .._data.terms import Columns, Terms
@@ -62,20 +63,22 @@ class ScoreModel:
         model, z = workspace.model, workspace.centred_z()
         to_raw = workspace.sample.z_basis.matrix
         sums = Units.stored(workspace.sample).sums(z * model.score_noise).T
+        z_terms = study.z.terms if study.comparison is None else without_indicator(study.z).terms
         root: Any = np.linalg.qr(sums @ model.score.inverse, mode="r")
-        line = cls(
+        score = cls(
             study.score_terms,
             study.settings.cutoff,
             study.settings.sign,
-            study.z.terms,
+            z_terms,
             study.z.working,
             np.average(study.z.values, axis=0, weights=study.scored.weight)[study.z.working],
             flip * to_raw @ model.score.gamma,
             float(np.average(study.scored.margin, weights=study.scored.weight)),
             to_raw @ root.T,
             [],
+            has_indicator=z_terms is not study.z.terms,
         )
-        return dataclasses.replace(line, fixed_effects=line._fixed_effects(analysis))
+        return dataclasses.replace(score, fixed_effects=score._fixed_effects(analysis))
 
     def _fixed_effects(self, analysis: Analysis) -> list[FixedEffects]:
         study, workspace, residual = analysis.study, analysis.workspace, analysis.result.residual
@@ -99,10 +102,11 @@ class ScoreModel:
         by_row = isinstance(self.cutoff, str)
         cutoff = terms.as_score(table.column(str(self.cutoff))) if by_row else float(self.cutoff)
         margin = self.sign * (self.score.matrix(self.score.read(table), n)[:, 0] - cutoff)
-        z = self.z.matrix(self.z.read(table), n)[:, self.working] - self.centre
+        z = np.pad(self.z.matrix(self.z.read(table), n), ((0, 0), (0, int(self.has_indicator))))
+        z = z[:, self.working] - self.centre
         fitted, variance = self.level + z @ self.gamma, np.sum((z @ self.uncertainty) ** 2, axis=1)
-        for effect, doubt in (factor.apply(table) for factor in self.fixed_effects):
-            fitted, variance = fitted + effect, variance + doubt
+        for effect, its_variance in (factor.apply(table) for factor in self.fixed_effects):
+            fitted, variance = fitted + effect, variance + its_variance
         return margin, self.sign * (margin - fitted), np.sqrt(variance)
 
 
@@ -137,8 +141,9 @@ class Features:
     ) -> tuple["Features", np.ndarray]:
         """The features and their raw values at ``rows``, the treated that train the model."""
         study = analysis.study
+        own = study.x if study.comparison is None else without_indicator(study.x)
         design, columns = (
-            (study.x, study.columns) if wanted is None else _chosen(analysis, wanted, rows)
+            (own, study.columns) if wanted is None else _chosen(analysis, wanted, rows)
         )
         values = design.values[rows] if wanted is None else design.values
         columns = {
@@ -151,9 +156,16 @@ class Features:
         inputs = [j for j in candidates if high[j] > low[j]]
         if not inputs:
             raise DataError("No feature varies among the treated. Give features, or residual=True.")
-        numeric = {k: v for k, v in columns.items() if not isinstance(v, pd.Categorical)}
         shown = {**columns, _residual_name(columns): eta}
-        outside = overlap.beyond(study, analysis.result.residual)[rows]
+        outside = overlap.beyond(study, analysis.result.residual)[rows] & study.has_residual
+        # A formula may deal with a column's missing values, which plots then pass over.
+        known = {name: ~pd.isna(values) for name, values in shown.items()}
+        if unknown := [name for name, rows in known.items() if not rows.any()]:
+            raise DataError(
+                f"{unknown[0]!r} is missing in every treated row. Leave it out of features."
+            )
+        shown = {name: values[known[name]] for name, values in shown.items()}
+        numeric = {k: shown[k] for k, v in columns.items() if not isinstance(v, pd.Categorical)}
         features = cls(
             design.terms,
             ScoreModel.of(analysis) if residual else None,
@@ -162,7 +174,7 @@ class Features:
             low,
             high,
             inputs,
-            {name: _typical(values) for name, values in columns.items()},
+            {name: _typical(shown[name]) for name in columns},
             {name: _central(values) for name, values in numeric.items()},
             [float(np.median(eta)), *_central(eta)],
             study.settings.estimand,
@@ -170,9 +182,9 @@ class Features:
             {
                 name: np.quantile(v, _RUG, method="lower")
                 for name, v in shown.items()
-                if name in numeric or v is eta
+                if name in numeric or name not in columns
             },
-            {name: _weak(values, outside) for name, values in shown.items()},
+            {name: _weak(values, outside[known[name]]) for name, values in shown.items()},
         )
         return features, raw
 
@@ -231,10 +243,10 @@ def _chosen(analysis: Analysis, wanted: Any, rows: np.ndarray) -> tuple[Design, 
     request = terms.request_covariates(table, wanted, "features", known)
     if study.settings.outcome in request.columns:
         raise DataError(f"The outcome {study.settings.outcome!r} cannot be a feature. Remove it.")
-    for name, values in request.columns.items():
-        if count := int(pd.isna(values[used]).sum()):
+    for name, missing in request.missing.items():
+        if count := int(missing[used].sum()):
             raise DataError(
-                f"The feature {name!r} has gaps in {count:,} of the treated rows. Fill them, "
+                f"The feature {name!r} is missing in {count:,} of the treated rows. Fill them, "
                 "or drop those rows before the fit."
             )
     for note in request.slips:

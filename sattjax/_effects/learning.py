@@ -1,5 +1,6 @@
 """Algorithm 2: regress the matched differences on the covariates and the residual."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -7,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from .._checks import check_choice, check_count, check_seed
-from .._errors import DataError, ModelWarning, warn
+from .._errors import DataError, ModelWarning, filter_warnings, warn
 from .._estimation.analysis import Analysis
-from .._estimation.groups.measuring import require_varying_effect
+from .._estimation.groups.measuring import averaged_rows, require_varying_effect
+from .drift import DriftingArm
 from .features import Features
 from .learner import LOTS, Learner, Training
 from .misfit import Misfit, measure_misfit, smoothing_bias
@@ -30,12 +32,44 @@ def learn_effects(
     analysis: Analysis, learner: Any, wanted: Any, residual: bool, seed: int, **network: Any
 ) -> Effects:
     """Fit the effect function. Its intervals and its validation wait until they are wanted."""
-    seed, study, difference = check_seed(seed), analysis.study, analysis.difference
-    matched = ~np.isnan(difference)
+    learn = functools.partial(
+        _learn, analysis, learner, wanted, residual, check_seed(seed), network
+    )
+    if analysis.study.settings.robust:
+        return learn(allows_drift=True)
+
+    @functools.cache
+    def robust() -> Effects:
+        with filter_warnings("ignore"):  # They would repeat the first model's.
+            return learn(allows_drift=True)
+
+    return dataclasses.replace(learn(allows_drift=False), robust=robust)
+
+
+def _learn(
+    analysis: Analysis,
+    learner: Any,
+    wanted: Any,
+    residual: bool,
+    seed: int,
+    network: dict[str, Any],
+    *,
+    allows_drift: bool,
+) -> Effects:
+    study, matched = analysis.study, averaged_rows(analysis, allows_drift)
     units = _check_rows(analysis, matched)
     method, name = _choose(learner, seed, int(matched.sum()), **network)
     features, raw = Features.of(analysis, wanted, bool(residual), matched)
 
+    # Step 1: each treated row's difference from its comparison, which is its effect plus noise.
+    # Its error from the other arm's regression is that too, and shares no match's noise.
+    drifting = [DriftingArm.of(arm) for arm in analysis.workspaces] if allows_drift else None
+    if drifting is None:
+        difference, error = analysis.difference, own_errors(analysis)
+    else:
+        difference = error = np.fmax.reduce([arm.effects() for arm in drifting])
+
+    # Step 2: regress the differences on the features.
     # In canonical order, so that the model does not depend on the order of the user's rows.
     rows = analysis.workspace.order[np.flatnonzero(analysis.workspace.store(matched))]
     inputs = features.standardise(raw)[(np.cumsum(matched) - 1)[rows]]
@@ -48,27 +82,38 @@ def learn_effects(
     target = (target - centre) / scale
     fitted, held_out = method.fit(training, target)
 
-    # These errors are from the other arm's regression, so no two rows share a match's noise.
-    own = own_errors(analysis)[rows] - centre - scale * held_out
+    own = error[rows] - centre - scale * held_out
     shared = [*study.cluster_lines, *([] if study.scored.levels is None else study.scored.levels)]
     misfit = measure_misfit(
-        inputs, lot % method.folds, own / scale, [line[rows] for line in shared], seed
+        inputs, lot % method.folds, own / scale, [labels[rows] for labels in shared], seed
     )
     _warn_if_poor(misfit, float(held_out.var()), scale, name)
 
     @functools.cache
     def doubt() -> Doubt:
-        errors = draw_errors(analysis, rows, own, method.draws, seed)
+        errors = draw_errors(analysis, rows, own, method.draws, seed, drifting)
         refits = method.refit(training, fitted, target + errors / scale)
         some = inputs[:: -(-len(rows) // 4096)]
         seen = float(np.clip(misfit.evidence - _SEEN, 0, 1))
         missed = seen * (misfit.size - float(noise_of(fitted, refits, some).mean()))
         return Doubt(refits, max(missed, smoothing_bias(fitted, refits, some)))
 
-    verdict = functools.cache(lambda: validate(analysis, method, training, rows, seed))
+    verdict = functools.cache(
+        lambda: validate(analysis, method, training, rows, seed, allows_drift)
+    )
     freedom, outcome = 1 / (1 / method.draws + 1 / (units - 1)), study.settings.outcome
     return Effects(
-        name, outcome, len(rows), features, centre, scale, fitted, freedom, doubt, verdict
+        name,
+        outcome,
+        len(rows),
+        features,
+        centre,
+        scale,
+        fitted,
+        freedom,
+        doubt,
+        verdict,
+        allows_drift,
     )
 
 

@@ -53,7 +53,15 @@ class Effects:
             verdict: Verdict | str = self.validate()
         except DataError as error:
             verdict = str(error)
-        return dataclasses.replace(self, doubt=self._doubt, verdict=verdict)
+        robust = self.with_drift()
+        robust = None if robust is None or robust is self else robust.complete()
+        return dataclasses.replace(self, doubt=self._doubt, verdict=verdict, robust=robust)
+
+    def with_drift(self) -> "Effects | None":
+        """The effects that allow for drift. A model saved before there were any has none."""
+        if self.allows_drift:
+            return self
+        return self.robust() if callable(self.robust) else self.robust
 
     def __reduce__(self) -> tuple[Any, ...]:
         done = self.complete()
@@ -108,7 +116,7 @@ class Effects:
     def _by_block(
         self, function: Callable[[np.ndarray], np.ndarray], raw: np.ndarray
     ) -> np.ndarray:
-        """Apply to the complete rows, a few at a time. A row with a gap gives NaN."""
+        """Apply to the complete rows, a few at a time. One with a missing value gives NaN."""
         result, whole = np.full(len(raw), np.nan), np.flatnonzero(~np.isnan(raw).any(axis=1))
         for start in range(0, len(whole), _BLOCK):
             rows = whole[start : start + _BLOCK]

@@ -2,7 +2,8 @@
 
 The error has three sources: a treated row's own noise; the controls' noise, which
 reaches many rows at once through shared matches and beta; and the error in gamma.
-The last two are put into the outcome and passed through the estimator itself.
+The last two are put into the outcome and passed through the estimator itself. Where
+drift is allowed for it is a fourth source, and a draw of it goes into the outcome too.
 """
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from .._estimation.analysis import Analysis, Comparison
 from .._estimation.workspace import Workspace
 from ..core._stages import Units
+from .drift import DriftingArm
 
 
 def own_errors(analysis: Analysis) -> np.ndarray:
@@ -19,7 +21,12 @@ def own_errors(analysis: Analysis) -> np.ndarray:
 
 
 def draw_errors(
-    analysis: Analysis, rows: np.ndarray, own: np.ndarray, draws: int, seed: int
+    analysis: Analysis,
+    rows: np.ndarray,
+    own: np.ndarray,
+    draws: int,
+    seed: int,
+    drifting: list[DriftingArm] | None = None,
 ) -> np.ndarray:
     """Shape (draws, rows), for these matched rows, which have the errors ``own``."""
     first, generator = analysis.workspace, np.random.default_rng([seed, 1])
@@ -31,6 +38,7 @@ def draw_errors(
         first.sample.restore(way) for way in (labels if stored.ways is None else stored.ways[:2])
     ]
     arms = list(zip(analysis.workspaces, analysis.result.comparisons, strict=True))
+    drifts = [(arm, arm.draw_coefficients(draws, generator)) for arm in drifting or ()]
     together = min(max(3_000_000 // first.size, 4), draws)
     errors = np.empty((draws, len(rows)), np.float32)
     for start in range(0, draws, together):
@@ -42,20 +50,37 @@ def draw_errors(
             ],
             0,
         )
-        shared = sum(_shared(*arm, signs)[:, rows] for arm in arms)
+        if drifts:
+            parts = [_robust_shared(arm, c[start : start + together], signs) for arm, c in drifts]
+        else:
+            parts = [_shared(*arm, signs) for arm in arms]
+        shared = sum(part[:, rows] for part in parts)
         errors[start : start + together] = shared + signs[:, rows] * own
     return errors
 
 
 def _shared(workspace: Workspace, comparison: Comparison, signs: np.ndarray) -> np.ndarray:
     """What the other arm's noise and the error in gamma do to one arm's differences."""
+    outcomes, compared = _noisy_outcomes(workspace, signs), workspace.store(comparison.match_weight)
+    found = workspace.method.differences(workspace.model, outcomes, workspace.splits, compared)
+    return np.asarray(workspace.study.sign * comparison.counted * workspace.restore(found))
+
+
+def _robust_shared(arm: DriftingArm, coefficients: np.ndarray, signs: np.ndarray) -> np.ndarray:
+    """The same under the robust method, with the drift that has these coefficients."""
+    workspace = arm.workspace
+    outcomes = _noisy_outcomes(workspace, signs) + arm.larger.terms.curves(coefficients)
+    found = arm.differences(outcomes) * (workspace.sample.rows.target > 0)
+    return np.asarray(workspace.study.sign * workspace.restore(found))
+
+
+def _noisy_outcomes(workspace: Workspace, signs: np.ndarray) -> np.ndarray:
+    """Outcomes that hold only the other arm's noise and the error in gamma, under these signs."""
     sample, model, z = workspace.sample, workspace.model, workspace.centred_z()
     signs = signs[:, sample.order]
     shocks = signs * model.score_noise
     score_error = (shocks * workspace.score_share) @ z.T @ model.score.inverse @ z
     if sample.factors is not None:
         score_error += sample.factors.spread(sample.factors.solve(sample.rows.weight, shocks))
-    outcomes = signs * np.where(sample.rows.control, model.noise, 0) + model.slope * score_error
-    compared = workspace.store(comparison.match_weight)
-    found = workspace.method.differences(model, outcomes, workspace.splits, compared)
-    return np.asarray(workspace.study.sign * comparison.counted * workspace.restore(found))
+    noise = signs * np.where(sample.rows.control, model.noise, 0)
+    return np.asarray(noise + model.slope * score_error)

@@ -3,18 +3,24 @@
 This is the sorted group effects of Chernozhukov, Demirer, Duflo and Fernández-Val (2018). The
 data are halved, controls included, since matched differences share their controls' noise. One
 half trains the learner, and the other measures effects as a fit of its own would.
+
+Holding rows out cannot tell drift from an effect, since both halves have the same drift, and the
+learner chose its direction after seeing it. But the slope of drift on any prediction is at most
+the drift's standard deviation over the prediction's. The robust test allows for that much.
 """
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
 from .._errors import DataError
 from .._estimation.analysis import Analysis
 from .._estimation.contrasts import Contrast, contrast
-from .._estimation.groups.measuring import measure_bands
+from .._estimation.groups.measuring import measure_under
 from .._estimation.workspace import Workspace
-from ..core._stages import Measured, Units
+from ..core._stages import NORMAL_WIDTH, Measured, Units
+from .drift import DriftingArm, draw_spreads
 from .learner import Learner, Training
 
 _GROUPS = 5
@@ -34,14 +40,38 @@ class Verdict:
     sizes: list[int]
 
 
+class _Half(NamedTuple):
+    """A random half of the rows or clusters, fitted on its own."""
+
+    workspaces: list[Workspace]
+    #: Each used row's effect plus noise, and NaN outside this half's averaged rows.
+    difference: np.ndarray
+    drifting: list[DriftingArm] | None = None
+
+    @classmethod
+    def of(cls, analysis: Analysis, seed: int, which: int, allows_drift: bool) -> "_Half":
+        workspaces = _halve(analysis, seed, which)
+        if not allows_drift:
+            return cls(workspaces, np.fmax.reduce([_differences(w) for w in workspaces]))
+        arms = [DriftingArm.of(workspace) for workspace in workspaces]
+        difference = np.fmax.reduce([arm.effects() for arm in arms])
+        return cls([arm.workspace for arm in arms], difference, arms)
+
+
 def validate(
-    analysis: Analysis, learner: Learner, training: Training, rows: np.ndarray, seed: int
+    analysis: Analysis,
+    learner: Learner,
+    training: Training,
+    rows: np.ndarray,
+    seed: int,
+    allows_drift: bool,
 ) -> Verdict:
     """``training`` holds these used rows."""
-    first, second = (_half(analysis, seed, which) for which in (0, 1))
-    target, tested = (
-        np.fmax.reduce([_differences(w) for w in half])[rows] for half in (first, second)
-    )
+    try:
+        first, second = (_Half.of(analysis, seed, which, allows_drift) for which in (0, 1))
+    except DataError as error:
+        raise DataError(f"validate() halves the data, which leaves too few. {error}") from None
+    target, tested = first.difference[rows], second.difference[rows]
     trained, tested = ~np.isnan(target), ~np.isnan(tested)
     if min(trained.sum(), tested.sum()) < _FEWEST_ROWS:
         raise DataError(
@@ -59,12 +89,11 @@ def validate(
     predicted[rows[tested]] = centre + scale * np.concatenate(
         [fitted.predict(b).mean(axis=0) for b in blocks]
     )
-    return _judge(
-        analysis, second, predicted, held_out, flat=bool(np.ptp(predicted[held_out]) < 1e-9 * scale)
-    )
+    flat = bool(np.ptp(predicted[held_out]) < 1e-9 * scale)
+    return _judge(analysis, second, predicted, held_out, seed, flat=flat)
 
 
-def _half(analysis: Analysis, seed: int, which: int) -> list[Workspace]:
+def _halve(analysis: Analysis, seed: int, which: int) -> list[Workspace]:
     """Each arm's workspace on a random half of the rows or clusters, dealt in canonical order."""
     sample, units = analysis.workspace.sample, Units.stored(analysis.workspace.sample)
     label = np.arange(units.size) if units.label is None else units.label
@@ -79,19 +108,18 @@ def _half(analysis: Analysis, seed: int, which: int) -> list[Workspace]:
 
 
 def _differences(workspace: Workspace) -> np.ndarray:
-    try:
-        weighed = workspace.weigh()
-    except DataError as error:
-        raise DataError(f"validate() halves the data, which leaves too few. {error}") from None
+    weighed = workspace.weigh()
     matched = (workspace.sample.rows.target > 0) & (weighed.compared[0] != 0)
     return workspace.restore(np.where(matched, workspace.study.sign * weighed.difference, np.nan))
 
 
 def _judge(
     analysis: Analysis,
-    half: list[Workspace],
+    half: _Half,
     predicted: np.ndarray,
     held_out: np.ndarray,
+    seed: int,
+    *,
     flat: bool,
 ) -> Verdict:
     from scipy.special import stdtr
@@ -102,31 +130,57 @@ def _judge(
     groups = [held_out & (codes == code) for code in np.unique(codes[held_out])]
     # A mean tilted towards high predictions, less the plain mean, is a covariance.
     tilt = held_out * (1.0 if flat else predicted - predicted[held_out].min())
-    plain, tilted, *measured = measure_bands(half, [held_out, tilt, *groups])
+    arms = half.drifting
+    larger = [None] * len(half.workspaces) if arms is None else [arm.larger for arm in arms]
+    plain, tilted, *measured = measure_under(half.workspaces, [held_out, tilt, *groups], larger)
     slope, p_value = Contrast("slope", np.nan, np.nan, np.nan), 1.0
     if not flat:
         high, low = (
             _with_prediction(part, analysis.workspace.padded(predicted)) for part in (tilted, plain)
         )
-        gap = high._replace(
+        difference = high._replace(
+            mixture=None,
             parts=high.parts - low.parts,
             influences=high.influences - low.influences,
             weight=high.weight - low.weight,
         )
-        found = contrast("slope", gap, units)
+        found = contrast("slope", difference, units)
         slope = Contrast("slope", found.estimate, found.std_error, found.degrees_of_freedom)
         p_value = float(stdtr(slope.degrees_of_freedom, -slope.estimate / slope.std_error))
-    pairs = enumerate(zip(groups, measured, strict=True), start=1)
+        if half.drifting is not None:
+            spread = np.sqrt(np.cov(predicted, aweights=study.weight * held_out, bias=True))
+            slope, p_value = _allow(slope, draw_spreads(half.drifting, held_out, seed) / spread)
+    fifths = [
+        contrast(i, found, units, study.count_units(members) - 1)
+        for i, (members, found) in enumerate(zip(groups, measured, strict=True), start=1)
+    ]
+    if half.drifting is not None:  # A model keeps no mixtures, so the intervals are symmetric.
+        fifths = [Contrast(each.term, each.estimate, each.std_error, np.inf) for each in fifths]
     return Verdict(
         slope,
         p_value,
-        [
-            contrast(i, found, units, study.count_units(members) - 1)
-            for i, (members, found) in pairs
-        ],
+        fifths,
         [float(np.average(predicted, weights=study.weight * members)) for members in groups],
         [int(members.sum()) for members in groups],
     )
+
+
+def _allow(slope: Contrast, steepest: np.ndarray) -> tuple[Contrast, float]:
+    """The slope and its p-value, given draws of the steepest slope that drift alone could give."""
+    from scipy.optimize import brentq
+    from scipy.special import stdtr
+
+    def chance_above(value: float) -> float:
+        """That drift and sampling noise together reach this slope."""
+        return float(stdtr(slope.degrees_of_freedom, (steepest - value) / slope.std_error).mean())
+
+    if not slope.std_error > 0:
+        return slope, np.nan
+    reach = brentq(
+        lambda value: chance_above(value) - 0.025, 0, steepest.max() + 20 * slope.std_error
+    )
+    widened = Contrast(slope.term, slope.estimate, 2 * float(reach) / NORMAL_WIDTH, np.inf)
+    return widened, chance_above(slope.estimate)
 
 
 def _with_prediction(found: Measured, predicted: np.ndarray) -> Measured:

@@ -26,7 +26,7 @@ class EffectModel:
 
     @working("predicting")
     def effect(self, frame: Any) -> np.ndarray:
-        """One effect for each row of a frame, and NaN for a row with a gap.
+        """One effect for each row of a frame, and NaN for a row with a missing value.
 
         Warns where rows lie outside what the treated cover.
         """
@@ -37,8 +37,8 @@ class EffectModel:
         """Pointwise bounds (low, high) on the expected effect at each row's features.
 
         They count the treated rows' noise, shared controls, the first steps, and the bias that
-        held-out rows show in the learner. They do not allow for drift. The first call refits
-        the learner on bootstrap draws, which takes several times the fit.
+        held-out rows show in the learner. Only under the robust method do they count drift too.
+        The first call refits the learner on bootstrap draws, which takes several times the fit.
         """
         return self._effects.interval(frame, alpha)
 
@@ -54,7 +54,8 @@ class EffectModel:
         """Plot the effect along a column, or along "residual", with its band.
 
         The other features stay at the treated rows' median or commonest level, unless
-        ``at`` gives them values.
+        ``at`` gives them values. If the fit's method is not "robust", the learner is trained
+        again allowing for drift, and both curves are drawn.
         """
         found = curve(self._effects, feature, at or {}, alpha)
         return effect_plots.effect_curve(found, self._effects.outcome, alpha, ax)
@@ -65,8 +66,10 @@ class EffectModel:
 
         The learner is trained again on a random half of the data, and its predictions are
         compared with effects measured in the other half. This holds whatever the learner.
+        Under the robust method it allows for drift. Under another, the printed result gives the
+        robust p-value too, and rests its verdict on that.
         """
-        return Validation(self._effects.validate(), self._effects.outcome)
+        return Validation(self._effects.validate(), self._effects)
 
     @working("finding intervals")
     def save(self, path: str | os.PathLike[str]) -> None:

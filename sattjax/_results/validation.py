@@ -6,8 +6,11 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from .._display import effect_plots
+from .._effects.model import Effects
 from .._effects.validation import Verdict
+from .._errors import DataError
 from .._estimation.contrasts import Contrast, tidy
+from .working import working
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,7 +21,7 @@ class Validation:
     """How a learner trained on half of the data predicts the effects measured in the other."""
 
     _verdict: Verdict
-    _outcome: str
+    _effects: Effects
 
     @property
     def p_value(self) -> float:
@@ -37,21 +40,55 @@ class Validation:
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """The measured effect in each fifth of the predictions, then predicted and n.rows."""
-        verdict = self._verdict
-        return tidy(verdict.groups, alpha).assign(
-            predicted=verdict.predicted, **{"n.rows": verdict.sizes}
-        )
+        return _fifths(self._verdict, alpha)
 
     def plot(self, ax: "Axes | None" = None, *, alpha: float = 0.05) -> "Axes":
         """Plot measured against predicted effects, with the line on which they would agree."""
-        return effect_plots.calibration(self.tidy(alpha), self._outcome, alpha, ax)
+        tables = {} if self._effects.allows_drift else {"Conventional": self.tidy(alpha)}
+        if (robust := self._robust()) is not None:
+            tables["Robust"] = _fifths(robust, alpha)
+        return effect_plots.calibration(tables, self._effects.outcome, alpha, ax)
+
+    @working("validating")
+    def _robust(self) -> Verdict | None:
+        """The validation that allows for drift, where it can be had."""
+        try:
+            model = self._effects.with_drift()
+            return None if model is None else model.validate()
+        except DataError:
+            return None
 
     def __repr__(self) -> str:
         low, high = self.calibration.confint()
         table = self.tidy().rename(columns={"term": "fifth", "estimate": "measured"})
         shown = table[["fifth", "n.rows", "predicted", "measured", "conf.low", "conf.high"]]
+        robust, test = self._robust(), f"p = {self.p_value:.3g}"
+        if self._effects.allows_drift:
+            test += ", allowing for drift"
+        elif robust is not None:
+            test += f" if the model is exact; robust p = {robust.p_value:.3g}, allowing for drift"
         return (
-            f"Test that the effects vary: p = {self.p_value:.3g}\n"
+            f"{_in_words(self._verdict, robust)}\n"
+            f"Test that the effects vary: {test}\n"
             f"Calibration slope: {self.slope:.2f} (95% interval {low:.2f} to {high:.2f})\n\n"
             f"{shown.to_string(index=False, float_format='{:.4g}'.format)}"
         )
+
+
+def _fifths(verdict: Verdict, alpha: float) -> pd.DataFrame:
+    table = tidy(verdict.groups, alpha)
+    return table.assign(predicted=verdict.predicted, **{"n.rows": verdict.sizes})
+
+
+def _in_words(own: Verdict, robust: Verdict | None) -> str:
+    """The verdict at the 5% level. It rests on the robust test."""
+    if robust is None:
+        return (
+            "No verdict: this test takes the model as exactly right, and drift can pass for "
+            "effects that vary. Train again from a fit with method='robust'."
+        )
+    if robust.p_value < 0.05:
+        return "The effects vary, by more than drift could explain."
+    if own.p_value < 0.05:
+        return "No evidence that the effects vary: drift could explain what the learner found."
+    return "No evidence that the effects vary."

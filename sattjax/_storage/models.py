@@ -29,7 +29,7 @@ def store_effects(effects: Effects) -> Record:
     doubt, verdict = effects.doubt, effects.verdict
     assert isinstance(doubt, Doubt)
     features, score = effects.features, effects.features.score
-    line = score and record(
+    stored_score = score and record(
         "score model",
         score,
         score=store_terms(score.score),
@@ -39,10 +39,13 @@ def store_effects(effects: Effects) -> Record:
     return record(
         "effects",
         effects,
-        features=record("features", features, terms=store_terms(features.terms), score=line),
+        features=record(
+            "features", features, terms=store_terms(features.terms), score=stored_score
+        ),
         fitted=record(tag, effects.fitted),
         doubt=record("doubt", doubt, refits=record(tag, doubt.refits)),
         verdict=_store_verdict(verdict) if isinstance(verdict, Verdict) else verdict,
+        robust=store_effects(effects.robust) if isinstance(effects.robust, Effects) else None,
     )
 
 
@@ -64,8 +67,12 @@ def load_effects(stored: Record, trusted: bool) -> Effects:
         fitted=ensemble,
         doubt=lambda part: build(Doubt, part, refits=ensemble),
         verdict=lambda part: part if isinstance(part, str) else _load_verdict(part),
+        robust=lambda part: load_effects(part, trusted),
     )
     require(effects.degrees_of_freedom > 0, "its intervals are impossible")
+    if isinstance(other := effects.robust, Effects):
+        alike = other.features.typical.keys() == features.typical.keys()
+        require(alike and other.allows_drift, "its two models differ")
     return effects
 
 
@@ -123,7 +130,7 @@ def _load_score(stored: Record, trusted: bool) -> ScoreModel:
         )
     require(
         len(score.score.names) == 1
-        and all(column < len(score.z.names) for column in score.working)
+        and all(column < len(score.z.names) + score.has_indicator for column in score.working)
         and len(score.working) == len(score.centre) == len(score.gamma) == len(score.uncertainty),
         "its score regression does not fit together",
     )

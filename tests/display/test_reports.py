@@ -100,7 +100,7 @@ def test_plots_draw_on_the_given_axes_with_labels_as_text(nasty):
 def test_the_effect_plot_shows_the_effect(base):
     model = base.ite("spline")
     ax = model.plot("x1", at={"x2": 1, "x3": 1, "residual": 0})
-    line, zero = ax.lines
+    line, _, zero = ax.lines
     assert list(zero.get_ydata()) == [0, 0] and "x2 = 1, x3 = 1, residual = 0" in ax.get_xlabel()
     rug = np.array(ax.collections[-1].get_segments())[:, 0, 0]
     assert len(rug) > 40 and abs(np.median(rug)) < 0.2

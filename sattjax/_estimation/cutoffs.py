@@ -71,6 +71,11 @@ def move_cutoff(analysis: Analysis, new: Any, robust: bool) -> CutoffMove:
     return _moves(analysis, [study.settings.sign * (cutoff - study.cutoff)], [robust])[0][0]
 
 
+def shift_cutoff(analysis: Analysis, by: Any, robust: bool) -> CutoffMove:
+    """The same move of every row's cutoff."""
+    return _moves(analysis, [analysis.study.settings.sign * float(by)], [robust])[0][0]
+
+
 def cutoff_curve(analysis: Analysis, cutoffs: Sequence[Any] | None, alpha: float) -> pd.DataFrame:
     """The total against the shift of the cutoff, with the model's interval and the robust one."""
     study, alpha = analysis.study, check_alpha(alpha)

@@ -87,9 +87,10 @@ def read_study(
     margin = settings.sign * (rule.score - rule.cutoff)
     past = assignment.assign(settings, rule.score, rule.cutoff)
     treated = past & ~exempt
-    informs = np.isfinite(margin) & ~terms.any_of(unscored.values(), n)
-    lost = (chosen != 0) & ~used & np.isfinite(margin)
-    has_rule = np.isfinite(margin) & ~exempt
+    has_score = np.isfinite(margin)
+    informs = has_score & ~terms.any_of(unscored.values(), n)
+    lost = (chosen != 0) & ~used & has_score
+    has_rule = has_score & ~exempt
     given, weight = next(iter(treatment.values()), None), next(iter(weights.values()), None)
     if lost.any():
         offered = has_rule & (chosen == 1)
@@ -142,7 +143,7 @@ def read_study(
         cutoffs=rule.cutoff[outside] if by_row else None,
     )
     without_absorb = None
-    if np.any(complete & ~used) and np.isfinite(margin[complete]).all():
+    if np.any(complete & ~used) and has_score[complete].all():
         without_absorb = _without_absorb(
             outcome,
             x,

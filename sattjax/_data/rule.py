@@ -164,6 +164,8 @@ def _evaluate(
     def at(rows: np.ndarray) -> tuple[Terms, np.ndarray]:
         recipe, values, _ = terms.build(request, rows)
         check_single(recipe, option)
+        if len(values) == n:
+            return recipe, values[:, 0]
         result = np.full(n, np.nan)
         result[rows] = values[:, 0]
         return recipe, result

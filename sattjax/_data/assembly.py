@@ -107,7 +107,7 @@ def read_study(
             f"No row can be used, of {n:,} ({listed}). Leave out the columns that cost the most."
         )
 
-    terms.check_finite(rule.score[used, None], rule.terms.names, used)
+    terms.check_finite(rule.score[used][:, None], rule.terms.names, used)
     ruled = used & ~exempt
     if comparison is not None:
         check_comparison(settings, exempt[used], past[used], None if given is None else given[used])
@@ -200,7 +200,8 @@ def read_study(
 
 
 def _count(reasons: dict[str, np.ndarray], chosen: np.ndarray) -> dict[str, int]:
-    counts = {reason: int(np.sum(rows & (chosen != 0))) for reason, rows in reasons.items()}
+    inside = chosen != 0
+    counts = {reason: int(np.count_nonzero(rows & inside)) for reason, rows in reasons.items()}
     return {reason: count for reason, count in counts.items() if count}
 
 
@@ -214,7 +215,7 @@ def _blank(columns: Masks) -> Masks:
 
 def _missing(*groups: Masks) -> Masks:
     """From the rows that each column's missing values cost, to reasons for dropping them."""
-    return {f"gap in {name}": rows for name, rows in _either(*groups).items()}
+    return {f"missing value in {name}": rows for name, rows in _either(*groups).items()}
 
 
 def _either(*groups: Masks) -> Masks:

@@ -327,7 +327,8 @@ def any_of(masks: Iterable[np.ndarray], n: int) -> np.ndarray:
 
 def select(columns: Mapping[str, Column], rows: np.ndarray) -> Columns:
     """Copies of the chosen rows of each column."""
-    return {name: values[rows] for name, values in columns.items()}
+    every = rows.all()
+    return {name: values.copy() if every else values[rows] for name, values in columns.items()}
 
 
 def _select_operands(request: Request, rows: np.ndarray) -> dict[str, pd.Series]:

@@ -43,7 +43,7 @@ def test_lists_lazy_frames_and_jax_arrays(data, base):
     assert_same(fit({name: jnp.asarray(single[name].to_numpy()) for name in data}), fit(single))
 
 
-def test_gaps_are_dropped_together_and_counted(data, wrap):
+def test_missing_values_are_dropped_together_and_counted(data, wrap):
     data["g"] = pd.Series([f"school {i % 50}" for i in ROW], dtype=object)
     data["w"], data["x1"] = 1.0 + ROW % 3, data["x1"].astype("Float64")
     # Row 0 lacks only its outcome, so it stays in the score regression.
@@ -53,7 +53,8 @@ def test_gaps_are_dropped_together_and_counted(data, wrap):
     result = fit(wrap(data), cluster="g", weights="w")
     assert_same(result, expected)
     assert (result.n_obs, result.n_dropped) == (893, 7)
-    assert "7 rows (gap in y: 2; gap in x1: 2" in result.summary()
+    summary = " ".join(result.summary().split())
+    assert "7 rows (missing value in y: 2; missing value in x1: 2" in summary
     assert "50 clusters" in result.summary()
 
 
@@ -177,7 +178,7 @@ def test_data_that_are_not_a_table(data):
         ("data.csv", "read_table"),
         (data[:0], "no rows"),
         (data[:12], "Too few"),
-        (data.assign(x1=np.nan), "gap in x1: 900"),
+        (data.assign(x1=np.nan), "missing value in x1: 900"),
         (data.assign(y=1.0), "does not vary"),
         (data.assign(x1=pd.Timestamp("2020")), "Convert dates"),
         (pd.concat([data, data["x1"]], axis=1), "2 columns are named 'x1'"),

@@ -92,7 +92,7 @@ def test_every_form_of_subset():
     for subset in ("keep", keep, keep[::-1], keep.to_numpy(), keep.tolist(), "q < -.5 or q > .5"):
         assert_same(fit_confounded(DATA.assign(keep=keep), subset=subset), expected)
     incomplete = fit_confounded(DATA, subset=keep.astype("boolean").mask(DATA.index < 4))
-    assert incomplete.n_dropped == 4 and "gap in subset: 4" in incomplete.summary()
+    assert incomplete.n_dropped == 4 and "missing value in subset: 4" in incomplete.summary()
     for subset, message in (
         ("g", "True or False"),
         ("q > 99", "keeps none"),

@@ -51,6 +51,7 @@ TERMS = {
     "I(day >= '2020-01-01')": DATA["day"].dt.year == 2020,
     "C(day.dt.quarter)": DATA["day"].dt.quarter.astype("category"),
     "I(np.where(v == 1, 'one', edu))": DATA["edu"].mask(DATA["v"] == 1, "one"),
+    "I(w.fillna(0))": DATA["w"].fillna(0),
     "C(edu.mask(u == 1).fillna('none'))": DATA["edu"].mask(DATA["u"] == 1, "none"),
 }
 
@@ -104,6 +105,15 @@ def test_coefficients_keep_their_released_names(term, level):
 def test_text_is_no_outcome_and_no_condition(option):
     with pytest.raises(sj.DataError, match="must be one column of numbers"):
         smooth(**{option: "np.where(u == 1, 'in', 'out')"})
+
+
+def test_features_may_deal_with_missing_values():
+    data = DATA.assign(label=DATA["edu"].mask(DATA["u"] == 1))
+    made = data.assign(w=data["w"].fillna(0), label=data["label"].fillna("none"))
+    result = smooth(data, covariates="a + b + C(label.fillna('none'))")
+    found = result.ite("spline", features="I(w.fillna(0)) + C(label.fillna('none'))")
+    expected = smooth(made, covariates="a + b + label").ite("spline", features="w + label")
+    np.testing.assert_allclose(found.effect(data), expected.effect(made), atol=1e-6)
 
 
 def test_a_term_that_gives_no_level_is_refused():

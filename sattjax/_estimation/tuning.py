@@ -13,15 +13,13 @@ from ..core import Capacity
 from ..core._kernels.buckets import bucket_sort
 from ..core._kernels.shortcuts import Shortcuts, Ties
 from ..core._stages import LARGE, Inputs, Sample, SplitPlan
-from ..core._tuned.draw import widen
+from ..core._tuned.draw import whole_vectors, widen
 
 #: From this many rows, a fit's splits are compiled. Below it, compiling would take longer than
 #: many fits in NumPy.
 COMPILED_ROWS = 1 << 19
 #: The most splits that an accelerator runs together.
 _MOST_LANES = 64
-#: The float64 numbers in a CPU's vector.
-_VECTOR = 4
 #: How XLA marks a loop that it compiles to one machine function.
 _NATIVE_LOOP = "xla_cpu_small_call"
 
@@ -74,17 +72,12 @@ def draw_inputs(inputs: Inputs, study: Study) -> Inputs:
     """The inputs of the pairs bootstrap, padded so that nearby models share compiled code."""
     d, p = len(study.x.working), len(study.z.working)
     # The table of x also holds y, so x gets one column less than whole vectors.
-    padded_d, padded_p = _whole_vectors(d + 1) - 1, _whole_vectors(p)
+    padded_d, padded_p = whole_vectors(d + 1) - 1, whole_vectors(p)
     if study.scored.n < LARGE:
         return widen(inputs, padded_d, padded_p)
     # In large data time and memory count for more than compiling, so only x is padded, and only
     # where that is free: it is not if y alone would start a new vector.
-    return widen(inputs, d if d == _whole_vectors(d) else padded_d, p)
-
-
-def _whole_vectors(columns: int) -> int:
-    """Rounded up to what a CPU multiplies at a time, so that the extra columns cost nothing."""
-    return _VECTOR * math.ceil(columns / _VECTOR)
+    return widen(inputs, d if d == whole_vectors(d) else padded_d, p)
 
 
 def _ties(study: Study, tied: bool, otherwise: Ties) -> Ties:

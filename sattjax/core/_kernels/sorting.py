@@ -116,7 +116,7 @@ def _level_bits(n: int) -> int:
 
 
 def sort_levels(values: np.ndarray, labels: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
-    """NumPy's ``sort_values``: the levels in order, and their labels, which are below 2n."""
+    """NumPy's ``sort_rows``: the levels in order, and their labels, which are below 2n."""
     reach, half = max(values.max(), -values.min()) or 1, 1 << (_level_bits(n) - 1)
     keys, shift = np.floor(values * (0.999 * half / reach)).astype(np.int64), n.bit_length() + 1
     keys += half
@@ -162,19 +162,15 @@ class Ordering(NamedTuple):
         return stored(take(table, self.row))
 
 
-def sort_values(
-    values: Array,
-    rows: Array,
-    n: int,
-    present: Array,
-    marked: Array,
-    shortcuts: Shortcuts = NO_SHORTCUTS,
+def sort_rows(
+    residual: Array, rows: Array, present: Array, marked: Array, shortcuts: Shortcuts = NO_SHORTCUTS
 ) -> Ordering:
-    """Sort the present among these row numbers, which are below n, carrying a flag for each.
+    """Sort the present among these row numbers by ``residual``, carrying a flag for each.
 
     With ``shortcuts.native``, the absent entries all get row 0.
     """
-    rows, values, exact = jnp.maximum(rows, 0), stored(values), values.dtype == np.float64
+    n, rows = len(residual), jnp.maximum(rows, 0)
+    values, exact = stored(take(residual, rows)), residual.dtype == np.float64
     bits = _level_bits(max(n, len(rows))) if exact else 29
     level = quantise(values, present, bits)
     keys = jnp.where(present, level << 1 | marked.astype(level.dtype), 2 << bits)
@@ -188,16 +184,9 @@ def sort_values(
     return Ordering(row, level, level < 1 << bits, keys & 1 == 1, slack=SLACK if exact else 0)
 
 
-def sort_rows(
-    residual: Array, rows: Array, present: Array, marked: Array, shortcuts: Shortcuts
-) -> Ordering:
-    """``sort_values`` by a residual that is given for every row."""
-    return sort_values(take(residual, rows), rows, len(residual), present, marked, shortcuts)
-
-
 def sort_by_residual(residual: Array, present: Array, marked: Array) -> Ordering:
-    """``sort_values`` over every row."""
-    return sort_values(residual, positions(len(residual)), len(residual), present, marked)
+    """``sort_rows`` over every row."""
+    return sort_rows(residual, positions(len(residual)), present, marked)
 
 
 def _rough_quantile(residual: Array, present: Array) -> Array:

@@ -3,32 +3,43 @@
 ``benchmarks/tricks.py`` measures what each trick here is worth.
 """
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from .._kernels.arrays import Array, each, namespace, stored
 from .._kernels.indexing import count, first_differences, take
-from .._kernels.linalg import combine, dot, fitted_values, gram, invert, ratio
+from .._kernels.linalg import combine, dot, gram, invert, ratio, root
 from .._kernels.shortcuts import Ties
-from .._kernels.sorting import Ordering, sort_values
+from .._kernels.sorting import Ordering, sort_rows
 from .._matching.algorithm import Inputs, fold_status
 from .._matching.differencing import Runs, difference_moments
-from .._matching.nearest import match_nearest
+from .._matching.nearest import SortedMatches, match_nearest
 from .._sample.folds import Folds, SplitPlan
 from .._sample.sample import Sample
 from .._sample.score import solve_score
 
-#: The first two columns of the table of scores. The columns 1, z and q follow.
-_CONTROL, _WEIGHT = range(2)
+#: Rows of each fold gathered at a time: few enough to stay in a core's cache.
+_BLOCK = 512
+
+
+def whole_vectors(columns: int) -> int:
+    """Rounded up to the four columns that a CPU multiplies at a time, at no extra cost."""
+    return 4 * math.ceil(columns / 4)
 
 
 def tabulate(sample: Sample) -> Inputs:
-    """The sample with each row's values side by side, so that one gather fetches them all."""
+    """The sample with each row's values side by side, so that one gather fetches them all.
+
+    ``scores`` holds 1, z and q, times the root of the weight. Its last row of zeros is what the
+    padding of a fold reads.
+    """
     xp, rows = namespace(sample.rows.y), sample.rows
-    first = [rows.control.astype(rows.q.dtype), rows.weight, xp.ones_like(rows.q)]
-    xy, scores = xp.column_stack([*rows.x, rows.y]), xp.column_stack([*first, *rows.z, rows.q])
-    return Inputs(sample.with_rows(x=rows.x[:0], z=rows.z[:0]), xy, scores)
+    scores = xp.column_stack([xp.ones_like(rows.q), *rows.z, rows.q]) * root(rows.weight)[:, None]
+    xy = xp.column_stack([*rows.x, rows.y])
+    return Inputs(sample.with_rows(x=rows.x[:0]), xy, xp.pad(scores, ((0, 1), (0, 0))))
 
 
 def widen(inputs: Inputs, d: int, p: int) -> Inputs:
@@ -47,37 +58,36 @@ def widen(inputs: Inputs, d: int, p: int) -> Inputs:
         for basis, more in ((sample.x_basis, more_x), (sample.z_basis, more_z))
     )
     sample = sample._replace(x_basis=x_basis, z_basis=z_basis, gamma=grown(sample.gamma, more_z))
+    sample = sample.with_rows(z=grown(sample.rows.z, more_z))
     if xy is None:
-        x, z = grown(sample.rows.x, more_x), grown(sample.rows.z, more_z)
-        return Inputs(sample.with_rows(x=x, z=z))
-    return Inputs(sample, spaced(xy, more_x), spaced(scores, more_z))
+        return Inputs(sample.with_rows(x=grown(sample.rows.x, more_x)))
+    scores = np.pad(spaced(scores, more_z), ((0, 0), (0, whole_vectors(p + 2) - (p + 2))))
+    return Inputs(sample, spaced(xy, more_x), scores)
 
 
 def split_estimate(inputs: Inputs, folds: Folds, plan: SplitPlan) -> tuple[Array, Array]:
     """The mean of Algorithm 1 over the rotations of these folds, and its status."""
-    (sample, xy, _), (ties, native), n = inputs, plan.shortcuts, len(inputs.sample.order)
+    (sample, xy, scores), (ties, native) = inputs, plan.shortcuts
+    z, q, gamma, scores = lax.stop_gradient((sample.rows.z, sample.rows.q, sample.gamma, scores))
     # A gather runs at half the speed when XLA fuses the index arithmetic into it.
-    rows = stored(folds.rows)
-    scores = stored(take(lax.stop_gradient(inputs.scores), rows))
-    control = (rows >= 0) & (scores[..., _CONTROL] > 0)
+    rows, size = stored(folds.rows), len(z) + 2
+    control = stored((rows >= 0) & take(sample.rows.control, rows))
+    score_moments = _fold_moments(scores, rows[: len(plan.rotations)], native)[:, :size, :size]
 
     def rotate(roles: Array) -> tuple[Array, Array]:
         i1, i2, i3 = roles
-        weight = jnp.where(rows[i1] >= 0, scores[i1, :, _WEIGHT], 0)
-        moments = gram(scores[i1] * weight[:, None], scores[i1])[2:, 2:]
-        score = solve_score(moments, sample.z_basis.metric, lax.stop_gradient(sample.gamma), native)
-        to_residual = jnp.hstack([0, 0, -score.intercept, -score.gamma, 1]).astype(xy.dtype)
+        score = solve_score(score_moments[i1], sample.z_basis.metric, gamma, native)
+        residual = score.residual(z, q)
 
         # Controls come first in a fold, so only the first ``capacity.controls`` rows are read.
         head = slice(plan.capacity.controls)
-        residual, used = fitted_values(to_residual, scores[i2, head].T), control[i2, head]
-        controls = sort_values(residual, rows[i2, head], n, used, used, plan.shortcuts)
+        used = control[i2, head]
+        controls = sort_rows(residual, rows[i2, head], used, used, plan.shortcuts)
         moments = _difference_moments(controls.gather(xy), controls, ties)
         total = count(used).astype(xy.dtype)
         beta = dot(invert(moments[:, :-1], sample.x_basis.metric, total, native), moments[:, -1])
 
-        residual = fitted_values(to_residual, scores[i3].T)
-        both = sort_values(residual, rows[i3], n, rows[i3] >= 0, ~control[i3], plan.shortcuts)
+        both = sort_rows(residual, rows[i3], rows[i3] >= 0, ~control[i3], plan.shortcuts)
         adjusted = stored(combine(take(xy, both.row), jnp.append(-beta, 1)))
         target = jnp.where(both.marked, take(sample.rows.target, both.row), 0)
         estimate = ratio((target * _differences(adjusted, both, ties)).sum(), target.sum())
@@ -85,6 +95,25 @@ def split_estimate(inputs: Inputs, folds: Folds, plan: SplitPlan) -> tuple[Array
 
     estimates, codes = each(rotate, jnp.asarray(plan.rotations, np.int32))
     return estimates.mean(), jnp.maximum(folds.status, codes.max())
+
+
+def _fold_moments(table: Array, folds: Array, in_blocks: bool) -> Array:
+    """The Gram matrix of each fold's rows of ``Inputs.scores``.
+
+    In blocks the folds take turns, so in large data, where they are sorted, they share each read.
+    """
+
+    def moments(rows: Array) -> Array:
+        gathered = stored(take(table, rows))
+        return gram(gathered, gathered)
+
+    n_blocks = math.ceil(folds.shape[1] / _BLOCK) if in_blocks else 1
+    folds = jnp.pad(folds, ((0, 0), (0, -folds.shape[1] % n_blocks)), constant_values=-1)
+    blocks = jnp.where(folds < 0, len(table) - 1, folds).reshape(len(folds), n_blocks, -1)
+    zeros = jnp.zeros((len(folds), table.shape[1], table.shape[1]), table.dtype)
+    return lax.scan(
+        lambda sums, block: (sums + each(moments, block), None), zeros, blocks.swapaxes(0, 1)
+    )[0]
 
 
 def _difference_moments(xy: Array, order: Ordering, ties: Ties) -> Array:
@@ -121,6 +150,7 @@ def _same_x(xy: Array, order: Ordering) -> Array:
 def _differences(outcome: Array, order: Ordering, ties: Ties) -> Array:
     """The matched differences, shared among ties only where some tie matters."""
     matches, n = match_nearest(order), len(outcome)
+    matches = SortedMatches(order, *stored((matches.left, matches.right)))
 
     def untied() -> Array:
         return matches.differences(outcome)

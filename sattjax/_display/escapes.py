@@ -15,11 +15,47 @@ _LATEX = {
     "]": "{]}",
     "*": "{*}",
     "²": r"\textsuperscript{2}",
+    "`": r"\textasciigrave{}",
+    '"': r"\texttt{\char34}",
+    "≥": r"$\geq$",
+    "≤": r"$\leq$",
+    "≠": r"$\neq$",
+    "≈": r"$\approx$",
+    "\N{MINUS SIGN}": "$-$",
 }
+#: The Greek letters that LaTeX's mathematics has, and its text does not.
+_GREEK = {
+    **{
+        unicodedata.lookup(f"GREEK SMALL LETTER {name.replace('lambda', 'lamda')}"): name
+        for name in (
+            *("alpha", "beta", "gamma", "delta", "epsilon", "zeta", "eta", "theta", "iota"),
+            *("kappa", "lambda", "mu", "nu", "xi", "pi", "rho", "sigma", "tau", "upsilon", "phi"),
+            *("chi", "psi", "omega"),
+        )
+    },
+    **{
+        unicodedata.lookup(f"GREEK CAPITAL LETTER {name.replace('Lambda', 'Lamda')}"): name
+        for name in (
+            "Gamma",
+            "Delta",
+            "Theta",
+            "Lambda",
+            "Xi",
+            "Pi",
+            "Sigma",
+            "Phi",
+            "Psi",
+            "Omega",
+        )
+    },
+}
+_LATEX |= {letter: rf"$\{name}$" for letter, name in _GREEK.items()}
 
 
 def plain(text: object) -> str:
     """With control characters spelt out, so that they cannot drive a terminal."""
+    if str(text).isprintable():
+        return str(text)
     return "".join(
         ascii(sign)[1:-1] if unicodedata.category(sign) in ("Cc", "Cf", "Cs", "Zl", "Zp") else sign
         for sign in str(text)
@@ -28,7 +64,14 @@ def plain(text: object) -> str:
 
 def latex(text: object) -> str:
     """For a LaTeX table."""
-    return "".join(_LATEX.get(sign, sign) for sign in plain(text))
+    escaped = "".join(_LATEX.get(sign, sign) for sign in plain(text))
+    escaped = re.sub(r"(?<![^ (])-(?=\d)", "$-$", escaped)  # The sign of a number is no hyphen.
+    return re.sub(r"([-'])(?=\1)", r"\1{}", escaped)  # Two of these would join into one sign.
+
+
+def latex_number(text: str) -> str:
+    """For a LaTeX table's figures, which hold none of the user's text."""
+    return re.sub(r"(-?)\binf\b", r"$\1\\infty$", latex(text))
 
 
 def markdown(text: object) -> str:

@@ -15,18 +15,24 @@ class Summary(str):
     """A report that is a string when printed, and a table in a notebook."""
 
     _parts: tuple[str, list[dict[str, str]], list[Facts], list[str], str]
+    _table_notes: list[str]
 
     def __new__(
         cls, title: str, rows: list[dict[str, str]], blocks: list[Facts], notes: list[str],
-        advice: str = "",
+        advice: str = "", table_notes: list[str] | None = None,
     ) -> "Summary":  # fmt: skip
-        """Lay out a title, rows of figures, a line of advice, blocks of facts, and notes."""
-        blocks, table = [block for block in blocks if block], _cells(rows)
+        """Lay out a title, rows of figures, a line of advice, blocks of facts, and notes.
+
+        ``table_notes`` take the place of the advice and the notes in a table for print.
+        """
+        blocks = [block for block in blocks if block]
+        table = [[escapes.plain(cell) for cell in cells] for cells in _cells(rows)]
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         lines = [escapes.plain(title), ""]
         for cells in table:
             columns = zip(table[0], cells, widths, strict=True)
-            lines.append("   ".join(c.rjust(w) if name else c.ljust(w) for name, c, w in columns))
+            padded = (c.rjust(w) if name else c.ljust(w) for name, c, w in columns)
+            lines.append("   ".join(padded).rstrip())
         lines += ["", advice] if advice else []
         indent = max(len(label) for block in blocks for label, _ in block) + 2
         for block in blocks:
@@ -37,10 +43,11 @@ class Summary(str):
             lines += ["", *_wrap(note, "", "")]
         summary = super().__new__(cls, "\n".join(lines))
         summary._parts = title, rows, blocks, notes, advice
+        summary._table_notes = table_notes or []
         return summary
 
     def __getnewargs__(self) -> Any:
-        return self._parts
+        return *self._parts, self._table_notes
 
     def __repr__(self) -> str:
         return str(self)
@@ -69,24 +76,19 @@ class Summary(str):
         )
 
     def to_latex(self) -> str:
-        """The summary as a LaTeX ``tabular``, which needs no package."""
-        title, rows, blocks, notes, advice = self._parts
-        table, size = _cells(rows), len(rows[0])
+        """A table for print, as a LaTeX ``tabular`` that fills the line and needs no package.
 
-        def wide(content: str, span: int = size, share: float = 0.9) -> str:
-            return (
-                rf"\multicolumn{{{span}}}{{p{{{share}\linewidth}}}}{{{escapes.latex(content)}}} \\"
-            )
-
-        lines = [rf"\begin{{tabular}}{{l{'r' * (size - 1)}}}", r"\hline", wide(title), r"\hline"]
-        lines += [rf"{' & '.join(map(escapes.latex, cells))} \\" for cells in table]
-        lines += [wide(advice)] if advice else []
+        It gives no advice. Its notes say what was assumed, and what each warning found.
+        """
+        title, rows, blocks, *_ = self._parts
+        lines = [r"\hline", _paragraph(rf"\textbf{{{escapes.latex(title)}}}"), r"\hline"]
+        lines += [*_latex_figures(rows), r"\hline"]
         for block in blocks:
-            lines += [
-                r"\hline",
-                *(f"{escapes.latex(k)} & {wide(v, size - 1, 0.65)}" for k, v in block),
-            ]
-        return "\n".join([*lines, r"\hline", *map(wide, notes), r"\end{tabular}"])
+            lines += [*_latex_facts(block), r"\hline"]
+        if self._table_notes:
+            notes = escapes.latex(" ".join(self._table_notes))
+            lines.append(_paragraph(rf"\footnotesize\textit{{Notes.}} {notes}"))
+        return "\n".join([r"\begin{tabular}{@{}p{\linewidth}@{}}", *lines, r"\end{tabular}"])
 
     def to_markdown(self) -> str:
         """The summary as Markdown tables."""
@@ -106,6 +108,43 @@ class Summary(str):
 
 def _cells(rows: list[dict[str, str]]) -> list[list[str]]:
     return [list(rows[0]), *(list(row.values()) for row in rows)]
+
+
+def _paragraph(content: str) -> str:
+    return rf"\rule{{0pt}}{{2.6ex}}\raggedright {content} \tabularnewline[0.5ex]"
+
+
+def _latex_figures(rows: list[dict[str, str]]) -> list[str]:
+    """The figures, spread over the line. Names that are too long for it are wrapped."""
+    head, *body = _cells(rows)
+    room = max(_WIDTH - 4 - sum(max(map(len, c)) + 2 for c in zip(*_cells(rows), strict=True)), 0)
+    first = "r" if head[0] else "l"
+    if not head[0] and not room:
+        first = r"p{0.28\linewidth}"
+    lines = [" & ".join(map(escapes.latex, head))]
+    for name, *cells in body:
+        label = escapes.latex_number(name) if head[0] else escapes.latex(name)
+        lines.append(" & ".join([rf"\raggedright {label}", *map(escapes.latex_number, cells)]))
+    columns = rf"@{{\extracolsep{{\fill}}}}{first}{'r' * (len(head) - 1)}@{{}}"
+    return [
+        rf"\small\setlength{{\tabcolsep}}{{2pt}}\begin{{tabular*}}{{\linewidth}}{{{columns}}}",
+        rf"\rule{{0pt}}{{2.6ex}}{lines[0]} \\",
+        *(rf"{line} \\" for line in lines[1:]),
+        r"\end{tabular*} \tabularnewline",
+    ]
+
+
+def _latex_facts(block: Facts) -> list[str]:
+    return [
+        r"\small\begin{tabular}{@{}p{0.27\linewidth}@{}p{0.73\linewidth}@{}}",
+        r"\noalign{\smallskip}",
+        *(
+            rf"\raggedright {escapes.latex(label)} & \raggedright {escapes.latex(value)} "
+            r"\tabularnewline"
+            for label, value in block
+        ),
+        r"\end{tabular} \tabularnewline",
+    ]
 
 
 def _wrap(content: str, first: str, rest: str) -> list[str]:

@@ -7,7 +7,8 @@ import numpy as np
 
 from .._checks import check_alpha
 from .._display import fit_plots
-from .._display.reports import figures
+from .._display.reports.fit import finding
+from .._display.reports.numbers import figures
 from .._display.summary import Summary
 
 if TYPE_CHECKING:
@@ -52,7 +53,8 @@ class Bootstrap:
         headline = figures(self.estimate, self.std_error, self.confint(alpha), alpha)
         count = ("Draws", f"{len(self.estimates):,}, of which {self.n_failed:,} failed")
         title = f"{self.kind.capitalize()} bootstrap"
-        return Summary(title, [headline], [[count, *self._facts]], self._notes)
+        table_notes = [finding(note.removeprefix("Warning: ")) for note in self._notes]
+        return Summary(title, [headline], [[count, *self._facts]], self._notes, "", table_notes)
 
     def plot(self, ax: "Axes | None" = None, *, alpha: float = 0.05) -> "Axes":
         """Plot the draws, the estimate and the interval."""

@@ -8,27 +8,28 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from .. import _limits
-from .._checks import check_choice, check_count, check_flag
+from .._checks import check_count, check_flag
 from .._diagnostics import balance, figures, local, refits
-from .._diagnostics.drift import drift_table
 from .._diagnostics.figures import Diagnostics
-from .._display import drift_plots, fit_plots
+from .._display import plots
 from .._display.progress import progress_bar
-from .._display.reports import describe_bootstrap, describe_estimand, summarise_fit
+from .._display.reports.bootstrap import describe_bootstrap
+from .._display.reports.fit import summarise_fit
 from .._display.summary import Summary
 from .._effects.learning import learn_effects
 from .._estimation import coefficients, fuzzy
 from .._estimation.analysis import Analysis
 from .._estimation.bootstrap import Job, run_bootstrap
-from .._estimation.contrasts import Contrast, tidy
-from .._estimation.cutoffs import CutoffMove, cutoff_curve, move_cutoff
+from .._estimation.contrasts import Contrast
+from .._estimation.cutoffs import CutoffMove, move_cutoff, shift_cutoff
 from .._estimation.drift import breakdown, robust, sensitivity
 from .._estimation.groups import by_column, by_score
-from .._runtime import host
+from .._runtime import host, memory
 from .._storage import saving
 from .._storage.checkpoint import Checkpoint
 from .bootstrap import Bootstrap
 from .effect_model import EffectModel
+from .tables import TableColumn, tidy_fit
 from .working import working
 
 if TYPE_CHECKING:
@@ -36,7 +37,7 @@ if TYPE_CHECKING:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(TableColumn):
     """An estimate of an average effect. ``fit`` and ``load`` make these."""
 
     _analysis: Analysis
@@ -73,7 +74,7 @@ class Fit:
 
     @property
     def n_dropped(self) -> int:
-        """The rows dropped for a gap or a weight of zero. Those outside ``subset`` do not count."""
+        """The rows dropped, as for a missing value. Those outside ``subset`` do not count."""
         return self._analysis.study.n_dropped
 
     @property
@@ -91,15 +92,10 @@ class Fit:
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """One row: term, estimate, std.error, statistic, p.value, conf.low and conf.high.
 
-        A trimmed fit also has ``estimand`` and ``n.trimmed``.
+        A trimmed fit also has ``estimand`` and ``n.trimmed``. One that lost rows to absorbed
+        levels with no comparison has ``estimand`` and ``n.without.comparison``.
         """
-        table = self._analysis.contrast.tidy(alpha)
-        if self._analysis.study.settings.trim is not None:
-            table["estimand"], table["n.trimmed"] = (
-                describe_estimand(self._analysis),
-                self.n_trimmed,
-            )
-        return table
+        return tidy_fit(self._analysis, alpha)
 
     @working("estimating coefficients")
     def coefficients(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -116,6 +112,7 @@ class Fit:
         The model's error may change with the score. The controls show how it bends up to the
         cutoff, and past that it is taken to bend ``drift`` times as much. This cannot see a bend
         that begins only past the cutoff. It rests on the controls' regression, whatever the method.
+        ``drift`` here replaces any that was given to ``fit``.
         """
         return robust(self._analysis, drift)
 
@@ -158,19 +155,31 @@ class Fit:
         """The mean effect on the rows that would change arm, with ``n_rows`` and the ``total``.
 
         This assumes that no score would respond. Treating more rows also assumes what
-        ``estimand="atu"`` does. In a fuzzy design it is the effect of eligibility.
+        ``estimand="atu"`` does. In a fuzzy design it is the effect of eligibility. Rows that are
+        not in the estimate are in neither figure; ``n_left_out`` counts those that would move.
 
         Args:
             new: The new cutoff: a number, a date, or a column of cutoffs.
-            robust: Whether to allow for drift.
+            robust: Whether to allow for drift although the method does not.
         """
         return move_cutoff(self._analysis, new, check_flag("robust", robust))
+
+    @working("moving the cutoff")
+    def shift_cutoff(self, by: Any, robust: bool = False) -> CutoffMove:
+        """``move_cutoff`` for the same shift of every row's cutoff.
+
+        Args:
+            by: What to add to each cutoff, in the score's units. For dates, days or a timedelta.
+            robust: Whether to allow for drift although the method does not.
+        """
+        return shift_cutoff(self._analysis, by, check_flag("robust", robust))
 
     @working("summarising")
     def summary(self, alpha: float = 0.05) -> Summary:
         """The estimate with its rule, rows, method and warnings, to print or export."""
         return summarise_fit(self._analysis, alpha)
 
+    @memory.refusing_exhaustion()
     def rows(self) -> pd.DataFrame:
         """For each row used, under the data's own index.
 
@@ -284,6 +293,7 @@ class Fit:
         """Overlap, match quality, bias, the spread over splits, and bunching at the cutoff."""
         return figures.diagnose(self._analysis)
 
+    @memory.refusing_exhaustion()
     def balance(self) -> pd.DataFrame:
         """Means and standardised mean differences (smd), before and after matching.
 
@@ -314,21 +324,27 @@ class Fit:
         """
         return refits.most_influential(self._analysis, k)
 
+    @working("plotting")
     def plot_overlap(self, ax: "Axes | None" = None) -> "Axes":
-        """Plot the residuals of the treated and of the controls."""
-        return fit_plots.overlap(self._analysis, ax)
+        """Plot the score's residuals among the treated, the controls and any comparison rows."""
+        return plots.overlap(self._analysis, ax)
 
+    @working("plotting")
     def plot_balance(self, ax: "Axes | None" = None) -> "Axes":
         """Plot ``balance``."""
-        return fit_plots.balance(self.balance(), ax)
+        return plots.balance(self._analysis, ax)
 
     @working("estimating group effects")
     def plot_effect_by_score(
-        self, ax: "Axes | None" = None, *, bins: int = 8, alpha: float = 0.05
+        self,
+        ax: "Axes | None" = None,
+        *,
+        bins: int = 8,
+        alpha: float = 0.05,
+        cumulative: bool = False,
     ) -> "Axes":
-        """Plot the effect in bins of the score, to show how it changes away from the cutoff."""
-        table = by_score.effect_by_score(self._analysis, bins, alpha, False, False, test=False)
-        return fit_plots.effect_by_score(self._analysis, table, alpha, ax)
+        """Plot ``effect_by_score``, with the robust intervals and any conventional ones."""
+        return plots.effect_by_score(self._analysis, ax, bins, alpha, cumulative)
 
     @working("measuring the drift")
     def plot_drift(
@@ -341,35 +357,29 @@ class Fit:
     ) -> "Axes":
         """Plot the model's errors in bins of the score on each side, with the drift's band.
 
-        Past the cutoff, the gap between the points and the band is the effect. The ATE rests on
-        two models: ``estimand`` picks the controls' ("att", the default) or the treated rows'
-        ("atu").
+        Past the cutoff, the distance from the band to the points is the effect. Comparison rows
+        are drawn too, and should run parallel to the controls. The ATE rests on two models:
+        ``estimand`` picks the controls' ("att", the default) or the treated rows' ("atu").
         """
-        workspace = self._analysis.workspace
-        if estimand is not None:
-            check_choice("estimand", estimand, ("att", "atu"))
-            workspace = self._analysis.workspace_for(1 if estimand == "att" else -1)
-        return drift_plots.drift(workspace.study, drift_table(workspace, bins, alpha), alpha, ax)
+        return plots.drift(self._analysis, ax, bins, alpha, estimand)
 
+    @working("allowing for drift")
     def plot_sensitivity(self, ax: "Axes | None" = None, *, alpha: float = 0.05) -> "Axes":
-        """Plot ``sensitivity``, with the breakdown and the method's own interval."""
-        analysis, table = self._analysis, self.sensitivity(alpha=alpha)
-        outcome, least = analysis.study.settings.outcome, self.breakdown(alpha)
-        return drift_plots.sensitivity(table, analysis.contrast, least, outcome, alpha, ax)
+        """Plot ``sensitivity``, with the breakdown value and the conventional interval."""
+        return plots.sensitivity(self._analysis, ax, alpha)
 
     @working("moving the cutoff")
     def plot_cutoffs(
         self, ax: "Axes | None" = None, *, cutoffs: Sequence[Any] | None = None, alpha: float = 0.05
     ) -> "Axes":
-        """Plot the total gain or loss against the cutoff, with the model's and the robust interval.
+        """Plot the change in the outcome's total against the cutoff, and the mean effect beside it.
 
         By default it moves over up to half of each arm. With cutoffs by row, ``cutoffs`` are
-        shifts.
+        shifts. The axes returned hold the totals, and give up half their space to the mean effect.
         """
-        return drift_plots.cutoffs(
-            self._analysis.study, cutoff_curve(self._analysis, cutoffs, alpha), alpha, ax
-        )
+        return plots.cutoffs(self._analysis, ax, cutoffs, alpha)
 
+    @memory.refusing_exhaustion()
     def save(self, path: str | os.PathLike[str], *, columns: Sequence[str] = ()) -> None:
         """Write a file for ``load``. It holds the rows used, so guard it like the data.
 
@@ -382,55 +392,3 @@ class Fit:
 
     def _repr_html_(self) -> str:
         return self.summary().to_html()
-
-    # The hooks through which maketables reads a result.
-
-    @property
-    def __maketables_coef_table__(self) -> pd.DataFrame:
-        names = {"estimate": "b", "std.error": "se", "statistic": "t", "p.value": "p"}
-        names |= {"conf.low": "ci95l", "conf.high": "ci95u"}
-        return (
-            tidy([self._analysis.contrast, self.robust()], 0.05)
-            .set_index("term")
-            .rename(columns=names)
-            .rename_axis("Coefficient")
-        )
-
-    @property
-    def __maketables_depvar__(self) -> str:
-        return self._analysis.study.settings.outcome
-
-    @property
-    def __maketables_fixef_string__(self) -> str | None:
-        return "+".join(self._analysis.study.settings.absorb) or None
-
-    @property
-    def __maketables_vcov_info__(self) -> dict[str, Any]:
-        cluster = "+".join(self._analysis.study.settings.cluster_names) or None
-        return {"vcov_type": "hetero" if cluster is None else "cluster", "clustervar": cluster}
-
-    @property
-    def __maketables_default_stat_keys__(self) -> list[str]:
-        trimmed = [] if self._analysis.study.settings.trim is None else ["n_trimmed", "n_kept"]
-        return ["N", "n_treated", *trimmed, "method", "estimand"]
-
-    @property
-    def __maketables_stat_labels__(self) -> dict[str, str]:
-        return {
-            "n_treated": "Treated",
-            "n_trimmed": "Trimmed",
-            "n_kept": "Rows averaged",
-            "method": "Method",
-            "estimand": "Estimand",
-        }
-
-    def __maketables_stat__(self, key: str) -> Any:
-        study = self._analysis.study
-        known: dict[str, Any] = {
-            "N": self.n_obs,
-            "n_treated": self.n_treated,
-            "n_clusters": study.n_clusters,
-        }
-        known |= {"n_trimmed": self.n_trimmed, "n_kept": self._analysis.n_counted}
-        known["estimand"] = describe_estimand(self._analysis)
-        return {**known, "method": study.settings.method}.get(key)

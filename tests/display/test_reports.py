@@ -55,7 +55,7 @@ def test_the_summary_has_two_rows_and_a_verdict(base):
     assert (
         "Drift none found" in summary
         and "Bunching none found" in summary
-        and "Seed's share" in summary
+        and "variation over sample splits" in summary
     )
     assert summary.count("x2") == 1
 

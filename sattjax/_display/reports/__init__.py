@@ -1,0 +1,1 @@
+"""What each summary says. ``summary.py`` lays it out."""

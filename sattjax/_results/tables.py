@@ -1,0 +1,142 @@
+"""A fit as a row of a tidy frame, and as a column in maketables."""
+
+import dataclasses
+import re
+from typing import Any
+
+import pandas as pd
+
+from .._data.settings import Settings
+from .._display.reports.checks import score_r_squared
+from .._display.reports.set_up import describe_estimand
+from .._estimation import drift
+from .._estimation.analysis import Analysis
+from .._estimation.contrasts import tidy
+from .working import working
+
+_COLUMNS = {
+    "estimate": "b",
+    "std.error": "se",
+    "statistic": "t",
+    "p.value": "p",
+    "conf.low": "ci95l",
+    "conf.high": "ci95u",
+}
+#: A table takes its labels from its first column alone, so these cover ``local()`` too.
+_LABELS = {
+    "n_treated": "Treated",
+    "n_comparison": "Comparison rows",
+    "n_trimmed": "Trimmed",
+    "n_without_comparison": "In levels with no comparison",
+    "n_kept": "Rows averaged",
+    "n_clusters": "Clusters",
+    "score_r2": "R² of the score",
+    "drift": "Drift allowed",
+    "breakdown": "Breakdown value",
+    "rule": "Rule",
+    "method": "Method",
+    "estimand": "Estimand",
+    "bandwidth": "Bandwidth",
+}
+_RULE_WORDS = {">=": "at least", ">": "above", "<=": "at most", "<": "below"}
+
+
+def tidy_fit(analysis: Analysis, alpha: float) -> pd.DataFrame:
+    """The method's estimate, with the estimand and the rows lost wherever those changed it."""
+    study, table = analysis.study, analysis.contrast.tidy(alpha)
+    trimmed, lost = study.settings.trim is not None, study.omissions.without_comparison
+    if trimmed or lost:
+        table["estimand"] = describe_estimand(analysis)
+    if trimmed:
+        table["n.trimmed"] = analysis.n_trimmed
+    if lost:
+        table["n.without.comparison"] = lost
+    return table
+
+
+class TableColumn:
+    """The hooks through which maketables reads a fit."""
+
+    _analysis: Analysis
+
+    @property
+    @working("allowing for drift")
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        analysis, own = self._analysis, self._analysis.contrast
+        if analysis.study.settings.robust:
+            # Under this name it shares a row with the robust estimates of other methods.
+            rows = [dataclasses.replace(own, term=f"{own.term}, robust")]
+        else:
+            rows = [own, drift.robust(analysis, 1)]
+        table = tidy(rows, 0.05).set_index("term")
+        return table.rename(columns=_COLUMNS).rename_axis("Coefficient")
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._analysis.study.settings.outcome
+
+    @property
+    def __maketables_fixef_string__(self) -> str | None:
+        return "+".join(self._analysis.study.settings.absorb) or None
+
+    @property
+    def __maketables_vcov_info__(self) -> dict[str, Any]:
+        cluster = "+".join(self._analysis.study.settings.cluster_names) or None
+        return {"vcov_type": "hetero" if cluster is None else "cluster", "clustervar": cluster}
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        study, settings = self._analysis.study, self._analysis.study.settings
+        trimmed, lost = settings.trim is not None, bool(study.omissions.without_comparison)
+        applies = {
+            "n_comparison": study.comparison is not None,
+            "n_trimmed": trimmed,
+            "n_without_comparison": lost,
+            "n_kept": trimmed or lost,
+            "n_clusters": bool(settings.cluster_names),
+            "score_r2": study.has_residual,
+            "drift": settings.drift_multiple != 1,
+            "bandwidth": False,
+        }
+        return ["N", *(key for key in _LABELS if applies.get(key, True))]
+
+    @property
+    def __maketables_stat_labels__(self) -> dict[str, str]:
+        return dict(_LABELS)
+
+    @working("making the table")
+    def __maketables_stat__(self, key: str) -> Any:
+        analysis, study = self._analysis, self._analysis.study
+        statistics = {
+            "N": lambda: study.n,
+            "n_treated": lambda: int(study.treated.sum()),
+            "n_comparison": lambda: int((~study.under_rule).sum()),
+            "n_trimmed": lambda: analysis.n_trimmed,
+            "n_without_comparison": lambda: study.omissions.without_comparison,
+            "n_kept": lambda: analysis.n_counted,
+            "n_clusters": lambda: study.n_clusters,
+            "score_r2": lambda: score_r_squared(analysis),
+            "drift": lambda: study.settings.drift_multiple,
+            "breakdown": lambda: _breakdown(analysis),
+            "rule": lambda: _rule(study.settings),
+            "method": lambda: study.settings.method,
+            "estimand": lambda: describe_estimand(analysis),
+        }
+        return statistics[key]() if key in statistics else None
+
+
+def _breakdown(analysis: Analysis) -> float | str:
+    least = drift.breakdown(analysis, 0.05)
+    return least if least < float("inf") else "none"
+
+
+def _rule(settings: Settings) -> str:
+    """The rule in words, since maketables passes signs on to LaTeX and HTML as they are."""
+
+    def words(name: str, otherwise: str) -> str:
+        return name.replace("_", " ") if re.fullmatch(r"[\w .()+/-]+", name) else otherwise
+
+    cutoff = settings.cutoff
+    level = words(cutoff, "its cutoff") if isinstance(cutoff, str) else f"{cutoff:.12g}"
+    score = words(settings.score, "score")
+    return f"{score} {_RULE_WORDS[settings.treated]} {settings.cutoff_date or level}"

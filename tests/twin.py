@@ -133,7 +133,7 @@ class Controls:
         comparison=None,
     ):
         n, self.covariates, self.comparison = len(q), x, comparison
-        self.used, has_residual = np.broadcast_to(used, n), z.shape[1] > 0
+        self.used, self.has_residual = np.broadcast_to(used, n), z.shape[1] > 0
         if comparison is not None:
             x, z, treated = np.c_[x, comparison], np.c_[z, comparison], (q >= 0) & ~comparison
         self.weight = w = np.ones(n) if weight is None else weight / weight.mean()
@@ -145,7 +145,7 @@ class Controls:
             low, high = np.quantile(self.eta[self.control], [trim, 1 - trim])
             self.target = self.target * ((self.eta >= low) & (self.eta <= high))
         basis, slopes = natural_spline(self.eta, self.control)
-        if not has_residual:
+        if not self.has_residual:
             basis, slopes = np.ones((n, 1)), np.zeros((n, 1))
         self.design, self.slopes = np.c_[x, basis], np.c_[0 * x, slopes]
         self.z, self.w = z - np.average(z, axis=0, weights=w), w * self.control
@@ -195,7 +195,9 @@ class Controls:
         blocks = [(*hinges(30, self.control), 0.17)]
         if self.comparison is not None:
             terms, unseen = hinges(30, self.control & ~self.comparison)
-            blocks.append((terms * ~self.comparison[:, None], unseen, 0.1))
+            blocks.append(
+                (terms * ~self.comparison[:, None], unseen, 0.1 if self.has_residual else 0.25)
+            )
         if groups is not None:
             x, (terms, unseen) = self.covariates, hinges(6, self.control)
             x = np.clip((x - x[self.used].mean(axis=0)) / x[self.used].std(axis=0), -4, 4)

@@ -6,7 +6,7 @@ import pandas as pd
 from .. import _limits
 from .._checks import check_choice, check_count, check_seed
 from .._runtime import memory
-from ..core._designs import DESIGNS, assemble
+from ..core._designs import DESIGNS, assemble, comparison_rows
 
 
 def simulate(n: int, design: str = "paper", seed: int = 0) -> pd.DataFrame:
@@ -15,7 +15,8 @@ def simulate(n: int, design: str = "paper", seed: int = 0) -> pd.DataFrame:
     Args:
         n: The number of rows.
         design: "paper", "paper_cate", "constant", "few_treated", "many_treated",
-            "nonlinear", "weak_overlap" or "curved"; docs/validation.md defines them.
+            "nonlinear", "weak_overlap", "curved" or "comparison"; docs/validation.md defines
+            them. The last has a column ``comparison``, of rows that the rule does not apply to.
         seed: The same seed gives the same frame.
 
     Returns:
@@ -34,6 +35,8 @@ def simulate(n: int, design: str = "paper", seed: int = 0) -> pd.DataFrame:
     names = ["x1", "x2", "x3", "x4"]
     columns = {"y": data.y, "q": data.q, **dict(zip(names, data.z.T, strict=True))}
     frame = pd.DataFrame({**columns, "effect": data.effect})
+    if design == "comparison":
+        frame["comparison"] = comparison_rows(n, np)
     frame.attrs = {
         "att": float(data.att),
         "covariates": names[: data.x.shape[1]],

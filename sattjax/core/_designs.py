@@ -28,11 +28,15 @@ DESIGNS = {
     "nonlinear": Scenario(n_covariates=4),
     "weak_overlap": Scenario(n_covariates=4),
     "curved": Scenario(n_covariates=4),
+    "comparison": Scenario(n_covariates=4),
 }
 
 
 class Simulated(NamedTuple):
-    """The result of ``simulate``. Rows with ``q >= 0`` are treated."""
+    """The result of ``simulate``. Rows with ``q >= 0`` are treated.
+
+    In the design "comparison", the rule applies only to the rows with an even number.
+    """
 
     y: PerRow
     x: Float[Array, "n d"]
@@ -57,6 +61,11 @@ def simulate(key: OneKey, n: int, design: str = "paper", dtype: DTypeLike = floa
     return assemble(design, normal, jax.random.uniform(second, (n,), dtype))
 
 
+def comparison_rows(n: int, xp: Any) -> Any:
+    """The rows of the design "comparison" that the rule does not apply to."""
+    return xp.arange(n) % 2 == 1
+
+
 def assemble(design: str, normal: Any, uniform: Any) -> Simulated:
     """Build a design from six standard normal columns and a uniform one, in NumPy or JAX."""
     xp, spec = normal.__array_namespace__(), DESIGNS[design]
@@ -75,6 +84,11 @@ def assemble(design: str, normal: Any, uniform: Any) -> Simulated:
         effect, confounding, noise = 1 + x1, xp.sin(2 * eta) + eta**2, noise * (0.5 + abs(x2))
     elif design == "curved":
         confounding = confounding + 0.5 * x4**2
-    y = xp.where(q >= 0, effect, 0) + x1 + x3 + confounding + noise
+    treated = q >= 0
+    if design == "comparison":  # The outcome bends, in both groups, only past the cutoff.
+        exempt = comparison_rows(len(q), xp)
+        treated &= ~exempt
+        confounding = confounding + 0.5 * xp.maximum(q, 0) ** 2 + xp.where(exempt, 0.5, 0 * q)
+    y = xp.where(treated, effect, 0) + x1 + x3 + confounding + noise
     att = xp.asarray(spec.att, dtype=y.dtype)
     return Simulated(y, normal[:, : spec.n_covariates], normal[:, :4], q, effect, att)

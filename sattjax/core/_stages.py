@@ -49,8 +49,7 @@ class Side(NamedTuple):
         cls, sample: Sample, method: Method, splits: Splits, multiple: Array | float = 1.0
     ) -> "Side":
         """Fit the whole-sample regressions."""
-        outcomes = [y for y in (sample.rows.y, sample.rows.take_up) if y is not None]
-        models = tuple(fit_model(sample.with_rows(y=y), method.regress) for y in outcomes)
+        models = _with_take_up(fit_model(sample, method.regress))
         drift = Drift.of(models, DriftTerms.of(sample)) if method.robust else None
         return cls(method, models, splits, drift, multiple)
 
@@ -63,6 +62,14 @@ class Side(NamedTuple):
     def sample(self) -> Sample:
         """The prepared rows."""
         return self.model.sample
+
+    def with_outcome(self, y: Array) -> "Side":
+        """For another outcome of the same rows, centred and in stored order. Much is shared."""
+        sample = self.sample.with_rows(y=y)
+        if self.method.regress is not ROBUST.regress:  # Its terms depend on the outcome.
+            return Side.of(sample, self.method, self.splits)
+        models = (self.model.of_outcome(sample), *self.models[1:])
+        return self._replace(models=models, drift=self.drift and self.drift.for_outcomes(models))
 
     def as_robust(self) -> "Side":
         """The same rows under the robust method."""
@@ -106,7 +113,7 @@ class Side(NamedTuple):
         """
         assert self.drift is not None
         xp, counted = namespace(groups), self.sample.rows.target[None] > 0
-        members, score = counted & (groups > 0), self.drift.terms.score[None]
+        members, score = counted & (groups > 0), self.drift.terms.hinges.x[None]
         low = xp.where(members, score, np.inf).min(axis=1, keepdims=True)
         high = xp.where(members, score, -np.inf).max(axis=1, keepdims=True)
         return (members == (counted & (score >= low) & (score <= high))).all()
@@ -172,6 +179,13 @@ class Side(NamedTuple):
             compared=ratio(weighed.compared, total),
             emphasis=emphasis,
         )
+
+
+def _with_take_up(model: Model) -> tuple[Model, ...]:
+    sample = model.sample
+    if sample.rows.take_up is None:
+        return (model,)
+    return model, model.of_outcome(sample.with_rows(y=sample.rows.take_up))
 
 
 #: What a method that does not split the rows is given for its splits.

@@ -66,35 +66,47 @@ class Drift(NamedTuple):
     #: The ridge regression on the terms, for each tau.
     ridges: Ridges
     #: For each tau: its probability, each outcome's mean of c, and the outcomes' covariance.
-    posterior: Array
-    coefficients: Array
-    noise: Array
+    posterior: Array = None
+    coefficients: Array = None
+    noise: Array = None
 
     @classmethod
     def of(cls, models: tuple[Model, ...], terms: DriftTerms) -> "Drift":
         """From the controls' models of the outcome and of any take-up. The first decides tau."""
-        regression = models[0].regression
-        weight = regression.weight
-        xp, dtype, size = namespace(weight), weight.dtype, len(terms.unseen)
-
-        # Step 2: take the free terms out of H and Y, and run a ridge regression for each tau.
-        scale = ratio(weight.sum(), dot(weight, weight))
+        regression, size, blocks = models[0].regression, len(terms.unseen), terms.blocks
+        scale = ratio(regression.weight.sum(), dot(regression.weight, regression.weight))
+        # Step 2: take the free terms out of H and Y, and set up a ridge regression for each tau.
         moments = scale * partialled_moments(regression, terms, [each.error for each in models])
-        products, squares = moments[size:, :size], moments[size:, size:]
-        taus, prior = _grid(terms.blocks)
-        ridges = Ridges.of(moments[:size, :size], [block.size for block in terms.blocks], taus**2)
-        coefficients = ridges.solve(products)
+        ridges = Ridges.of(moments[:size, :size], [b.size for b in blocks], _taus(blocks) ** 2)
+        design = cls(regression, terms, scale, ridges)
+        return design._weigh_taus(moments[size:, :size], moments[size:, size:])
 
-        # Step 3: weight each tau by its prior and its restricted likelihood, sigma profiled out.
+    def for_outcomes(self, models: tuple[Model, ...]) -> "Drift":
+        """For other outcomes of the same rows, which share the terms and their Gram matrix."""
+        errors = namespace(self.scale).stack([each.error for each in models])
+        weighted = self.scale * self.regression.weight[None, :] * errors
+        return self._weigh_taus(self.terms.totals(weighted), dot(weighted, errors.T))
+
+    def _weigh_taus(self, products: Array, squares: Array) -> "Drift":
+        """Step 3: weight each tau by its prior and its restricted likelihood.
+
+        ``products`` are those of the controls' errors with the terms, and ``squares`` with each
+        other. Sigma is profiled out.
+        """
+        xp, dtype, weight = namespace(squares), squares.dtype, self.regression.weight
+        coefficients = self.ridges.solve(products)
         unexplained = squares[None] - dot(coefficients, products.T[None])
-        fitted_share = ratio(regression.rank, (weight > 0).sum().astype(dtype))
-        freedom = scale * weight.sum() * xp.maximum(1 - fitted_share, 0.01)
+        fitted_share = ratio(self.regression.rank, (weight > 0).sum().astype(dtype))
+        freedom = self.scale * weight.sum() * xp.maximum(1 - fitted_share, 0.01)
         share_left = xp.maximum(ratio(unexplained[:, 0, 0], squares[0, 0]), np.finfo(dtype).eps)
-        likelihood = -0.5 * (ridges.log_determinants() + freedom * xp.log(share_left))
-        evidence = np.log(prior).astype(dtype) + likelihood
+        log_likelihood = -0.5 * (self.ridges.log_determinants() + freedom * xp.log(share_left))
+        evidence = _log_prior(self.terms.blocks, squares) + log_likelihood
         posterior = xp.exp(evidence - fixed(evidence.max()))
-        posterior, noise = posterior / posterior.sum(), unexplained / freedom
-        return cls(regression, terms, scale, ridges, posterior, coefficients, noise)
+        return self._replace(
+            posterior=posterior / posterior.sum(),
+            coefficients=coefficients,
+            noise=unexplained / freedom,
+        )
 
     def correct(self, weights: Array, added: Array | None = None) -> tuple[Array, list[DriftError]]:
         """Step 4: take the expected drift out of each set of outcome weights.
@@ -145,7 +157,7 @@ class Drift(NamedTuple):
     def outcome_weights(self, contrasts: Array) -> Array:
         """The weights of the controls' outcomes in each of ``contrasts @ H'(Y less its fit)``."""
         weight = self.regression.weight
-        weights = self.terms.curves(self.scale * contrasts, where=weight > 0) * weight[None, :]
+        weights = self.terms.curves(self.scale * contrasts) * weight[None, :]
         return weights - self.regression.reproduce(weights)
 
     def _mean(self, values: Array) -> Array:
@@ -157,7 +169,7 @@ def partialled_moments(regression: Regression, terms: DriftTerms, errors: list[A
     """The controls' Gram matrix of the terms and then the errors, net of the free terms."""
     xp = namespace(regression.weight)
     return regression.partialled(
-        lambda errors, *rows: xp.concatenate([terms.at(*rows), errors]),
+        lambda errors, *rows: xp.concatenate([*terms.at(*rows), errors]),
         xp.stack(errors),
         *terms.inputs,
     )
@@ -173,12 +185,16 @@ def square_root(covariances: Array) -> Array:
     return xp.stack([first, xp.stack([0 * last, last], axis=1)], axis=2)
 
 
-def _grid(blocks: list[Block]) -> tuple[np.ndarray, np.ndarray]:
-    """The values that each block's tau takes, and the half-Cauchy prior of each combination."""
-    taus = np.geomspace(0.002, 50, _GRID_SIZES[len(blocks)])
-    edges, points = np.sqrt(taus[1:] * taus[:-1]), grid_points(len(blocks), len(taus))
-    prior = np.ones(len(points))
-    for block, values in zip(blocks, points.T, strict=True):
-        below = np.arctan(edges / block.prior_scale) / (np.pi / 2)
-        prior *= np.diff(below, prepend=0, append=1)[values]
-    return taus, prior
+def _taus(blocks: list[Block]) -> np.ndarray:
+    """The values that each block's tau takes."""
+    return np.geomspace(0.002, 50, _GRID_SIZES[len(blocks)])
+
+
+def _log_prior(blocks: list[Block], like: Array) -> Array:
+    """For each combination of taus, the log of its half-Cauchy probability, up to a constant."""
+    xp, taus = namespace(like), _taus(blocks)
+    edges = np.concatenate([[0], np.sqrt(taus[1:] * taus[:-1]), [np.inf]]).astype(like.dtype)
+    return sum(
+        xp.log(xp.diff(xp.arctan(edges / block.prior_scale)))[values]
+        for block, values in zip(blocks, grid_points(len(blocks), len(taus)).T, strict=True)
+    )

@@ -19,13 +19,17 @@ from .._kernels.arrays import Array, namespace
 from .._kernels.blocks import map_rows, sum_rows
 from .._kernels.indexing import count
 from .._kernels.linalg import dot, mean, ratio, root
+from .._kernels.piecewise import Hinges
 from .._kernels.sorting import quantile
 from .._sample.sample import Sample
 
 _KNOTS, _SLOPE_KNOTS = 30, 6
+_SIZE = _KNOTS + 1
 #: The scales of the blocks' half-Cauchy priors on tau. Priors with lighter tails give narrower
 #: intervals, but miss a strong curve in small samples.
 _SHARED_SCALE, _OWN_SCALE, _SLOPES_SCALE = 0.17, 0.1, 0.17
+#: With no covariates, the own drift must also hold what they would have explained.
+_OWN_SCALE_WITHOUT_COVARIATES = 0.25
 #: Standardised covariates are clipped here, so that no outlier carries a drifting slope.
 _CLIP = 4.0
 #: A group's level may be this many times as large as the other terms of its block.
@@ -36,94 +40,113 @@ class Block(NamedTuple):
     """Terms whose coefficients have the same standard deviation, tau times sigma."""
 
     size: int
-    prior_scale: float
+    prior_scale: Array | float
+
+
+class DriftingSlopes(NamedTuple):
+    """The block of drifting slopes."""
+
+    hinges: Hinges
+    covariates: Array
+    #: The indicator of each group that has a level of its own.
+    groups: Array
+
+    @property
+    def inputs(self) -> tuple[Array, ...]:
+        """What ``at`` takes, for every row."""
+        return self.hinges.x, self.covariates, self.groups
+
+    def at(self, score: Array, covariates: Array, groups: Array) -> Array:
+        """Each covariate times each hinge, and then the groups' levels, at these rows."""
+        slopes = covariates[:, None, :] * self.hinges.at(score)[None]
+        slopes = slopes.reshape(len(covariates) * (_SLOPE_KNOTS + 1), len(score))
+        return namespace(score).concatenate([slopes, _LEVEL * groups.astype(score.dtype)])
 
 
 class DriftTerms(NamedTuple):
     """The terms H. Arrays of rows are in stored order, with the rows on the last axis."""
 
-    #: The standardised score, which rises towards the treated.
-    score: Array
-    knots: Array
+    #: The standardised score, which rises towards the treated, and its hinges. With random
+    #: coefficients, their sum is a curve whose slope is a random walk along the score.
+    hinges: Hinges
     #: For each term, whether it is a hinge that no control reaches.
     unseen: Array
-    #: With comparison rows: 1 at the other rows.
+    #: With comparison rows: 1 at the other rows, and the scale of the own drift's prior.
     under_rule: Array | None = None
-    #: For drifting slopes: the covariates, their hinges' knots, and the groups' indicators.
-    covariates: Array | None = None
-    slope_knots: Array | None = None
-    groups: Array | None = None
+    own_scale: Array | None = None
+    slopes: DriftingSlopes | None = None
 
     @classmethod
     def of(cls, sample: Sample) -> "DriftTerms":
         """The terms behind the average effect."""
-        rows, xp = sample.rows, namespace(sample.rows.q)
-        score = _standardised_score(sample)
-        knots = _knots(score, rows.weight > 0, _KNOTS)
-        unseen = _unseen(knots, score, rows.control)
+        rows, xp, dtype = sample.rows, namespace(sample.rows.q), sample.rows.q.dtype
+        hinges = _hinges(_standardised_score(sample), rows.weight > 0, _KNOTS)
+        unseen = _unseen(hinges, rows.control)
         if rows.comparison is None:
-            return cls(score, knots, unseen)
-        own_unseen = _unseen(knots, score, rows.control & ~rows.comparison)
-        under_rule = (~rows.comparison).astype(score.dtype)
-        return cls(score, knots, xp.concatenate([unseen, own_unseen]), under_rule)
+            return cls(hinges, unseen)
+        unseen = xp.concatenate([unseen, _unseen(hinges, rows.control & ~rows.comparison)])
+        scale = xp.where(sample.has_residual, _OWN_SCALE, _OWN_SCALE_WITHOUT_COVARIATES)
+        return cls(hinges, unseen, (~rows.comparison).astype(dtype), scale.astype(dtype))
 
     def with_slopes(self, sample: Sample, groups: Array | None = None) -> "DriftTerms":
         """The same and the drifting slopes. ``groups`` holds an indicator for each group."""
-        rows, xp = sample.rows, namespace(self.score)
-        covariates = _standardised_covariates(sample)
-        groups = covariates[:0] if groups is None else groups
+        rows, xp, covariates = (
+            sample.rows,
+            namespace(sample.rows.q),
+            _standardised_covariates(sample),
+        )
+        groups = (covariates[:0] if groups is None else groups) > 0
         if len(covariates) + len(groups) == 0:
             return self
         # A group with no controls shows no level of its own, and is taken to have none.
-        groups = _LEVEL * groups * (dot(groups, rows.control.astype(groups.dtype)) > 0)[:, None]
-        knots = _knots(self.score, rows.weight > 0, _SLOPE_KNOTS)
-        unseen = xp.tile(_unseen(knots, self.score, rows.control), len(covariates))
+        groups = groups & (groups & rows.control[None, :]).any(axis=1, keepdims=True)
+        hinges = _hinges(self.hinges.x, rows.weight > 0, _SLOPE_KNOTS)
+        unseen = xp.tile(_unseen(hinges, rows.control), len(covariates))
         unseen = xp.concatenate([self.unseen, unseen, xp.zeros(len(groups), bool)])
-        return self._replace(unseen=unseen, covariates=covariates, slope_knots=knots, groups=groups)
+        return self._replace(unseen=unseen, slopes=DriftingSlopes(hinges, covariates, groups))
 
     @property
     def blocks(self) -> list[Block]:
         """The blocks, in the order of their terms."""
-        blocks = [Block(_KNOTS + 1, _SHARED_SCALE)]
+        blocks = [Block(_SIZE, _SHARED_SCALE)]
         if self.under_rule is not None:
-            blocks.append(Block(_KNOTS + 1, _OWN_SCALE))
-        if self.covariates is not None:
-            blocks.append(Block(len(self.unseen) - len(blocks) * (_KNOTS + 1), _SLOPES_SCALE))
+            blocks.append(Block(_SIZE, self.own_scale))
+        if self.slopes is not None:
+            blocks.append(Block(len(self.unseen) - len(blocks) * _SIZE, _SLOPES_SCALE))
         return blocks
 
     @property
     def inputs(self) -> tuple[Array, ...]:
         """What ``at`` takes, for every row."""
-        return self.score, self.under_rule, self.covariates, self.groups
+        return self.hinges.x, self.under_rule, *(() if self.slopes is None else self.slopes.inputs)
 
-    def at(self, score: Array, under_rule: Array, covariates: Array, groups: Array) -> Array:
-        """The value of each term at these rows, with shape (terms, rows)."""
-        terms = [hinges(score, self.knots)]
+    def at(self, score: Array, under_rule: Array | None, *for_slopes: Array) -> list[Array]:
+        """Each block's terms at these rows, with shape (terms, rows)."""
+        blocks = [self.hinges.at(score)]
         if under_rule is not None:
-            terms.append(terms[0] * under_rule[None, :])
-        if covariates is not None:
-            slopes = covariates[:, None, :] * hinges(score, self.slope_knots)[None]
-            terms += [slopes.reshape(len(covariates) * (_SLOPE_KNOTS + 1), len(score)), groups]
-        return terms[0] if len(terms) == 1 else namespace(score).concatenate(terms)
+            blocks.append(blocks[0] * under_rule[None, :])
+        if self.slopes is not None:
+            blocks.append(self.slopes.at(*for_slopes))
+        return blocks
 
     def totals(self, weights: Array) -> Array:
         """``weights @ H``: each term's sum under each set of weights."""
-        return sum_rows(lambda w, *rows: dot(w, self.at(*rows).T), weights, *self.inputs)
+        totals = [self.hinges.totals(weights)]
+        if self.under_rule is not None:
+            totals.append(self.hinges.totals(weights * self.under_rule[None, :]))
+        if (slopes := self.slopes) is not None:
+            totals.append(sum_rows(lambda w, *r: dot(w, slopes.at(*r).T), weights, *slopes.inputs))
+        return namespace(weights).concatenate(totals, axis=1)
 
-    def curves(self, coefficients: Array, where: Array | None = None) -> Array:
+    def curves(self, coefficients: Array) -> Array:
         """``H @ c``: the drift at every row, for each set of coefficients."""
-        return map_rows(lambda *rows: dot(coefficients, self.at(*rows)), *self.inputs, where=where)
-
-
-def hinges(score: Array, knots: Array) -> Array:
-    """The score, and then max(score - knot, 0) for each knot, scaled by ``_steps``.
-
-    With random coefficients, their sum is a curve whose slope is a random walk along the score.
-    """
-    xp, steps = namespace(score), _steps(len(knots)).astype(score.dtype)
-    floor = np.append(-np.inf, np.zeros(len(knots))).astype(score.dtype)
-    lines = xp.stack([steps, -steps * xp.pad(knots, (1, 0))], axis=1)
-    return xp.maximum(dot(lines, xp.stack([score, xp.ones_like(score)])), floor[:, None])
+        curves, rest = self.hinges.curves(coefficients[:, :_SIZE]), coefficients[:, _SIZE:]
+        if self.under_rule is not None:
+            own, rest = self.hinges.curves(rest[:, :_SIZE]), rest[:, _SIZE:]
+            curves = curves + own * self.under_rule[None, :]
+        if (slopes := self.slopes) is not None:
+            curves = curves + map_rows(lambda *rows: dot(rest, slopes.at(*rows)), *slopes.inputs)
+        return curves
 
 
 @functools.cache
@@ -136,13 +159,16 @@ def _steps(n_knots: int) -> np.ndarray:
     return np.append(1, np.sqrt(np.diff([NormalDist().inv_cdf(share) for share in shares])))
 
 
-def _knots(score: Array, present: Array, n_knots: int) -> Array:
-    return quantile(score, present, ((np.arange(n_knots) + 0.5) / n_knots).astype(score.dtype))
+def _hinges(score: Array, present: Array, n_knots: int) -> Hinges:
+    """The score, and max(score - knot, 0) for knots at evenly spaced quantiles."""
+    shares = ((np.arange(n_knots) + 0.5) / n_knots).astype(score.dtype)
+    return Hinges.of(score, quantile(score, present, shares), _steps(n_knots))
 
 
-def _unseen(knots: Array, score: Array, controls: Array) -> Array:
-    xp = namespace(score)
-    return xp.pad(knots >= xp.where(controls, score, -np.inf).max(), (1, 0))
+def _unseen(hinges: Hinges, controls: Array) -> Array:
+    xp = namespace(hinges.x)
+    beyond = hinges.knots >= xp.where(controls, hinges.x, -np.inf).max()
+    return xp.concatenate([xp.zeros(1, bool), beyond])
 
 
 def _standardised_score(sample: Sample) -> Array:

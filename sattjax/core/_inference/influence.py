@@ -3,7 +3,7 @@
 from .._kernels.arrays import Array, namespace
 from .._kernels.indexing import take
 from .._kernels.linalg import dot, mean, ratio
-from .._regression.least_squares import inflation
+from .._regression.leverage import inflation
 from .._regression.outcome import Model
 from .variance import Units
 
@@ -24,11 +24,17 @@ def influence(
     centred = (model.noise - mean(model.noise, lead)) * inflation(leverage)
     direct = outcome_weight * xp.where(holds_effect, centred, model.noise)
 
-    lean, centre = outcome_weight * model.slope, rows.z_mean
-    pull = dot(model.score.inverse, dot(rows.z, lean) - centre * lean.sum())
-    values = direct + score_share * (dot(pull, rows.z) - dot(pull, centre)) * model.score_noise
+    # The estimate's derivative in each residual, and from that its derivative in gamma.
+    by_residual, centre = outcome_weight * model.slope, rows.z_mean
+    by_gamma = dot(rows.z, by_residual) - centre * by_residual.sum()
+    loading = dot(model.score.inverse, by_gamma)
+    values = (
+        direct + score_share * (dot(loading, rows.z) - dot(loading, centre)) * model.score_noise
+    )
     if (factors := model.sample.factors) is not None:
-        values = values + factors.spread(factors.solve(rows.weight, lean)) * model.score_noise
+        values = (
+            values + factors.spread(factors.solve(rows.weight, by_residual)) * model.score_noise
+        )
     values = values * units.two_way_factor(outcome_weight)
     if compared is None:
         return values

@@ -7,13 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.arrays import Array, fixed, namespace, normal_below, repeat
+from .._kernels.arrays import Array, fixed, namespace, normal_below
 from .._kernels.linalg import dot, ratio, root
+from .._kernels.roots import falling_roots
 
 #: The width of a normal 95% interval, in standard errors.
 NORMAL_WIDTH = 2 * 1.959963984540054
-#: Bisection finds an end of the interval to about seven digits, and Newton's step doubles them.
-_BISECTIONS = 24
 
 
 class Mixture(NamedTuple):
@@ -96,32 +95,27 @@ class Robust(NamedTuple):
         alpha, drift = xp.asarray(alpha, dtype), xp.asarray(drift, dtype)
         components, side = self._components(drift), xp.asarray([-1, 1], dtype)
         # The search runs on copies without gradients. Only its last step needs them.
-        held, held_components, tail = fixed((self, components, alpha / 2))
+        held, held_components, held_alpha = fixed((self, components, alpha))
         estimate, sign = held.estimate, xp.sign(held.parts[1])
-        slope, outward = held._gradient(), -side * sign
-        typical = held.mixture.covariance(fixed(drift))[len(held.mixture.weight) // 2]
-        unit = root(dot(slope, dot(held.covariance + typical, slope)))
+        unit = held_components.typical_spread(held._gradient())
 
-        def beyond(components: _Components, ends: Array) -> Array:
-            """The chance that the ratio lies below the low end, and that it lies above the high."""
-            return components.chance_below_zero(outward, -outward * ends)
+        def excess(components: _Components, alpha: Array, reach: Array) -> Array:
+            """The log of the chance beyond each end, less that of alpha / 2. Reach is in units."""
+            ends, outward = estimate + side[None, :] * unit * reach, -side[None, :] * sign
+            outward = xp.broadcast_to(outward, ends.shape)
+            tails = components.chance_below_zero(outward.ravel(), -(outward * ends).ravel())
+            return xp.log(2 * xp.maximum(tails, np.finfo(dtype).tiny) / alpha).reshape(ends.shape)
 
-        def ends_at(angles: Array) -> Array:
-            """The tangent maps a bounded search onto the whole line."""
-            return estimate + side * unit * xp.tan(angles)
-
-        def bisect(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            angles, step = state
-            too_near = beyond(held_components, ends_at(angles)) > tail
-            return angles + xp.where(too_near, step, -step), step / 2
-
-        start = xp.zeros(2, dtype), xp.asarray(np.pi / 4, dtype)
-        ends = ends_at(repeat(_BISECTIONS, bisect, start, xp)[0])
-        h = np.finfo(dtype).eps ** (1 / 3) * (unit + abs(ends - estimate))
-        rise = ratio(beyond(held_components, ends + h) - beyond(held_components, ends - h), 2 * h)
-        ends = ends - xp.where(rise == 0, 0, ratio(beyond(components, ends) - alpha / 2, rise))
-        may_be_zero = held_components.chance_below_zero(0 * sign[None], sign[None]) >= tail
-        return xp.where(may_be_zero, side * np.inf, ends)
+        reach, slope = falling_roots(
+            lambda reach: excess(held_components, held_alpha, reach), xp.full(2, 2.0, dtype)
+        )
+        reach = reach - xp.where(
+            slope < 0, ratio(excess(components, alpha, reach[None])[0], slope), 0
+        )
+        no_denominator = held_components.chance_below_zero(0 * sign[None], sign[None])
+        return xp.where(
+            no_denominator >= held_alpha / 2, side * np.inf, estimate + side * unit * reach
+        )
 
     def _gradient(self) -> Array:
         return namespace(self.parts).stack([1 + 0 * self.estimate, -self.estimate]) / self.parts[1]
@@ -144,6 +138,11 @@ class _Components(NamedTuple):
     sampling: Array
     drift: Array
     freedom: Array
+
+    def typical_spread(self, factors: Array) -> Array:
+        """The mean over tau of the standard deviation of ``factors @ parts``."""
+        pairs = (factors[:, None] * factors[None, :]).reshape(4)
+        return dot(self.weight, root(dot(self.sampling + self.drift, pairs)))
 
     def chance_below_zero(self, a: Array, b: Array) -> Array:
         """The chance that ``a numerator + b denominator`` is negative, for each a and b."""

@@ -1,13 +1,14 @@
 """Weighted least squares on linear terms plus a spline of the residual."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .._kernels.arrays import Array, fixed, namespace
 from .._kernels.blocks import map_rows, sum_rows
 from .._kernels.factors import Factors
-from .._kernels.indexing import count, positions, sum_by, take
-from .._kernels.linalg import dot, invert, mean, ratio, root
+from .._kernels.indexing import count
+from .._kernels.linalg import dot, invert, mean
+from .._kernels.piecewise import worth_keeping
 from .._sample.sample import Sample
 from .spline import Knots, place_knots
 
@@ -15,8 +16,8 @@ from .spline import Knots, place_knots
 class Regression(NamedTuple):
     """A partially linear regression, which can be fitted to any outcome.
 
-    Its design has one line for each term: the linear ones first, and then the spline's.
-    With fixed effects, each line is net of its fit on them.
+    Its design has shape (terms, rows): the linear terms first, and then the spline's. With fixed
+    effects, each term is net of its fit on them. Outcomes and weights have shape (sets, rows).
     """
 
     linear: Array
@@ -24,6 +25,8 @@ class Regression(NamedTuple):
     weight: Array
     centre: Array
     knots: Knots
+    #: The spline's basis at every row, unless it is computed at each use.
+    basis: Array | None
     inverse: Array = None
     #: How many directions are fitted.
     rank: Array = None
@@ -34,31 +37,33 @@ class Regression(NamedTuple):
     @property
     def inputs(self) -> tuple[Array, ...]:
         """What ``design`` takes, for every row."""
-        return self.linear, self.residual, self.factors and self.factors.codes
+        return self.linear, self.residual, self.basis, self.factors and self.factors.codes
 
-    def design(self, linear: Array, residual: Array, codes: Array | None) -> Array:
+    def design(
+        self, linear: Array, residual: Array, basis: Array | None, codes: Array | None
+    ) -> Array:
         """The design of these rows."""
-        parts = [linear - self.centre[:, None], self.knots.basis(residual)]
-        lines = namespace(residual).concatenate(parts)
-        return lines if self.factors is None else lines - self.factors.spread(self.effects, codes)
+        basis = self.knots.basis(residual) if basis is None else basis
+        terms = namespace(residual).concatenate([linear - self.centre[:, None], basis])
+        return terms if self.factors is None else terms - self.factors.spread(self.effects, codes)
 
     def times(self, vectors: Array, where: Array | None = None) -> Array:
-        """Each line of vectors times the design."""
+        """Each vector times the design."""
         return map_rows(lambda *rows: dot(vectors, self.design(*rows)), *self.inputs, where=where)
 
     def total(self, weight: Array) -> Array:
-        """The sum of each term under each line of weights."""
+        """The sum of each term under each set of weights."""
         where = (weight != 0).any(axis=0)
         return sum_rows(
             lambda w, *rows: dot(w, self.design(*rows).T), weight, *self.inputs, where=where
         )
 
     def solve(self, outcomes: Array) -> Array:
-        """The coefficients of each line of outcomes."""
+        """The coefficients of each outcome."""
         return dot(self.total(self.weight[None, :] * outcomes), self.inverse)
 
     def errors(self, outcomes: Array) -> Array:
-        """Each line of outcomes less its fit, at every row."""
+        """Each outcome less its fit, at every row."""
         left = outcomes - self.times(self.solve(outcomes))
         return left if self.factors is None else left - self.factors.fitted(self.weight, outcomes)
 
@@ -79,21 +84,24 @@ class Regression(NamedTuple):
             + self.absorbed(coefficients, y)
         )
 
-    def curve(self, coefficients: Array) -> Array:
-        """Two lines: the fitted spline and its slope, at every row."""
-        part = coefficients[len(self.centre) :]
-        return map_rows(lambda residual: self.knots.curve(part, residual), self.residual)
+    def curve(self, coefficients: Array) -> tuple[Array, Array]:
+        """The fitted spline and its slope, at every row."""
+        knots, part = self.knots, coefficients[len(self.centre) :]
+        slope = map_rows(lambda residual: knots.slope(part, residual), self.residual)
+        if self.basis is not None:
+            return dot(part, self.basis), slope
+        return map_rows(lambda residual: dot(part, knots.basis(residual)), self.residual), slope
 
     def outcome_weight(self, contrasts: Array) -> Array:
-        """The weight of each outcome in each line of ``contrasts @ coefficients``."""
+        """The weight of each outcome in each of ``contrasts @ coefficients``."""
         return self.weight[None, :] * self.times(dot(contrasts, self.inverse), self.weight > 0)
 
-    def partialled(self, lines: Callable[..., Array], *arrays: Array) -> Array:
-        """The weighted Gram matrix of what this regression leaves of ``lines(*arrays)``."""
+    def partialled(self, others: Callable[..., Array], *arrays: Array) -> Array:
+        """The weighted Gram matrix of what this regression leaves of ``others(*arrays)``."""
         xp, size, factors = namespace(self.weight), len(self.inverse), self.factors
 
         def products(weight: Array, *rows: Array) -> Array:
-            own = lines(*rows[: len(arrays)])
+            own = others(*rows[: len(arrays)])
             return dot(
                 own * weight[None, :], xp.concatenate([self.design(*rows[len(arrays) :]), own]).T
             )
@@ -103,7 +111,7 @@ class Regression(NamedTuple):
         if factors is None:
             return left
         own = map_rows(
-            lambda w, *rows: w[None, :] * lines(*rows), self.weight, *arrays, where=self.weight > 0
+            lambda w, *rows: w[None, :] * others(*rows), self.weight, *arrays, where=self.weight > 0
         )
         return left - dot(factors.solve(self.weight, own), factors.sums(own).T)
 
@@ -129,20 +137,21 @@ def regress(
 ) -> tuple[Regression, Array]:
     """The regression, and y's coefficients. ``penalty`` joins the last linear terms' products."""
     xp, d, y, factors = namespace(residual), len(linear), sample.rows.y, sample.factors
-    # Centring makes a term that is constant in these rows vanish, so it gets no coefficient.
     knots = place_knots(residual, weight > 0)
     if sample.rows.comparison is not None:
         knots = knots.constant_unless(sample.has_residual)
-    fit = Regression(linear, residual, weight, mean(linear, weight), knots)
+    basis = map_rows(knots.basis, residual) if worth_keeping(residual) else None
+    # Centring makes a term that is constant in these rows vanish, so it gets no coefficient.
+    fit = Regression(linear, residual, weight, mean(linear, weight), knots, basis)
     if factors is not None:
-        lines = map_rows(
+        terms = map_rows(
             lambda w, *rows: w[None, :] * fit.design(*rows), weight, *fit.inputs, where=weight > 0
         )
-        fit = fit._replace(factors=factors, effects=factors.solve(weight, lines))
+        fit = fit._replace(factors=factors, effects=factors.solve(weight, terms))
 
     def products(y: Array, weight: Array, *rows: Array) -> Array:
-        lines = xp.concatenate([fit.design(*rows), y[None]])
-        return dot(lines * weight[None, :], lines.T)
+        both = xp.concatenate([fit.design(*rows), y[None]])
+        return dot(both * weight[None, :], both.T)
 
     moments = sum_rows(products, y, weight, *fit.inputs, where=weight > 0)
     matrix, size, metric = moments[:-1, :-1], len(moments) - 1, sample.x_basis.metric
@@ -155,44 +164,3 @@ def regress(
     if factors is not None:
         rank = rank + (count(factors.sums(weight) > 0) - len(factors.codes) + 1).astype(y.dtype)
     return fit._replace(inverse=inverse, rank=rank), dot(inverse, moments[:-1, -1])
-
-
-def inflation(leverage: Array) -> Array:
-    """The factor that restores the variance which fitting takes from an error."""
-    xp = namespace(leverage)
-    return 1 / xp.sqrt(xp.maximum(1 - leverage, 0.01))
-
-
-def correct_errors(
-    error: Array,
-    weight: Array,
-    inverse: Array,
-    sample: Sample,
-    design: Callable[..., Array],
-    *inputs: Any,
-) -> Array:
-    """HC2 errors. With clusters, the design's correction applies to each cluster's mean error."""
-    xp, fitted, clusters = namespace(error), weight > 0, sample.clusters
-    absorbed = 0 if sample.factors is None else sample.factors.leverage(weight)
-
-    def form(lines: Array) -> Array:
-        return (dot(inverse, lines) * lines).sum(axis=0)
-
-    if clusters is None:
-        leverage = map_rows(lambda *rows: form(design(*rows)), *inputs, where=fitted)
-        noise = error * inflation(weight * leverage + absorbed)
-    else:
-        lines = xp.concatenate(
-            [xp.stack([xp.ones_like(error), error]), map_rows(design, *inputs, where=fitted)]
-        )
-        sums = sum_by(weight[None, :] * lines, clusters.label, len(clusters.size), rising=True)
-        extra = ratio(sums[1], sums[0]) * (inflation(ratio(form(sums[2:]), sums[0])) - 1)
-        noise = (error + xp.where(fitted, take(extra, clusters.label), 0)) * inflation(
-            absorbed + 0 * weight
-        )
-    if sample.factors is None:
-        return noise
-    # A level's only row is fitted exactly, yet its noise reaches the estimate. It gets the
-    # others' typical size, with signs that alternate.
-    alone, sign = absorbed > 0.999, 1 - 2 * (positions(len(error), xp) & 1).astype(error.dtype)
-    return xp.where(alone, sign * root(mean(noise**2, xp.where(alone, 0, weight))), noise)

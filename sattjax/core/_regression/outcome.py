@@ -6,7 +6,8 @@ from typing import NamedTuple
 from .._kernels.arrays import Array, namespace
 from .._sample.sample import Sample
 from .._sample.score import ScoreRegression, regress_score
-from .least_squares import Regression, correct_errors, regress
+from .least_squares import Regression, regress
+from .leverage import Leverage
 
 #: From a sample and its residuals: a regression whose first terms are x, and y's coefficients.
 Regress = Callable[[Sample, Array], tuple[Regression, Array]]
@@ -17,16 +18,18 @@ class Model(NamedTuple):
 
     sample: Sample
     score: ScoreRegression
-    regression: Regression
-    coefficients: Array
-    #: The outcome's spline in the residual, and its slope.
-    level: Array
-    slope: Array
-    #: The outcome less its fit. At a treated row this holds the effect, unless that was fitted.
-    error: Array
-    #: ``error``, and the weighted residual, corrected for leverage.
-    noise: Array
+    #: The weighted residual of the score, corrected for leverage.
     score_noise: Array
+    regression: Regression
+    leverage: Leverage
+    coefficients: Array = None
+    #: The outcome's spline in the residual, and its slope.
+    level: Array = None
+    slope: Array = None
+    #: The outcome less its fit. At a treated row this holds the effect, unless that was fitted.
+    error: Array = None
+    #: ``error``, corrected for leverage.
+    noise: Array = None
 
     @property
     def residual(self) -> Array:
@@ -43,12 +46,21 @@ class Model(NamedTuple):
         """The rows whose error still holds their effect."""
         return (self.sample.rows.target > 0) & (self.regression.weight == 0)
 
-
-def fit_score(sample: Sample) -> tuple[ScoreRegression, Array]:
-    """The score regression on every row, and its residuals."""
-    rows = sample.rows
-    score = regress_score(rows.z, rows.q, rows.weight, sample.z_basis.metric, sample.gamma)
-    return score, score.residual(rows.z, rows.q)
+    def of_outcome(self, sample: Sample, coefficients: Array | None = None) -> "Model":
+        """The same regressions, for a sample that differs only in its outcome."""
+        y, regression = sample.rows.y, self.regression
+        coefficients = regression.solve(y[None])[0] if coefficients is None else coefficients
+        level, slope = regression.curve(coefficients)
+        error = y - level - regression.linear_part(coefficients, y)
+        noise = self.leverage.correct(error)
+        return self._replace(
+            sample=sample,
+            coefficients=coefficients,
+            level=level,
+            slope=slope,
+            error=error,
+            noise=noise,
+        )
 
 
 def fit_controls(sample: Sample, residual: Array) -> tuple[Regression, Array]:
@@ -62,14 +74,12 @@ def fit_model(
     sample: Sample, regress: Regress = fit_controls, residual: Array | None = None
 ) -> Model:
     """Both regressions, with what influence values need. ``residual`` replaces the score's own."""
-    rows = sample.rows
-    score, own = fit_score(sample)
-    fit, coefficients = regress(sample, own if residual is None else residual)
-    level, slope = fit.curve(coefficients)
-    error = rows.y - level - fit.linear_part(coefficients, rows.y)
-    noise = correct_errors(error, fit.weight, fit.inverse, sample, fit.design, *fit.inputs)
-    centre = rows.z_mean[:, None]
-    score_noise = rows.weight * correct_errors(
-        fit.residual, rows.weight, score.inverse, sample, lambda z: z - centre, rows.z
-    )
-    return Model(sample, score, fit, coefficients, level, slope, error, noise, score_noise)
+    rows, centre = sample.rows, sample.rows.z_mean[:, None]
+    score = regress_score(rows.z, rows.q, rows.weight, sample.z_basis.metric, sample.gamma)
+    residual = score.residual(rows.z, rows.q) if residual is None else residual
+    score_leverage = Leverage.of(sample, rows.weight, score.inverse, lambda z: z - centre, rows.z)
+    score_noise = rows.weight * score_leverage.correct(residual)
+
+    fit, coefficients = regress(sample, residual)
+    leverage = Leverage.of(sample, fit.weight, fit.inverse, fit.design, *fit.inputs)
+    return Model(sample, score, score_noise, fit, leverage).of_outcome(sample, coefficients)

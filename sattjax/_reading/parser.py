@@ -65,7 +65,8 @@ def swallows_rows(cell: str, delimiter: str, width: int) -> bool:
 
 def _has_indented_quote(data: bytes, delimiter: str) -> bool:
     raw = np.frombuffer(data, np.uint8)
-    spaces = np.flatnonzero((raw[:-1] == ord(" ")) & (raw[1:] == ord('"')))
+    spaces = np.flatnonzero(raw == ord(" "))
+    spaces = spaces[raw[spaces + 1] == ord('"')]
     return bool(np.isin(raw[spaces - 1], list(f"{delimiter}\n ".encode())).any())
 
 
@@ -79,7 +80,7 @@ def _parse(
     data: bytes, delimiter: str, width: int, conversion: dict[str, Any]
 ) -> tuple[pa.Table, list[pyarrow.csv.InvalidRow]]:
     """The rows that have this many fields, and the others. Empty lines are no rows."""
-    names, uneven = [str(j) for j in range(width)], []
+    names, uneven, quoted = [str(j) for j in range(width)], [], b'"' in data
 
     def set_aside(row: pyarrow.csv.InvalidRow) -> str:
         uneven.append(row)
@@ -91,8 +92,8 @@ def _parse(
         pyarrow.csv.ReadOptions(use_threads=False, block_size=len(data) + 1, column_names=names),
         pyarrow.csv.ParseOptions(
             delimiter=delimiter,
-            quote_char='"' if b'"' in data else False,
-            newlines_in_values=True,
+            quote_char='"' if quoted else False,
+            newlines_in_values=quoted,
             invalid_row_handler=set_aside,
         ),
         pyarrow.csv.ConvertOptions(check_utf8=False, **conversion | {"column_types": types}),
@@ -132,7 +133,9 @@ def _first_lines(data: bytes, multiline: list[pa.Array], rows: int) -> np.ndarra
 
 
 def _check_lengths(cells: pa.Array, lines: np.ndarray) -> None:
-    if np.diff(buffers(cells)[0]).max(initial=0) > csv.field_size_limit():
+    bounds = buffers(cells)[0]
+    # Where no run of 100 cells is over the limit, no cell is.
+    if np.diff(bounds[::100], append=bounds[-1]).max() > csv.field_size_limit():
         lengths = pc.utf8_length(cells).fill_null(0).to_numpy()
         limits.check_field(lengths.max(), lines[lengths.argmax()])
 

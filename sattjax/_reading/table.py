@@ -39,15 +39,16 @@ class Rows(NamedTuple):
         if not len(dropped):
             return self
         kept = np.delete(np.arange(len(self.lines)), dropped)
-        return Rows(
-            [cells.take(kept) for cells in self.columns], self.lines[kept], self.fields[kept]
-        )
+        columns = [cells.take(kept) for cells in self.columns]
+        return Rows(columns, self.lines[kept], self.fields[kept])
 
 
 def rows_equal_to(columns: Sequence[pa.Array], texts: Sequence[str]) -> np.ndarray:
-    """The rows that may have these cells. Where Arrow has made a null, any text may have stood."""
+    """The places of the rows that have these cells, or may have had before Arrow converted them."""
     rows = np.arange(len(columns[0]))
-    for column, text in zip(columns, texts, strict=True):
+    # Floats come first, because they rule out rows at the least cost.
+    pairs = zip(columns, texts, strict=True)
+    for column, text in sorted(pairs, key=lambda pair: pair[0].type != pa.float64()):
         cells = column if len(rows) == len(column) else column.take(rows)
         if pa.types.is_floating(cells.type):
             same = pc.or_(cells.is_null(), pa.scalar(looks_numeric(text), pa.bool_()))

@@ -138,7 +138,7 @@ def _with_line_feeds(data: bytes) -> bytes:
     if b"\r" not in data:
         return data
     raw = np.frombuffer(data, np.uint8)
-    if data.endswith(b"\r") or np.any((raw[:-1] == ord("\r")) & (raw[1:] != ord("\n"))):
+    if np.any(raw.take(np.flatnonzero(raw == ord("\r")) + 1, mode="clip") != ord("\n")):
         return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return data.replace(b"\r", b"")  # The same, and much quicker.
 

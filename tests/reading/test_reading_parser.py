@@ -85,6 +85,12 @@ def test_one_odd_cell_far_down(tmp_path):
         checked_outcome(tmp_path / "data", 120)
 
 
+def test_a_column_without_a_name_is_left_out_only_if_it_is_blank(tmp_path):
+    (tmp_path / "data").write_text("a,b,,\n" + "-0.25,1,,\n" * 20 + "-0.5,2,,NA\n")
+    frame, _ = checked_outcome(tmp_path / "data", 30, header_row=1)
+    assert list(frame) == ["a", "b", "column 4"]
+
+
 def test_minus_zero_keeps_its_sign_among_whole_numbers(tmp_path):
     (tmp_path / "data").write_text("a,b\n-0,1\n" + "1,1\n" * 20 + "0.5,1\n")
     frame, _ = checked_outcome(tmp_path / "data", 30)

@@ -69,8 +69,10 @@ class TextColumn:
     ) -> None:
         self._line_of, self._reading, self._missing = line_of, reading, reading.options.missing
         self.empty = not any(len(buffers(part)[1]) for part in cells.chunks)
-        self._cells = _without(cells, self._missing.texts)
-        self._counts = counts = _count_candidates(self._cells)
+        cells = _without(cells, self._missing.given)  # The usual codes are among the candidates.
+        counts = _count_candidates(cells)
+        self._cells = _without(cells, self._missing.texts.intersection(counts))
+        self._counts = counts = {c: n for c, n in counts.items() if c not in self._missing.texts}
         self._tidied = {cell: tidy(cell) for cell in counts}
         self._missing_if_numeric = set(filter(self._missing.among_numbers, counts))
         others = [cell for cell in counts if cell not in self._missing_if_numeric]
@@ -165,6 +167,8 @@ def _with_nan(cells: pa.ChunkedArray) -> np.ndarray:
 
 def _without(cells: pa.ChunkedArray, texts: Collection[str]) -> pa.ChunkedArray:
     """The cells, with a null for each of these texts."""
+    if not texts:
+        return cells
     parts, unwanted = [], pa.array(texts, TEXT)
     for part in cells.chunks:
         found = pc.is_in(part, unwanted)
@@ -178,7 +182,9 @@ def _count_candidates(cells: pa.ChunkedArray) -> dict[str, int]:
     for part in cells.chunks:
         bounds, raw = buffers(part)
         if len(raw):
-            parts.append(part.filter(~_BEGINS_A_WORD[raw.take(bounds[:-1], mode="clip")]))
+            word = _BEGINS_A_WORD[raw.take(bounds[:-1], mode="clip")] & (np.diff(bounds) > 0)
+            part = part.filter(~word)
+        parts.append(part)
     counted = pa.chunked_array(parts, TEXT).drop_null().value_counts()
     if len(counted) > _FEW:
         counted = counted.filter(pc.match_substring_regex(counted.field(0), _CANDIDATE))

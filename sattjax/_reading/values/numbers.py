@@ -39,7 +39,8 @@ def parse_numbers(cells: pa.Array, missing: MissingValues) -> Numbers | None:
     """The cells as numbers, or None unless each is a plain number or a missing value."""
     if cells.type == _FLOAT:
         values = cells.to_numpy(zero_copy_only=False)
-        return Numbers(values) if np.isnan(values).sum() == cells.null_count else None
+        # Arrow also takes words such as nan(1) for numbers.
+        return Numbers(values) if np.count_nonzero(np.isnan(values)) == cells.null_count else None
     if cells.type == _DICTIONARY:
         if (distinct := parse_numbers(cells.dictionary, missing)) is None:
             return None
@@ -77,17 +78,18 @@ def _parse_figures(bounds: np.ndarray, raw: np.ndarray) -> Numbers | None:
     if b"." in text and b"," in text:
         return None
     figures = as_cells(text.replace(b",", b"."))
-    digits = not text or (raw.min() >= ord("0") and raw.max() <= ord("9"))
     # As an integer, -0 would lose its sign.
-    whole = digits or (_DIGITS_AND_MINUS.fullmatch(text) and b"-0" not in text)
+    whole = _DIGITS_AND_MINUS.fullmatch(text) and b"-0" not in text
     try:
         figures[:1].cast(_FLOAT)  # A cast is slow to fail on many cells.
         values = figures.cast(pa.int64() if whole else _FLOAT).to_numpy()
     except pa.ArrowInvalid:
         return None
-    if digits and not np.any((raw.take(bounds[:-1]) == ord("0")) & (lengths > 1)):
-        # Of whole numbers without a leading zero, only the lengths can matter.
-        return Numbers(values, frozenset("1" * n for n in np.flatnonzero(np.bincount(lengths))))
+    first = raw.take(bounds[:-1])
+    if whole and not np.any((first == ord("0")) & (lengths > 1)):
+        # Of whole numbers without a leading zero, only the count of digits can matter.
+        counts = np.flatnonzero(np.bincount(lengths - (first == ord("-"))))
+        return Numbers(values, frozenset("1" * count for count in counts))
     all_shapes = as_cells(text.translate(_TO_SHAPE))
     if not _is_quantity(shapes := frozenset(all_shapes[:10].to_pylist())):
         shapes = frozenset(all_shapes.unique().to_pylist())
@@ -184,7 +186,8 @@ def arrow_conversion(columns: Mapping[int, NumberColumn], missing: MissingValues
         "column_types": types,
         "decimal_point": max(marks, default="."),
         "null_values": missing.texts,
-        "strings_can_be_null": True,
+        # A column that is empty so far may be left out, but not if it has an NA.
+        "strings_can_be_null": not any(column.empty for column in columns.values()),
     }
 
 

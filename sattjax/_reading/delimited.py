@@ -124,8 +124,8 @@ class _Body:
         self._text, self._layout, self._reading = text, layout, reading
         self._places = range(len(layout.header))
         self._split = partial(split, delimiter=delimiter, width=len(self._places))
-        self._size = min(_BLOCK_PER_COLUMN * len(self._places), _LARGEST_BLOCK)
-        self._blocks = partial(text.blocks, self._size, layout.body[0][0], delimiter)
+        size = min(_BLOCK_PER_COLUMN * len(self._places), _LARGEST_BLOCK)
+        self._blocks = partial(text.blocks, size, layout.body[0][0], delimiter)
 
     def to_frame(self) -> pd.DataFrame:
         """The table. All its text is held only if there are short rows or a footer to judge."""
@@ -160,7 +160,7 @@ class _Body:
         numbers = {j: NumberColumn(missing, partial(self._reread_one, j)) for j in self._places}
         texts: dict[int, list[pa.Array]] = {}
 
-        def convert(block: Block) -> tuple[Rows, dict[int, Numbers | None]]:
+        def convert(block: Block) -> tuple[Rows, dict[int, Numbers | None], float]:
             columns, rows = numbers.copy(), None
             if conversion := arrow_conversion(columns, missing):
                 with contextlib.suppress(pa.ArrowInvalid):
@@ -168,14 +168,15 @@ class _Body:
             # Only the text tells a blank row from a row of missing values.
             if rows is None or rows.only_data(layout) is not rows:
                 rows = self._rows(block)
-            return rows, {j: parse_numbers(rows.columns[j], missing) for j in columns}
+            parsed = {j: parse_numbers(rows.columns[j], missing) for j in columns}
+            return rows, parsed, len(block.data) / self._text.file.likely_size()
 
-        last, size, blocks = None, 0, self._text.file.likely_size() / self._size
-        for rows, parsed in self._map(convert):
+        last, size = None, 0
+        for rows, parsed, share in self._map(convert):
             if layout.is_short(rows.fields).any():
                 return None
             for j, cells in enumerate(rows.columns):
-                if j in numbers and not numbers[j].add(parsed[j], blocks):
+                if j in numbers and not numbers[j].add(parsed[j], share):
                     del numbers[j]
                     if last is None:
                         texts[j] = []

@@ -100,7 +100,8 @@ class TextFile(NamedTuple):
         decoder = codecs.getincrementaldecoder(self.encoding or "utf-8")("sattjax.defer")
         held = b""
         with self.file.open() as content:
-            while data := content.read(size):
+            # The first block is short, since it is parsed before the threads can start.
+            while data := content.read(size if content.tell() else min(size, 2**20)):
                 limits.check_unpacked(content.tell(), self.file.path)
                 if self.windows:
                     data = codecs.charmap_decode(data, "strict", _WINDOWS)[0].encode()

@@ -5,7 +5,6 @@ its shape: its text with 1 for each digit from 1 to 9. So a column keeps its few
 which the usual rules judge, and can let go of its text.
 """
 
-import re
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -21,7 +20,8 @@ from .marks import Evidence, Style, style_of
 from .options import MissingValues, Reading
 
 _FLOAT, _DICTIONARY = pa.float64(), pa.dictionary(pa.int32(), TEXT)
-_DIGITS_AND_MINUS = re.compile(rb"[-0-9]*+")
+#: Arrow reads no +1 as an integer, and -0 would lose its sign.
+_NOT_INTEGER = (b".", b",", b"+", b"-0")
 _TO_SHAPE = bytes.maketrans(b"23456789", b"11111111")
 #: A column with no more values than this, in four times as many rows, is parsed once a value.
 _FEW_VALUES = 1000
@@ -78,8 +78,7 @@ def _parse_figures(bounds: np.ndarray, raw: np.ndarray) -> Numbers | None:
     if b"." in text and b"," in text:
         return None
     figures = as_cells(text.replace(b",", b"."))
-    # As an integer, -0 would lose its sign.
-    whole = _DIGITS_AND_MINUS.fullmatch(text) and b"-0" not in text
+    whole = raw.max(initial=0) <= ord("9") and not any(sign in text for sign in _NOT_INTEGER)
     try:
         figures[:1].cast(_FLOAT)  # A cast is slow to fail on many cells.
         values = figures.cast(pa.int64() if whole else _FLOAT).to_numpy()
@@ -119,8 +118,8 @@ class NumberColumn:
         #: The type in which Arrow can best hand over the next block.
         self.arrow_type = TEXT
 
-    def add(self, numbers: Numbers | None, blocks: float) -> bool:
-        """Take the next rows, if they are plain numbers. About so many blocks are to be added."""
+    def add(self, numbers: Numbers | None, share: float) -> bool:
+        """Take the next rows, if they are plain numbers. They are about this share of all."""
         if numbers is None:
             return False
         self._missing_texts |= numbers.missing
@@ -138,7 +137,7 @@ class NumberColumn:
         dtype = np.result_type(self._values, numbers.values)
         if self._count > len(self._values) or dtype != self._values.dtype:
             # Room that is never written to takes no memory.
-            room = max(int(1.2 * blocks * len(numbers.values)), self._count + start)
+            room = max(int(1.2 * len(numbers.values) / share), self._count + start)
             old, self._values = self._values, np.empty(room, dtype)
             self._values[:start] = old[:start]
         self._values[start : self._count] = numbers.values
@@ -196,6 +195,6 @@ def read_column(cells: pa.ChunkedArray, line_of: Callable[[int], int], reading: 
     missing = reading.options.missing
     column = NumberColumn(missing, lambda: TextColumn(cells, line_of, reading))
     parts = [part for part in cells.chunks if len(part)]
-    added = (column.add(parse_numbers(part, missing), len(parts)) for part in parts)
+    added = (column.add(parse_numbers(part, missing), len(part) / len(cells)) for part in parts)
     plain = not reading.sheet_fractions and all(added) and column.finish()
     return column if plain else TextColumn(cells, line_of, reading)

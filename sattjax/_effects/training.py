@@ -194,7 +194,7 @@ def _train_together(
     return jax.vmap(one)(draw_keys(as_key(words), members), members, targets)
 
 
-_DEFAULT_TRAINING = compiling.Program(_train_together)
+_DEFAULT_TRAINING = compiling.Program(_train_together, lightly_optimised=True)
 
 
 def _start_as_unpadded(network: Any, n_features: Array) -> None:

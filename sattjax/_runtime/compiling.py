@@ -102,9 +102,13 @@ class Program(Generic[T]):
     remembers what it lowered for each set of shapes, until the core's code or JAX's settings
     change. It cannot watch the user's code: where that is traced, make a new ``Program`` for each
     public call. It compiles only if the lowered program is new.
+
+    ``lightly_optimised`` compiles sooner on a CPU. It suits a program whose time goes to matrix
+    products, which come from a library whatever the compiler does.
     """
 
-    def __init__(self, function: Callable[..., T]) -> None:
+    def __init__(self, function: Callable[..., T], *, lightly_optimised: bool = False) -> None:
+        self._lightly_optimised = lightly_optimised
         self.function, self._lock = function, threading.Lock()
         self._traced: dict[Any, tuple[Executable, keys.LoadedCode]] = {}
 
@@ -121,9 +125,15 @@ class Program(Generic[T]):
             call = (tuple(static.items()), tree, shapes, backend.devices()[0], keys.jax_settings())
             if call not in self._traced or self._traced[call][1].has_changed():
                 lowered, result_tree = self._lower(leaves, tree, static)
-                executable = Executable(_compile(lowered), result_tree)
+                executable = Executable(_compile(lowered, self._options()), result_tree)
                 self._traced[call] = executable, keys.LoadedCode(self.function)
             return self._traced[call][0]
+
+    def _options(self) -> dict[str, Any]:
+        options = compiler_options()
+        if self._lightly_optimised and options:
+            return {**options, "xla_backend_optimization_level": 1}
+        return options
 
     def _lower(self, leaves: list[Any], tree: Any, static: dict[str, Any]) -> tuple[Any, Any]:
         """Without pytrees, whose classes the lowered program does not show."""
@@ -138,12 +148,12 @@ class Program(Generic[T]):
 
         flat.__name__ = getattr(self.function, "__name__", flat.__name__)
         # Nor would it show which arguments had been dropped as unused.
-        jitted = jax.jit(flat, keep_unused=True, compiler_options=compiler_options())
+        jitted = jax.jit(flat, keep_unused=True, compiler_options=self._options())
         return jitted.lower(*leaves), result_trees[0]
 
 
-def _compile(lowered: Any) -> Any:
-    key = keys.program_key(lowered, compiler_options())
+def _compile(lowered: Any, options: dict[str, Any]) -> Any:
+    key = keys.program_key(lowered, options)
     if key is None:
         return lowered.compile()
     place = key, *backend.devices()

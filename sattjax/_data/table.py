@@ -21,6 +21,7 @@ class Table:
         if isinstance(data, pd.DataFrame):
             # Before pandas 3 a shallow copy would follow the user's later edits.
             self._data: Any = data.copy(deep=int(pd.__version__.split(".")[0]) < 3)
+            self._data.attrs = {}  # pandas would copy them with every column.
             keys, self._index = list(data.columns), data.index
         elif isinstance(data, Mapping):
             self._data, keys = dict(data), list(data)
@@ -81,7 +82,7 @@ class Table:
             values = self._from_dict(name, self._data[key])
         else:
             values = _from_narwhals(_as_narwhals(self._data)[key])
-        return values.reset_index(drop=True).rename(name)
+        return pd.Series(values.array, dtype=values.dtype, name=name, copy=False)
 
     def _from_dict(self, name: str, stored: Any) -> pd.Series:
         values = as_series(stored, f"Column {name!r}")

@@ -20,7 +20,7 @@ from .._sample.status import Status, unless
 class Weighed(NamedTuple):
     """An estimate as a weighted sum of outcomes, in stored order."""
 
-    #: One line for each line of emphasis, or a single line for all the treated.
+    #: A vector for each vector of emphasis, or a single one for all the treated.
     outcome_weight: Array
     #: The same without any differencing: positive if treated, negative for controls.
     compared: Array
@@ -46,15 +46,15 @@ class Drawn(NamedTuple):
     mass: Array
 
 
-#: ``weigh(model, emphasis, splits)``. Each line of emphasis multiplies the treated rows'
-#: shares, so a line of 0 and 1 picks a group. None stands for one line of ones.
+#: ``weigh(model, emphasis, splits)``. Each vector of emphasis multiplies the treated rows'
+#: shares, so a vector of 0 and 1 picks a group. None stands for one vector of ones.
 Weigh = Callable[[Model, Array | None, Splits], Weighed]
 
 
 def at_once(weights: Callable[[Model, Array], Array]) -> Weigh:
     """For a method that does not split, from ``weights(model, shares)``.
 
-    That takes lines of shares of the treated rows, and gives as many lines of outcome weights.
+    That takes vectors of shares of the treated rows, and gives the outcome weights of each.
     """
 
     def weigh(model: Model, emphasis: Array | None, _: Splits) -> Weighed:
@@ -123,7 +123,7 @@ class Method(NamedTuple):
     robust: bool = False
     #: ``differences(model, outcomes, splits, compared)``: ``Weighed.difference`` of other outcomes.
     differences: Callable[[Model, Array, Splits, Array], Array] = _errors
-    #: ``beta_weights(model, splits)``: a line of outcome weights for each coefficient.
+    #: ``beta_weights(model, splits)``: a vector of outcome weights for each coefficient.
     beta_weights: Callable[[Model, Splits], Array] = regression_beta
     #: For the pairs bootstrap: what its draws share, one draw, and for the
     #: default draw, the estimate alone.

@@ -2,9 +2,10 @@
 
 from collections.abc import Callable
 
+import jax
 import numpy as np
 
-from .._kernels.arrays import Array, either, namespace
+from .._kernels.arrays import Array, either, namespace, on_host
 from .._kernels.blocks import map_rows
 from .._kernels.indexing import least_by, place, positions, take
 from .._kernels.linalg import ratio
@@ -61,12 +62,17 @@ def order_rows(
         values = xp.where(size < 1024 * np.finfo(np.float64).eps * size.max(), 0, values)
         return quantise(values, present, 29).astype(np.uint32)
 
-    keys = [ranked(stratum, key(first)), key(second)]
+    def keys_of(*values: Array) -> list[Array]:
+        # Stacked, they compile to one set of kernels.
+        return list(map(key, values) if on_host(first) else jax.vmap(key)(xp.stack(values)))
+
+    keys = keys_of(first, second)
+    keys[0] = ranked(stratum, keys[0])
     order = sort_by_keys(positions(len(first), xp), keys)
     high, low = (take(values, order) for values in keys)
     tied = ((high[1:] == high[:-1]) & (low[1:] == low[:-1]) & (high[1:] >> 29 != ABSENT)).any()
     return either(
-        tied, lambda: sort_by_keys(order, [*keys, *map(key, tie_breakers())]), lambda: order
+        tied, lambda: sort_by_keys(order, [*keys, *keys_of(*tie_breakers())]), lambda: order
     ), tied
 
 

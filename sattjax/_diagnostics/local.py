@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data.study import Study
+from .._data.comparison import without_indicator
+from .._data.study import Study, WithoutAbsorb
 from .._errors import DataError, filter_warnings, warn
 from .._estimation.analysis import Analysis
 from .._estimation.contrasts import Contrast, Student
+from .._phrases import plural
 
 #: One for both sides of the cutoff, or one below it and one above.
 Bandwidth = float | tuple[float, float]
@@ -96,7 +98,8 @@ def local(analysis: Analysis, bandwidth: Any = None) -> LocalEffect:
             "rdrobust cannot absorb fixed effects, so local() leaves them out. At the cutoff it "
             "does not need them."
         )
-    arguments, score_unit, effect_unit = _standardised(study)
+        _warn_of_lost_levels(study)
+    arguments, score_unit, effect_unit = _standardised(_rows(study))
     # rdrobust always sees the treated on the right, so a rule that treats low scores swaps sides.
     is_mirrored = settings.sign < 0
     if isinstance(bandwidth, tuple):
@@ -148,36 +151,79 @@ def _describe(bandwidth: Bandwidth) -> str:
     return short(bandwidth)
 
 
-def _standardised(study: Study) -> tuple[dict[str, Any], float, float]:
+def _rows(study: Study) -> WithoutAbsorb:
+    """The rows under the rule, with those that only ``absorb`` kept out of the fit.
+
+    Levels with both arms are not a fair sample near the cutoff: a row just below it is kept if
+    the rest of its level lies above, and the other way round.
+    """
+    rows = study.without_absorb
+    if rows is None:
+        x = without_indicator(study.x)
+        rows = WithoutAbsorb(
+            margin=study.margin,
+            treated=study.treated,
+            y=study.y,
+            x=x.values[:, x.kept],
+            weights=None if study.settings.weights is None else study.weight,
+            clusters=study.clusters,
+            take_up=study.take_up,
+            comparison=study.comparison,
+        )
+    if rows.comparison is None:
+        return rows
+    parts: dict[str, Any] = {
+        name: None if values is None else values[~rows.comparison]
+        for name, values in vars(rows).items()
+    }
+    # A covariate may vary only among the comparison rows, or mark them.
+    parts["x"] = parts["x"][:, np.ptp(parts["x"], axis=0) > 0]
+    return WithoutAbsorb(**parts)
+
+
+def _warn_of_lost_levels(study: Study) -> None:
+    """Say so if the rows that ``absorb`` cost cannot be put back."""
+    dropped = study.omissions.dropped
+    lost = sum(
+        dropped.get(reason, 0) for reason in ("alone in a level", "level with no comparison")
+    )
+    if lost and study.without_absorb is None:
+        warn(
+            f"local() lacks the {plural(lost, 'row')} of absorbed levels that this fit dropped, "
+            "which can bias it. For local(), fit again without absorb."
+        )
+
+
+def _standardised(rows: WithoutAbsorb) -> tuple[dict[str, Any], float, float]:
     """The arguments for rdrobust, and the units in which it then sees the score and the effect.
 
     Its estimator does not depend on units or origins, but its arithmetic does: it inverts raw
     cross products, and drops what looks small beside the rest.
     """
     # rdrobust treats a row at the cutoff, which a strict rule does not.
-    just_below = -1e-9 * np.abs(study.margin[study.margin != 0]).min()
-    margin = np.where((study.margin == 0) & ~study.treated, just_below, study.margin)
+    just_below = -1e-9 * np.abs(rows.margin[rows.margin != 0]).min()
+    margin = np.where((rows.margin == 0) & ~rows.treated, just_below, rows.margin)
     is_near = np.abs(margin) <= np.quantile(np.abs(margin), 0.1)
 
     def centred(values: np.ndarray) -> np.ndarray:
         # On a value that occurs, so that a dummy that is constant near the cutoff is exactly zero.
         origin = np.quantile(values[is_near], 0.5, axis=0, method="lower")
-        if study.take_up is not None:
+        if rows.take_up is not None:
             # Its bandwidth for a fuzzy design depends on the origins. To agree with it, only
             # those are moved that would spoil its arithmetic.
             origin = np.where(np.abs(origin) > _FAR * values.std(axis=0), origin, 0)
         return np.asarray(values - origin)
 
-    outcome = centred(study.y)
+    outcome = centred(rows.y)
     score_unit, effect_unit = _unit(margin), _unit(outcome)
-    arguments = {"y": outcome / effect_unit, "x": margin / score_unit, "cluster": study.clusters}
-    if study.x.kept:
-        covariates = centred(study.x.values[:, study.x.kept])
+    arguments = {"y": outcome / effect_unit, "x": margin / score_unit, "cluster": rows.clusters}
+    if rows.x.shape[1]:
+        covariates = centred(rows.x)
         arguments["covs"] = covariates / [_unit(column) for column in covariates.T]
-    if study.settings.weights is not None:
-        arguments["weights"] = study.weight / _unit(study.weight)
-    if study.take_up is not None:
-        take_up = study.take_up.astype(float)
+    if rows.weights is not None:
+        arguments["weights"] = rows.weights / _unit(rows.weights)
+    if rows.take_up is not None:
+        take_up = rows.take_up.astype(float)
         arguments["fuzzy"] = take_up / _unit(take_up)
         effect_unit /= _unit(take_up)
     return arguments, score_unit, effect_unit

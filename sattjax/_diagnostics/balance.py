@@ -5,13 +5,24 @@ import math
 import numpy as np
 import pandas as pd
 
+from .._data.comparison import without_indicator
+from .._errors import DataError
 from .._estimation.analysis import Analysis
 
 
 def balance(analysis: Analysis) -> pd.DataFrame:
-    """Means in each arm, and standardised differences before and after matching."""
+    """Means in each arm, and standardised differences before and after matching or weighting.
+
+    Comparison rows count among the controls, and ``mean.comparison`` gives their own means.
+    """
     study, result = analysis.study, analysis.result
-    columns = [("(residual)", study.settings.sign * result.residual[: study.n])]
+    if not study.has_residual and not without_indicator(study.x).kept:
+        raise DataError(
+            "This fit has no covariates, so there is nothing to balance. plot_drift() shows "
+            "whether the comparison rows run parallel to the others."
+        )
+    residual = study.settings.sign * result.residual[: study.n]
+    columns = [("(residual)", residual)] if study.has_residual else []
     covariates = {
         design.terms.names[i]: design.values[: study.n, i]
         for design in (study.x, study.z)
@@ -33,7 +44,11 @@ def balance(analysis: Analysis) -> pd.DataFrame:
         differences = (means[0] - means[1]) / scale, (means[2] - means[3]) / scale
         rows.append((name, means[0], means[1], means[matched], *differences))
     names = ["term", "mean.treated", "mean.control", "mean.matched", "smd.before", "smd.after"]
-    return pd.DataFrame(rows, columns=names)
+    table = pd.DataFrame(rows, columns=names)
+    if study.comparison is not None:
+        weight = study.weight * study.comparison
+        table["mean.comparison"] = [np.average(values, weights=weight) for _, values in columns]
+    return table
 
 
 def per_row_table(analysis: Analysis) -> pd.DataFrame:

@@ -18,17 +18,20 @@ def drift_table(workspace: Workspace, bins: int, alpha: float) -> pd.DataFrame:
 
     ``rows`` is "controls", "treated" or "comparison". Among the treated an error holds the effect
     too. ``drift`` is what the model expects of it without one, in a band from ``low`` to ``high``.
+    The comparison rows are raised or lowered as one, to meet the controls.
     """
     study, side, drift = workspace.study, workspace.robust.side, workspace.drift
     model, units, rows = side.model, Units.stored(workspace.sample), []
     alpha, bins = check_alpha(alpha), check_count("bins", bins, 1, _limits.GROUPS)
-    parts = {
-        "controls": (~study.treated & study.under_rule, bins),
-        "treated": (workspace.restore(model.sample.rows.target) > 0, bins),
-        "comparison": (~study.under_rule, 2 * bins),  # They lie on both sides of the cutoff.
-    }
-    for name, (part, most) in parts.items():
-        for members in _bins(study.margin, part, most):
+    is_past = study.margin >= 0 if "=" in study.settings.treated else study.margin > 0
+    parts = [
+        ("controls", ~study.treated & study.under_rule),
+        ("treated", workspace.restore(model.sample.rows.target) > 0),
+        ("comparison", ~study.under_rule & ~is_past),
+        ("comparison", ~study.under_rule & is_past),
+    ]
+    for name, part in parts:
+        for members in _bins(study.margin, part, bins):
             share = workspace.store(study.weight * members / study.weight[members].sum())[None]
             (weight,) = share - model.regression.reproduce(share)
             std_error = units.std_error(influence(model, weight))
@@ -38,7 +41,27 @@ def drift_table(workspace: Workspace, bins: int, alpha: float) -> pd.DataFrame:
             low, high = band.combination(np.array([1.0, 0.0])).interval(alpha, side.multiple)
             score = study.settings.sign * (share[0] @ workspace.store(study.margin))
             rows.append((name, score, weight @ model.sample.rows.y, reach, expected[0], low, high))
-    return pd.DataFrame(rows, columns=["rows", "score", "error", "reach", "drift", "low", "high"])
+    table = pd.DataFrame(rows, columns=["rows", "score", "error", "reach", "drift", "low", "high"])
+    if study.comparison is not None:
+        offset = _offset(table, study.settings.sign)
+        table.loc[table["rows"] == "comparison", ["error", "drift", "low", "high"]] -= offset
+    return table
+
+
+def _offset(table: pd.DataFrame, sign: int) -> float:
+    """How far the comparison rows' expected drift lies above the controls', before the cutoff.
+
+    Each group's errors average zero. Only the comparison rows' average takes in the drift past
+    the cutoff, which sets the groups apart even if they have the same drift.
+    """
+    controls = table[table["rows"] == "controls"].sort_values("score")
+    comparison = table[table["rows"] == "comparison"]
+    shared = comparison["score"].between(controls["score"].min(), controls["score"].max())
+    if not shared.any():
+        distance = (comparison["score"] - sign * (sign * controls["score"]).max()).abs()
+        shared = distance == distance.min()
+    theirs = np.interp(comparison["score"][shared], controls["score"], controls["drift"])
+    return float(np.mean(comparison["drift"][shared] - theirs))
 
 
 def _bins(margin: np.ndarray, rows: np.ndarray, most: int) -> list[np.ndarray]:

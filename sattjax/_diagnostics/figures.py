@@ -6,8 +6,9 @@ import math
 import numpy as np
 import pandas as pd
 
-from .._estimation.analysis import Analysis
+from .._estimation.analysis import Analysis, Comparison
 from .._estimation.drift import allowance
+from .._estimation.workspace import Workspace
 from .._screening import overlap
 from ..core._stages import match_distances
 
@@ -26,7 +27,9 @@ _LABELS = {
     "bunching_ratio": "Density of the score at the cutoff, treated side over control side",
     "bunching_p_value": "p-value for no bunching",
     "drift_p_value": "p-value for no drift among the controls",
+    "parallel_p_value": "p-value for comparison rows running parallel before the cutoff",
 }
+_OF_THE_RESIDUAL = ("score_r2", "share_outside", "distance_median", "distance_p95", "distance_max")
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -36,7 +39,7 @@ class Diagnostics:
     Attributes:
         score_r2: The share of the score's variance that its covariates explain.
         share_outside: The share of the treated, after trimming, outside the controls' residuals.
-        distance_median: The median gap to a match, in standard deviations of the residual.
+        distance_median: The median distance to a match, in standard deviations of the residual.
         distance_p95: Its 95th percentile.
         distance_max: Its largest value.
         effective_controls: How many equally weighted controls would be as precise.
@@ -49,6 +52,9 @@ class Diagnostics:
         bunching_p_value: Of the test that the density has no jump at the cutoff.
         drift_p_value: Of the test that the controls' errors do not drift with the score.
         warnings: What ``fit`` warned of.
+        parallel_p_value: Of the test that the comparison rows run parallel to the others before
+            the cutoff. None without such rows, which every other figure counts as controls.
+        reasons: For each figure that is NaN, why.
     """
 
     score_r2: float
@@ -66,47 +72,88 @@ class Diagnostics:
     bunching_p_value: float
     drift_p_value: float
     warnings: tuple[str, ...]
+    parallel_p_value: float | None = None
+    reasons: dict[str, str] = dataclasses.field(default_factory=dict, compare=False)
 
     def tidy(self) -> pd.DataFrame:
-        """A frame with the columns term, value and description."""
-        values = [getattr(self, name) for name in _LABELS]
-        return pd.DataFrame(
-            {"term": list(_LABELS), "value": values, "description": list(_LABELS.values())}
-        )
+        """A frame with the columns term, value and description, which says why a value is NaN."""
+        rows = [
+            (name, value, label + self._reason(name))
+            for name, label in _LABELS.items()
+            if (value := getattr(self, name)) is not None
+        ]
+        return pd.DataFrame(rows, columns=["term", "value", "description"])
+
+    def _reason(self, name: str) -> str:
+        return f" ({self.reasons[name]})" if name in self.reasons else ""
 
     def __repr__(self) -> str:
         width = max(map(len, _LABELS.values()))
-        lines = [f"{label:<{width}}  {getattr(self, name):.4g}" for name, label in _LABELS.items()]
+        lines = [
+            f"{label:<{width}}  {value:.4g}{self._reason(name)}"
+            for name, label in _LABELS.items()
+            if (value := getattr(self, name)) is not None
+        ]
         return "\n".join([*lines, *(f"Warning: {text}" for text in self.warnings)])
 
 
 def diagnose(analysis: Analysis) -> Diagnostics:
     """Compute every figure. For the ATE, those of overlap and matching are the worse arm's."""
-    result = analysis.result
+    result, tests = analysis.result, allowance(analysis)
     spreads = [overlap.measure(side, result.residual, c.counted) for side, c in analysis.sides]
     worse = int(np.argmax([spread.outside for spread in spreads]))
     (study, comparison), workspace = analysis.sides[worse], analysis.workspaces[worse]
-    matching, matched = workspace.method.splits, ~np.isnan(comparison.difference)
-    share = comparison.match_weight if matching else study.weight / study.weight[matched].sum()
-    distances = match_distances(workspace.model, workspace.splits)
-    gaps = workspace.restore(distances)[matched] / share[matched]
-    median, high, largest = np.quantile(gaps / result.residual.std(), [0.5, 0.95, 1])
+    r_squared = outside = median = high = largest = math.nan
+    if study.has_residual:
+        distances = _distances(workspace, comparison) / result.residual.std()
+        median, high, largest = np.quantile(distances, [0.5, 0.95, 1]).tolist()
+        r_squared, outside = spreads[worse].r_squared, spreads[worse].outside
     scale = 1 if result.ratio is None else result.ratio.parts[1]
-    bias = float(study.sign * comparison.bias / scale) if matching else math.nan
+    bias = float(study.sign * comparison.bias / scale) if workspace.method.splits else math.nan
     split_sd = float(comparison.split_sd / abs(scale))
-    return Diagnostics(
-        spreads[worse].r_squared,
-        spreads[worse].outside,
-        float(median),
-        float(high),
-        float(largest),
-        comparison.effective_controls(study),
-        float(-comparison.match_weight[~study.treated].min()),
-        bias,
-        bias / result.std_error if result.std_error else math.nan,
-        split_sd,
-        split_sd / math.sqrt(len(comparison.split_estimates)),
-        *analysis.bunching,
-        allowance(analysis).p_value,
-        tuple(analysis.warnings),
+    bunching_ratio, bunching_p_value = analysis.bunching
+    found = Diagnostics(
+        score_r2=r_squared,
+        share_outside=outside,
+        distance_median=median,
+        distance_p95=high,
+        distance_max=largest,
+        effective_controls=comparison.effective_controls(study),
+        max_control_weight=float(-comparison.match_weight[~study.treated].min()),
+        bias=bias,
+        bias_to_se=bias / result.std_error if result.std_error else math.nan,
+        split_sd=split_sd,
+        split_error=split_sd / math.sqrt(len(comparison.split_estimates)),
+        bunching_ratio=bunching_ratio,
+        bunching_p_value=bunching_p_value,
+        drift_p_value=tests.p_value,
+        warnings=tuple(analysis.warnings),
+        parallel_p_value=tests.parallel_p_value,
     )
+    reasons = {
+        name: reason
+        for name, reason in _possible_reasons(workspace).items()
+        if math.isnan(getattr(found, name) or 0)
+    }
+    return dataclasses.replace(found, reasons=reasons)
+
+
+def _distances(workspace: Workspace, comparison: Comparison) -> np.ndarray:
+    """How far each matched row's residual is from its match's, on average over the splits."""
+    matched, weight = ~np.isnan(comparison.difference), workspace.study.weight
+    share = comparison.match_weight if workspace.method.splits else weight / weight[matched].sum()
+    weighted = workspace.restore(match_distances(workspace.model, workspace.splits))
+    return np.asarray(weighted[matched] / share[matched])
+
+
+def _possible_reasons(workspace: Workspace) -> dict[str, str]:
+    """Why each figure would be NaN."""
+    matches, only_matching = workspace.method.splits, "only for matching"
+    reasons = {
+        _OF_THE_RESIDUAL: "the score has no covariates",
+        ("bias", "bias_to_se"): "the standard error is zero" if matches else only_matching,
+        ("split_sd", "split_error"): "there is one split" if matches else only_matching,
+        ("bunching_ratio", "bunching_p_value"): "too few rows near the cutoff",
+        ("drift_p_value", "parallel_p_value"): "too few clusters",
+    }
+    return {name: reason for names, reason in reasons.items() for name in names}

@@ -1,5 +1,6 @@
 """What every figure shares. Each takes optional matplotlib axes and returns those it drew on."""
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,17 +13,36 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 #: From the Okabe-Ito palette, which readers with colour blindness can tell apart.
-BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#6b6b6b"
+BLUE, ORANGE, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#6b6b6b"
+#: A band may stretch an axis by this share of what must be seen, at each end.
+_MOST_STRETCH = 0.5
+#: An axis of scores is compressed if the middle 60% of its points would fill less of it than this.
+_CROWDED = 0.25
+#: The letters that fit along an upright axis.
+_LONGEST_LABEL = 34
 
 
-def prepare(ax: "Axes | None", height: float = 3.8) -> "Axes":
+def prepare(ax: "Axes | None", height: float = 3.8, width: float = 6.4) -> "Axes":
     """The given axes, or those of a new figure."""
     if ax is None:
         import matplotlib.pyplot as plt
 
-        _, ax = plt.subplots(figsize=(6.4, height), layout="constrained")
+        _, ax = plt.subplots(figsize=(width, height), layout="constrained")
     ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def split(ax: "Axes") -> "Axes":
+    """Narrow the axes to the left half of their place, and return new ones in the right half."""
+    figure, place = ax.figure, ax.get_subplotspec()
+    if place is None:
+        left, bottom, width, height = ax.get_position().bounds
+        ax.set_position((left, bottom, 0.42 * width, height))
+        return prepare(figure.add_axes((left + 0.58 * width, bottom, 0.42 * width, height)))
+    is_laid_out = figure.figure.get_layout_engine() is not None
+    halves = place.subgridspec(1, 2, wspace=None if is_laid_out else 0.4)
+    ax.set_subplotspec(halves[0])
+    return prepare(figure.add_subplot(halves[1]))
 
 
 def legend(ax: "Axes", columns: int) -> None:
@@ -52,6 +72,80 @@ def hollow(ax: "Axes", x: ArrayLike, y: ArrayLike) -> None:
     """Mark the points of bins that lack overlap."""
     if np.size(x):
         ax.scatter(x, y, 36, "white", edgecolors=BLUE, zorder=3, label="Weak overlap")
+
+
+def note(ax: "Axes", text: str) -> None:
+    """An entry of the legend that stands for nothing drawn."""
+    ax.fill([], [], color="none", label=text)
+
+
+def keep_in_view(ax: "Axes", essential: ArrayLike, rest: ArrayLike) -> None:
+    """Let the ``rest`` run off the top or the foot, if it would squash the ``essential`` values."""
+    needed, wanted = (np.ravel(np.asarray(values, float)) for values in (essential, rest))
+    needed, wanted = needed[np.isfinite(needed)], wanted[np.isfinite(wanted)]
+    if not len(needed) or not len(wanted) or np.ptp(needed) == 0:
+        return
+    low, high, span = needed.min(), needed.max(), np.ptp(needed)
+    bottom, top = low - _MOST_STRETCH * span, high + _MOST_STRETCH * span
+    if wanted.min() < bottom or wanted.max() > top:
+        bottom = max(bottom, min(low, wanted.min()) - 0.05 * span)
+        top = min(top, max(high, wanted.max()) + 0.05 * span)
+        ax.set_ylim(bottom, top)
+
+
+def usual_ends(estimate: ArrayLike, low: ArrayLike, high: ArrayLike) -> np.ndarray:
+    """The ends of the intervals, with any that is far longer than most cut short."""
+    centre, ends = np.asarray(estimate, float), np.array([low, high], float)
+    reach = np.abs(ends - centre)
+    longest = 2 * np.median(reach[np.isfinite(reach)]) if np.isfinite(reach).any() else 0.0
+    return np.asarray(np.clip(ends, centre - longest, centre + longest))
+
+
+def few_ticks(ax: "Axes") -> None:
+    """So that scores with many digits do not run into each other."""
+    if ax.get_xscale() == "linear":
+        ax.locator_params("x", nbins=6)
+
+
+def label_scores(ax: "Axes", label: str, places: ArrayLike, cutoff: float) -> None:
+    """Label the axis of scores, and compress a long tail that would crowd the other ``places``."""
+    distance = np.append(np.asarray(places, float) - cutoff, 0.0)
+    distance = distance[np.isfinite(distance)]
+    middle = np.ptp(np.quantile(distance, [0.2, 0.8]))
+    if len(distance) < 5 or middle >= _CROWDED * np.ptp(distance):
+        ax.set_xlabel(label)
+        few_ticks(ax)
+        return
+    # The inverse hyperbolic sine is linear within a unit of the cutoff, and logarithmic beyond.
+    unit = np.quantile(np.abs(distance[distance != 0]), 0.25)
+
+    def forward(score: ArrayLike) -> np.ndarray:
+        return np.asarray(np.arcsinh((np.asarray(score) - cutoff) / unit))
+
+    def backward(place: ArrayLike) -> np.ndarray:
+        return np.asarray(cutoff + unit * np.sinh(place))
+
+    ax.set_xscale("function", functions=(forward, backward))
+    low, high = forward(cutoff + np.array([distance.min(), distance.max()]))
+    step = (high - low) / 6
+    ticks = [cutoff]
+    for count in [*range(int(low / step), 0), *range(1, int(high / step) + 1)]:
+        score = float(backward(count * step))
+        ticks.append(round(score, -math.floor(math.log10(abs(score - cutoff) / 1.5))))
+    ax.set_xticks(ticks, [f"{tick:,.10g}".replace("-", "\N{MINUS SIGN}") for tick in ticks])
+    ax.set_xlim(*backward([low - step / 4, high + step / 4]))
+    ax.set_xlabel(f"{label} (compressed far from the cutoff)")
+
+
+def effect_label(settings: Settings) -> str:
+    """For an axis of effects. In a fuzzy design they are those of take-up."""
+    cause = f" of {plot_label(settings.treatment)}" if settings.fuzzy else ""
+    return upright_label(f"Effect{cause} on", plot_label(settings.outcome))
+
+
+def upright_label(first: str, second: str) -> str:
+    """The two parts of a label, on two lines if an upright axis is too short for one."""
+    return f"{first} {second}" if len(first + second) < _LONGEST_LABEL else f"{first}\n{second}"
 
 
 def score_axis(settings: Settings) -> tuple[float, str]:

@@ -1,13 +1,32 @@
-"""Figures of the drift, of sensitivity to it, and of other cutoffs."""
+"""Figures of the drift, and of sensitivity to it."""
 
-from typing import TYPE_CHECKING
+import math
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from .._data.settings import Settings
 from .._data.study import Study
 from .._estimation.contrasts import Contrast
-from .axes import BLUE, GREY, ORANGE, legend, level, points, prepare, score_axis, zero_line
+from .axes import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    effect_label,
+    keep_in_view,
+    label_scores,
+    legend,
+    level,
+    note,
+    points,
+    prepare,
+    score_axis,
+    upright_label,
+    usual_ends,
+    zero_line,
+)
 from .escapes import plot_label
 
 if TYPE_CHECKING:
@@ -16,94 +35,101 @@ if TYPE_CHECKING:
 
 def drift(side: Study, table: pd.DataFrame, alpha: float, ax: "Axes | None") -> "Axes":
     """The model's errors along the score, as in an event study."""
-    ax, (cutoff, label), table = prepare(ax), score_axis(side.settings), table.sort_values("score")
-    score, (target, others) = table["score"] + cutoff, (name.capitalize() for name in side.arms)
+    ax, (cutoff, label) = prepare(ax), score_axis(side.settings)
+    table = table.assign(score=table["score"] + cutoff).sort_values("score")
+    under_rule = table[table["rows"] != "comparison"]
     ax.axhline(0, color=GREY, linewidth=0.8)
     ax.axvline(cutoff, color=GREY, linestyle="--", linewidth=1)
-    ax.plot(score, table["drift"], color=GREY, linewidth=1.2)
-    band = f"Drift, with {level(alpha)} band"
+    ax.plot(under_rule["score"], under_rule["drift"], color=GREY, linewidth=1.2)
     ax.fill_between(
-        score, table["low"], table["high"], color=GREY, alpha=0.2, linewidth=0, label=band
+        *(under_rule[name] for name in ("score", "low", "high")),
+        color=GREY,
+        alpha=0.2,
+        linewidth=0,
+        label=f"Expected drift, with {level(alpha)} band",
     )
-    effect = "plus the effect" if side.sign == 1 else "less the effect"
-    for past, colour, name in (
-        (False, BLUE, f"{others}: drift"),
-        (True, ORANGE, f"{target}: drift {effect}"),
-    ):
-        rows = table["rows"] == ("treated" if past else "controls")
-        error, reach = table["error"][rows], table["reach"][rows]
-        points(
-            ax,
-            score[rows],
-            error,
-            error - reach,
-            error + reach,
-            color=colour,
-            markersize=4,
-            label=name,
-        )
-    ax.set(xlabel=label, ylabel=f"{plot_label(side.settings.outcome)} less its prediction")
-    legend(ax, 3)
-    return ax
+    if side.comparison is not None:
+        rows = table[table["rows"] == "comparison"]
+        ax.plot(rows["score"], rows["drift"], color=GREEN, linewidth=1)
+    styles: dict[str, dict[str, Any]] = {
+        "controls": {"color": BLUE},
+        "treated": {"color": ORANGE},
+        "comparison": {"color": GREEN, "fmt": "s", "linewidth": 0.8, "alpha": 0.8, "zorder": 1.5},
+    }
+    for name, text in _group_names(side).items():
+        rows = table[table["rows"] == name]
+        ends = rows["error"] - rows["reach"], rows["error"] + rows["reach"]
+        points(ax, rows["score"], rows["error"], *ends, markersize=4, label=text, **styles[name])
 
-
-def sensitivity(
-    table: pd.DataFrame,
-    own: Contrast,
-    breakdown: float,
-    outcome: str,
-    alpha: float,
-    ax: "Axes | None",
-) -> "Axes":
-    """The robust interval against the drift that it allows, beside the method's own."""
-    ax, low, high = prepare(ax), table["conf.low"], table["conf.high"]
-    ax.plot(table["drift"], table["estimate"], color=BLUE, label="Robust estimate")
-    ax.fill_between(
-        table["drift"], low, high, np.isfinite(low), color=BLUE, alpha=0.2, linewidth=0,
-        label=f"{level(alpha)} interval",
-    )  # fmt: skip
-    zero_line(ax)
-    beside = -0.05 * table["drift"].max()
-    points(
-        ax,
-        [beside],
-        [own.estimate],
-        *np.c_[list(own.confint(alpha))],
-        color=ORANGE,
-        label="The method's own",
+    ends = table["error"] - table["reach"], table["error"] + table["reach"]
+    essential = [0, *table["error"], *usual_ends(table["error"], *ends).ravel()]
+    keep_in_view(ax, essential, np.concatenate([*ends, under_rule["low"], under_rule["high"]]))
+    label_scores(ax, label, table["score"], cutoff)
+    baseline = (
+        "its prediction" if side.has_residual or len(side.x.kept) > 1 else "its group's level"
     )
-    if 0 < breakdown <= table["drift"].max():
-        ax.axvline(
-            breakdown, color=GREY, linestyle="--", linewidth=1, label=f"Zero from {breakdown:.2f}"
-        )
-    ax.set(
-        xlabel="Drift past the cutoff, as a multiple of that before it",
-        ylabel=f"Effect on {plot_label(outcome)}",
-    )
+    ax.set_ylabel(upright_label(plot_label(side.settings.outcome), f"less {baseline}"))
     legend(ax, 2)
     return ax
 
 
-def cutoffs(study: Study, table: pd.DataFrame, alpha: float, ax: "Axes | None") -> "Axes":
-    """The gain or loss in the outcome's total, had the cutoff been elsewhere."""
-    ax, (cutoff, label) = prepare(ax), score_axis(study.settings)
-    place = table["shift"] + cutoff
-    for prefix, colour, name in (("", BLUE, "Model"), ("robust.", ORANGE, "Robust")):
-        text = f"{name}, with {level(alpha)} interval"
-        ax.plot(place, table[prefix[:-1] or "total"], color=colour, marker=".", label=text)
-        ax.fill_between(
-            place,
-            table[f"{prefix}low"],
-            table[f"{prefix}high"],
-            color=colour,
-            alpha=0.17,
-            linewidth=0,
-        )
+def _group_names(side: Study) -> dict[str, str]:
+    """What the legend calls each kind of row in the drift's table."""
+    averaged, others = (name.capitalize() for name in side.arms)
+    effect = "the effect"
+    if side.settings.fuzzy:
+        averaged, others = ("Eligible", "Ineligible")[:: side.sign]
+        effect = "the effect of eligibility"
+    names = {
+        "controls": f"{others}: drift",
+        "treated": f"{averaged}: drift {'plus' if side.sign == 1 else 'less'} {effect}",
+    }
+    if side.comparison is not None:
+        names["comparison"] = "Comparison rows: drift, aligned with the controls"
+    return names
+
+
+def sensitivity(
+    settings: Settings,
+    table: pd.DataFrame,
+    conventional: Contrast | None,
+    breakdown: float,
+    alpha: float,
+    ax: "Axes | None",
+) -> "Axes":
+    """The robust interval against the drift that it allows, beside any conventional one."""
+    ax, drifts, low, high = prepare(ax), table["drift"], table["conf.low"], table["conf.high"]
+    # As in every figure, the fit's own kind of interval is blue.
+    colour, other_colour = (BLUE, ORANGE) if settings.robust else (ORANGE, BLUE)
+    ax.plot(drifts, table["estimate"], color=colour, label="Robust estimate")
+    shading: dict[str, Any] = {"color": colour, "linewidth": 0}
+    bounded, interval = np.isfinite(low), f"{level(alpha)} interval"
+    ax.fill_between(drifts, low, high, bounded, alpha=0.2, label=f"Robust {interval}", **shading)
+    if not bounded.all():
+        start = drifts[bounded].max() if bounded.any() else 0
+        ax.axvspan(start, drifts.max(), alpha=0.08, label="Unbounded", **shading)
     zero_line(ax)
-    ax.axvline(cutoff, color=GREY, linestyle="--", linewidth=1, label="Present cutoff")
+
+    essential = [0, *usual_ends(table["estimate"], low, high).ravel()]
+    if conventional is not None:
+        ends, beside = conventional.confint(alpha), -0.05 * drifts.max()
+        style = {"color": other_colour, "label": f"Conventional {interval}"}
+        points(ax, [beside], [conventional.estimate], [ends[0]], [ends[1]], **style)
+        essential += ends
+    keep_in_view(ax, essential, [low, high])
+
+    verdict = f"Includes zero if the drift is {breakdown:.3g} times or more"
+    if breakdown == 0:
+        note(ax, "Includes zero whatever the drift")
+    elif math.isinf(breakdown):
+        note(ax, "Excludes zero whatever the drift")
+    elif breakdown > drifts.max():
+        note(ax, verdict)
+    else:
+        ax.axvline(breakdown, color=GREY, linestyle="--", linewidth=1, label=verdict)
     ax.set(
-        xlabel=f"New cutoff of {label}",
-        ylabel=f"Change in the total of {plot_label(study.settings.outcome)}",
+        xlabel="Drift past the cutoff, as a multiple of that before it",
+        ylabel=effect_label(settings),
     )
-    legend(ax, 3)
+    legend(ax, 2)
     return ax

@@ -1,19 +1,31 @@
 """Figures of individual effects."""
 
-import textwrap
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from .._effects.curves import Curve
-from .axes import BLUE, GREY, ORANGE, hollow, legend, level, points, prepare, rug, zero_line
+from .axes import (
+    BLUE,
+    GREY,
+    ORANGE,
+    hollow,
+    legend,
+    level,
+    points,
+    prepare,
+    rug,
+    upright_label,
+    zero_line,
+)
 from .escapes import plot_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_HELD = 8
+#: The note on the other features names this many, on lines of about this length.
+_MOST_HELD, _LINE_LENGTH = 8, 70
 
 
 def effect_curve(curve: Curve, outcome: str, alpha: float, ax: "Axes | None") -> "Axes":
@@ -40,22 +52,32 @@ def effect_curve(curve: Curve, outcome: str, alpha: float, ax: "Axes | None") ->
     else:
         low, high = own["value"].min(), own["value"].max()
         for i, stretch in enumerate(np.clip(curve.weak, low, high)):
-            ax.axvspan(
-                *stretch, color=GREY, alpha=0.15, linewidth=0, label="_" * i + "Weak overlap"
-            )
+            # Hatched, since two bands that overlap are grey too.
+            hatching: dict[str, Any] = {"fill": False, "hatch": "//", "linewidth": 0, "alpha": 0.35}
+            ax.axvspan(*stretch, edgecolor=GREY, label="_" * i + "Weak overlap", **hatching)
         rug(ax, curve.rug[(curve.rug >= low) & (curve.rug <= high)])
     zero_line(ax)
-    held = [f"{plot_label(name)} = {_shown(value)}" for name, value in curve.held.items()]
-    more = f" and {len(held) - _MOST_HELD} more" * (len(held) > _MOST_HELD)
-    note = textwrap.wrap(
-        f"Held at {', '.join(held[:_MOST_HELD])}{more}" * bool(held), 70, break_long_words=False
-    )
     ax.set(
-        xlabel="\n".join([plot_label(curve.feature), *note]),
-        ylabel=f"Effect on {plot_label(outcome)}",
+        xlabel="\n".join([plot_label(curve.feature), *_held_at(curve)]),
+        ylabel=upright_label("Effect on", plot_label(outcome)),
     )
     legend(ax, 2)
     return ax
+
+
+def _held_at(curve: Curve) -> list[str]:
+    """Lines that give the other features' values. No line ends between a name and its value."""
+    held = [f"{plot_label(name)} = {_shown(value)}" for name, value in curve.held.items()]
+    if len(held) > _MOST_HELD:
+        held = [*held[:_MOST_HELD], f"and {len(held) - _MOST_HELD} more"]
+    lines = [f"Held at {held[0]}"] if held else []
+    for item in held[1:]:
+        lines[-1] += ","
+        if len(lines[-1] + item) < _LINE_LENGTH:
+            lines[-1] += f" {item}"
+        else:
+            lines.append(item)
+    return lines
 
 
 def calibration(
@@ -71,7 +93,9 @@ def calibration(
     ends = [table["predicted"].min(), table["predicted"].max()]
     ax.plot(ends, ends, color=GREY, linestyle="--", linewidth=1, label="Calibrated")
     zero_line(ax)
-    ax.set(xlabel="Predicted effect", ylabel=f"Measured effect on {plot_label(outcome)}")
+    ax.set(
+        xlabel="Predicted effect", ylabel=upright_label("Measured effect on", plot_label(outcome))
+    )
     legend(ax, 1)
     return ax
 

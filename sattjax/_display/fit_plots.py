@@ -1,22 +1,28 @@
 """Figures of a fit: overlap, balance, effects along the score, and bootstrap draws."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from .._estimation.analysis import Analysis
+from .._estimation.groups.by_score import scores
 from .axes import (
     BLUE,
+    GREEN,
     GREY,
     ORANGE,
+    effect_label,
     hollow,
+    keep_in_view,
+    label_scores,
     legend,
     level,
     points,
     prepare,
     rug,
     score_axis,
+    usual_ends,
     zero_line,
 )
 from .escapes import plot_label
@@ -24,16 +30,21 @@ from .escapes import plot_label
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_ARMS = ("Controls", "Treated")
+#: The plot of balance shows at most this many covariates.
+_MOST_COVARIATES = 30
+
 
 def overlap(analysis: Analysis, ax: "Axes | None") -> "Axes":
     """The residuals of each arm, with the stretch that has no comparison shaded."""
     study, ax = analysis.study, prepare(ax)
     residual = study.settings.sign * analysis.result.residual[: study.n]
     edges = np.linspace(residual.min(), residual.max(), 1 + min(60, max(10, round(study.n**0.45))))
-    for name, rows, colour in (
-        ("Controls", ~study.treated, BLUE),
-        ("Treated", study.treated, ORANGE),
-    ):
+    controls, treated = ("Ineligible", "Eligible") if study.settings.fuzzy else _ARMS
+    groups = [(controls, ~study.treated & study.under_rule, BLUE), (treated, study.treated, ORANGE)]
+    if study.comparison is not None:
+        groups.append(("Comparison rows", study.comparison, GREEN))
+    for name, rows, colour in groups:
         density, _ = np.histogram(residual[rows], edges, weights=study.weight[rows], density=True)
         ax.stairs(density, edges, fill=True, color=colour, alpha=0.25)
         ax.stairs(density, edges, color=colour, linewidth=1.3, label=f"{name} ({rows.sum():,})")
@@ -42,56 +53,108 @@ def overlap(analysis: Analysis, ax: "Axes | None") -> "Axes":
         outside = np.average(
             (residual < low) | (residual > high), weights=study.weight * side.treated
         )
-        label = f"No {side.arms[1]} here ({outside:.1%} of the {side.arms[0]})"
+        averaged, others = side.arms
+        if study.settings.fuzzy:
+            averaged, others = ("eligible", "ineligible")[:: side.sign]
+        elif study.comparison is not None:
+            others = "untreated"
+        label = f"No {others} here ({outside:.1%} of the {averaged})"
         for start, stop in ((edges[0], low), (high, edges[-1])):
             if stop > start:
                 ax.axvspan(start, stop, color=GREY, alpha=0.15, linewidth=0, zorder=0, label=label)
                 label = "_shown once"
     ax.set(xlabel=f"Residual of {plot_label(study.settings.score)}", ylabel="Density")
-    legend(ax, 4 - len(study.sides))
+    legend(ax, 3 if len(groups) + len(study.sides) == 3 else 2)
     return ax
 
 
-def balance(table: pd.DataFrame, ax: "Axes | None") -> "Axes":
-    """Standardised differences, for the residual and the 30 least balanced covariates."""
-    worst = table["smd.before"].iloc[1:].abs().nlargest(30).index
-    table = table.loc[[0, *sorted(worst)]]
+def balance(table: pd.DataFrame, has_residual: bool, matches: bool, ax: "Axes | None") -> "Axes":
+    """Standardised differences, for any residual and the least balanced covariates."""
+    first = int(has_residual)
+    worst = table["smd.before"].iloc[first:].abs().nlargest(_MOST_COVARIATES).index
+    table = table.loc[[*range(first), *sorted(worst)]]
     ax, place = prepare(ax, 1.6 + 0.28 * len(table)), np.arange(len(table))
     before, after = table["smd.before"], table["smd.after"]
     ax.axvline(0, color=GREY, linewidth=0.8)
-    ax.axhspan(-0.5, 0.5, color=GREY, alpha=0.12, linewidth=0)
+    if has_residual:
+        ax.axhspan(-0.5, 0.5, color=GREY, alpha=0.12, linewidth=0)
     ax.hlines(place, before, after, color=GREY, linewidth=0.8)
-    ax.plot(before, place, "o", color=ORANGE, markerfacecolor="white", label="Before matching")
-    ax.plot(after, place, "o", color=BLUE, label="After matching")
+    step = "matching" if matches else "weighting"
+    ring: dict[str, Any] = {"markersize": 8, "markerfacecolor": "white"}  # It shows around a dot.
+    ax.plot(before, place, "o", color=ORANGE, label=f"Before {step}", **ring)
+    ax.plot(after, place, "o", color=BLUE, markersize=5, label=f"After {step}")
     ax.set_yticks(place, [plot_label(term) for term in table["term"]])
     ax.set_ylim(len(table) - 0.5, -0.5)
-    ax.set_xlabel(
-        "Standardised difference, treated less controls\n(only the residual is meant to balance)"
+    reading = (
+        "only the residual is meant to balance"
+        if matches
+        else "the weights balance the outcome's covariates exactly"
     )
+    ax.set_xlabel(f"Standardised difference, treated less controls\n({reading})")
     legend(ax, 2)
     return ax
 
 
 def effect_by_score(
-    analysis: Analysis, table: pd.DataFrame, alpha: float, ax: "Axes | None"
+    analysis: Analysis,
+    tables: dict[str, pd.DataFrame],
+    alpha: float,
+    cumulative: bool,
+    ax: "Axes | None",
 ) -> "Axes":
-    """Group effects against the score. A hollow point is a bin that lacks overlap."""
-    settings, ax, own = analysis.study.settings, prepare(ax), analysis.contrast
-    cutoff, label = score_axis(settings)
-    place, weak = table["score.mean"], table["weak.overlap"]
-    ax.axhline(own.estimate, color=ORANGE, linewidth=1.2, label=own.term)
+    """Effects against the score, with each named kind of interval. The fit's own is first.
+
+    A hollow point is a bin that lacks overlap.
+    """
+    from matplotlib.transforms import ScaledTranslation
+
+    study, ax, whole = analysis.study, prepare(ax), analysis.contrast
+    cutoff, label = score_axis(study.settings)
+    averaged = scores(study)[~np.isnan(analysis.difference)]
+    # The ATE's bins grow on both sides at once, so only their distance places them.
+    by_distance = cumulative and study.settings.estimand == "ate"
+    places = [_places(table, cutoff, cumulative) for table in tables.values()]
+    if by_distance:
+        places, averaged = [np.abs(place - cutoff) for place in places], np.abs(averaged - cutoff)
+        cutoff, label = 0.0, f"Distance of {plot_label(study.settings.score)} from the cutoff"
+
+    ax.axhline(whole.estimate, color=GREEN, linewidth=1.2, label=whole.term)
     ax.axvline(cutoff, color=GREY, linestyle="--", linewidth=1, label="Cutoff")
-    name = f"Binned effect, with {level(alpha)} interval"
-    points(
-        ax, place, table["estimate"], table["conf.low"], table["conf.high"], color=BLUE, label=name
-    )
-    hollow(ax, place[weak], table["estimate"][weak])
+    essential, ends = [0.0, whole.estimate], []
+    for i, (place, (name, table)) in enumerate(zip(places, tables.items(), strict=True)):
+        figures = table["estimate"], table["conf.low"], table["conf.high"]
+        style: dict[str, Any] = {
+            "color": (BLUE, ORANGE)[i],
+            "label": f"{name}, with {level(alpha)} interval",
+        }
+        if i:  # A few printer's points to the right, so that it hides nothing of the first.
+            beside = ScaledTranslation(5 / 72, 0, ax.figure.dpi_scale_trans)
+            style |= {"transform": ax.transData + beside, "markersize": 4, "linewidth": 1}
+            ax.update_datalim([(cutoff, value) for value in np.ravel(figures)])
+        points(ax, place, *figures, **style)
+        essential += [*figures[0], *usual_ends(*figures).ravel()]
+        ends += [*figures[1], *figures[2]]
+    own = next(iter(tables.values()))
+    hollow(ax, places[0][own["weak.overlap"]], own["estimate"][own["weak.overlap"]])
     zero_line(ax)
-    scores = settings.sign * analysis.study.margin[~np.isnan(analysis.difference)] + cutoff
-    rug(ax, np.quantile(scores, np.linspace(0.0025, 0.9975, 200), method="lower"))
-    ax.set(xlabel=label, ylabel=f"Effect on {plot_label(settings.outcome)}")
+    keep_in_view(ax, essential, ends)
+
+    # A long tail of the rug alone would only push the bins together.
+    shown = np.quantile(averaged, np.linspace(0.0025, 0.9975, 200), method="lower")
+    rug(ax, shown[np.abs(shown - cutoff) <= 1.2 * np.abs(places[0] - cutoff).max()])
+    label_scores(ax, label, places[0], cutoff)
+    effect = effect_label(study.settings)
+    ax.set_ylabel(f"{effect}\n(mean from the cutoff up to here)" if cumulative else effect)
     legend(ax, 2)
     return ax
+
+
+def _places(table: pd.DataFrame, cutoff: float, cumulative: bool) -> np.ndarray:
+    """Each bin's mean score or, if it holds the nearer bins too, its farthest."""
+    if not cumulative:
+        return table["score.mean"].to_numpy()
+    low, high = table["score.low"], table["score.high"]
+    return np.where(high - cutoff >= cutoff - low, high, low)
 
 
 def draws(

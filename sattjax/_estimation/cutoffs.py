@@ -1,25 +1,29 @@
 """What moving the cutoff would do: the effect on the band of rows that would change arm."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._checks import check_alpha
-from .._data.rule import read_cutoff
+from .._data.study import Study
 from .._errors import DataError, OverlapWarning, warn
 from .._phrases import plural
 from .._screening import overlap
 from .._screening.adequacy import check_side
+from ..core._stages import SMOOTH, Measured
 from .analysis import Analysis
 from .contrasts import Contrast, contrast
 from .fitting import check_trimmed
 from .groups.measuring import measure_bands, require_varying_effect
+from .groups.new_cutoffs import NewCutoff
+from .workspace import Workspace
 
 #: By default the plot moves the cutoff over these shares of each arm.
 _SHARES = (0.05, 0.1, 0.2, 0.3, 0.4, 0.5)
+#: It leaves out a move of fewer rows, or clusters, than this.
+_FEWEST_UNITS = 10
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -27,120 +31,162 @@ class CutoffMove(Contrast):
     """The result of ``Fit.move_cutoff``: the mean effect on the rows that would change arm.
 
     Attributes:
-        n_rows: How many rows that is.
-        total: The change in the sum of the outcome, with any sampling weights. It is the mean
+        n_rows: How many of the estimate's rows that is.
+        total: The change in the sum of their outcome, with any sampling weights. It is the mean
             effect times their number if they would gain treatment, and minus that if they
             would lose it.
+        n_left_out: How many more rows would change arm, but are not in the estimate: for a
+            missing value, ``subset``, an absorbed level or ``trim``. The effect and the total
+            leave them out. None if there may be some, but the fit cannot tell.
     """
 
     n_rows: int = 0
     #: Their total weight, negative if they would lose treatment.
-    _reach: float = 0.0
+    _signed_weight: float = 0.0
+    n_left_out: int | None = 0
 
     @property
     def total(self) -> float:
         """The change in the sum of the outcome."""
-        return self._reach * self.estimate
+        return self._signed_weight * self.estimate
 
     def total_confint(self, alpha: float = 0.05) -> tuple[float, float]:
         """The interval of ``total``."""
-        low, high = sorted(self._reach * end for end in self.confint(alpha))
+        low, high = sorted(self._signed_weight * end for end in self.confint(alpha))
         return low, high
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """A frame of one row, which ends with n.rows, total, total.low and total.high."""
+        """A frame of one row, with n.rows, total, total.low, total.high and any n.left.out."""
         table = super().tidy(alpha).assign(**{"n.rows": self.n_rows, "total": self.total})
         table["total.low"], table["total.high"] = self.total_confint(alpha)
+        if self.n_left_out != 0:
+            table["n.left.out"] = np.nan if self.n_left_out is None else self.n_left_out
         return table
 
     def __repr__(self) -> str:
-        change = f"{plural(self.n_rows, 'row')} would {'gain' if self._reach > 0 else 'lose'} it"
+        verb = "gain" if self._signed_weight > 0 else "lose"
         low, high = self.total_confint()
-        return (
-            f"{super().__repr__()}\n{change}, which changes the outcome's total by "
-            f"{self.total:.4g} (95% interval {low:.4g} to {high:.4g})"
-        )
+        lines = [
+            super().__repr__(),
+            f"{plural(self.n_rows, 'row')} would {verb} it, which changes the outcome's total by "
+            f"{self.total:.4g} (95% interval {low:.4g} to {high:.4g})",
+        ]
+        if self.n_left_out is None:
+            lines.append(f"Rows outside the estimate may {verb} it too. The total leaves them out.")
+        elif self.n_left_out:
+            lines.append(
+                f"{plural(self.n_left_out, 'more row')} outside the estimate would {verb} it too, "
+                f"{self.n_rows + self.n_left_out:,} in all. The total leaves them out."
+            )
+        return "\n".join(lines)
 
 
 def move_cutoff(analysis: Analysis, new: Any, robust: bool) -> CutoffMove:
-    """One move."""
-    study = analysis.study
-    cutoff = read_cutoff(
-        study.settings, study.score_terms, new, lambda name: analysis.column(name, "new")
-    )
-    return _moves(analysis, [study.settings.sign * (cutoff - study.cutoff)], [robust])[0][0]
+    """The move to a number, a date or a column of cutoffs."""
+    return _move(analysis, NewCutoff.at(analysis, new), robust)
 
 
 def shift_cutoff(analysis: Analysis, by: Any, robust: bool) -> CutoffMove:
     """The same move of every row's cutoff."""
-    return _moves(analysis, [analysis.study.settings.sign * float(by)], [robust])[0][0]
+    return _move(analysis, NewCutoff.shifted(analysis.study, by), robust)
 
 
-def cutoff_curve(analysis: Analysis, cutoffs: Sequence[Any] | None, alpha: float) -> pd.DataFrame:
-    """The total against the shift of the cutoff, with the model's interval and the robust one."""
-    study, alpha = analysis.study, check_alpha(alpha)
+def _move(analysis: Analysis, new: NewCutoff, robust: bool) -> CutoffMove:
+    robust = robust or analysis.study.settings.robust
+    return _moves(analysis, [new], [robust])[robust][0]
+
+
+def cutoff_curves(
+    analysis: Analysis, cutoffs: Sequence[Any] | None
+) -> tuple[list[float], dict[bool, list[CutoffMove]]]:
+    """Rising shifts of the cutoff, and the move to each: robust (True) and conventional (False).
+
+    The kind that the fit's method gives comes first. Without covariates there is only the robust.
+    """
+    study, settings = analysis.study, analysis.study.settings
     if cutoffs is None:
-        # Midway between two scores, so that the side of the rule does not matter.
-        edges = []
-        for side in map(study.seen_from, (1, -1) if study.comparison is None else (1,)):
-            distance = side.margin[side.treated]
-            last = np.quantile(distance, _SHARES, method="lower")
-            following = [
-                np.min(distance, where=distance > at, initial=distance.max()) for at in last
-            ]
-            enough = [side.count_units(side.treated & (side.margin <= at)) >= 10 for at in last]
-            edges += list((side.sign * (last + following) / 2)[enough & (following > last)])
-    elif isinstance(study.settings.cutoff, str):
-        edges = [study.settings.sign * float(shift) for shift in cutoffs]
+        news = [NewCutoff.between_scores(study, shift) for shift in _default_shifts(study)]
+    elif isinstance(cutoffs, str) or not np.iterable(cutoffs):
+        raise DataError(f"cutoffs must be a list of new cutoffs, such as [{cutoffs!r}].")
+    elif isinstance(settings.cutoff, str):
+        news = [NewCutoff.shifted(study, by) for by in cutoffs]
     else:
-        known = (read_cutoff(study.settings, study.score_terms, new, None) for new in cutoffs)
-        edges = [study.settings.sign * (new - study.cutoff) for new in known]
-    edges = sorted(edge for edge in set(edges) if edge != 0)
-    rows = [(0.0,) * 7] + [
-        (edge, own.total, *own.total_confint(alpha), safe.total, *safe.total_confint(alpha))
-        for edge, own, safe in zip(edges, *_moves(analysis, edges, [False, True]), strict=True)
-    ]
-    names = ["shift", "total", "low", "high", "robust", "robust.low", "robust.high"]
-    table = pd.DataFrame(rows, columns=names)
-    return table.assign(shift=study.settings.sign * table["shift"]).sort_values("shift")
+        news = [NewCutoff.at(analysis, new, columns=False) for new in cutoffs]
+    by_shift = {new.shift: new for new in news if new.shift != 0}
+    shifts = sorted(by_shift)
+    kinds = [settings.robust, not settings.robust] if study.has_residual else [True]
+    return shifts, _moves(analysis, [by_shift[shift] for shift in shifts], kinds)
 
 
-def _moves(analysis: Analysis, edges: list[Any], kinds: list[bool]) -> list[list[CutoffMove]]:
-    """For each kind of interval, the move to each new cutoff, which is given as a margin."""
+def _default_shifts(study: Study) -> Iterator[float]:
+    """Each puts the cutoff midway between two scores, so the side of the rule does not matter."""
+    for side in map(study.seen_from, (1, -1) if study.comparison is None else (1,)):
+        distance = side.margin[side.treated]
+        for last in np.quantile(distance, _SHARES, method="lower"):
+            following = np.min(distance, where=distance > last, initial=distance.max())
+            n_units = side.count_units(side.treated & (side.margin <= last))
+            if following > last and n_units >= _FEWEST_UNITS:
+                yield float(study.settings.sign * side.sign * (last + following) / 2)
+
+
+def _moves(
+    analysis: Analysis, news: list[NewCutoff], kinds: list[bool]
+) -> dict[bool, list[CutoffMove]]:
+    """For each kind of interval, robust or not, the move to each new cutoff."""
     require_varying_effect(analysis, "effect of moving the cutoff")
-    study, bands = analysis.study, [_band(analysis, edge) for edge in edges]
-    term = f"Effect of {'eligibility' if study.settings.fuzzy else 'treatment'} on the rows moved"
-    moves: list[dict[int, CutoffMove]] = [{} for _ in kinds]
-    for sign in (1, -1):
-        mine = {i: band for i, (arm, band) in enumerate(bands) if arm == sign}
-        if not mine:
-            continue
-        widest = np.any(list(mine.values()), axis=0)
-        counted = _comparable(analysis, sign, widest)
-        mine = {i: band & counted for i, band in mine.items()}
-        for robust, found in zip(kinds, moves, strict=True):
-            workspace = analysis.workspace_for(sign)
-            measured = measure_bands([workspace.robust if robust else workspace], [*mine.values()])
-            for (i, band), effect in zip(mine.items(), measured, strict=True):
-                if not effect.weight.any():
-                    raise DataError(
-                        "None of the rows that would change arm has a comparison. Move the cutoff "
-                        "further, trim less, or cross-fit."
-                    )
-                units = analysis.workspace_for(sign).units
-                mean = contrast(
-                    term + ", robust" * robust, effect.part(0), units, study.count_units(band) - 1
-                )
-                reach = -sign * float(study.weight[band].sum())
-                found[i] = CutoffMove(**vars(mean), n_rows=int(band.sum()), _reach=reach)
-    return [[found[i] for i in range(len(edges))] for found in moves]
-
-
-def _band(analysis: Analysis, edge: Any) -> tuple[int, np.ndarray]:
-    """The arm that would lose rows, and those rows."""
     study = analysis.study
-    treated = study.margin >= edge if "=" in study.settings.treated else study.margin > edge
-    lost, gained = study.treated & ~treated, treated & ~study.treated & study.under_rule
+    for note in dict.fromkeys(note for new in news for note in new.notes):
+        warn(note)
+    signs = [_losing_arm(study, new.moved) for new in news]
+    moves: dict[tuple[bool, int], CutoffMove] = {}
+    for sign in sorted(set(signs), reverse=True):
+        mine = {i: new for i, new in enumerate(news) if signs[i] == sign}
+        counted = _comparable(analysis, sign, np.any([new.moved for new in mine.values()], axis=0))
+        bands = [new.moved & counted for new in mine.values()]
+        for robust in kinds:
+            workspace = _of_kind(analysis.workspace_for(sign), robust)
+            effects = measure_bands([workspace], bands)
+            for (i, new), band, effect in zip(mine.items(), bands, effects, strict=True):
+                moves[robust, i] = _describe(workspace, new, band, effect)
+    return {robust: [moves[robust, i] for i in range(len(news))] for robust in kinds}
+
+
+def _of_kind(workspace: Workspace, robust: bool) -> Workspace:
+    """With the robust method, or a conventional one. For a robust fit that is the smooth one."""
+    if robust:
+        return workspace.robust
+    if not workspace.method.robust:
+        return workspace
+    side = workspace.side._replace(method=SMOOTH, drift=None)
+    return Workspace(workspace.study, workspace.sample, SMOOTH, side)
+
+
+def _describe(
+    workspace: Workspace, new: NewCutoff, band: np.ndarray, effect: Measured
+) -> CutoffMove:
+    """The move whose effect was measured on ``band``."""
+    side = workspace.study
+    if not effect.weight.any():
+        raise DataError(
+            "None of the rows that would change arm has a comparison. Move the cutoff further, "
+            "trim less, or cross-fit."
+        )
+    term = f"Effect of {'eligibility' if side.settings.fuzzy else 'treatment'} on the rows moved"
+    if workspace.method.robust:
+        term += ", robust"
+    mean = contrast(term, effect.part(0), workspace.units, side.count_units(band) - 1)
+    uncounted = int(np.sum(new.moved & ~band))
+    return CutoffMove(
+        **vars(mean),
+        n_rows=int(band.sum()),
+        _signed_weight=-side.sign * float(side.weight[band].sum()),
+        n_left_out=None if new.n_unused is None else new.n_unused + uncounted,
+    )
+
+
+def _losing_arm(study: Study, moved: np.ndarray) -> int:
+    """1 if the rows that would change arm are treated now, and -1 if they are controls."""
+    lost, gained = moved & study.treated, moved & ~study.treated
     if gained.any() and study.comparison is not None:
         raise DataError(
             "A fit with comparison rows can only move the cutoff so that fewer are treated. The "
@@ -155,7 +201,7 @@ def _band(analysis: Analysis, edge: Any) -> tuple[int, np.ndarray]:
             else f"No row would change arm: none has a score between the new cutoff and that of "
             f"the rule {study.settings.rule}. Move it further."
         )
-    return (1, lost) if lost.any() else (-1, gained)
+    return 1 if lost.any() else -1
 
 
 def _comparable(analysis: Analysis, sign: int, band: np.ndarray) -> np.ndarray:

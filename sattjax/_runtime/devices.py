@@ -125,7 +125,7 @@ class Runner:
             self._use(self._lanes(math.ceil(draws / devices), batch_size))
             return
         # One draw at a time stays in the cache, and rounds alike whatever the batch size.
-        memory.require(work.bytes_each * devices, "This bootstrap")
+        memory.require(work.bytes_each * devices, "This bootstrap", memory.available())
         steps = min(batch_size or _MOST_DRAWS, _MOST_DRAWS, math.ceil(_SECONDS / work.seconds_each))
         self.how = Plan(1, steps, devices, max(1, threads.cores(work.bytes_each) // devices))
 

@@ -9,6 +9,8 @@ import psutil
 from .._errors import DataError
 from . import cgroups
 
+#: Reading the limits would take a noticeable part of a job that needs less than this.
+_NEGLIGIBLE_BYTES = 32e6
 _REMEDY = (
     "Use fewer rows or columns, a smaller batch_size if you set one, or a machine with more memory."
 )
@@ -45,6 +47,8 @@ def free_under_ulimit() -> float:
 def require(needed: float, job: str, free: int | None = None) -> None:
     """Refuse a job that needs more bytes than are ``free``, by default on the host."""
     on_host = free is None
+    if on_host and needed < _NEGLIGIBLE_BYTES:
+        return
     free = available() if free is None else free
     if needed > free:
         raise DataError(
@@ -97,8 +101,8 @@ def _size(count: float) -> str:
 
 
 def sample_bytes(n: int, columns: int) -> int:
-    """The data as validated and as prepared, with the copies made between the two."""
-    return n * (32 * columns + 200)
+    """The data as validated and as prepared, the copies between, and the spline's basis."""
+    return n * (32 * columns + 200 + 8 * 16)
 
 
 def pass_bytes(n: int, columns: int) -> int:

@@ -48,7 +48,7 @@ def drift_table(workspace: Workspace, bins: int, alpha: float) -> pd.DataFrame:
     return table
 
 
-def _offset(table: pd.DataFrame, sign: int) -> float:
+def _offset(table: pd.DataFrame, sign: float) -> float:
     """How far the comparison rows' expected drift lies above the controls', before the cutoff.
 
     Each group's errors average zero. Only the comparison rows' average takes in the drift past

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -36,6 +37,9 @@ _OF_THE_RESIDUAL = ("score_r2", "share_outside", "distance_median", "distance_p9
 class Diagnostics:
     """The result of ``Fit.diagnostics``. docs/diagnostics.md says how to read each figure.
 
+    Comparison rows count as controls. With them, ``tidy()`` and the printed form add the p-value
+    of the test that they run parallel to the others before the cutoff.
+
     Attributes:
         score_r2: The share of the score's variance that its covariates explain.
         share_outside: The share of the treated, after trimming, outside the controls' residuals.
@@ -52,9 +56,6 @@ class Diagnostics:
         bunching_p_value: Of the test that the density has no jump at the cutoff.
         drift_p_value: Of the test that the controls' errors do not drift with the score.
         warnings: What ``fit`` warned of.
-        parallel_p_value: Of the test that the comparison rows run parallel to the others before
-            the cutoff. None without such rows, which every other figure counts as controls.
-        reasons: For each figure that is NaN, why.
     """
 
     score_r2: float
@@ -72,27 +73,28 @@ class Diagnostics:
     bunching_p_value: float
     drift_p_value: float
     warnings: tuple[str, ...]
-    parallel_p_value: float | None = None
-    reasons: dict[str, str] = dataclasses.field(default_factory=dict, compare=False)
+    _parallel_p_value: float | None = None
+    #: For each figure, why it would be NaN.
+    _reasons: dict[str, str] = dataclasses.field(default_factory=dict, compare=False)
 
     def tidy(self) -> pd.DataFrame:
         """A frame with the columns term, value and description, which says why a value is NaN."""
-        rows = [
-            (name, value, label + self._reason(name))
-            for name, label in _LABELS.items()
-            if (value := getattr(self, name)) is not None
-        ]
+        rows = [(name, value, _LABELS[name] + reason) for name, value, reason in self._figures()]
         return pd.DataFrame(rows, columns=["term", "value", "description"])
 
-    def _reason(self, name: str) -> str:
-        return f" ({self.reasons[name]})" if name in self.reasons else ""
+    def _figures(self) -> Iterator[tuple[str, float, str]]:
+        """Each figure's name and value, and if that is NaN, the reason in parentheses."""
+        for name in _LABELS:
+            value = self._parallel_p_value if name == "parallel_p_value" else getattr(self, name)
+            if value is not None:
+                has_reason = math.isnan(value) and name in self._reasons
+                yield name, value, f" ({self._reasons[name]})" if has_reason else ""
 
     def __repr__(self) -> str:
-        width = max(map(len, _LABELS.values()))
+        figures = list(self._figures())
+        width = max(len(_LABELS[name]) for name, _, _ in figures)
         lines = [
-            f"{label:<{width}}  {value:.4g}{self._reason(name)}"
-            for name, label in _LABELS.items()
-            if (value := getattr(self, name)) is not None
+            f"{_LABELS[name]:<{width}}  {value:.4g}{reason}" for name, value, reason in figures
         ]
         return "\n".join([*lines, *(f"Warning: {text}" for text in self.warnings)])
 
@@ -112,7 +114,7 @@ def diagnose(analysis: Analysis) -> Diagnostics:
     bias = float(study.sign * comparison.bias / scale) if workspace.method.splits else math.nan
     split_sd = float(comparison.split_sd / abs(scale))
     bunching_ratio, bunching_p_value = analysis.bunching
-    found = Diagnostics(
+    return Diagnostics(
         score_r2=r_squared,
         share_outside=outside,
         distance_median=median,
@@ -128,14 +130,9 @@ def diagnose(analysis: Analysis) -> Diagnostics:
         bunching_p_value=bunching_p_value,
         drift_p_value=tests.p_value,
         warnings=tuple(analysis.warnings),
-        parallel_p_value=tests.parallel_p_value,
+        _parallel_p_value=tests.parallel_p_value,
+        _reasons=_possible_reasons(workspace),
     )
-    reasons = {
-        name: reason
-        for name, reason in _possible_reasons(workspace).items()
-        if math.isnan(getattr(found, name) or 0)
-    }
-    return dataclasses.replace(found, reasons=reasons)
 
 
 def _distances(workspace: Workspace, comparison: Comparison) -> np.ndarray:

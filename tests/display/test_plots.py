@@ -51,13 +51,14 @@ def drawn(ax):
 
 
 def test_the_drift_plot_shows_a_bend_in_the_comparison_rows():
-    data = WITH_COMPARISON.assign(y=WITH_COMPARISON["y"] + 2 * DATA["q"].clip(lower=0) ** 2)
+    data = WITH_COMPARISON.assign(y=WITH_COMPARISON["y"] + 2 * DATA["q"].clip(lower=0))
     ax = fit_confounded(data, method="robust", comparison="exempt").plot_drift(bins=4)
     controls, treated, comparison = drawn(ax)
     assert labels(ax)[-1].startswith("Comparison rows")
     assert np.sign(comparison[:, 0]).tolist() == [-1] * 4 + [1] * 4
     np.testing.assert_allclose(controls[:, 1], comparison[:4, 1], atol=0.5)
-    assert (treated - comparison[4:])[:3, 1].mean() == pytest.approx(1, abs=0.5)
+    effect = treated[:3, 1] - np.interp(treated[:3, 0], *comparison.T)
+    assert effect.mean() == pytest.approx(1, abs=0.2)
 
 
 def test_comparison_rows_have_no_mirrored_drift_plot(compared):
@@ -163,9 +164,9 @@ def test_without_covariates_there_is_no_overlap_or_balance(bare, compared, robus
     found = bare.diagnostics()
     assert np.isnan([found.score_r2, found.share_outside, found.distance_max]).all()
     table = found.tidy().set_index("term")
-    assert set(found.reasons) == set(table.index[table["value"].isna()])
+    assert table["description"][table["value"].isna()].str.endswith(")").all()
     assert "no covariates" in table.loc["score_r2", "description"] and "no covariates" in repr(
         found
     )
-    assert 0 < found.parallel_p_value <= 1 and compared.diagnostics().score_r2 > 0.6
+    assert 0 < table.loc["parallel_p_value", "value"] <= 1 and compared.diagnostics().score_r2 > 0.6
     assert "parallel_p_value" not in set(robust.diagnostics().tidy()["term"])

@@ -85,7 +85,7 @@ def list_drifts(sample: Sample, multiple: Array | float) -> list[FittedDrift]:
         penalties, mixture = 1 / (drift.scale * drift.ridges.variances), errors[0].mixture()
         for outcome in range(len(side.models)):
             draws = DriftDraws.of(mixture, multiple, outcome)
-            found.append(FittedDrift(drift.terms, penalties, draws))
+            found.append(FittedDrift(drift.terms, drift.regression.knots, penalties, draws))
     return found
 
 
@@ -111,7 +111,7 @@ def pairs_draw(
         if drift is None:
             value, status, mass = method.draw(method, key, inputs, plan)
         else:
-            value, status, mass = robust_draw(key, inputs.sample, drift)
+            value, status, mass = robust_draw(key, inputs.sample, drift, plan)
         return value, worst(status, inputs.sample.status), mass
 
     if stacked.signs.size == 1:

@@ -21,13 +21,16 @@ class Hinges(NamedTuple):
     x: Array
     knots: Array
     scales: Array
-    #: In NumPy, how many knots lie below each x. Between two knots every function is a line.
-    interval: Array | None
+    #: How many knots lie below each x. Between two knots every function is a line.
+    interval: Array
 
     @classmethod
     def of(cls, x: Array, knots: Array, scales: np.ndarray) -> "Hinges":
         """The knots must not fall."""
-        interval = np.searchsorted(knots, x) if on_host(x) else None
+        if on_host(x):
+            interval = np.searchsorted(knots, x).astype(np.int32)
+        else:
+            interval = (knots[:, None] < x[None, :]).sum(axis=0, dtype=np.int32)
         return cls(x, knots, namespace(x).asarray(scales, x.dtype), interval)
 
     def at(self, x: Array) -> Array:
@@ -40,7 +43,7 @@ class Hinges(NamedTuple):
         """Each function's sum under each set of weights."""
         if not on_host(weights) or len(weights) > _FEW:
             return sum_rows(lambda w, x: dot(w, self.at(x).T), weights, self.x)
-        slopes, intercepts = self._lines_by_interval()
+        slopes, intercepts = self.lines_by_interval()
         return np.array(
             [
                 np.bincount(self.interval, w * self.x, len(slopes)) @ slopes
@@ -53,20 +56,21 @@ class Hinges(NamedTuple):
         """The sum of the functions at every x, for each set of coefficients."""
         if not on_host(coefficients) or len(coefficients) > _FEW:
             return map_rows(lambda x: dot(coefficients, self.at(x)), self.x)
-        slopes, intercepts = (coefficients @ part.T for part in self._lines_by_interval())
+        slopes, intercepts = (coefficients @ part.T for part in self.lines_by_interval())
         found = slopes.take(self.interval, axis=1)
         found *= self.x
         found += intercepts.take(self.interval, axis=1)
         return found
+
+    def lines_by_interval(self) -> Array:
+        """The slopes and the intercepts, each with shape (intervals, functions)."""
+        return self._lines()[:, None, :] * np.tri(len(self.scales), dtype=self.x.dtype)[None]
 
     def _lines(self) -> Array:
         """The slope and the intercept of each function, where it is not zero."""
         xp = namespace(self.knots)
         intercepts = xp.concatenate([xp.zeros(1, self.knots.dtype), -self.knots])
         return xp.stack([self.scales, self.scales * intercepts])
-
-    def _lines_by_interval(self) -> np.ndarray:
-        return np.asarray(self._lines()[:, None, :] * np.tri(len(self.scales)))
 
 
 def cubic_values(mix: Array, places: Array, t: Array) -> Array:

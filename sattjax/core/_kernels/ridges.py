@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -76,6 +77,13 @@ class Ridges(NamedTuple):
         return self.log_dets if on_host(self.gram) else _log_determinants(self)
 
 
+def solve_ridge(gram: Array, penalty: Array, products: Array) -> Array:
+    """The coefficients of one ridge regression, with this penalty on each term."""
+    # The floor keeps the matrix definite where its rounding exceeds a small penalty.
+    floor = 4 * np.finfo(gram.dtype).eps * gram.trace()
+    return jnp.linalg.solve(gram + jnp.diag(jnp.maximum(penalty, floor)), products)
+
+
 def grid_points(n_blocks: int, n_values: int) -> np.ndarray:
     """For each grid point, which value each block takes. The first block's changes fastest."""
     return np.indices((n_values,) * n_blocks).reshape(n_blocks, -1)[::-1].T
@@ -109,5 +117,5 @@ def _log_determinants(ridges: Ridges) -> Array:
 @_log_determinants.defjvp
 def _log_determinants_jvp(primals: tuple[Ridges], tangents: tuple[Ridges]) -> tuple[Array, Array]:
     (ridges,), (change,) = primals, tangents
-    inverses = ridges.solve(jax.numpy.eye(len(ridges.gram), dtype=ridges.gram.dtype))
+    inverses = ridges.solve(jnp.eye(len(ridges.gram), dtype=ridges.gram.dtype))
     return _log_determinants(ridges), (inverses * change.gram[None]).sum(axis=(1, 2))

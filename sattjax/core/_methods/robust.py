@@ -1,8 +1,8 @@
 """The robust estimator: the smooth one, less the drift that the controls lead one to expect."""
 
+import functools
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from .._inference.drift import partialled_moments
@@ -10,9 +10,12 @@ from .._inference.drift_draws import DriftDraws
 from .._inference.drift_terms import DriftTerms
 from .._kernels.arrays import Array
 from .._kernels.linalg import mean
-from .._regression.outcome import fit_model
-from .._sample.folds import resample_counts
+from .._kernels.ridges import solve_ridge
+from .._regression.outcome import fit_controls, fit_model
+from .._regression.spline import Knots
+from .._sample.folds import SplitPlan, resample_counts
 from .._sample.sample import Sample
+from .._tuned.robust import estimate_by_intervals
 from .method import Drawn, Method, at_once, has_both_arms
 from .smooth import smooth_weights
 
@@ -24,25 +27,34 @@ class FittedDrift(NamedTuple):
     """What the draws of the pairs bootstrap take from the whole sample's model of the drift."""
 
     terms: DriftTerms
+    #: Those of the spline of the residual.
+    knots: Knots
     #: For each tau, the ridge penalty on each term.
     penalties: Array
     errors: DriftDraws
 
 
-def robust_draw(key: Array, sample: Sample, drift: FittedDrift) -> Drawn:
+def robust_draw(key: Array, sample: Sample, drift: FittedDrift, plan: SplitPlan) -> Drawn:
     """Draw tau, refit on a resample with that tau, and add the drift that the fit leaves.
 
-    Tau comes from the whole sample's posterior. A resample would take its repeated rows for
-    drift, and so overstate it.
+    Tau comes from the whole sample's posterior, since a resample would take its repeated rows for
+    drift. The knots keep their places too.
     """
     index, error = drift.errors.draw(key, stream=(sample.sign < 0).astype(np.int32))
     resample = sample.reweighted(resample_counts(key, sample))
-    model = fit_model(resample)
-    moments = partialled_moments(model.regression, drift.terms, [model.error])
-    gram, products = moments[:-1, :-1], moments[:-1, -1]
-    # The floor keeps the matrix definite where its rounding exceeds a small penalty.
-    floor = 4 * np.finfo(gram.dtype).eps * gram.trace()
-    penalty = jnp.diag(jnp.maximum(drift.penalties[index], floor))
-    curve = drift.terms.curves(jnp.linalg.solve(gram + penalty, products)[None])
-    estimate = mean(model.error - model.regression.errors(curve)[0], resample.rows.target)
-    return Drawn(estimate + error, has_both_arms(resample), resample.rows.target.sum())
+    terms, penalty = drift.terms, drift.penalties[index]
+    if plan.shortcuts.native and sample.factors is None:
+        found = estimate_by_intervals(
+            resample, drift.knots, terms.hinges, terms.under_rule, penalty
+        )
+    else:
+        found = estimate_at(resample, drift.knots, terms, penalty)
+    return Drawn(found + error, has_both_arms(resample), resample.rows.target.sum())
+
+
+def estimate_at(sample: Sample, knots: Knots, terms: DriftTerms, penalty: Array) -> Array:
+    """The robust estimate at one tau, which sets this penalty on each term."""
+    model = fit_model(sample, functools.partial(fit_controls, knots=knots))
+    moments = partialled_moments(model.regression, terms, [model.error])
+    curve = terms.curves(solve_ridge(moments[:-1, :-1], penalty, moments[:-1, -1])[None])
+    return mean(model.error - model.regression.errors(curve)[0], sample.rows.target)

@@ -133,11 +133,16 @@ class Regression(NamedTuple):
 
 
 def regress(
-    sample: Sample, linear: Array, residual: Array, weight: Array, penalty: Array | None = None
+    sample: Sample,
+    linear: Array,
+    residual: Array,
+    weight: Array,
+    penalty: Array | None = None,
+    knots: Knots | None = None,
 ) -> tuple[Regression, Array]:
     """The regression, and y's coefficients. ``penalty`` joins the last linear terms' products."""
     xp, d, y, factors = namespace(residual), len(linear), sample.rows.y, sample.factors
-    knots = place_knots(residual, weight > 0)
+    knots = knots or place_knots(residual, weight > 0)
     if sample.rows.comparison is not None:
         knots = knots.constant_unless(sample.has_residual)
     basis = map_rows(knots.basis, residual) if worth_keeping(residual) else None

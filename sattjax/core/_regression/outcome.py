@@ -8,6 +8,7 @@ from .._sample.sample import Sample
 from .._sample.score import ScoreRegression, regress_score
 from .least_squares import Regression, regress
 from .leverage import Leverage
+from .spline import Knots
 
 #: From a sample and its residuals: a regression whose first terms are x, and y's coefficients.
 Regress = Callable[[Sample, Array], tuple[Regression, Array]]
@@ -63,11 +64,13 @@ class Model(NamedTuple):
         )
 
 
-def fit_controls(sample: Sample, residual: Array) -> tuple[Regression, Array]:
+def fit_controls(
+    sample: Sample, residual: Array, knots: Knots | None = None
+) -> tuple[Regression, Array]:
     """Regress Y on X and a spline of the residual among the controls."""
     rows = sample.rows
     weight = namespace(residual).where(rows.control, rows.weight, 0)
-    return regress(sample, rows.x, residual, weight)
+    return regress(sample, rows.x, residual, weight, knots=knots)
 
 
 def fit_model(

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from ._results.bootstrap import Bootstrap
     from ._results.effect_model import EffectModel
     from ._results.fit import Fit
+    from ._results.fits import Fits
     from ._results.validation import Validation
 
 __version__ = "0.2.0"
@@ -35,6 +36,7 @@ _HOMES = {
     "Diagnostics": "._diagnostics.figures",
     "EffectModel": "._results.effect_model",
     "Fit": "._results.fit",
+    "Fits": "._results.fits",
     "Summary": "._display.summary",
     "Validation": "._results.validation",
     "fit": "._api",
@@ -52,6 +54,7 @@ __all__ = [
     "Diagnostics",
     "EffectModel",
     "Fit",
+    "Fits",
     "ModelWarning",
     "OverlapWarning",
     "Summary",

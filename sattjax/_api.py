@@ -3,21 +3,76 @@
 import datetime
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, overload
 
-from ._data.settings import Settings
+from ._data.settings import Settings, list_outcomes
 from ._estimation.analysis import Analysis
 from ._estimation.fitting import analyse
+from ._estimation.outcomes.sharing import analyse_outcomes
 from ._results.effect_model import EffectModel
 from ._results.fit import Fit
+from ._results.fits import Fits, gather
 from ._results.working import working
+from ._runtime import memory
 from ._storage import saving
 
 
-@working("fitting")
+@overload
 def fit(
     data: Any,
     outcome: str,
+    score: str,
+    covariates: str | Sequence[str] | None = ...,
+    *,
+    score_covariates: str | Sequence[str] | None = ...,
+    cutoff: float | str | datetime.date = ...,
+    treated: str = ...,
+    treatment: str | None = ...,
+    method: str = ...,
+    split: str = ...,
+    repeats: int | None = ...,
+    folds: Any = ...,
+    weights: str | None = ...,
+    cluster: str | Sequence[str] | None = ...,
+    absorb: str | Sequence[str] | None = ...,
+    trim: float | None = ...,
+    subset: Any = ...,
+    fuzzy: bool = ...,
+    estimand: str = ...,
+    seed: int = ...,
+    drift: float | None = ...,
+    comparison: Any = ...,
+) -> Fit: ...
+@overload
+def fit(
+    data: Any,
+    outcome: list[str] | tuple[str, ...],
+    score: str,
+    covariates: str | Sequence[str] | None = ...,
+    *,
+    score_covariates: str | Sequence[str] | None = ...,
+    cutoff: float | str | datetime.date = ...,
+    treated: str = ...,
+    treatment: str | None = ...,
+    method: str = ...,
+    split: str = ...,
+    repeats: int | None = ...,
+    folds: Any = ...,
+    weights: str | None = ...,
+    cluster: str | Sequence[str] | None = ...,
+    absorb: str | Sequence[str] | None = ...,
+    trim: float | None = ...,
+    subset: Any = ...,
+    fuzzy: bool = ...,
+    estimand: str = ...,
+    seed: int = ...,
+    drift: float | None = ...,
+    comparison: Any = ...,
+) -> Fits: ...
+@working("fitting")
+def fit(
+    data: Any,
+    outcome: str | Sequence[str],
     score: str,
     covariates: str | Sequence[str] | None = None,
     *,
@@ -39,15 +94,16 @@ def fit(
     seed: int = 0,
     drift: float | None = None,
     comparison: Any = None,
-) -> Fit:
+) -> Fit | Fits:
     """Estimate the average effect on the treated, where a score and a cutoff decided treatment.
 
-    Rows with a gap in any column that is used are dropped, and counted in the summary.
+    Rows with a missing value in any column that is used are dropped, and counted in the summary.
     Those that have a score and its covariates still inform the score regression.
 
     Args:
         data: A pandas or polars frame, an Arrow table, or a dict of arrays.
-        outcome: A column, or else an expression such as ``"I(women - men)"``.
+        outcome: A column, or else an expression such as ``"I(women - men)"``. With a list of
+            them the result is a ``Fits``, in which each outcome keeps its own complete rows.
         score: The column, or expression, that was compared with the cutoff.
         covariates: The outcome's covariates X: column names, or a formula's right side
             such as ``"x1 + C(region) + I(age**2)"``.
@@ -63,6 +119,7 @@ def fit(
         folds: Your own split instead: 0, 1 or 2 for each row, or a column of them.
         weights: A column of sampling weights. A row of weight zero is dropped.
         cluster: A column of cluster labels, or a list of two for two-way clusters.
+            ``"state^year"`` has a label for each pair, here and in ``absorb``.
         absorb: A column, or a list of them, whose levels get fixed effects in both regressions.
         trim: Leave out treated rows beyond the ``trim`` and ``1 - trim`` quantiles of the
             controls' residuals; 0 means their range. This changes the estimand.
@@ -93,8 +150,9 @@ def fit(
     >>> low < 1.0 < high
     True
     """
+    outcomes = list_outcomes(outcome)
     settings = Settings.checked(
-        outcome=outcome,
+        outcome=outcome if outcomes is None else outcomes[0],
         score=score,
         cutoff=cutoff,
         treated=treated,
@@ -114,11 +172,15 @@ def fit(
         comparison=comparison,
         has_folds=folds is not None,
     )
-    return Fit(analyse(data, settings, covariates, score_covariates, folds, subset, comparison))
+    given = covariates, score_covariates, folds, subset, comparison
+    if outcomes is None:
+        return Fit(analyse(data, settings, *given))
+    return gather(analyse_outcomes(data, settings, outcomes, *given))
 
 
-def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Fit | EffectModel:
-    """Open a file written by ``Fit.save`` or ``EffectModel.save``.
+@memory.refusing_exhaustion()
+def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Fit | Fits | EffectModel:
+    """Open a file written by ``Fit.save``, ``Fits.save`` or ``EffectModel.save``.
 
     Args:
         path: The file.
@@ -129,4 +191,6 @@ def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Fit | Effect
         DataError: The file is damaged, too large, from a newer version, or not trusted.
     """
     record = saving.load(path, trusted)
+    if isinstance(record, list):
+        return gather(record)
     return Fit(record) if isinstance(record, Analysis) else EffectModel(record)

@@ -3,6 +3,7 @@
 import argparse
 import functools
 import os
+import re
 from collections.abc import Callable
 from pathlib import Path
 
@@ -11,8 +12,11 @@ import pandas as pd
 from .. import Bootstrap, DataError, EffectModel, Fit
 from .._display.escapes import csv_cell
 from .._storage.atomic import replacing
+from ..core._stages import METHODS
 
 _FILES = ("checkpoint", "draws", "effects", "save_effects", "diagnostics", "save")
+#: For the name of each file, the call that draws it.
+Figures = dict[str, Callable[[], object]]
 
 
 def check_paths(options: argparse.Namespace) -> None:
@@ -40,9 +44,14 @@ def write_csv(table: pd.DataFrame, path: str) -> None:
         safe.rename(columns=csv_cell).to_csv(draft, index=False)
 
 
-def write_effects(
-    result: Fit, model: EffectModel, data: pd.DataFrame, alpha: float, path: str
-) -> None:
+def with_outcome(table: pd.DataFrame, outcome: str) -> pd.DataFrame:
+    """The table with a first column that names its outcome."""
+    table = table.rename(columns={"outcome": "outcome (data)"})
+    table.insert(0, "outcome", outcome)
+    return table
+
+
+def effects(result: Fit, model: EffectModel, data: pd.DataFrame, alpha: float) -> pd.DataFrame:
     """The treated rows, with their number in the table (from 1), effect and interval."""
     rows = result.rows()
     treated = data.loc[rows.index[rows["matched_difference"].notna()]]
@@ -55,30 +64,42 @@ def write_effects(
     }
     table = pd.DataFrame(found, index=treated.index)
     own = treated.rename(columns=lambda name: f"{name} (data)" if name in found else name)
-    write_csv(pd.concat([table, own], axis=1), path)
+    return pd.concat([table, own], axis=1)
 
 
-def write_plots(
-    result: Fit, boot: Bootstrap | None, effect_varies: bool, moves: bool, alpha: float, folder: str
-) -> None:
-    """Every figure that applies, as PNG."""
+def figures(result: Fit, boot: Bootstrap | None, options: argparse.Namespace) -> Figures:
+    """Every figure that applies to a fit."""
+    study, alpha = result._analysis.study, options.alpha
+    plots: Figures = {}
+    if study.has_residual:
+        plots |= {"overlap": result.plot_overlap, "balance": result.plot_balance}
+    plots["drift"] = functools.partial(result.plot_drift, alpha=alpha)
+    plots["sensitivity"] = functools.partial(result.plot_sensitivity, alpha=alpha)
+    if METHODS[study.settings.method].varies or options.cumulative:
+        bins = {} if options.effect_by_score is None else {"bins": options.effect_by_score}
+        plots["effect_by_score"] = functools.partial(
+            result.plot_effect_by_score, alpha=alpha, cumulative=options.cumulative, **bins
+        )
+    if options.move_cutoff is not None or options.shift_cutoff is not None:
+        plots["cutoffs"] = functools.partial(result.plot_cutoffs, alpha=alpha)
+    if boot is not None:
+        plots["bootstrap"] = functools.partial(boot.plot, alpha=alpha)
+    return plots
+
+
+def outcome_folder(folder: str, number: int, outcome: str) -> str:
+    """Where one of several outcomes' figures go. Its name cannot lead out of the folder."""
+    name = re.sub(r"\W+", "_", outcome)[:40].strip("_")
+    return os.path.join(folder, f"{number}-{name}")
+
+
+def write_figures(plots: Figures, folder: str) -> None:
+    """Draw each, and write it as PNG."""
     import matplotlib
 
     matplotlib.use("agg")
     import matplotlib.pyplot as plt
 
-    plots: dict[str, Callable[[], object]] = {
-        "overlap": result.plot_overlap,
-        "balance": result.plot_balance,
-        "drift": functools.partial(result.plot_drift, alpha=alpha),
-        "sensitivity": functools.partial(result.plot_sensitivity, alpha=alpha),
-    }
-    if effect_varies:
-        plots["effect_by_score"] = functools.partial(result.plot_effect_by_score, alpha=alpha)
-    if moves:
-        plots["cutoffs"] = functools.partial(result.plot_cutoffs, alpha=alpha)
-    if boot is not None:
-        plots["bootstrap"] = functools.partial(boot.plot, alpha=alpha)
     place = Path(folder).expanduser()
     place.mkdir(parents=True, exist_ok=True)
     for name, plot in plots.items():

@@ -47,7 +47,7 @@ def _fit_parser() -> _Parser:
     parser.add_argument("file", help="CSV or TSV (gzipped too), Parquet, Stata, SPSS or Excel")
 
     add = parser.add_argument_group("the model").add_argument
-    add("--outcome", required=True, metavar="COLUMN", help="a column, or an expression: 'a - b'")
+    add("--outcome", required=True, metavar="LIST", help="a column or an expression; several: a,b")
     add("--score", required=True, metavar="COLUMN", help="what was compared with the cutoff")
     add("--covariates", metavar="LIST", help="x1,x2 or a formula: 'x1 + C(region)'")
     add("--score-covariates", metavar="LIST", help="of the score; default: the covariates")
@@ -56,22 +56,33 @@ def _fit_parser() -> _Parser:
     add("--treatment", metavar="COLUMN", help="0 and 1, checked against the rule")
     add("--fuzzy", action="store_true", help="--treatment is take-up or a dose")
     add("--estimand", metavar="NAME", help="att (default), atu or ate")
-    add("--method", metavar="NAME", help="matching (default), smooth or constant")
+    add("--method", metavar="NAME", help="matching (default), robust, smooth or constant")
+    add(
+        "--drift", type=float, metavar="M",
+        help="allow for M times the drift; unless --method is robust, in a further interval",
+    )  # fmt: skip
+    add("--comparison", metavar="RULE", help="rows that the rule did not apply to: 'year < 2015'")
     add("--split", metavar="NAME", help="crossfit (default), single or none")
     add("--repeats", type=int, metavar="N", help="random splits to average")
     add("--folds", metavar="COLUMN", help="your own split: 0, 1 or 2")
     add("--weights", metavar="COLUMN", help="sampling weights")
-    add("--cluster", metavar="LIST", help="cluster labels: one column, or two as a,b")
-    add("--absorb", metavar="LIST", help="columns with fixed effects in both regressions")
+    add("--cluster", metavar="LIST", help="one column, or two as a,b; a^b labels each pair")
+    add("--absorb", metavar="LIST", help="fixed effects in both regressions: a,b or a^b")
     add("--trim", type=float, metavar="P", help="drop treated beyond this quantile of the controls")
     add("--subset", metavar="RULE", help="the rows to estimate on: 'abs(score) > 0.5'")
     add("--seed", type=int, default=0, metavar="N", help="of everything random; default: 0")
     add("--alpha", type=float, default=0.05, metavar="P", help="default: 0.05, for 95%% intervals")
 
     add = parser.add_argument_group("further questions").add_argument
-    add("--drift", type=float, metavar="M", help="also the robust interval at M times the drift")
     add("--move-cutoff", metavar="VALUE", help="what this cutoff would have done instead")
+    add("--shift-cutoff", type=float, metavar="BY", help="the same, for a shift of every cutoff")
     add("--local", action="store_true", help="also the effect at the cutoff, from rdrobust")
+    add("--bandwidth", metavar="H", help="of --local: one number, or two as below,above")
+    add(
+        "--effect-by-score", type=int, nargs="?", const=8, metavar="BINS",
+        help="also the effect in bins of the score, nearest the cutoff first; default: 8",
+    )  # fmt: skip
+    add("--cumulative", action="store_true", help="each bin holds the nearer ones too")
 
     add = parser.add_argument_group("the bootstrap").add_argument
     add("--bootstrap", type=int, metavar="DRAWS", help="also bootstrap the estimate")
@@ -106,5 +117,5 @@ def _fit_parser() -> _Parser:
     add("--header-row", type=int, metavar="N", help="the line with the names, from 1")
     add("--footer-rows", type=int, metavar="N", help="rows at the end that are not data")
     add("--sheet", metavar="NAME", help="of a workbook")
-    add("--missing", action="append", metavar="TEXT", help="marks a gap; may be repeated")
+    add("--missing", action="append", metavar="TEXT", help="marks a missing value; repeatable")
     return parser

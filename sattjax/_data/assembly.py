@@ -1,5 +1,6 @@
 """From the user's data and options to a study: which rows are used, and for what."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,52 @@ from .terms import Columns, Request
 Masks = dict[str, np.ndarray]
 
 
+@dataclasses.dataclass(frozen=True)
+class Reading:
+    """A study, with what it takes to make that of another outcome on the same rows."""
+
+    study: Study
+    notes: list[str]
+    table: Table
+    rule: Rule
+    x: Request
+    z: Request
+    #: One for the rows of the subset, zero for the others, and NaN where that is not known.
+    chosen: np.ndarray
+    #: The rows of the subset that have every other column, and those that have the outcome too.
+    usable: np.ndarray
+    complete: np.ndarray
+    #: The reasons for dropping rows and the source columns, without those of the outcome.
+    reasons: Masks
+    columns: Columns
+
+    def has_same_rows(self, outcome: Request) -> bool:
+        """Whether a fit of this outcome would use the same rows."""
+        missing = terms.any_of(outcome.missing.values(), len(self.usable))
+        return np.array_equal(self.usable & ~missing, self.complete)
+
+    def study_of(self, name: str, outcome: Request) -> Study:
+        """What ``read_study`` would give for an outcome that has the same rows."""
+        study, wider = self.study, self.study.without_absorb
+        settings = dataclasses.replace(study.settings, outcome=name)
+        _check_roles(self.table, settings, outcome, self.rule, self.x, self.z)
+        y, y_columns = _build_outcome(outcome, study.used)
+        if wider is not None:
+            try:
+                wider = dataclasses.replace(wider, y=_build_outcome(outcome, self.complete)[0])
+            except DataError:  # As in ``_without_absorb``.
+                wider = None
+        dropped = _count(_either(_missing(outcome.missing), self.reasons), self.chosen)
+        return dataclasses.replace(
+            study,
+            settings=settings,
+            y=y,
+            columns={**y_columns, **self.columns},
+            omissions=dataclasses.replace(study.omissions, dropped=dropped),
+            without_absorb=wider,
+        )
+
+
 def read_study(
     table: Table,
     settings: Settings,
@@ -31,8 +78,8 @@ def read_study(
     folds: Any,
     subset: Any,
     comparison: Any = None,
-) -> tuple[Study, list[str]]:
-    """Read the columns, apply the rule and drop incomplete rows. Also returns notes."""
+) -> Reading:
+    """Read the columns, apply the rule and drop incomplete rows."""
     settings = absorbing.split_sums(table, settings)
     outcome = terms.request_number(table, settings.outcome, answers=True)
     n = len(table.index)
@@ -67,7 +114,7 @@ def read_study(
         treatment = {k: np.where(exempt & np.isnan(v), 0, v) for k, v in treatment.items()}
     # What keeps a row out of the score regression, and what keeps it only out of the estimate.
     unscored = _missing(rule.missing, z.missing, _blank({**weights, "comparison": picked}))
-    unused = _missing(outcome.missing, rule.missing, x.missing, z.missing, _blank(treatment))
+    unused = _missing(rule.missing, x.missing, z.missing, _blank(treatment))
     factors, ways = absorbing.read_factors(table, settings), []
     unabsorbed = _missing(dict(zip(settings.absorb, factors.codes < 0, strict=True)))
     notes += factors.notes
@@ -80,10 +127,12 @@ def read_study(
         _check_weights(name, values)
         unscored["weight of zero"] = values == 0
     chosen = np.ones(n) if subset is None else read_subset(table, subset)
-    complete = (chosen == 1) & ~terms.any_of([*unused.values(), *unscored.values()], n)
+    usable = (chosen == 1) & ~terms.any_of([*unused.values(), *unscored.values()], n)
+    complete = usable & ~terms.any_of(outcome.missing.values(), n)
     used = complete & ~terms.any_of(unabsorbed.values(), n)
     unscored = _either(unscored, unabsorbed)
     reasons = _either(unused, unscored, _missing({"subset": np.isnan(chosen)}))
+    of_outcome = _missing(outcome.missing)
     margin = settings.sign * (rule.score - rule.cutoff)
     past = assignment.assign(settings, rule.score, rule.cutoff)
     treated = past & ~exempt
@@ -97,12 +146,13 @@ def read_study(
         if given is not None:
             assignment.check_take_up_is_filled(settings, treated[offered], given[offered])
         if used.any():
-            assignment.check_arms_remain(treated, offered, used, reasons)
+            assignment.check_arms_remain(treated, offered, used, _either(of_outcome, reasons))
     if settings.absorb:
         alone = reasons["alone in a level"] = absorbing.singletons(factors.codes, informs)
         used, informs = used & ~alone, informs & ~alone
     if not used.any():
-        listed = "; ".join(f"{k}: {count:,}" for k, count in _count(reasons, chosen).items())
+        counts = _count(_either(of_outcome, reasons), chosen)
+        listed = "; ".join(f"{reason}: {count:,}" for reason, count in counts.items())
         raise DataError(
             f"No row can be used, of {n:,} ({listed}). Leave out the columns that cost the most."
         )
@@ -156,7 +206,6 @@ def read_study(
             comparison=None if comparison is None else exempt,
         )
     columns = {
-        **y_columns,
         **terms.select({**rule.columns, **treatment, **weights}, used),
         **z_columns,
         **x_columns,
@@ -184,9 +233,9 @@ def read_study(
             comparison=None if comparison is None else exempt[rows],
         ),
         score_terms=rule.terms,
-        columns=columns,
+        columns={**y_columns, **columns},
         omissions=Omissions(
-            _count(reasons, chosen),
+            _count(_either(of_outcome, reasons), chosen),
             [int(np.sum(lost & treated)), int(np.sum(lost & ~treated))],
             int(np.sum(chosen == 0)),
             without_comparison,
@@ -196,7 +245,7 @@ def read_study(
         left_out=left_out,
         without_absorb=without_absorb,
     )
-    return study, notes
+    return Reading(study, notes, table, rule, x, z, chosen, usable, complete, reasons, columns)
 
 
 def _count(reasons: dict[str, np.ndarray], chosen: np.ndarray) -> dict[str, int]:
@@ -288,8 +337,14 @@ def _check_roles(
     absorbed = [part for name in settings.absorb for part in table.split(name, "^")]
     for role, columns in roles.items():
         for name in {*x.columns, *z.columns, *absorbed}.intersection(columns):
+            remedy = "Remove it."
+            if role == "outcome":
+                remedy += (
+                    " If it was measured before treatment, it may be a covariate or be checked as "
+                    "an outcome, but not both in one call."
+                )
             raise DataError(
-                f"The {role} {name!r} is among the covariates: {reasons[role]}. Remove it."
+                f"The {role} {name!r} is among the covariates: {reasons[role]}. {remedy}"
             )
     if set(outcome.columns) <= {*x.columns, *z.columns}:
         raise DataError(

@@ -16,6 +16,7 @@ from ..core._stages import ESTIMANDS, METHODS, ROTATIONS
 from .dates import is_date
 
 RULES = (">=", ">", "<=", "<")
+_MOST_OUTCOMES = 1_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -163,12 +164,32 @@ class Settings:
             )
 
 
+def list_outcomes(outcome: Any) -> list[str] | None:
+    """The names in a list of outcomes, or None if it is not a list."""
+    if not isinstance(outcome, list | tuple | pd.Index):
+        return None
+    if len(outcome) == 0:
+        raise DataError("outcome is an empty list. Name at least one outcome.")
+    if len(outcome) > _MOST_OUTCOMES:
+        raise DataError(
+            f"outcome lists {len(outcome):,} items, over the limit of {_MOST_OUTCOMES:,} outcomes. "
+            "It takes the names of columns, not their values."
+        )
+    names = [_name("Each outcome", item) for item in outcome]
+    for name in names:
+        if names.count(name) > 1:
+            raise DataError(f"outcome lists {name!r} more than once. Name each outcome once.")
+    return names
+
+
 def _name(option: str, value: Any) -> str:
     if isinstance(value, str | numbers.Integral):
         return str(value)
     remedy = "Add the values to the data as a column, and give its name."
     if isinstance(value, list | tuple | set) and all(isinstance(item, str) for item in value):
         remedy = f"A fit has one {option}: give one name, and fit again for each other."
+        if option.endswith("outcome"):
+            remedy = "Give several outcomes as one list of names."
     raise DataError(f"{option} must be the name of a column, not {type(value).__name__}. {remedy}")
 
 

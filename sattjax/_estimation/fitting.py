@@ -1,7 +1,7 @@
 """One fit from start to finish."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,12 +15,23 @@ from .._screening import overlap
 from .._screening.adequacy import check_study
 from .._screening.levels import check_left
 from .._screening.selection import bunching_notes, cutoff_notes, selection_notes, study_bunching
-from ..core._stages import Measured, pool
+from ..core._stages import Measured, Weighed, pool
 from . import drift, fuzzy
 from .analysis import Analysis, Comparison, Result
 from .contrasts import Ratio
 from .running import host_threads
 from .workspace import Workspace
+
+
+class Prepared(NamedTuple):
+    """A study that passed the screens, with a workspace for each arm that is averaged over."""
+
+    study: Study
+    workspaces: list[Workspace]
+    notes: list[str]
+    bunching: tuple[float, float]
+    #: Each arm's weights, if they were found together with those of other outcomes.
+    weighed: list[Weighed] | None = None
 
 
 def analyse(
@@ -34,19 +45,44 @@ def analyse(
 ) -> Analysis:
     """Validate, estimate, and warn of what the user should know."""
     table = Table(data)
-    study, notes = read_study(
-        table, settings, covariates, score_covariates, folds, subset, comparison
-    )
+    reading = read_study(table, settings, covariates, score_covariates, folds, subset, comparison)
+    analysis = conclude(prepare(reading.study), reading.notes, table)
+    for note in analysis.notes:
+        warn(note)
+    if analysis.overlap_note:
+        warn(analysis.overlap_note, OverlapWarning)
+    if analysis.model_note:
+        warn(analysis.model_note, ModelWarning)
+    return analysis
+
+
+def prepare(study: Study) -> Prepared:
+    """Screen the study, and fit its whole-sample regressions."""
     # Errors surface in this order, so a refusal of the study comes before any that it causes.
-    checked, workspaces, selected, bunched = _side_by_side(
+    checked, workspaces, selected, bunching = _side_by_side(
         host_threads(study.scored.n, memory.sample_bytes(study.scored.n, study.width)),
         lambda: check_study(study),
         lambda: [Workspace.of(side) for side in study.sides],
         lambda: selection_notes(study),
         lambda: study_bunching(study),
     )
-    notes += checked + selected
-    result = _estimate(study, workspaces)
+    for workspace in workspaces:
+        check_trimmed(workspace)
+    check_regressions(study, workspaces)
+    return Prepared(study, workspaces, checked + selected, bunching)
+
+
+def check_regressions(study: Study, workspaces: list[Workspace]) -> None:
+    """Fit the regressions, and refuse those that leave nothing to compare."""
+    model, *_ = [workspace.model for workspace in workspaces]
+    if study.settings.absorb:
+        check_left(study, workspaces[0].residual, model.error[model.regression.weight > 0])
+
+
+def conclude(prepared: Prepared, reading_notes: list[str], table: Table) -> Analysis:
+    """Estimate, and note what the user should know. It gives no warning itself."""
+    study, workspaces = prepared.study, prepared.workspaces
+    result = _estimate(study, workspaces, prepared.weighed)
     findings = [
         overlap.judge(
             side, overlap.measure(side, result.residual, c.counted), c.bias, _error(result)
@@ -54,20 +90,15 @@ def analyse(
         for side, c in zip(study.sides, result.comparisons, strict=True)
     ]
     overlap_note = " ".join(filter(None, findings)) or None
-    model_note = drift.model_note(study, result)
-    analysis = Analysis(study, result, notes, overlap_note, model_note, table)
+    notes = [*reading_notes, *prepared.notes]
+    analysis = Analysis(study, result, notes, overlap_note, drift.model_note(study, result), table)
     analysis.kept.update({workspace.study.sign: workspace for workspace in workspaces})
-    analysis.kept["bunching"] = bunched
+    analysis.kept["bunching"] = prepared.bunching
     notes += [
-        *bunching_notes(study, *bunched),
+        *bunching_notes(study, *prepared.bunching),
         *cutoff_notes(study, result.residual),
         *fuzzy.first_stage_notes(analysis),
     ]
-    for note in notes:
-        warn(note)
-    for finding, category in ((overlap_note, OverlapWarning), (model_note, ModelWarning)):
-        if finding:
-            warn(finding, category)
     return analysis
 
 
@@ -80,16 +111,11 @@ def _error(result: Result) -> float:
     return result.std_error if result.ratio is None else result.ratio.part(0).std_error
 
 
-def _estimate(study: Study, workspaces: list[Workspace]) -> Result:
-    for workspace in workspaces:
-        check_trimmed(workspace)
-    # The regressions come first: both jobs below rest on them, and neither on the other.
-    models = [workspace.model for workspace in workspaces]
-    residual = workspaces[0].sample.restore(models[0].residual)[: study.scored.n]
-    check_left(study, residual, models[0].error[models[0].regression.weight > 0])
+def _estimate(study: Study, workspaces: list[Workspace], weighed: list[Weighed] | None) -> Result:
+    # Both jobs rest on the regressions, which have been fitted, and neither on the other.
     compared, allowance = _side_by_side(
         workspaces[0].threads,
-        lambda: [_compare(workspace) for workspace in workspaces],
+        lambda: list(map(_compare, workspaces, weighed or map(Workspace.weigh, workspaces))),
         lambda: None if study.settings.robust else drift.allow(workspaces),
     )
     found, units = pool([arm for arm, _ in compared]), workspaces[0].units
@@ -102,7 +128,7 @@ def _estimate(study: Study, workspaces: list[Workspace]) -> Result:
         estimate=float(found.estimate),
         std_error=float(std_error),
         degrees_of_freedom=freedom,
-        residual=workspaces[0].study.sign * residual,
+        residual=workspaces[0].study.sign * workspaces[0].residual,
         influence=influence[: study.scored.n],
         outcome_weight=found.outcome_weight[: study.n],
         comparisons=[comparison for _, comparison in compared],
@@ -113,8 +139,7 @@ def _estimate(study: Study, workspaces: list[Workspace]) -> Result:
     )
 
 
-def _compare(workspace: Workspace) -> tuple[Measured, Comparison]:
-    weighed = workspace.weigh()
+def _compare(workspace: Workspace, weighed: Weighed) -> tuple[Measured, Comparison]:
     found = workspace.side.measure(weighed)
     estimate, splits = workspace.study.sign * found.parts[0], weighed.split_estimates
     counted, compared = (
@@ -139,8 +164,7 @@ def check_trimmed(workspace: Workspace) -> None:
         return
     counted = workspace.restore(workspace.sample.rows.target) > 0
     if study.count_units(counted) < (2 if workspace.split == "none" else 3):
-        residual = workspace.sample.restore(workspace.model.residual)[: study.scored.n]
-        overlap.measure(study, study.sign * residual, study.treated)
+        overlap.measure(study, study.sign * workspace.residual, study.treated)
         raise DataError(
             f"trim={study.settings.trim:g} leaves {counted.sum()} of {study.treated.sum():,} "
             f"{study.arms[0]} rows, too few for an estimate. Trim less, or add score_covariates "

@@ -13,6 +13,7 @@ from .._runtime import memory, padding
 from .._runtime.padding import pad, size_class
 from ..core import Status
 from ..core._kernels.words import seed_words
+from ..core._methods.matching import MATCHING, weigh_outcomes
 from ..core._stages import (
     METHODS,
     ROBUST,
@@ -47,6 +48,9 @@ class Workspace:
     method: Method
     #: The regressions, if they have been fitted already.
     fitted: Side | None = None
+    #: The same under the robust method, and the splits, if another outcome has shared them.
+    fitted_robust: Side | None = None
+    shared_splits: Splits | None = None
 
     @classmethod
     def of(cls, study: Study) -> "Workspace":
@@ -92,6 +96,19 @@ class Workspace:
         """The same folds with other roles for the rows, or another method."""
         return Workspace(self.study, sample, method or self.method)
 
+    def with_outcome(self, study: Study) -> "Workspace":
+        """For a study that differs only in its outcome, in this order of the rows.
+
+        Whatever does not depend on the outcome is shared.
+        """
+        y = self.store(study.y - study.y.mean())
+        side = robust = self.robust.side.with_outcome(y)
+        if self.method.regress is not ROBUST.regress:
+            side = self.side.with_outcome(y)
+        elif not self.method.robust:
+            side = self.side._replace(models=robust.models)
+        return Workspace(study, side.sample, self.method, side, robust, self.splits)
+
     @property
     def size(self) -> int:
         """The number of rows with the padding."""
@@ -127,6 +144,8 @@ class Workspace:
     @functools.cached_property
     def splits(self) -> Splits:
         """The splits that the estimate averages over."""
+        if self.shared_splits is not None:
+            return self.shared_splits
         study, folds = self.study, self.study.scored.folds
         labels = None if folds is None or self.split == "none" else pad(folds, self.size)
         count = count_splits(self.split, study.settings.repeats, labels is not None, study.n)
@@ -143,6 +162,11 @@ class Workspace:
     def model(self) -> Model:
         """The whole-sample regressions that influence values rest on."""
         return self.side.model
+
+    @functools.cached_property
+    def residual(self) -> np.ndarray:
+        """The whole-sample residual of the margin at the scored rows, in the user's order."""
+        return np.asarray(self.sample.restore(self.model.residual)[: self.study.scored.n])
 
     def weigh(self, emphasis: np.ndarray | None = None, larger: Drift | None = None) -> Weighed:
         """``Side.weigh``, or with a larger model ``Side.weigh_groups``. A failure is an error."""
@@ -167,7 +191,9 @@ class Workspace:
 
     @functools.cached_property
     def _as_robust(self) -> "Workspace":
-        return Workspace(self.study, self.sample, ROBUST, self.side.as_robust())
+        return Workspace(
+            self.study, self.sample, ROBUST, self.fitted_robust or self.side.as_robust()
+        )
 
     @property
     def drift(self) -> Drift:
@@ -184,6 +210,18 @@ class Workspace:
     def centred_z(self) -> np.ndarray:
         """The whitened z, less its weighted means, with shape (covariates, rows)."""
         return np.asarray(self.sample.rows.z - self.sample.rows.z_mean[:, None])
+
+
+def weigh_together(workspaces: list[Workspace]) -> list[Weighed] | None:
+    """``weigh`` for outcomes that share their rows and splits, if one pass serves them all."""
+    first = workspaces[0]
+    if first.method is not MATCHING or len(workspaces) == 1:
+        return None
+    found = weigh_outcomes([workspace.model for workspace in workspaces], None, first.splits)
+    # They have the same weights, so the checks that ``Side.weigh`` adds are made once.
+    known = first.method._replace(weigh=lambda *_: found[0])
+    _check(first.side._replace(method=known).weigh().status)
+    return found
 
 
 def _check(status: Any) -> None:

@@ -20,7 +20,7 @@ def check_study(study: Study) -> list[str]:
     """Refuse data that cannot identify the effect. Returns notes on weaker faults."""
     _check_covariates(study)
     notes = [note for side in study.sides for note in check_side(side)]
-    _check_explained(study)
+    check_explained(study)
     return [
         *code_notes(study),
         *skew_notes(study),
@@ -102,7 +102,7 @@ def _check_folds(study: Study) -> None:
                 )
 
 
-def _check_explained(study: Study) -> None:
+def check_explained(study: Study) -> None:
     """Catch the score, the treatment or the outcome among the covariates under another name."""
     roles = np.stack([study.margin, study.treated, study.y]).T
     for design in (study.x,) if study.x is study.z else (study.x, study.z):

@@ -74,6 +74,23 @@ def load_fit(stored: Record, trusted: bool) -> Analysis:
     return analysis
 
 
+def store_fits(analyses: list[Analysis], columns: Iterable[str]) -> Record:
+    """The fits of several outcomes. An array that they share is stored once."""
+    columns = columns if isinstance(columns, str) else list(columns)
+    return Record("outcomes", {"fits": [store_fit(analysis, columns) for analysis in analyses]})
+
+
+def load_fits(stored: Record, trusted: bool) -> list[Analysis]:
+    """The fits, which must differ in their outcomes and in no other setting."""
+    analyses = [load_fit(part, trusted) for part in fields(stored)["fits"]]
+    settings = [analysis.study.settings for analysis in analyses]
+    outcomes = {each.outcome for each in settings}
+    require(0 < len(outcomes) == len(settings), "its outcomes are missing or repeated")
+    common = [dataclasses.replace(each, outcome="") for each in settings]
+    require(all(each == common[0] for each in common), "its outcomes have different settings")
+    return analyses
+
+
 def _store_result(result: Result) -> Record:
     allowance = result.allowance
     if allowance is not None:

@@ -88,6 +88,7 @@ def _state(value: Any) -> bool:
 
 
 RECORDS: dict[str, dict[str, Check]] = {
+    "outcomes": {"fits": _list(_record("analysis"))},
     "analysis": {
         "study": _record("study"),
         "result": _record("result"),

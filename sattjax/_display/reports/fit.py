@@ -34,7 +34,7 @@ def summarise_fit(analysis: Analysis, alpha: float) -> Summary:
         advice = "Report the robust row: the first holds only if the model is exactly right."
         estimates["Robust"] = Estimate.of(drift.robust(analysis, 1), alpha)
     rows = [estimate.row(name, own.contrast.std_error) for name, estimate in estimates.items()]
-    blocks = [_stages(analysis, alpha), checks(analysis), set_up(analysis)]
+    blocks = [stages(analysis, alpha), checks(analysis), set_up(analysis)]
     notes = [*meaning(analysis), *explained]
     return Summary(
         f"{describe_effect(analysis)}: {settings.outcome}",
@@ -103,7 +103,7 @@ def _explain_nearest(analysis: Analysis) -> list[str]:
     ]
 
 
-def _stages(analysis: Analysis, alpha: float) -> Facts:
+def stages(analysis: Analysis, alpha: float) -> Facts:
     """The two effects of the rule in a fuzzy design."""
     if analysis.result.ratio is None:
         return []

@@ -1,0 +1,81 @@
+"""The summary of several outcomes."""
+
+from ..._estimation import drift
+from ..._estimation.analysis import Analysis
+from ..._estimation.contrasts import Contrast
+from ..._estimation.outcomes.holm import holm
+from ..._estimation.outcomes.warning import notices
+from ..._phrases import plural
+from ..summary import Facts, Summary
+from .checks import checks
+from .fit import describe_effect, finding, robust_note, stages
+from .numbers import Estimate, p_cell
+from .set_up import meaning, set_up
+
+
+def summarise_outcomes(analyses: list[Analysis], alpha: float) -> Summary:
+    """The estimates in one table. A fact that holds for all the outcomes is stated once."""
+    first, settings = analyses[0], analyses[0].study.settings
+    names = [analysis.study.settings.outcome for analysis in analyses]
+    rows = _rows(names, [analysis.contrast for analysis in analyses], alpha)
+    advice = ""
+    if not settings.robust:
+        advice = "Report the robust rows: the others hold only if the model is exactly right."
+        robust = _rows(names, [drift.robust(analysis, 1) for analysis in analyses], alpha)
+        labelled = (
+            [row | {"": f"{row['']}, {method}"} for row in part]
+            for part, method in ((rows, settings.method), (robust, "robust"))
+        )
+        rows = [row for pair in zip(*labelled, strict=True) for row in pair]
+    blocks = [
+        _merged(names, [stages(analysis, alpha) for analysis in analyses]),
+        _merged(names, list(map(checks, analyses))),
+        _merged(names, list(map(set_up, analyses))),
+    ]
+    notes = [
+        f"Holm's p-values allow for testing {plural(len(names), 'outcome')}; the intervals do not.",
+        *_meanings(names, analyses),
+    ]
+    warnings = [notice.text for notice in notices(analyses)]
+    return Summary(
+        describe_effect(first),
+        rows,
+        blocks,
+        [*(f"Warning: {warning}" for warning in warnings), *notes],
+        advice,
+        table_notes=[robust_note(first), *notes, *map(finding, warnings)],
+    )
+
+
+def _rows(names: list[str], contrasts: list[Contrast], alpha: float) -> list[dict[str, str]]:
+    adjusted = holm([contrast.p_value for contrast in contrasts])
+    return [
+        Estimate.of(contrast, alpha).row(name) | {"Holm's p": p_cell(p_value)}
+        for name, contrast, p_value in zip(names, contrasts, adjusted, strict=True)
+    ]
+
+
+def _merged(names: list[str], facts: list[Facts]) -> Facts:
+    """Each fact once if all the outcomes agree on it, and otherwise a line for each value."""
+    tables, merged = list(map(dict, facts)), []
+    # The outcome with the most facts sets their order.
+    for label in dict.fromkeys(k for t in sorted(tables, key=len, reverse=True) for k in t):
+        holders: dict[str, list[str]] = {}
+        for name, table in zip(names, tables, strict=True):
+            if label in table:
+                holders.setdefault(table[label], []).append(name)
+        for number, (value, outcomes) in enumerate(holders.items()):
+            whose = "" if outcomes == names else f"{', '.join(outcomes)}: "
+            merged.append(("" if number else label, whose + value))
+    return merged
+
+
+def _meanings(names: list[str], analyses: list[Analysis]) -> list[str]:
+    holders: dict[str, list[str]] = {}
+    for name, analysis in zip(names, analyses, strict=True):
+        for note in meaning(analysis):
+            holders.setdefault(note, []).append(name)
+    return [
+        note if outcomes == names else f"For {', '.join(map(repr, outcomes))}: {note}"
+        for note, outcomes in holders.items()
+    ]

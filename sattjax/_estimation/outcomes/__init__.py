@@ -1,0 +1,1 @@
+"""Several outcomes of one design."""

@@ -1,0 +1,131 @@
+"""Fit each outcome as ``analyse`` would, doing once the work that outcomes of the same rows share.
+
+That is the reading, the screens of the design, the matches, and all of the regressions that does
+not involve the outcome.
+"""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from ..._data import terms
+from ..._data.assembly import Reading, read_study
+from ..._data.settings import Settings
+from ..._data.study import Study
+from ..._data.table import Table
+from ..._errors import DataError
+from ..._runtime import memory, threads
+from ..._screening.adequacy import check_explained
+from ..._screening.codes import code_notes
+from ..analysis import Analysis
+from ..fitting import Prepared, check_regressions, conclude, prepare
+from ..workspace import Workspace, weigh_together
+from .warning import warn_once
+
+#: At most so many outcomes go through the splits together, which bounds the memory of a pass.
+_BATCH = 16
+#: About what the fit of one more outcome keeps, for each row and arm.
+_BYTES_A_ROW = 120
+
+
+def analyse_outcomes(
+    data: Any, settings: Settings, names: list[str], *arguments: Any
+) -> list[Analysis]:
+    """A fit for each outcome, in the order given. ``arguments`` are the rest of ``analyse``'s."""
+    table, requests = Table(data), {}
+    for name in names:
+        with _naming(name):
+            requests[name] = terms.request_number(table, name, answers=True)
+    n = len(table.index)
+    memory.require(len(names) * n * _BYTES_A_ROW, f"A fit of {len(names):,} outcomes on {n:,} rows")
+
+    # Every outcome is read before any is estimated, so that a slip in the last costs no wait.
+    groups: list[tuple[Reading, list[Study]]] = []
+    for name, request in requests.items():
+        with _naming(name):
+            for reading, studies in groups:
+                if reading.has_same_rows(request):
+                    studies.append(reading.study_of(name, request))
+                    break
+            else:
+                reading = read_study(table, dataclasses.replace(settings, outcome=name), *arguments)
+                groups.append((reading, [reading.study]))
+    found = {
+        analysis.study.settings.outcome: analysis
+        for reading, studies in groups
+        for analysis in _analyse_group(reading, studies)
+    }
+    analyses = [found[name] for name in names]
+    warn_once(analyses)
+    return analyses
+
+
+def _analyse_group(reading: Reading, studies: list[Study]) -> list[Analysis]:
+    """The fits of outcomes that have the same rows."""
+    with _naming(studies[0].settings.outcome):
+        first = prepare(studies[0])
+        for workspace in first.workspaces:
+            _ = workspace.robust.side  # Found now, and not by each thread.
+    codes = code_notes(first.study)
+    design_notes = [note for note in first.notes if note not in codes]
+    # The order of the rows decides the folds, and where rows tie the outcome decides that order.
+    is_tied = any(workspace.sample.tied for workspace in first.workspaces)
+    needs_own_order = is_tied and first.workspaces[0].method.splits
+
+    def prepare_another(study: Study) -> Prepared:
+        check_explained(study)
+        another = _in_own_order if needs_own_order else Workspace.with_outcome
+        workspaces = list(map(another, first.workspaces, study.sides))
+        check_regressions(study, workspaces)
+        return Prepared(study, workspaces, code_notes(study) + design_notes, first.bunching)
+
+    count = first.workspaces[0].threads
+    prepared = [first, *_for_each(prepare_another, studies[1:], studies[1:], count)]
+    if not needs_own_order:
+        with _naming(studies[0].settings.outcome):
+            prepared = list(_with_weights(prepared))
+    finish = functools.partial(conclude, reading_notes=reading.notes, table=reading.table)
+    analyses = _for_each(finish, prepared, studies, count)
+    if is_tied and not needs_own_order:
+        # The estimates hold in any order, but a bootstrap's draws need each outcome's own.
+        for analysis in analyses[1:]:
+            analysis.kept.clear()
+            analysis.kept["bunching"] = first.bunching
+    return analyses
+
+
+def _in_own_order(first: Workspace, study: Study) -> Workspace:
+    """The splits reuse their matches if the covariates come out in the same order."""
+    return dataclasses.replace(Workspace.of(study), shared_splits=first.splits)
+
+
+def _with_weights(prepared: list[Prepared]) -> Iterator[Prepared]:
+    """With the weights of each arm, where the method finds those of many outcomes in one pass."""
+    for start in range(0, len(prepared), _BATCH):
+        batch = prepared[start : start + _BATCH]
+        arms = zip(*(each.workspaces for each in batch), strict=True)
+        by_arm = [found for arm in arms if (found := weigh_together(list(arm)))]
+        for number, each in enumerate(batch):
+            yield each._replace(weighed=[found[number] for found in by_arm] or None)
+
+
+def _for_each(
+    job: Callable[[Any], Any], items: list[Any], studies: list[Study], count: int
+) -> list[Any]:
+    """The job on each outcome's item, on ``count`` threads."""
+
+    def named(number: int) -> Any:
+        with _naming(studies[number].settings.outcome):
+            return job(items[number])
+
+    return list(threads.in_order(named, range(len(items)), count))
+
+
+@contextlib.contextmanager
+def _naming(outcome: str) -> Iterator[None]:
+    try:
+        yield
+    except DataError as error:
+        raise DataError(f"Cannot fit the outcome {outcome!r}. {error}") from error.__cause__

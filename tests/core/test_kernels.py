@@ -52,7 +52,7 @@ def test_a_spline_between_two_knots_is_the_whole_spline_there(distinct):
     knots = spline.place_knots(sample, np.arange(5000) < 1000)
     values = np.sort([*np.linspace(-9, 9, 400), *(knots.origin + knots.unit * knots.places)])
     slopes = rng.normal(size=len(knots.mix))
-    for function in (knots.basis, lambda part: knots.curve(slopes, part)):
+    for function in (knots.basis, lambda part: knots.slope(slopes, part)):
         parts = [function(part) for part in np.array_split(values, 150)]
         np.testing.assert_allclose(np.hstack(parts), function(values), rtol=1e-9, atol=1e-9)
 

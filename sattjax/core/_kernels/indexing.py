@@ -83,6 +83,11 @@ def _as_column(vector: Array, like: Array) -> Array:
     return vector.reshape(-1, *[1] * (like.ndim - 1))
 
 
+def index_where(flags: Array, index: Array, otherwise: int) -> Array:
+    """``index`` where the flag is set, else ``otherwise``: stored, for the gathers that follow."""
+    return stored(jnp.where(flags, index, otherwise))
+
+
 def count(flags: Array) -> Array:
     """How many flags are set."""
     return np.int32(np.count_nonzero(flags)) if on_host(flags) else jnp.sum(flags, dtype=np.int32)

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._kernels.arrays import Array
-from .._kernels.indexing import count, take, take_last
+from .._kernels.indexing import count, take
 from .._kernels.linalg import combine, gram, ratio
 from .._kernels.shortcuts import Ties
 from .._kernels.sorting import sort_rows
 from .._sample.folds import SplitPlan
 from .._sample.sample import Sample
-from .._sample.score import regress_score
+from .._sample.score import regress_score_in
 from .._sample.status import Status, unless
 from .differencing import Slopes, regress_differences
 from .nearest import SortedMatches, match_nearest
@@ -58,10 +58,7 @@ def rotate(sample: Sample, xy: Array, folds: Array, plan: SplitPlan) -> Rotation
     )
 
     # Step 2: regress the score in I1, which gives every row a residual.
-    first_z, first_q, first_weight = (take_last(values, first) for values in (z, q, weight))
-    score = regress_score(
-        first_z, first_q, first_weight * (first >= 0), sample.z_basis.metric, gamma
-    )
+    score = regress_score_in(first, z, q, weight, sample.z_basis.metric, gamma)
     residual = lax.stop_gradient(score.residual(z, q))
 
     # Steps 3 and 4: sort the controls of I2 by it, and regress first differences.

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._kernels.indexing import add_at, nearest_flags, sum_by, take
+from .._kernels.indexing import add_at, index_where, nearest_flags, sum_by, take
 from .._kernels.linalg import ratio
 from .._kernels.sorting import Ordering
 
@@ -51,7 +51,9 @@ class SortedMatches(NamedTuple):
     def sharing_ties(self, dtype: jnp.dtype) -> "SortedMatches":
         """The same matches, each shared among all the controls that are as near."""
         n, (run, _) = len(self.left), nearest_flags(self.order.starts())
-        left, right = (jnp.where(side < n, take(run, side), n) for side in (self.left, self.right))
+        left, right = (
+            index_where(side < n, take(run, side), n) for side in (self.left, self.right)
+        )
         ones = jnp.ones(n, dtype)
         pools = Pools(run, left, right, self.order.unmarked, ones)
         return self._replace(pools=pools._replace(share=ratio(ones, pools.sums(ones))))
@@ -79,4 +81,4 @@ def match_nearest(order: Ordering) -> SortedMatches:
     to_left, to_right = order.level - order.level_at(left), order.level_at(right) - order.level
     use_left = (left >= 0) & ((right == n) | (to_left <= to_right + 2 * order.slack))
     use_right = (right < n) & ((left < 0) | (to_right <= to_left + 2 * order.slack))
-    return SortedMatches(order, jnp.where(use_left, left, n), jnp.where(use_right, right, n))
+    return SortedMatches(order, index_where(use_left, left, n), index_where(use_right, right, n))

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from .._kernels.arrays import Array, namespace, stored
 from .._kernels.blocks import sum_rows
+from .._kernels.indexing import take, take_last
 from .._kernels.linalg import dot, fitted_values, gram, invert, ratio, root
 
 
@@ -41,13 +42,22 @@ def regress_score(
     z: Array, q: Array, weight: Array, metric: Array, anchor: Array | None = None
 ) -> ScoreRegression:
     """Weighted least squares of q on whitened z, with an intercept."""
+    anchor = namespace(q).zeros_like(metric) if anchor is None else anchor
+    return solve_score(sum_rows(_moments, z, q, weight), metric, anchor)
 
-    def products(z: Array, q: Array, weight: Array) -> Array:
-        scale = stored(root(weight)[None])
-        variables = namespace(q).concatenate([scale, scale * z, scale * q[None]])
-        return gram(variables.T, variables.T)
 
-    moments = sum_rows(products, z, q, weight)
-    return solve_score(
-        moments, metric, namespace(q).zeros_like(metric) if anchor is None else anchor
-    )
+def regress_score_in(
+    fold: Array, z: Array, q: Array, weight: Array, metric: Array, anchor: Array
+) -> ScoreRegression:
+    """The same on the rows that ``fold`` numbers. An entry of -1 is padding."""
+
+    def moments(present: Array, rows: Array) -> Array:
+        return _moments(take_last(z, rows), take(q, rows), present * take(weight, rows))
+
+    return solve_score(sum_rows(moments, fold >= 0, fold), metric, anchor)
+
+
+def _moments(z: Array, q: Array, weight: Array) -> Array:
+    scale = stored(root(weight)[None])
+    variables = namespace(q).concatenate([scale, scale * z, scale * q[None]])
+    return gram(variables.T, variables.T)

@@ -16,7 +16,7 @@ from .._kernels.shortcuts import Ties
 from .._kernels.sorting import Ordering, sort_rows
 from .._matching.algorithm import Inputs, fold_status
 from .._matching.differencing import Runs, difference_moments
-from .._matching.nearest import SortedMatches, match_nearest
+from .._matching.nearest import match_nearest
 from .._sample.folds import Folds, SplitPlan
 from .._sample.sample import Sample
 from .._sample.score import solve_score
@@ -67,11 +67,13 @@ def widen(inputs: Inputs, d: int, p: int) -> Inputs:
 
 def split_estimate(inputs: Inputs, folds: Folds, plan: SplitPlan) -> tuple[Array, Array]:
     """The mean of Algorithm 1 over the rotations of these folds, and its status."""
-    (sample, xy, scores), (ties, native) = inputs, plan.shortcuts
+    (sample, xy, scores), (ties, by_position, native) = inputs, plan.shortcuts
     z, q, gamma, scores = lax.stop_gradient((sample.rows.z, sample.rows.q, sample.gamma, scores))
     # A gather runs at half the speed when XLA fuses the index arithmetic into it.
     rows, size = stored(folds.rows), len(z) + 2
-    control = stored((rows >= 0) & take(sample.rows.control, rows))
+    control = (rows >= 0) & (
+        rows < sample.strata[0] if by_position else take(sample.rows.control, rows)
+    )
     score_moments = _fold_moments(scores, rows[: len(plan.rotations)], native)[:, :size, :size]
 
     def rotate(roles: Array) -> tuple[Array, Array]:
@@ -89,7 +91,8 @@ def split_estimate(inputs: Inputs, folds: Folds, plan: SplitPlan) -> tuple[Array
 
         both = sort_rows(residual, rows[i3], rows[i3] >= 0, ~control[i3], plan.shortcuts)
         adjusted = stored(combine(take(xy, both.row), jnp.append(-beta, 1)))
-        target = jnp.where(both.marked, take(sample.rows.target, both.row), 0)
+        weight = jnp.ones((), xy.dtype) if by_position else take(sample.rows.target, both.row)
+        target = jnp.where(both.marked, weight, 0)
         estimate = ratio((target * _differences(adjusted, both, ties)).sum(), target.sum())
         return estimate, fold_status(rows[i1], control[i2], control[i3], used, target)
 
@@ -150,7 +153,6 @@ def _same_x(xy: Array, order: Ordering) -> Array:
 def _differences(outcome: Array, order: Ordering, ties: Ties) -> Array:
     """The matched differences, shared among ties only where some tie matters."""
     matches, n = match_nearest(order), len(outcome)
-    matches = SortedMatches(order, *stored((matches.left, matches.right)))
 
     def untied() -> Array:
         return matches.differences(outcome)

@@ -12,7 +12,7 @@ import sattjax as sj
 from sattjax._estimation.cutoffs import cutoff_curves
 from sattjax._runtime import host
 
-from helpers import confounded, figures, fit_confounded
+from helpers import confounded, discrete, figures, fit, fit_confounded
 
 DATA = confounded()
 Q = DATA["q"]
@@ -160,3 +160,14 @@ def test_the_curves_equal_the_single_moves(options):
             assert (move.total, *figures(move)) == pytest.approx(
                 (alone.total, *figures(alone)), abs=1e-9
             )
+
+
+@pytest.mark.filterwarnings("ignore::sattjax.DataWarning")
+@pytest.mark.parametrize("options", [{}, {"trim": 0.05, "weights": "w"}, {"split": "single"}])
+def test_rings_add_up_where_matches_tie(options):
+    result = fit(discrete(1500, 0).assign(w=1 + np.arange(1500) % 3), **options)
+    cutoffs = [-3.5, -2.5, -1.5, 0.5, 1.5, 2.5, 2.7]
+    with host.scope():
+        moves = cutoff_curves(result._analysis, cutoffs)[1][False]
+    for cutoff, move in zip(cutoffs, moves, strict=True):
+        assert figures(move) == pytest.approx(figures(result.move_cutoff(cutoff)), abs=1e-10)

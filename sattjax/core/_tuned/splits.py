@@ -52,11 +52,15 @@ class HostSplits(Splits):
         """As ``Splits.means``. The outcomes share their weights, so more of them cost little."""
         (d, n), k = sample.rows.x.shape, len(outcomes)
         factors = [None] if emphasis is None else emphasis
+        cells = None if emphasis is None else tallies.Cells.of(emphasis, sample.rows.target)
         add = functools.partial(
-            tallies.add_effects, outcomes=np.column_stack(outcomes), emphasis=factors
+            tallies.add_effects, outcomes=np.column_stack(outcomes), emphasis=cells or factors
         )
-        shapes = [(d, k), (n, k), (len(factors), n), (len(factors), n)]
+        of_weights = (len(factors), n) if cells is None else (n, cells.holds.shape[1])
+        shapes = [(d, k), (n, k), of_weights, of_weights]
         (betas, weighted, compared, differenced), each, status = self._mean(sample, add, shapes)
+        if cells is not None:
+            compared, differenced = cells.holds @ compared.T, cells.holds @ differenced.T
         share = self._mean(sample, tallies.add_score_shares, [(n,)])[0][0] if self.uneven else 1.0
         estimates = np.full((self.repeats, k), np.nan) if status else np.mean(each, axis=1)
         return [

@@ -4,10 +4,43 @@ Each ``add_`` function adds one rotation's part to ``totals`` in place. It retur
 rotation's estimate for each outcome that it was given.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._kernels.indexing import take
-from .rotations import KnownRotation, Layout
+from .rotations import KnownRotation, Layout, Matching
+
+#: Cells do not pay for fewer groups. A row's groups are the bits of a float, which limits them.
+_FEWEST_GROUPS, _MOST_GROUPS = 3, 52
+
+
+class Cells(NamedTuple):
+    """Groups of rows, cut into parts that share no row: nested groups, for one, into rings.
+
+    Outcome weights are linear in the emphasis. So one pass finds those of every cell, and a
+    group's are the sum of its cells'.
+    """
+
+    #: Each row's cell, or -1.
+    label: np.ndarray
+    #: With shape (groups, cells): 1 where the group holds the cell.
+    holds: np.ndarray
+
+    @classmethod
+    def of(cls, emphasis: np.ndarray, target: np.ndarray) -> "Cells | None":
+        """None unless the emphasis is on whole groups, which make no more cells than they are."""
+        are_groups = ((emphasis == 0) | (emphasis == 1)).all()
+        if not (are_groups and _FEWEST_GROUPS <= len(emphasis) <= _MOST_GROUPS):
+            return None
+        pattern = (2.0 ** np.arange(len(emphasis)) @ emphasis) * (target > 0)
+        rows = np.flatnonzero(pattern)
+        _, first, cell = np.unique(pattern[rows], return_index=True, return_inverse=True)
+        if not 0 < len(first) <= len(emphasis):
+            return None
+        label = np.full(len(pattern), -1)
+        label[rows] = cell
+        return cls(label, emphasis[:, rows[first]])
 
 
 def add_effects(
@@ -16,11 +49,12 @@ def add_effects(
     layout: Layout,
     *,
     outcomes: np.ndarray,
-    emphasis: np.ndarray | list[None],
+    emphasis: np.ndarray | list[None] | Cells,
 ) -> np.ndarray:
     """The first four fields of ``SplitMeans``, for each column of ``outcomes``.
 
     Each vector in ``emphasis`` gets outcome weights, and None stands for a vector of ones.
+    For ``Cells``, the totals of the weights have a column for each cell.
     """
     betas, weighted_differences, compared, differenced = totals
     _, _, differencing, inverse, matching = rotation
@@ -37,13 +71,51 @@ def add_effects(
     betas += beta
     _add_rows(weighted_differences, matching.treated, weighted)
 
+    estimates = np.asarray(weighted.sum(axis=0))
+    if isinstance(emphasis, Cells):
+        cell = take(emphasis.label, matching.treated)
+        imbalances = _add_cell_weights(compared, matching, cell, share) @ matched_x
+        corrections = differencing.transfer(control_x @ (inverse @ -imbalances.T))
+        _add_rows(differenced, differencing.controls, corrections)
+        return estimates
     for i, factor in enumerate(emphasis):
         emphasised = share if factor is None else share * take(factor, matching.treated)
         matching.add_weights(compared[i], emphasised)
         imbalance = emphasised @ matched_x
         correction = differencing.transfer(control_x @ (inverse @ -imbalance))
         np.add.at(differenced[i], differencing.controls, correction)
-    return np.asarray(weighted.sum(axis=0))
+    return estimates
+
+
+def _add_cell_weights(
+    total: np.ndarray, matching: Matching, cell: np.ndarray, share: np.ndarray
+) -> np.ndarray:
+    """``Matching.add_weights`` for each cell, into a column of ``total``. Returns their shares."""
+    n_cells, flat = total.shape[1], total.reshape(-1)
+    inside = np.flatnonzero(cell >= 0)
+    cell, share = take(cell, inside), take(share, inside)
+    shares = np.zeros((n_cells, len(matching.treated)))
+    shares[cell, inside] = share
+
+    def add(rows: np.ndarray, cells: np.ndarray, weights: np.ndarray) -> None:
+        np.add.at(flat, rows.astype(np.intp) * n_cells + cells, weights)
+
+    add(take(matching.treated, inside), cell, share)
+    if matching.pools is not None and matching.pool is not None:
+        members, sizes = matching.pools
+        pool = np.full(len(matching.treated), -1)
+        pool[matching.shared] = matching.pool
+        pool = take(pool, inside)
+        pooled = np.flatnonzero(pool >= 0)
+        sums = np.bincount(
+            pool[pooled] * n_cells + cell[pooled], share[pooled], len(sizes) * n_cells
+        )
+        each = (sums.reshape(-1, n_cells) / sizes[:, None]).repeat(sizes, axis=0)
+        which, cells = np.nonzero(each)
+        add(take(members, which), cells, -each[which, cells])
+        share[pooled] = 0
+    add(take(matching.nearest, inside), cell, -share)
+    return shares
 
 
 def add_score_shares(totals: list[np.ndarray], rotation: KnownRotation, layout: Layout) -> None:

@@ -20,6 +20,7 @@ _MOST_STRETCH = 0.5
 _CROWDED = 0.25
 #: The letters that fit along an upright axis.
 _LONGEST_LABEL = 34
+_NUDGE_INCHES = 0.07
 
 
 def prepare(ax: "Axes | None", height: float = 3.8, width: float = 6.4) -> "Axes":
@@ -158,14 +159,33 @@ def score_axis(settings: Settings) -> tuple[float, str]:
 
 
 def points(
-    ax: "Axes", x: ArrayLike, y: ArrayLike, low: ArrayLike, high: ArrayLike, **style: Any
+    ax: "Axes",
+    x: ArrayLike,
+    y: ArrayLike,
+    low: ArrayLike,
+    high: ArrayLike,
+    *,
+    nudged: bool = False,
+    **style: Any,
 ) -> None:
-    """Estimates with their intervals. One that is unbounded is a dotted line."""
+    """Estimates with their intervals. One that is unbounded is a dotted line.
+
+    ``nudged`` draws them a little to the right, beside others that have the same x.
+    """
+    from matplotlib.collections import LineCollection
+    from matplotlib.transforms import ScaledTranslation
+
     x, y, low, high = (np.asarray(values, float) for values in (x, y, low, high))
-    reach = np.abs([y - low, high - y])
+    reach, full_height = np.abs([y - low, high - y]), ax.get_xaxis_transform()
+    if nudged:
+        nudge = ScaledTranslation(_NUDGE_INCHES, 0, ax.figure.dpi_scale_trans)
+        style["transform"], full_height = ax.transData + nudge, full_height + nudge
+        # Axes do not scale themselves to what is drawn through another transform.
+        ax.update_datalim(np.column_stack([np.tile(x, 3), np.concatenate([y, low, high])]))
     ax.errorbar(
         x, y, np.where(np.isinf(reach), np.nan, reach), **{"fmt": "o", "capsize": 2.5, **style}
     )
     if (unbounded := np.isinf(reach).any(axis=0)).any():
-        place = ax.get_xaxis_transform()
-        ax.vlines(x[unbounded], 0, 1, style["color"], ":", label="Unbounded", transform=place)
+        ends = [[(place, 0), (place, 1)] for place in x[unbounded]]
+        dotted = {"colors": style["color"], "linestyles": ":", "label": "Unbounded"}
+        ax.add_collection(LineCollection(ends, transform=full_height, **dotted), autolim=False)

@@ -70,7 +70,8 @@ def cutoffs(
 def _curve(ax: "Axes", places: np.ndarray, figures: np.ndarray, colour: str, label: str) -> None:
     """``figures`` has a row of the estimate and its interval for each place."""
     estimate, low, high = figures.T
-    ax.plot(places, estimate, color=colour, marker=".", label=label)
+    on_top = not ax.lines  # The fit's own curve comes first, and the other may coincide with it.
+    ax.plot(places, estimate, color=colour, marker=".", label=label, zorder=2 + on_top)
     ax.fill_between(places, low, high, color=colour, alpha=0.17, linewidth=0)
 
 
@@ -80,7 +81,7 @@ def _left_out(places: np.ndarray, moves: list[CutoffMove]) -> list[str]:
         return ["More rows may move than are in the estimate.", "The totals leave them out."]
     ends = sorted({0, len(moves) - 1}) if moves else []
     counts = [
-        f"{plural(more, 'more row')} would move at {places[i]:.4g} ({moves[i].n_rows:,} counted)."
+        f"{plural(more, 'more row')} would move at {places[i]:.6g} ({moves[i].n_rows:,} counted)."
         for i in ends
         if (more := moves[i].n_left_out)
     ]

@@ -113,7 +113,7 @@ def sensitivity(
     essential = [0, *usual_ends(table["estimate"], low, high).ravel()]
     if conventional is not None:
         ends, beside = conventional.confint(alpha), -0.05 * drifts.max()
-        style = {"color": other_colour, "label": f"Conventional {interval}"}
+        style: dict[str, Any] = {"color": other_colour, "label": f"Conventional {interval}"}
         points(ax, [beside], [conventional.estimate], [ends[0]], [ends[1]], **style)
         essential += ends
     keep_in_view(ax, essential, [low, high])

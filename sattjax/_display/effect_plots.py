@@ -53,8 +53,10 @@ def effect_curve(curve: Curve, outcome: str, alpha: float, ax: "Axes | None") ->
         low, high = own["value"].min(), own["value"].max()
         for i, stretch in enumerate(np.clip(curve.weak, low, high)):
             # Hatched, since two bands that overlap are grey too.
-            hatching: dict[str, Any] = {"fill": False, "hatch": "//", "linewidth": 0, "alpha": 0.35}
-            ax.axvspan(*stretch, edgecolor=GREY, label="_" * i + "Weak overlap", **hatching)
+            hatching: dict[str, Any] = {"fill": False, "hatch": "///", "linewidth": 0}
+            ax.axvspan(
+                *stretch, edgecolor=GREY, alpha=0.3, label="_" * i + "Weak overlap", **hatching
+            )
         rug(ax, curve.rug[(curve.rug >= low) & (curve.rug <= high)])
     zero_line(ax)
     ax.set(

@@ -106,32 +106,26 @@ def effect_by_score(
 
     A hollow point is a bin that lacks overlap.
     """
-    from matplotlib.transforms import ScaledTranslation
-
     study, ax, whole = analysis.study, prepare(ax), analysis.contrast
     cutoff, label = score_axis(study.settings)
-    averaged = scores(study)[~np.isnan(analysis.difference)]
-    # The ATE's bins grow on both sides at once, so only their distance places them.
-    by_distance = cumulative and study.settings.estimand == "ate"
-    places = [_places(table, cutoff, cumulative) for table in tables.values()]
-    if by_distance:
-        places, averaged = [np.abs(place - cutoff) for place in places], np.abs(averaged - cutoff)
-        cutoff, label = 0.0, f"Distance of {plot_label(study.settings.score)} from the cutoff"
-
+    # The ATE's bins grow on either side in turn, so no score says how far they reach.
+    by_count = cumulative and study.settings.estimand == "ate"
+    places = [
+        1 + np.arange(len(table)) if by_count else _places(table, cutoff, cumulative)
+        for table in tables.values()
+    ]
     ax.axhline(whole.estimate, color=GREEN, linewidth=1.2, label=whole.term)
-    ax.axvline(cutoff, color=GREY, linestyle="--", linewidth=1, label="Cutoff")
+    if not by_count:
+        ax.axvline(cutoff, color=GREY, linestyle="--", linewidth=1, label="Cutoff")
+
+    styles: list[dict[str, Any]] = [
+        {"color": BLUE},
+        {"color": ORANGE, "nudged": True, "markersize": 4, "linewidth": 1},
+    ]
     essential, ends = [0.0, whole.estimate], []
-    for i, (place, (name, table)) in enumerate(zip(places, tables.items(), strict=True)):
+    for place, (name, table), style in zip(places, tables.items(), styles, strict=False):
         figures = table["estimate"], table["conf.low"], table["conf.high"]
-        style: dict[str, Any] = {
-            "color": (BLUE, ORANGE)[i],
-            "label": f"{name}, with {level(alpha)} interval",
-        }
-        if i:  # A few printer's points to the right, so that it hides nothing of the first.
-            beside = ScaledTranslation(5 / 72, 0, ax.figure.dpi_scale_trans)
-            style |= {"transform": ax.transData + beside, "markersize": 4, "linewidth": 1}
-            ax.update_datalim([(cutoff, value) for value in np.ravel(figures)])
-        points(ax, place, *figures, **style)
+        points(ax, place, *figures, label=f"{name}, with {level(alpha)} interval", **style)
         essential += [*figures[0], *usual_ends(*figures).ravel()]
         ends += [*figures[1], *figures[2]]
     own = next(iter(tables.values()))
@@ -139,10 +133,15 @@ def effect_by_score(
     zero_line(ax)
     keep_in_view(ax, essential, ends)
 
-    # A long tail of the rug alone would only push the bins together.
-    shown = np.quantile(averaged, np.linspace(0.0025, 0.9975, 200), method="lower")
-    rug(ax, shown[np.abs(shown - cutoff) <= 1.2 * np.abs(places[0] - cutoff).max()])
-    label_scores(ax, label, places[0], cutoff)
+    if by_count:
+        ax.set_xlabel(f"Number of bins of {plot_label(study.settings.score)}, nearest first")
+        ax.locator_params("x", integer=True)
+    else:
+        averaged = scores(study)[~np.isnan(analysis.difference)]
+        shown = np.quantile(averaged, np.linspace(0.0025, 0.9975, 200), method="lower")
+        # A long tail of the rug alone would only push the bins together.
+        rug(ax, shown[np.abs(shown - cutoff) <= 1.2 * np.abs(places[0] - cutoff).max()])
+        label_scores(ax, label, places[0], cutoff)
     effect = effect_label(study.settings)
     ax.set_ylabel(f"{effect}\n(mean from the cutoff up to here)" if cumulative else effect)
     legend(ax, 2)

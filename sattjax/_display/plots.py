@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from .._checks import check_alpha, check_choice, check_flag
 from .._diagnostics import balance as balance_tables
 from .._diagnostics.drift import drift_table
@@ -72,6 +74,10 @@ def sensitivity(analysis: Analysis, ax: "Axes | None", alpha: float) -> "Axes":
     if settings.drift_multiple > (most := table["drift"].max()):
         drifts = table["drift"] * settings.drift_multiple / most
         table = allowing.sensitivity(analysis, list(drifts), alpha)
+    if np.isinf(table["conf.low"]).any():  # A finer grid shows where it becomes unbounded.
+        table = allowing.sensitivity(
+            analysis, list(np.linspace(0, table["drift"].max(), 51)), alpha
+        )
     conventional, breakdown = allowing.conventional(analysis), allowing.breakdown(analysis, alpha)
     return drift_plots.sensitivity(settings, table, conventional, breakdown, alpha, ax)
 

@@ -105,11 +105,11 @@ def test_the_plot_by_score_shows_each_kind_of_interval(smooth, robust, cumulativ
     np.testing.assert_allclose(only, both[1])
 
 
-def test_the_cumulative_plot_of_the_ate_runs_by_distance():
+def test_the_cumulative_plot_of_the_ate_counts_bins():
     result = fit_confounded(DATA, method="smooth", estimand="ate")
     ax = result.plot_effect_by_score(bins=4, cumulative=True)
-    assert ax.get_xlabel().startswith("Distance")
-    assert drawn(ax)[0][-1] == pytest.approx([DATA["q"].abs().max(), result.estimate])
+    assert ax.get_xlabel().startswith("Number of bins")
+    assert drawn(ax)[0][-1] == pytest.approx([4, result.estimate])
 
 
 def test_the_sensitivity_plot_speaks_plainly(smooth, robust, bare):

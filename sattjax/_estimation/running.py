@@ -7,6 +7,7 @@ import functools
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
+import jax
 import numpy as np
 
 from .._runtime import compiling, memory, padding, threads
@@ -57,19 +58,19 @@ class _FitSplits(HostSplits):
             return compiling.to_numpy(_weighted_sums(*arrays, numbers, parts, plan=plan))
 
         jobs = threads.in_order(job, range(0, self.repeats, size), threads.workers(bytes_each))
-        means = functools.reduce(_add, jobs)
+        means = functools.reduce(_add, jobs, jax.tree.map(np.copy, next(jobs)))
         return means._replace(estimates=means.estimates[: self.repeats])
 
 
-def _add(a: SplitMeans, b: SplitMeans) -> SplitMeans:
-    return SplitMeans(
-        a.beta + b.beta,
-        a.weighted_difference + b.weighted_difference,
-        a.compared + b.compared,
-        a.differenced + b.differenced,
-        a.score_share + b.score_share if np.ndim(a.score_share) else 1.0,
-        np.append(a.estimates, b.estimates),
-        max(a.status, b.status),
+def _add(total: SplitMeans, more: SplitMeans) -> SplitMeans:
+    """The sum of two jobs. The long arrays of ``total`` are updated in place."""
+    for name in ("weighted_difference", "compared", "differenced"):
+        getattr(total, name)[...] += getattr(more, name)
+    return total._replace(
+        beta=total.beta + more.beta,
+        score_share=total.score_share + more.score_share if np.ndim(more.score_share) else 1.0,
+        estimates=np.append(total.estimates, more.estimates),
+        status=max(total.status, more.status),
     )
 
 

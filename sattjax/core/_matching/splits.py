@@ -99,15 +99,15 @@ class Splits:
             status = jnp.where(part > 0, jnp.maximum(folds.status, status.max(axis=0)), 0)
             return sums, (beta.sum(axis=(0, 1)), estimate.mean(axis=0), status)
 
-        heights = [1 + n_vectors, n_vectors, *[1] * self.uneven]
+        heights = [1, n_vectors, n_vectors, *[1] * self.uneven]
         empty = [jnp.zeros((height, len(xy)), xy.dtype) for height in heights]
         sums, (beta, estimates, status) = lax.scan(add_splits, empty, (self.keys(numbers), parts))
         return SplitMeans(
             beta=beta.sum(axis=0),
             weighted_difference=sums[0][0],
-            compared=sums[0][1:],
-            differenced=sums[1],
-            score_share=sums[2][0] if self.uneven else 1.0,
+            compared=sums[1],
+            differenced=sums[2],
+            score_share=sums[3][0] if self.uneven else 1.0,
             estimates=estimates.reshape(-1),
             status=status.max(),
         )
@@ -121,7 +121,8 @@ class Splits:
         shares = share[None] if emphasis is None else share * take_last(emphasis, third)
         matched, differenced = together(found.outcome_weights, shares)
         listed = [
-            (third, jnp.concatenate([(share * found.difference)[None], matched])),
+            (third, (share * found.difference)[None]),
+            (third, matched),
             (found.slopes.order.row, differenced),
         ]
         if self.uneven:

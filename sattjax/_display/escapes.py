@@ -66,6 +66,7 @@ def latex(text: object) -> str:
     """For a LaTeX table."""
     escaped = "".join(_LATEX.get(sign, sign) for sign in plain(text))
     escaped = re.sub(r"(?<![^ (])-(?=\d)", "$-$", escaped)  # The sign of a number is no hyphen.
+    escaped = re.sub(r"(?<![^ (])'(?=[^ '])", "`", escaped)  # An opening quotation mark.
     return re.sub(r"([-'])(?=\1)", r"\1{}", escaped)  # Two of these would join into one sign.
 
 

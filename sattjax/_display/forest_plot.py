@@ -80,7 +80,7 @@ def _limits(values: np.ndarray) -> tuple[float, float]:
 
 
 def _write_figures(ax: "Axes", estimate: Estimate, height: float, colour: str) -> None:
-    value, _, interval = estimate.figures(10 * estimate.contrast.std_error).values()
+    value, _, interval = estimate.figures().values()
     ax.annotate(
         f"{value} {interval}".replace("-", "\N{MINUS SIGN}"),
         (1, height),

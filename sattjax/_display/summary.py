@@ -8,6 +8,8 @@ from typing import Any
 from . import escapes
 
 _WIDTH = 88
+#: The characters of small type that fit across the text of LaTeX's standard article.
+_LATEX_WIDTH = 82
 Facts = list[tuple[str, str]]
 
 
@@ -117,10 +119,8 @@ def _paragraph(content: str) -> str:
 def _latex_figures(rows: list[dict[str, str]]) -> list[str]:
     """The figures, spread over the line. Names that are too long for it are wrapped."""
     head, *body = _cells(rows)
-    room = max(_WIDTH - 4 - sum(max(map(len, c)) + 2 for c in zip(*_cells(rows), strict=True)), 0)
-    first = "r" if head[0] else "l"
-    if not head[0] and not room:
-        first = r"p{0.28\linewidth}"
+    length = sum(max(map(len, column)) + 2 for column in zip(head, *body, strict=True))
+    first = r"p{0.28\linewidth}" if length > _LATEX_WIDTH and not head[0] else "l"
     lines = [" & ".join(map(escapes.latex, head))]
     for name, *cells in body:
         label = escapes.latex_number(name) if head[0] else escapes.latex(name)

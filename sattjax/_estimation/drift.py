@@ -1,7 +1,7 @@
 """The estimate that allows for drift, the tests of drift, and sensitivity to its size."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from .._checks import MOST_DRIFT, check_alpha, check_drift
 from .._data.study import Study
 from ..core._stages import (
     SMOOTH,
+    Drift,
     Measured,
     Units,
     influence,
@@ -35,11 +36,11 @@ def allow(workspaces: list[Workspace], found: Measured | None = None) -> Allowan
     """
     arms = [workspace.robust for workspace in workspaces]
     found = found or pool([arm.measure() for arm in arms])
-    p_values = [_test(arm, shared_drift_weights(arm.drift)) for arm in arms]
+    p_values = [_test(arm, shared_drift_weights) for arm in arms]
     p_value = float(np.minimum(len(arms) * np.fmin.reduce(p_values), 1.0))
     parallel = None
     if arms[0].study.comparison is not None:
-        parallel = _test(arms[0], own_drift_weights(arms[0].drift))
+        parallel = _test(arms[0], own_drift_weights)
     return Allowance(found.robust(workspaces[0].units), p_value, parallel)
 
 
@@ -124,10 +125,11 @@ def model_note(study: Study, result: Result) -> str | None:
     return " ".join(notes) or None
 
 
-def _test(workspace: Workspace, weights: np.ndarray) -> float:
-    """A score test that the contrasts with these outcome weights are zero, or NaN."""
+def _test(workspace: Workspace, contrasts: Callable[[Drift], np.ndarray]) -> float:
+    """A score test that some contrasts are zero, or NaN. ``contrasts`` gives their weights."""
     from scipy.special import chdtrc
 
+    weights = workspace.once(contrasts.__name__, lambda: contrasts(workspace.drift))
     model, y = workspace.model, workspace.sample.rows.y
     # An outcome that the model fits exactly, such as a constant, leaves only rounding to test.
     errors = model.error[model.regression.weight > 0]

@@ -84,10 +84,8 @@ def conclude(prepared: Prepared, reading_notes: list[str], table: Table) -> Anal
     study, workspaces = prepared.study, prepared.workspaces
     result = _estimate(study, workspaces, prepared.weighed)
     findings = [
-        overlap.judge(
-            side, overlap.measure(side, result.residual, c.counted), c.bias, _error(result)
-        )
-        for side, c in zip(study.sides, result.comparisons, strict=True)
+        _judge_overlap(workspace, result, comparison)
+        for workspace, comparison in zip(workspaces, result.comparisons, strict=True)
     ]
     overlap_note = " ".join(filter(None, findings)) or None
     notes = [*reading_notes, *prepared.notes]
@@ -104,6 +102,12 @@ def conclude(prepared: Prepared, reading_notes: list[str], table: Table) -> Anal
 
 def _side_by_side(count: int, *jobs: Callable[[], Any]) -> list[Any]:
     return list(threads.in_order(lambda job: job(), jobs, count))
+
+
+def _judge_overlap(workspace: Workspace, result: Result, comparison: Comparison) -> str | None:
+    side, counted = workspace.study, comparison.counted
+    measured = workspace.once("overlap", lambda: overlap.measure(side, result.residual, counted))
+    return overlap.judge(side, measured, comparison.bias, _error(result))
 
 
 def _error(result: Result) -> float:

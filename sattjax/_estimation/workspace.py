@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -34,6 +35,8 @@ from ..core._stages import (
 from . import tuning
 from .running import host_splits, host_threads
 
+T = TypeVar("T")
+
 
 @dataclasses.dataclass(frozen=True)
 class Workspace:
@@ -51,6 +54,8 @@ class Workspace:
     #: The same under the robust method, and the splits, if another outcome has shared them.
     fitted_robust: Side | None = None
     shared_splits: Splits | None = None
+    #: What else the outcomes of these rows have in common. None if there is one outcome.
+    shared: dict[str, Any] | None = None
 
     @classmethod
     def of(cls, study: Study) -> "Workspace":
@@ -96,6 +101,20 @@ class Workspace:
         """The same folds with other roles for the rows, or another method."""
         return Workspace(self.study, sample, method or self.method)
 
+    def for_sharing(self) -> "Workspace":
+        """The same with its regressions fitted, to be the source of ``with_outcome``."""
+        fitted = self.side, self.robust.side, self.splits
+        return Workspace(self.study, self.sample, self.method, *fitted, shared={})
+
+    def once(self, name: str, find: Callable[[], T]) -> T:
+        """Something that does not depend on the outcome, found once for all that share it."""
+        if self.shared is None:
+            return find()
+        if name not in self.shared:
+            self.shared[name] = find()
+        found: T = self.shared[name]
+        return found
+
     def with_outcome(self, study: Study) -> "Workspace":
         """For a study that differs only in its outcome, in this order of the rows.
 
@@ -107,7 +126,7 @@ class Workspace:
             side = self.side.with_outcome(y)
         elif not self.method.robust:
             side = self.side._replace(models=robust.models)
-        return Workspace(study, side.sample, self.method, side, robust, self.splits)
+        return Workspace(study, side.sample, self.method, side, robust, self.splits, self.shared)
 
     @property
     def size(self) -> int:
@@ -171,9 +190,16 @@ class Workspace:
     def weigh(self, emphasis: np.ndarray | None = None, larger: Drift | None = None) -> Weighed:
         """``Side.weigh``, or with a larger model ``Side.weigh_groups``. A failure is an error."""
         side = self.side
+        if self.method.robust and self.shared is not None and emphasis is None:
+            side = side._replace(method=self.method._replace(weigh=self._weigh_before_drift))
         weighed = side.weigh(emphasis) if larger is None else side.weigh_groups(emphasis, larger)
         _check(weighed.status)
         return weighed
+
+    def _weigh_before_drift(self, model: Model, *others: Any) -> Weighed:
+        """The robust method's weights depend on the outcome only through the drift."""
+        weighed = self.once("weights before drift", lambda: self.method.weigh(model, *others))
+        return weighed._replace(difference=model.error, beta=model.beta)
 
     @functools.cached_property
     def score_share(self) -> Any:
@@ -191,9 +217,8 @@ class Workspace:
 
     @functools.cached_property
     def _as_robust(self) -> "Workspace":
-        return Workspace(
-            self.study, self.sample, ROBUST, self.fitted_robust or self.side.as_robust()
-        )
+        side = self.fitted_robust or self.side.as_robust()
+        return Workspace(self.study, self.sample, ROBUST, side, shared=self.shared)
 
     @property
     def drift(self) -> Drift:

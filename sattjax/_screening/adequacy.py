@@ -20,7 +20,7 @@ def check_study(study: Study) -> list[str]:
     """Refuse data that cannot identify the effect. Returns notes on weaker faults."""
     _check_covariates(study)
     notes = [note for side in study.sides for note in check_side(side)]
-    check_explained(study)
+    _check_explained(study)
     return [
         *code_notes(study),
         *skew_notes(study),
@@ -31,6 +31,16 @@ def check_study(study: Study) -> list[str]:
         *reach_notes(study),
         *_small_sample(study),
     ]
+
+
+def check_outcome(study: Study) -> None:
+    """The refusals of ``check_study`` that concern the outcome, once the design has passed."""
+    probe = slice(0, study.n, 1 + study.n // PROBE_ROWS)
+    for design in (study.x, study.z):
+        matrix = correlations(design.values[probe], study.y[probe, None])
+        if len(matrix) - 1 not in independent(matrix, [*design.kept, len(matrix) - 1]):
+            _check_explained(study)
+            return
 
 
 def check_side(study: Study) -> list[str]:
@@ -102,7 +112,7 @@ def _check_folds(study: Study) -> None:
                 )
 
 
-def check_explained(study: Study) -> None:
+def _check_explained(study: Study) -> None:
     """Catch the score, the treatment or the outcome among the covariates under another name."""
     roles = np.stack([study.margin, study.treated, study.y]).T
     for design in (study.x,) if study.x is study.z else (study.x, study.z):

@@ -23,27 +23,38 @@ _LAST_STEPS = 5
 _HEAP = 3
 #: A tail does not end at a value that so many rows have.
 _COMMON = 20
+#: For a column's role, name and expression: its note, or None.
+CodeNotes = dict[tuple[str, str, str], str | None]
 
 
-def code_notes(study: Study) -> list[str]:
-    """A note for each column whose extreme values look like codes and stand apart."""
-    notes = []
+def code_notes(study: Study, known: CodeNotes | None = None) -> list[str]:
+    """A note for each column whose extreme values look like codes and stand apart.
+
+    ``known`` keeps what was found, for the studies of other outcomes on the same rows.
+    """
+    known, notes = {} if known is None else known, []
     for role, name, values, expression in _columns(study):
-        # An expression that names the value has dealt with it.
-        named = {float(number) for number in re.findall(_NUMBER, expression)}
-        codes = [code for code in likely_codes(values) if abs(_typed(code)) not in named]
-        if not codes:
-            continue
-        is_code = np.isin(values, codes)
-        others = values[~is_code]
-        shown = " or ".join(f"{_typed(code):.15g}" for code in sorted(codes))
-        notes.append(
-            f"The {role} {name!r} is {shown} in {plural(int(is_code.sum()), 'row')}, and otherwise "
-            f"runs from {others.min():.6g} to {others.max():.6g}. That looks like a code for a "
-            "missing value, but was used as a number, which can ruin the estimate. If it is a "
-            "code, replace it with NaN in the data."
-        )
-    return notes
+        if (role, name, expression) not in known:
+            known[role, name, expression] = _note(role, name, values, expression)
+        notes.append(known[role, name, expression])
+    return [note for note in notes if note]
+
+
+def _note(role: str, name: str, values: np.ndarray, expression: str) -> str | None:
+    # An expression that names the value has dealt with it.
+    named = {float(number) for number in re.findall(_NUMBER, expression)}
+    codes = [code for code in likely_codes(values) if abs(_typed(code)) not in named]
+    if not codes:
+        return None
+    is_code = np.isin(values, codes)
+    others = values[~is_code]
+    shown = " or ".join(f"{_typed(code):.15g}" for code in sorted(codes))
+    return (
+        f"The {role} {name!r} is {shown} in {plural(int(is_code.sum()), 'row')}, and otherwise "
+        f"runs from {others.min():.6g} to {others.max():.6g}. That looks like a code for a "
+        "missing value, but was used as a number, which can ruin the estimate. If it is a "
+        "code, replace it with NaN in the data."
+    )
 
 
 def likely_codes(values: np.ndarray) -> list[float]:

@@ -128,6 +128,8 @@ def test_the_table_adjusts_the_methods_p_values_and_the_robust_ones(fits):
 def test_the_summary_states_what_the_outcomes_share_once(fits):
     text = " ".join(fits.summary().split())
     assert text.count("q >= 0") == 1 and "y, income: 900 used" in text and "lost: 8" in text
+    low, high = (end(f.degrees_of_freedom for f in fits.values()) for end in (min, max))
+    assert f"t with {low:.0f} to {high:.0f} degrees" in text and text.count("Effective") == 1
     assert "income, robust" in text and "Holm's p" in text
 
 

@@ -1,5 +1,7 @@
 """The summary of several outcomes."""
 
+import re
+
 from ..._estimation import drift
 from ..._estimation.analysis import Analysis
 from ..._estimation.contrasts import Contrast
@@ -11,6 +13,13 @@ from .checks import checks
 from .fit import describe_effect, finding, robust_note, stages
 from .numbers import Estimate, p_cell
 from .set_up import meaning, set_up
+
+_NUMBER = re.compile(r"\d+(?:,\d{3})*(?:\.\d+)?")
+#: The facts in which outcomes with the same verdict share a line, though their figures differ.
+_AS_RANGES = {
+    *("R² of the score", "Overlap", "Effective controls", "Drift", "Parallel groups"),
+    *("Bunching", "Splits", "Standard error"),
+}
 
 
 def summarise_outcomes(analyses: list[Analysis], alpha: float) -> Summary:
@@ -34,6 +43,7 @@ def summarise_outcomes(analyses: list[Analysis], alpha: float) -> Summary:
     ]
     notes = [
         f"Holm's p-values allow for testing {plural(len(names), 'outcome')}; the intervals do not.",
+        "A range of numbers in a check runs over the outcomes.",
         *_meanings(names, analyses),
     ]
     warnings = [notice.text for notice in notices(analyses)]
@@ -56,18 +66,30 @@ def _rows(names: list[str], contrasts: list[Contrast], alpha: float) -> list[dic
 
 
 def _merged(names: list[str], facts: list[Facts]) -> Facts:
-    """Each fact once if all the outcomes agree on it, and otherwise a line for each value."""
+    """Each fact once if the outcomes agree on it, and otherwise a line for those that do."""
     tables, merged = list(map(dict, facts)), []
     # The outcome with the most facts sets their order.
     for label in dict.fromkeys(k for t in sorted(tables, key=len, reverse=True) for k in t):
-        holders: dict[str, list[str]] = {}
+        alike: dict[str, dict[str, str]] = {}
         for name, table in zip(names, tables, strict=True):
-            if label in table:
-                holders.setdefault(table[label], []).append(name)
-        for number, (value, outcomes) in enumerate(holders.items()):
-            whose = "" if outcomes == names else f"{', '.join(outcomes)}: "
-            merged.append(("" if number else label, whose + value))
+            if (value := table.get(label)) is not None:
+                words = _NUMBER.sub("#", value) if label in _AS_RANGES else value
+                alike.setdefault(words, {})[name] = value
+        for number, values in enumerate(alike.values()):
+            whose = "" if list(values) == names else f"{', '.join(values)}: "
+            merged.append(("" if number else label, whose + _with_ranges(list(values.values()))))
     return merged
+
+
+def _with_ranges(texts: list[str]) -> str:
+    """One text for several that differ only in their numbers, with the range of each number."""
+    places = zip(*(_NUMBER.findall(text) for text in texts), strict=True)
+
+    def span(_: re.Match[str]) -> str:
+        ordered = sorted(next(places), key=lambda number: float(number.replace(",", "")))
+        return ordered[0] if ordered[0] == ordered[-1] else f"{ordered[0]} to {ordered[-1]}"
+
+    return _NUMBER.sub(span, texts[0])
 
 
 def _meanings(names: list[str], analyses: list[Analysis]) -> list[str]:

@@ -17,8 +17,8 @@ from ..._data.study import Study
 from ..._data.table import Table
 from ..._errors import DataError
 from ..._runtime import memory, threads
-from ..._screening.adequacy import check_explained
-from ..._screening.codes import code_notes
+from ..._screening.adequacy import check_outcome
+from ..._screening.codes import CodeNotes, code_notes
 from ..analysis import Analysis
 from ..fitting import Prepared, check_regressions, conclude, prepare
 from ..workspace import Workspace, weigh_together
@@ -66,20 +66,21 @@ def _analyse_group(reading: Reading, studies: list[Study]) -> list[Analysis]:
     """The fits of outcomes that have the same rows."""
     with _naming(studies[0].settings.outcome):
         first = prepare(studies[0])
-        for workspace in first.workspaces:
-            _ = workspace.robust.side  # Found now, and not by each thread.
-    codes = code_notes(first.study)
+        first = first._replace(workspaces=[each.for_sharing() for each in first.workspaces])
+    by_column: CodeNotes = {}
+    codes = code_notes(first.study, by_column)
     design_notes = [note for note in first.notes if note not in codes]
     # The order of the rows decides the folds, and where rows tie the outcome decides that order.
     is_tied = any(workspace.sample.tied for workspace in first.workspaces)
     needs_own_order = is_tied and first.workspaces[0].method.splits
 
     def prepare_another(study: Study) -> Prepared:
-        check_explained(study)
+        check_outcome(study)
         another = _in_own_order if needs_own_order else Workspace.with_outcome
         workspaces = list(map(another, first.workspaces, study.sides))
         check_regressions(study, workspaces)
-        return Prepared(study, workspaces, code_notes(study) + design_notes, first.bunching)
+        notes = code_notes(study, by_column) + design_notes
+        return Prepared(study, workspaces, notes, first.bunching)
 
     count = first.workspaces[0].threads
     prepared = [first, *_for_each(prepare_another, studies[1:], studies[1:], count)]

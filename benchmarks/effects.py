@@ -1,6 +1,6 @@
 """Individual effects beside EconML's causal forest and a boosted T-learner.
 
-    python benchmarks/effects.py [errors] [validation] [--seeds 5] [--samples 600]
+    python benchmarks/effects.py [errors] [validation] [robust] [--seeds 5] [--samples 600]
 
 The peers assume that treatment is random given their features. They get the covariates
 and the estimated residual, which makes that true here; without it they are confounded.
@@ -10,6 +10,7 @@ They are skipped unless EconML is installed.
 import argparse
 import functools
 import importlib.util
+import itertools
 import warnings
 from collections.abc import Iterator
 
@@ -114,9 +115,35 @@ def validation(samples: int) -> Iterator[list[str]]:
         yield [design, f"{n:,}", f"{count:,}", *rates]
 
 
+def price(seeds: int) -> Iterator[list[str]]:
+    """What allowing for drift costs where the model is exactly right."""
+
+    def one(design: str, method: str, learner: str, seed: int) -> list[float]:
+        data = draw(design, 5000, seed)
+        model, rows = fit_design(data, method=method).ite(learner, seed=seed), data[data["q"] >= 0]
+        low, high = model.effect_interval(rows)
+        error = np.mean((model.effect(rows) - rows["effect"]) ** 2)
+        return [error, rows["effect"].between(low, high).mean(), np.mean(high - low)]
+
+    for design, learner in itertools.product(("paper", "wave"), ("mlp", "spline")):
+        cells = (
+            "{:.4f} / {:.1%} / {:.2f}".format(
+                *np.mean([one(design, method, learner, seed) for seed in range(seeds)], axis=0)
+            )
+            for method in ("smooth", "robust")
+        )
+        yield [design, learner, *cells]
+
+
+def robust_rejects(learner: str, seed: int) -> bool:
+    """Whether the robust test finds that the effects vary on ``paper``."""
+    fit = fit_design(sj.simulate(5000, "paper", seed), method="robust")
+    return fit.ite(learner, seed=seed).validate().p_value < 0.05
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["errors", "validation"])
+    parser.add_argument("parts", nargs="*", default=["errors", "validation", "robust"])
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--samples", type=int, default=600)
     options = parser.parse_args()
@@ -129,3 +156,11 @@ if __name__ == "__main__":
     if "validation" in options.parts:
         header = ["design", "n", "samples", "mlp", "spline"]
         show("The test of varying effects rejects", header, validation(options.samples))
+    if "robust" in options.parts:
+        header = ["design", "learner", "smooth", "robust"]
+        show("Error / coverage / width, n = 5,000", header, price(options.seeds))
+        for learner in ("mlp", "spline"):
+            rate = np.mean(in_processes(functools.partial(robust_rejects, learner), 40))
+            print(
+                f"Robust validation of the {learner} on paper rejects in {rate:.0%} of 40 samples."
+            )

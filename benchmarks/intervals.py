@@ -1,6 +1,7 @@
 """Coverage of the robust interval, of the other estimands, and with gaps and fixed effects.
 
-    python benchmarks/intervals.py [robust] [gaps] [estimands] [fixed_effects] [--samples 600]
+    python benchmarks/intervals.py [robust] [gaps] [estimands] [fixed_effects] [bend]
+                                   [bootstraps] [joint_tests] [--samples 600]
 
 Matching averages 4 splits here, for time. The robust interval is the same for every method.
 """
@@ -165,8 +166,82 @@ def fixed_effects(samples: int) -> None:
     show(f"Fixed effects, n = 3,000, {samples:,} samples", header, rows)
 
 
+def _bend(seed: int) -> list[list[float]]:
+    data = sj.simulate(6000, "comparison", seed)
+    others, apart = data[~data["comparison"]], 0.4 * np.sin(2 * data["q"]) * ~data["comparison"]
+    fits = [fit_design(others, method="robust")] + [
+        fit_design(each, method="robust", comparison="comparison")
+        for each in (data, data.assign(y=data["y"] + apart))
+    ]
+    warned = [any("parallel" in note for note in fit.diagnostics().warnings) for fit in fits]
+    return [[covers(f, 1), np.diff(f.confint())[0], w] for f, w in zip(fits, warned, strict=True)]
+
+
+def bend(samples: int) -> None:
+    """A bend that begins only past the cutoff, without comparison rows and with them."""
+    found = np.array(in_processes(_bend, samples))
+    names = ["Without comparison rows", "With them", "With them, and groups that diverge"]
+    rows = (
+        [name, f"{covered.mean():.1%}", f"{np.median(width):.2f}", f"{warned.mean():.1%}"]
+        for name, (covered, width, warned) in zip(names, found.transpose(1, 2, 0), strict=True)
+    )
+    show(f"`comparison`, n = 6,000, {samples:,} samples", ["", "covers", "width", "warns"], rows)
+
+
+def bootstraps(_: int) -> None:
+    """The robust bootstraps' widths over the analytic one: 3 samples of 3,000 rows a design."""
+
+    def ratios(design: str, seed: int) -> list[float]:
+        data = draw(design, seed, 3000)
+        fit = fit_design(data, method="robust", cluster="cluster" if "cluster" in data else None)
+        draws = fit.bootstrap(1000, seed=seed), fit.bootstrap(4000, "wild", seed=seed)
+        return [np.diff(each.confint())[0] / np.diff(fit.confint())[0] for each in draws]
+
+    found = {name: np.mean([ratios(name, seed) for seed in range(3)], axis=0) for name in EVERY}
+    found["median"] = np.median(list(found.values()), axis=0)
+    rows = ([name, *(f"{ratio:.2f}" for ratio in pair)] for name, pair in found.items())
+    show("Width over the analytic interval's", ["design", "pairs", "wild"], rows)
+
+
+_GROUPS = (2, 5, 10, 20)
+
+
+def _joint(n_clusters: int, nested: bool, seed: int) -> list[float]:
+    data, rng = sj.simulate(3000, "constant", seed), np.random.default_rng([seed, 1])
+    data["cluster"] = np.arange(3000) % n_clusters
+    data["y"] += 0.3 * rng.normal(size=n_clusters)[data["cluster"]]
+    fit = fit_design(data, method="smooth", cluster="cluster")
+    labels = (data["cluster"] % k if nested else rng.integers(0, k, 3000) for k in _GROUPS)
+    return [
+        *(fit.effect_by(each)["p.equal"][0] for each in labels),
+        fit.diagnostics().drift_p_value,
+    ]
+
+
+def joint_tests(samples: int) -> None:
+    """How often true hypotheses are rejected at 5%, with few clusters."""
+
+    def row(n_clusters: int, nested: bool) -> list[str]:
+        found = np.array(in_processes(functools.partial(_joint, n_clusters, nested), samples))
+        declined = np.isnan(found).mean(axis=0)
+        cells = (
+            "declined"
+            if share == 1
+            else f"{np.mean(p[p == p] < 0.05):.1%}" + (f" ({share:.0%} declined)" if share else "")
+            for p, share in zip(found.T, declined, strict=True)
+        )
+        return [f"{n_clusters}, {'whole clusters' if nested else 'at random'}", *cells]
+
+    rows = (row(count, nested) for nested in (False, True) for count in (20, 30, 50, 100))
+    header = ["clusters, and groups", *(f"{k} groups" for k in _GROUPS), "drift"]
+    show(f"Joint tests, n = 3,000, {samples:,} samples", header, rows)
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (robust, gaps, estimands, fixed_effects)}
+    parts = {
+        part.__name__: part
+        for part in (robust, gaps, estimands, fixed_effects, bend, bootstraps, joint_tests)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--samples", type=int, default=600)

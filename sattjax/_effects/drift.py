@@ -1,15 +1,26 @@
 """Each row's effect plus noise, allowing for drift, and what is unknown of the drift in it."""
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
 from .._estimation.workspace import Workspace
 from ..core._stages import Drift
 
-#: The spread of the drift over some rows is measured on at most this many of them.
-_MOST_ROWS = 20_000
-_SPREAD_DRAWS = 4000
+#: The drift's slope on a prediction is bounded from at most so many rows, and so many draws.
+_MOST_ROWS, _DRAWS = 20_000, 4000
+
+
+class DriftCoefficients(NamedTuple):
+    """Draws of the terms' coefficients, and of the part that the estimator would miss."""
+
+    drawn: np.ndarray
+    missed: np.ndarray
+
+    def part(self, draws: slice) -> "DriftCoefficients":
+        """Some of the draws."""
+        return DriftCoefficients(self.drawn[draws], self.missed[draws])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,9 +52,7 @@ class DriftingArm:
         regression, terms = self.larger.regression, self.larger.terms
         errors = regression.errors(outcomes)
         coefficients = terms.totals(self.larger.scale * regression.weight * errors) @ self.inverse
-        errors -= regression.errors(terms.curves(coefficients))
-        target = self.workspace.sample.rows.target
-        return errors + (outcomes @ self.mean_weight - errors @ target / target.sum())[:, None]
+        return self._with_mean(errors - self.net_curves(coefficients), outcomes @ self.mean_weight)
 
     def effects(self) -> np.ndarray:
         """Each averaged row's effect plus noise, in the user's order, and NaN at other rows."""
@@ -51,38 +60,81 @@ class DriftingArm:
         (found,) = self.differences(rows.y[None])
         return self.workspace.restore(np.where(rows.target > 0, sign * found, np.nan))
 
-    def draw_coefficients(self, count: int, generator: np.random.Generator) -> np.ndarray:
-        """Coefficients of the terms: tau from its posterior, and then each from its prior.
+    def draw_drifts(self, count: int, generator: np.random.Generator) -> DriftCoefficients:
+        """Draw tau from its posterior, and then each term's coefficient from its prior.
 
         The draws are spread evenly over tau's quantiles, so that a few represent it well.
         """
         larger, multiple = self.larger, self.workspace.side.multiple
         quantiles = generator.permutation(np.arange(count) + 0.5) / count
-        index = np.searchsorted(np.cumsum(larger.posterior), quantiles)
-        variances = larger.ridges.variances[index] * np.maximum(larger.noise[index, 0], 0)
-        spread = np.sqrt(variances) * np.where(larger.terms.unseen, multiple, 1)
-        return np.asarray(spread * generator.standard_normal(spread.shape))
+        index, variances = (
+            np.searchsorted(np.cumsum(larger.posterior), quantiles),
+            larger.ridges.variances,
+        )
+        spread = np.sqrt(variances[index] * np.maximum(larger.noise[index, 0], 0))
+        spread *= np.where(larger.terms.unseen, multiple, 1)
+        drawn = spread * generator.standard_normal(spread.shape)
+        # The ridge regression at each tau misses part of the drift. The estimate also takes the
+        # mean of those regressions in place of the right one.
+        fitted = larger.coefficients[:, 0]
+        missed = fitted[index] - larger.posterior @ fitted
+        for tau in np.unique(index):
+            penalised = larger.ridges.gram + np.diag(1 / variances[tau])
+            at_tau = index == tau
+            missed[at_tau] += np.linalg.solve(penalised, (drawn[at_tau] / variances[tau]).T).T
+        return DriftCoefficients(drawn, missed)
 
-    def terms_left(self, rows: np.ndarray) -> np.ndarray:
-        """What the estimator leaves of each term at these stored rows, as (terms, rows)."""
-        larger, eye = self.larger, np.eye(len(self.inverse))
-        together = max(3_000_000 // self.workspace.size, 1)
+    def drift_errors(self, drifts: DriftCoefficients) -> np.ndarray:
+        """What each drawn drift adds to the differences, at every row."""
+        in_the_mean = drifts.drawn @ self.larger.terms.totals(self.mean_weight[None])[0]
+        return self._with_mean(self.net_curves(drifts.missed), in_the_mean)
+
+    def net_curves(self, coefficients: np.ndarray) -> np.ndarray:
+        """The drift with each set of coefficients, less its fit on the free terms."""
+        return np.asarray(self.larger.regression.errors(self.larger.terms.curves(coefficients)))
+
+    def terms_at(self, rows: np.ndarray) -> np.ndarray:
+        """Each term less its fit on the free terms, at these stored rows, as (terms, rows)."""
+        eye, together = np.eye(len(self.inverse)), max(3_000_000 // self.workspace.size, 1)
         blocks = (eye[start : start + together] for start in range(0, len(eye), together))
-        net = np.vstack([larger.regression.errors(larger.terms.curves(b))[:, rows] for b in blocks])
-        return np.asarray((eye - larger.ridges.gram @ self.inverse) @ net)
+        return np.vstack([self.net_curves(block)[:, rows] for block in blocks])
+
+    def _with_mean(self, values: np.ndarray, means: np.ndarray) -> np.ndarray:
+        """Each set of values, moved so that its mean over the averaged rows is the one given."""
+        target = self.workspace.sample.rows.target
+        return np.asarray(values + (means - values @ target / target.sum())[:, None])
 
 
-def draw_spreads(arms: list[DriftingArm], members: np.ndarray, seed: int) -> np.ndarray:
-    """Draws of the standard deviation, over these used rows, of the drift left in their errors."""
-    generator, total = np.random.default_rng([seed, 5]), 0.0
-    sums, squares = np.zeros((2, _SPREAD_DRAWS))
+def steepest_slopes(
+    arms: list[DriftingArm], members: np.ndarray, predicted: np.ndarray, seed: int
+) -> np.ndarray:
+    """Draws of a bound on the slope of the drift d on the prediction f, over these used rows.
+
+    A learner chose f after seeing d, so the bound must hold for every f at once. With V the
+    drift's covariance between rows, Cauchy and Schwarz give f'd <= |V^(1/4) f| |V^(-1/4) d|. The
+    first factor is small if drift could hardly take the shape of f, and the second is drawn.
+    """
+    from scipy.linalg import block_diag
+
+    generator, parts = np.random.default_rng([seed, 5]), []
     for arm in arms:
         weight = arm.workspace.store(members) * arm.workspace.sample.rows.target
-        rows = np.flatnonzero(weight)
-        rows = rows[:: len(rows) // _MOST_ROWS + 1]
-        share = weight[rows] * (weight.sum() / max(weight[rows].sum(), np.finfo(float).tiny))
-        left, drawn = arm.terms_left(rows), arm.draw_coefficients(_SPREAD_DRAWS, generator)
-        sums += drawn @ (left @ share)
-        squares += np.sum(drawn @ ((left * share) @ left.T) * drawn, axis=1)
-        total += weight.sum()
-    return np.asarray(np.sqrt(np.maximum(squares / total - (sums / total) ** 2, 0)))
+        rows = np.flatnonzero(weight)[:: int(members.sum()) // _MOST_ROWS + 1]
+        drawn = arm.draw_drifts(_DRAWS, generator).missed
+        parts.append(
+            (arm.terms_at(rows), drawn, weight[rows], arm.workspace.store(predicted)[rows])
+        )
+    terms, drawn, weight, prediction = zip(*parts, strict=True)
+    share, coefficients = np.concatenate(weight) / np.concatenate(weight).sum(), np.hstack(drawn)
+
+    def centred(values: np.ndarray) -> np.ndarray:
+        return np.asarray((values - (values @ share)[..., None]) * np.sqrt(share))
+
+    # V has no more dimensions than there are terms, so work in an orthonormal basis of them.
+    basis, triangle = np.linalg.qr(centred(block_diag(*terms)).T)
+    f, d = centred(np.concatenate(prediction)), coefficients @ triangle.T
+    variances, axes = np.linalg.eigh(d.T @ d / _DRAWS)
+    kept = variances > 1e-12 * variances.max()
+    roots, axes = variances[kept] ** 0.25, axes[:, kept]
+    of_prediction = np.linalg.norm(f @ basis @ axes * roots)
+    return np.asarray(of_prediction * np.linalg.norm(d @ axes / roots, axis=1) / (f @ f))

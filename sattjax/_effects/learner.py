@@ -4,8 +4,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-#: Rows are dealt to this many lots, which divide evenly into 4 folds or 6.
-LOTS = 12
+#: Rows are dealt to this many subfolds, which divide evenly into 4 folds or 6.
+SUBFOLDS = 12
 
 
 class Training(NamedTuple):
@@ -13,15 +13,15 @@ class Training(NamedTuple):
 
     features: np.ndarray
     weight: np.ndarray
-    #: A random lot for each row, the same within a cluster, for cross-validation.
-    lot: np.ndarray
+    #: A random subfold for each row, the same within a cluster, for cross-validation.
+    subfold: np.ndarray
 
 
 class Ensemble(Protocol):
     """Several fitted models."""
 
     def predict(self, features: np.ndarray) -> np.ndarray:
-        """One line of predictions for each model."""
+        """The predictions, with shape (models, rows)."""
 
 
 class Learner(Protocol):
@@ -33,10 +33,10 @@ class Learner(Protocol):
 
     @property
     def folds(self) -> int:
-        """Rows are held out together if their lots are equal modulo this. With 1, one at a time."""
+        """Rows whose subfolds are equal modulo this are held out together. With 1, each alone."""
 
     def fit(self, rows: Training, target: np.ndarray) -> tuple[Ensemble, np.ndarray]:
         """Models whose mean is the estimate, and each row's prediction when it was held out."""
 
     def refit(self, rows: Training, fitted: Ensemble, targets: np.ndarray) -> Ensemble:
-        """One model for each line of ``targets``."""
+        """One model for each set of ``targets``."""

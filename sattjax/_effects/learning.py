@@ -13,9 +13,9 @@ from .._estimation.analysis import Analysis
 from .._estimation.groups.measuring import averaged_rows, require_varying_effect
 from .drift import DriftingArm
 from .features import Features
-from .learner import LOTS, Learner, Training
+from .learner import SUBFOLDS, Learner, Training
 from .misfit import Misfit, measure_misfit, smoothing_bias
-from .model import Doubt, Effects, noise_of
+from .model import Effects, Uncertainty, noise_of
 from .noise import draw_errors, own_errors
 from .regressor import RegressorLearner
 from .spline import SplineLearner
@@ -75,8 +75,8 @@ def _learn(
     inputs = features.standardise(raw)[(np.cumsum(matched) - 1)[rows]]
     clusters = study.scored.coarsest_clusters
     unit = np.arange(len(rows)) if clusters is None else pd.factorize(clusters[rows])[0]
-    lot = np.random.default_rng([seed, 0]).permutation(unit.max() + 1)[unit] % LOTS
-    training = Training(inputs, study.weight[rows] / study.weight[rows].mean(), lot)
+    subfold = np.random.default_rng([seed, 0]).permutation(unit.max() + 1)[unit] % SUBFOLDS
+    training = Training(inputs, study.weight[rows] / study.weight[rows].mean(), subfold)
     target = difference[rows]
     centre, scale = float(np.average(target, weights=training.weight)), float(target.std()) or 1.0
     target = (target - centre) / scale
@@ -85,18 +85,18 @@ def _learn(
     own = error[rows] - centre - scale * held_out
     shared = [*study.cluster_lines, *([] if study.scored.levels is None else study.scored.levels)]
     misfit = measure_misfit(
-        inputs, lot % method.folds, own / scale, [labels[rows] for labels in shared], seed
+        inputs, subfold % method.folds, own / scale, [labels[rows] for labels in shared], seed
     )
     _warn_if_poor(misfit, float(held_out.var()), scale, name)
 
     @functools.cache
-    def doubt() -> Doubt:
+    def uncertainty() -> Uncertainty:
         errors = draw_errors(analysis, rows, own, method.draws, seed, drifting)
         refits = method.refit(training, fitted, target + errors / scale)
         some = inputs[:: -(-len(rows) // 4096)]
         seen = float(np.clip(misfit.evidence - _SEEN, 0, 1))
         missed = seen * (misfit.size - float(noise_of(fitted, refits, some).mean()))
-        return Doubt(refits, max(missed, smoothing_bias(fitted, refits, some)))
+        return Uncertainty(refits, max(missed, smoothing_bias(fitted, refits, some)))
 
     verdict = functools.cache(
         lambda: validate(analysis, method, training, rows, seed, allows_drift)
@@ -111,7 +111,7 @@ def _learn(
         scale,
         fitted,
         freedom,
-        doubt,
+        uncertainty,
         verdict,
         allows_drift,
     )
@@ -127,9 +127,9 @@ def _check_rows(analysis: Analysis, matched: np.ndarray) -> int:
             "Use effect_by for groups, or fit without fuzzy and treatment for each row's effect "
             "of being eligible."
         )
-    if units < (LOTS if study.cluster_lines else _FEWEST_UNITS):
+    if units < (SUBFOLDS if study.cluster_lines else _FEWEST_UNITS):
         raise DataError(
-            f"Individual effects need {_FEWEST_UNITS} matched {study.averaged}s, or {LOTS} "
+            f"Individual effects need {_FEWEST_UNITS} matched {study.averaged}s, or {SUBFOLDS} "
             f"clusters; there are {units}. Use effect_by for a few groups instead."
         )
     return units

@@ -36,7 +36,7 @@ def measure_misfit(
     width = features.shape[1]
     rows = np.random.default_rng([seed, 2]).permutation(len(error))
     rows = rows[: _MOST_ROWS if width <= _WIDE else _MOST_WIDE_ROWS]
-    # A hair of noise orders tied rows at random, or all would have the same few neighbours.
+    # A little noise orders tied rows at random, or all would have the same few neighbours.
     jitter = 1e-6 * np.random.default_rng([seed, 3]).standard_normal((len(rows), width))
     places = np.column_stack([features[rows] + jitter, _FAR * fold[rows]])
     error, shared = error[rows], [labels[rows] for labels in shared]
@@ -64,7 +64,7 @@ def smoothing_bias(fitted: Ensemble, refits: Ensemble, inputs: np.ndarray) -> fl
     members, again = fitted.predict(inputs), refits.predict(inputs)
     if len(members) == 1:  # Its own chance would pass for a shift.
         return 0.0
-    chance = sum(lines.var(axis=0) / (len(lines) - 1) for lines in (members, again))
+    chance = sum(each.var(axis=0) / (len(each) - 1) for each in (members, again))
     noise = noise_of(fitted, refits, inputs)
     shifts = (again.mean(axis=0) - members.mean(axis=0)) ** 2 - chance
     shift = shifts[noise <= np.quantile(noise, 0.9)].mean()

@@ -17,7 +17,7 @@ from .validation import Verdict
 _BLOCK = 4096
 
 
-class Doubt(NamedTuple):
+class Uncertainty(NamedTuple):
     """What the intervals rest on. Both are in the learner's standardised units."""
 
     refits: Ensemble
@@ -25,9 +25,13 @@ class Doubt(NamedTuple):
     squared_bias: float
 
 
+#: Its name in pickles, which are how users keep models with their own learners.
+Doubt = Uncertainty
+
+
 @dataclasses.dataclass(frozen=True)
 class Effects:
-    """It holds no rows once it is complete."""
+    """A fitted effect function. Once it is complete, it holds no rows of the data."""
 
     learner: str
     outcome: str
@@ -38,7 +42,7 @@ class Effects:
     fitted: Ensemble
     degrees_of_freedom: float
     #: Each of these is at first the means to make it, when it is first wanted.
-    doubt: Doubt | Callable[[], Doubt]
+    uncertainty: Uncertainty | Callable[[], Uncertainty]
     #: Text is the reason that there is none.
     verdict: Verdict | str | Callable[[], Verdict]
     #: Whether the effects, their intervals and their validation allow for drift.
@@ -55,7 +59,9 @@ class Effects:
             verdict = str(error)
         robust = self.with_drift()
         robust = None if robust is None or robust is self else robust.complete()
-        return dataclasses.replace(self, doubt=self._doubt, verdict=verdict, robust=robust)
+        return dataclasses.replace(
+            self, uncertainty=self._uncertainty, verdict=verdict, robust=robust
+        )
 
     def with_drift(self) -> "Effects | None":
         """The effects that allow for drift. A model saved before there were any has none."""
@@ -86,9 +92,11 @@ class Effects:
         self, raw: np.ndarray, residual_error: np.ndarray, alpha: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """The effect at raw features, and how far its interval reaches on each side."""
-        critical, doubt = critical_value(alpha, self.degrees_of_freedom), self._doubt
-        noise = self._by_block(lambda inputs: noise_of(self.fitted, doubt.refits, inputs), raw)
-        variance = self.scale**2 * (noise + doubt.squared_bias)
+        critical, uncertainty = critical_value(alpha, self.degrees_of_freedom), self._uncertainty
+        noise = self._by_block(
+            lambda inputs: noise_of(self.fitted, uncertainty.refits, inputs), raw
+        )
+        variance = self.scale**2 * (noise + uncertainty.squared_bias)
         if residual_error.any():
             # A row's own residual is estimated too.
             step = np.zeros_like(raw)
@@ -98,8 +106,8 @@ class Effects:
         return self._by_block(self._mean, raw), critical * np.sqrt(variance)
 
     @property
-    def _doubt(self) -> Doubt:
-        return self.doubt if isinstance(self.doubt, Doubt) else self.doubt()
+    def _uncertainty(self) -> Uncertainty:
+        return self.uncertainty if isinstance(self.uncertainty, Uncertainty) else self.uncertainty()
 
     def _read(self, data: Any) -> tuple[np.ndarray, np.ndarray]:
         raw, residual_error, outside = self.features.read(data)

@@ -3,7 +3,7 @@
 The error has three sources: a treated row's own noise; the controls' noise, which
 reaches many rows at once through shared matches and beta; and the error in gamma.
 The last two are put into the outcome and passed through the estimator itself. Where
-drift is allowed for it is a fourth source, and a draw of it goes into the outcome too.
+drift is allowed for it is a fourth source, and a draw of what the estimator misses of it is added.
 """
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from .._estimation.analysis import Analysis, Comparison
 from .._estimation.workspace import Workspace
 from ..core._stages import Units
-from .drift import DriftingArm
+from .drift import DriftCoefficients, DriftingArm
 
 
 def own_errors(analysis: Analysis) -> np.ndarray:
@@ -38,7 +38,7 @@ def draw_errors(
         first.sample.restore(way) for way in (labels if stored.ways is None else stored.ways[:2])
     ]
     arms = list(zip(analysis.workspaces, analysis.result.comparisons, strict=True))
-    drifts = [(arm, arm.draw_coefficients(draws, generator)) for arm in drifting or ()]
+    drifts = [(arm, arm.draw_drifts(draws, generator)) for arm in drifting or ()]
     together = min(max(3_000_000 // first.size, 4), draws)
     errors = np.empty((draws, len(rows)), np.float32)
     for start in range(0, draws, together):
@@ -51,7 +51,8 @@ def draw_errors(
             0,
         )
         if drifts:
-            parts = [_robust_shared(arm, c[start : start + together], signs) for arm, c in drifts]
+            these = slice(start, start + together)
+            parts = [_robust_shared(arm, drawn.part(these), signs) for arm, drawn in drifts]
         else:
             parts = [_shared(*arm, signs) for arm in arms]
         shared = sum(part[:, rows] for part in parts)
@@ -66,11 +67,11 @@ def _shared(workspace: Workspace, comparison: Comparison, signs: np.ndarray) -> 
     return np.asarray(workspace.study.sign * comparison.counted * workspace.restore(found))
 
 
-def _robust_shared(arm: DriftingArm, coefficients: np.ndarray, signs: np.ndarray) -> np.ndarray:
-    """The same under the robust method, with the drift that has these coefficients."""
+def _robust_shared(arm: DriftingArm, drifts: DriftCoefficients, signs: np.ndarray) -> np.ndarray:
+    """The same under the robust method, with a draw of the drift for each set of signs."""
     workspace = arm.workspace
-    outcomes = _noisy_outcomes(workspace, signs) + arm.larger.terms.curves(coefficients)
-    found = arm.differences(outcomes) * (workspace.sample.rows.target > 0)
+    found = arm.differences(_noisy_outcomes(workspace, signs)) + arm.drift_errors(drifts)
+    found *= workspace.sample.rows.target > 0
     return np.asarray(workspace.study.sign * workspace.restore(found))
 
 

@@ -18,7 +18,7 @@ class Regressors:
     models: list[Any]
 
     def predict(self, features: np.ndarray) -> np.ndarray:
-        """One line of predictions for each copy."""
+        """The predictions, with shape (copies, rows)."""
         return np.stack([np.reshape(m.predict(features), len(features)) for m in self.models])
 
 
@@ -33,16 +33,16 @@ class RegressorLearner:
     def fit(self, rows: Training, target: np.ndarray) -> tuple[Ensemble, np.ndarray]:
         """Also returns cross-validated predictions."""
         held_out = np.empty(len(target))
-        for fold in np.unique(rows.lot % self.folds):
-            held = rows.lot % self.folds == fold
+        for fold in np.unique(rows.subfold % self.folds):
+            held = rows.subfold % self.folds == fold
             model = self._fit(rows.features[~held], target[~held], rows.weight[~held], 0)
             held_out[held] = Regressors([model]).predict(rows.features[held])[0]
         return Regressors([self._fit(rows.features, target, rows.weight, 0)]), held_out
 
     def refit(self, rows: Training, fitted: Ensemble, targets: np.ndarray) -> Ensemble:
-        """One copy for each line of targets."""
+        """One copy for each set of targets."""
         return Regressors(
-            [self._fit(rows.features, line, rows.weight, i) for i, line in enumerate(targets, 1)]
+            [self._fit(rows.features, each, rows.weight, i) for i, each in enumerate(targets, 1)]
         )
 
     def _fit(self, features: np.ndarray, target: np.ndarray, weight: np.ndarray, draw: int) -> Any:

@@ -26,7 +26,7 @@ class Splines:
             raise ValueError("the spline's coefficients do not match its knots")
 
     def predict(self, features: np.ndarray) -> np.ndarray:
-        """One line of predictions for each set of coefficients."""
+        """The predictions, with shape (sets of coefficients, rows)."""
         return np.asarray(self.coefficients @ _basis(self.knots, features).T)
 
 
@@ -122,7 +122,7 @@ def _solve(
 
 def _cross_validate(knots: list[np.ndarray | None], rows: Training, target: np.ndarray) -> float:
     """The held-out sum of squares, less a constant, from each fold's moments."""
-    folds = [rows.lot % 4 == fold for fold in range(4)]
+    folds = [rows.subfold % 4 == fold for fold in range(4)]
     parts = [_moments(knots, rows.features[f], rows.weight[f], target[None, f]) for f in folds]
     gram, cross = (np.sum(moments, axis=0) for moments in zip(*parts, strict=True))
     loss = 0.0

@@ -55,7 +55,7 @@ class NetworkLearner:
         for start in range(0, len(target), 4096):
             block = slice(start, start + 4096)
             predictions = fitted.predict(rows.features[block])
-            fold = rows.lot[block] % _FOLDS
+            fold = rows.subfold[block] % _FOLDS
             held_out[block] = predictions[fold, np.arange(len(fold))]
         return fitted, held_out
 
@@ -82,7 +82,7 @@ class NetworkLearner:
         features = padding.zeros((size, n_inputs), np.float32)
         features[:n, :n_features] = rows.features
         weight = padding.pad(rows.weight.astype(np.float32), size)
-        fold = padding.pad(rows.lot % _FOLDS, size)
+        fold = padding.pad(rows.subfold % _FOLDS, size)
         is_instance = not isinstance(self.module, Shape) and _is_module(self.module)
         steps, batch_size = _schedule(size)
         program = self._program

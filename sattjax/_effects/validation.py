@@ -5,8 +5,8 @@ data are halved, controls included, since matched differences share their contro
 half trains the learner, and the other measures effects as a fit of its own would.
 
 Holding rows out cannot tell drift from an effect, since both halves have the same drift, and the
-learner chose its direction after seeing it. But the slope of drift on any prediction is at most
-the drift's standard deviation over the prediction's. The robust test allows for that much.
+learner chose its direction after seeing it. So the robust test allows for the steepest slope that
+drift could give a prediction of that shape, however it was chosen.
 """
 
 import dataclasses
@@ -20,7 +20,7 @@ from .._estimation.contrasts import Contrast, contrast
 from .._estimation.groups.measuring import measure_under
 from .._estimation.workspace import Workspace
 from ..core._stages import NORMAL_WIDTH, Measured, Units
-from .drift import DriftingArm, draw_spreads
+from .drift import DriftingArm, steepest_slopes
 from .learner import Learner, Training
 
 _GROUPS = 5
@@ -148,8 +148,8 @@ def _judge(
         slope = Contrast("slope", found.estimate, found.std_error, found.degrees_of_freedom)
         p_value = float(stdtr(slope.degrees_of_freedom, -slope.estimate / slope.std_error))
         if half.drifting is not None:
-            spread = np.sqrt(np.cov(predicted, aweights=study.weight * held_out, bias=True))
-            slope, p_value = _allow(slope, draw_spreads(half.drifting, held_out, seed) / spread)
+            steepest = steepest_slopes(half.drifting, held_out, predicted, seed)
+            slope, p_value = _allow(slope, steepest)
     fifths = [
         contrast(i, found, units, study.count_units(members) - 1)
         for i, (members, found) in enumerate(zip(groups, measured, strict=True), start=1)

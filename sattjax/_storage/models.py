@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from .._effects.features import Features, FixedEffects, ScoreModel
-from .._effects.model import Doubt, Effects
+from .._effects.model import Effects, Uncertainty
 from .._effects.spline import Splines
 from .._effects.trained import Networks
 from .._effects.validation import Verdict
@@ -26,8 +26,8 @@ def store_effects(effects: Effects) -> Record:
         effects.complete(),
         "networks" if isinstance(effects.fitted, Networks) else "splines",
     )
-    doubt, verdict = effects.doubt, effects.verdict
-    assert isinstance(doubt, Doubt)
+    uncertainty, verdict = effects.uncertainty, effects.verdict
+    assert isinstance(uncertainty, Uncertainty)
     features, score = effects.features, effects.features.score
     stored_score = score and record(
         "score model",
@@ -43,7 +43,7 @@ def store_effects(effects: Effects) -> Record:
             "features", features, terms=store_terms(features.terms), score=stored_score
         ),
         fitted=record(tag, effects.fitted),
-        doubt=record("doubt", doubt, refits=record(tag, doubt.refits)),
+        doubt=record("doubt", uncertainty, refits=record(tag, uncertainty.refits)),
         verdict=_store_verdict(verdict) if isinstance(verdict, Verdict) else verdict,
         robust=store_effects(effects.robust) if isinstance(effects.robust, Effects) else None,
     )
@@ -61,11 +61,11 @@ def load_effects(stored: Record, trusted: bool) -> Effects:
         return found
 
     effects = build(
-        Effects,
+        lambda doubt, **others: Effects(uncertainty=doubt, **others),  # The format's name for it.
         stored,
         features=lambda _: features,
         fitted=ensemble,
-        doubt=lambda part: build(Doubt, part, refits=ensemble),
+        doubt=lambda part: build(Uncertainty, part, refits=ensemble),
         verdict=lambda part: part if isinstance(part, str) else _load_verdict(part),
         robust=lambda part: load_effects(part, trusted),
     )

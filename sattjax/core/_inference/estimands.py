@@ -119,11 +119,11 @@ def invert_test(parts: Array, covariance: Array, critical: Array | float) -> Arr
     """
     xp, estimate, spread = namespace(parts), parts[0] / parts[1], critical**2 * covariance
     # As a quadratic in t less the estimate, which does not cancel where take-up is certain.
-    line = xp.stack([xp.ones_like(estimate), -estimate])
+    contrast = xp.stack([xp.ones_like(estimate), -estimate])
     square, linear, constant = (
         parts[1] ** 2 - spread[1, 1],
-        dot(spread[1], line),
-        dot(line, dot(spread, line)),
+        dot(spread[1], contrast),
+        dot(contrast, dot(spread, contrast)),
     )
     side = xp.asarray([-1, 1], parts.dtype)
     ends = estimate + ratio(side * root(linear**2 + square * constant) - linear, square)

@@ -13,7 +13,7 @@ class Units(NamedTuple):
 
     label: Array | None
     size: int
-    #: For two-way clusters, three lines in place of ``label``: each way, and their crossing.
+    #: For two-way clusters, in place of ``label``: the labels of each way and of their crossing.
     ways: Array | None = None
 
     @classmethod
@@ -34,7 +34,7 @@ class Units(NamedTuple):
         return values if self.label is None else sum_by(values, self.label, self.size)
 
     def covariance(self, influence: Array) -> Array:
-        """Of the estimates that have these lines of influence values."""
+        """Of the estimates that have these influence values, with shape (estimates, rows)."""
         if self.ways is None:
             sums = self.sums(influence)
             return dot(sums, sums.T)

@@ -7,7 +7,7 @@ from .method import Method, at_once
 
 
 def smooth_weights(model: Model, shares: Array) -> Array:
-    """The outcome weights of the mean effect under each line of shares."""
+    """The outcome weights of the mean effect under each set of shares."""
     return shares - model.regression.reproduce(shares)
 
 

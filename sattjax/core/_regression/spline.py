@@ -66,5 +66,5 @@ def place_knots(values: Array, present: Array) -> Knots:
     ramps = dot(
         np.pad(bends_to_ramps, ((1, 0), (0, 0))).astype(dtype) * scale[None, :], cubes_to_bends
     )
-    line = np.pad(np.eye(2, dtype=dtype), ((0, slots - 2), (0, slots - 1)))
-    return Knots(places, raw[0], unit, ramps + line)
+    linear = np.pad(np.eye(2, dtype=dtype), ((0, slots - 2), (0, slots - 1)))
+    return Knots(places, raw[0], unit, ramps + linear)

@@ -9,10 +9,10 @@ from .._kernels.sorting import sort_keys
 
 
 def cross(labels: Array) -> Array:
-    """Two lines of labels, and a third that numbers their combinations."""
+    """Two ways of labelling, and a third that numbers their combinations."""
     xp, order = namespace(labels), sort_keys(labels[1])[1]
     order = take(order, sort_keys(take(labels[0], order))[1])
-    first, second = (take(line, order) for line in labels)
+    first, second = (take(way, order) for way in labels)
     opens = (first[1:] != first[:-1]) | (second[1:] != second[:-1])
     cells = xp.concatenate([xp.zeros(1, np.int32), xp.cumsum(opens, dtype=np.int32)])
     return xp.concatenate([labels, place(cells, order)[None]])
@@ -21,15 +21,15 @@ def cross(labels: Array) -> Array:
 def make_factors(codes: Array, size: int, clusters: Array | None, present: Array) -> Factors:
     """As in fixest, a factor nested in clusters costs no degrees of freedom.
 
-    Its effects cancel within each cluster's sum. ``clusters`` has a line for each way.
+    Its effects cancel within each cluster's sum. ``clusters`` has shape (ways, rows).
     """
     xp, most = namespace(codes), np.iinfo(np.int32).max
 
-    def is_nested(line: Array, cluster: Array) -> Array:
-        level = xp.where(present, line, size)
+    def is_nested(factor: Array, cluster: Array) -> Array:
+        level = xp.where(present, factor, size)
         return (~present | (take(least_by(cluster, level, size, most), level) == cluster)).all()
 
     counted = xp.ones(len(codes), bool)
     for cluster in () if clusters is None else clusters:
-        counted &= ~xp.stack([is_nested(line, cluster) for line in codes])
+        counted &= ~xp.stack([is_nested(factor, cluster) for factor in codes])
     return Factors(codes, xp.zeros(size, bool), counted)

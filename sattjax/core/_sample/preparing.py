@@ -42,9 +42,9 @@ class Data(NamedTuple):
     used: Array
     clusters: Array | None = None
     take_up: Array | None = None
-    #: A line for each of two ways of clustering, in place of ``clusters``.
+    #: Two-way clusters, with shape (2, rows), in place of ``clusters``.
     ways: Array | None = None
-    #: A line for each absorbed factor. All their levels are numbered in one series.
+    #: The absorbed levels, with shape (factors, rows). All are numbered in one series.
     levels: Array | None = None
     n_levels: int = 0
     #: The rows that the rule did not apply to. None is treated, and x and z hold their indicator.
@@ -80,8 +80,8 @@ def prepare_data(data: Data, n_clusters: int | None, trim: Array | None, sign: i
             xp.clip(data.levels, 0, data.n_levels - 1), data.n_levels, labels, present
         )
         z, q = (z.T - factors.fitted(weight, z.T)).T, q - factors.fitted(weight, q)
-    line = regress_score(*fixed((z.T, q, weight)), z_basis.metric)
-    residual = fixed(line.residual(z.T, q))
+    score = regress_score(*fixed((z.T, q, weight)), z_basis.metric)
+    residual = fixed(score.residual(z.T, q))
     control, treated = used & ~data.treated, used & data.treated
     stratum = xp.where(treated, TREATED, xp.where(present, SCORE_ONLY, ABSENT))
     stratum = xp.where(control, CONTROL, stratum).astype(np.int32)
@@ -96,12 +96,12 @@ def prepare_data(data: Data, n_clusters: int | None, trim: Array | None, sign: i
 
     def breakers() -> list[Array]:
         given = (None if data.clusters is None else data.clusters[None], data.ways, data.levels)
-        labels = [line.astype(dtype) for lines in given if lines is not None for line in lines]
+        labels = [codes.astype(dtype) for kind in given if kind is not None for codes in kind]
         return [*_tie_breakers(rows, x_basis, z_basis), *labels]
 
     first, second, clusters, ways = margin, residual, None, None
     if data.clusters is None and len(y) >= LARGE:
-        slopes, large = dot(z_basis.matrix, line.gamma), count(present) >= LARGE
+        slopes, large = dot(z_basis.matrix, score.gamma), count(present) >= LARGE
         rough = rough_residual(*fixed((data.z.T, data.q)), slopes, present)
         first, second = xp.where(large, rough, margin), xp.where(large, margin, residual)
     order, tied = order_rows(stratum, first, second, breakers)
@@ -125,7 +125,7 @@ def prepare_data(data: Data, n_clusters: int | None, trim: Array | None, sign: i
         rows,
         x_basis,
         z_basis,
-        line.gamma,
+        score.gamma,
         order,
         strata,
         clusters,
@@ -158,11 +158,11 @@ def _tie_breakers(rows: Rows, x_basis: Basis, z_basis: Basis) -> list[Array]:
     """
     xp = namespace(rows.y)
 
-    def blend(lines: Array, basis: Basis) -> Array:
+    def blend(covariates: Array, basis: Basis) -> Array:
         # Rows of the basis are scaled to unit length, which removes the columns' units.
         length = xp.sqrt((basis.matrix**2).sum(axis=1))
         mix = xp.sqrt(xp.arange(2, 2 + len(length), dtype=length.dtype))
-        return fitted_values((basis.matrix * ratio(mix, length)[:, None]).sum(axis=0), lines)
+        return fitted_values((basis.matrix * ratio(mix, length)[:, None]).sum(axis=0), covariates)
 
     leverage = (rows.x**2).sum(axis=0) + 0.37 * (rows.z**2).sum(axis=0)
     return [

@@ -29,7 +29,7 @@ class Rows(NamedTuple):
 
     @property
     def z_mean(self) -> Array:
-        """The weighted mean of each line of z."""
+        """The weighted mean of each covariate of z."""
         return mean(self.z, self.weight)
 
 

@@ -184,10 +184,11 @@ class Controls:
 
     def drift_terms(self, groups=None):
         """For each block of docs/robust.md: its terms, which of them are unseen, and its scale."""
-        s = (self.q - self.q.mean()) / self.q.std()
+        rows = slice(None) if self.comparison is None else self.control | (self.target > 0)
+        s = (self.q - self.q[rows].mean()) / self.q[rows].std()
 
         def hinges(count, controls):
-            knots = np.quantile(s, (np.arange(count) + 0.5) / count)
+            knots = np.quantile(s[rows], (np.arange(count) + 0.5) / count)
             steps = np.diff(stats.norm.ppf(np.clip(np.arange(count + 1) / count, 0.005, 0.995)))
             terms = np.c_[s, np.maximum(s[:, None] - knots, 0) * np.sqrt(steps)]
             return terms, np.r_[False, knots >= s[controls].max()]

@@ -162,7 +162,11 @@ class Study:
     @property
     def has_residual(self) -> bool:
         """Whether anything explains the score, beyond which rows are comparison rows."""
-        return bool(self.settings.absorb) or len(self.z.kept) > (self.comparison is not None)
+        comparison, levels = self.scored.comparison, self.scored.levels
+        if comparison is None:
+            return bool(self.settings.absorb or self.z.kept)
+        columns = [*(self.z.values[:, j] for j in self.z.kept), *(() if levels is None else levels)]
+        return any(np.ptp(column[rows]) for column in columns for rows in (comparison, ~comparison))
 
     @property
     def weight(self) -> np.ndarray:

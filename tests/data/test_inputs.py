@@ -326,6 +326,7 @@ def test_limits(data, base):
 
 def test_a_job_too_large_for_memory_is_refused_with_its_size(data, base, monkeypatch):
     monkeypatch.setattr("sattjax._runtime.memory.available", lambda: 1000)
+    monkeypatch.setattr("sattjax._runtime.memory._NEGLIGIBLE_BYTES", 0)
     for call in (lambda: fit(data), base.bootstrap):
         with pytest.raises(sj.DataError, match=r"needs about [\d.]+ [MG]B"):
             call()

@@ -5,7 +5,7 @@ import pytest
 
 import sattjax as sj
 
-from helpers import figures, fit
+from helpers import Z, discrete, figures, fit
 
 DATA = sj.simulate(1200, "paper", 6)
 FIGURES = ["estimate", "conf.low", "conf.high"]
@@ -44,3 +44,11 @@ def test_the_nearest_bin_is_first_on_either_side():
 def test_the_robust_interval_widens_away_from_the_cutoff():
     table = fit(DATA, covariates=["x1", "x2", "x3", "x4"], method="robust").effect_by_score(4)
     assert table["std.error"].is_monotonic_increasing
+
+
+def test_a_single_split_weights_the_arms_by_the_rows_that_it_matched():
+    """The figures are those of 21f00c2."""
+    data = discrete(900, 1)
+    result = fit(data, covariates=Z, split="single", estimand="ate")
+    table = result.effect_by(data["q"] > data["q"].quantile(0.93))
+    assert (table["estimate"] - 1.314768).abs().min() < 1e-6

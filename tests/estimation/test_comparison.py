@@ -99,6 +99,17 @@ def test_every_way_to_give_them_agrees():
         assert figures(compared(data, **options)) == pytest.approx(expected, abs=1e-8)
 
 
+def test_without_covariates_a_subset_is_a_filter_and_absorbing_them_changes_nothing():
+    plain = OPTIONS["no covariates"]
+    expected = figures(compared(DATA.query("q < 1"), **plain))
+    for options in ({}, {"absorb": "comparison"}, {"covariates": "C(comparison)"}):
+        found = compared(subset="q < 1", **{**plain, **options})
+        # A fixed effect's leverage is counted apart from the other terms', to a few digits.
+        assert figures(found) == pytest.approx(expected, abs=1e-4 if "absorb" in options else 1e-8)
+    with pytest.raises(sj.DataError, match="robust"):
+        compared(absorb="comparison", method="smooth", **plain)
+
+
 def test_individual_effects_need_no_indicator_in_new_rows(tmp_path):
     model, rows = compared().ite("spline"), DATA[DATA["t"]].drop(columns="comparison")
     low, high = model.effect_interval(rows)

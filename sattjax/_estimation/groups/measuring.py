@@ -15,7 +15,7 @@ def require_varying_effect(analysis: Analysis, what: str) -> None:
     if not METHODS[name := analysis.study.settings.method].varies:
         raise DataError(
             f"method={name!r} assumes one effect for everyone, so it has no {what}. "
-            "Fit with method='robust', 'matching' or 'smooth'."
+            "Fit with method='robust', method='matching' or method='smooth'."
         )
 
 

@@ -34,7 +34,10 @@ def estimate_groups(
     """``robust`` allows for drift although the method does not."""
     averaged, workspaces = averaged_rows(analysis, robust), analysis.workspaces_for(robust)
     effects = GroupEffects([], [group & averaged for group in groups], [], [])
-    measured = measure_groups(workspaces, groups)
+    # Only the robust method reads a group's controls, for their level.
+    measured = measure_groups(
+        workspaces, groups if workspaces[0].method.robust else effects.members
+    )
     for label, members, found in zip(labels, effects.members, measured, strict=True):
         if len(found.parts) == 2 and found.parts[1] == 0:
             effects.without_first_stage.append(label)

@@ -80,7 +80,7 @@ class DriftTerms(NamedTuple):
     def of(cls, sample: Sample) -> "DriftTerms":
         """The terms behind the average effect."""
         rows, xp, dtype = sample.rows, namespace(sample.rows.q), sample.rows.q.dtype
-        hinges = _hinges(_standardised_score(sample), rows.weight > 0, _KNOTS)
+        hinges = _hinges(_standardised_score(sample), _scale_rows(sample), _KNOTS)
         unseen = _unseen(hinges, rows.control)
         if rows.comparison is None:
             return cls(hinges, unseen)
@@ -100,7 +100,7 @@ class DriftTerms(NamedTuple):
             return self
         # A group with no controls shows no level of its own, and is taken to have none.
         groups = groups & (groups & rows.control[None, :]).any(axis=1, keepdims=True)
-        hinges = _hinges(self.hinges.x, rows.weight > 0, _SLOPE_KNOTS)
+        hinges = _hinges(self.hinges.x, _scale_rows(sample), _SLOPE_KNOTS)
         unseen = xp.tile(_unseen(hinges, rows.control), len(covariates))
         unseen = xp.concatenate([self.unseen, unseen, xp.zeros(len(groups), bool)])
         return self._replace(unseen=unseen, slopes=DriftingSlopes(hinges, covariates, groups))
@@ -171,10 +171,20 @@ def _unseen(hinges: Hinges, controls: Array) -> Array:
     return xp.concatenate([xp.zeros(1, bool), beyond])
 
 
+def _scale_rows(sample: Sample) -> Array:
+    """The rows that set the score's scale and the knots: all that have a score.
+
+    With comparison rows, only those in the estimate count. A subset then usually cuts off the
+    scores at which the comparison rows are treated, and those must not shrink the prior.
+    """
+    rows = sample.rows
+    return rows.weight > 0 if rows.comparison is None else rows.control | (rows.target > 0)
+
+
 def _standardised_score(sample: Sample) -> Array:
     rows, xp = sample.rows, namespace(sample.rows.q)
     score = rows.q if rows.margin is None else rows.margin
-    present = (rows.weight > 0).astype(score.dtype)
+    present = _scale_rows(sample).astype(score.dtype)
     score = score - mean(score, present)
     score = ratio(score, root(mean(score**2, present)))
     controls = rows.control if rows.comparison is None else rows.control & ~rows.comparison

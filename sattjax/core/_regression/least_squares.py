@@ -143,7 +143,7 @@ def regress(
     """The regression, and y's coefficients. ``penalty`` joins the last linear terms' products."""
     xp, d, y, factors = namespace(residual), len(linear), sample.rows.y, sample.factors
     knots = knots or place_knots(residual, weight > 0)
-    if sample.rows.comparison is not None:
+    if sample.has_residual is not None:
         knots = knots.constant_unless(sample.has_residual)
     basis = map_rows(knots.basis, residual) if worth_keeping(residual) else None
     # Centring makes a term that is constant in these rows vanish, so it gets no coefficient.

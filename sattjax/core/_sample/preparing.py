@@ -82,6 +82,9 @@ def prepare_data(data: Data, n_clusters: int | None, trim: Array | None, sign: i
         z, q = (z.T - factors.fitted(weight, z.T)).T, q - factors.fitted(weight, q)
     score = regress_score(*fixed((z.T, q, weight)), z_basis.metric)
     residual = fixed(score.residual(z.T, q))
+    has_residual = None
+    if data.comparison is not None:
+        has_residual = _varies_within(margin - residual, margin, data.comparison, weight)
     control, treated = used & ~data.treated, used & data.treated
     stratum = xp.where(treated, TREATED, xp.where(present, SCORE_ONLY, ABSENT))
     stratum = xp.where(control, CONTROL, stratum).astype(np.int32)
@@ -135,7 +138,15 @@ def prepare_data(data: Data, n_clusters: int | None, trim: Array | None, sign: i
         None,
         factors,
         ways,
+        has_residual,
     )
+
+
+def _varies_within(fitted: Array, score: Array, comparison: Array, weight: Array) -> Array:
+    """Whether the fitted score varies among the comparison rows, or among the others."""
+    groups = (weight * comparison.astype(weight.dtype), weight * (~comparison).astype(weight.dtype))
+    spread = sum(mean((fitted - mean(fitted, group)) ** 2, group) for group in groups)
+    return fixed(spread > np.finfo(score.dtype).eps ** 0.7 * mean(score**2, weight))
 
 
 def _in_range(labels: Array, size: int, present: Array) -> Array:

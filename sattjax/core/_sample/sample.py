@@ -64,18 +64,14 @@ class Sample(NamedTuple):
     factors: Factors | None = None
     #: For two-way clusters, as in ``Units``. Folds then take no account of clusters.
     ways: Array | None = None
+    #: With comparison rows: whether anything but their indicator explains the score. If nothing
+    #: does, the residual is the score itself, and the outcome gets no spline of it.
+    has_residual: Array | None = None
 
     @property
     def n_units(self) -> int:
         """The number of slots for clusters, or else for rows."""
         return len(self.rows.q if self.clusters is None else self.clusters.size)
-
-    @property
-    def has_residual(self) -> Array | bool:
-        """False if only the comparison rows' indicator explains the score, which is then eta."""
-        if self.rows.comparison is None or self.factors is not None:
-            return True
-        return (self.z_basis.metric > 0).sum() > 1
 
     def restore(self, values: Array) -> Array:
         """Per-row values, back in the caller's order."""

@@ -1,13 +1,13 @@
-"""The waits of a notebook, on the probation data, beside rdrobust and the first release.
+"""The waits of a notebook, beside rdrobust's call on the same data with the same covariates.
 
-    python benchmarks/latency.py [--rounds 5] [--release 39bfdf7]
+    python benchmarks/latency.py [sizes] [probation] [process] [compiling]
+                                 [--rounds 5] [--release COMMIT]
 
-SATTJAX_DATA must name the folder with probation.csv. Every job is a new process, and they take
-turns. The release is taken from this repository's history.
+SATTJAX_DATA must name the folder with probation.csv. Contenders take turns, and a figure is the
+median over rounds. With --release, that commit of this repository is timed too, where it can be.
 """
 
 import argparse
-import compileall
 import importlib.util
 import json
 import os
@@ -25,120 +25,151 @@ ROOT = Path(__file__).resolve().parent.parent
 START = """
 import json, sys, time, warnings
 warnings.simplefilter("ignore")
-names = "hsgrade_pct totcredits_year1 loc_campus1 loc_campus2 male bpl_north_america".split()
-names += ["age_at_entry", "english"]
 times = {}
 def timed(name, call):
     start = time.perf_counter()
     result = call()
-    times[name] = time.perf_counter() - start
+    times.setdefault(name, []).append(time.perf_counter() - start)
     return result
 """
-RDROBUST = """
-import pandas as pd
+SIZES = """
+import sattjax as sj
 from rdrobust import rdrobust
-data = pd.read_csv(sys.argv[1]).dropna(subset=["nextGPA", *names])
-def fit(names=names):
-    return rdrobust(data["nextGPA"], data["X"], covs=data[names])
-print(fit())
+data, names = sj.simulate(int(sys.argv[2])), ["x1", "x2", "x3", "x4"]
+calls = {
+    "rdrobust": lambda: rdrobust(data["y"], data["q"], covs=data[names]),
+    "default": lambda: sj.fit(data, "y", "q", names),
+}
+if hasattr(sj, "Fits"):
+    calls["robust"] = lambda: sj.fit(data, "y", "q", names, method="robust").summary()
+for _ in range(3 + 30_000 // len(data)):
+    for name, call in calls.items():
+        timed(name, call)
+times = {name: seconds[1:] for name, seconds in times.items()}
 """
-OURS = """
-import pandas, sattjax as sj
-data = timed("read", lambda: sj.read_table(sys.argv[1]))
-sj.fit  # The imports, which count in the process but in none of its calls.
-def fit(names=names, **options):
+PROBATION = """
+import pandas as pd
+names = "hsgrade_pct totcredits_year1 loc_campus1 loc_campus2 male bpl_north_america".split()
+names += ["age_at_entry", "english"]
+data = pd.read_csv(sys.argv[1])
+def theirs():
+    from rdrobust import rdrobust
+    rows = data.dropna(subset=["nextGPA", *names])
+    return rdrobust(rows["nextGPA"], rows["X"], covs=rows[names])
+def ours(**options):
+    import sattjax as sj
     return sj.fit(data, "nextGPA", "X", names, treated=">", **options)
-first = timed("first fit", fit)
-print(first.summary())
 """
-FEWER = """
-for k in (1, 2, 3):
-    timed(f"{k} fewer", lambda: fit(names[:-k]))
+QUESTIONS = """
+import matplotlib.pyplot as plt
+for count in (8, 7, 6, 5):
+    timed("rdrobust", theirs)
+    timed("A robust fit with its summary", lambda: ours(method="robust").summary())
+    fit = timed("The default fit", ours)
+    timed("`effect_by`", lambda: fit.effect_by("male"))
+    timed("`plot_cutoffs`", fit.plot_cutoffs)
+    timed("A network with another number of features", lambda: fit.ite(features=names[:count]))
+    plt.close()
+times = {name: seconds[1:] for name, seconds in times.items()}
 """
-ELEVEN = """
-timed("again", fit)
-timed("one covariate fewer", lambda: fit(names[:-1]))
-timed("smooth", lambda: fit(method="smooth"))
-timed("trimmed", lambda: fit(trim=0.01))
-timed("diagnostics", first.diagnostics)
-timed("placebo", first.placebo)
-timed("groups", lambda: first.effect_by("male"))
-timed("500 draws", lambda: first.bootstrap(500))
-timed("network, with intervals", lambda: first.ite().effect_interval(data[data["X"] > 0]))
+COMPILING = """
+import jax, sattjax as sj
+from sattjax import core
+jax.config.update("jax_enable_x64", True)
+data = sj.simulate(3000)
+y, z, q = data["y"].values, data[["x1", "x2", "x3", "x4"]].values, data["q"].values
+def run(y, x, z, q):
+    if sys.argv[2] == "robust":
+        return core.robust_att(y, x, z, q)
+    return core.estimate_att(jax.random.key(0), y, x, z, q, method=sys.argv[2])
+functions = {"jit": run, "grad": jax.grad(lambda *data: run(*data).estimate, range(4))}
+for name, function in functions.items():
+    jax.clear_caches()
+    timed(name, lambda: jax.block_until_ready(jax.jit(function)(y, z[:, :3], z, q)))
 """
 
 
-def run(code: str, package: Path, cache: Path) -> dict[str, float]:
-    """Seconds for each timed call, and for the whole process."""
+def run(code: str, package: Path, *arguments: object) -> pd.Series:
+    """The median seconds of each timed call in a new process, and the seconds of the whole."""
     data = Path(os.environ["SATTJAX_DATA"], "probation.csv").resolve()
-    command = [sys.executable, "-c", f"{START}{code}\nprint(json.dumps(times))", str(data)]
+    command = [sys.executable, "-c", f"{START}{code}\nprint(json.dumps(times))", data, *arguments]
+    settings = {"SATTJAX_CACHE": "off", "MPLBACKEND": "agg", "PYTHONPATH": str(package)}
     start = time.perf_counter()
-    done = subprocess.run(
-        command, cwd=package, env={**os.environ, "SATTJAX_CACHE": str(cache)},
-        stdout=subprocess.PIPE, text=True, check=True,
-    )  # fmt: skip
-    return {"process": time.perf_counter() - start, **json.loads(done.stdout.splitlines()[-1])}
+    output = subprocess.check_output(
+        list(map(str, command)), cwd=package, env=os.environ | settings
+    )
+    times = {"process": time.perf_counter() - start, **json.loads(output.splitlines()[-1])}
+    return pd.Series({name: pd.Series(seconds).median() for name, seconds in times.items()})
 
 
-def one_round(release: Path) -> dict[tuple[str, str], float]:
-    """Every job once. Those named full follow the same job with an empty cache."""
-    with tempfile.TemporaryDirectory() as first, tempfile.TemporaryDirectory() as second:
-        jobs = {
-            "rdrobust": (RDROBUST, ROOT, first),
-            "empty": (OURS, ROOT, first),
-            "full": (OURS, ROOT, first),
-            "rdrobust, fewer": (RDROBUST + FEWER, ROOT, first),
-            "fewer": (OURS + FEWER, ROOT, first),
-            "eleven, release": (OURS + ELEVEN, release, second),
-            "eleven, empty": (OURS + ELEVEN, ROOT, second),
-            "eleven, full": (OURS + ELEVEN, ROOT, second),
-        }
-        return {
-            (name, call): seconds
-            for name, (code, package, cache) in jobs.items()
-            for call, seconds in run(code, package, Path(cache)).items()
-        }
+def sizes(packages: dict[str, Path], _: int) -> None:
+    """Warm fits of the paper's design."""
+    for n in (3000, 12_000, 100_000, 1_000_000):
+        found = {name: run(SIZES, path, n).drop("process") for name, path in packages.items()}
+        rows = (
+            [name, call, f"{seconds:.3f}", f"{seconds / times['rdrobust']:.2f}"]
+            for name, times in found.items()
+            for call, seconds in times.items()
+        )
+        show(f"{n:,} rows", ["", "call", "seconds", "over rdrobust's"], rows)
+
+
+def probation(_: dict[str, Path], __: int) -> None:
+    """A fit and the questions after it, with the disk cache off."""
+    times = run(PROBATION + QUESTIONS, ROOT).drop("process")
+    rows = ([call, f"{s:.2f}", f"{s / times['rdrobust']:.1f}"] for call, s in times.items())
+    show("The probation data", ["call", "seconds", "over rdrobust's"], rows)
+
+
+def process(_: dict[str, Path], rounds: int) -> None:
+    """A new process that reads the probation data, fits and prints."""
+    jobs = {
+        "rdrobust": "print(theirs())",
+        "robust": "print(ours(method='robust').summary())",
+        "default": "print(ours().summary())",
+    }
+    times = pd.DataFrame(
+        {name: run(PROBATION + code, ROOT)["process"] for name, code in jobs.items()}
+        for _ in range(rounds)
+    )
+    rows = (
+        [name, f"{times[name].median():.1f}", f"{(times[name] / times['rdrobust']).median():.2f}"]
+        for name in jobs
+    )
+    show("A new process", ["", "seconds", "over rdrobust's"], rows)
+
+
+def compiling(packages: dict[str, Path], _: int) -> None:
+    """The core's first call on 3,000 rows."""
+    rows = (
+        [method, name, *(f"{s:.1f}" for s in run(COMPILING, path, method)[["jit", "grad"]])]
+        for method in ("matching", "smooth", "robust")
+        for name, path in packages.items()
+    )
+    show("The core's first call, in seconds", ["method", "", "jit", "jit of grad"], rows)
 
 
 def main() -> None:
-    """Print medians of the times, and of their ratios within a round."""
+    """Run the chosen parts."""
+    parts = {part.__name__: part for part in (sizes, probation, process, compiling)}
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--release", default="39bfdf7")
+    parser.add_argument("--release")
     options = parser.parse_args()
     if not importlib.util.find_spec("numba"):
-        parser.error("Install numba: without it rdrobust is fifty times slower on these data.")
+        parser.error("Install numba: without it rdrobust is fifty times slower on tied scores.")
     describe_machine()
-    with tempfile.TemporaryDirectory() as release:
-        archive = subprocess.check_output(["git", "archive", options.release, "sattjax"], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", release], input=archive, check=True)
-        for folder in (release, ROOT / "sattjax"):  # As pip does on installing.
-            compileall.compile_dir(folder, quiet=1)
-        times = pd.DataFrame([one_round(Path(release)) for _ in range(options.rounds)])
-    times.columns = pd.MultiIndex.from_tuples(times.columns)
-    eleven = {
-        name: times[f"eleven, {name}"].drop(columns="process")
-        for name in ("release", "empty", "full")
-    }
-    pairs = {
-        f"A new process, {name} cache, beside rdrobust's": (
-            times[name, "process"], times["rdrobust", "process"],
-        )
-        for name in ("empty", "full")
-    }  # fmt: skip
-    for call in ("1 fewer", "2 fewer", "3 fewer"):
-        title = f"The next fit, {call}, beside rdrobust's warm call"
-        pairs[title] = times["fewer", call], times["rdrobust, fewer", call]
-    for name in ("empty", "full"):
-        title = f"Eleven calls, {name} cache, beside {options.release}"
-        pairs[title] = eleven[name].sum(axis=1), eleven["release"].sum(axis=1)
-    rows = (
-        [title, *(f"{part.median():.2f}" for part in (ours, theirs, ours / theirs))]
-        for title, (ours, theirs) in pairs.items()
-    )
-    show("Seconds", ["", "sattjax", "other", "ratio"], rows)
-    calls = pd.DataFrame({name: part.median() for name, part in eleven.items()}).round(2)
-    show("Each of the eleven", ["call", *calls], calls.itertuples())
+    with tempfile.TemporaryDirectory() as folder:
+        packages = {"sattjax": ROOT}
+        if options.release:
+            archive = subprocess.check_output(
+                ["git", "archive", options.release, "sattjax"], cwd=ROOT
+            )
+            subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+            packages[options.release] = Path(folder)
+        for name in options.parts:
+            parts[name](packages, options.rounds)
 
 
 if __name__ == "__main__":

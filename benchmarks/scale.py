@@ -23,7 +23,7 @@ from common import fit_design
 data, times = sj.simulate(int(sys.argv[1])), []
 for _ in range(2 if len(data) > 10**6 else 4):
     start = time.perf_counter()
-    fit_design(data)
+    fit_design(data, method=sys.argv[2]).summary()
     times.append(time.perf_counter() - start)
 print(json.dumps([times, peak_bytes()]))
 """
@@ -79,7 +79,12 @@ def python(code: str, *args: object) -> str:
 
 def rows() -> None:
     """How time and memory grow from one million rows to ten."""
-    found = {n: json.loads(python(MEASURE, n)) for n in (10**6, 10**7)}
+    for method in ("robust", "matching"):
+        _rows(method)
+
+
+def _rows(method: str) -> None:
+    found = {n: json.loads(python(MEASURE, n, method)) for n in (10**6, 10**7)}
     warm = {n: statistics.mean(times[1:]) for n, (times, _) in found.items()}
     table = [
         [
@@ -91,7 +96,11 @@ def rows() -> None:
         ]
         for n, (times, peak) in found.items()
     ]
-    show("The default fit", ["rows", "cold s", "warm s", "ratio", "peak GB, with the frame"], table)
+    show(
+        f"A fit with its summary, {method}",
+        ["rows", "cold s", "warm s", "ratio", "peak GB, with the frame"],
+        table,
+    )
 
 
 def levels() -> None:

@@ -3,15 +3,21 @@
 The error has three sources: a treated row's own noise; the controls' noise, which
 reaches many rows at once through shared matches and beta; and the error in gamma.
 The last two are put into the outcome and passed through the estimator itself. Where
-drift is allowed for it is a fourth source, and a draw of what the estimator misses of it is added.
+drift is allowed for, a draw of what the estimator misses of it is added.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 
 from .._estimation.analysis import Analysis, Comparison
 from .._estimation.workspace import Workspace
+from .._runtime import threads
 from ..core._stages import Units
 from .drift import DriftCoefficients, DriftingArm
+
+#: From the numbers of some draws and their signs: one arm's shared errors, at every used row.
+ErrorSource = Callable[[slice, np.ndarray], np.ndarray]
 
 
 def own_errors(analysis: Analysis) -> np.ndarray:
@@ -37,48 +43,58 @@ def draw_errors(
     units = [
         first.sample.restore(way) for way in (labels if stored.ways is None else stored.ways[:2])
     ]
-    arms = list(zip(analysis.workspaces, analysis.result.comparisons, strict=True))
-    drifts = [(arm, arm.draw_drifts(draws, generator)) for arm in drifting or ()]
+    if drifting is None:
+        arms = zip(analysis.workspaces, analysis.result.comparisons, strict=True)
+        sources = [_shared_errors(*arm) for arm in arms]
+    else:
+        sources = [_robust_errors(arm, arm.draw_drifts(draws, generator)) for arm in drifting]
     together = min(max(3_000_000 // first.size, 4), draws)
     errors = np.empty((draws, len(rows)), np.float32)
-    for start in range(0, draws, together):
-        flips = generator.random((min(together, draws - start), len(units), stored.size)) < 0.5
-        signs = np.sum(
-            [
-                (2.0 * flips[:, i] - 1).take(unit, axis=1, mode="clip")
-                for i, unit in enumerate(units)
-            ],
-            0,
-        )
-        if drifts:
-            these = slice(start, start + together)
-            parts = [_robust_shared(arm, drawn.part(these), signs) for arm, drawn in drifts]
-        else:
-            parts = [_shared(*arm, signs) for arm in arms]
-        shared = sum(part[:, rows] for part in parts)
-        errors[start : start + together] = shared + signs[:, rows] * own
+
+    def flip(start: int) -> tuple[slice, np.ndarray]:
+        shape = min(together, draws - start), len(units), stored.size
+        return slice(start, start + together), generator.random(shape) < 0.5
+
+    def fill(flipped: tuple[slice, np.ndarray]) -> None:
+        these, flips = flipped
+        heads = sum(flips[:, i].take(unit, axis=1, mode="clip") * 1 for i, unit in enumerate(units))
+        signs = 2.0 * heads - len(units)
+        shared = sum(source(these, signs).take(rows, axis=1) for source in sources)
+        errors[these] = shared + signs.take(rows, axis=1) * own
+
+    list(threads.in_order(fill, map(flip, range(0, draws, together)), first.threads))
     return errors
 
 
-def _shared(workspace: Workspace, comparison: Comparison, signs: np.ndarray) -> np.ndarray:
+def _shared_errors(workspace: Workspace, comparison: Comparison) -> ErrorSource:
     """What the other arm's noise and the error in gamma do to one arm's differences."""
-    outcomes, compared = _noisy_outcomes(workspace, signs), workspace.store(comparison.match_weight)
-    found = workspace.method.differences(workspace.model, outcomes, workspace.splits, compared)
-    return np.asarray(workspace.study.sign * comparison.counted * workspace.restore(found))
+    compared = workspace.store(comparison.match_weight)
+    factor = workspace.study.sign * comparison.counted
+
+    def errors(_: slice, signs: np.ndarray) -> np.ndarray:
+        outcomes = _noisy_outcomes(workspace, signs)
+        found = workspace.method.differences(workspace.model, outcomes, workspace.splits, compared)
+        return np.asarray(factor * workspace.restore(found))
+
+    return errors
 
 
-def _robust_shared(arm: DriftingArm, drifts: DriftCoefficients, signs: np.ndarray) -> np.ndarray:
+def _robust_errors(arm: DriftingArm, drifts: DriftCoefficients) -> ErrorSource:
     """The same under the robust method, with a draw of the drift for each set of signs."""
     workspace = arm.workspace
-    found = arm.differences(_noisy_outcomes(workspace, signs)) + arm.drift_errors(drifts)
-    found *= workspace.sample.rows.target > 0
-    return np.asarray(workspace.study.sign * workspace.restore(found))
+    factor = workspace.study.sign * (workspace.sample.rows.target > 0)
+
+    def errors(draws: slice, signs: np.ndarray) -> np.ndarray:
+        sampling = arm.differences(_noisy_outcomes(workspace, signs))
+        return workspace.restore(factor * (sampling + arm.drift_errors(drifts.part(draws))))
+
+    return errors
 
 
 def _noisy_outcomes(workspace: Workspace, signs: np.ndarray) -> np.ndarray:
     """Outcomes that hold only the other arm's noise and the error in gamma, under these signs."""
     sample, model, z = workspace.sample, workspace.model, workspace.centred_z()
-    signs = signs[:, sample.order]
+    signs = signs.take(sample.order, axis=1)
     shocks = signs * model.score_noise
     score_error = (shocks * workspace.score_share) @ z.T @ model.score.inverse @ z
     if sample.factors is not None:

@@ -4,7 +4,6 @@ import doctest
 import importlib
 import pkgutil
 import re
-import shlex
 import socket
 import subprocess
 import sys
@@ -15,7 +14,8 @@ import nbformat
 import pytest
 
 import sattjax as sj
-from sattjax._cli.main import main
+
+from refresh import PAGES, NoDataError, Printed, run_page
 
 pytestmark = pytest.mark.docs
 ROOT = Path(__file__).parent.parent
@@ -26,27 +26,48 @@ def run_example(name, *args):
     return subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
 
 
-@pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name
-)
-def test_page(page, tmp_path, monkeypatch, capsys):
-    """Python blocks and sattjax commands run in order, and a text block is the output so far."""
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_page(page, tmp_path, monkeypatch):
+    """Its code runs, prints what the page says, and draws nothing that the page does not show."""
     monkeypatch.chdir(tmp_path)
-    text, names = page.read_text(encoding="utf-8"), {}
-    for kind, block in re.findall(r"^```(\w+)\n(.*?)^```$", text, re.S | re.M):
-        if kind == "python":
-            exec(compile(block, page.name, "exec"), names)
-        elif kind == "text":
-            assert capsys.readouterr().out.endswith(block)
-        for line in block.replace("\\\n", " ").splitlines() if kind == "sh" else ():
-            assert not line.startswith("sattjax ") or main(shlex.split(line)[1:]) == 0
-    links = re.findall(r"\]\((?!http)([^)#]+)", text)
-    assert [link for link in links if not (page.parent / link).exists()] == []
-    for link, anchor in re.findall(r"\]\((?!http)([^)#]*)#([^)]+)\)", text):
-        titles = re.findall(
-            r"^#+ (.*)", (page.parent / link if link else page).read_text("utf-8"), re.M
-        )
-        assert anchor in [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles]
+    try:
+        for result in run_page(page):
+            if isinstance(result, Printed):
+                assert result.block["body"] == result.output, "Run docs/refresh.py"
+            else:
+                assert result.picture is not None, "A block that draws needs its picture after it"
+    except NoDataError as error:
+        pytest.skip(str(error))
+
+
+def prose(page):
+    return re.sub(r"^```.*?^```$", "", page.read_text(encoding="utf-8"), flags=re.S | re.M)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_links_lead_to_files_and_headings(page):
+    for link, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose(page)):
+        target = page.parent / link if link else page
+        assert target.exists(), link
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", prose(target), re.M)
+            anchors = [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
+            assert anchor in anchors, f"{link}#{anchor}"
+
+
+def test_every_plot_is_shown_beside_its_code():
+    plots = {name for name in vars(sj.Fit) if name.startswith("plot")}
+    code = "".join(
+        "".join(re.findall(r"^```python\n.*?^```$", page.read_text("utf-8"), re.S | re.M))
+        for page in PAGES
+    )
+    assert {name for name in plots if f".{name}(" not in code} == set()
+
+
+def test_every_picture_is_used():
+    text = "".join(map(prose, PAGES))
+    pictures = [picture.name for picture in ROOT.glob("docs/figures/*")]
+    assert [name for name in pictures if f"figures/{name})" not in text] == []
 
 
 def test_docstrings():
@@ -72,7 +93,9 @@ def test_docstrings():
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.ipynb")), ids=lambda p: p.name)
-def test_notebook(path, tmp_path):
+def test_notebook(path, tmp_path, request):
+    if "SATTJAX_DATA" in path.read_text("utf-8"):
+        request.getfixturevalue("real_data")  # Skips if the data are absent.
     notebook = nbformat.read(path, as_version=4)
     nbclient.execute(notebook, cwd=tmp_path, timeout=600)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]

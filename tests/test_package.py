@@ -73,19 +73,18 @@ def test_no_folder_holds_more_than_14_modules():
 
 
 def test_every_public_name_is_in_the_reference():
-    words = set(
-        re.findall(r"\w+", (Path(__file__).parent.parent / "docs/api.md").read_text("utf-8"))
-    )
-    public = {name: getattr(home, name) for home in (sj, sj.core) for name in home.__all__}
-    names = set(public)
-    for name in ("Fit", "Bootstrap", "EffectModel", "Contrast", "Diagnostics", "Summary"):
-        kind = public[name]
-        fields = (
-            [f.name for f in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
-        )
-        names |= {member for member in [*vars(kind), *fields] if not member.startswith("_")}
-    assert names - words == set()
-    assert all(value.__doc__ for value in public.values())
+    """The site's reference shows what its pages name, and the members that have a docstring."""
+    docs = Path(__file__).parent.parent / "docs"
+    pages = "".join(page.read_text("utf-8") for page in docs.glob("api-*.md"))
+    assert set(re.findall(r"^\.\. auto\w+:: sattjax\.(\w+)$", pages, re.M)) == set(sj.__all__)
+    for value in (getattr(home, name) for home in (sj, sj.core) for name in home.__all__):
+        assert value.__doc__, value
+    for kind in filter(dataclasses.is_dataclass, (getattr(sj, name) for name in sj.__all__)):
+        fields = {field.name for field in dataclasses.fields(kind)}
+        described = " ".join(base.__doc__ or "" for base in kind.__mro__)
+        for name in {*vars(kind), *fields}:
+            if not name.startswith("_"):
+                assert name in described if name in fields else getattr(kind, name).__doc__, name
 
 
 def test_at_most_three_files_ask_which_method_is_running():

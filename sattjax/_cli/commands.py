@@ -11,6 +11,8 @@ import pandas as pd
 from .. import DataError, Fits, read_table, simulate
 from .. import fit as fit_data
 from .._checks import check_alpha
+from .._errors import warn
+from .._estimation.outcomes.warning import Notice, joined
 from . import arguments, json_report, outputs
 from .json_report import Report
 from .questions import Destination, answer, show
@@ -60,6 +62,7 @@ def fit(options: argparse.Namespace, messages: list[str]) -> None:
 def _answer_each(fits: Fits, data: pd.DataFrame, options: argparse.Namespace) -> Report:
     """The further questions, for each outcome. A CSV file holds them all, under ``outcome``."""
     tables: dict[str, list[pd.DataFrame]] = {}
+    held: dict[str, list[Notice]] = {}
     reports = {}
     if options.plots:
         outputs.write_figures({"outcomes": lambda: fits.plot(alpha=options.alpha)}, options.plots)
@@ -70,8 +73,10 @@ def _answer_each(fits: Fits, data: pd.DataFrame, options: argparse.Namespace) ->
 
         folder = options.plots and outputs.outcome_folder(options.plots, number, outcome)
         destination = Destination(f"For {outcome!r}:", keep, folder)
-        with _naming(outcome):
+        with _asking_about(outcome, held):
             reports[outcome] = answer(result, data, options, destination)
+    for notice in joined(held):
+        warn(*notice)
     for path, parts in tables.items():
         outputs.write_csv(pd.concat(parts), path)
     for row in fits.tidy(options.alpha).to_dict("records") if options.json else ():
@@ -82,17 +87,11 @@ def _answer_each(fits: Fits, data: pd.DataFrame, options: argparse.Namespace) ->
 
 
 @contextlib.contextmanager
-def _naming(outcome: str) -> Iterator[None]:
-    """Say which outcome a warning or an error is about. The command owns its process's warnings."""
-    shown = warnings.showwarning
-
-    def named(message: Warning | str, *details: Any, **more: Any) -> None:
-        shown(f"For {outcome!r}: {message}", *details, **more)
-
-    warnings.showwarning = named
-    try:
-        yield
-    except DataError as error:
-        raise DataError(f"For the outcome {outcome!r}: {error}") from None
-    finally:
-        warnings.showwarning = shown
+def _asking_about(outcome: str, held: dict[str, list[Notice]]) -> Iterator[None]:
+    """Hold an outcome's warnings back, and name it in an error. The command owns its process."""
+    with warnings.catch_warnings(record=True) as caught:
+        try:
+            yield
+        except DataError as error:
+            raise DataError(f"For the outcome {outcome!r}: {error}") from None
+    held[outcome] = list(dict.fromkeys(Notice(str(w.message), w.category) for w in caught))

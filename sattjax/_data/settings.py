@@ -4,6 +4,7 @@ import dataclasses
 import datetime
 import math
 import numbers
+from collections.abc import KeysView, ValuesView
 from typing import Any
 
 import numpy as np
@@ -166,7 +167,7 @@ class Settings:
 
 def list_outcomes(outcome: Any) -> list[str] | None:
     """The names in a list of outcomes, or None if it is not a list."""
-    if not isinstance(outcome, list | tuple | pd.Index):
+    if not isinstance(outcome, list | tuple | pd.Index | KeysView | ValuesView):
         return None
     if len(outcome) == 0:
         raise DataError("outcome is an empty list. Name at least one outcome.")

@@ -127,7 +127,7 @@ class TableColumn:
 
 def _breakdown(analysis: Analysis) -> float | str:
     least = drift.breakdown(analysis, 0.05)
-    return least if least < float("inf") else "none"
+    return least if least < float("inf") else "infinite"
 
 
 def _rule(settings: Settings) -> str:

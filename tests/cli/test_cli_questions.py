@@ -105,6 +105,12 @@ def test_a_comma_in_a_name_or_a_call_makes_no_list(run, table, outcome):
     assert_reports(run(outcome, *ROBUST, "--json"), fit(table, outcome=outcome, method="robust"))
 
 
+def test_a_later_warning_about_the_design_comes_once(run):
+    flags = "--absorb a --local --json".split()
+    (warning,) = (w for w in run("y,z", *ROBUST, *flags)["warnings"] if "cannot absorb" in w)
+    assert warning.startswith("rdrobust")
+
+
 def test_the_files_of_several_outcomes(run, table, tmp_path):
     flags = "--bootstrap 9 --kind wild --draws draws.csv --diagnostics checks.csv --save fits"
     flags += " --effects effects.csv --learner spline --plots out"

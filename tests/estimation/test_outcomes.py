@@ -219,7 +219,7 @@ def test_a_warning_about_the_design_comes_once_and_one_about_an_outcome_names_it
         texts[warning.category].append(str(warning.message))
     (dropped, coded), (overlap,) = texts[sj.DataWarning], texts[sj.OverlapWarning]
     assert dropped.startswith("Dropped from covariates") and coded.startswith("For 'coded'")
-    assert "Weak overlap" in overlap and "Likewise for 'lost'" in overlap
+    assert "Weak overlap" in overlap and "other figures for 'lost': Weak" in overlap
     assert any(text.startswith("For 'bent': The controls") for text in texts[sj.ModelWarning])
     assert found.summary().count("Dropped from") == 1 and "Dropped from" in found["lost"].summary()
     assert "-999" not in found["y"].summary()

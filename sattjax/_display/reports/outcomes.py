@@ -42,7 +42,7 @@ def summarise_outcomes(analyses: list[Analysis], alpha: float) -> Summary:
         _merged(names, list(map(set_up, analyses))),
     ]
     notes = [
-        f"Holm's p-values allow for testing {plural(len(names), 'outcome')}; the intervals do not.",
+        f"Holm's p-values allow for testing {plural(len(names), 'outcome')}; the intervals do not. "
         "A range of numbers in a check runs over the outcomes.",
         *_meanings(names, analyses),
     ]

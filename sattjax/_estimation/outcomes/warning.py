@@ -1,5 +1,6 @@
 """The warnings of several outcomes: each about the design once, and the others by name."""
 
+import itertools
 import re
 from typing import NamedTuple
 
@@ -22,22 +23,33 @@ def warn_once(analyses: list[Analysis]) -> None:
 
 
 def notices(analyses: list[Analysis]) -> list[Notice]:
-    """What the fits warn of. Warnings that differ only in their figures are joined."""
-    kinds: dict[tuple[type[Warning], str], dict[str, str]] = {}
-    of_models = []
+    """What the fits warn of."""
+    by_outcome = {}
     for analysis in analyses:
-        outcome = analysis.study.settings.outcome
-        for note in analysis.notes:
-            notes = kinds.setdefault((DataWarning, _without_figures(note)), {})
-            if outcome in notes:  # Two of one fit's own warnings are never joined.
-                notes = kinds.setdefault((DataWarning, note), {})
-            notes[outcome] = note
-        if analysis.overlap_note:
-            kinds.setdefault((OverlapWarning, ""), {})[outcome] = analysis.overlap_note
-        if analysis.model_note:
-            of_models.append(Notice(f"For {outcome!r}: {analysis.model_note}", ModelWarning))
-    joined = [Notice(_join(notes, len(analyses)), kind) for (kind, _), notes in kinds.items()]
-    return joined + of_models
+        found = [(note, DataWarning) for note in analysis.notes]
+        others = (analysis.overlap_note, OverlapWarning), (analysis.model_note, ModelWarning)
+        by_outcome[analysis.study.settings.outcome] = [
+            Notice(text, category) for text, category in (*found, *others) if text
+        ]
+    return joined(by_outcome)
+
+
+def joined(by_outcome: dict[str, list[Notice]]) -> list[Notice]:
+    """Each outcome's warnings, with those that say the same of the design made one."""
+    kinds: dict[tuple[type[Warning], str, int], dict[str, str]] = {}
+    of_models = []
+    for outcome, given in by_outcome.items():
+        for text, category in given:
+            if category is ModelWarning:
+                of_models.append(Notice(f"For {outcome!r}: {text}", category))
+                continue
+            # The findings on overlap vary with the outcome, but all concern the design.
+            words = text.partition(":")[0] if category is OverlapWarning else _without_figures(text)
+            # Two of one outcome's own warnings are never joined.
+            candidates = (kinds.setdefault((category, words, i), {}) for i in itertools.count())
+            next(texts for texts in candidates if outcome not in texts)[outcome] = text
+    merged = [Notice(_join(texts, len(by_outcome)), key[0]) for key, texts in kinds.items()]
+    return merged + of_models
 
 
 def _without_figures(note: str) -> str:
@@ -45,12 +57,12 @@ def _without_figures(note: str) -> str:
     return re.sub(r"""((?<!\w)'[^']*'|"[^"]*")|[-+]?\d[\d.,e+-]*""", r"\1", note)
 
 
-def _join(notes: dict[str, str], n_outcomes: int) -> str:
+def _join(texts: dict[str, str], n_outcomes: int) -> str:
     """One text for a warning that these outcomes have."""
-    text = next(iter(notes.values()))
-    same = [outcome for outcome, note in notes.items() if note == text]
-    others = [outcome for outcome, note in notes.items() if note != text]
+    first = next(iter(texts.values()))
+    same = [outcome for outcome, text in texts.items() if text == first]
+    others = [outcome for outcome, text in texts.items() if text != first]
     if len(same) == n_outcomes:
-        return text
-    likewise = f" Likewise for {listing(others)}, with other figures." if others else ""
-    return f"For {listing(same)}: {text}{likewise}"
+        return first
+    likewise = f", and with other figures for {listing(others, 20)}" if others else ""
+    return f"For {listing(same, 20)}{likewise}: {first}"

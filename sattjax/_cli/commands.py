@@ -4,7 +4,6 @@ import argparse
 import contextlib
 import warnings
 from collections.abc import Iterator
-from typing import Any
 
 import pandas as pd
 

@@ -106,7 +106,7 @@ def test_a_comma_in_a_name_or_a_call_makes_no_list(run, table, outcome):
 
 
 def test_a_later_warning_about_the_design_comes_once(run):
-    flags = "--absorb a --local --json".split()
+    flags = ["--absorb", "a", "--local", "--json"]
     (warning,) = (w for w in run("y,z", *ROBUST, *flags)["warnings"] if "cannot absorb" in w)
     assert warning.startswith("rdrobust")
 

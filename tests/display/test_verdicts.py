@@ -107,6 +107,8 @@ def test_comparison_rows_are_counted_apart_and_no_check_needs_covariates(compare
     assert f"{(others < 0).sum()} before the cutoff, {(others >= 0).sum()} past it" in text
     assert "Covariates none" in text
     assert not re.search("R²|Overlap|Drift|Conventional|spline", text)
+    options = {"covariates": None, "score_covariates": None, "comparison": "comparison"}
+    assert "Score regression" not in fit(data, method="robust", subset="q < 2", **options).summary()
 
 
 def test_a_bootstrap_says_whether_it_counts_the_drift(data, base):

@@ -5,11 +5,11 @@ import warnings
 import zipfile
 
 import numpy as np
+from test_fuzz import mutate
 
 import sattjax as sj
 
 from helpers import fit, fuzz_rounds
-from test_fuzz import mutate
 
 
 def test_fuzzed_files_of_several_outcomes(tmp_path):

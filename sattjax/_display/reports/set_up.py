@@ -95,7 +95,7 @@ def _left_out(analysis: Analysis) -> Facts:
             f": {shares[0]:.1%} of the treated, {shares[1]:.1%} of the {others}" if shares else ""
         )
         facts.append(("Dropped", f"{plural(study.n_dropped, 'row')} ({reasons}){arms}"))
-    if study.scored.n > study.n:
+    if study.scored.n > study.n and study.has_residual:
         facts.append(("Score regression", f"on all {study.scored.n:,} rows that have its columns"))
     if settings.trim is not None:
         arm = "rows" if settings.estimand == "ate" else study.sides[0].arms[0]

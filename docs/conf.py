@@ -24,6 +24,7 @@ exclude_patterns = [".*", "build", "**/.ipynb_checkpoints"]
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_copybutton"]
 
 myst_enable_extensions = ["dollarmath"]
+smartquotes_action = "D"  # Dashes only, so that options such as ">=" can be copied.
 myst_heading_anchors = 3
 myst_dmath_allow_digits = False  # So that "$5 and $10" is not a formula.
 nb_execution_mode = "off"  # The tests run the notebooks.
@@ -57,6 +58,21 @@ def add_navigation(app: Sphinx, name: str, source: list[str]) -> None:
             source[0] += f"\n```{{toctree}}\n:hidden:\n:caption: {caption}\n\n{entries}\n```\n"
 
 
+def link_names(app: Sphinx, name: str, source: list[str]) -> None:
+    """Make each name in the list of names a link to its docstring."""
+
+    def link(found: re.Match[str]) -> str:
+        return f"{{py:obj}}`{found[1]} <sattjax.{found[1].removeprefix('sj.')}>`"
+
+    if name == "docs/api":
+        source[0] = re.sub(r"`((?:sj|core|[A-Z]\w+)\.\w+)`", link, source[0])
+
+
+def link_pages(app: Sphinx, what: str, name: str, obj: Any, options: Any, lines: list[str]) -> None:
+    """Make a docstring's mention of a page, such as docs/robust.md, a link to it."""
+    lines[:] = [re.sub(r"\b(docs/[\w-]+)\.md", r":doc:`/\1`", line) for line in lines]
+
+
 def skip_constructors(app: Sphinx, what: str, name: str, *rest: Any) -> bool | None:
     """Users do not build results themselves, so the reference leaves their constructors out."""
     return True if name in ("__init__", "__new__") else None
@@ -87,6 +103,8 @@ def write_entrance(app: Sphinx, error: Exception | None) -> None:
 def setup(app: Sphinx) -> None:
     """Register the functions above."""
     app.connect("source-read", add_navigation)
+    app.connect("source-read", link_names)
+    app.connect("autodoc-process-docstring", link_pages)
     app.connect("autodoc-skip-member", skip_constructors)
     app.connect("build-finished", write_entrance)
     app.add_html_math_renderer(

@@ -72,19 +72,31 @@ def test_no_folder_holds_more_than_14_modules():
     assert max(folders.values()) <= 14
 
 
+def public_members(kind):
+    return {name for name in vars(kind) if not name.startswith("_")}
+
+
 def test_every_public_name_is_in_the_reference():
-    """The site's reference shows what its pages name, and the members that have a docstring."""
     docs = Path(__file__).parent.parent / "docs"
+    names = {*sj.__all__, *(f"core.{name}" for name in sj.core.__all__)} - {"core"}
     pages = "".join(page.read_text("utf-8") for page in docs.glob("api-*.md"))
-    assert set(re.findall(r"^\.\. auto\w+:: sattjax\.(\w+)$", pages, re.M)) == set(sj.__all__)
-    for value in (getattr(home, name) for home in (sj, sj.core) for name in home.__all__):
-        assert value.__doc__, value
-    for kind in filter(dataclasses.is_dataclass, (getattr(sj, name) for name in sj.__all__)):
-        fields = {field.name for field in dataclasses.fields(kind)}
+    assert set(re.findall(r"^\.\. auto\w+:: sattjax\.(\S+)$", pages, re.M)) == names
+
+    listed = set(re.findall(r"`(?:sj\.)?([\w.]+)`", (docs / "api.md").read_text("utf-8")))
+    for kind in (sj.Fit, sj.Fits, sj.EffectModel):
+        names |= {f"{kind.__name__}.{member}" for member in public_members(kind)}
+    assert names - listed == set()
+
+
+def test_every_public_name_has_a_docstring():
+    """The reference shows a member only if it has one, and a field only if its class names it."""
+    public = [getattr(home, name) for home in (sj, sj.core) for name in home.__all__]
+    assert all(value.__doc__ for value in public)
+    for kind in filter(dataclasses.is_dataclass, public):
+        fields = {f.name for f in dataclasses.fields(kind) if not f.name.startswith("_")}
         described = " ".join(base.__doc__ or "" for base in kind.__mro__)
-        for name in {*vars(kind), *fields}:
-            if not name.startswith("_"):
-                assert name in described if name in fields else getattr(kind, name).__doc__, name
+        assert [name for name in fields if name not in described] == []
+        assert all(getattr(kind, name).__doc__ for name in public_members(kind) - fields)
 
 
 def test_at_most_three_files_ask_which_method_is_running():

@@ -25,12 +25,15 @@ class Validation:
 
     @property
     def p_value(self) -> float:
-        """Against effects that do not vary: the one-sided test that the slope is positive."""
+        """The p-value against effects that do not vary, from a one-sided test of the slope."""
         return self._verdict.p_value
 
     @property
     def slope(self) -> float:
-        """Of measured on predicted effects: 1 if calibrated, 0 if noise, NaN if they are flat."""
+        """The slope of measured effects on predicted ones.
+
+        It is 1 if the predictions are calibrated, 0 if they are noise, and NaN if they are flat.
+        """
         return self._verdict.slope.estimate
 
     @property

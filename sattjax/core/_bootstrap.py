@@ -43,7 +43,9 @@ T = TypeVar("T")
 class Draws(NamedTuple):
     """One estimate for each key. A draw whose status is not zero is NaN."""
 
+    #: Each draw's estimate.
     estimate: Float[Array, " draws"]
+    #: Each draw's ``Status`` code.
     status: Int[Array, " draws"]
 
 

@@ -38,12 +38,17 @@ class Simulated(NamedTuple):
     In the design "comparison", the rule applies only to the rows with an even number.
     """
 
+    #: The outcome.
     y: PerRow
+    #: The outcome's covariates.
     x: Float[Array, "n d"]
+    #: The score's covariates.
     z: Float[Array, "n 4"]
+    #: The score.
     q: PerRow
-    #: Each row's true effect, and the population's mean effect on the treated.
+    #: Each row's true effect.
     effect: PerRow
+    #: The population's mean effect on the treated.
     att: Scalar
 
 

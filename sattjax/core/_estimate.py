@@ -43,18 +43,22 @@ from ._stages import (
 class Estimate(NamedTuple):
     """The result of ``estimate_att``. Per-row fields follow the order of the input."""
 
+    #: The average effect.
     estimate: Scalar
+    #: Its standard error.
     std_error: Scalar
     #: Each row's first-order share of the estimate's error. For the robust method they are
     #: scaled up, so that they give ``std_error`` with the drift counted.
     influence: PerRow
     #: A ``Status`` code. Unless it is zero, the estimate and its error are NaN.
     status: Code
-    #: For a t interval.
+    #: The degrees of freedom for a t interval.
     degrees_of_freedom: Scalar
+    #: The slopes of the outcome on x.
     beta: Float[Array, " d"]
-    #: The slopes of the score regression on the whole sample, and its residuals.
+    #: The slopes of the score regression on the whole sample.
     gamma: Float[Array, " p"]
+    #: Each row's residual from that regression.
     residual: PerRow
     #: The estimate is the sum of these times the outcomes.
     outcome_weight: PerRow

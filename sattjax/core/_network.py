@@ -54,6 +54,7 @@ class Trained(NamedTuple):
     model: Any
     #: Its weighted mean squared error on the validation rows. Infinite if there are none.
     loss: Scalar
+    #: The number of that step.
     step: Code
 
 

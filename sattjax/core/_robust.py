@@ -26,12 +26,17 @@ from ._stages import ROBUST, UNSPLIT, Side, Units, Weighed, pool
 class RobustEstimate(NamedTuple):
     """The result of ``robust_att``. Unless the status is zero, its figures are NaN."""
 
+    #: The average effect, allowing for drift.
     estimate: Scalar
-    #: That of a normal estimate with as wide a 95% interval.
+    #: The standard error of a normal estimate with as wide a 95% interval.
     std_error: Scalar
+    #: The low end of the interval.
     conf_low: Scalar
+    #: The high end of the interval.
     conf_high: Scalar
+    #: The two-sided p-value against no effect.
     p_value: Scalar
+    #: A ``Status`` code.
     status: Code
     #: The estimate is the sum of these times the outcomes. They depend on the controls' outcomes.
     outcome_weight: PerRow

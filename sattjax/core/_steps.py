@@ -39,8 +39,11 @@ from ._shapes import (
 class ScoreFit(NamedTuple):
     """The result of ``score_regression``: ``residual = q - intercept - z @ gamma``."""
 
+    #: The part of each row's score that z does not explain.
     residual: PerRow
+    #: The slopes of the score on z.
     gamma: Float[Array, " p"]
+    #: The regression's constant.
     intercept: Scalar
 
 
@@ -49,9 +52,11 @@ class Matches(NamedTuple):
 
     #: The weighted mean of the differences.
     estimate: Scalar
+    #: Each treated row's outcome less that of its match.
     difference: PerRow
     #: The distance in residual to the nearest control.
     distance: PerRow
+    #: A ``Status`` code.
     status: Code
 
 

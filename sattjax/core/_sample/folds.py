@@ -31,14 +31,12 @@ ROTATIONS = {
 
 
 class Capacity(NamedTuple):
-    """Static bounds on a fold's size. Tight ones save time; a breach sets the status.
+    """Static bounds on a fold's size. Tight ones save time; a breach sets the status."""
 
-    ``rows`` matters with clusters or given folds, where sizes vary; None allows for
-    any size in a split, and for twice the sample in an unsplit resample. ``controls``
-    bounds the controls in a fold of unclustered rows; None allows any number.
-    """
-
+    #: The most rows in a fold. It matters with clusters or given folds, where sizes vary. None
+    #: allows for any size in a split, and for twice the sample in an unsplit resample.
     rows: int | None = None
+    #: The most controls in a fold of unclustered rows. None allows any number.
     controls: int | None = None
 
 

@@ -1,4 +1,4 @@
-"""Print our result beside the paper's, for its Turkey or its probation data.
+"""Analyse the paper's Turkey or probation data, and set the result beside the paper's.
 
     python examples/paper_data.py FILE
 
@@ -52,22 +52,36 @@ STUDIES = {
 }
 
 
+def conclusion(robust: sj.Fit) -> str:
+    """What the robust interval says. The paper's holds only if the model is exactly right."""
+    low, high = robust.confint()
+    if low <= 0 <= high:
+        finding = "includes zero, so these data do not establish"
+    else:
+        finding = "excludes zero, so these data point to"
+    return (
+        f"Allowing for the model to be wrong, the effect is {robust.estimate:.2f} "
+        f"({low:.2f}, {high:.2f}).\nThat interval {finding} an average effect on the treated."
+    )
+
+
 def main() -> None:
-    """Tell the file by its columns, and compare."""
+    """Recognise the study by the file's columns, and compare the estimates."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file", help="the Turkey or the probation data, as CSV or Stata")
     warnings.simplefilter("ignore", UserWarning)  # The summary repeats them.
     try:
         data = sj.read_table(parser.parse_args().file)
         study = STUDIES["probation" if "nextGPA" in data else "turkey"]
-        fit = study.fit(data)
+        robust, matching = study.fit(data, "robust"), study.fit(data, "matching")
     except sj.DataError as error:
         parser.error(str(error))
-    print(fit.summary())
-    low, high = fit.bootstrap(1000).confint()
-    print("\nEstimate, with the 95% interval of the pairs bootstrap")
-    print(f"  paper    {study.published}\n  sattjax  {fit.estimate:.2f} ({low:.2f}, {high:.2f})")
-    print(f"\n{study.remark}")
+    print(robust.summary())
+    low, high = matching.bootstrap(1000).confint()
+    print("\nThe paper's estimator, with the 95% interval of the pairs bootstrap")
+    print(f"  as published  {study.published}")
+    print(f"  by sattjax    {matching.estimate:.2f} ({low:.2f}, {high:.2f})")
+    print(f"\n{study.remark}\n\n{conclusion(robust)}")
 
 
 if __name__ == "__main__":

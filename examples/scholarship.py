@@ -20,14 +20,23 @@ def main() -> None:
     try:
         data = sj.read_table(parser.parse_args().file)
         background = [name for name in data if name.startswith("icfes_")]
-        fit = sj.fit(data, "Y", "X1", background, treatment="D", fuzzy=True)
-        print(fit.summary(), end="\n\n")
-        print(fit.local())
+        design = {"covariates": background, "treatment": "D", "fuzzy": True}
+        robust = sj.fit(data, "Y", "X1", **design, method="robust")
+        matching = sj.fit(data, "Y", "X1", **design)
+        local = robust.local()
     except sj.DataError as error:
         parser.error(str(error))
+    print(robust.summary())
+    print("\nThe effect of taking up the scholarship on enrolment, with its 95% interval")
+    results = {"Robust": robust, "The paper's matching": matching, "Effect at the cutoff": local}
+    for name, result in results.items():
+        low, high = result.confint()
+        print(f"  {name:<22}{result.estimate:.2f} ({low:.2f}, {high:.2f})")
     print(
-        "\nThe covariates explain little of the score, so few ineligible students resemble the\n"
-        "eligible. These data say far more about the cutoff than about the students beyond it."
+        "\nThe robust interval says that the scholarship raised enrolment, but hardly by how\n"
+        "much: it reaches past 1, which no effect on a share can. The covariates explain little\n"
+        "of the score, so few ineligible students resemble the eligible. These data say far more\n"
+        "about the cutoff than about the students beyond it."
     )
 
 

@@ -1,4 +1,4 @@
-"""The paper's data sets, against its figures and those of an independent NumPy prototype."""
+"""Public data sets, against published figures and those of independent calculations."""
 
 import numpy as np
 import pandas as pd
@@ -71,3 +71,58 @@ def test_transfers_do_not_suit_the_method_and_it_says_so(real_data):
     assert (result.n_obs, result.n_treated) == (1897, 1096)
     assert result.diagnostics().score_r2 == pytest.approx(0.03, abs=0.005)
     assert "Weak overlap" in result.summary()
+
+
+@pytest.fixture(scope="module")
+def loans(real_data):
+    """The rows below the higher cutoff, where the group under it is untreated."""
+    return pd.read_csv(real_data("loans.csv")).query("icfes_puesto < -571")
+
+
+def fit_loans(data, **options):
+    design = {"cutoff": -850, "comparison": "cutoff == -571", "method": "robust"}
+    return sj.fit(data, "ingresa_u3", "icfes_puesto", **design, **options)
+
+
+def test_loans_agree_with_least_squares_that_takes_the_groups_as_parallel(loans):
+    score, y = loans["icfes_puesto"].to_numpy(), loans["ingresa_u3"].to_numpy()
+    other_group = (loans["cutoff"] == -571).to_numpy()
+    treated = ~other_group & (score >= -850)
+    terms = np.column_stack([other_group, np.vander((score + 850) / 100, 4)])
+    coefficients = np.linalg.lstsq(terms[~treated], y[~treated])[0]
+    least_squares = np.mean((y - terms @ coefficients)[treated])
+    # With a spline in place of this cubic, it is 0.188 with a standard error of 0.038.
+    assert least_squares == pytest.approx(0.188, abs=0.02)
+
+    result = fit_loans(loans)
+    assert (result.n_obs, result.n_treated) == (794, 279)
+    assert result.estimate == pytest.approx(0.188, abs=0.02)
+    # The groups may also draw apart, so the interval is wider on both sides.
+    low, high = result.confint()
+    assert low < 0.188 - 1.96 * 0.038 and high > 0.188 + 1.96 * 0.038
+    # A NumPy prototype, with a somewhat narrower prior, gave (-0.03, 0.35).
+    assert (low, high) == pytest.approx((-0.03, 0.35), abs=0.04)
+    assert result.rows()["weight"] @ loans["ingresa_u3"] == pytest.approx(result.estimate)
+
+
+def test_loans_near_the_cutoff_agree_with_rdrobust(loans):
+    rdrobust = pytest.importorskip("rdrobust").rdrobust
+    own = loans[loans["cutoff"] == -850]
+    direct = rdrobust(own["ingresa_u3"], own["icfes_puesto"], c=-850).coef.iloc[0, 0]
+    result = fit_loans(loans)
+    assert result.local().estimate == pytest.approx(direct, rel=1e-6)
+    # On all 1,000 rows of that group, rdrobust picks another bandwidth and gives 0.137.
+    assert direct == pytest.approx(0.137, abs=0.005)
+    nearest = result.effect_by_score(4).iloc[0]
+    assert 0 < nearest["conf.low"] < direct < nearest["conf.high"]
+
+
+def test_loans_give_one_answer_however_the_design_is_written(loans, real_data):
+    filtered = fit_loans(loans)
+    for other in (
+        fit_loans(pd.read_csv(real_data("loans.csv")), subset="icfes_puesto < -571"),
+        fit_loans(loans, covariates="C(cutoff)"),
+        fit_loans(loans, absorb="cutoff"),
+    ):
+        assert other.estimate == pytest.approx(filtered.estimate, abs=1e-6)
+        assert other.confint() == pytest.approx(filtered.confint(), abs=1e-3)

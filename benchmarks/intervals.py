@@ -1,6 +1,6 @@
-"""Coverage of the robust interval, of the other estimands, and with gaps and fixed effects.
+"""Coverage of the robust interval, of the other estimands, and with missing rows and fixed effects.
 
-    python benchmarks/intervals.py [robust] [gaps] [estimands] [fixed_effects] [bend]
+    python benchmarks/intervals.py [robust] [missing] [estimands] [fixed_effects] [bend]
                                    [bootstraps] [joint_tests] [--samples 600]
 
 Matching averages 4 splits here, for time. The robust interval is the same for every method.
@@ -60,7 +60,7 @@ def robust(samples: int) -> None:
     show(f"The robust interval, {samples:,} samples", header, (row(*size) for size in sizes))
 
 
-def _gaps(case: str, seed: int) -> list[bool]:
+def _missing(case: str, seed: int) -> list[bool]:
     data, subset = sj.simulate(3000, "constant", seed), None
     if case == "donut":
         subset = "abs(q) > 0.3"
@@ -70,15 +70,15 @@ def _gaps(case: str, seed: int) -> list[bool]:
     return [covers(fit_design(data, subset=subset, **method), 1) for method in METHODS]
 
 
-def gaps(samples: int) -> None:
+def missing(samples: int) -> None:
     """Outcomes missing at random in one arm, and a donut."""
     cases = {
         "70% of treated outcomes missing": "treated",
         "70% of control outcomes missing": "controls",
         "a donut, through `subset`": "donut",
     }
-    rows = ([k, *rates(functools.partial(_gaps, case), samples)] for k, case in cases.items())
-    show(f"Gaps, n = 3,000, {samples:,} samples", ["", "matching", "smooth"], rows)
+    rows = ([k, *rates(functools.partial(_missing, case), samples)] for k, case in cases.items())
+    show(f"Missing rows, n = 3,000, {samples:,} samples", ["", "matching", "smooth"], rows)
 
 
 def _mean_effect(low: float, high: float, compliers: bool) -> float:
@@ -240,7 +240,7 @@ def joint_tests(samples: int) -> None:
 if __name__ == "__main__":
     parts = {
         part.__name__: part
-        for part in (robust, gaps, estimands, fixed_effects, bend, bootstraps, joint_tests)
+        for part in (robust, missing, estimands, fixed_effects, bend, bootstraps, joint_tests)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))

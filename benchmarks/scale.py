@@ -142,20 +142,20 @@ def draws() -> None:
 
 
 def float32() -> None:
-    """The gap between the same draws in the two precisions, in standard errors."""
+    """The difference between the same draws in the two precisions, in standard errors."""
 
     def table() -> Iterator[list[str]]:
         for n, count in ((12_000, 1000), (1_000_000, 40)):
             fit = fit_design(sj.simulate(n))
             for kind in ("pairs", "wild"):
                 exact, rough = (fit.bootstrap(count, kind, dtype=t) for t in ("float64", "float32"))
-                gaps = np.abs(rough.estimates - exact.estimates) / exact.std_error
-                figures = np.median(gaps), gaps.max(), abs(rough.std_error / exact.std_error - 1)
+                apart = np.abs(rough.estimates - exact.estimates) / exact.std_error
+                figures = np.median(apart), apart.max(), abs(rough.std_error / exact.std_error - 1)
                 yield [f"{n:,}", kind, *(f"{figure:.0e}" for figure in figures)]
 
     show(
         "float32 against float64",
-        ["rows", "kind", "median gap", "largest gap", "change in SE"],
+        ["rows", "kind", "median difference", "largest difference", "change in SE"],
         table(),
     )
 

@@ -25,7 +25,7 @@ Masks = dict[str, np.ndarray]
 
 
 @dataclasses.dataclass(frozen=True)
-class Reading:
+class Assembled:
     """A study, with what it takes to make that of another outcome on the same rows."""
 
     study: Study
@@ -78,7 +78,7 @@ def read_study(
     folds: Any,
     subset: Any,
     comparison: Any = None,
-) -> Reading:
+) -> Assembled:
     """Read the columns, apply the rule and drop incomplete rows."""
     settings = absorbing.split_sums(table, settings)
     outcome = terms.request_number(table, settings.outcome, answers=True)
@@ -245,7 +245,7 @@ def read_study(
         left_out=left_out,
         without_absorb=without_absorb,
     )
-    return Reading(study, notes, table, rule, x, z, chosen, usable, complete, reasons, columns)
+    return Assembled(study, notes, table, rule, x, z, chosen, usable, complete, reasons, columns)
 
 
 def _count(reasons: dict[str, np.ndarray], chosen: np.ndarray) -> dict[str, int]:

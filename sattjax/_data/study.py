@@ -184,7 +184,7 @@ class Study:
         return self.count_units(np.ones(self.n, bool)) if self.settings.cluster_names else None
 
     @property
-    def cluster_lines(self) -> list[np.ndarray]:
+    def cluster_labels(self) -> list[np.ndarray]:
         """The used rows' cluster numbers, for each way of clustering."""
         if self.scored.ways is not None:
             return list(self.scored.ways[:, : self.n])
@@ -257,5 +257,5 @@ class Study:
     def count_units(self, rows: np.ndarray) -> int:
         """How many clusters, or else rows, a mask touches. Of two ways, it is the fewer."""
         return min(
-            (len(pd.unique(way[rows])) for way in self.cluster_lines), default=int(rows.sum())
+            (len(pd.unique(way[rows])) for way in self.cluster_labels), default=int(rows.sum())
         )

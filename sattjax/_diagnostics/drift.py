@@ -7,7 +7,7 @@ from .. import _limits
 from .._checks import check_alpha, check_count
 from .._estimation.contrasts import critical_value
 from .._estimation.workspace import Workspace
-from ..core._stages import Robust, Units, influence
+from ..core._stages import EffectDistribution, SamplingUnits, influence
 
 #: A bin has at least this many rows.
 _FEWEST_ROWS = 20
@@ -21,12 +21,12 @@ def drift_table(workspace: Workspace, bins: int, alpha: float) -> pd.DataFrame:
     The comparison rows are raised or lowered as one, to meet the controls.
     """
     study, side, drift = workspace.study, workspace.robust.side, workspace.drift
-    model, units, rows = side.model, Units.stored(workspace.sample), []
+    model, units, rows = side.model, SamplingUnits.stored(workspace.sample), []
     alpha, bins = check_alpha(alpha), check_count("bins", bins, 1, _limits.GROUPS)
     is_past = study.margin >= 0 if "=" in study.settings.treated else study.margin > 0
     parts = [
         ("controls", ~study.treated & study.under_rule),
-        ("treated", workspace.restore(model.sample.rows.target) > 0),
+        ("treated", workspace.restore(model.sample.rows.treated_weight) > 0),
         ("comparison", ~study.under_rule & ~is_past),
         ("comparison", ~study.under_rule & is_past),
     ]
@@ -37,7 +37,7 @@ def drift_table(workspace: Workspace, bins: int, alpha: float) -> pd.DataFrame:
             std_error = units.std_error(influence(model, weight))
             reach = critical_value(alpha, units.freedom(weight)) * std_error
             expected, mixture = drift.band(weight)
-            band = Robust.of(expected, np.zeros((len(expected),) * 2), np.inf, mixture)
+            band = EffectDistribution.of(expected, np.zeros((len(expected),) * 2), np.inf, mixture)
             low, high = band.combination(np.array([1.0, 0.0])).interval(alpha, side.multiple)
             score = study.settings.sign * (share[0] @ workspace.store(study.margin))
             rows.append((name, score, weight @ model.sample.rows.y, reach, expected[0], low, high))

@@ -35,12 +35,14 @@ def _false_cutoff(workspace: Workspace) -> Workspace:
     if below.sum() < need or study.count_units(above) < 10:
         raise DataError(
             f"The placebo needs {need} {study.arms[1]} beyond their median score and 10 comparable "
-            f"{'clusters' if study.cluster_lines else 'ones'} nearer the cutoff; there are "
+            f"{'clusters' if study.cluster_labels else 'ones'} nearer the cutoff; there are "
             f"{below.sum():,} and {study.count_units(above):,}. Use more data or fewer covariates."
         )
-    target = workspace.sample.rows.weight * workspace.store(above)
+    treated_weight = workspace.sample.rows.weight * workspace.store(above)
     return workspace.with_sample(
-        workspace.sample.with_rows(control=workspace.store(controls), target=target).comparable()
+        workspace.sample.with_rows(
+            control=workspace.store(controls), treated_weight=treated_weight
+        ).comparable()
     )
 
 

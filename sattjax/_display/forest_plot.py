@@ -10,7 +10,7 @@ from .._estimation import drift
 from .._estimation.analysis import Analysis
 from .axes import BLUE, GREY, ORANGE, legend, level, prepare
 from .escapes import plot_label
-from .reports.numbers import Estimate
+from .reports.numbers import ShownEstimate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,7 +30,9 @@ def forest(analyses: list[Analysis], alpha: float, ax: "Axes | None") -> "Axes":
         series[name] = ORANGE, [analysis.contrast for analysis in analyses]
     ax = prepare(ax, height=min(1.3 + count * (0.2 + 0.2 * len(series)), 60))
     scales = np.array([_standard_deviation(analysis.study) for analysis in analyses])
-    estimates = [[Estimate.of(c, alpha) for c in contrasts] for _, contrasts in series.values()]
+    estimates = [
+        [ShownEstimate.of(c, alpha) for c in contrasts] for _, contrasts in series.values()
+    ]
     # Its axes: the series, the outcome, and then the estimate and the interval's two ends.
     values = np.array([[(e.contrast.estimate, *e.interval) for e in each] for each in estimates])
     values /= scales[:, None]
@@ -79,7 +81,7 @@ def _limits(values: np.ndarray) -> tuple[float, float]:
     return low - margin, high + margin
 
 
-def _write_figures(ax: "Axes", estimate: Estimate, height: float, colour: str) -> None:
+def _write_figures(ax: "Axes", estimate: ShownEstimate, height: float, colour: str) -> None:
     value, _, interval = estimate.figures().values()
     ax.annotate(
         f"{value} {interval}".replace("-", "\N{MINUS SIGN}"),

@@ -58,7 +58,7 @@ class DriftingArm:
         """Each averaged row's effect plus noise, in the user's order, and NaN at other rows."""
         rows, sign = self.workspace.sample.rows, self.workspace.study.sign
         (found,) = self.differences(rows.y[None])
-        return self.workspace.restore(np.where(rows.target > 0, sign * found, np.nan))
+        return self.workspace.restore(np.where(rows.treated_weight > 0, sign * found, np.nan))
 
     def draw_drifts(self, count: int, generator: np.random.Generator) -> DriftCoefficients:
         """Draw tau from its posterior, and then each term's coefficient from its prior.
@@ -71,17 +71,17 @@ class DriftingArm:
             np.searchsorted(np.cumsum(larger.posterior), quantiles),
             larger.ridges.variances,
         )
-        spread = np.sqrt(variances[index] * np.maximum(larger.noise[index, 0], 0))
+        spread = np.sqrt(variances[index] * np.maximum(larger.sigma2[index, 0], 0))
         spread *= np.where(larger.terms.unseen, multiple, 1)
         drawn = spread * generator.standard_normal(spread.shape)
         # The ridge regression at each tau misses part of the drift. The estimate also takes the
         # mean of those regressions in place of the right one.
         fitted = larger.coefficients[:, 0]
         missed = fitted[index] - larger.posterior @ fitted
-        for tau in np.unique(index):
-            penalised = larger.ridges.gram + np.diag(1 / variances[tau])
-            at_tau = index == tau
-            missed[at_tau] += np.linalg.solve(penalised, (drawn[at_tau] / variances[tau]).T).T
+        for point in np.unique(index):
+            penalised = larger.ridges.gram + np.diag(1 / variances[point])
+            here = index == point
+            missed[here] += np.linalg.solve(penalised, (drawn[here] / variances[point]).T).T
         return DriftCoefficients(drawn, missed)
 
     def drift_errors(self, drifts: DriftCoefficients) -> np.ndarray:
@@ -101,8 +101,8 @@ class DriftingArm:
 
     def _with_mean(self, values: np.ndarray, means: np.ndarray) -> np.ndarray:
         """Each set of values, moved so that its mean over the averaged rows is the one given."""
-        target = self.workspace.sample.rows.target
-        return np.asarray(values + (means - values @ target / target.sum())[:, None])
+        weight = self.workspace.sample.rows.treated_weight
+        return np.asarray(values + (means - values @ weight / weight.sum())[:, None])
 
 
 def steepest_slopes(
@@ -118,7 +118,7 @@ def steepest_slopes(
 
     generator, parts = np.random.default_rng([seed, 5]), []
     for arm in arms:
-        weight = arm.workspace.store(members) * arm.workspace.sample.rows.target
+        weight = arm.workspace.store(members) * arm.workspace.sample.rows.treated_weight
         rows = np.flatnonzero(weight)[:: int(members.sum()) // _MOST_ROWS + 1]
         drawn = arm.draw_drifts(_DRAWS, generator).missed
         parts.append(

@@ -16,7 +16,7 @@ from .._data.terms import Columns, Terms
 from .._errors import DataError, warn
 from .._estimation.analysis import Analysis
 from .._screening import overlap
-from ..core._stages import Units
+from ..core._stages import SamplingUnits
 
 RESIDUAL = "residual"
 _RUG = np.linspace(0.01, 0.99, 50)
@@ -62,7 +62,7 @@ class ScoreModel:
         flip = workspace.study.sign
         model, z = workspace.model, workspace.centred_z()
         to_raw = workspace.sample.z_basis.matrix
-        sums = Units.stored(workspace.sample).sums(z * model.score_noise).T
+        sums = SamplingUnits.stored(workspace.sample).sums(z * model.corrected_residual).T
         z_terms = study.z.terms if study.comparison is None else without_indicator(study.z).terms
         root: Any = np.linalg.qr(sums @ model.score.inverse, mode="r")
         score = cls(

@@ -2,26 +2,28 @@
 
 import dataclasses
 import functools
+import math
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._checks import check_choice, check_count, check_seed
+from .._checks import check_seed
 from .._errors import DataError, ModelWarning, filter_warnings, warn
-from .._estimation.analysis import Analysis
+from .._estimation.analysis import Analysis, merge_arms
 from .._estimation.groups.measuring import averaged_rows, require_varying_effect
+from .choosing import choose_learner
 from .drift import DriftingArm
 from .features import Features
-from .learner import SUBFOLDS, Learner, Training
+from .learner import SUBFOLDS, Ensemble, Learner, Training
 from .misfit import Misfit, measure_misfit, smoothing_bias
 from .model import Effects, Uncertainty, noise_of
 from .noise import draw_errors, own_errors
-from .regressor import RegressorLearner
-from .spline import SplineLearner
 from .validation import validate
 
 _FEWEST_UNITS = 30
+#: The learner's bias is averaged over at most so many rows.
+_MOST_ROWS = 4096
 #: A misfit widens the intervals from this many standard errors, and fully from one more.
 _SEEN = 2.5
 #: It brings a warning if it is this clear, and this share of all the variation in the effects.
@@ -29,12 +31,19 @@ _CLEAR, _POOR = 4.0, 0.1
 
 
 def learn_effects(
-    analysis: Analysis, learner: Any, wanted: Any, residual: bool, seed: int, **network: Any
+    analysis: Analysis, choice: Any, terms: Any, residual: bool, seed: int, **network: Any
 ) -> Effects:
-    """Fit the effect function. Its intervals and its validation wait until they are wanted."""
-    learn = functools.partial(
-        _learn, analysis, learner, wanted, residual, check_seed(seed), network
-    )
+    """Fit the effect function. ``choice`` and ``terms`` are ``ite``'s learner and features."""
+    seed = check_seed(seed)
+
+    def learn(allows_drift: bool) -> Effects:
+        averaged = averaged_rows(analysis, allows_drift)
+        _check_rows(analysis, averaged)
+        learner, name = choose_learner(choice, seed, int(averaged.sum()), **network)
+        features, values = Features.of(analysis, terms, bool(residual), averaged)
+        rows, training = _training_rows(analysis, averaged, features.standardise(values), seed)
+        return algorithm_2(analysis, learner, name, features, rows, training, seed, allows_drift)
+
     if analysis.study.settings.robust:
         return learn(allows_drift=True)
 
@@ -46,80 +55,91 @@ def learn_effects(
     return dataclasses.replace(learn(allows_drift=False), robust=robust)
 
 
-def _learn(
+def algorithm_2(
     analysis: Analysis,
-    learner: Any,
-    wanted: Any,
-    residual: bool,
+    learner: Learner,
+    name: str,
+    features: Features,
+    rows: np.ndarray,
+    training: Training,
     seed: int,
-    network: dict[str, Any],
-    *,
     allows_drift: bool,
 ) -> Effects:
-    study, matched = analysis.study, averaged_rows(analysis, allows_drift)
-    units = _check_rows(analysis, matched)
-    method, name = _choose(learner, seed, int(matched.sum()), **network)
-    features, raw = Features.of(analysis, wanted, bool(residual), matched)
-
+    """Learn the effects at these rows. Intervals and validation wait until they are wanted."""
     # Step 1: each treated row's difference from its comparison, which is its effect plus noise.
-    # Its error from the other arm's regression is that too, and shares no match's noise.
+    # The intervals need that noise without the matched control's share, so they take it from the
+    # row's error in the controls' regression. For the robust method the two are the same.
     drifting = [DriftingArm.of(arm) for arm in analysis.workspaces] if allows_drift else None
     if drifting is None:
-        difference, error = analysis.difference, own_errors(analysis)
+        difference, error = analysis.difference[rows], own_errors(analysis)[rows]
     else:
-        difference = error = np.fmax.reduce([arm.effects() for arm in drifting])
+        difference = error = merge_arms([arm.effects() for arm in drifting])[rows]
 
-    # Step 2: regress the differences on the features.
-    # In canonical order, so that the model does not depend on the order of the user's rows.
-    rows = analysis.workspace.order[np.flatnonzero(analysis.workspace.store(matched))]
-    inputs = features.standardise(raw)[(np.cumsum(matched) - 1)[rows]]
-    clusters = study.scored.coarsest_clusters
-    unit = np.arange(len(rows)) if clusters is None else pd.factorize(clusters[rows])[0]
-    subfold = np.random.default_rng([seed, 0]).permutation(unit.max() + 1)[unit] % SUBFOLDS
-    training = Training(inputs, study.weight[rows] / study.weight[rows].mean(), subfold)
-    target = difference[rows]
-    centre, scale = float(np.average(target, weights=training.weight)), float(target.std()) or 1.0
-    target = (target - centre) / scale
-    fitted, held_out = method.fit(training, target)
+    # Step 2: regress the standardised differences on the features.
+    centre = float(np.average(difference, weights=training.weight))
+    scale = float(difference.std()) or 1.0
+    target = (difference - centre) / scale
+    fitted, held_out = learner.fit(training, target)
 
-    own = error[rows] - centre - scale * held_out
-    shared = [*study.cluster_lines, *([] if study.scored.levels is None else study.scored.levels)]
-    misfit = measure_misfit(
-        inputs, subfold % method.folds, own / scale, [labels[rows] for labels in shared], seed
-    )
+    # The paper stops here. What the learner leaves of the errors shows its bias and its noise.
+    left = error - centre - scale * held_out
+    study, subfold = analysis.study, training.subfold % learner.folds
+    shared = [*study.cluster_labels, *([] if study.scored.levels is None else study.scored.levels)]
+    labels = [each[rows] for each in shared]
+    misfit = measure_misfit(training.features, subfold, left / scale, labels, seed)
     _warn_if_poor(misfit, float(held_out.var()), scale, name)
 
     @functools.cache
     def uncertainty() -> Uncertainty:
-        errors = draw_errors(analysis, rows, own, method.draws, seed, drifting)
-        refits = method.refit(training, fitted, target + errors / scale)
-        some = inputs[:: -(-len(rows) // 4096)]
-        seen = float(np.clip(misfit.evidence - _SEEN, 0, 1))
-        missed = seen * (misfit.size - float(noise_of(fitted, refits, some).mean()))
-        return Uncertainty(refits, max(missed, smoothing_bias(fitted, refits, some)))
+        errors = draw_errors(analysis, rows, left, learner.draws, seed, drifting)
+        refits = learner.refit(training, fitted, target + errors / scale)
+        return Uncertainty(refits, _squared_bias(misfit, fitted, refits, training.features))
 
-    verdict = functools.cache(
-        lambda: validate(analysis, method, training, rows, seed, allows_drift)
-    )
-    freedom, outcome = 1 / (1 / method.draws + 1 / (units - 1)), study.settings.outcome
+    n_units = study.count_units(averaged_rows(analysis, allows_drift))
     return Effects(
         name,
-        outcome,
+        study.settings.outcome,
         len(rows),
         features,
         centre,
         scale,
         fitted,
-        freedom,
+        1 / (1 / learner.draws + 1 / (n_units - 1)),
         uncertainty,
-        verdict,
+        functools.cache(lambda: validate(analysis, learner, training, rows, seed, allows_drift)),
         allows_drift,
     )
 
 
-def _check_rows(analysis: Analysis, matched: np.ndarray) -> int:
-    """How many matched rows or clusters there are, if individual effects can be learnt."""
-    study, units = analysis.study, analysis.study.count_units(matched)
+def _training_rows(
+    analysis: Analysis, averaged: np.ndarray, features: np.ndarray, seed: int
+) -> tuple[np.ndarray, Training]:
+    """The averaged rows' numbers, and their features, weights and random subfolds.
+
+    They are in canonical order, so that the model does not depend on the order of the user's rows.
+    """
+    study, workspace = analysis.study, analysis.workspace
+    rows = workspace.order[np.flatnonzero(workspace.store(averaged))]
+    clusters = study.scored.coarsest_clusters
+    unit = np.arange(len(rows)) if clusters is None else pd.factorize(clusters[rows])[0]
+    subfold = np.random.default_rng([seed, 0]).permutation(unit.max() + 1)[unit] % SUBFOLDS
+    weight = study.weight[rows] / study.weight[rows].mean()
+    return rows, Training(features[(np.cumsum(averaged) - 1)[rows]], weight, subfold)
+
+
+def _squared_bias(
+    misfit: Misfit, fitted: Ensemble, refits: Ensemble, features: np.ndarray
+) -> float:
+    """The larger of the misfit beyond noise, and of what the learner smooths away."""
+    some = features[:: math.ceil(len(features) / _MOST_ROWS)]
+    seen = float(np.clip(misfit.evidence - _SEEN, 0, 1))
+    missed = seen * (misfit.size - float(noise_of(fitted, refits, some).mean()))
+    return max(missed, smoothing_bias(fitted, refits, some))
+
+
+def _check_rows(analysis: Analysis, averaged: np.ndarray) -> None:
+    """Refuse a fit from which individual effects cannot be learnt."""
+    study, units = analysis.study, analysis.study.count_units(averaged)
     require_varying_effect(analysis, "individual effects")
     if study.settings.fuzzy:
         raise DataError(
@@ -127,12 +147,11 @@ def _check_rows(analysis: Analysis, matched: np.ndarray) -> int:
             "Use effect_by for groups, or fit without fuzzy and treatment for each row's effect "
             "of being eligible."
         )
-    if units < (SUBFOLDS if study.cluster_lines else _FEWEST_UNITS):
+    if units < (SUBFOLDS if study.cluster_labels else _FEWEST_UNITS):
         raise DataError(
             f"Individual effects need {_FEWEST_UNITS} matched {study.averaged}s, or {SUBFOLDS} "
             f"clusters; there are {units}. Use effect_by for a few groups instead."
         )
-    return units
 
 
 def _warn_if_poor(misfit: Misfit, explained: float, scale: float, name: str) -> None:
@@ -144,46 +163,3 @@ def _warn_if_poor(misfit: Misfit, explained: float, scale: float, name: str) -> 
             f"intervals are widened for that on average, but not row by row. Try {other}.",
             ModelWarning,
         )
-
-
-def _choose(
-    learner: Any, seed: int, n_rows: int, width: int | None, depth: int | None, optimizer: Any,
-    steps: int | None,
-) -> tuple[Learner, str]:  # fmt: skip
-    name = (
-        learner
-        if isinstance(learner, str)
-        else getattr(learner, "__name__", type(learner).__name__)
-    )
-    if isinstance(learner, str):
-        check_choice("learner", learner, ("mlp", "spline"))
-    is_default = isinstance(learner, str) and learner == "mlp"
-    if not is_default and (width, depth) != (None, None):
-        raise DataError("width and depth apply only to learner='mlp'. Leave them out.")
-    if isinstance(learner, type) and hasattr(learner, "fit"):
-        raise DataError(f"Pass an instance as the learner: {name}(), not {name}.")
-    if not is_default and (isinstance(learner, str) or hasattr(learner, "fit")):
-        if optimizer is not None or steps is not None:
-            raise DataError("optimizer and steps apply only to networks. Leave them out.")
-        if isinstance(learner, str):
-            return SplineLearner(), name
-        return RegressorLearner(learner, seed), name
-
-    from .training import NetworkLearner, Shape, check_optimizer, is_network
-
-    if is_default:
-        learner = Shape(
-            check_count("width", 32 if width is None else width, 1, 4096),
-            check_count("depth", 2 if depth is None else depth, 1, 64),
-        )
-    elif not is_network(learner):
-        raise DataError(
-            "learner must be 'mlp', 'spline', a flax NNX module, a function of (n_features, rngs) "
-            f"that builds one, or a regressor with fit and predict; not {name}."
-        )
-    if optimizer is not None and not hasattr(optimizer, "update"):
-        raise DataError("optimizer must be an optax transformation, such as optax.adam(1e-3).")
-    if optimizer is not None:
-        check_optimizer(optimizer)
-    steps = None if steps is None else check_count("steps", steps, 1, 10**8)
-    return NetworkLearner(learner, optimizer, steps, seed, n_rows), name

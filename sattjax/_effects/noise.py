@@ -13,7 +13,7 @@ import numpy as np
 from .._estimation.analysis import Analysis, Comparison
 from .._estimation.workspace import Workspace
 from .._runtime import threads
-from ..core._stages import Units
+from ..core._stages import SamplingUnits
 from .drift import DriftCoefficients, DriftingArm
 
 #: From the numbers of some draws and their signs: one arm's shared errors, at every used row.
@@ -37,7 +37,7 @@ def draw_errors(
     """Shape (draws, rows), for these matched rows, which have the errors ``own``."""
     first, generator = analysis.workspace, np.random.default_rng([seed, 1])
     # Signs are drawn in canonical order, so that the order of the user's rows does not matter.
-    stored = Units.stored(first.sample)
+    stored = SamplingUnits.stored(first.sample)
     labels = [np.arange(first.size) if stored.label is None else stored.label]
     # Two ways each give a sign. Their sum counts a row's own noise twice, which errs wide.
     units = [
@@ -57,8 +57,9 @@ def draw_errors(
 
     def fill(flipped: tuple[slice, np.ndarray]) -> None:
         these, flips = flipped
-        heads = sum(flips[:, i].take(unit, axis=1, mode="clip") * 1 for i, unit in enumerate(units))
-        signs = 2.0 * heads - len(units)
+        signs = np.full((len(flips), len(units[0])), -float(len(units)))
+        for way, unit in enumerate(units):
+            signs += 2.0 * flips[:, way].take(unit, axis=1, mode="clip")
         shared = sum(source(these, signs).take(rows, axis=1) for source in sources)
         errors[these] = shared + signs.take(rows, axis=1) * own
 
@@ -82,7 +83,7 @@ def _shared_errors(workspace: Workspace, comparison: Comparison) -> ErrorSource:
 def _robust_errors(arm: DriftingArm, drifts: DriftCoefficients) -> ErrorSource:
     """The same under the robust method, with a draw of the drift for each set of signs."""
     workspace = arm.workspace
-    factor = workspace.study.sign * (workspace.sample.rows.target > 0)
+    factor = workspace.study.sign * (workspace.sample.rows.treated_weight > 0)
 
     def errors(draws: slice, signs: np.ndarray) -> np.ndarray:
         sampling = arm.differences(_noisy_outcomes(workspace, signs))
@@ -95,9 +96,9 @@ def _noisy_outcomes(workspace: Workspace, signs: np.ndarray) -> np.ndarray:
     """Outcomes that hold only the other arm's noise and the error in gamma, under these signs."""
     sample, model, z = workspace.sample, workspace.model, workspace.centred_z()
     signs = signs.take(sample.order, axis=1)
-    shocks = signs * model.score_noise
+    shocks = signs * model.corrected_residual
     score_error = (shocks * workspace.score_share) @ z.T @ model.score.inverse @ z
     if sample.factors is not None:
         score_error += sample.factors.spread(sample.factors.solve(sample.rows.weight, shocks))
-    noise = signs * np.where(sample.rows.control, model.noise, 0)
+    noise = signs * np.where(sample.rows.control, model.corrected_error, 0)
     return np.asarray(noise + model.slope * score_error)

@@ -15,11 +15,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import DataError
-from .._estimation.analysis import Analysis
+from .._estimation.analysis import Analysis, merge_arms
 from .._estimation.contrasts import Contrast, contrast
 from .._estimation.groups.measuring import measure_under
 from .._estimation.workspace import Workspace
-from ..core._stages import NORMAL_WIDTH, Measured, Units
+from ..core._stages import NORMAL_WIDTH, Measured, SamplingUnits
 from .drift import DriftingArm, steepest_slopes
 from .learner import Learner, Training
 
@@ -52,9 +52,9 @@ class _Half(NamedTuple):
     def of(cls, analysis: Analysis, seed: int, which: int, allows_drift: bool) -> "_Half":
         workspaces = _halve(analysis, seed, which)
         if not allows_drift:
-            return cls(workspaces, np.fmax.reduce([_differences(w) for w in workspaces]))
+            return cls(workspaces, merge_arms([_differences(w) for w in workspaces]))
         arms = [DriftingArm.of(workspace) for workspace in workspaces]
-        difference = np.fmax.reduce([arm.effects() for arm in arms])
+        difference = merge_arms([arm.effects() for arm in arms])
         return cls([arm.workspace for arm in arms], difference, arms)
 
 
@@ -95,7 +95,7 @@ def validate(
 
 def _halve(analysis: Analysis, seed: int, which: int) -> list[Workspace]:
     """Each arm's workspace on a random half of the rows or clusters, dealt in canonical order."""
-    sample, units = analysis.workspace.sample, Units.stored(analysis.workspace.sample)
+    sample, units = analysis.workspace.sample, SamplingUnits.stored(analysis.workspace.sample)
     label = np.arange(units.size) if units.label is None else units.label
     label = label if units.ways is None else min(units.ways[:2], key=np.max)
     # Neighbours in that order are alike, so one of each two goes to each half.
@@ -109,7 +109,7 @@ def _halve(analysis: Analysis, seed: int, which: int) -> list[Workspace]:
 
 def _differences(workspace: Workspace) -> np.ndarray:
     weighed = workspace.weigh()
-    matched = (workspace.sample.rows.target > 0) & (weighed.compared[0] != 0)
+    matched = (workspace.sample.rows.treated_weight > 0) & (weighed.compared[0] != 0)
     return workspace.restore(np.where(matched, workspace.study.sign * weighed.difference, np.nan))
 
 

@@ -11,7 +11,7 @@ from .._data.study import Study
 from .._data.table import Table, per_row
 from .._errors import DataError
 from .._screening.selection import study_bunching
-from ..core._stages import ESTIMANDS, Robust, Units
+from ..core._stages import ESTIMANDS, EffectDistribution, SamplingUnits
 from .contrasts import Contrast, Drifting, Ratio
 from .workspace import Workspace
 
@@ -43,7 +43,7 @@ class Comparison:
 class Allowance:
     """The estimate that allows for drift, and the p-value of the test that there is none."""
 
-    distribution: Robust
+    distribution: EffectDistribution
     #: NaN if there are too few clusters for the test.
     p_value: float
     #: With comparison rows: of the test that the two groups run parallel before the cutoff.
@@ -111,7 +111,7 @@ class Analysis:
         return self.workspace_for(ESTIMANDS[self.study.settings.estimand][0])
 
     @property
-    def units(self) -> Units:
+    def units(self) -> SamplingUnits:
         """For influence values in the user's order."""
         return self.workspace.units
 
@@ -129,7 +129,7 @@ class Analysis:
     @property
     def difference(self) -> np.ndarray:
         """Each matched row's own effect plus noise, and NaN at other rows."""
-        return np.asarray(np.fmax.reduce([side.sign * c.difference for side, c in self.sides]))
+        return merge_arms([side.sign * c.difference for side, c in self.sides])
 
     @property
     def n_counted(self) -> int:
@@ -178,3 +178,8 @@ class Analysis:
                 f"{error} A saved fit holds only the columns it used: "
                 "keep others with fit.save(path, columns=[...])."
             ) from None
+
+
+def merge_arms(values: list[np.ndarray]) -> np.ndarray:
+    """One value for each row, from an array for each arm that is NaN outside that arm."""
+    return np.asarray(np.fmax.reduce(values))

@@ -26,7 +26,7 @@ from ..core._resampling import (
     wild_draw,
     wild_drift,
 )
-from ..core._stages import Method, SplitPlan, Units, pool
+from ..core._stages import Method, SamplingUnits, SplitPlan, pool
 from . import tuning
 from .analysis import Analysis
 from .resuming import Store, identify, resume
@@ -145,7 +145,7 @@ def _work(analysis: Analysis, job: Job, *, corrected: bool = True) -> devices.Wo
 
 def _wild_work(analysis: Analysis, dtype: str) -> devices.Work:
     workspace, settings = analysis.workspace, analysis.study.settings
-    units = Units.stored(workspace.sample)
+    units = SamplingUnits.stored(workspace.sample)
     costs = 16 * units.size, 1e-5 + 2e-9 * units.size
     if not settings.robust:
         values = units.sums(workspace.store(analysis.result.influence))
@@ -165,7 +165,7 @@ def _draw_inputs(analysis: Analysis, dtype: str, *, corrected: bool = True) -> S
         model = model._replace(
             sample=sample._replace(gamma=0 * sample.gamma),
             coefficients=0 * model.coefficients,
-            error=sample.rows.y - model.level,
+            error=sample.rows.y - model.spline_fit,
         )
     by_arm = list_inputs(sample, first.method, model)
     by_arm = [[tuning.draw_inputs(inputs, first.study) for inputs in arm] for arm in by_arm]

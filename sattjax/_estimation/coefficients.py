@@ -5,7 +5,7 @@ import pandas as pd
 
 from .._checks import check_alpha
 from .._runtime import memory
-from ..core._stages import Measured, Units, influence
+from ..core._stages import Measured, SamplingUnits, influence
 from .contrasts import Contrast, contrast, tidy
 from .workspace import Workspace
 
@@ -40,7 +40,7 @@ def _beta(workspace: Workspace) -> list[Contrast]:
 
 def _slope(workspace: Workspace, weight: np.ndarray) -> Contrast:
     """The coefficient with these outcome weights, allowing for drift if the method does."""
-    side, units, mixture = workspace.side, Units.stored(workspace.sample), None
+    side, units, mixture = workspace.side, SamplingUnits.stored(workspace.sample), None
     if side.drift is not None:
         (weight,), (error,) = side.drift.correct(weight[None])
         mixture = error.mixture().transformed(np.eye(1, len(side.models)))
@@ -58,7 +58,7 @@ def _gamma(workspace: Workspace) -> np.ndarray:
     slopes = to_raw @ model.score.gamma
     intercept = np.average(study.scored.margin, weights=study.scored.weight) - centre @ slopes
     errors = [
-        Units.stored(sample).std_error((base + loading @ z) * model.score_noise)
+        SamplingUnits.stored(sample).std_error((base + loading @ z) * model.corrected_residual)
         for base, loading in [
             (1 / weight.sum(), -centre @ to_raw @ model.score.inverse),
             *((0.0, loading) for loading in to_raw @ model.score.inverse),

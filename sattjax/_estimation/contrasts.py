@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._checks import check_alpha
-from ..core._stages import Measured, Robust, Units, invert_test
+from ..core._stages import EffectDistribution, Measured, SamplingUnits, invert_test
 
 
 def critical_value(alpha: float, degrees_of_freedom: ArrayLike) -> np.ndarray:
@@ -73,7 +73,7 @@ class Ratio(NamedTuple):
 class Drifting(NamedTuple):
     """Allows for ``drift`` times the usual drift past the cutoff."""
 
-    robust: Robust
+    robust: EffectDistribution
     drift: float
 
     def interval(self, alpha: float) -> Any:
@@ -133,7 +133,9 @@ class Contrast:
         )
 
 
-def contrast(term: Any, found: Measured, units: Units, most_freedom: float = np.inf) -> Contrast:
+def contrast(
+    term: Any, found: Measured, units: SamplingUnits, most_freedom: float = np.inf
+) -> Contrast:
     """With the interval that suits it: robust if it allows for drift, inverted if it is a ratio."""
     if most_freedom < 1:
         return Contrast(term, float(found.estimate), np.nan, np.nan)
@@ -152,7 +154,7 @@ def contrast(term: Any, found: Measured, units: Units, most_freedom: float = np.
     )
 
 
-def drifting(term: Any, robust: Robust, drift: float) -> Contrast:
+def drifting(term: Any, robust: EffectDistribution, drift: float) -> Contrast:
     """The estimate that allows for so much drift."""
     with np.errstate(all="ignore"):
         figures = robust.estimate, robust.std_error(drift), robust.freedom

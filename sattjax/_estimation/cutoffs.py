@@ -211,7 +211,7 @@ def _comparable(analysis: Analysis, sign: int, band: np.ndarray) -> np.ndarray:
         warn(note)
     workspace = analysis.workspace_for(sign)
     check_trimmed(workspace)
-    counted = workspace.restore(workspace.sample.rows.target) > 0
+    counted = workspace.restore(workspace.sample.rows.treated_weight) > 0
     if left := int(np.sum(band & ~counted)):
         warn(
             f"{left:,} of the {band.sum():,} rows that would change arm have no comparison, or "

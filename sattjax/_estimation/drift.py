@@ -13,7 +13,7 @@ from ..core._stages import (
     SMOOTH,
     Drift,
     Measured,
-    Units,
+    SamplingUnits,
     influence,
     own_drift_weights,
     pool,
@@ -135,7 +135,7 @@ def _test(workspace: Workspace, contrasts: Callable[[Drift], np.ndarray]) -> flo
     errors = model.error[model.regression.weight > 0]
     if len(weights) == 0 or np.abs(errors).max() <= 1e-9 * np.abs(y).max():
         return 1.0
-    units = Units.stored(workspace.sample)
+    units = SamplingUnits.stored(workspace.sample)
     covariance = units.covariance(np.stack([influence(model, weight) for weight in weights]))
     spread = np.sqrt(np.diagonal(covariance))
     if not (np.isfinite(covariance).all() and spread.all()):
@@ -143,6 +143,6 @@ def _test(workspace: Workspace, contrasts: Callable[[Drift], np.ndarray]) -> flo
     values, axes = np.linalg.eigh(covariance / np.outer(spread, spread))
     directions = (axes / spread[:, None]).T[values > 1e-8]
     wald = np.sum((directions @ (weights @ y)) ** 2 / values[values > 1e-8])
-    if not workspace.study.cluster_lines:
+    if not workspace.study.cluster_labels:
         return float(chdtrc(len(directions), wald))
     return joint_tests.hotelling(wald, directions @ weights, units)

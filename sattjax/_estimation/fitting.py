@@ -45,8 +45,8 @@ def analyse(
 ) -> Analysis:
     """Validate, estimate, and warn of what the user should know."""
     table = Table(data)
-    reading = read_study(table, settings, covariates, score_covariates, folds, subset, comparison)
-    analysis = conclude(prepare(reading.study), reading.notes, table)
+    assembled = read_study(table, settings, covariates, score_covariates, folds, subset, comparison)
+    analysis = conclude(prepare(assembled.study), assembled.notes, table)
     for note in analysis.notes:
         warn(note)
     if analysis.overlap_note:
@@ -166,7 +166,7 @@ def check_trimmed(workspace: Workspace) -> None:
     study = workspace.study
     if study.settings.trim is None:
         return
-    counted = workspace.restore(workspace.sample.rows.target) > 0
+    counted = workspace.restore(workspace.sample.rows.treated_weight) > 0
     if study.count_units(counted) < (2 if workspace.split == "none" else 3):
         overlap.measure(study, study.sign * workspace.residual, study.treated)
         raise DataError(

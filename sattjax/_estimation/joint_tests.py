@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core._stages import Units
+from ..core._stages import SamplingUnits
 
 #: With fewer degrees of freedom in its denominator, the F test is declined.
 _FEWEST_DEGREES = 3
@@ -21,7 +21,9 @@ def welch(wald: float, variances: np.ndarray, freedom: np.ndarray) -> float:
     return float(fdtrc(k - 1, 1 / (3 * excess), wald / (k - 1) / (1 + 2 * (k - 2) * excess)))
 
 
-def hotelling(wald: float, weights: np.ndarray, units: Units, estimated_share: float = 1) -> float:
+def hotelling(
+    wald: float, weights: np.ndarray, units: SamplingUnits, estimated_share: float = 1
+) -> float:
     """Hotelling's test that estimates with these outcome weights are zero, with clusters.
 
     A covariance from few clusters is noisy, and its inverse is too large. It is treated as a

@@ -10,7 +10,7 @@ import pandas as pd
 from .._data.study import Study
 from .._errors import DataError, warn
 from .._formulas.parsing import parse
-from ..core._stages import Units
+from ..core._stages import SamplingUnits
 from .analysis import Analysis
 from .workspace import Workspace
 
@@ -165,6 +165,6 @@ def _may_lose_rank(workspace: Workspace) -> bool:
         basis = np.linalg.qr(np.c_[np.ones(present.sum()), covariates.T[present]])[0]
         leverage = np.zeros(len(present))
         leverage[present] = np.sum(basis**2, axis=1)
-        if Units.stored(workspace.sample).sums(leverage).max() > 1 / _SPREAD:
+        if SamplingUnits.stored(workspace.sample).sums(leverage).max() > 1 / _SPREAD:
             return True
     return False

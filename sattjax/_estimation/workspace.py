@@ -25,9 +25,9 @@ from ..core._stages import (
     Method,
     Model,
     Sample,
+    SamplingUnits,
     Side,
     Splits,
-    Units,
     Weighed,
     count_splits,
     prepare_data,
@@ -151,9 +151,9 @@ class Workspace:
         return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, self.size - values.shape[-1])])
 
     @functools.cached_property
-    def units(self) -> Units:
+    def units(self) -> SamplingUnits:
         """For values in the caller's order."""
-        return Units.restored(self.sample)
+        return SamplingUnits.restored(self.sample)
 
     @property
     def split(self) -> str:

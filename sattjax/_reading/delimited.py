@@ -19,7 +19,7 @@ from . import limits
 from .files import DataFile
 from .layout import Layout, Row, find_layout, may_be_footer
 from .parser import split, swallows_rows
-from .table import Rows, join, to_frame
+from .table import CellRows, join, to_frame
 from .text import NOT_TEXT, Block, NotUtf8Error, TextFile, find_encoding, stray_quote
 from .values.cells import looks_numeric
 from .values.columns import Column, TextColumn, build_frame
@@ -140,7 +140,7 @@ class _Body:
         yield from map(function, itertools.islice(blocks, 1))
         yield from threads.in_order(function, blocks, min(threads.cores(), _MOST_THREADS))
 
-    def _rows(self, block: Block) -> Rows:
+    def _rows(self, block: Block) -> CellRows:
         return self._split(block).only_data(self._layout)
 
     def _reread(self, *places: int) -> list[TextColumn]:
@@ -160,7 +160,7 @@ class _Body:
         numbers = {j: NumberColumn(missing, partial(self._reread_one, j)) for j in self._places}
         texts: dict[int, list[pa.Array]] = {}
 
-        def convert(block: Block) -> tuple[Rows, dict[int, Numbers | None], float]:
+        def convert(block: Block) -> tuple[CellRows, dict[int, Numbers | None], float]:
             columns, rows = numbers.copy(), None
             if conversion := arrow_conversion(columns, missing):
                 with contextlib.suppress(pa.ArrowInvalid):

@@ -10,7 +10,7 @@ import pyarrow.csv
 
 from .._errors import DataError
 from . import limits
-from .table import Rows, rows_equal_to
+from .table import CellRows, rows_equal_to
 from .text import Block, stray_quote
 from .values.cells import TEXT, buffers, clean_all, looks_numeric
 
@@ -19,7 +19,7 @@ from .values.cells import TEXT, buffers, clean_all, looks_numeric
 _STAND_IN = "\x1f"
 
 
-def split(block: Block, delimiter: str, width: int, **conversion: Any) -> Rows:
+def split(block: Block, delimiter: str, width: int, **conversion: Any) -> CellRows:
     """The clean cells of a block, with short rows filled up.
 
     Args:
@@ -49,7 +49,7 @@ def split(block: Block, delimiter: str, width: int, **conversion: Any) -> Rows:
                     raise stray_quote(lines[pc.index(cells, cell).as_py()])
     for cells in texts:
         _check_lengths(cells, lines)
-    rows = Rows([_clean(cells, delimiter) for cells in columns], lines, fields)
+    rows = CellRows([_clean(cells, delimiter) for cells in columns], lines, fields)
     return _without_extra_fields(rows, width)
 
 
@@ -140,7 +140,7 @@ def _check_lengths(cells: pa.Array, lines: np.ndarray) -> None:
         limits.check_field(lengths.max(), lines[lengths.argmax()])
 
 
-def _without_extra_fields(rows: Rows, width: int) -> Rows:
+def _without_extra_fields(rows: CellRows, width: int) -> CellRows:
     """Fields beyond the header have to be empty."""
     columns, lines, fields = rows
     if extra := columns[width:]:
@@ -152,7 +152,7 @@ def _without_extra_fields(rows: Rows, width: int) -> Rows:
                 f"{width}. Quote any value that holds the delimiter, give every column a name, or "
                 "check the options delimiter and header_row."
             )
-    return Rows(columns[:width], lines, fields)
+    return CellRows(columns[:width], lines, fields)
 
 
 def _clean(cells: pa.Array, delimiter: str) -> pa.Array:

@@ -18,7 +18,7 @@ from .values.numbers import read_column
 from .values.options import Reading
 
 
-class Rows(NamedTuple):
+class CellRows(NamedTuple):
     """Some rows of a table.
 
     Attributes:
@@ -31,7 +31,7 @@ class Rows(NamedTuple):
     lines: np.ndarray
     fields: np.ndarray
 
-    def only_data(self, layout: Layout) -> "Rows":
+    def only_data(self, layout: Layout) -> "CellRows":
         """Without blank rows, and without the header, which files joined end to end repeat."""
         dropped = rows_equal_to(self.columns, [""] * len(self.columns))
         if layout.recognisable:
@@ -40,7 +40,7 @@ class Rows(NamedTuple):
             return self
         kept = np.delete(np.arange(len(self.lines)), dropped)
         columns = [cells.take(kept) for cells in self.columns]
-        return Rows(columns, self.lines[kept], self.fields[kept])
+        return CellRows(columns, self.lines[kept], self.fields[kept])
 
 
 def rows_equal_to(columns: Sequence[pa.Array], texts: Sequence[str]) -> np.ndarray:
@@ -62,7 +62,7 @@ def rows_equal_to(columns: Sequence[pa.Array], texts: Sequence[str]) -> np.ndarr
     return rows
 
 
-def join(blocks: Iterable[Rows], places: Sequence[int]) -> Rows:
+def join(blocks: Iterable[CellRows], places: Sequence[int]) -> CellRows:
     """The rows of all the blocks, with the columns at these places."""
     kept, size, cells, present = [], 0, 0, 0
     for rows in blocks:
@@ -73,10 +73,12 @@ def join(blocks: Iterable[Rows], places: Sequence[int]) -> Rows:
         limits.check_padding(cells, present)
     columns, lines, fields = zip(*kept, strict=True)
     joined = [pa.chunked_array(parts, TEXT) for parts in zip(*columns, strict=True)]
-    return Rows(joined, np.concatenate(lines), np.concatenate(fields))
+    return CellRows(joined, np.concatenate(lines), np.concatenate(fields))
 
 
-def to_frame(rows: Rows, layout: Layout, reading: Reading, places: Sequence[int]) -> pd.DataFrame:
+def to_frame(
+    rows: CellRows, layout: Layout, reading: Reading, places: Sequence[int]
+) -> pd.DataFrame:
     """The table without its footer. ``places`` are those of its columns in the file."""
     if len(short := rows.lines[layout.is_short(rows.fields) & (rows.fields > 1)]):
         reading.notes.append(
@@ -98,6 +100,6 @@ def to_frame(rows: Rows, layout: Layout, reading: Reading, places: Sequence[int]
     return build_frame(layout.names(reading), columns, places, reading)
 
 
-def _upward(rows: Rows) -> Iterator[Row]:
+def _upward(rows: CellRows) -> Iterator[Row]:
     for row in reversed(range(len(rows.lines))):
         yield int(rows.lines[row]), [cells[row].as_py() for cells in rows.columns]

@@ -18,7 +18,7 @@ from .._errors import DataError, filter_warnings
 from .._phrases import listing, suggest
 from . import limits
 from .layout import find_layout
-from .table import Rows, join, to_frame
+from .table import CellRows, join, to_frame
 from .values.cells import TEXT, clean_all, looks_numeric
 from .values.options import MissingValues, Reading, option
 
@@ -154,7 +154,7 @@ def _to_frame(sheet: Sheet, reading: Reading) -> pd.DataFrame:
     columns = [
         clean_all(pa.array([spell(sheet[line].get(j, "")) for line in lines], TEXT)) for j in places
     ]
-    body = Rows(columns, np.array(lines), np.full(len(lines), len(places))).only_data(layout)
+    body = CellRows(columns, np.array(lines), np.full(len(lines), len(places))).only_data(layout)
     frame = to_frame(join([body], range(len(places))), layout, reading, places)
     for j in range(frame.shape[1]) if dates else ():
         column = frame.iloc[:, j]

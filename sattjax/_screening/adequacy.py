@@ -66,14 +66,14 @@ def _check_sizes(study: Study) -> None:
     parts, n_treated = 3 if split else 1, int(study.treated.sum())
     other = " split='none' and method='smooth' need fewer." if split else ""
     # Five more than the covariates: four spline terms, and one row to measure the noise.
-    target, others = f"{study.arms[0]} rows", study.arms[1]
+    averaged, others = f"{study.arms[0]} rows", study.arms[1]
     needs = [
-        (target, n_treated, max(2, parts)),
+        (averaged, n_treated, max(2, parts)),
         (others, study.n - n_treated, max(d + 5, parts * (d + 2))),
         ("rows", study.n, parts * (p + 2)),
     ]
     if study.settings.cluster_names:
-        needs.append((f"clusters with {target}", study.count_units(study.treated), max(2, parts)))
+        needs.append((f"clusters with {averaged}", study.count_units(study.treated), max(2, parts)))
         needs.append((f"clusters with {others}", study.count_units(~study.treated), max(2, parts)))
     for what, have, need in needs:
         if have < need:

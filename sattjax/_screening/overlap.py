@@ -88,12 +88,12 @@ def judge(study: Study, overlap: Overlap, bias: float, std_error: float) -> str 
     """The warning, if the overlap is weak."""
     if not study.has_residual:
         return None
-    settings, findings, (target, others) = study.settings, [], study.arms
+    settings, findings, (averaged, others) = study.settings, [], study.arms
     chance = min(_CHANCE / np.sum(~study.treated), 0.25)
     lies_outside = overlap.outside > max(_OUTSIDE, chance)
     if lies_outside:
         findings.append(
-            f"{overlap.outside:.1%} of the {target} have a residual outside the range of the "
+            f"{overlap.outside:.1%} of the {averaged} have a residual outside the range of the "
             f"{others}, so they have no comparable row"
         )
     if abs(bias) > _BIAS * std_error and abs(bias) > 1e-6 * study.y.std():
@@ -104,13 +104,13 @@ def judge(study: Study, overlap: Overlap, bias: float, std_error: float) -> str 
     biased = bool(findings)
     if overlap.trimmed > _TRIMMED:
         findings.append(
-            f"trim={settings.trim:g} removed {overlap.trimmed:.1%} of the {target}, so the "
+            f"trim={settings.trim:g} removed {overlap.trimmed:.1%} of the {averaged}, so the "
             "estimate describes only the rest"
         )
     if not findings:
         return None
     if not biased:
-        risk = f"The effect on all the {target} may be quite different."
+        risk = f"The effect on all the {averaged} may be quite different."
     elif METHODS[settings.method].splits:
         risk = "The estimate may be biased and its interval too narrow."
     else:
@@ -124,18 +124,18 @@ def judge(study: Study, overlap: Overlap, bias: float, std_error: float) -> str 
 
 def _remedies(study: Study, overlap: Overlap, lies_outside: bool, biased: bool) -> list[str]:
     """Those that can help in this case, best first."""
-    settings, remedies, (target, others) = study.settings, [], study.arms
+    settings, remedies, (averaged, others) = study.settings, [], study.arms
     if overlap.r_squared < _EXPLAINED:
         remedies.append(
             f"add score_covariates that explain the score (R² is {overlap.r_squared:.2f})"
         )
     elif lies_outside or overlap.trimmed > _TRIMMED:
         remedies.append(
-            f"transform the score, as by a log, if its residual spreads more among the {target} "
+            f"transform the score, as by a log, if its residual spreads more among the {averaged} "
             f"(the covariates already explain it: R² is {overlap.r_squared:.2f})"
         )
     if settings.trim is None and 0 < overlap.outside < 0.5:
-        remedies.append(f"set trim=0.01 to keep only the {target} that have comparable rows")
+        remedies.append(f"set trim=0.01 to keep only the {averaged} that have comparable rows")
     if settings.trim and overlap.trimmed > _TRIMMED:
         remedies.append(f"set trim=0, which keeps all within the range of the {others}")
     if biased and METHODS[settings.method].splits:

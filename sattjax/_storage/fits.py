@@ -15,7 +15,7 @@ from .._data.study import LeftOut, Omissions, Scored, Study, WithoutAbsorb
 from .._data.terms import Column
 from .._estimation.analysis import Allowance, Analysis, Comparison, Result
 from .._estimation.contrasts import Ratio
-from ..core._stages import Mixture, Robust
+from ..core._stages import EffectDistribution, Mixture
 from .recipes import load_terms, store_terms
 from .schema import Record, build, fields, record, require
 
@@ -126,7 +126,9 @@ def _load_allowance(stored: Record) -> Allowance:
     size = len(mixture.weight)
     shapes = [part.shape for part in mixture[1:]]
     require(size and shapes == [(size, 2), (size, 2, 2), (size, 2, 2)], "its drift is malformed")
-    robust = Robust(parts["parts"], parts["covariance"], np.float64(parts["freedom"]), mixture)
+    robust = EffectDistribution(
+        parts["parts"], parts["covariance"], np.float64(parts["freedom"]), mixture
+    )
     return Allowance(robust, parts["p_value"], parts["parallel_p_value"])
 
 

@@ -1,7 +1,8 @@
 """Algorithm 1 of Wibisono, Mukherjee, Banerjee and Ritov, as the paper states it.
 
 This is the definition: ``tests/core/test_algorithm.py`` holds the fit and the bootstrap equal to
-it. To try a variant, change a step here. See docs/core.md.
+it. They run faster versions, so an edit here does not change ``fit``. To try a variant, copy
+``algorithm_1`` and change a step, as docs/core.md shows.
 """
 
 import jax
@@ -22,11 +23,11 @@ def algorithm_1(
     z: Array,
     q: Array,
     fold: Array,
-    tau: float = 0.0,
+    cutoff: float = 0.0,
     weights: Array | float = 1.0,
 ) -> Array:
-    """The ATT, theta, where rows with a score q at or above tau are treated."""
-    treated = q >= tau
+    """The ATT, theta, where rows with a score q at or above the cutoff are treated."""
+    treated = q >= cutoff
     # Each fold is a vector of weights, which are zero at the rows of the other two.
     i1, i2, i3 = (jnp.where(fold == k, weights, 0) for k in range(3))
 
@@ -50,9 +51,9 @@ def cross_fit(
     z: Array,
     q: Array,
     fold: Array,
-    tau: float = 0.0,
+    cutoff: float = 0.0,
     weights: Array | float = 1.0,
 ) -> Array:
     """The mean of three runs of Algorithm 1, in which each fold takes each role once."""
-    runs = [algorithm_1(y, x, z, q, (fold - turn) % 3, tau, weights) for turn in range(3)]
+    runs = [algorithm_1(y, x, z, q, (fold - turn) % 3, cutoff, weights) for turn in range(3)]
     return jnp.mean(jnp.stack(runs))

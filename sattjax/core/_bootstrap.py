@@ -35,7 +35,7 @@ from ._shapes import (
     OutcomeCovariates,
     ScoreCovariates,
 )
-from ._stages import ROBUST, UNSPLIT, Sample, Side, SplitPlan, Units, pool
+from ._stages import ROBUST, UNSPLIT, Sample, SamplingUnits, Side, SplitPlan, pool
 
 T = TypeVar("T")
 
@@ -160,7 +160,7 @@ def wild_bootstrap(
         arms = [arm for arm in (sample, sample.other) if arm is not None]
         sides = [Side.of(arm, ROBUST, UNSPLIT) for arm in arms]
         mean_effect = pool([side.measure(side.weigh()) for side in sides])
-        distribution = mean_effect.robust(Units.restored(sample))
+        distribution = mean_effect.robust(SamplingUnits.restored(sample))
         inputs = WildInputs(values, wild_drift(distribution, 1.0 if drift is None else drift))
         draw = functools.partial(robust_wild_draw, inputs=inputs)
     elif drift is not None:

@@ -29,10 +29,10 @@ from ._shapes import (
 )
 from ._stages import (
     FoldSource,
+    SamplingUnits,
     Side,
     SplitPlan,
     Splits,
-    Units,
     Weighed,
     count_splits,
     invert_test,
@@ -175,7 +175,7 @@ def estimate_att(
     source = FoldSource(key, None if folds is None else jnp.asarray(folds))
     count = count_splits(split, repeats, folds is not None, len(data.y))
     plan = SplitPlan(split, capacity or Capacity(), lanes=min(batch_size, count))
-    multiple, units = check_method(chosen, samples[0], drift), Units.restored(samples[0])
+    multiple, units = check_method(chosen, samples[0], drift), SamplingUnits.restored(samples[0])
     sides = [Side.of(sample, chosen, Splits(source, count, plan), multiple) for sample in samples]
 
     def summarise(weights: list[Weighed]) -> Estimate:

@@ -14,10 +14,10 @@ from ._stages import (
     ROBUST,
     UNSPLIT,
     DriftDraws,
+    EffectDistribution,
     Inputs,
     Method,
     Model,
-    Robust,
     Sample,
     Side,
     SplitPlan,
@@ -50,13 +50,13 @@ def _arms(sample: Sample) -> list[Sample]:
     """Each arm's sample, all in one order, so that a key draws the same rows from each."""
     arms = [sample._replace(other=None)]
     if (other := sample.other) is not None:
-        control, target = (
+        control, treated_weight = (
             take(other.restore(values), sample.order)
-            for values in (other.rows.control, other.rows.target)
+            for values in (other.rows.control, other.rows.treated_weight)
         )
         arms.append(
             arms[0]
-            .with_rows(control=control, target=target)
+            .with_rows(control=control, treated_weight=treated_weight)
             ._replace(sign=other.sign, status=other.status)
         )
     return arms
@@ -144,6 +144,6 @@ def robust_wild_draw(key: Array, inputs: WildInputs) -> Array:
     return wild_draw(key, inputs.influence) + inputs.drift.shift[index] + error
 
 
-def wild_drift(distribution: Robust, multiple: Array | float) -> DriftDraws:
+def wild_drift(distribution: EffectDistribution, multiple: Array | float) -> DriftDraws:
     """The drift that ``robust_wild_draw`` adds to an estimate with this distribution."""
     return DriftDraws.of(distribution.linearised().mixture, multiple)

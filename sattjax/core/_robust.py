@@ -20,7 +20,7 @@ from ._shapes import (
     Scalar,
     ScoreCovariates,
 )
-from ._stages import ROBUST, UNSPLIT, Side, Units, Weighed, pool
+from ._stages import ROBUST, UNSPLIT, SamplingUnits, Side, Weighed, pool
 
 
 class RobustEstimate(NamedTuple):
@@ -100,7 +100,7 @@ def robust_att(
     def summarise(weights: list[Weighed]) -> RobustEstimate:
         found = pool([side.measure(weighed) for side, weighed in zip(sides, weights, strict=True)])
         status = worst(*(sample.status for sample in samples), found.status)
-        distribution = found.robust(Units.restored(samples[0]))
+        distribution = found.robust(SamplingUnits.restored(samples[0]))
         low, high = blank_failed(distribution.interval(alpha, drift), status)
         return RobustEstimate(
             estimate=blank_failed(distribution.estimate, status),

@@ -15,8 +15,8 @@ from ._inference.drift_terms import DriftTerms
 from ._inference.drift_tests import own_drift_weights, shared_drift_weights
 from ._inference.estimands import Measured, invert_test, pool
 from ._inference.influence import influence
-from ._inference.mixture import NORMAL_WIDTH, Mixture, Robust
-from ._inference.variance import Units
+from ._inference.mixture import NORMAL_WIDTH, EffectDistribution, Mixture
+from ._inference.variance import SamplingUnits
 from ._kernels.arrays import Array, namespace
 from ._kernels.factors import Factors
 from ._kernels.linalg import dot, ratio
@@ -112,7 +112,7 @@ class Side(NamedTuple):
         The shared drift is the model's mean error at each score, so it is all that a band needs.
         """
         assert self.drift is not None
-        xp, counted = namespace(groups), self.sample.rows.target[None] > 0
+        xp, counted = namespace(groups), self.sample.rows.treated_weight[None] > 0
         members, score = counted & (groups > 0), self.drift.terms.hinges.x[None]
         low = xp.where(members, score, np.inf).min(axis=1, keepdims=True)
         high = xp.where(members, score, -np.inf).max(axis=1, keepdims=True)
@@ -130,7 +130,9 @@ class Side(NamedTuple):
             )
             parts[1] = xp.where(abs(parts[1]) <= rounding, 0, parts[1])
         values = [influence(model, weight, weighed.score_share, compared) for model in self.models]
-        members = sample.rows.target * (1 if weighed.emphasis is None else weighed.emphasis[index])
+        members = sample.rows.treated_weight * (
+            1 if weighed.emphasis is None else weighed.emphasis[index]
+        )
         found = Measured(
             sample.sign * xp.stack(parts),
             sample.sign * sample.restore(xp.stack(values)),
@@ -147,7 +149,7 @@ class Side(NamedTuple):
 
     def differences(self, weighed: Weighed) -> Array:
         """Each averaged row's outcome less its comparison, in the caller's order."""
-        counted = (self.sample.rows.target > 0) & (weighed.compared[0] != 0)
+        counted = (self.sample.rows.treated_weight > 0) & (weighed.compared[0] != 0)
         difference = weighed.difference - (0 if self.drift is None else self.drift.expected())
         return self.sample.restore(namespace(counted).where(counted, difference, 0))
 
@@ -172,7 +174,7 @@ class Side(NamedTuple):
             )
         if emphasis is None:
             return weighed
-        counted = (self.sample.rows.target > 0).astype(emphasis.dtype)
+        counted = (self.sample.rows.treated_weight > 0).astype(emphasis.dtype)
         total = dot(weighed.compared, counted)[:, None]
         return weighed._replace(
             outcome_weight=ratio(weighed.outcome_weight, total),

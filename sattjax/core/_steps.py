@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from ._arguments import as_floats, gather_data, keep_rows, unit_weights
 from ._inference.influence import influence as influence_of
-from ._inference.variance import Units, cluster_sums
+from ._inference.variance import SamplingUnits, cluster_sums
 from ._kernels.indexing import count, place, take
 from ._kernels.linalg import dot, mean, whiten
 from ._kernels.sorting import sort_by_residual
@@ -48,7 +48,10 @@ class ScoreFit(NamedTuple):
 
 
 class Matches(NamedTuple):
-    """The result of ``match_residuals``. Per-row fields are zero except at treated rows."""
+    """The result of ``match_residuals``. Unless the status is zero, its figures are NaN.
+
+    Per-row fields are zero except at treated rows.
+    """
 
     #: The weighted mean of the differences.
     estimate: Scalar
@@ -140,7 +143,10 @@ def match_residuals(
         unless(jnp.all(jnp.isfinite(outcome + residual) & (weight >= 0)), Status.BAD_INPUT),
     )
     estimate = mean(difference, jnp.where(treated, weight, 0))
-    return Matches(blank_failed(estimate, status), difference, distance, status)
+    estimate, difference, distance = (
+        blank_failed(values, status) for values in (estimate, difference, distance)
+    )
+    return Matches(estimate, difference, distance, status)
 
 
 @jax.jit
@@ -187,6 +193,6 @@ def standard_error(influence: Column, clusters: LabelColumns | None = None) -> S
     if clusters is not None and jnp.ndim(clusters) == 2:
         ways = jnp.asarray(clusters, jnp.int32).T
         known = sum(cluster_sums(values, way).sum() for way in ways)  # NaN if one is out of range.
-        return Units(None, len(values), cross(ways)).std_error(values) + 0 * known
+        return SamplingUnits(None, len(values), cross(ways)).std_error(values) + 0 * known
     values = values if clusters is None else cluster_sums(values, jnp.asarray(clusters))
-    return Units(None, len(values)).std_error(values)
+    return SamplingUnits(None, len(values)).std_error(values)

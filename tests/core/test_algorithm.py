@@ -134,6 +134,8 @@ def test_the_plain_algorithm_and_the_manuals_edit_of_it(neighbours, data, x64):
     assert np.bincount(fold).tolist() == [300] * 3
     found = quick_jit(names["algorithm_1"])(*map(jnp.asarray, columns), fold)
     assert found == pytest.approx(by_hand(*columns, fold, neighbours), abs=1e-9)
+    no_third_controls = np.where(columns[3] < 0, fold % 2, fold)
+    assert np.isnan(quick_jit(names["algorithm_1"])(*map(jnp.asarray, columns), no_third_controls))
 
 
 def test_the_manual_shows_the_source():

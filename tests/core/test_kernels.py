@@ -88,7 +88,7 @@ def test_numpy_sorts_keys_of_any_size_and_spread(n, seed, bits, crowded):
 def test_numpy_and_jax_round_to_the_same_levels(n, x64):
     values, rows = np.random.default_rng(n).standard_cauchy(n).round(2), np.arange(n)
     order = quick_jit(sorting.sort_by_residual)(values, rows >= 0, rows < 0)
-    np.testing.assert_array_equal(sorting.sort_levels(values, rows, n), [order.level, order.row])
+    np.testing.assert_array_equal(sorting.sort_rounded(values, rows, n), [order.rounded, order.row])
 
 
 def test_this_version_of_jax_still_compiles_the_bucket_sort_to_native_loops():

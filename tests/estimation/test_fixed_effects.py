@@ -11,7 +11,7 @@ import sattjax as sj
 from sattjax import core
 from sattjax.core._kernels.factors import Factors
 from sattjax.core._sample.grouping import cross, make_factors
-from sattjax.core._stages import Units
+from sattjax.core._stages import SamplingUnits
 
 from helpers import X, Z, arrays, assert_rate, assert_same, figures, fit, quick_jit
 
@@ -189,7 +189,11 @@ def test_the_variance_rules_are_pyfixests_on_a_plain_regression(vcov):
     x, y = (v - factors.fitted(one, v) for v in data[["x", "y"]].to_numpy().T)
     slope = x @ y / (x @ x)
     influence = x * (y - slope * x) / (x @ x) / np.sqrt(1 - factors.leverage(one))
-    units = Units(labels[0], 40) if len(labels) == 1 else Units(None, 1200, cross(labels))
+    units = (
+        SamplingUnits(labels[0], 40)
+        if len(labels) == 1
+        else SamplingUnits(None, 1200, cross(labels))
+    )
     # One-way errors get their G / (G - 1) from leverage, which a plain slope does not pass through.
     size = labels[0].max() + 1
     factor = units.two_way_factor(one) if len(labels) == 2 else np.sqrt(size / (size - 1))

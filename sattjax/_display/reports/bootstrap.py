@@ -28,7 +28,7 @@ def describe_bootstrap(analysis: Analysis, job: Job) -> tuple[Facts, list[str]]:
         notes.append("Without splitting, the pairs bootstrap overstates matching's variance.")
     if result.degrees_of_freedom < 30:
         notes.append(
-            "A few rows or clusters carry this estimate. The fit's own interval allows for "
+            "A few rows or clusters carry this estimate. The interval of confint() allows for "
             "that, and a percentile interval does not."
         )
     return facts, notes

@@ -84,8 +84,8 @@ def _overlap(analysis: Analysis) -> str:
     shares = []
     for side, comparison in analysis.sides:
         outside = overlap.measure(side, analysis.result.residual, comparison.counted).outside
-        target, others = side.arms
-        shares.append(f"{outside:.1%} of the {target} lie beyond the residuals of the {others}")
+        averaged, others = side.arms
+        shares.append(f"{outside:.1%} of the {averaged} lie beyond the residuals of the {others}")
     verdict = "weak, as the warning explains" if analysis.overlap_note else "adequate"
     return f"{verdict}: {'; '.join(shares)}"
 

@@ -10,7 +10,7 @@ from ...core._stages import METHODS
 from ..summary import Facts, Summary
 from .checks import checks
 from .narrowing import narrowing_notes
-from .numbers import Estimate, score_range
+from .numbers import ShownEstimate, score_range
 from .set_up import meaning, set_up
 
 _WHOSE = {"att": "the treated", "atu": "the untreated", "ate": "everyone"}
@@ -19,20 +19,22 @@ _WHOSE_FUZZY = {"att": "the eligible", "atu": "the ineligible", "ate": "everyone
 
 def summarise_fit(analysis: Analysis, alpha: float) -> Summary:
     """Everything that a reader needs to judge the estimate."""
-    settings, own = analysis.study.settings, Estimate.of(analysis.contrast, alpha)
+    settings, own = analysis.study.settings, ShownEstimate.of(analysis.contrast, alpha)
     estimates, explained, narrowing = {settings.method.capitalize(): own}, [], []
     if settings.robust:
         advice = ""
-        nearest = {_label(near): Estimate.of(near.effect, alpha) for near in _nearest(analysis)}
+        nearest = {
+            _label(near): ShownEstimate.of(near.effect, alpha) for near in _nearest(analysis)
+        }
         if (found := drift.conventional(analysis)) is not None:
-            conventional = estimates["Conventional"] = Estimate.of(found, alpha)
+            conventional = estimates["Conventional"] = ShownEstimate.of(found, alpha)
             advice = "Report the robust row: the conventional one needs the model to be exact."
             narrowing = narrowing_notes(analysis, own, conventional, list(nearest.values()))
         estimates |= nearest
         explained = _explain_nearest(analysis) if nearest else []
     else:
         advice = "Report the robust row: the first holds only if the model is exactly right."
-        estimates["Robust"] = Estimate.of(drift.robust(analysis, 1), alpha)
+        estimates["Robust"] = ShownEstimate.of(drift.robust(analysis, 1), alpha)
     rows = [estimate.row(name, own.contrast.std_error) for name, estimate in estimates.items()]
     blocks = [stages(analysis, alpha), checks(analysis), set_up(analysis)]
     notes = [*meaning(analysis), *explained]
@@ -109,6 +111,6 @@ def stages(analysis: Analysis, alpha: float) -> Facts:
         return []
     facts = []
     for label, on_take_up in (("First stage", True), ("Effect of eligibility", False)):
-        shown = Estimate.of(fuzzy.effect_of_rule(analysis, on_take_up), alpha).figures()
+        shown = ShownEstimate.of(fuzzy.effect_of_rule(analysis, on_take_up), alpha).figures()
         facts.append((label, "{}, standard error {}, interval {}".format(*shown.values())))
     return facts

@@ -5,7 +5,7 @@ import numpy as np
 from ..._data.study import Study
 from ..._estimation.analysis import Analysis
 from .checks import score_r_squared
-from .numbers import Estimate
+from .numbers import ShownEstimate
 
 #: A robust interval this many times as wide as the conventional one brings the note.
 _MUCH_WIDER = 2.0
@@ -18,7 +18,10 @@ _SKEWED = 1.0
 
 
 def narrowing_notes(
-    analysis: Analysis, robust: Estimate, conventional: Estimate, nearest: list[Estimate]
+    analysis: Analysis,
+    robust: ShownEstimate,
+    conventional: ShownEstimate,
+    nearest: list[ShownEstimate],
 ) -> list[str]:
     """A note if the robust interval is much wider than the conventional one."""
     width, usual = robust.width, conventional.width

@@ -22,7 +22,7 @@ def figures(
     }
 
 
-class Estimate(NamedTuple):
+class ShownEstimate(NamedTuple):
     """A contrast with its interval, which is found once since a robust one takes a search."""
 
     contrast: Contrast
@@ -30,7 +30,7 @@ class Estimate(NamedTuple):
     alpha: float
 
     @classmethod
-    def of(cls, contrast: Contrast, alpha: float) -> "Estimate":
+    def of(cls, contrast: Contrast, alpha: float) -> "ShownEstimate":
         """With the interval that misses with chance ``alpha``."""
         return cls(contrast, contrast.confint(alpha), alpha)
 

@@ -11,7 +11,7 @@ from ..._phrases import plural
 from ..summary import Facts, Summary
 from .checks import checks
 from .fit import describe_effect, finding, robust_note, stages
-from .numbers import Estimate, p_cell
+from .numbers import ShownEstimate, p_cell
 from .set_up import meaning, set_up
 
 _NUMBER = re.compile(r"\d+(?:,\d{3})*(?:\.\d+)?")
@@ -60,7 +60,7 @@ def summarise_outcomes(analyses: list[Analysis], alpha: float) -> Summary:
 def _rows(names: list[str], contrasts: list[Contrast], alpha: float) -> list[dict[str, str]]:
     adjusted = holm([contrast.p_value for contrast in contrasts])
     return [
-        Estimate.of(contrast, alpha).row(name) | {"Holm's p": p_cell(p_value)}
+        ShownEstimate.of(contrast, alpha).row(name) | {"Holm's p": p_cell(p_value)}
         for name, contrast, p_value in zip(names, contrasts, adjusted, strict=True)
     ]
 

@@ -40,7 +40,7 @@ def set_up(analysis: Analysis) -> Facts:
         facts.append(
             ("Fixed effects", ", ".join(map("{} ({:,} levels)".format, settings.absorb, counts)))
         )
-    counts = (len(np.unique(codes)) for codes in study.cluster_lines)
+    counts = (len(np.unique(codes)) for codes in study.cluster_labels)
     clusters = " and ".join(map("{:,} clusters of {}".format, counts, settings.cluster_names))
     freedom = f"t with {analysis.result.degrees_of_freedom:,.0f} degrees of freedom"
     return [

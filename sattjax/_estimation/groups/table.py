@@ -62,7 +62,7 @@ def tidy_groups(analysis: Analysis, effects: GroupEffects, alpha: float) -> pd.D
         c.term for c in effects.contrasts if np.isfinite(c.estimate) > np.isfinite(c.std_error)
     ]
     if alone:
-        unit = "treated cluster" if study.cluster_lines else study.averaged
+        unit = "treated cluster" if study.cluster_labels else study.averaged
         warn(
             f"These groups have one {unit}, so they get no standard error and stay out of the "
             f"test: {listing(alone)}."
@@ -86,7 +86,7 @@ def compare_groups(
     table = tidy_groups(analysis, effects, alpha)
     p_value = table["p.equal"] = _equality(analysis, effects)
     if len(effects.testable) > 1 and np.isnan(p_value):
-        units = "clusters" if analysis.study.cluster_lines else "rows that vary"
+        units = "clusters" if analysis.study.cluster_labels else "rows that vary"
         warn(
             f"There are too few {units} to test whether {len(effects.testable)} groups have the "
             "same effect, so p.equal is NaN. Merge some of the groups."
@@ -116,7 +116,7 @@ def _equality(analysis: Analysis, effects: GroupEffects) -> float:
     if np.linalg.matrix_rank(spread) < len(steps):
         return np.nan
     wald = differences @ np.linalg.solve(spread, differences)
-    if not analysis.study.cluster_lines:
+    if not analysis.study.cluster_labels:
         freedom = np.array([c.degrees_of_freedom for c in contrasts])
         return joint_tests.welch(wald, np.diagonal(covariance), freedom)
     weights = steps @ np.array([found.outcome_weight for found in measured])

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from ..._data import terms
-from ..._data.assembly import Reading, read_study
+from ..._data.assembly import Assembled, read_study
 from ..._data.settings import Settings
 from ..._data.study import Study
 from ..._data.table import Table
@@ -42,27 +42,29 @@ def analyse_outcomes(
     memory.require(len(names) * n * _BYTES_A_ROW, f"A fit of {len(names):,} outcomes on {n:,} rows")
 
     # Every outcome is read before any is estimated, so that a slip in the last costs no wait.
-    groups: list[tuple[Reading, list[Study]]] = []
+    groups: list[tuple[Assembled, list[Study]]] = []
     for name, request in requests.items():
         with _naming(name):
-            for reading, studies in groups:
-                if reading.has_same_rows(request):
-                    studies.append(reading.study_of(name, request))
+            for assembled, studies in groups:
+                if assembled.has_same_rows(request):
+                    studies.append(assembled.study_of(name, request))
                     break
             else:
-                reading = read_study(table, dataclasses.replace(settings, outcome=name), *arguments)
-                groups.append((reading, [reading.study]))
+                assembled = read_study(
+                    table, dataclasses.replace(settings, outcome=name), *arguments
+                )
+                groups.append((assembled, [assembled.study]))
     found = {
         analysis.study.settings.outcome: analysis
-        for reading, studies in groups
-        for analysis in _analyse_group(reading, studies)
+        for assembled, studies in groups
+        for analysis in _analyse_group(assembled, studies)
     }
     analyses = [found[name] for name in names]
     warn_once(analyses)
     return analyses
 
 
-def _analyse_group(reading: Reading, studies: list[Study]) -> list[Analysis]:
+def _analyse_group(assembled: Assembled, studies: list[Study]) -> list[Analysis]:
     """The fits of outcomes that have the same rows."""
     with _naming(studies[0].settings.outcome):
         first = prepare(studies[0])
@@ -87,7 +89,7 @@ def _analyse_group(reading: Reading, studies: list[Study]) -> list[Analysis]:
     if not needs_own_order:
         with _naming(studies[0].settings.outcome):
             prepared = list(_with_weights(prepared))
-    finish = functools.partial(conclude, reading_notes=reading.notes, table=reading.table)
+    finish = functools.partial(conclude, reading_notes=assembled.notes, table=assembled.table)
     analyses = _for_each(finish, prepared, studies, count)
     if is_tied and not needs_own_order:
         # The estimates hold in any order, but a bootstrap's draws need each outcome's own.

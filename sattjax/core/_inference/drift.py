@@ -14,7 +14,7 @@ from .._kernels.linalg import dot, ratio, root
 from .._kernels.ridges import Ridges, grid_points
 from .._regression.least_squares import Regression
 from .._regression.outcome import Model
-from .drift_terms import Block, DriftTerms
+from .drift_terms import DriftTerms, TermBlock
 from .mixture import Mixture
 
 #: How many values of tau each block takes, by the number of blocks. Every combination is tried.
@@ -30,10 +30,11 @@ class DriftError(NamedTuple):
     posterior: Array
     #: The estimate at this tau less the mean over tau, with shape (taus, m).
     shift: Array
-    #: How much of each term the outcome weights leave, times its tau, with shape (taus, terms).
+    #: Tau times a'H, where a are that tau's own outcome weights, with shape (taus, terms).
     leftover: Array
     #: Sigma squared: the outcomes' covariance, with shape (taus, m, m).
-    noise: Array
+    sigma2: Array
+    #: For each term, whether it is a hinge that no control reaches.
     unseen: Array
 
     def mixture(self) -> Mixture:
@@ -41,7 +42,7 @@ class DriftError(NamedTuple):
         xp, squares = namespace(self.leftover), self.leftover**2
         within = xp.where(self.unseen[None, :], 0, squares).sum(axis=1)
         beyond = xp.where(self.unseen[None, :], squares, 0).sum(axis=1)
-        variances = (part[:, None, None] * self.noise for part in (within, beyond))
+        variances = (part[:, None, None] * self.sigma2 for part in (within, beyond))
         return Mixture(self.posterior, self.shift, *variances)
 
     def loadings(self, multiple: Array | float) -> Array:
@@ -51,7 +52,7 @@ class DriftError(NamedTuple):
         """
         xp, m = namespace(self.leftover), self.shift.shape[1]
         leftover = xp.where(self.unseen[None, :], multiple * self.leftover, self.leftover)
-        parts = square_root(self.noise)[:, :, :, None] * leftover[:, None, None, :]
+        parts = square_root(self.sigma2)[:, :, :, None] * leftover[:, None, None, :]
         parts = xp.concatenate([parts.reshape(len(parts), m, -1), self.shift[:, :, None]], axis=2)
         return (root(self.posterior)[:, None, None] * parts).swapaxes(0, 1).reshape(m, -1)
 
@@ -68,7 +69,7 @@ class Drift(NamedTuple):
     #: For each tau: its probability, each outcome's mean of c, and the outcomes' covariance.
     posterior: Array = None
     coefficients: Array = None
-    noise: Array = None
+    sigma2: Array = None
 
     @classmethod
     def of(cls, models: tuple[Model, ...], terms: DriftTerms) -> "Drift":
@@ -88,10 +89,10 @@ class Drift(NamedTuple):
         return self._weigh_taus(self.terms.totals(weighted), dot(weighted, errors.T))
 
     def _weigh_taus(self, products: Array, squares: Array) -> "Drift":
-        """Step 3: weight each tau by its prior and its restricted likelihood.
+        """Solve step 2's regressions. Step 3: weight each tau by its prior and its likelihood.
 
         ``products`` are those of the controls' errors with the terms, and ``squares`` with each
-        other. Sigma is profiled out.
+        other. The likelihood is the restricted one, with sigma profiled out.
         """
         xp, dtype, weight = namespace(squares), squares.dtype, self.regression.weight
         coefficients = self.ridges.solve(products)
@@ -105,28 +106,32 @@ class Drift(NamedTuple):
         return self._replace(
             posterior=posterior / posterior.sum(),
             coefficients=coefficients,
-            noise=unexplained / freedom,
+            sigma2=unexplained / freedom,
         )
 
     def correct(self, weights: Array, added: Array | None = None) -> tuple[Array, list[DriftError]]:
-        """Step 4: take the expected drift out of each set of outcome weights.
+        """Step 4: take the expected drift out of each set of outcome weights, a0.
 
-        They must balance the free terms. The weights ``added`` join each set as they are.
-        Returns the new weights, and for each set the error that the drift still adds.
+        Each must have a0'[X, spline] = 0. The weights ``added`` join each set as they are.
+        Returns the new weights a, and for each set the error that the drift still adds.
         """
+        # At each tau, the correction is k = (G + 1 / tau^2)^-1 H'a0. The estimate takes its mean.
         imbalance = self.terms.totals(weights)
         correction = self.ridges.solve(imbalance)
         corrected = weights - self.outcome_weights(self._mean(correction))
-        # At a given tau, the corrected weights leave correction / tau^2 of each term.
+
+        # A tau's own weights leave H'a0 - G k = k / tau^2 of the terms, whose sd is tau sigma.
         tau = root(self.ridges.variances)[:, None, :]
         leftover = correction / tau
         if added is not None:
             corrected = corrected + added[None, :]
             leftover = leftover + tau * self.terms.totals(added[None])[None]
-        drift = dot(imbalance[None], self.coefficients.swapaxes(1, 2))
-        shift, unseen = self._mean(drift)[None] - drift, self.terms.unseen
+
+        # A tau's own estimate is a0'Y less the bias that it expects, a0'H c.
+        bias = dot(imbalance[None], self.coefficients.swapaxes(1, 2))
+        shift, unseen = self._mean(bias)[None] - bias, self.terms.unseen
         return corrected, [
-            DriftError(self.posterior, shift[:, i], leftover[:, i], self.noise, unseen)
+            DriftError(self.posterior, shift[:, i], leftover[:, i], self.sigma2, unseen)
             for i in range(len(weights))
         ]
 
@@ -148,11 +153,11 @@ class Drift(NamedTuple):
     def band(self, weight: Array) -> tuple[Array, Mixture]:
         """The expected drift in an estimate that is not corrected, and the error of that."""
         imbalance = self.terms.totals(weight[None])
-        correction, drift = self.ridges.solve(imbalance)[:, 0], dot(self.coefficients, imbalance[0])
+        correction, bias = self.ridges.solve(imbalance)[:, 0], dot(self.coefficients, imbalance[0])
         variance = dot(correction, imbalance[0])
         beyond = dot(correction**2 / self.ridges.variances, self.terms.unseen.astype(weight.dtype))
-        parts = (part[:, None, None] * self.noise for part in (variance - beyond, beyond))
-        return self._mean(drift), Mixture(self.posterior, drift - self._mean(drift)[None], *parts)
+        parts = (part[:, None, None] * self.sigma2 for part in (variance - beyond, beyond))
+        return self._mean(bias), Mixture(self.posterior, bias - self._mean(bias)[None], *parts)
 
     def outcome_weights(self, contrasts: Array) -> Array:
         """The weights of the controls' outcomes in each of ``contrasts @ H'(Y less its fit)``."""
@@ -185,12 +190,12 @@ def square_root(covariances: Array) -> Array:
     return xp.stack([first, xp.stack([0 * last, last], axis=1)], axis=2)
 
 
-def _taus(blocks: list[Block]) -> np.ndarray:
+def _taus(blocks: list[TermBlock]) -> np.ndarray:
     """The values that each block's tau takes."""
     return np.geomspace(0.002, 50, _GRID_SIZES[len(blocks)])
 
 
-def _log_prior(blocks: list[Block], like: Array) -> Array:
+def _log_prior(blocks: list[TermBlock], like: Array) -> Array:
     """For each combination of taus, the log of its half-Cauchy probability, up to a constant."""
     xp, taus = namespace(like), _taus(blocks)
     edges = np.concatenate([[0], np.sqrt(taus[1:] * taus[:-1]), [np.inf]]).astype(like.dtype)

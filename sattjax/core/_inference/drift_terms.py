@@ -36,7 +36,7 @@ _CLIP = 4.0
 _LEVEL = 3.0
 
 
-class Block(NamedTuple):
+class TermBlock(NamedTuple):
     """Terms whose coefficients have the same standard deviation, tau times sigma."""
 
     size: int
@@ -106,13 +106,13 @@ class DriftTerms(NamedTuple):
         return self._replace(unseen=unseen, slopes=DriftingSlopes(hinges, covariates, groups))
 
     @property
-    def blocks(self) -> list[Block]:
+    def blocks(self) -> list[TermBlock]:
         """The blocks, in the order of their terms."""
-        blocks = [Block(_SIZE, _SHARED_SCALE)]
+        blocks = [TermBlock(_SIZE, _SHARED_SCALE)]
         if self.under_rule is not None:
-            blocks.append(Block(_SIZE, self.own_scale))
+            blocks.append(TermBlock(_SIZE, self.own_scale))
         if self.slopes is not None:
-            blocks.append(Block(len(self.unseen) - len(blocks) * _SIZE, _SLOPES_SCALE))
+            blocks.append(TermBlock(len(self.unseen) - len(blocks) * _SIZE, _SLOPES_SCALE))
         return blocks
 
     @property
@@ -150,10 +150,10 @@ class DriftTerms(NamedTuple):
 
 
 @functools.cache
-def _steps(n_knots: int) -> np.ndarray:
-    """1 for the score itself, and for each knot the root of its stretch of a normal score.
+def _hinge_scales(n_knots: int) -> np.ndarray:
+    """1 for the score, and for knot j of n, sqrt(normal quantile((j + 1) / n) - that of j / n).
 
-    The score's own stretches would let a long tail take all the bending.
+    The distances between the score's own quantiles would let a long tail take all the bending.
     """
     shares = np.clip(np.arange(n_knots + 1) / n_knots, 0.005, 0.995)
     return np.append(1, np.sqrt(np.diff([NormalDist().inv_cdf(share) for share in shares])))
@@ -162,7 +162,7 @@ def _steps(n_knots: int) -> np.ndarray:
 def _hinges(score: Array, present: Array, n_knots: int) -> Hinges:
     """The score, and max(score - knot, 0) for knots at evenly spaced quantiles."""
     shares = ((np.arange(n_knots) + 0.5) / n_knots).astype(score.dtype)
-    return Hinges.of(score, quantile(score, present, shares), _steps(n_knots))
+    return Hinges.of(score, quantile(score, present, shares), _hinge_scales(n_knots))
 
 
 def _unseen(hinges: Hinges, controls: Array) -> Array:
@@ -178,7 +178,7 @@ def _scale_rows(sample: Sample) -> Array:
     scores at which the comparison rows are treated, and those must not shrink the prior.
     """
     rows = sample.rows
-    return rows.weight > 0 if rows.comparison is None else rows.control | (rows.target > 0)
+    return rows.weight > 0 if rows.comparison is None else rows.control | (rows.treated_weight > 0)
 
 
 def _standardised_score(sample: Sample) -> Array:
@@ -188,7 +188,7 @@ def _standardised_score(sample: Sample) -> Array:
     score = score - mean(score, present)
     score = ratio(score, root(mean(score**2, present)))
     controls = rows.control if rows.comparison is None else rows.control & ~rows.comparison
-    rising = mean(score, rows.target) >= mean(score, controls.astype(score.dtype))
+    rising = mean(score, rows.treated_weight) >= mean(score, controls.astype(score.dtype))
     return xp.where(rising, score, -score)
 
 
@@ -200,7 +200,7 @@ def _standardised_covariates(sample: Sample) -> Array:
     rows, basis, xp = sample.rows, sample.x_basis, namespace(sample.rows.q)
     loadings = ratio(basis.matrix, basis.metric[None, :])  # These undo the whitening.
     covariates = dot(ratio(loadings, root((loadings**2).sum(axis=1))[:, None]), rows.x)
-    used = rows.control | (rows.target > 0)
+    used = rows.control | (rows.treated_weight > 0)
     used = (used if rows.comparison is None else used & ~rows.comparison).astype(rows.x.dtype)
     varies = mean((covariates - mean(covariates, used)[:, None]) ** 2, used) > 1e-6
     clipped = xp.where(varies[:, None], xp.clip(covariates, -_CLIP, _CLIP), 0)

@@ -8,8 +8,8 @@ import numpy as np
 from .._kernels.arrays import Array, namespace
 from .._kernels.linalg import dot, ratio, root
 from .._sample.status import Status, unless, worst
-from .mixture import Mixture, Robust
-from .variance import Units
+from .mixture import EffectDistribution, Mixture
+from .variance import SamplingUnits
 
 
 class Measured(NamedTuple):
@@ -73,7 +73,7 @@ class Measured(NamedTuple):
             parts=self.parts[one], influences=self.influences[one], mixture=mixture, loadings=None
         )
 
-    def total_error(self, units: Units) -> tuple[Array, Array]:
+    def total_error(self, units: SamplingUnits) -> tuple[Array, Array]:
         """The standard error with any drift, and the influence values scaled up to give it."""
         influence = self.influence
         sampling = units.std_error(influence)
@@ -82,11 +82,11 @@ class Measured(NamedTuple):
         total = self.robust(units).std_error(self.multiple)
         return total, influence * ratio(total, sampling)
 
-    def robust(self, units: Units) -> Robust:
+    def robust(self, units: SamplingUnits) -> EffectDistribution:
         """With the drift, for an estimate that allows for it."""
         assert self.mixture is not None
         covariance, freedom = units.covariance(self.influences), units.freedom(self.weight)
-        return Robust.of(self.parts, covariance, freedom, self.mixture)
+        return EffectDistribution.of(self.parts, covariance, freedom, self.mixture)
 
 
 def pool(arms: list[Measured]) -> Measured:

@@ -5,7 +5,7 @@ from .._kernels.indexing import take
 from .._kernels.linalg import dot, mean, ratio
 from .._regression.leverage import inflation
 from .._regression.outcome import Model
-from .variance import Units
+from .variance import SamplingUnits
 
 
 def influence(
@@ -17,23 +17,25 @@ def influence(
     outcome weights have beyond ``compared`` comes from differencing.
     """
     xp, rows, clusters = namespace(outcome_weight), model.sample.rows, model.sample.clusters
-    units, holds_effect = Units.stored(model.sample), model.holds_effect
+    units, holds_effect = SamplingUnits.stored(model.sample), model.holds_effect
     lead = xp.where(holds_effect, outcome_weight, 0)
     leverage = units.sums(ratio(lead, lead.sum()))
     leverage = leverage if clusters is None else take(leverage, clusters.label)
-    centred = (model.noise - mean(model.noise, lead)) * inflation(leverage)
-    direct = outcome_weight * xp.where(holds_effect, centred, model.noise)
+    centred = (model.corrected_error - mean(model.corrected_error, lead)) * inflation(leverage)
+    direct = outcome_weight * xp.where(holds_effect, centred, model.corrected_error)
 
     # The estimate's derivative in each residual, and from that its derivative in gamma.
     by_residual, centre = outcome_weight * model.slope, rows.z_mean
     by_gamma = dot(rows.z, by_residual) - centre * by_residual.sum()
     loading = dot(model.score.inverse, by_gamma)
     values = (
-        direct + score_share * (dot(loading, rows.z) - dot(loading, centre)) * model.score_noise
+        direct
+        + score_share * (dot(loading, rows.z) - dot(loading, centre)) * model.corrected_residual
     )
     if (factors := model.sample.factors) is not None:
         values = (
-            values + factors.spread(factors.solve(rows.weight, by_residual)) * model.score_noise
+            values
+            + factors.spread(factors.solve(rows.weight, by_residual)) * model.corrected_residual
         )
     values = values * units.two_way_factor(outcome_weight)
     if compared is None:
@@ -41,5 +43,5 @@ def influence(
     # Differencing across a gap in the residuals leaves some of l in beta. That is nothing for
     # a continuous score, but with a discrete one it is an error of either sign that does
     # not shrink with n. Its square joins the variance.
-    left = dot(outcome_weight - compared, model.level)
+    left = dot(outcome_weight - compared, model.spline_fit)
     return values * xp.sqrt(1 + ratio(left**2, units.covariance(values[None])[0, 0]))

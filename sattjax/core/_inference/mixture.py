@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._kernels.arrays import Array, fixed, namespace, normal_below
-from .._kernels.linalg import dot, ratio, root
+from .._kernels.linalg import dot, root
 from .._kernels.roots import falling_roots
 
 #: The width of a normal 95% interval, in standard errors.
@@ -20,14 +20,15 @@ class Mixture(NamedTuple):
 
     #: The posterior probability of each tau.
     weight: Array
+    #: The estimates at each tau, less their mean over tau.
     shift: Array
     #: Covariances, from bends among the controls and from those beyond them.
     within: Array
     beyond: Array
 
-    def covariance(self, drift: Array | float) -> Array:
-        """At each tau, if the drift bends ``drift`` times as much beyond the controls."""
-        return self.within + drift**2 * self.beyond
+    def covariance(self, multiple: Array | float) -> Array:
+        """At each tau, if the drift bends ``multiple`` times as much beyond the controls."""
+        return self.within + multiple**2 * self.beyond
 
     def transformed(self, matrix: Array) -> "Mixture":
         """For the estimates ``matrix @ estimates``."""
@@ -41,9 +42,17 @@ class Mixture(NamedTuple):
         return Mixture(weight, *(part.reshape(-1, *part.shape[2:]) for part in sums))
 
 
-class Robust(NamedTuple):
-    """The distribution of a numerator and a denominator: their sampling error and their drift."""
+class EffectDistribution(NamedTuple):
+    """The distribution of an effect: a mixture over tau, of sampling error plus drift.
 
+    In a sharp design, with p the weights of the mixture and T Student's distribution,
+
+        F(t) = sum over tau of p T((t - estimate - shift) / sqrt(sampling + drift variance)).
+
+    ``multiple`` is the manual's M: how many times as much the drift bends past the cutoff.
+    """
+
+    #: The estimates of the numerator and the denominator.
     parts: Array
     #: The covariance of the sampling error, and its degrees of freedom.
     covariance: Array
@@ -51,7 +60,9 @@ class Robust(NamedTuple):
     mixture: Mixture
 
     @classmethod
-    def of(cls, estimates: Array, covariance: Array, freedom: Array, mixture: Mixture) -> "Robust":
+    def of(
+        cls, estimates: Array, covariance: Array, freedom: Array, mixture: Mixture
+    ) -> "EffectDistribution":
         """From one estimate, or from two whose ratio is wanted."""
         whole = cls(estimates, covariance, freedom, mixture)
         if len(estimates) == 2:
@@ -63,69 +74,61 @@ class Robust(NamedTuple):
         """The ratio."""
         return self.parts[0] / self.parts[1]
 
-    def combination(self, factors: Array) -> "Robust":
+    def combination(self, factors: Array) -> "EffectDistribution":
         """``factors @ parts``, over one."""
         xp = namespace(self.parts)
         matrix = xp.stack([factors, 0 * factors])
         parts = xp.stack([dot(factors, self.parts), xp.ones_like(self.parts[0])])
         covariance = dot(matrix, dot(self.covariance, matrix.T))
-        return Robust(parts, covariance, self.freedom, self.mixture.transformed(matrix))
+        return EffectDistribution(parts, covariance, self.freedom, self.mixture.transformed(matrix))
 
-    def linearised(self) -> "Robust":
+    def linearised(self) -> "EffectDistribution":
         """The ratio's error to first order, as a distribution around zero."""
         return self.combination(self._gradient())
 
-    def std_error(self, drift: Array | float) -> Array:
+    def std_error(self, multiple: Array | float) -> Array:
         """That of a normal estimate with as wide a 95% interval, to first order in a ratio."""
-        low, high = self.linearised().interval(0.05, drift)
+        low, high = self.linearised().interval(0.05, multiple)
         return (high - low) / NORMAL_WIDTH
 
-    def p_value(self, drift: Array | float) -> Array:
+    def p_value(self, multiple: Array | float) -> Array:
         """Twice the smaller tail beyond zero."""
         xp = namespace(self.parts)
         signs = xp.asarray([1, -1], self.parts.dtype)
-        return 2 * self._components(drift).chance_below_zero(signs, 0 * signs).min()
+        return 2 * self._components(multiple).chance_below_zero(signs, 0 * signs).min()
 
-    def interval(self, alpha: Array | float, drift: Array | float) -> Array:
+    def interval(self, alpha: Array | float, multiple: Array | float) -> Array:
         """The central interval: the values t at which numerator - t denominator may be zero.
 
         It is the whole line if the denominator itself may be zero.
         """
         xp, dtype = namespace(self.parts), self.parts.dtype
-        alpha, drift = xp.asarray(alpha, dtype), xp.asarray(drift, dtype)
-        components, side = self._components(drift), xp.asarray([-1, 1], dtype)
-        # The search runs on copies without gradients. Only its last step needs them.
-        held, held_components, held_alpha = fixed((self, components, alpha))
-        estimate, sign = held.estimate, xp.sign(held.parts[1])
-        unit = held_components.typical_spread(held._gradient())
+        alpha, side = xp.asarray(alpha, dtype), xp.asarray([-1, 1], dtype)
+        components = self._components(xp.asarray(multiple, dtype))
+        # Each end is sought as a distance from the estimate, in units of the typical error.
+        unit = components.typical_spread(self._gradient())
+        estimate, unit, sign = fixed((self.estimate, unit, xp.sign(self.parts[1])))
 
-        def excess(components: _Components, alpha: Array, reach: Array) -> Array:
-            """The log of the chance beyond each end, less that of alpha / 2. Reach is in units."""
-            ends, outward = estimate + side[None, :] * unit * reach, -side[None, :] * sign
+        def excess(distance: Array, components: _Components, alpha: Array) -> Array:
+            """The log of the chance beyond each end, less that of alpha / 2."""
+            ends, outward = estimate + side[None, :] * unit * distance, -side[None, :] * sign
             outward = xp.broadcast_to(outward, ends.shape)
             tails = components.chance_below_zero(outward.ravel(), -(outward * ends).ravel())
             return xp.log(2 * xp.maximum(tails, np.finfo(dtype).tiny) / alpha).reshape(ends.shape)
 
-        reach, slope = falling_roots(
-            lambda reach: excess(held_components, held_alpha, reach), xp.full(2, 2.0, dtype)
-        )
-        reach = reach - xp.where(
-            slope < 0, ratio(excess(components, alpha, reach[None])[0], slope), 0
-        )
-        no_denominator = held_components.chance_below_zero(0 * sign[None], sign[None])
-        return xp.where(
-            no_denominator >= held_alpha / 2, side * np.inf, estimate + side * unit * reach
-        )
+        distance = falling_roots(excess, xp.full(2, 2.0, dtype), components, alpha)
+        unbounded = components.chance_below_zero(0 * sign[None], sign[None]) >= alpha / 2
+        return xp.where(unbounded, side * np.inf, estimate + side * unit * distance)
 
     def _gradient(self) -> Array:
         return namespace(self.parts).stack([1 + 0 * self.estimate, -self.estimate]) / self.parts[1]
 
-    def _components(self, drift: Array | float) -> "_Components":
+    def _components(self, multiple: Array | float) -> "_Components":
         return _Components(
             self.mixture.weight,
             self.parts[None, :] + self.mixture.shift,
             self.covariance.reshape(1, 4),
-            self.mixture.covariance(drift).reshape(-1, 4),
+            self.mixture.covariance(multiple).reshape(-1, 4),
             self.freedom,
         )
 
@@ -136,13 +139,13 @@ class _Components(NamedTuple):
     weight: Array
     means: Array
     sampling: Array
-    drift: Array
+    from_drift: Array
     freedom: Array
 
     def typical_spread(self, factors: Array) -> Array:
         """The mean over tau of the standard deviation of ``factors @ parts``."""
         pairs = (factors[:, None] * factors[None, :]).reshape(4)
-        return dot(self.weight, root(dot(self.sampling + self.drift, pairs)))
+        return dot(self.weight, root(dot(self.sampling + self.from_drift, pairs)))
 
     def chance_below_zero(self, a: Array, b: Array) -> Array:
         """The chance that ``a numerator + b denominator`` is negative, for each a and b."""
@@ -150,7 +153,7 @@ class _Components(NamedTuple):
         factors = xp.asarray([a, b])
         pairs = (factors[:, None] * factors[None, :]).reshape(4, -1)
         centre, sampling = dot(self.means, factors), dot(self.sampling, pairs)
-        variance = sampling + dot(self.drift, pairs)
+        variance = sampling + dot(self.from_drift, pairs)
         has_error, most = variance > 0, limits.tiny**-0.25
         variance = xp.where(has_error, variance, 1)
         t = xp.where(has_error, centre / xp.sqrt(variance), xp.sign(centre) * most)

@@ -8,7 +8,7 @@ from .._kernels.linalg import dot, eigh, ratio, root
 from .._sample.sample import Sample
 
 
-class Units(NamedTuple):
+class SamplingUnits(NamedTuple):
     """What is independent: the rows, or else clusters, numbered below ``size``."""
 
     label: Array | None
@@ -17,13 +17,13 @@ class Units(NamedTuple):
     ways: Array | None = None
 
     @classmethod
-    def stored(cls, sample: Sample) -> "Units":
+    def stored(cls, sample: Sample) -> "SamplingUnits":
         """For values in the sample's stored order."""
         label = None if sample.clusters is None else sample.clusters.label
         return cls(label, sample.n_units, sample.ways)
 
     @classmethod
-    def restored(cls, sample: Sample) -> "Units":
+    def restored(cls, sample: Sample) -> "SamplingUnits":
         """For values in the caller's order."""
         label, size, ways = cls.stored(sample)
         label, ways = (None if part is None else sample.restore(part) for part in (label, ways))
@@ -39,7 +39,9 @@ class Units(NamedTuple):
             sums = self.sums(influence)
             return dot(sums, sums.T)
         xp = namespace(influence)
-        first, second, both = (Units(way, self.size).covariance(influence) for way in self.ways)
+        first, second, both = (
+            SamplingUnits(way, self.size).covariance(influence) for way in self.ways
+        )
         # Cameron, Gelbach and Miller's (2011) sum can be negative, or below either of its parts.
         total, scale = first + second - both, root(xp.diagonal(first + second))
         if len(total) > 1:
@@ -58,7 +60,7 @@ class Units(NamedTuple):
         xp = namespace(outcome_weight)
         if self.ways is not None:
             return xp.minimum(
-                *(Units(way, self.size).freedom(outcome_weight) for way in self.ways[:2])
+                *(SamplingUnits(way, self.size).freedom(outcome_weight) for way in self.ways[:2])
             )
         load = self.sums(abs(outcome_weight))
         load = ratio(load, load.max()) ** 2

@@ -1,7 +1,7 @@
 """Fast sorting.
 
 On a CPU, XLA sorts one integer operand about eight times as fast as floats with an index. So
-values are rounded to integer levels, and the row number rides in the low bits.
+values are rounded to whole numbers, and the row number rides in the low bits.
 
 A GPU sorts by radix only with one key and at most one payload, on the last axis, and in batches
 only if they are long and many: for 64-bit keys, about 16,384 keys in each of 46 to 160 sorts.
@@ -21,9 +21,9 @@ from .buckets import bucket_sort
 from .indexing import count, positions, take
 from .shortcuts import NO_SHORTCUTS, Shortcuts
 
-#: Finer levels than this would separate residuals that differ only by rounding.
+#: More bits than this would separate residuals that differ only by rounding.
 _FINEST = 42
-#: In float64, levels this close count as equal: rounding can put equal values in adjacent ones.
+#: In float64, rounded values this close count as equal, since equal values can round apart.
 SLACK = 1
 _RADIX_LENGTHS = range(1500, 1 << 17)
 
@@ -110,14 +110,14 @@ def quantise(values: Array, present: Array, bits: int) -> Array:
     return steps.astype(np.int32 if bits < 32 else np.int64) + half
 
 
-def _level_bits(n: int) -> int:
-    """The bits of a float64 value's level, beside a row number below n and two flags."""
+def _rounding_bits(n: int) -> int:
+    """The bits of a rounded float64 value, beside a row number below n and two flags."""
     return min(_FINEST, 61 - n.bit_length())
 
 
-def sort_levels(values: np.ndarray, labels: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
-    """NumPy's ``sort_rows``: the levels in order, and their labels, which are below 2n."""
-    reach, half = max(values.max(), -values.min()) or 1, 1 << (_level_bits(n) - 1)
+def sort_rounded(values: np.ndarray, labels: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """NumPy's ``sort_rows``: the rounded values in order, and their labels, which are below 2n."""
+    reach, half = max(values.max(), -values.min()) or 1, 1 << (_rounding_bits(n) - 1)
     keys, shift = np.floor(values * (0.999 * half / reach)).astype(np.int64), n.bit_length() + 1
     keys += half
     keys <<= shift
@@ -131,11 +131,12 @@ class Ordering(NamedTuple):
 
     row: Array
     #: The residual, rounded to a whole number on a fine scale.
-    level: Array
+    rounded: Array
     present: Array
-    #: A flag that the sort carried along. No absent row has it.
+    #: A flag that the sort carried along: the treated in matching, and the controls in
+    #: differencing. No absent row has it.
     marked: Array
-    #: Levels this close count as equal.
+    #: Rounded residuals this close count as equal.
     slack: int
 
     @property
@@ -145,17 +146,17 @@ class Ordering(NamedTuple):
 
     def starts(self) -> Array:
         """True at the first row of each run of tied residuals, and at every absent row."""
-        apart = self.level[1:] - self.level[:-1] > self.slack
+        apart = self.rounded[1:] - self.rounded[:-1] > self.slack
         return jnp.concatenate([jnp.ones(1, bool), apart]) | ~self.present
 
     def repeats_only(self) -> Array:
         """Whether every tie is between copies of one row, and so cannot matter."""
-        tied = (self.level[1:] - self.level[:-1] <= self.slack) & self.present[1:]
+        tied = (self.rounded[1:] - self.rounded[:-1] <= self.slack) & self.present[1:]
         return count(tied & (self.row[1:] != self.row[:-1])) == 0
 
-    def level_at(self, position: Array) -> Array:
-        """The levels at these positions in the order."""
-        return stored(take(self.level, position))
+    def rounded_at(self, position: Array) -> Array:
+        """The rounded residuals at these positions in the order."""
+        return stored(take(self.rounded, position))
 
     def gather(self, table: Array) -> Array:
         """The rows of a table, in this order."""
@@ -171,17 +172,17 @@ def sort_rows(
     """
     n, rows = len(residual), jnp.maximum(rows, 0)
     values, exact = stored(take(residual, rows)), residual.dtype == np.float64
-    bits = _level_bits(max(n, len(rows))) if exact else 29
-    level = quantise(values, present, bits)
-    keys = jnp.where(present, level << 1 | marked.astype(level.dtype), 2 << bits)
+    bits = _rounding_bits(max(n, len(rows))) if exact else 29
+    rounded = quantise(values, present, bits)
+    keys = jnp.where(present, rounded << 1 | marked.astype(rounded.dtype), 2 << bits)
     if shortcuts.native:
         guess, last = _rough_quantile(values, present), 2 << bits << n.bit_length()
         keys, row = _unpack(bucket_sort(_pack(keys, rows, n), guess, present, last), n)
     else:
         keys, row = sort_keys(keys, rows, n)
-    level = keys >> 1
-    # Float32 levels are too coarse for slack: it would chain a dense stretch into one tie.
-    return Ordering(row, level, level < 1 << bits, keys & 1 == 1, slack=SLACK if exact else 0)
+    rounded = keys >> 1
+    # Float32 is too coarse for slack: it would chain a dense stretch into one tie.
+    return Ordering(row, rounded, rounded < 1 << bits, keys & 1 == 1, slack=SLACK if exact else 0)
 
 
 def sort_by_residual(residual: Array, present: Array, marked: Array) -> Ordering:

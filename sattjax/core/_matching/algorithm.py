@@ -76,16 +76,20 @@ def rotate(sample: Sample, xy: Array, folds: Array, plan: SplitPlan) -> Rotation
     # Step 6: the matched differences in Y - X beta, and each one's share of the mean.
     third_xy = both.gather(xy)
     difference = matches.differences(combine(third_xy, jnp.append(-slopes.beta, 1)))
-    target = jnp.where(both.present, both.gather(sample.rows.target), 0)
-    status = fold_status(first, control[1], control[2], used, target)
-    return Rotation(status, slopes, matches, third_xy, ratio(target, target.sum()), difference)
+    treated_weight = jnp.where(both.present, both.gather(sample.rows.treated_weight), 0)
+    status = fold_status(first, control[1], control[2], used, treated_weight)
+    return Rotation(
+        status, slopes, matches, third_xy, ratio(treated_weight, treated_weight.sum()), difference
+    )
 
 
-def fold_status(first: Array, second: Array, third: Array, used: Array, target: Array) -> Array:
+def fold_status(
+    first: Array, second: Array, third: Array, used: Array, treated_weight: Array
+) -> Array:
     """Whether each fold had the rows that its step needs, and no control of I2 went unused.
 
     ``first`` holds the rows of I1, and ``second`` and ``third`` flag the controls of I2 and I3.
     """
-    enough = (first[0] >= 0) & (count(used) >= 2) & (count(third) >= 1) & (target.sum() > 0)
+    enough = (first[0] >= 0) & (count(used) >= 2) & (count(third) >= 1) & (treated_weight.sum() > 0)
     complete = count(second) == count(used)
     return jnp.maximum(unless(enough, Status.EMPTY_FOLD), unless(complete, Status.OVER_CAPACITY))

@@ -78,7 +78,10 @@ class SortedMatches(NamedTuple):
 def match_nearest(order: Ordering) -> SortedMatches:
     """The nearest control to each row. If one on each side is as near, both are kept."""
     n, (left, right) = len(order.row), nearest_flags(order.unmarked)
-    to_left, to_right = order.level - order.level_at(left), order.level_at(right) - order.level
+    to_left, to_right = (
+        order.rounded - order.rounded_at(left),
+        order.rounded_at(right) - order.rounded,
+    )
     use_left = (left >= 0) & ((right == n) | (to_left <= to_right + 2 * order.slack))
     use_right = (right < n) & ((left < 0) | (to_right <= to_left + 2 * order.slack))
     return SortedMatches(order, index_where(use_left, left, n), index_where(use_right, right, n))

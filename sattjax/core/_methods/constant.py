@@ -17,11 +17,13 @@ def fit_constant(sample: Sample, residual: Array) -> tuple[Regression, Array]:
     is weighted by its inverse variance, or the result would depend on the units of Y.
     """
     xp, rows = namespace(residual), sample.rows
-    weight = xp.where(rows.control, rows.weight, rows.target)
-    linear = xp.concatenate([rows.x, (rows.target > 0).astype(weight.dtype)[None]])
+    weight = xp.where(rows.control, rows.weight, rows.treated_weight)
+    linear = xp.concatenate([rows.x, (rows.treated_weight > 0).astype(weight.dtype)[None]])
     pilot, coefficients = regress(sample, linear, residual, weight)
-    level, slope = pilot.curve(coefficients)
-    outcome_variance = mean((rows.y - level - pilot.linear_part(coefficients, rows.y)) ** 2, weight)
+    spline_fit, slope = pilot.curve(coefficients)
+    outcome_variance = mean(
+        (rows.y - spline_fit - pilot.linear_part(coefficients, rows.y)) ** 2, weight
+    )
     balance = ratio(outcome_variance, mean(residual**2, rows.weight))
 
     z = rows.z - rows.z_mean[:, None]

@@ -26,7 +26,7 @@ def _net_sample(model: Model) -> Sample:
     fit, x = model.regression, model.sample.rows.x
     if fit.factors is not None:
         x = x - fit.centre[:, None] - fit.factors.spread(fit.effects[: len(x)])
-    return model.sample.with_rows(x=x, y=model.error + model.level)
+    return model.sample.with_rows(x=x, y=model.error + model.spline_fit)
 
 
 def _draw_inputs(model: Model) -> Inputs:
@@ -52,13 +52,13 @@ def _on_the_outcome(model: Model, weight: Array) -> Array:
 
 
 def _treated_share(model: Model, compared: Array) -> Array:
-    return namespace(compared).where(model.sample.rows.target > 0, compared, 0)
+    return namespace(compared).where(model.sample.rows.treated_weight > 0, compared, 0)
 
 
 def weigh_outcomes(models: list[Model], emphasis: Array | None, splits: Splits) -> list[Weighed]:
     """``Method.weigh`` for several outcomes on the same rows, which all have the same weights."""
     first = models[0]
-    found = splits.means(_net_sample(first), [m.error + m.level for m in models], emphasis)
+    found = splits.means(_net_sample(first), [m.error + m.spline_fit for m in models], emphasis)
     compared = found[0].compared
     outcome_weight = _on_the_outcome(first, compared + found[0].differenced)
     return [
@@ -107,7 +107,7 @@ def _draw(_: Method, key: Array, inputs: Inputs, plan: SplitPlan) -> Drawn:
 
     def run(units: Array) -> Drawn:
         folds = unit_rows(sample, units, plan.capacity)
-        mass = jnp.where(folds.rows >= 0, take(sample.rows.target, folds.rows), 0).sum()
+        mass = jnp.where(folds.rows >= 0, take(sample.rows.treated_weight, folds.rows), 0).sum()
         filled = inputs if sample.factors is None else _refitted(sample, folds.rows)
         return Drawn(*split_estimate(filled, folds, plan), mass)
 

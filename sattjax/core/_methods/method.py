@@ -58,8 +58,8 @@ def at_once(weights: Callable[[Model, Array], Array]) -> Weigh:
     """
 
     def weigh(model: Model, emphasis: Array | None, _: Splits) -> Weighed:
-        target = model.sample.rows.target
-        shares = ratio(target, target.sum())[None]
+        treated_weight = model.sample.rows.treated_weight
+        shares = ratio(treated_weight, treated_weight.sum())[None]
         found = weights(model, shares if emphasis is None else shares * emphasis)
         return Weighed(found, found, model.error, model.beta)
 
@@ -81,13 +81,15 @@ def reweighted_draw(method: "Method", key: Array, inputs: Inputs, plan: SplitPla
     """A resample is the sample weighted by how often it drew each row."""
     sample = inputs.sample.reweighted(resample_counts(key, inputs.sample))
     value = method.value(method, fit_model(sample, method.regress))
-    return Drawn(value, has_both_arms(sample), sample.rows.target.sum())
+    return Drawn(value, has_both_arms(sample), sample.rows.treated_weight.sum())
 
 
 def has_both_arms(resample: Sample) -> Array:
     """The status of a resample, which fails without a treated row or without two controls."""
     rows = resample.rows
-    return unless((count(rows.target > 0) >= 1) & (count(rows.control) >= 2), Status.EMPTY_ARM)
+    return unless(
+        (count(rows.treated_weight > 0) >= 1) & (count(rows.control) >= 2), Status.EMPTY_ARM
+    )
 
 
 def _weighted_sum(method: "Method", model: Model) -> Array:

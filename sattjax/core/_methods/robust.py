@@ -1,4 +1,9 @@
-"""The robust estimator: the smooth one, less the drift that the controls lead one to expect."""
+"""The robust estimator: the smooth one, less the drift that the controls lead one to expect.
+
+Its five steps are in ``_inference``, as docs/robust.md lists them. In ``_stages.py``, ``Side.of``
+runs steps 1 to 3, ``Side.weigh`` step 4, and ``Side.measure`` gathers what step 5 needs. This
+file holds the method's record, and its draw of the pairs bootstrap.
+"""
 
 import functools
 from typing import NamedTuple
@@ -49,7 +54,7 @@ def robust_draw(key: Array, sample: Sample, drift: FittedDrift, plan: SplitPlan)
         )
     else:
         found = estimate_at(resample, drift.knots, terms, penalty)
-    return Drawn(found + error, has_both_arms(resample), resample.rows.target.sum())
+    return Drawn(found + error, has_both_arms(resample), resample.rows.treated_weight.sum())
 
 
 def estimate_at(sample: Sample, knots: Knots, terms: DriftTerms, penalty: Array) -> Array:
@@ -57,4 +62,4 @@ def estimate_at(sample: Sample, knots: Knots, terms: DriftTerms, penalty: Array)
     model = fit_model(sample, functools.partial(fit_controls, knots=knots))
     moments = partialled_moments(model.regression, terms, [model.error])
     curve = terms.curves(solve_ridge(moments[:-1, :-1], penalty, moments[:-1, -1])[None])
-    return mean(model.error - model.regression.errors(curve)[0], sample.rows.target)
+    return mean(model.error - model.regression.errors(curve)[0], sample.rows.treated_weight)

@@ -12,7 +12,7 @@ def smooth_weights(model: Model, shares: Array) -> Array:
 
 
 def _mean_error(_: Method, model: Model) -> Array:
-    return mean(model.error, model.sample.rows.target)
+    return mean(model.error, model.sample.rows.treated_weight)
 
 
 SMOOTH = Method("spline control function", at_once(smooth_weights), value=_mean_error)

@@ -116,7 +116,11 @@ class Regression(NamedTuple):
         return left - dot(factors.solve(self.weight, own), factors.sums(own).T)
 
     def reproduce(self, weight: Array, *, spline: bool = True) -> Array:
-        """The outcome weights of each weighted sum of the fit, or of the fit less the spline."""
+        """For each row a of ``weight``, the weights v for which v'Y = a'(the fitted values).
+
+        With design D and the regression's weights W, that is W D (D'W D)^-1 D'a. Without
+        ``spline``, the fitted values are those of the other terms alone.
+        """
         factors = self.factors
         if spline:
             totals = self.total(weight)

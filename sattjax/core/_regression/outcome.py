@@ -20,17 +20,17 @@ class Model(NamedTuple):
     sample: Sample
     score: ScoreRegression
     #: The weighted residual of the score, corrected for leverage.
-    score_noise: Array
+    corrected_residual: Array
     regression: Regression
     leverage: Leverage
     coefficients: Array = None
     #: The outcome's spline in the residual, and its slope.
-    level: Array = None
+    spline_fit: Array = None
     slope: Array = None
     #: The outcome less its fit. At a treated row this holds the effect, unless that was fitted.
     error: Array = None
     #: ``error``, corrected for leverage.
-    noise: Array = None
+    corrected_error: Array = None
 
     @property
     def residual(self) -> Array:
@@ -45,22 +45,22 @@ class Model(NamedTuple):
     @property
     def holds_effect(self) -> Array:
         """The rows whose error still holds their effect."""
-        return (self.sample.rows.target > 0) & (self.regression.weight == 0)
+        return (self.sample.rows.treated_weight > 0) & (self.regression.weight == 0)
 
     def of_outcome(self, sample: Sample, coefficients: Array | None = None) -> "Model":
         """The same regressions, for a sample that differs only in its outcome."""
         y, regression = sample.rows.y, self.regression
         coefficients = regression.solve(y[None])[0] if coefficients is None else coefficients
-        level, slope = regression.curve(coefficients)
-        error = y - level - regression.linear_part(coefficients, y)
-        noise = self.leverage.correct(error)
+        spline_fit, slope = regression.curve(coefficients)
+        error = y - spline_fit - regression.linear_part(coefficients, y)
+        corrected_error = self.leverage.correct(error)
         return self._replace(
             sample=sample,
             coefficients=coefficients,
-            level=level,
+            spline_fit=spline_fit,
             slope=slope,
             error=error,
-            noise=noise,
+            corrected_error=corrected_error,
         )
 
 
@@ -81,8 +81,8 @@ def fit_model(
     score = regress_score(rows.z, rows.q, rows.weight, sample.z_basis.metric, sample.gamma)
     residual = score.residual(rows.z, rows.q) if residual is None else residual
     score_leverage = Leverage.of(sample, rows.weight, score.inverse, lambda z: z - centre, rows.z)
-    score_noise = rows.weight * score_leverage.correct(residual)
+    corrected_residual = rows.weight * score_leverage.correct(residual)
 
     fit, coefficients = regress(sample, residual)
     leverage = Leverage.of(sample, fit.weight, fit.inverse, fit.design, *fit.inputs)
-    return Model(sample, score, score_noise, fit, leverage).of_outcome(sample, coefficients)
+    return Model(sample, score, corrected_residual, fit, leverage).of_outcome(sample, coefficients)

@@ -92,9 +92,18 @@ def prepare_data(data: Data, n_clusters: int | None, trim: Array | None, sign: i
         treated &= within_range(residual, control, trim)
     if factors is not None:
         treated &= factors.reached(control)
-    target = xp.where(treated, weight, 0)
+    treated_weight = xp.where(treated, weight, 0)
     rows = Rows(
-        y, x.T, z.T, q, weight, target, control, take_up, factors and margin, data.comparison
+        y,
+        x.T,
+        z.T,
+        q,
+        weight,
+        treated_weight,
+        control,
+        take_up,
+        factors and margin,
+        data.comparison,
     )
 
     def breakers() -> list[Array]:

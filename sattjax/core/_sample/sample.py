@@ -18,7 +18,7 @@ class Rows(NamedTuple):
     #: The sampling weight, which is the row's weight in the score regression.
     weight: Array
     #: The row's weight in the mean over the treated: zero for controls and trimmed rows.
-    target: Array
+    treated_weight: Array
     control: Array
     #: In a fuzzy design, the take-up or the dose, centred.
     take_up: Array | None = None
@@ -62,7 +62,7 @@ class Sample(NamedTuple):
     #: For the mean over everyone: the same data with the arms swapped.
     other: Any = None
     factors: Factors | None = None
-    #: For two-way clusters, as in ``Units``. Folds then take no account of clusters.
+    #: For two-way clusters, as in ``SamplingUnits``. Folds then take no account of clusters.
     ways: Array | None = None
     #: With comparison rows: whether anything but their indicator explains the score. If nothing
     #: does, the residual is the score itself, and the outcome gets no spline of it.
@@ -85,7 +85,9 @@ class Sample(NamedTuple):
         """The sample in which each row counts so many times."""
         rows = self.rows
         weight, control = rows.weight * times, rows.control & (times > 0)
-        sample = self.with_rows(weight=weight, target=rows.target * times, control=control)
+        sample = self.with_rows(
+            weight=weight, treated_weight=rows.treated_weight * times, control=control
+        )
         if self.factors is None:
             return sample
         z, q = (values - self.factors.fitted(weight, values) for values in (rows.z, rows.q))
@@ -95,4 +97,6 @@ class Sample(NamedTuple):
         """Without the treated in levels that have no controls, in the mean over the treated."""
         if self.factors is None:
             return self
-        return self.with_rows(target=self.rows.target * self.factors.reached(self.rows.control))
+        return self.with_rows(
+            treated_weight=self.rows.treated_weight * self.factors.reached(self.rows.control)
+        )

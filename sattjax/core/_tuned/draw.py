@@ -91,10 +91,14 @@ def split_estimate(inputs: Inputs, folds: Folds, plan: SplitPlan) -> tuple[Array
 
         both = sort_rows(residual, rows[i3], rows[i3] >= 0, ~control[i3], plan.shortcuts)
         adjusted = stored(combine(take(xy, both.row), jnp.append(-beta, 1)))
-        weight = jnp.ones((), xy.dtype) if by_position else take(sample.rows.target, both.row)
-        target = jnp.where(both.marked, weight, 0)
-        estimate = ratio((target * _differences(adjusted, both, ties)).sum(), target.sum())
-        return estimate, fold_status(rows[i1], control[i2], control[i3], used, target)
+        weight = (
+            jnp.ones((), xy.dtype) if by_position else take(sample.rows.treated_weight, both.row)
+        )
+        treated_weight = jnp.where(both.marked, weight, 0)
+        estimate = ratio(
+            (treated_weight * _differences(adjusted, both, ties)).sum(), treated_weight.sum()
+        )
+        return estimate, fold_status(rows[i1], control[i2], control[i3], used, treated_weight)
 
     estimates, codes = each(rotate, jnp.asarray(plan.rotations, np.int32))
     return estimates.mean(), jnp.maximum(folds.status, codes.max())

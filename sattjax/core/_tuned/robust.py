@@ -25,7 +25,7 @@ def estimate_by_intervals(
     rows, metric = resample.rows, resample.x_basis.metric
     score = regress_score(rows.z, rows.q, rows.weight, resample.z_basis.metric, resample.gamma)
     residual, weight = score.residual(rows.z, rows.q), jnp.where(rows.control, rows.weight, 0)
-    share, centre = ratio(rows.target, rows.target.sum()), mean(rows.x, weight)
+    share, centre = ratio(rows.treated_weight, rows.treated_weight.sum()), mean(rows.x, weight)
     slopes, intercepts = hinges.lines_by_interval()
     cell, d, k = hinges.interval, len(centre), len(centre) + len(knots.mix)
     if under_rule is not None:  # The own drift's terms are the same lines, under the rule alone.
@@ -55,8 +55,8 @@ def estimate_by_intervals(
         moments[:k, :k], jnp.append(metric, jnp.ones(k - d, metric.dtype)), weight.sum(), True
     )
     fitted = dot(cross[:, :k], inverse)
-    drift = solve_ridge(
+    on_hinges = solve_ridge(
         gram - dot(fitted, cross[:, :k].T), penalty, cross[:, k] - dot(fitted, moments[:k, k])
     )
-    coefficients = dot(inverse, moments[:k, k]) - dot(drift, fitted)
-    return moments[-1, k] - dot(moments[-1, :k], coefficients) - dot(cross[:, -1], drift)
+    coefficients = dot(inverse, moments[:k, k]) - dot(on_hinges, fitted)
+    return moments[-1, k] - dot(moments[-1, :k], coefficients) - dot(cross[:, -1], on_hinges)

@@ -12,12 +12,12 @@ import numpy as np
 from .._kernels.indexing import take
 from .._kernels.linalg import gram, invert
 from .._kernels.shortcuts import Ties
-from .._kernels.sorting import SLACK, sort_levels
+from .._kernels.sorting import SLACK, sort_rounded
 from .._sample.folds import SplitPlan
 from .._sample.sample import Sample
 from .._sample.score import solve_score
 
-#: A level far beyond that of any residual.
+#: Far beyond any rounded residual.
 _FAR = 1 << 50
 
 
@@ -110,7 +110,7 @@ class KnownRotation(NamedTuple):
 
     #: The rows of I1, where they are wanted.
     first: np.ndarray | None
-    #: A row of ``Layout.scores`` times this is its residual.
+    #: A row of ``RowMajor.scores`` times this is its residual.
     to_residual: np.ndarray
     differencing: Differencing
     #: The inverse of ``differencing.gram`` of x.
@@ -118,7 +118,7 @@ class KnownRotation(NamedTuple):
     matching: Matching
 
 
-class Layout(NamedTuple):
+class RowMajor(NamedTuple):
     """A sample, with each row's values side by side so that one gather fetches them all."""
 
     sample: Sample
@@ -127,27 +127,33 @@ class Layout(NamedTuple):
     scores: np.ndarray
     #: None where all are 1, and where every row but the controls counts alike in the mean.
     weight: np.ndarray | None
-    target: np.ndarray | None
+    treated_weight: np.ndarray | None
 
     @classmethod
-    def of(cls, sample: Sample) -> "Layout":
+    def of(cls, sample: Sample) -> "RowMajor":
         """Lay out a prepared sample."""
         rows = sample.rows
         scores = np.column_stack([np.ones_like(rows.q), rows.z.T, rows.q])
         # The folds of a reweighted sample also hold rows of weight zero.
         n_rows = sample.strata[-1] if sample.clusters is None else sample.clusters.size.sum()
         weight = None if (rows.weight[:n_rows] == 1).all() else rows.weight
-        target = None if (rows.target == ~rows.control)[:n_rows].all() else rows.target
+        treated_weight = (
+            None if (rows.treated_weight == ~rows.control)[:n_rows].all() else rows.treated_weight
+        )
         return cls(
-            sample, np.ascontiguousarray(rows.x.T), np.ascontiguousarray(scores), weight, target
+            sample,
+            np.ascontiguousarray(rows.x.T),
+            np.ascontiguousarray(scores),
+            weight,
+            treated_weight,
         )
 
 
 def find_rotations(
-    layout: Layout, folds: list[np.ndarray], plan: SplitPlan, *, keep_first: bool
+    row_major: RowMajor, folds: list[np.ndarray], plan: SplitPlan, *, keep_first: bool
 ) -> list[KnownRotation] | None:
     """Each rotation of one split, or None if a fold has too few rows of an arm."""
-    sample, x, scores, weight, target = layout
+    sample, x, scores, weight, treated_weight = row_major
     may_tie, (first, second, third) = (
         plan.shortcuts.ties is not Ties.NONE,
         zip(*plan.rotations, strict=True),
@@ -172,7 +178,9 @@ def find_rotations(
         return _order_controls(residual, rows, len(x), may_tie)
 
     def match(i: int, to_residual: np.ndarray) -> Matching:
-        return _match(tables[i] @ to_residual, folds[i], is_control[i], len(x), target, may_tie)
+        return _match(
+            tables[i] @ to_residual, folds[i], is_control[i], len(x), treated_weight, may_tie
+        )
 
     # The small systems of all the rotations are solved together, as each call has a fixed cost.
     moments = np.array([score_moments(i) for i in first])
@@ -189,12 +197,12 @@ def find_rotations(
 
 
 def _order_controls(residual: np.ndarray, rows: np.ndarray, n: int, may_tie: bool) -> Differencing:
-    level, controls = sort_levels(residual, rows, n)
+    rounded, controls = sort_rounded(residual, rows, n)
     controls = controls.astype(np.int32)
-    if not may_tie or (runs := _tied_runs(level)) is None:
+    if not may_tie or (runs := _tied_runs(rounded)) is None:
         return Differencing(controls, None, None)
     start, stop = runs
-    neighbours, sizes = 2 - (start == 0) - (stop == len(level)), stop - start
+    neighbours, sizes = 2 - (start == 0) - (stop == len(rounded)), stop - start
     return Differencing(controls, _ranges(start, stop), (2 + neighbours / sizes).repeat(sizes))
 
 
@@ -203,26 +211,26 @@ def _match(
     rows: np.ndarray,
     control: np.ndarray,
     n: int,
-    target: np.ndarray | None,
+    treated_weight: np.ndarray | None,
     may_tie: bool,
 ) -> Matching:
     """Both arms are sorted together, so a treated row has one candidate on each side."""
-    level, label = sort_levels(residual, np.where(control, rows, rows + n), n)
+    rounded, label = sort_rounded(residual, np.where(control, rows, rows + n), n)
     at_control, at_treated = np.flatnonzero(label < n), np.flatnonzero(label >= n)
-    controls, control_level = take(label, at_control).astype(np.int32), take(level, at_control)
+    controls, control_rounded = take(label, at_control).astype(np.int32), take(rounded, at_control)
     treated, right = take(label, at_treated) - n, at_treated - np.arange(len(at_treated))
-    if target is not None:
-        counted = np.flatnonzero(take(target, treated))
+    if treated_weight is not None:
+        counted = np.flatnonzero(take(treated_weight, treated))
         treated, right, at_treated = treated[counted], right[counted], at_treated[counted]
 
     # ``right`` numbers the control above each treated row. Its match is controls[start:stop].
-    bounded = np.concatenate([[-_FAR], control_level, [_FAR]])
-    lean = take(bounded, right) + take(bounded[1:], right) - 2 * take(level, at_treated)
+    bounded = np.concatenate([[-_FAR], control_rounded, [_FAR]])
+    lean = take(bounded, right) + take(bounded[1:], right) - 2 * take(rounded, at_treated)
     start, stop = right - (lean >= -2 * SLACK), right + (lean <= 2 * SLACK)
     matching = Matching(treated.astype(np.int32), take(controls, start))
     if not may_tie:
         return matching
-    if (runs := _tied_runs(control_level)) is not None:
+    if (runs := _tied_runs(control_rounded)) is not None:
         tied, run_start = _ranges(*runs), np.arange(len(controls))
         run_stop = run_start + 1
         run_start[tied.members], run_stop[tied.members] = (end.repeat(tied.sizes) for end in runs)
@@ -237,10 +245,10 @@ def _match(
     return matching._replace(shared=shared, pool=opens.cumsum() - 1, pools=pools)
 
 
-def _tied_runs(level: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """Where each run of two or more tied levels starts and stops, or None if there is none."""
-    joined = np.zeros(len(level) + 1, bool)
-    joined[1:-1] = level[1:] - level[:-1] <= SLACK
+def _tied_runs(rounded: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """Where each run of two or more tied residuals starts and stops, or None if there is none."""
+    joined = np.zeros(len(rounded) + 1, bool)
+    joined[1:-1] = rounded[1:] - rounded[:-1] <= SLACK
     edges = np.flatnonzero(joined[1:] != joined[:-1])
     return (edges[::2], edges[1::2] + 1) if len(edges) else None
 

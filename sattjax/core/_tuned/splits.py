@@ -13,7 +13,7 @@ from .._matching.splits import SplitMeans, Splits
 from .._sample.sample import Sample
 from .._sample.status import Status
 from . import tallies
-from .rotations import KnownRotation, Layout, find_rotations
+from .rotations import KnownRotation, RowMajor, find_rotations
 
 #: The splits are kept if they hold no more than this, and otherwise found again for each question.
 KEPT_BYTES = 1 << 28
@@ -52,7 +52,7 @@ class HostSplits(Splits):
         """As ``Splits.means``. The outcomes share their weights, so more of them cost little."""
         (d, n), k = sample.rows.x.shape, len(outcomes)
         factors = [None] if emphasis is None else emphasis
-        cells = None if emphasis is None else tallies.Cells.of(emphasis, sample.rows.target)
+        cells = None if emphasis is None else tallies.Cells.of(emphasis, sample.rows.treated_weight)
         add = functools.partial(
             tallies.add_effects, outcomes=np.column_stack(outcomes), emphasis=cells or factors
         )
@@ -90,7 +90,7 @@ class HostSplits(Splits):
         self, sample: Sample, add: Callable[..., Any], shapes: Sequence[tuple[int, ...]]
     ) -> tuple[list[np.ndarray], list[Any], np.int32]:
         """The mean over every rotation of what ``add`` adds, what it returned, and the status."""
-        rows, layout, n = sample.rows, Layout.of(sample), len(sample.order)
+        rows, row_major, n = sample.rows, RowMajor.of(sample), len(sample.order)
         design = jax.tree.leaves(
             (rows._replace(y=None, take_up=None), sample.strata, sample.clusters)
         )
@@ -101,8 +101,8 @@ class HostSplits(Splits):
         def job(numbers: range) -> tuple[list[np.ndarray], list[Any], list[_Split]]:
             totals, returned, splits = [np.zeros(shape) for shape in shapes], [], []
             for number in numbers:
-                split = known[number] if known else self._find(layout, keys[number])
-                returned.append([add(totals, rotation, layout) for rotation in split.rotations])
+                split = known[number] if known else self._find(row_major, keys[number])
+                returned.append([add(totals, rotation, row_major) for rotation in split.rotations])
                 splits.append(split if keep else _Split([], split.status))
             return totals, returned, splits
 
@@ -124,16 +124,16 @@ class HostSplits(Splits):
         size = max(2, math.ceil(self.repeats / 16))
         return [range(self.repeats)[at : at + size] for at in range(0, self.repeats, size)]
 
-    def _find(self, layout: Layout, key: np.ndarray) -> _Split:
-        folds = self.folds(layout.sample, key)
+    def _find(self, row_major: RowMajor, key: np.ndarray) -> _Split:
+        folds = self.folds(row_major.sample, key)
         if folds.status:
             return _Split([], int(folds.status))
         # In rising order, a fold's rows are read as one stream. The last entry takes the padding.
-        labels = np.full(len(layout.x) + 1, -1, np.int8)
+        labels = np.full(len(row_major.x) + 1, -1, np.int8)
         for number, rows in enumerate(folds.rows):
             labels[rows] = number
         rising = [np.flatnonzero(labels[:-1] == number) for number in range(len(folds.rows))]
-        found = find_rotations(layout, rising, self.plan, keep_first=self.uneven)
+        found = find_rotations(row_major, rising, self.plan, keep_first=self.uneven)
         return _Split(found or [], Status.OK if found else Status.EMPTY_FOLD)
 
 

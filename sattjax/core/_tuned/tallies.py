@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._kernels.indexing import take
-from .rotations import KnownRotation, Layout, Matching
+from .rotations import KnownRotation, Matching, RowMajor
 
 #: Cells do not pay for fewer groups. A row's groups are the bits of a float, which limits them.
 _FEWEST_GROUPS, _MOST_GROUPS = 3, 52
@@ -28,12 +28,12 @@ class Cells(NamedTuple):
     holds: np.ndarray
 
     @classmethod
-    def of(cls, emphasis: np.ndarray, target: np.ndarray) -> "Cells | None":
+    def of(cls, emphasis: np.ndarray, treated_weight: np.ndarray) -> "Cells | None":
         """None unless the emphasis is on whole groups, which make no more cells than they are."""
         are_groups = ((emphasis == 0) | (emphasis == 1)).all()
         if not (are_groups and _FEWEST_GROUPS <= len(emphasis) <= _MOST_GROUPS):
             return None
-        pattern = (2.0 ** np.arange(len(emphasis)) @ emphasis) * (target > 0)
+        pattern = (2.0 ** np.arange(len(emphasis)) @ emphasis) * (treated_weight > 0)
         rows = np.flatnonzero(pattern)
         _, first, cell = np.unique(pattern[rows], return_index=True, return_inverse=True)
         if not 0 < len(first) <= len(emphasis):
@@ -46,7 +46,7 @@ class Cells(NamedTuple):
 def add_effects(
     totals: list[np.ndarray],
     rotation: KnownRotation,
-    layout: Layout,
+    row_major: RowMajor,
     *,
     outcomes: np.ndarray,
     emphasis: np.ndarray | list[None] | Cells,
@@ -58,12 +58,15 @@ def add_effects(
     """
     betas, weighted_differences, compared, differenced = totals
     _, _, differencing, inverse, matching = rotation
-    share = _shares(rotation, layout)
-    control_x, matched_x = take(layout.x, differencing.controls), matching.differences(layout.x)
+    share = _shares(rotation, row_major)
+    control_x, matched_x = (
+        take(row_major.x, differencing.controls),
+        matching.differences(row_major.x),
+    )
 
     control_y = take(outcomes, differencing.controls)
     # The sum of products is symmetric, so the narrower of the two is the one to difference.
-    if outcomes.shape[1] <= layout.x.shape[1]:
+    if outcomes.shape[1] <= row_major.x.shape[1]:
         beta = inverse @ (control_x.T @ differencing.transfer(control_y))
     else:
         beta = inverse @ (differencing.transfer(control_x).T @ control_y)
@@ -118,31 +121,39 @@ def _add_cell_weights(
     return shares
 
 
-def add_score_shares(totals: list[np.ndarray], rotation: KnownRotation, layout: Layout) -> None:
+def add_score_shares(
+    totals: list[np.ndarray], rotation: KnownRotation, row_major: RowMajor
+) -> None:
     """How much each row counts in the score regression, beside an even share."""
-    weight = layout.sample.rows.weight
+    weight = row_major.sample.rows.weight
     totals[0][rotation.first] += weight.sum() / take(weight, rotation.first).sum()
 
 
-def add_beta_weights(totals: list[np.ndarray], rotation: KnownRotation, layout: Layout) -> None:
+def add_beta_weights(
+    totals: list[np.ndarray], rotation: KnownRotation, row_major: RowMajor
+) -> None:
     """The weight of each outcome in beta, with a column for each whitened coefficient."""
     controls = rotation.differencing.controls
-    weights = rotation.differencing.transfer(take(layout.x, controls) @ rotation.inverse)
+    weights = rotation.differencing.transfer(take(row_major.x, controls) @ rotation.inverse)
     _add_rows(totals[0], controls, weights)
 
 
-def add_distances(totals: list[np.ndarray], rotation: KnownRotation, layout: Layout) -> None:
+def add_distances(totals: list[np.ndarray], rotation: KnownRotation, row_major: RowMajor) -> None:
     """The distance in residual between each treated row and its match, times its share."""
     matching = rotation.matching
-    residual = layout.scores @ rotation.to_residual
+    residual = row_major.scores @ rotation.to_residual
     distance = abs(take(residual, matching.treated) - take(residual, matching.nearest))
-    np.add.at(totals[0], matching.treated, _shares(rotation, layout) * distance)
+    np.add.at(totals[0], matching.treated, _shares(rotation, row_major) * distance)
 
 
-def _shares(rotation: KnownRotation, layout: Layout) -> np.ndarray:
+def _shares(rotation: KnownRotation, row_major: RowMajor) -> np.ndarray:
     """Each treated row's share of the rotation's mean."""
     treated = rotation.matching.treated
-    weight = np.ones(len(treated)) if layout.target is None else take(layout.target, treated)
+    weight = (
+        np.ones(len(treated))
+        if row_major.treated_weight is None
+        else take(row_major.treated_weight, treated)
+    )
     return np.asarray(weight / weight.sum())
 
 

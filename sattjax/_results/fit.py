@@ -247,7 +247,7 @@ class Fit(TableColumn):
             residual: Whether the effect may depend on the score's residual too. Without it
                 this is the CATE, which needs no score to predict.
             seed: The same seed gives the same model.
-            width: SamplingUnits in each layer of "mlp"; None means 32.
+            width: Units in each layer of "mlp"; None means 32.
             depth: Hidden layers of "mlp"; None means 2.
             optimizer: An optax transformation for a network; None means AdamW.
             steps: The most training steps for a network; None chooses from the rows.

@@ -1,7 +1,7 @@
 """Which rows go in which fold, for random splits, given folds and resamples.
 
 A split is an array with a vector of row numbers for each fold, padded with -1.
-SamplingUnits are dealt like cards in order of stratum, so every fold gets its share of
+Units are dealt like cards in order of stratum, so every fold gets its share of
 both arms, and its controls come first.
 """
 

@@ -59,6 +59,13 @@ class Modules:
         default_factory=lambda: compiling.Program(_predict), repr=False, compare=False
     )
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Modules, (self.stacked,)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Earlier releases pickled the fields, and had no program among them."""
+        self.__dict__.update(vars(Modules(state["stacked"])))
+
     def predict(self, features: np.ndarray) -> np.ndarray:
         """One row of predictions for each copy."""
         padded = padding.pad(features.astype(np.float32), padding.size_class(len(features)))

@@ -179,7 +179,8 @@ def test_the_core_agrees_and_has_the_right_gradient(x64, names):
     (_, out), slope = run(y)
     front = compared(covariates=names, score_covariates=None)
     assert (out.estimate, out.conf_low, out.conf_high) == pytest.approx(figures(front), abs=1e-8)
-    assert slope @ step == pytest.approx((run(y + step)[0][0] - run(y - step)[0][0]) / 2, rel=1e-4)
+    change = float(run(y + step)[0][0] - run(y - step)[0][0]) / 2
+    assert float(slope @ step) == pytest.approx(change, rel=1e-4)
 
 
 @pytest.mark.slow

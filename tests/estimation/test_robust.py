@@ -110,6 +110,8 @@ def draw(design, seed, n=1000):
 
 
 @pytest.mark.slow
+# The even scores of "ties" are heaped, which looks like bunching in about one sample in 400.
+@pytest.mark.filterwarnings("ignore:Scores show bunching")
 @pytest.mark.parametrize(
     "design", ["paper", "nonlinear", "weak_overlap", "curved", "ties", "clusters"]
 )

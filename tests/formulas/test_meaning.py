@@ -132,7 +132,7 @@ def test_a_term_that_mixes_rows_is_quoted(term):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"outcome": ["y", "b"]}, "A fit has one outcome"),
+        ({"outcome": ["y", "b"]}, "The outcome 'b' is among the covariates"),
         ({"covariates": DATA["a"]}, r"write covariates=\['a'\]"),
         ({"covariates": [DATA["a"], DATA["b"]]}, "not the columns' values"),
         ({"covariates": DATA[["a", "b"]].to_numpy()}, "not the columns' values"),

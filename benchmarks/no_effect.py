@@ -157,6 +157,16 @@ def groups(data: pd.DataFrame, names: list[str]) -> Iterator[Record]:
             )
             for _, row in table.iterrows():
                 yield from holds_zero(f"{method}, a group's interval", row.copy)
+    for name in names[:3]:
+        rest = [other for other in names if other != name]
+        for high in halves(data, [name]):
+            for what, effect in (("a false difference", 0), ("the planted one", DIFFERENCE)):
+                try:
+                    fit = sj.fit(planted(data, effect * high), "y", "q", rest, method="robust")
+                except sj.DataError:  # The other covariates leave no overlap.
+                    continue
+                found = fit.effect_by(high)["p.equal"][0] < 0.05
+                yield happened(f"robust, by a column that is no covariate: finds {what}", found)
 
 
 def individual(data: pd.DataFrame, names: list[str], method: str = "robust") -> Iterator[Record]:

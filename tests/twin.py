@@ -202,9 +202,13 @@ class Controls:
         if groups is not None:
             x, (terms, unseen) = self.covariates, hinges(6, self.control)
             x = np.clip((x - x[self.used].mean(axis=0)) / x[self.used].std(axis=0), -4, 4)
-            slopes = [terms * column[:, None] / np.sqrt(x.shape[1]) for column in x.T]
-            levels = [3.0 * group[:, None] for group in groups if np.any(group & self.control)]
-            unseen = np.r_[np.tile(unseen, x.shape[1]), np.zeros(len(levels), bool)]
+            groups = [group for group in groups if np.any(group & self.control)]
+            bending, straight = (groups, []) if len(groups) <= 20 else ([], groups)
+            columns = [*(x.T / np.sqrt(x.shape[1])), *(0.5 * group for group in bending)]
+            slopes = [terms * column[:, None] for column in columns]
+            levels = [10.0 * group[:, None] for group in groups]
+            levels += [(s * group)[:, None] for group in straight]
+            unseen = np.r_[np.tile(unseen, len(columns)), np.zeros(len(levels), bool)]
             blocks.append((np.hstack([*slopes, *levels]), unseen, 0.17))
         return blocks
 

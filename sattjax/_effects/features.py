@@ -232,15 +232,30 @@ class Features:
         return np.asarray((raw - self.centre)[:, self.inputs] / self.spread[self.inputs])
 
 
-def _chosen(analysis: Analysis, wanted: Any, rows: np.ndarray) -> tuple[Design, Columns]:
-    """The design of the user's own features, on the training rows."""
+def _request(analysis: Analysis, wanted: Any) -> tuple[terms.Request, np.ndarray]:
+    """The user's own features, and which of their rows the fit used."""
     study = analysis.study
     table, used = analysis.table, study.used.copy()
     if table is None:
         table, used = Table(study.columns), np.ones(study.n, bool)
-    used[used] = rows
     known = [name for name, values in study.columns.items() if isinstance(values, pd.Categorical)]
-    request = terms.request_covariates(table, wanted, "features", known)
+    return terms.request_covariates(table, wanted, "features", known), used
+
+
+def features_where_known(analysis: Analysis, wanted: Any) -> tuple[Design, np.ndarray]:
+    """The design of the user's own features in both arms, and the used rows that have it."""
+    request, used = _request(analysis, wanted)
+    whole = used & ~np.any([np.zeros_like(used), *request.missing.values()], axis=0)
+    recipe, values, _ = terms.build(request, whole)
+    finite = np.isfinite(values).all(axis=1)
+    whole[whole] = finite
+    return Design.of(recipe, values[finite]), whole[used]
+
+
+def _chosen(analysis: Analysis, wanted: Any, rows: np.ndarray) -> tuple[Design, Columns]:
+    """The design of the user's own features, on the training rows."""
+    study, (request, used) = analysis.study, _request(analysis, wanted)
+    used[used] = rows
     if study.settings.outcome in request.columns:
         raise DataError(f"The outcome {study.settings.outcome!r} cannot be a feature. Remove it.")
     for name, missing in request.missing.items():

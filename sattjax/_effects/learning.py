@@ -13,12 +13,13 @@ from .._errors import DataError, ModelWarning, filter_warnings, warn
 from .._estimation.analysis import Analysis, merge_arms
 from .._estimation.groups.measuring import averaged_rows, require_varying_effect
 from .choosing import choose_learner
-from .drift import DriftingArm
 from .features import Features
 from .learner import SUBFOLDS, Ensemble, Learner, Training
 from .misfit import Misfit, measure_misfit, smoothing_bias
 from .model import Effects, Uncertainty, noise_of
 from .noise import draw_errors, own_errors
+from .robust.drift import DriftingArm
+from .robust.other_features import other_features
 from .validation import validate
 
 _FEWEST_UNITS = 30
@@ -42,7 +43,9 @@ def learn_effects(
         learner, name = choose_learner(choice, seed, int(averaged.sum()), **network)
         features, values = Features.of(analysis, terms, bool(residual), averaged)
         rows, training = _training_rows(analysis, averaged, features.standardise(values), seed)
-        return algorithm_2(analysis, learner, name, features, rows, training, seed, allows_drift)
+        others = other_features(analysis, terms)
+        traits = others if allows_drift else None
+        return algorithm_2(analysis, learner, name, features, rows, training, seed, traits)
 
     if analysis.study.settings.robust:
         return learn(allows_drift=True)
@@ -63,16 +66,20 @@ def algorithm_2(
     rows: np.ndarray,
     training: Training,
     seed: int,
-    allows_drift: bool,
+    traits: np.ndarray | None,
 ) -> Effects:
-    """Learn the effects at these rows. Intervals and validation wait until they are wanted."""
+    """Learn the effects at these rows. Intervals and validation wait until they are wanted.
+
+    To allow for drift, give as ``traits`` the features that the covariates lack, if any.
+    """
     # Step 1: each treated row's difference from its comparison, which is its effect plus noise.
     # The intervals need that noise without the matched control's share, so they take it from the
     # row's error in the controls' regression. For the robust method the two are the same.
-    drifting = [DriftingArm.of(arm) for arm in analysis.workspaces] if allows_drift else None
-    if drifting is None:
+    if traits is None:
+        drifting = None
         difference, error = analysis.difference[rows], own_errors(analysis)[rows]
     else:
+        drifting = [DriftingArm.of(arm, traits) for arm in analysis.workspaces]
         difference = error = merge_arms([arm.effects() for arm in drifting])[rows]
 
     # Step 2: regress the standardised differences on the features.
@@ -95,6 +102,7 @@ def algorithm_2(
         refits = learner.refit(training, fitted, target + errors / scale)
         return Uncertainty(refits, _squared_bias(misfit, fitted, refits, training.features))
 
+    allows_drift = traits is not None
     n_units = study.count_units(averaged_rows(analysis, allows_drift))
     return Effects(
         name,
@@ -106,7 +114,7 @@ def algorithm_2(
         fitted,
         1 / (1 / learner.draws + 1 / (n_units - 1)),
         uncertainty,
-        functools.cache(lambda: validate(analysis, learner, training, rows, seed, allows_drift)),
+        functools.cache(lambda: validate(analysis, learner, training, rows, seed, traits)),
         allows_drift,
     )
 

@@ -14,7 +14,7 @@ from .._estimation.analysis import Analysis, Comparison
 from .._estimation.workspace import Workspace
 from .._runtime import threads
 from ..core._stages import SamplingUnits
-from .drift import DriftCoefficients, DriftingArm
+from .robust.drift import DriftCoefficients, DriftingArm
 
 #: From the numbers of some draws and their signs: one arm's shared errors, at every used row.
 ErrorSource = Callable[[slice, np.ndarray], np.ndarray]

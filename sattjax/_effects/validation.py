@@ -20,8 +20,8 @@ from .._estimation.contrasts import Contrast, contrast
 from .._estimation.groups.measuring import measure_under
 from .._estimation.workspace import Workspace
 from ..core._stages import NORMAL_WIDTH, Measured, SamplingUnits
-from .drift import DriftingArm, steepest_slopes
 from .learner import Learner, Training
+from .robust.drift import DriftingArm, steepest_slopes
 
 _GROUPS = 5
 _FEWEST_ROWS = 30
@@ -49,11 +49,11 @@ class _Half(NamedTuple):
     drifting: list[DriftingArm] | None = None
 
     @classmethod
-    def of(cls, analysis: Analysis, seed: int, which: int, allows_drift: bool) -> "_Half":
+    def of(cls, analysis: Analysis, seed: int, which: int, traits: np.ndarray | None) -> "_Half":
         workspaces = _halve(analysis, seed, which)
-        if not allows_drift:
+        if traits is None:
             return cls(workspaces, merge_arms([_differences(w) for w in workspaces]))
-        arms = [DriftingArm.of(workspace) for workspace in workspaces]
+        arms = [DriftingArm.of(workspace, traits) for workspace in workspaces]
         difference = merge_arms([arm.effects() for arm in arms])
         return cls([arm.workspace for arm in arms], difference, arms)
 
@@ -64,11 +64,11 @@ def validate(
     training: Training,
     rows: np.ndarray,
     seed: int,
-    allows_drift: bool,
+    traits: np.ndarray | None,
 ) -> Verdict:
-    """``training`` holds these used rows."""
+    """``training`` holds these used rows. ``traits`` is None unless drift is allowed for."""
     try:
-        first, second = (_Half.of(analysis, seed, which, allows_drift) for which in (0, 1))
+        first, second = (_Half.of(analysis, seed, which, traits) for which in (0, 1))
     except DataError as error:
         raise DataError(f"validate() halves the data, which leaves too few. {error}") from None
     target, tested = first.difference[rows], second.difference[rows]

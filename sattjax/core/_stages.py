@@ -90,10 +90,10 @@ class Side(NamedTuple):
         weights, errors = self.drift.correct(weighed.outcome_weight)
         return weighed._replace(outcome_weight=weights, compared=weights, drift_errors=errors)
 
-    def drifting_slopes(self, groups: Array | None = None) -> Drift:
+    def drifting_slopes(self, traits: Array) -> Drift:
         """For the robust method: the larger model, in which the covariates' slopes drift too."""
         assert self.drift is not None
-        return Drift.of(self.models, self.drift.terms.with_slopes(self.sample, groups))
+        return Drift.of(self.models, self.drift.terms.with_slopes(self.sample, traits))
 
     def weigh_groups(self, emphasis: Array, larger: Drift) -> Weighed:
         """The robust weights of each group: the mean effect's, and the group's departure from it.

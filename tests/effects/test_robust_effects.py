@@ -35,6 +35,30 @@ def test_drift_is_not_taken_for_effects_that_vary(learner):
     assert fit(drifting(0, spread=1), method="robust").ite(learner).validate().p_value < 0.01
 
 
+@pytest.mark.parametrize("estimand", ["att", "ate"])
+def test_a_feature_that_the_covariates_lack_is_not_taken_for_an_effect(estimand):
+    data = sj.simulate(3000, "constant", 4).assign(w=np.random.default_rng(55).normal(size=3000))
+    data["y"] += data["w"]
+
+    def slope_and_p_value(data):
+        model = fit(data, method="robust", estimand=estimand).ite("spline", features=["w", "x1"])
+        rows = data[data["q"] >= 0]
+        return np.polyfit(rows["w"], model.effect(rows), 1)[0], model.validate().p_value
+
+    slope, p_value = slope_and_p_value(data)
+    assert abs(slope) < 0.2 and p_value > 0.05
+    slope, p_value = slope_and_p_value(data.assign(y=data["y"] + 2 * data["w"] * (data["q"] >= 0)))
+    assert slope == pytest.approx(2, abs=0.3) and p_value < 0.05
+
+
+@pytest.mark.parametrize("among_controls", [np.nan, 0.0])
+def test_a_feature_that_the_controls_do_not_show_brings_a_warning(among_controls):
+    data = sj.simulate(900, "constant", 4)
+    data["dose"] = np.where(data["q"] >= 0, np.arange(900) % 7, among_controls)
+    with pytest.warns(sj.ModelWarning, match="show nothing of 'dose'"):
+        fit(data, method="robust").ite("spline", features=["dose", "x1"])
+
+
 def test_the_effects_average_to_the_robust_estimate_and_to_its_groups():
     data = drifting(1).assign(high=lambda frame: frame["x1"] > 0)
     result, treated = fit(data, method="robust"), data[data["q"] >= 0]

@@ -89,6 +89,14 @@ def test_groups_equal_their_twins(name):
     assert tuple(table.loc[2, FIGURES]) == pytest.approx(expected, abs=1e-8)
 
 
+def test_many_groups_equal_their_twin():
+    dense = twin.Controls(*(DATA[columns].to_numpy() for columns in (Z, Z, "q")))
+    labels = np.arange(900) % 21
+    groups = [labels == code for code in range(21)]
+    expected = dense.robust(DATA["y"].to_numpy(), groups[2], groups=groups)
+    assert tuple(robust().effect_by(labels).loc[2, FIGURES]) == pytest.approx(expected, abs=1e-8)
+
+
 @given(st.integers(0, 999), st.sampled_from(["att", "atu", "ate"]))
 def test_groups_average_to_the_mean_effect(seed, estimand):
     labels = np.digitize(DATA["x2"] + np.random.default_rng(seed).normal(size=900), [-1, 0.3])
@@ -123,6 +131,17 @@ def test_a_level_that_the_covariates_lack_is_not_taken_for_an_effect():
     data, south = sj.simulate(3000, "constant", 3), np.arange(3000) % 2
     table = fit(data.assign(y=data["y"] + south), method="robust").effect_by(south)
     assert abs(np.diff(table["estimate"])[0]) < 0.15 and table["p.equal"][0] > 0.05
+
+
+@pytest.mark.parametrize("absorb", [None, "south"])
+def test_nor_is_a_trend_that_the_covariates_lack(absorb):
+    data = sj.simulate(4000, "constant", 3).assign(south=np.arange(4000) % 2)
+    data["y"] += 0.4 * data["south"] * data["q"]
+    with pytest.warns(sj.ModelWarning, match="only if the outcome model is exactly right"):
+        fit(data, method="smooth", absorb=absorb).effect_by("south")
+    assert fit(data, method="robust", absorb=absorb).effect_by("south")["p.equal"][0] > 0.05
+    data["y"] += data["south"] * (data["q"] >= 0)
+    assert fit(data, method="robust", absorb=absorb).effect_by("south")["p.equal"][0] < 0.01
 
 
 def test_the_other_questions_are_wider_than_the_conventional_ones():

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._estimation.workspace import Workspace
-from ..core._stages import Drift
+from ..._estimation.workspace import Workspace
+from ...core._stages import Drift
 
 #: The drift's slope on a prediction is bounded from at most so many rows, and so many draws.
 _MOST_ROWS, _DRAWS = 20_000, 4000
@@ -38,10 +38,10 @@ class DriftingArm:
     mean_weight: np.ndarray
 
     @classmethod
-    def of(cls, workspace: Workspace) -> "DriftingArm":
-        """From a workspace of any method."""
+    def of(cls, workspace: Workspace, traits: np.ndarray) -> "DriftingArm":
+        """From a workspace of any method, and the features that its covariates lack."""
         workspace = workspace.robust
-        larger = workspace.side.drifting_slopes()
+        larger = workspace.side.drifting_slopes(workspace.store(traits))
         return cls(workspace, larger, larger.mean_inverse(), workspace.weigh().outcome_weight[0])
 
     def differences(self, outcomes: np.ndarray) -> np.ndarray:

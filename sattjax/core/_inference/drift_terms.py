@@ -5,8 +5,8 @@ terms with random coefficients. They come in up to three blocks, each with its o
 
 - the shared drift: the score and 30 hinges, in every row;
 - with comparison rows, the own drift: the same terms, in the rows under the rule alone;
-- for comparisons between rows, the drifting slopes: each covariate times the score and 6 hinges,
-  and a level for each group that is compared.
+- for comparisons between rows, the drifting slopes: each covariate times the score and 6 hinges.
+  The traits by which rows are compared, such as groups, have the same, and a level besides.
 """
 
 import functools
@@ -32,8 +32,11 @@ _SHARED_SCALE, _OWN_SCALE, _SLOPES_SCALE = 0.17, 0.1, 0.17
 _OWN_SCALE_WITHOUT_COVARIATES = 0.25
 #: Standardised covariates are clipped here, so that no outlier carries a drifting slope.
 _CLIP = 4.0
-#: A group's level may be this many times as large as the other terms of its block.
-_LEVEL = 3.0
+#: The sizes of a trait's level and of its drifting slope, beside the other terms of their block.
+_TRAIT_LEVEL, _TRAIT_SLOPE = 10.0, 0.5
+#: Beyond this many traits, each has only a straight line in the score, at full size. Its hinges
+#: would make the model too large to solve quickly.
+_MOST_BENDING_TRAITS = 20
 
 
 class TermBlock(NamedTuple):
@@ -48,19 +51,31 @@ class DriftingSlopes(NamedTuple):
 
     hinges: Hinges
     covariates: Array
-    #: The indicator of each group that has a level of its own.
-    groups: Array
+    #: What rows are compared by, beyond the covariates: groups' indicators, or features.
+    traits: Array
 
     @property
     def inputs(self) -> tuple[Array, ...]:
         """What ``at`` takes, for every row."""
-        return self.hinges.x, self.covariates, self.groups
+        return self.hinges.x, self.covariates, self.traits
 
-    def at(self, score: Array, covariates: Array, groups: Array) -> Array:
-        """Each covariate times each hinge, and then the groups' levels, at these rows."""
-        slopes = covariates[:, None, :] * self.hinges.at(score)[None]
-        slopes = slopes.reshape(len(covariates) * (_SLOPE_KNOTS + 1), len(score))
-        return namespace(score).concatenate([slopes, _LEVEL * groups.astype(score.dtype)])
+    def at(self, score: Array, covariates: Array, traits: Array) -> Array:
+        """Each covariate and trait times each hinge, and then the traits' levels, at these rows."""
+        xp, traits = namespace(score), traits.astype(score.dtype)
+        if len(traits) <= _MOST_BENDING_TRAITS:
+            bending, straight = xp.concatenate([covariates, _TRAIT_SLOPE * traits]), traits[:0]
+        else:
+            bending, straight = covariates, traits
+        slopes = bending[:, None, :] * self.hinges.at(score)[None]
+        slopes = slopes.reshape(len(bending) * (_SLOPE_KNOTS + 1), len(score))
+        return xp.concatenate([slopes, straight * score[None, :], _TRAIT_LEVEL * traits])
+
+    def unseen(self, controls: Array) -> Array:
+        """For each term, whether it is a hinge that no control reaches."""
+        xp, n_traits = namespace(controls), len(self.traits)
+        n_bending = n_traits if n_traits <= _MOST_BENDING_TRAITS else 0
+        hinges = xp.tile(_unseen(self.hinges, controls), len(self.covariates) + n_bending)
+        return xp.concatenate([hinges, xp.zeros(2 * n_traits - n_bending, bool)])
 
 
 class DriftTerms(NamedTuple):
@@ -88,22 +103,18 @@ class DriftTerms(NamedTuple):
         scale = xp.where(sample.has_residual, _OWN_SCALE, _OWN_SCALE_WITHOUT_COVARIATES)
         return cls(hinges, unseen, (~rows.comparison).astype(dtype), scale.astype(dtype))
 
-    def with_slopes(self, sample: Sample, groups: Array | None = None) -> "DriftTerms":
-        """The same and the drifting slopes. ``groups`` holds an indicator for each group."""
-        rows, xp, covariates = (
-            sample.rows,
-            namespace(sample.rows.q),
-            _standardised_covariates(sample),
-        )
-        groups = (covariates[:0] if groups is None else groups) > 0
-        if len(covariates) + len(groups) == 0:
+    def with_slopes(self, sample: Sample, traits: Array) -> "DriftTerms":
+        """The same and the drifting slopes. ``traits`` has shape (traits, rows)."""
+        xp, control = namespace(traits), sample.rows.control
+        covariates = _standardised_covariates(sample)
+        if len(covariates) + len(traits) == 0:
             return self
-        # A group with no controls shows no level of its own, and is taken to have none.
-        groups = groups & (groups & rows.control[None, :]).any(axis=1, keepdims=True)
+        # A group with no controls shows no level or slope of its own, and is taken to have none.
+        traits = traits * ((traits != 0) & control[None, :]).any(axis=1, keepdims=True)
         hinges = _hinges(self.hinges.x, _scale_rows(sample), _SLOPE_KNOTS)
-        unseen = xp.tile(_unseen(hinges, rows.control), len(covariates))
-        unseen = xp.concatenate([self.unseen, unseen, xp.zeros(len(groups), bool)])
-        return self._replace(unseen=unseen, slopes=DriftingSlopes(hinges, covariates, groups))
+        slopes = DriftingSlopes(hinges, covariates, traits)
+        unseen = xp.concatenate([self.unseen, slopes.unseen(control)])
+        return self._replace(unseen=unseen, slopes=slopes)
 
     @property
     def blocks(self) -> list[TermBlock]:

@@ -1,0 +1,1 @@
+"""What individual effects need in order to allow for drift."""

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._checks import check_alpha
-from ..core._stages import EffectDistribution, Measured, SamplingUnits, invert_test
+from ..core._stages import NORMAL_WIDTH, EffectDistribution, Measured, SamplingUnits, invert_test
 
 
 def critical_value(alpha: float, degrees_of_freedom: ArrayLike) -> np.ndarray:
@@ -71,18 +71,22 @@ class Ratio(NamedTuple):
 
 
 class Drifting(NamedTuple):
-    """Allows for ``drift`` times the usual drift past the cutoff."""
+    """Allows for ``multiple`` times the usual drift past the cutoff."""
 
     robust: EffectDistribution
-    drift: float
+    multiple: float
+    #: The 95% interval, if it has been found already.
+    usual: Any = None
 
     def interval(self, alpha: float) -> Any:
         """The low and the high end."""
-        return self.robust.interval(alpha, self.drift)
+        if alpha == 0.05 and self.usual is not None:
+            return self.usual
+        return self.robust.interval(alpha, self.multiple)
 
     def p_value(self) -> float:
         """Against zero."""
-        return min(float(self.robust.p_value(self.drift)), 1.0)
+        return min(float(self.robust.p_value(self.multiple)), 1.0)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -154,12 +158,14 @@ def contrast(
     )
 
 
-def drifting(term: Any, robust: EffectDistribution, drift: float) -> Contrast:
+def drifting(term: Any, robust: EffectDistribution, multiple: float) -> Contrast:
     """The estimate that allows for so much drift."""
     with np.errstate(all="ignore"):
-        figures = robust.estimate, robust.std_error(drift), robust.freedom
-    estimate, std_error, freedom = map(float, figures)
-    return Contrast(term, estimate, std_error, freedom, Drifting(robust, drift))
+        # Unless it is a ratio, one search gives both the interval and the standard error.
+        usual = None if robust.is_ratio else robust.interval(0.05, multiple)
+        error = robust.std_error(multiple) if usual is None else np.ptp(usual) / NORMAL_WIDTH
+        estimate, std_error, freedom = map(float, (robust.estimate, error, robust.freedom))
+    return Contrast(term, estimate, std_error, freedom, Drifting(robust, multiple, usual))
 
 
 def tidy(contrasts: Sequence[Contrast], alpha: float) -> pd.DataFrame:

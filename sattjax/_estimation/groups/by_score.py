@@ -78,9 +78,7 @@ def nearest_rows(analysis: Analysis) -> list[Nearest]:
         reaches = np.unique(np.quantile(distance[averaged], [0.25, 0.5], method="lower"))
         bands = [averaged & (distance <= reach) for reach in reaches]
         bands = [band for band in bands if _FEWEST_ROWS <= band.sum() < total]
-        effects = (
-            estimate_groups(analysis, [""] * len(bands), bands, True).contrasts if bands else []
-        )
+        effects = estimate_groups(analysis, [""] * len(bands), bands, True, bands=True).contrasts
         analysis.kept["nearest"] = [
             Nearest(band.sum() / total, score[band].min(), score[band].max(), effect)
             for band, effect in zip(bands, effects, strict=True)

@@ -13,7 +13,7 @@ from ...core._stages import Measured
 from .. import joint_tests
 from ..analysis import Analysis
 from ..contrasts import Contrast, contrast, tidy
-from .measuring import averaged_rows, measure_groups
+from .measuring import averaged_rows, measure_bands, measure_groups
 
 
 class GroupEffects(NamedTuple):
@@ -29,13 +29,18 @@ class GroupEffects(NamedTuple):
 
 
 def estimate_groups(
-    analysis: Analysis, labels: Sequence[Any], groups: Sequence[np.ndarray], robust: bool
+    analysis: Analysis,
+    labels: Sequence[Any],
+    groups: Sequence[np.ndarray],
+    robust: bool,
+    *,
+    bands: bool = False,
 ) -> GroupEffects:
-    """``robust`` allows for drift although the method does not."""
+    """``robust`` allows for drift although the method does not. ``bands`` are of the score."""
     averaged, workspaces = averaged_rows(analysis, robust), analysis.workspaces_for(robust)
     effects = GroupEffects([], [group & averaged for group in groups], [], [])
     # Only the robust method reads a group's controls, for their level.
-    measured = measure_groups(
+    measured = (measure_bands if bands else measure_groups)(
         workspaces, groups if workspaces[0].method.robust else effects.members
     )
     for label, members, found in zip(labels, effects.members, measured, strict=True):

@@ -74,6 +74,11 @@ class EffectDistribution(NamedTuple):
         """The ratio."""
         return self.parts[0] / self.parts[1]
 
+    @property
+    def is_ratio(self) -> Array:
+        """Whether the denominator is estimated, and not exactly one."""
+        return (self.parts[1] != 1) | (self.covariance[1, 1] != 0)
+
     def combination(self, factors: Array) -> "EffectDistribution":
         """``factors @ parts``, over one."""
         xp = namespace(self.parts)

@@ -246,6 +246,7 @@ if __name__ == "__main__":
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--samples", type=int, default=600)
     arguments = parser.parse_args()
+    warnings.simplefilter("ignore")
     describe_machine()
     for part in arguments.parts:
         parts[part](arguments.samples)

@@ -145,4 +145,4 @@ def _test(workspace: Workspace, contrasts: Callable[[Drift], np.ndarray]) -> flo
     wald = np.sum((directions @ (weights @ y)) ** 2 / values[values > 1e-8])
     if not workspace.study.cluster_labels:
         return float(chdtrc(len(directions), wald))
-    return joint_tests.hotelling(wald, directions @ weights, units)
+    return joint_tests.hotelling(joint_tests.centred(wald, units), directions @ weights, units)

@@ -10,6 +10,25 @@ from ..core._stages import SamplingUnits
 _FEWEST_DEGREES = 3
 #: With more clusters than this, a bound on the degrees of freedom serves as well as their value.
 _MANY_CLUSTERS = 2000
+#: In simulations, both tests rejected over 7% of the time at 5% when the sum over the groups of
+#: one over their squared degrees of freedom was above this. Five groups of four clusters are below.
+_MOST_NOISE = 0.6
+
+
+def too_noisy(freedom: np.ndarray) -> bool:
+    """Whether the groups' variances are too uncertain for either test.
+
+    Among many groups of a few rows or clusters, some variance is nearly zero by chance, and that
+    group then decides the test. Two groups are safe, since their variances are added.
+    """
+    return len(freedom) > 2 and float(np.sum(1 / freedom**2)) > _MOST_NOISE
+
+
+def centred(wald: float, units: SamplingUnits) -> float:
+    """From a score test's statistic, whose cluster totals are not centred, to Hotelling's."""
+    ways: Any = [units.label] if units.ways is None else units.ways[:2]
+    count = min(np.count_nonzero(np.bincount(labels)) for labels in ways)
+    return wald * (count - 1) / max(count - wald, 1e-9)
 
 
 def welch(wald: float, variances: np.ndarray, freedom: np.ndarray) -> float:

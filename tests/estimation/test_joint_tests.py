@@ -27,6 +27,22 @@ def test_twenty_groups_in_thirty_clusters():
     assert_rate(drift < 0.25, 0.25)
 
 
+@pytest.mark.filterwarnings("ignore::sattjax.DataWarning")
+def test_the_test_of_drift_is_not_too_cautious_with_twelve_clusters():
+    _, drift = np.array(list(p_values(12, 1, 150))).T
+    assert_rate(drift < 0.15, 0.15)
+
+
+@pytest.mark.parametrize(("clusters", "groups"), [(30, 10), (50, 20), (100, 20)])
+def test_many_groups_of_a_few_clusters_each_are_declined(clusters, groups):
+    """These rejected 10 to 23% of the time at 5%."""
+    data = confounded().assign(g=np.arange(3000) % clusters)
+    result = fit_confounded(data, cluster="g", method="smooth")
+    with pytest.warns(sj.DataWarning, match=f"too few clusters to test whether {groups} groups"):
+        assert result.effect_by(data["g"] % groups)["p.equal"].isna().all()
+    assert result.effect_by(data["g"] % 5)["p.equal"].notna().all()
+
+
 def test_more_groups_than_the_clusters_can_test_are_declined():
     result = fit_confounded(confounded(), cluster="g", method="smooth")
     with pytest.warns(sj.DataWarning, match="too few clusters to test whether 29 groups"):

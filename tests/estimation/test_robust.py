@@ -58,7 +58,9 @@ def test_groups_equal_their_twins_and_differ_only_where_they_should():
         )
     # Drift explains why the effect seems to grow with the score, and cannot hide a gap by x1.
     result = smooth(CURVED.assign(y=y + large * (CURVED["q"] >= 0)))
-    assert result.effect_by(large, robust=True)["p.equal"][0] < 0.01
+    shifted = result.effect_by(large, robust=True)
+    assert np.diff(shifted["estimate"] - table["estimate"]) == pytest.approx(1, abs=1e-6)
+    assert shifted["p.equal"][0] < 0.05 < table["p.equal"][0]
     with pytest.warns(sj.ModelWarning, match="only if the outcome model is exactly right"):
         assert result.effect_by(CURVED["q"] > 1)["p.equal"][0] < 1e-6
     assert result.effect_by(CURVED["q"] > 1, robust=True)["p.equal"][0] > 0.01

@@ -121,9 +121,11 @@ def _equality(analysis: Analysis, effects: GroupEffects) -> float:
     if np.linalg.matrix_rank(spread) < len(steps):
         return np.nan
     wald = differences @ np.linalg.solve(spread, differences)
+    freedom = np.array([c.degrees_of_freedom for c in contrasts])
+    estimated_share = np.trace(np.linalg.solve(spread, steps @ sampling @ steps.T)) / len(steps)
+    if joint_tests.too_noisy(freedom / estimated_share**2):
+        return np.nan
     if not analysis.study.cluster_labels:
-        freedom = np.array([c.degrees_of_freedom for c in contrasts])
         return joint_tests.welch(wald, np.diagonal(covariance), freedom)
     weights = steps @ np.array([found.outcome_weight for found in measured])
-    estimated_share = np.trace(np.linalg.solve(spread, steps @ sampling @ steps.T)) / len(steps)
     return joint_tests.hotelling(wald, weights, units, estimated_share)

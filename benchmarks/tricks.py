@@ -1,9 +1,10 @@
 """What each speed trick is worth: the time with it switched off, over the time with it on.
 
-    python benchmarks/tricks.py [--data turkey probation]
+    python benchmarks/tricks.py [--data turkey probation paper]
 
 Each trick is switched off alone, and takes turns with the unchanged code so that a drifting
 machine slows both alike. The real files are read from the folder SATTJAX_DATA names.
+`paper` is a million simulated rows, at which some tricks first pay.
 """
 
 import argparse
@@ -49,7 +50,6 @@ DRAW_TRICKS = {
     "score moments in blocks": (draw, "_BLOCK", 1 << 30),
     "barriers against recomputing": (jax.lax, "optimization_barrier", lambda values: values),
 }
-RADIX_SORT = (sorting, "_RADIX_LENGTHS", range(0))
 KEPT_SPLITS = (splits, "KEPT_BYTES", 0)
 
 
@@ -85,7 +85,7 @@ def seconds(run: Callable[[], Any]) -> float:
 
 def ratios(source: str) -> Iterator[list[str]]:
     """A row for each trick, on one data set."""
-    data, covariates, _ = load(source, 0, 0)
+    data, covariates, _ = load(source, 10**6, 4)
     group = data[covariates[0]] > data[covariates[0]].median()
 
     def fit(trick: tuple[Any, ...] | None = None) -> sj.Fit:
@@ -100,8 +100,6 @@ def ratios(source: str) -> Iterator[list[str]]:
     base = compiled_draws(usual, None)
     for name, trick in DRAW_TRICKS.items():
         yield [source, "pairs draw", name, ratio(compiled_draws(usual, trick), base)]
-    radix = ratio(lambda: fit(RADIX_SORT).estimate, lambda: fit().estimate)
-    yield [source, "fit", "radix sort", radix]
     kept = ratio(lambda: groups(unkept, KEPT_SPLITS), lambda: groups(usual))
     yield [source, "effect_by", "kept splits", kept]
 
@@ -110,7 +108,7 @@ def main() -> None:
     """Print the table."""
     names = ["turkey", "probation"]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", nargs="+", default=names, choices=names)
+    parser.add_argument("--data", nargs="+", default=names, choices=[*names, "paper"])
     options = parser.parse_args()
     # The disk cache would hand back the code that was compiled with the trick.
     os.environ["SATTJAX_CACHE"] = "off"

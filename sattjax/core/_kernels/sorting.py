@@ -25,7 +25,6 @@ from .shortcuts import NO_SHORTCUTS, Shortcuts
 _FINEST = 42
 #: In float64, rounded values this close count as equal, since equal values can round apart.
 SLACK = 1
-_RADIX_LENGTHS = range(1500, 1 << 17)
 
 
 def sort_keys(keys: Array, rows: Array | None = None, n: int = 0) -> tuple[Array, Array]:
@@ -36,7 +35,7 @@ def sort_keys(keys: Array, rows: Array | None = None, n: int = 0) -> tuple[Array
     if rows is None:
         rows, n = positions(len(keys), namespace(keys)), len(keys)
     if on_host(keys):
-        return _unpack(_sort_words(_pack(keys, rows, n)), n)
+        return _unpack(np.sort(_pack(keys, rows, n)), n)
 
     def with_payload() -> tuple[Array, Array]:
         found, order = lax.sort((keys, rows), num_keys=1, is_stable=True)
@@ -74,23 +73,6 @@ def sort_by_keys(order: Array, keys: list[Array]) -> Array:
     return order
 
 
-def _sort_words(words: np.ndarray) -> np.ndarray:
-    """Sorted non-negative integers, which may be overwritten.
-
-    NumPy sorts 16-bit integers by radix. Two such passes order the leading 32 bits, and leave
-    little for a merge sort to do. On CPUs where its quicksort is slow, that halves the time,
-    as long as the words fit in the cache.
-    """
-    if len(words) not in _RADIX_LENGTHS:
-        words.sort()
-        return words
-    low = max(int(words.max()).bit_length() - 32, 0)
-    for shift in (low, low + 16):
-        words = words.take((words >> shift).astype(np.uint16).argsort(kind="stable"), mode="clip")
-    words.sort(kind="stable")
-    return words
-
-
 def _pack(keys: Array, rows: Array, n: int) -> Array:
     return keys.astype(np.int64) << n.bit_length() | rows.astype(np.int64)
 
@@ -122,7 +104,7 @@ def sort_rounded(values: np.ndarray, labels: np.ndarray, n: int) -> tuple[np.nda
     keys += half
     keys <<= shift
     keys |= labels
-    keys = _sort_words(keys)
+    keys.sort()
     return keys >> shift, keys & ((1 << shift) - 1)
 
 

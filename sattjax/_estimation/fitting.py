@@ -19,7 +19,6 @@ from ..core._stages import Measured, Weighed, pool
 from . import drift, fuzzy
 from .analysis import Analysis, Comparison, Result
 from .contrasts import Ratio
-from .running import host_threads
 from .workspace import Workspace
 
 
@@ -60,7 +59,7 @@ def prepare(study: Study) -> Prepared:
     """Screen the study, and fit its whole-sample regressions."""
     # Errors surface in this order, so a refusal of the study comes before any that it causes.
     checked, workspaces, selected, bunching = _side_by_side(
-        host_threads(study.scored.n, memory.sample_bytes(study.scored.n, study.width)),
+        study,
         lambda: check_study(study),
         lambda: [Workspace.of(side) for side in study.sides],
         lambda: selection_notes(study),
@@ -100,7 +99,10 @@ def conclude(prepared: Prepared, reading_notes: list[str], table: Table) -> Anal
     return analysis
 
 
-def _side_by_side(count: int, *jobs: Callable[[], Any]) -> list[Any]:
+def _side_by_side(study: Study, *jobs: Callable[[], Any]) -> list[Any]:
+    """The jobs' results. These jobs take many short steps, so only large data repay a thread."""
+    n = study.scored.n
+    count = threads.cores(memory.sample_bytes(n, study.width)) if n >= 80_000 else 1
     return list(threads.in_order(lambda job: job(), jobs, count))
 
 
@@ -118,7 +120,7 @@ def _error(result: Result) -> float:
 def _estimate(study: Study, workspaces: list[Workspace], weighed: list[Weighed] | None) -> Result:
     # Both jobs rest on the regressions, which have been fitted, and neither on the other.
     compared, allowance = _side_by_side(
-        workspaces[0].threads,
+        study,
         lambda: list(map(_compare, workspaces, weighed or map(Workspace.weigh, workspaces))),
         lambda: None if study.settings.robust else drift.allow(workspaces),
     )

@@ -18,7 +18,7 @@ from ..core._tuned.splits import HostSplits
 from . import tuning
 
 #: With fewer rows, threads would only take turns at Python's lock.
-_THREADED_ROWS = 12_000
+_THREADED_ROWS = 40_000
 
 
 def host_threads(rows: int, bytes_each: int) -> int:

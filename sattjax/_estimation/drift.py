@@ -14,7 +14,7 @@ from ..core._stages import (
     Drift,
     Measured,
     SamplingUnits,
-    influence,
+    control_influence,
     own_drift_weights,
     pool,
     shared_drift_weights,
@@ -136,7 +136,9 @@ def _test(workspace: Workspace, contrasts: Callable[[Drift], np.ndarray]) -> flo
     if len(weights) == 0 or np.abs(errors).max() <= 1e-9 * np.abs(y).max():
         return 1.0
     units = SamplingUnits.stored(workspace.sample)
-    covariance = units.covariance(np.stack([influence(model, weight) for weight in weights]))
+    covariance = units.covariance(
+        np.stack([control_influence(model, weight) for weight in weights])
+    )
     spread = np.sqrt(np.diagonal(covariance))
     if not (np.isfinite(covariance).all() and spread.all()):
         return 1.0

@@ -118,12 +118,13 @@ def _error(result: Result) -> float:
 
 
 def _estimate(study: Study, workspaces: list[Workspace], weighed: list[Weighed] | None) -> Result:
-    # Both jobs rest on the regressions, which have been fitted, and neither on the other.
-    compared, allowance = _side_by_side(
-        study,
-        lambda: list(map(_compare, workspaces, weighed or map(Workspace.weigh, workspaces))),
-        lambda: None if study.settings.robust else drift.allow(workspaces),
-    )
+    def compare() -> list[tuple[Measured, Comparison]]:
+        return list(map(_compare, workspaces, weighed or map(Workspace.weigh, workspaces)))
+
+    if study.settings.robust:
+        compared, allowance = compare(), None
+    else:  # Both jobs rest on the regressions, which have been fitted, and neither on the other.
+        compared, allowance = _side_by_side(study, compare, lambda: drift.allow(workspaces))
     found, units = pool([arm for arm, _ in compared]), workspaces[0].units
     fuzzy.check_first_stage(study, found)
     std_error, influence = found.total_error(units)

@@ -14,7 +14,7 @@ from ._inference.drift_draws import DriftDraws
 from ._inference.drift_terms import DriftTerms
 from ._inference.drift_tests import own_drift_weights, shared_drift_weights
 from ._inference.estimands import Measured, invert_test, pool
-from ._inference.influence import influence
+from ._inference.influence import control_influence, influence
 from ._inference.mixture import NORMAL_WIDTH, EffectDistribution, Mixture
 from ._inference.variance import SamplingUnits
 from ._kernels.arrays import Array, namespace

@@ -16,28 +16,14 @@ def influence(
     The second term is the cost of estimating gamma, and any fixed effects in the score. What the
     outcome weights have beyond ``compared`` comes from differencing.
     """
-    xp, rows, clusters = namespace(outcome_weight), model.sample.rows, model.sample.clusters
+    xp, clusters = namespace(outcome_weight), model.sample.clusters
     units, holds_effect = SamplingUnits.stored(model.sample), model.holds_effect
     lead = xp.where(holds_effect, outcome_weight, 0)
     leverage = units.sums(ratio(lead, lead.sum()))
     leverage = leverage if clusters is None else take(leverage, clusters.label)
     centred = (model.corrected_error - mean(model.corrected_error, lead)) * inflation(leverage)
-    direct = outcome_weight * xp.where(holds_effect, centred, model.corrected_error)
-
-    # The estimate's derivative in each residual, and from that its derivative in gamma.
-    by_residual, centre = outcome_weight * model.slope, rows.z_mean
-    by_gamma = dot(rows.z, by_residual) - centre * by_residual.sum()
-    loading = dot(model.score.inverse, by_gamma)
-    values = (
-        direct
-        + score_share * (dot(loading, rows.z) - dot(loading, centre)) * model.corrected_residual
-    )
-    if (factors := model.sample.factors) is not None:
-        values = (
-            values
-            + factors.spread(factors.solve(rows.weight, by_residual)) * model.corrected_residual
-        )
-    values = values * units.two_way_factor(outcome_weight)
+    errors = xp.where(holds_effect, centred, model.corrected_error)
+    values = _with_score_error(model, outcome_weight, errors, score_share)
     if compared is None:
         return values
     # Differencing across a gap in the residuals leaves some of l in beta. That is nothing for
@@ -45,3 +31,24 @@ def influence(
     # not shrink with n. Its square joins the variance.
     left = dot(outcome_weight - compared, model.spline_fit)
     return values * xp.sqrt(1 + ratio(left**2, units.covariance(values[None])[0, 0]))
+
+
+def control_influence(model: Model, outcome_weight: Array) -> Array:
+    """The same for a weighted sum of the controls' outcomes alone, with no effect to centre."""
+    return _with_score_error(model, outcome_weight, model.corrected_error, 1.0)
+
+
+def _with_score_error(
+    model: Model, outcome_weight: Array, errors: Array, score_share: Array | float
+) -> Array:
+    """Each row's weighted error, plus what its score does to the estimate through gamma."""
+    rows, residual = model.sample.rows, model.corrected_residual
+    # The estimate's derivative in each residual, and from that its derivative in gamma.
+    by_residual, centre = outcome_weight * model.slope, rows.z_mean
+    by_gamma = dot(rows.z, by_residual) - centre * by_residual.sum()
+    loading = dot(model.score.inverse, by_gamma)
+    through_gamma = score_share * (dot(loading, rows.z) - dot(loading, centre)) * residual
+    values = outcome_weight * errors + through_gamma
+    if (factors := model.sample.factors) is not None:
+        values = values + factors.spread(factors.solve(rows.weight, by_residual)) * residual
+    return values * SamplingUnits.stored(model.sample).two_way_factor(outcome_weight)

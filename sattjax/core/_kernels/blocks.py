@@ -16,7 +16,6 @@ from .arrays import Array, on_host
 
 T = TypeVar("T")
 _BLOCK = 8192
-_HOST_BLOCK = 4096
 
 
 def map_rows(function: Callable[..., Array], *arrays: Any, where: Array | None = None) -> Array:
@@ -25,7 +24,7 @@ def map_rows(function: Callable[..., Array], *arrays: Any, where: Array | None =
     Rows outside ``where`` may get zero instead.
     """
     n = arrays[0].shape[-1]
-    if on_host(arrays[0]) and n > _HOST_BLOCK:
+    if on_host(arrays[0]) and n > _BLOCK:
         like = function(*_cut(arrays, slice(1)))
         result = np.zeros((*like.shape[:-1], n), like.dtype)
         for rows in _slices(n, where):
@@ -44,7 +43,7 @@ def sum_rows(function: Callable[..., Array], *arrays: Any, where: Array | None =
     Rows of zeros must add nothing, and nor must those outside ``where``.
     """
     n = arrays[0].shape[-1]
-    if on_host(arrays[0]) and n > _HOST_BLOCK:
+    if on_host(arrays[0]) and n > _BLOCK:
         blocks = list(_slices(n, where)) or [slice(1)]
         return sum(function(*_cut(arrays, rows)) for rows in blocks)
     if n <= 4 * _BLOCK:
@@ -53,7 +52,7 @@ def sum_rows(function: Callable[..., Array], *arrays: Any, where: Array | None =
 
 
 def _slices(n: int, where: Array | None) -> Iterator[slice]:
-    blocks = (slice(start, start + _HOST_BLOCK) for start in range(0, n, _HOST_BLOCK))
+    blocks = (slice(start, start + _BLOCK) for start in range(0, n, _BLOCK))
     return (rows for rows in blocks if where is None or where[rows].any())
 
 

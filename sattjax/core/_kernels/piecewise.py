@@ -28,7 +28,7 @@ class Hinges(NamedTuple):
     def of(cls, x: Array, knots: Array, scales: np.ndarray) -> "Hinges":
         """The knots must not fall."""
         if on_host(x):
-            interval = np.searchsorted(knots, x).astype(np.int32)
+            interval = np.searchsorted(knots, x)  # In 64 bits, or NumPy converts it at each use.
         else:
             interval = (knots[:, None] < x[None, :]).sum(axis=0, dtype=np.int32)
         return cls(x, knots, namespace(x).asarray(scales, x.dtype), interval)

@@ -53,7 +53,7 @@ class Regression(NamedTuple):
 
     def total(self, weight: Array) -> Array:
         """The sum of each term under each set of weights."""
-        where = (weight != 0).any(axis=0)
+        where = weight[0] != 0 if len(weight) == 1 else (weight != 0).any(axis=0)
         return sum_rows(
             lambda w, *rows: dot(w, self.design(*rows).T), weight, *self.inputs, where=where
         )

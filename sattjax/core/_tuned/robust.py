@@ -27,7 +27,7 @@ def estimate_by_intervals(
     residual, weight = score.residual(rows.z, rows.q), jnp.where(rows.control, rows.weight, 0)
     share, centre = ratio(rows.treated_weight, rows.treated_weight.sum()), mean(rows.x, weight)
     slopes, intercepts = hinges.lines_by_interval()
-    cell, d, k = hinges.interval, len(centre), len(centre) + len(knots.mix)
+    cell, d, k = hinges.interval.astype(np.int32), len(centre), len(centre) + len(knots.mix)
     if under_rule is not None:  # The own drift's terms are the same lines, under the rule alone.
         cell = cell + len(slopes) * under_rule.astype(np.int32)
         slopes, intercepts = (jnp.block([[a, 0 * a], [a, a]]) for a in (slopes, intercepts))

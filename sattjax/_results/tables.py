@@ -9,7 +9,7 @@ import pandas as pd
 from .._data.settings import Settings
 from .._display.reports.checks import score_r_squared
 from .._display.reports.set_up import describe_estimand
-from .._estimation import drift
+from .._estimation import drift, fuzzy
 from .._estimation.analysis import Analysis
 from .._estimation.contrasts import tidy
 from .working import working
@@ -30,7 +30,10 @@ _LABELS = {
     "n_without_comparison": "In levels with no comparison",
     "n_kept": "Rows averaged",
     "n_clusters": "Clusters",
+    "first_stage": "First stage",
+    "intention_to_treat": "Effect of eligibility",
     "score_r2": "R² of the score",
+    "overlap": "Overlap",
     "drift": "Drift allowed",
     "breakdown": "Breakdown value",
     "rule": "Rule",
@@ -94,7 +97,10 @@ class TableColumn:
             "n_without_comparison": lost,
             "n_kept": trimmed or lost,
             "n_clusters": bool(settings.cluster_names),
+            "first_stage": settings.fuzzy,
+            "intention_to_treat": settings.fuzzy,
             "score_r2": study.has_residual,
+            "overlap": self._analysis.overlap_note is not None,
             "drift": settings.drift_multiple != 1,
             "bandwidth": False,
         }
@@ -102,7 +108,7 @@ class TableColumn:
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:
-        return dict(_LABELS)
+        return _LABELS | ({"n_treated": "Eligible"} if self._analysis.study.settings.fuzzy else {})
 
     @working("making the table")
     def __maketables_stat__(self, key: str) -> Any:
@@ -115,7 +121,10 @@ class TableColumn:
             "n_without_comparison": lambda: study.omissions.without_comparison,
             "n_kept": lambda: analysis.n_counted,
             "n_clusters": lambda: study.n_clusters,
+            "first_stage": lambda: _effect_of_rule(analysis, on_take_up=True),
+            "intention_to_treat": lambda: _effect_of_rule(analysis, on_take_up=False),
             "score_r2": lambda: score_r_squared(analysis),
+            "overlap": lambda: "weak" if analysis.overlap_note else "adequate",
             "drift": lambda: study.settings.drift_multiple,
             "breakdown": lambda: _breakdown(analysis),
             "rule": lambda: _rule(study.settings),
@@ -123,6 +132,14 @@ class TableColumn:
             "estimand": lambda: describe_estimand(analysis),
         }
         return statistics[key]() if key in statistics else None
+
+
+def _effect_of_rule(analysis: Analysis, on_take_up: bool) -> str | None:
+    """In a fuzzy design, with its standard error in brackets."""
+    if not analysis.study.settings.fuzzy:
+        return None
+    found = fuzzy.effect_of_rule(analysis, on_take_up)
+    return f"{found.estimate:.3g} ({found.std_error:.2g})"
 
 
 def _breakdown(analysis: Analysis) -> float | str:

@@ -18,6 +18,9 @@ _FEW_CONTROLS = 30
 #: An error from the splits below this share of the standard error adds under 3% to it.
 _SMALL_VARIATION = 0.25
 
+#: Below this R², the covariates explain little of the score.
+LITTLE = 0.2
+
 
 def checks(analysis: Analysis) -> Facts:
     """Those that apply to this fit."""
@@ -74,7 +77,7 @@ def parallel_verdict(analysis: Analysis) -> str:
 
 def _explained(analysis: Analysis) -> str:
     r_squared = round(score_r_squared(analysis) or 0.0, 2) + 0.0
-    amounts = ((0.9, "nearly all"), (0.5, "most"), (0.2, "some"))
+    amounts = ((0.9, "nearly all"), (0.5, "most"), (LITTLE, "some"))
     amount = next((word for least, word in amounts if r_squared >= least), "little")
     by = "the covariates and fixed effects" if analysis.study.settings.absorb else "the covariates"
     return f"{r_squared:.2f}: {by} explain {amount} of it"
@@ -83,9 +86,14 @@ def _explained(analysis: Analysis) -> str:
 def _overlap(analysis: Analysis) -> str:
     shares = []
     for side, comparison in analysis.sides:
-        outside = overlap.measure(side, analysis.result.residual, comparison.counted).outside
+        found = overlap.measure(side, analysis.result.residual, comparison.counted)
         averaged, others = side.arms
-        shares.append(f"{outside:.1%} of the {averaged} lie beyond the residuals of the {others}")
+        if side.settings.trim is not None:
+            shares.append(f"trimming left out {found.trimmed:.1%} of the {averaged}")
+        else:
+            shares.append(
+                f"{found.outside:.1%} of the {averaged} lie beyond the residuals of the {others}"
+            )
     verdict = "weak, as the warning explains" if analysis.overlap_note else "adequate"
     return f"{verdict}: {'; '.join(shares)}"
 

@@ -2,13 +2,16 @@
 
 import re
 
+import numpy as np
+
 from ..._errors import DataError
 from ..._estimation import drift, fuzzy
 from ..._estimation.analysis import Analysis
 from ..._estimation.groups.by_score import Nearest, nearest_rows
+from ..._screening.bounds import bound_note, largest_effect
 from ...core._stages import METHODS
 from ..summary import Facts, Summary
-from .checks import checks
+from .checks import LITTLE, checks, score_r_squared
 from .narrowing import narrowing_notes
 from .numbers import ShownEstimate, score_range
 from .set_up import meaning, set_up
@@ -35,6 +38,7 @@ def summarise_fit(analysis: Analysis, alpha: float) -> Summary:
     else:
         advice = "Report the robust row: the first holds only if the model is exactly right."
         estimates["Robust"] = ShownEstimate.of(drift.robust(analysis, 1), alpha)
+    advice = " ".join(filter(None, [advice, *_cautions(analysis, own)]))
     rows = [estimate.row(name, own.contrast.std_error) for name, estimate in estimates.items()]
     blocks = [stages(analysis, alpha), checks(analysis), set_up(analysis)]
     notes = [*meaning(analysis), *explained]
@@ -46,6 +50,20 @@ def summarise_fit(analysis: Analysis, alpha: float) -> Summary:
         advice,
         table_notes=[robust_note(analysis), *notes, *map(finding, analysis.warnings)],
     )
+
+
+def _cautions(analysis: Analysis, own: ShownEstimate) -> list[str]:
+    """Reasons not to lead with the estimate at all."""
+    study, found = analysis.study, []
+    is_unaided = study.comparison is None and study.settings.trim is None
+    if analysis.overlap_note and is_unaided and (score_r_squared(analysis) or 0) < LITTLE:
+        found.append(
+            "But the covariates explain little of the score, so it is mostly an extrapolation. "
+            "Lead with the effect at the cutoff, from local(), or with the rows nearest it."
+        )
+    if np.isfinite(ends := np.abs(own.interval)).all() and ends.max() > largest_effect(study):
+        found.append(bound_note(study, "its interval reaches"))
+    return found
 
 
 def describe_effect(analysis: Analysis) -> str:
@@ -100,8 +118,8 @@ def _explain_nearest(analysis: Analysis) -> list[str]:
     whose = (_WHOSE_FUZZY if settings.fuzzy else _WHOSE)[settings.estimand]
     among = "the rows" if settings.estimand == "ate" else whose
     return [
-        f"The nearest rows give the robust effect on {among} closest to the cutoff. In brackets "
-        f"is their range of {scale}."
+        f"The lines marked Nearest give the robust effect on {among} closest to the cutoff. In "
+        f"brackets is their range of {scale}."
     ]
 
 

@@ -109,9 +109,9 @@ def meaning(analysis: Analysis) -> list[str]:
     study, settings, notes = analysis.study, analysis.study.settings, []
     if settings.fuzzy:
         notes.append(
-            f"The estimate is the effect of eligibility over the first stage: the effect of one "
-            f"unit of {settings.treatment} on {_COMPLIERS[settings.estimand]}. This assumes that "
-            f"eligibility acts only through {settings.treatment}, and deters nobody."
+            "The estimate is the effect of eligibility divided by the first stage: the effect of "
+            f"one unit of {settings.treatment} on {_COMPLIERS[settings.estimand]}. This assumes "
+            f"that eligibility acts only through {settings.treatment}, and deters nobody."
         )
     if settings.estimand != "att":
         notes.append(

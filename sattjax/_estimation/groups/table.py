@@ -9,6 +9,7 @@ import pandas as pd
 from ..._checks import check_alpha
 from ..._errors import ModelWarning, warn
 from ..._phrases import listing
+from ..._screening.bounds import bound_note, largest_effect
 from ...core._stages import Measured
 from .. import joint_tests
 from ..analysis import Analysis
@@ -72,6 +73,9 @@ def tidy_groups(analysis: Analysis, effects: GroupEffects, alpha: float) -> pd.D
             f"These groups have one {unit}, so they get no standard error and stay out of the "
             f"test: {listing(alone)}."
         )
+    largest = largest_effect(study) * (1 + 1e-9)
+    if beyond := [c.term for c in effects.contrasts if abs(c.estimate) > largest]:
+        warn(bound_note(study, f"its estimates for {listing(beyond)} lie"), ModelWarning)
     table = tidy(effects.contrasts, check_alpha(alpha))
     table["n.treated"] = [int(np.sum(rows & study.treated)) for rows in effects.members]
     if study.settings.estimand != "att":

@@ -85,12 +85,12 @@ def seconds(run: Callable[[], Any]) -> float:
 
 def ratios(source: str) -> Iterator[list[str]]:
     """A row for each trick, on one data set."""
-    data, covariates, _ = load(source, 10**6, 4)
+    data, covariates, of_score = load(source, 10**6, 4)
     group = data[covariates[0]] > data[covariates[0]].median()
 
     def fit(trick: tuple[Any, ...] | None = None) -> sj.Fit:
         with switched_off(trick):
-            return sj.fit(data, "y", "q", covariates)
+            return sj.fit(data, "y", "q", covariates, score_covariates=of_score)
 
     def groups(result: sj.Fit, trick: tuple[Any, ...] | None = None) -> Any:
         with switched_off(trick):

@@ -35,7 +35,7 @@ _CONTROL = re.compile(r"[\x01-\x08\x0e-\x19]")
 _FIGURES = re.compile(r'[-+\d.,eE" ]+')
 #: In bytes: how much of a file shows its delimiter, and the size of a block. Each column of
 #: a block has a fixed cost, so blocks grow with the width of the table.
-_HEAD, _BLOCK_PER_COLUMN, _LARGEST_BLOCK = 500_000, 2**18, 2**24
+_HEAD, _BLOCK_PER_COLUMN, _LARGEST_BLOCK = 500_000, 384 * 2**10, 2**24
 _MOST_THREADS = 6
 
 
@@ -101,7 +101,7 @@ def _top_rows(text: TextFile, line: int, delimiter: str) -> Iterator[Row]:
     Arrow needs to be told the table's width, which only these rows can show.
     """
     width = 0
-    for data, lines in text.blocks(_BLOCK_PER_COLUMN, line, delimiter):
+    for data, lines in text.blocks(_HEAD // 2, line, delimiter):
         rest = data.lstrip(b"\n")  # Millions of empty lines pack small.
         line = first = lines.start + len(data) - len(rest)
         reader = csv.reader(io.StringIO(rest.decode()), delimiter=delimiter, skipinitialspace=True)

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from .._errors import DataError
-from . import limits
+from . import limits, scan
 from .table import CellRows, rows_equal_to
 from .text import Block, stray_quote
 from .values.cells import TEXT, buffers, clean_all, looks_numeric
@@ -64,10 +64,8 @@ def swallows_rows(cell: str, delimiter: str, width: int) -> bool:
 
 
 def _has_indented_quote(data: bytes, delimiter: str) -> bool:
-    raw = np.frombuffer(data, np.uint8)
-    spaces = np.flatnonzero(raw == ord(" "))
-    spaces = spaces[raw[spaces + 1] == ord('"')]
-    return bool(np.isin(raw[spaces - 1], list(f"{delimiter}\n ".encode())).any())
+    before = np.frombuffer(data, np.uint8)[scan.find_pairs(data, " ", '"') - 1].tobytes()
+    return any(sign in before for sign in f"{delimiter}\n ".encode())
 
 
 def _without_indents(data: bytes, delimiter: str) -> bytes:

@@ -5,10 +5,8 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import numpy as np
-
 from .._errors import DataError
-from . import limits
+from . import limits, scan
 from .files import DataFile
 from .values.options import option
 
@@ -86,7 +84,7 @@ class TextFile(NamedTuple):
             while delimiter and (quote := _open_quote(data, end, delimiter)) >= 0:
                 end = data.rfind(b"\n", 0, quote) + 1
             data, held = data[:end], data[end:]
-            if count := int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n"))):
+            if count := scan.count(data, "\n"):
                 yield Block(data, range(line, line + count))
             line += count
             limits.check_size(len(held), limits.ROW_BYTES, f"At line {line}, a row")
@@ -122,7 +120,8 @@ class TextFile(NamedTuple):
     def _check(self, data: bytes, line: int) -> None:
         """Refuse what is not text. ``line`` is the number of the first line."""
         try:
-            data.isascii() or data.decode()
+            if not scan.is_utf8(data):
+                data.decode()  # Its error tells where the fault is.
         except UnicodeDecodeError as error:
             line += data.count(b"\n", 0, error.start)
             if self.encoding is None:
@@ -138,10 +137,10 @@ class TextFile(NamedTuple):
 def _with_line_feeds(data: bytes) -> bytes:
     if b"\r" not in data:
         return data
-    raw = np.frombuffer(data, np.uint8)
-    if np.any(raw.take(np.flatnonzero(raw == ord("\r")) + 1, mode="clip") != ord("\n")):
-        return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    return data.replace(b"\r", b"")  # The same, and much quicker.
+    without_returns = data.replace(b"\r", b"")  # Much quicker than replacing pairs.
+    if len(data) - len(without_returns) == len(scan.find_pairs(data, "\r", "\n")):
+        return without_returns
+    return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
 
 
 def _open_quote(data: bytes, end: int, delimiter: str) -> int:

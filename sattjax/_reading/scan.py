@@ -1,4 +1,4 @@
-"""Search a block of text without making a temporary of its size.
+"""Search a block of text without making a temporary array of its size.
 
 Getting that much fresh memory from the system takes longer than the search itself.
 """
@@ -8,14 +8,14 @@ from collections.abc import Iterator
 import numpy as np
 import pyarrow as pa
 
-from .values.cells import TEXT
+from .values.cells import from_buffers
 
 _PIECE_BYTES = 2**18
 
 
-def count(data: bytes, sign: str) -> int:
+def count(data: bytes, character: str) -> int:
     """How often an ASCII character occurs. Several times as quick as ``bytes.count``."""
-    return sum(int(np.count_nonzero(piece == ord(sign))) for _, piece in _pieces(data))
+    return sum(int(np.count_nonzero(piece == ord(character))) for _, piece in _pieces(data))
 
 
 def find_pairs(data: bytes, first: str, second: str) -> np.ndarray:
@@ -31,8 +31,7 @@ def is_utf8(data: bytes) -> bool:
     """Whether the bytes would decode as UTF-8."""
     if data.isascii():
         return True
-    bounds = np.array([0, len(data)], np.int64)
-    one_cell = pa.Array.from_buffers(TEXT, 1, [None, pa.py_buffer(bounds), pa.py_buffer(data)])
+    one_cell = from_buffers(np.array([0, len(data)], np.int64), data)
     try:
         one_cell.validate(full=True)
     except pa.ArrowInvalid:

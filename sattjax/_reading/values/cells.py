@@ -78,6 +78,12 @@ def buffers(cells: pa.Array) -> tuple[np.ndarray, np.ndarray]:
     return bounds - bounds[0] if bounds[0] else bounds, raw
 
 
+def from_buffers(bounds: np.ndarray, data: bytes) -> pa.Array:
+    """The cells that lie between these bounds in these bytes: the inverse of ``buffers``."""
+    parts = [None, pa.py_buffer(bounds), pa.py_buffer(data)]
+    return pa.Array.from_buffers(TEXT, len(bounds) - 1, parts)
+
+
 def looks_numeric(cell: str) -> bool:
     """Whether a cell could be a number in some style."""
     return _NUMERIC.fullmatch(cell.strip()) is not None

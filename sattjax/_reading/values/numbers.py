@@ -13,7 +13,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .cells import LONG, TEXT, buffers
+from .cells import LONG, TEXT, buffers, from_buffers
 from .codes import may_be_codes, may_merge
 from .columns import Column, TextColumn
 from .marks import Evidence, Style, style_of
@@ -71,13 +71,9 @@ def parse_numbers(cells: pa.Array, missing: MissingValues) -> Numbers | None:
 def _parse_figures(bounds: np.ndarray, raw: np.ndarray) -> Numbers | None:
     """The numbers in cells that end in a digit, given as ``buffers`` gives them."""
     text, lengths = raw.tobytes(), np.diff(bounds)
-
-    def as_cells(data: bytes) -> pa.Array:
-        return pa.Array.from_buffers(TEXT, len(lengths), [None, *map(pa.py_buffer, (bounds, data))])
-
     if b"." in text and b"," in text:
         return None
-    figures = as_cells(text.replace(b",", b"."))
+    figures = from_buffers(bounds, text.replace(b",", b"."))
     whole = raw.max(initial=0) <= ord("9") and not any(sign in text for sign in _NOT_INTEGER)
     try:
         figures[:1].cast(_FLOAT)  # A cast is slow to fail on many cells.
@@ -89,7 +85,7 @@ def _parse_figures(bounds: np.ndarray, raw: np.ndarray) -> Numbers | None:
         # Of whole numbers without a leading zero, only the count of digits can matter.
         counts = np.flatnonzero(np.bincount(lengths - (first == ord("-"))))
         return Numbers(values, frozenset("1" * count for count in counts))
-    all_shapes = as_cells(text.translate(_TO_SHAPE))
+    all_shapes = from_buffers(bounds, text.translate(_TO_SHAPE))
     if not _is_quantity(shapes := frozenset(all_shapes[:10].to_pylist())):
         shapes = frozenset(all_shapes.unique().to_pylist())
     return Numbers(values, shapes)

@@ -5,12 +5,13 @@ import multiprocessing
 import os
 import platform
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
 import pandas as pd
 
 import sattjax as sj
@@ -42,6 +43,15 @@ def show(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) ->
 def fit_design(data: pd.DataFrame, **options: Any) -> sj.Fit:
     """Fit a frame from ``simulate`` with its design's own covariates."""
     return sj.fit(data, "y", "q", data.attrs["covariates"], score_covariates=Z, **options)
+
+
+def cuts(score: pd.Series) -> Iterator[tuple[str, pd.Series]]:
+    """Four rules that treat the rows at or above zero: the top or bottom half or quarter."""
+    for end, signed in (("top", score), ("bottom", -score)):
+        for part, share in (("half", 0.5), ("quarter", 0.75)):
+            below = signed[signed < signed.max()]
+            last = min(np.quantile(signed, share, method="lower"), below.max())
+            yield f"{end} {part}", signed - (last + signed[signed > last].min()) / 2
 
 
 def replicate(function: Callable[[int], T], count: int) -> list[T]:

@@ -3,8 +3,8 @@
     python benchmarks/no_effect.py [averages] [comparison] [groups] [individual]
                                    [conventional] [peer] [--lists LIST.csv ...]
 
-A list has the columns package, table, outcome, score and covariates. By default this runs
-no-effect-studies.csv, from beside the folder that SATTJAX_DATA names, and more-studies.csv.
+A list has the columns package, table, outcome, score and covariates. By default this runs the two
+beside this file, no-effect-studies.csv and more-studies.csv.
 Each table gives four cases: its top or bottom half or quarter is declared treated.
 The last three parts train many models, and `peer` needs EconML.
 """
@@ -12,7 +12,6 @@ The last three parts train many models, and `peer` needs EconML.
 import argparse
 import functools
 import importlib
-import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -24,7 +23,7 @@ import pandas as pd
 
 import sattjax as sj
 
-from common import describe_machine, in_processes, show
+from common import cuts, describe_machine, in_processes, show
 
 #: What was measured, whether it happened, and the width and error of an interval if there is one.
 Record = tuple[str, float, float, float]
@@ -44,11 +43,8 @@ def cases(path: Path) -> Iterator[tuple[pd.DataFrame, list[str]]]:
         names = study.covariates.split()
         table = table[[study.outcome, study.score, *names]].astype(float).dropna()
         data = table[names].assign(y=table[study.outcome] / table[study.outcome].std())
-        for score in (table[study.score], -table[study.score]):
-            for share in (0.5, 0.75):
-                below = score[score < score.max()]
-                last = min(np.quantile(score, share, method="lower"), below.max())
-                yield data.assign(q=score - (last + score[score > last].min()) / 2), names
+        for _, q in cuts(table[study.score]):
+            yield data.assign(q=q), names
 
 
 def holds_zero(name: str, find: Callable[[], Any]) -> Iterator[Record]:
@@ -270,8 +266,7 @@ if __name__ == "__main__":
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     describe_machine()
-    first = Path(os.environ.get("SATTJAX_DATA", ".")).resolve().parent / "no-effect-studies.csv"
-    usual = [p for p in (first, Path(__file__).with_name("more-studies.csv")) if p.exists()]
+    usual = [Path(__file__).with_name(f"{name}-studies.csv") for name in ("no-effect", "more")]
     for name in options.parts:
         for listed in options.lists or usual:
             report(name, listed)

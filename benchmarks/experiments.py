@@ -1,0 +1,183 @@
+"""Randomised experiments cut into cutoff designs, so that the true effect is known and not zero.
+
+    python benchmarks/experiments.py [averages] [--folder FOLDER] [--seed N] [--each]
+
+The folder holds the experiments and their index.csv. By default it is `experiments`, inside the
+folder that SATTJAX_DATA names. Each experiment gives four designs: its top or bottom half or
+quarter of the score is declared treated. A design keeps the treated arm's rows on that side, and
+the control arm's on the other. The truth comes from the control arm's rows on the treated side,
+which the design never sees. All figures are in standard deviations of the control arm's outcome.
+"""
+
+import argparse
+import functools
+import os
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import sattjax as sj
+
+from common import cuts, describe_machine, in_processes, show
+
+
+class Experiment(NamedTuple):
+    """Both arms, with the columns y, q and arm. A design treats the rows with q >= 0."""
+
+    name: str
+    data: pd.DataFrame
+    covariates: list[str]
+    cluster: str | None
+
+    @property
+    def design(self) -> pd.DataFrame:
+        """The rows that a rule at the cutoff would have left to be seen."""
+        return self.data[self.data["arm"] == (self.data["q"] >= 0)]
+
+    def fit(self, method: str, covariates: bool = True) -> sj.Fit:
+        """Of the design."""
+        names = self.covariates if covariates else None
+        return sj.fit(self.design, "y", "q", names, method=method, cluster=self.cluster)
+
+
+class Interval(NamedTuple):
+    """An estimate with its 95% interval."""
+
+    estimate: float
+    low: float
+    high: float
+
+
+@functools.cache
+def experiments(folder: Path, seed: int) -> list[Experiment]:
+    """Each experiment under each of the four rules, with its larger arm thinned at random."""
+    found = []
+    for study in pd.read_csv(folder / "index.csv").itertuples():
+        table = pd.read_csv(folder / f"{study.name}.csv")
+        arm = table[study.arm] == 1
+        data = pd.get_dummies(table[study.covariates.split()], drop_first=True).astype(float)
+        names, cluster = list(data), None if pd.isna(study.cluster) else study.cluster
+        data = data.assign(y=table[study.outcome] / table[study.outcome][~arm].std(), arm=arm)
+        if cluster:
+            data[cluster] = table[cluster]
+        data = data.groupby("arm").sample(min(arm.sum(), (~arm).sum()), random_state=seed)
+        for rule, q in cuts(table[study.score][data.index]):
+            found.append(Experiment(f"{study.name}, {rule}", data.assign(q=q), names, cluster))
+    return found
+
+
+def weighted_sum(weights: np.ndarray, y: Any, errors: np.ndarray, clusters: Any) -> Interval:
+    """The estimate with these outcome weights, and its sandwich interval."""
+    values = pd.Series(weights * errors)
+    sums = values if clusters is None else values.groupby(np.asarray(clusters)).sum()
+    estimate, reach = weights @ y, 1.96 * np.linalg.norm(sums)
+    return Interval(estimate, estimate - reach, estimate + reach)
+
+
+def regression_on_controls(experiment: Experiment, rows: pd.DataFrame) -> Interval:
+    """The treated rows' mean error from the others' regression on the covariates and the score."""
+    treated, y = rows["arm"].to_numpy(), rows["y"].to_numpy()
+    terms = np.column_stack([np.ones(len(rows)), rows[[*experiment.covariates, "q"]]])
+    solver = np.linalg.pinv(terms * ~treated[:, None])
+    share, errors = treated / treated.sum(), y - terms @ (solver @ y)
+    errors -= treated * (share @ errors)
+    return weighted_sum(share - share @ terms @ solver, y, errors, rows.get(experiment.cluster))
+
+
+def truth(experiment: Experiment) -> Interval:
+    """From both arms on the treated side, where they were randomised."""
+    return regression_on_controls(experiment, experiment.data[experiment.data["q"] >= 0])
+
+
+def regression_on_all(experiment: Experiment) -> Interval:
+    """The coefficient of treatment, beside the covariates and the score."""
+    rows = experiment.design
+    terms = np.column_stack([rows["arm"], np.ones(len(rows)), rows[[*experiment.covariates, "q"]]])
+    solver, y = np.linalg.pinv(terms.astype(float)), rows["y"].to_numpy()
+    return weighted_sum(solver[0], y, y - terms @ (solver @ y), rows.get(experiment.cluster))
+
+
+def interval(find: Callable[[], Any]) -> Interval | None:
+    """That of a fit or a contrast, unless it is refused."""
+    try:
+        found = find()
+    except sj.DataError as error:
+        print(f"Refused: {error}", file=sys.stderr)
+        return None
+    return Interval(found.estimate, *found.confint())
+
+
+def estimates(folder: Path, seed: int, number: int) -> dict[str, Interval | None]:
+    """The truth of one design, and each method's answer."""
+    experiment = experiments(folder, seed)[number]
+    fit = functools.cache(experiment.fit)
+    return {
+        "Truth": truth(experiment),
+        "Least squares on the controls": regression_on_controls(experiment, experiment.design),
+        "Least squares with one effect for all": regression_on_all(experiment),
+        "Matching": interval(lambda: fit("matching")),
+        "Robust": interval(lambda: fit("robust")),
+        "rdrobust, at the cutoff": interval(lambda: fit("robust").local()),
+    }
+
+
+def averages(folder: Path, seed: int, each: bool) -> None:
+    """Coverage, width, error and effects found, for each method."""
+    names = [experiment.name for experiment in experiments(folder, seed)]
+    found = in_processes(functools.partial(estimates, folder, seed), len(names))
+    truths, rows = [answers.pop("Truth") for answers in found], []
+    for method in found[0]:
+        pairs = [(t, a[method]) for t, a in zip(truths, found, strict=True) if a[method]]
+        true, own = (pd.DataFrame(part) for part in zip(*pairs, strict=True))
+        covered = true["estimate"].between(own["low"], own["high"])
+        positive, negative = true["low"] > 0, true["high"] < 0
+        seen = (positive & (own["low"] > 0)) | (negative & (own["high"] < 0))
+        rows.append(
+            [
+                method,
+                f"{covered.sum()} of {len(own)}",
+                f"{(own['high'] - own['low']).median():.2f}",
+                f"{(own['estimate'] - true['estimate']).abs().clip(upper=1).mean():.3f}",
+                f"{seen.sum()} of {(positive | negative).sum()}",
+            ]
+        )
+    header = ["", "covers", "median width", "mean error, each capped at 1", "effects found"]
+    show("The effect on the treated", header, rows)
+    if each:
+        show("Each design", ["", "Truth", *found[0]], _listed(names, truths, found))
+
+
+def _listed(
+    names: list[str], truths: list[Any], found: list[dict[str, Any]]
+) -> Iterator[list[str]]:
+    for name, true, answers in zip(names, truths, found, strict=True):
+        cells = (
+            "{:.2f} ({:.2f}, {:.2f})".format(*a) if a else "" for a in (true, *answers.values())
+        )
+        yield [name, *cells]
+
+
+PARTS = {part.__name__: part for part in (averages,)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(PARTS))
+    parser.add_argument("--folder", type=Path)
+    parser.add_argument("--seed", type=int, default=0, help="thins the larger arm")
+    parser.add_argument("--each", action="store_true", help="list every design too")
+    options = parser.parse_args()
+    if options.folder is None and "SATTJAX_DATA" not in os.environ:
+        parser.error("Give --folder, or set SATTJAX_DATA. docs/validation.md lists the data.")
+    warnings.simplefilter("ignore")
+    describe_machine()
+    for name in options.parts:
+        PARTS[name](
+            options.folder or Path(os.environ["SATTJAX_DATA"], "experiments"),
+            options.seed,
+            options.each,
+        )

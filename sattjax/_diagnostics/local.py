@@ -5,20 +5,31 @@ import math
 import numbers
 import types
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
+from .._checks import check_choice, check_count, check_flag
 from .._data.comparison import without_indicator
 from .._data.study import Study, WithoutAbsorb
-from .._errors import DataError, filter_warnings, warn
+from .._errors import DataError, ModelWarning, filter_warnings, warn
 from .._estimation.analysis import Analysis
 from .._estimation.contrasts import Contrast, Student
-from .._phrases import plural
+from .._phrases import listing, plural
 
 #: One for both sides of the cutoff, or one below it and one above.
 Bandwidth = float | tuple[float, float]
+#: A row's weight, from its distance to the cutoff in bandwidths, up to one.
+_KERNELS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "triangular": lambda distance: 1 - distance,
+    "epanechnikov": lambda distance: 1 - distance**2,
+    "uniform": np.ones_like,
+}
+_HIGHEST_ORDER = 8
+#: Columns are collinear if a combination of them has less than this share of their variance.
+_COLLINEAR = 1e-8
+#: A step in the comparison rows is a warning below this p-value.
+_STEP = 0.005
 #: A column this many standard deviations from zero loses half its digits in a cross product.
 _FAR = 1e4
 #: Warnings about rdrobust's code, which say nothing of the data.
@@ -27,7 +38,7 @@ _NOT_OF_THE_DATA = (DeprecationWarning, PendingDeprecationWarning, FutureWarning
 
 @dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
 class LocalEffect(Contrast):
-    """The effect at the cutoff: a ``Contrast`` that can also be a column in maketables.
+    """The effect at the cutoff.
 
     Attributes:
         bandwidth: In the score's units. If a pair was given, it is that pair.
@@ -36,61 +47,42 @@ class LocalEffect(Contrast):
 
     bandwidth: Bandwidth
     n_obs: int
-    _outcome: str
-    _cluster: str | None
 
     def __repr__(self) -> str:
         return (
             f"{super().__repr__()}, from {self.n_obs:,} rows within a bandwidth of "
-            f"{_describe(self.bandwidth)}"
+            f"{describe_bandwidth(self.bandwidth)}"
         )
 
-    # The hooks through which maketables reads a result.
 
-    @property
-    def __maketables_coef_table__(self) -> pd.DataFrame:
-        names = {"estimate": "b", "std.error": "se", "statistic": "t", "p.value": "p"}
-        names |= {"conf.low": "ci95l", "conf.high": "ci95u"}
-        return self.tidy().set_index("term").rename(columns=names).rename_axis("Coefficient")
+class _Jump(NamedTuple):
+    """What rdrobust finds at the cutoff, in the data's units."""
 
-    @property
-    def __maketables_depvar__(self) -> str:
-        return self._outcome
-
-    @property
-    def __maketables_fixef_string__(self) -> None:
-        return None
-
-    @property
-    def __maketables_vcov_info__(self) -> dict[str, Any]:
-        kind = "hetero" if self._cluster is None else "cluster"
-        return {"vcov_type": kind, "clustervar": self._cluster}
-
-    @property
-    def __maketables_default_stat_keys__(self) -> list[str]:
-        # Labels come from a table's first column alone, so this key must be able to serve as one.
-        return ["N", "Bandwidth", "method"]
-
-    @property
-    def __maketables_stat_labels__(self) -> dict[str, str]:
-        of_fits = {"n_treated": "Treated", "n_trimmed": "Trimmed", "n_kept": "Rows averaged"}
-        return {"bandwidth": "Bandwidth", "method": "Method", "estimand": "Estimand", **of_fits}
-
-    def __maketables_stat__(self, key: str) -> Any:
-        known = {
-            "N": self.n_obs,
-            "bandwidth": _describe(self.bandwidth),
-            "Bandwidth": _describe(self.bandwidth),
-            "method": "rdrobust",
-            "estimand": "At the cutoff",
-        }
-        return known.get(key)
+    estimate: float
+    std_error: float
+    corrected: float
+    robust_error: float
+    #: The estimate's, ``h``, and the bias correction's, ``b``: on the untreated side and the other.
+    bandwidths: dict[str, np.ndarray]
+    n_obs: int
+    notes: list[str]
+    #: The covariates that were left out, by their place.
+    collinear: list[int]
 
 
-def local(analysis: Analysis, bandwidth: Any = None) -> LocalEffect:
+def local(
+    analysis: Analysis,
+    bandwidth: Any = None,
+    covariates: bool = True,
+    kernel: str = "triangular",
+    order: int = 1,
+) -> LocalEffect:
     """The conventional estimate and error, with the bias-corrected interval, as it reports them."""
     study, settings = analysis.study, analysis.study.settings
     bandwidth = None if bandwidth is None else _check_bandwidth(bandwidth)
+    check_choice("kernel", kernel, _KERNELS)
+    order = check_count("order", order, 0, _HIGHEST_ORDER)
+    rows, names = _rows(study, check_flag("covariates", covariates))
     if study.scored.ways is not None:
         raise DataError("rdrobust has no two-way clusters. For local(), fit with one of the two.")
     if settings.absorb:
@@ -99,31 +91,125 @@ def local(analysis: Analysis, bandwidth: Any = None) -> LocalEffect:
             "does not need them."
         )
         _warn_of_lost_levels(study)
-    arguments, score_unit, effect_unit = _standardised(_rows(study))
     # rdrobust always sees the treated on the right, so a rule that treats low scores swaps sides.
     is_mirrored = settings.sign < 0
-    if isinstance(bandwidth, tuple):
-        arguments["h"] = [h / score_unit for h in (bandwidth[::-1] if is_mirrored else bandwidth)]
-    elif bandwidth is not None:
-        arguments["h"] = bandwidth / score_unit
+    given = {} if bandwidth is None else {"h": np.broadcast_to(bandwidth, 2)[:: int(settings.sign)]}
+    under_rule = rows if rows.comparison is None else _select(rows, ~rows.comparison)
+    jump = _jump(under_rule, given, kernel, order)
 
-    found, notes = _run_rdrobust(arguments)
-    for note in notes:
+    for note in jump.notes:
         has_sides = is_mirrored and "left" in note
         warn(f"rdrobust says: {note}" + (" Its left is above the cutoff." if has_sides else ""))
-    estimate, _, corrected = (effect_unit * float(value) for value in np.ravel(found.coef))
-    error, _, robust_error = (effect_unit * float(value) for value in np.ravel(found.se))
+    if jump.collinear:
+        warn(
+            f"local() leaves out {listing([names[j] for j in jump.collinear])}: collinear with the "
+            "score inside the bandwidth, so that a jump at the cutoff could not be told from the "
+            "covariates' own part. A wider bandwidth may separate them."
+        )
+    _warn_of_step(rows, "=" in settings.treated, jump.bandwidths, kernel, order)
     return LocalEffect(
         "Effect at the cutoff",
+        jump.estimate,
+        jump.std_error,
+        np.inf,
+        Student(jump.corrected, jump.robust_error, np.inf),
+        bandwidth=bandwidth or float(jump.bandwidths["h"][0]),
+        n_obs=jump.n_obs,
+    )
+
+
+def _jump(rows: WithoutAbsorb, bandwidths: dict[str, np.ndarray], kernel: str, order: int) -> _Jump:
+    """Run rdrobust, and again without any covariates that are collinear inside its bandwidth."""
+    # A covariate may vary only among the comparison rows, or mark them.
+    varying = kept = np.flatnonzero(np.ptp(rows.x, axis=0) > 0)
+    while True:
+        arguments, score_unit, effect_unit = _standardised(
+            dataclasses.replace(rows, x=rows.x[:, kept])
+        )
+        arguments |= {name: list(pair / score_unit) for name, pair in bandwidths.items()}
+        found, notes = _run_rdrobust({**arguments, "kernel": kernel, "p": order})
+        used = dict(zip("hb", np.asarray(found.bws, float), strict=True))
+        is_collinear = _collinear(arguments, used["h"], kernel, order)
+        if not is_collinear.any():
+            break
+        kept = kept[~is_collinear]
+    estimate, _, corrected = (effect_unit * float(value) for value in np.ravel(found.coef))
+    error, _, robust_error = (effect_unit * float(value) for value in np.ravel(found.se))
+    return _Jump(
         estimate,
         error,
-        np.inf,
-        Student(corrected, robust_error, np.inf),
-        bandwidth=bandwidth or score_unit * float(found.bws.iloc[0, 0]),
-        n_obs=int(sum(found.N_h)),
-        _outcome=settings.outcome,
-        _cluster=settings.cluster,
+        corrected,
+        robust_error,
+        {name: score_unit * pair for name, pair in used.items()},
+        int(sum(found.N_h)),
+        notes,
+        np.setdiff1d(varying, kept).tolist(),
     )
+
+
+def _collinear(
+    arguments: dict[str, Any], bandwidth: np.ndarray, kernel: str, order: int
+) -> np.ndarray:
+    """Marks the covariates in any combination that each side's polynomial reproduces.
+
+    rdrobust would divide rounding error by rounding error there. They all go, since the estimate
+    would depend on which one went. Covariates that are collinear only with each other do no harm.
+    """
+    if "covs" not in arguments:
+        return np.zeros(0, bool)
+    is_past = arguments["x"] >= 0
+    distance = np.abs(arguments["x"]) / bandwidth[is_past.astype(int)]
+    weight = _KERNELS[kernel](distance) * arguments.get("weights", 1)
+    inside = (distance <= 1) & (weight > 0)
+    values, weight, is_past = arguments["covs"][inside], weight[inside], is_past[inside, None]
+    root = np.sqrt(weight)[:, None]
+    values = values - values[0]  # So that a constant is exactly zero.
+    values = root * (values - np.average(values, axis=0, weights=weight))
+    lengths = np.linalg.norm(values, axis=0)
+    values /= np.where(lengths > 0, lengths, 1)
+
+    powers = root * np.polynomial.legendre.legvander(2 * distance[inside] - 1, order)
+    polynomials = np.hstack([powers * is_past, powers * ~is_past])
+    unexplained = values - polynomials @ np.linalg.lstsq(polynomials, values)[0]
+    variances, combinations = np.linalg.eigh(unexplained.T @ unexplained)
+    reproduced = combinations[:, variances < _COLLINEAR]
+    # Of those, the ones that are not constant inside the bandwidth.
+    variances, combinations = np.linalg.eigh((values @ reproduced).T @ (values @ reproduced))
+    loadings = reproduced @ combinations[:, variances > math.sqrt(_COLLINEAR)]
+    return np.asarray(np.sum(loadings**2, axis=1) > _COLLINEAR)
+
+
+def _warn_of_step(
+    rows: WithoutAbsorb,
+    treats_ties: bool,
+    bandwidths: dict[str, np.ndarray],
+    kernel: str,
+    order: int,
+) -> None:
+    """Say so if the same estimator finds a jump in the comparison rows, where no rule applied."""
+    if rows.comparison is None:
+        return
+    rows = _select(rows, rows.comparison)
+    is_past = rows.margin >= 0 if treats_ties else rows.margin > 0
+    units = np.arange(len(is_past)) if rows.clusters is None else rows.clusters
+    is_near = np.abs(rows.margin) < bandwidths["h"][is_past.astype(int)]
+    # rdrobust's normal p-value is too small where a side has few rows or clusters.
+    freedom = min(len(np.unique(units[is_near & side])) for side in (is_past, ~is_past)) - order - 2
+    if freedom < 1 or np.ptp(rows.y[is_near]) == 0:
+        return
+    try:
+        sharp = dataclasses.replace(rows, treated=is_past, take_up=None)
+        jump = _jump(sharp, bandwidths, kernel, order)
+    except DataError:  # They have too few scores near the cutoff to show a step.
+        return
+    if (p_value := Student(jump.corrected, jump.robust_error, freedom).p_value()) < _STEP:
+        warn(
+            f"The comparison rows show a step at the cutoff too: their outcome changes by "
+            f"{jump.estimate:.3g} on the treated side (p = {p_value:.1g}). If the other rows "
+            "share that step, local() counts it as part of the effect. Find out what else changes "
+            "at the cutoff, such as an older rule.",
+            ModelWarning,
+        )
 
 
 def _check_bandwidth(given: Any) -> Bandwidth:
@@ -142,7 +228,9 @@ def _is_positive(value: Any) -> bool:
     return is_number and 0 < value < math.inf
 
 
-def _describe(bandwidth: Bandwidth) -> str:
+def describe_bandwidth(bandwidth: Bandwidth) -> str:
+    """In a few digits."""
+
     def short(width: float) -> str:
         return f"{width:,.0f}" if 1e3 <= width < 1e12 else f"{width:.4g}"
 
@@ -151,33 +239,35 @@ def _describe(bandwidth: Bandwidth) -> str:
     return short(bandwidth)
 
 
-def _rows(study: Study) -> WithoutAbsorb:
-    """The rows under the rule, with those that only ``absorb`` kept out of the fit.
+def _rows(study: Study, with_covariates: bool) -> tuple[WithoutAbsorb, list[str]]:
+    """The fit's rows with those that only ``absorb`` kept out of it, and their covariates' names.
 
     Levels with both arms are not a fair sample near the cutoff: a row just below it is kept if
     the rest of its level lies above, and the other way round.
     """
-    rows = study.without_absorb
-    if rows is None:
-        x = without_indicator(study.x)
-        rows = WithoutAbsorb(
-            margin=study.margin,
-            treated=study.treated,
-            y=study.y,
-            x=x.values[:, x.kept],
-            weights=None if study.settings.weights is None else study.weight,
-            clusters=study.clusters,
-            take_up=study.take_up,
-            comparison=study.comparison,
-        )
-    if rows.comparison is None:
-        return rows
+    x = without_indicator(study.x)
+    rows = study.without_absorb or WithoutAbsorb(
+        margin=study.margin,
+        treated=study.treated,
+        y=study.y,
+        x=x.values[:, x.kept],
+        weights=None if study.settings.weights is None else study.weight,
+        clusters=study.clusters,
+        take_up=study.take_up,
+        comparison=study.comparison,
+    )
+    if not with_covariates:
+        return dataclasses.replace(rows, x=rows.x[:, :0]), []
+    if rows.x.shape[1] == len(x.names):
+        return rows, x.names
+    # The further rows brought columns of their own, such as a level's, whose names are not kept.
+    return rows, [f"column {j + 1} of the covariates" for j in range(rows.x.shape[1])]
+
+
+def _select(rows: WithoutAbsorb, chosen: np.ndarray) -> WithoutAbsorb:
     parts: dict[str, Any] = {
-        name: None if values is None else values[~rows.comparison]
-        for name, values in vars(rows).items()
+        name: None if values is None else values[chosen] for name, values in vars(rows).items()
     }
-    # A covariate may vary only among the comparison rows, or mark them.
-    parts["x"] = parts["x"][:, np.ptp(parts["x"], axis=0) > 0]
     return WithoutAbsorb(**parts)
 
 
@@ -253,6 +343,7 @@ def _run_rdrobust(arguments: dict[str, Any]) -> tuple[Any, list[str]]:
         raise
     except Exception as error:  # It raises plain exceptions.
         remedy = "a wider bandwidth" if "h" in arguments else "fewer covariates"
+        remedy += " or a lower order" * (arguments["p"] > 1)
         raise DataError(
             f"rdrobust could not estimate the effect at the cutoff ({str(error).rstrip('.')}). It "
             f"needs many distinct scores near the cutoff on both sides; try {remedy}."

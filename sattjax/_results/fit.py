@@ -29,7 +29,7 @@ from .._storage import saving
 from .._storage.checkpoint import Checkpoint
 from .bootstrap import Bootstrap
 from .effect_model import EffectModel
-from .tables import TableColumn, tidy_fit
+from .tables import LocalColumn, TableColumn, tidy_fit
 from .working import working
 
 if TYPE_CHECKING:
@@ -129,8 +129,15 @@ class Fit(TableColumn):
         return breakdown(self._analysis, alpha)
 
     @working("running rdrobust")
-    def local(self, *, bandwidth: float | tuple[float, float] | None = None) -> Contrast:
-        """The effect at the cutoff, from rdrobust, on the fit's rows with its covariates.
+    def local(
+        self,
+        *,
+        bandwidth: float | tuple[float, float] | None = None,
+        covariates: bool = True,
+        kernel: str = "triangular",
+        order: int = 1,
+    ) -> Contrast:
+        """The effect at the cutoff, from rdrobust, on the fit's rows.
 
         The estimate and its error are the conventional ones. The interval and the p-value are
         the bias-corrected ones that rdrobust recommends. The result also has ``bandwidth`` and
@@ -139,8 +146,13 @@ class Fit(TableColumn):
         Args:
             bandwidth: In the score's units: one number, or a pair for below and above the cutoff.
                 None lets rdrobust choose.
+            covariates: Whether to adjust for the outcome's covariates. Any that are collinear with
+                the score inside the bandwidth are left out, with a warning.
+            kernel: "triangular", "epanechnikov" or "uniform".
+            order: Of the polynomial on each side: 1 is a line. It is rdrobust's ``p``.
         """
-        return local.local(self._analysis, bandwidth)
+        found = local.local(self._analysis, bandwidth, covariates, kernel, order)
+        return LocalColumn(**vars(found), _settings=self._analysis.study.settings)
 
     def first_stage(self) -> Contrast:
         """In a fuzzy design, the effect of eligibility on take-up."""

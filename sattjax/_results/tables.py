@@ -1,4 +1,4 @@
-"""A fit as a row of a tidy frame, and as a column in maketables."""
+"""A fit as a row of a tidy frame. It and its effect at the cutoff as columns in maketables."""
 
 import dataclasses
 import re
@@ -7,11 +7,12 @@ from typing import Any
 import pandas as pd
 
 from .._data.settings import Settings
+from .._diagnostics.local import LocalEffect, describe_bandwidth
 from .._display.reports.checks import score_r_squared
 from .._display.reports.set_up import describe_estimand
 from .._estimation import drift, fuzzy
 from .._estimation.analysis import Analysis
-from .._estimation.contrasts import tidy
+from .._estimation.contrasts import Contrast, tidy
 from .working import working
 
 _COLUMNS = {
@@ -22,7 +23,7 @@ _COLUMNS = {
     "conf.low": "ci95l",
     "conf.high": "ci95u",
 }
-#: A table takes its labels from its first column alone, so these cover ``local()`` too.
+#: A table takes its labels from its first column alone, so every column offers them all.
 _LABELS = {
     "n_treated": "Treated",
     "n_comparison": "Comparison rows",
@@ -32,7 +33,7 @@ _LABELS = {
     "n_clusters": "Clusters",
     "first_stage": "First stage",
     "intention_to_treat": "Effect of eligibility",
-    "score_r2": "R² of the score",
+    "score_r2": "R-squared of the score",
     "overlap": "Overlap",
     "drift": "Drift allowed",
     "breakdown": "Breakdown value",
@@ -71,8 +72,7 @@ class TableColumn:
             rows = [dataclasses.replace(own, term=f"{own.term}, robust")]
         else:
             rows = [own, drift.robust(analysis, 1)]
-        table = tidy(rows, 0.05).set_index("term")
-        return table.rename(columns=_COLUMNS).rename_axis("Coefficient")
+        return _coefficient_table(rows)
 
     @property
     def __maketables_depvar__(self) -> str:
@@ -80,12 +80,11 @@ class TableColumn:
 
     @property
     def __maketables_fixef_string__(self) -> str | None:
-        return "+".join(self._analysis.study.settings.absorb) or None
+        return _factors(self._analysis.study.settings.absorb)
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:
-        cluster = "+".join(self._analysis.study.settings.cluster_names) or None
-        return {"vcov_type": "hetero" if cluster is None else "cluster", "clustervar": cluster}
+        return _kind_of_errors(self._analysis.study.settings)
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
@@ -108,7 +107,7 @@ class TableColumn:
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:
-        return _LABELS | ({"n_treated": "Eligible"} if self._analysis.study.settings.fuzzy else {})
+        return _labels(self._analysis.study.settings)
 
     @working("making the table")
     def __maketables_stat__(self, key: str) -> Any:
@@ -132,6 +131,67 @@ class TableColumn:
             "estimand": lambda: describe_estimand(analysis),
         }
         return statistics[key]() if key in statistics else None
+
+
+@dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
+class LocalColumn(LocalEffect):
+    """The effect at the cutoff, with the hooks through which maketables reads it."""
+
+    _settings: Settings = dataclasses.field(compare=False)
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        return _coefficient_table([self])
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._settings.outcome
+
+    @property
+    def __maketables_fixef_string__(self) -> None:
+        return None
+
+    @property
+    def __maketables_vcov_info__(self) -> dict[str, Any]:
+        return _kind_of_errors(self._settings)
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        # The first column may be another package's, so this key must be able to serve as a label.
+        return ["N", "Bandwidth", "method"]
+
+    @property
+    def __maketables_stat_labels__(self) -> dict[str, str]:
+        return _labels(self._settings)
+
+    def __maketables_stat__(self, key: str) -> Any:
+        known = {
+            "N": self.n_obs,
+            "bandwidth": describe_bandwidth(self.bandwidth),
+            "Bandwidth": describe_bandwidth(self.bandwidth),
+            "method": "rdrobust",
+            "estimand": "At the cutoff",
+        }
+        return known.get(key)
+
+
+def _coefficient_table(rows: list[Contrast]) -> pd.DataFrame:
+    return tidy(rows, 0.05).set_index("term").rename(columns=_COLUMNS).rename_axis("Coefficient")
+
+
+def _labels(settings: Settings) -> dict[str, str]:
+    return _LABELS | ({"n_treated": "Eligible"} if settings.fuzzy else {})
+
+
+def _kind_of_errors(settings: Settings) -> dict[str, Any]:
+    cluster = _factors(settings.cluster_names)
+    return {"vcov_type": "hetero" if cluster is None else "cluster", "clustervar": cluster}
+
+
+def _factors(names: list[str]) -> str | None:
+    """As maketables lists them. It splits the list at each +, and LaTeX refuses a bare ^."""
+    spelt = (re.sub(r"\s*\+\s*", " plus ", re.sub(r"\s*\^\s*", " x ", name)) for name in names)
+    return "+".join(spelt) or None
 
 
 def _effect_of_rule(analysis: Analysis, on_take_up: bool) -> str | None:

@@ -7,7 +7,7 @@ import pytest
 from rdrobust import rdrobust
 
 import sattjax as sj
-from sattjax._diagnostics.local import local
+from sattjax._errors import filter_warnings
 
 from helpers import confounded, figures, fit_confounded
 
@@ -59,7 +59,7 @@ def test_a_dose_and_weights_in_odd_units():
 @pytest.mark.parametrize("bandwidth", [0.8, 1, (0.5, 1.5), np.array([0.5, 1.5])])
 @pytest.mark.parametrize("rule", [">=", "<"])
 def test_a_bandwidth_is_in_the_scores_units_and_order(bandwidth, rule):
-    found = local(smooth(DATA.assign(q=DATA["q"] + 7), cutoff=7, treated=rule)._analysis, bandwidth)
+    found = smooth(DATA.assign(q=DATA["q"] + 7), cutoff=7, treated=rule).local(bandwidth=bandwidth)
     wanted = rdrobust(DATA["y"], DATA["q"], covs=DATA[["a", "b"]], h=bandwidth)
     sign = 1 if rule == ">=" else -1
     assert sorted(figures(found)) == pytest.approx(sorted(np.multiply(sign, their_figures(wanted))))
@@ -75,12 +75,12 @@ def test_a_bandwidth_is_in_the_scores_units_and_order(bandwidth, rule):
 )
 def test_a_bandwidth_that_cannot_be_used(base, bandwidth):
     with pytest.raises(sj.DataError, match="bandwidth must be a positive number"):
-        local(base._analysis, bandwidth)
+        base.local(bandwidth=bandwidth)
 
 
 def test_a_bandwidth_that_holds_too_few_rows(base):
     with pytest.raises(sj.DataError, match="try a wider bandwidth"):
-        local(base._analysis, 1e-7)
+        base.local(bandwidth=1e-7)
 
 
 def test_rdrobusts_warnings_reach_the_user():
@@ -101,8 +101,103 @@ def test_so_do_its_printed_notes(capsys):
 
 def test_it_is_a_column_in_maketables():
     result = smooth(cluster="g")
-    found = local(result._analysis, 0.75)
+    found = result.local(bandwidth=0.75)
     table = maketables.ETable([result, found]).df
     column = table.iloc[:, 1].droplevel(0)
     assert column["Effect at the cutoff"].startswith(f"{found.estimate:.3f}")
     assert (column["Observations"], column["Bandwidth"]) == (f"{found.n_obs:,}", "0.75")
+
+
+@pytest.mark.filterwarnings("ignore::sattjax.DataWarning")
+@pytest.mark.parametrize("fuzzy", [False, True])
+def test_a_table_has_the_same_labels_whichever_column_comes_first(fuzzy):
+    data = DATA.assign(took=(DATA["q"] >= 0) & ((DATA["g"] < 20) | (not fuzzy)))
+    result = smooth(data, treatment="took", fuzzy=fuzzy)
+    pair = [result, result.local()]
+    first, second = (
+        {*maketables.ETable(each).df.droplevel(0).index} for each in (pair, pair[::-1])
+    )
+    assert first == second >= {"R-squared of the score", "Eligible" if fuzzy else "Treated"}
+
+
+@pytest.mark.filterwarnings("ignore::sattjax.DataWarning")
+def test_combined_labels_reach_latex_without_a_caret():
+    data = DATA.assign(v=np.arange(3000) // 30 % 2, **{"u + w": np.arange(3000) % 7})
+    result = smooth(data, absorb=["g^v", "u + w"], cluster="g ^ v")
+    table = maketables.ETable([result, result.local()], model_stats=["se_type"])
+    assert "^" not in table.make(type="tex")
+    rows = table.df.droplevel(0)
+    assert rows.loc["g x v"].tolist() == rows.loc["u plus w"].tolist() == ["x", "-"]
+    assert rows.loc["S.E. type"].tolist() == ["by: g x v"] * 2
+
+
+@pytest.mark.parametrize(
+    ("covariates", "kernel", "order", "bandwidth"),
+    [
+        (False, "triangular", 1, None),
+        (True, "uniform", 0, None),
+        (True, "epanechnikov", 2, None),
+        (False, "uniform", 3, (2, 3)),
+    ],
+)
+def test_covariates_kernel_and_order_are_rdrobusts(covariates, kernel, order, bandwidth):
+    data = DATA.assign(w=1 + DATA["g"] % 3)
+    found = smooth(data, weights="w", cluster="g").local(
+        covariates=covariates, kernel=kernel, order=order, bandwidth=bandwidth
+    )
+    options = {"kernel": kernel, "p": order, "h": bandwidth, "weights": data["w"]}
+    covs = data[["a", "b"]] if covariates else None
+    wanted = rdrobust(data["y"], data["q"], covs=covs, cluster=data["g"], **options)
+    assert figures(found) == pytest.approx(their_figures(wanted), abs=1e-7)
+    assert found.n_obs == sum(wanted.N_h)
+
+
+@pytest.mark.parametrize(
+    ("option", "message"),
+    [
+        ({"kernel": "triangle"}, "Did you mean 'triangular'"),
+        ({"order": 1.5}, "order must be a whole number"),
+        ({"order": -1}, "order must be between 0"),
+        ({"covariates": "a"}, "covariates must be True or False"),
+    ],
+)
+def test_an_option_that_cannot_be_used(base, option, message):
+    with pytest.raises(sj.DataError, match=message):
+        base.local(**option)
+
+
+STEPS = DATA.assign(k=np.floor(3 * DATA["q"]), q=np.floor(3 * DATA["q"]) + 0.5)
+
+
+@pytest.mark.parametrize(
+    ("term", "options"),
+    [
+        *[("C(k % 4)", {"bandwidth": h}) for h in (3.6, 3.7, 3.8, 4.5)],
+        ("C(k % 4)", {"bandwidth": 3.5, "kernel": "uniform"}),
+        ("C(k % 4)", {"bandwidth": 3.7, "order": 2}),
+        ("I(k % 6 > 2)", {"bandwidth": (2, 3), "order": 0}),
+        ("C(k % 24)", {}),
+        ("I(1000 + (k >= 0) * (k < 14))", {}),
+    ],
+)
+def test_covariates_collinear_with_the_score_are_left_out_and_named(term, options):
+    data = STEPS[STEPS["k"].between(-16, 15)]
+    with filter_warnings("ignore"):
+        result = smooth(data, covariates=f"a + {term} + b")
+    with pytest.warns(sj.DataWarning, match="collinear with the score") as caught:
+        found = result.local(**options)
+    (message,) = (str(warning.message) for warning in caught)
+    assert term[:7] in message and "'a'" not in message and "'b'" not in message
+    same = {"h": found.bandwidth, "p": options.get("order"), "kernel": options.get("kernel", "tri")}
+    wanted = rdrobust(data["y"], data["q"], covs=data[["a", "b"]], **same)
+    assert found.estimate == pytest.approx(wanted.coef.iloc[0, 0], abs=1e-7)
+
+
+def test_covariates_that_the_bandwidth_can_separate_stay():
+    far = STEPS["q"].abs() > 9
+    data = STEPS.assign(far=far, twin=STEPS["a"].where(~far, 0))
+    with filter_warnings("ignore"):
+        result = smooth(data, covariates="a + b + C(k % 4) + far + twin")
+    covs = data[["a", "b"]].join(pd.get_dummies(data["k"] % 4, "k", drop_first=True, dtype=float))
+    wanted = rdrobust(data["y"], data["q"], covs=covs, h=6)
+    assert figures(result.local(bandwidth=6)) == pytest.approx(their_figures(wanted), abs=1e-7)

@@ -1,6 +1,7 @@
 """The rows behind the effect at the cutoff: all those under the rule, whatever was absorbed."""
 
 import dataclasses
+import warnings
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ from rdrobust import rdrobust
 
 import sattjax as sj
 
-from helpers import confounded, figures, fit_confounded
+from helpers import assert_rate, confounded, figures, fit_confounded
 
 pytestmark = pytest.mark.filterwarnings("ignore::sattjax.DataWarning")
 
@@ -61,3 +62,46 @@ def test_comparison_rows_are_left_out(options, covariates):
     wanted = rdrobust(rest["y"], rest["q"], covs=covariates and rest[covariates])
     assert figures(found) == pytest.approx([wanted.coef.iloc[0, 0], *wanted.ci.iloc[2]], abs=1e-6)
     assert found.n_obs == sum(wanted.N_h)
+
+
+def steps_found(data, bandwidth=None, **options):
+    with warnings.catch_warnings(record=True) as caught:
+        result = fit_confounded(data, method="robust", comparison="old", **options)
+        caught.clear()
+        warnings.simplefilter("always")
+        result.local(bandwidth=bandwidth)
+    return [str(w.message) for w in caught if "step at the cutoff" in str(w.message)]
+
+
+def two_cohorts(step, seed=0):
+    """An older rule adds ``step`` in both cohorts, and ours adds 1 in the new one."""
+    data = confounded(seed=seed).assign(old=np.arange(3000) % 4 < 2)
+    data["took"] = (data["q"] >= 0) & ~data["old"] & (data["g"] < 25)
+    return data.assign(y=data["y"] + (data["q"] >= 0) * (step - data["old"]))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"bandwidth": 2},
+        {"cluster": "g"},
+        {"treatment": "took", "fuzzy": True},
+        {"treated": "<"},
+    ],
+)
+def test_a_step_in_the_comparison_rows_is_a_warning(options):
+    (message,) = steps_found(two_cohorts(1.0), **options)
+    size = float(message.split("changes by ")[1].split()[0])
+    assert size == pytest.approx(-1 if "treated" in options else 1, abs=0.45)
+    assert not steps_found(two_cohorts(0.0), **options)
+
+
+def test_comparison_rows_too_far_from_the_cutoff_show_no_step():
+    data = two_cohorts(1.0)
+    assert not steps_found(data[~data["old"] | (data["q"].abs() > 1)], bandwidth=1)
+
+
+@pytest.mark.slow
+def test_false_warnings_of_a_step_are_rare():
+    assert_rate([bool(steps_found(two_cohorts(0.0, seed))) for seed in range(300)], 0.005)

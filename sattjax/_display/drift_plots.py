@@ -6,9 +6,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._data.settings import Settings
+from .._checks import check_choice
 from .._data.study import Study
-from .._estimation.contrasts import Contrast
+from .._diagnostics.drift import drift_table
+from .._errors import DataError
+from .._estimation import drift as allowing
+from .._estimation.analysis import Analysis
+from .._estimation.workspace import Workspace
 from .axes import (
     BLUE,
     GREEN,
@@ -33,8 +37,12 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def drift(side: Study, table: pd.DataFrame, alpha: float, ax: "Axes | None") -> "Axes":
+def drift(
+    analysis: Analysis, ax: "Axes | None", bins: int, alpha: float, estimand: str | None
+) -> "Axes":
     """The model's errors along the score, as in an event study."""
+    workspace = _arm(analysis, estimand)
+    side, table = workspace.study, drift_table(workspace, bins, alpha)
     ax, (cutoff, label) = prepare(ax), score_axis(side.settings)
     table = table.assign(score=table["score"] + cutoff).sort_values("score")
     under_rule = table[table["rows"] != "comparison"]
@@ -73,6 +81,19 @@ def drift(side: Study, table: pd.DataFrame, alpha: float, ax: "Axes | None") -> 
     return ax
 
 
+def _arm(analysis: Analysis, estimand: str | None) -> Workspace:
+    """The outcome model behind an estimand: by default, the fit's first."""
+    if estimand is None:
+        return analysis.workspace
+    check_choice("estimand", estimand, ("att", "atu"))
+    if estimand == "atu" and analysis.study.comparison is not None:
+        raise DataError(
+            "A fit with comparison rows has no model of treated outcomes, which "
+            "estimand='atu' would plot. Leave estimand out, or fit without those rows."
+        )
+    return analysis.workspace_for(1 if estimand == "att" else -1)
+
+
 def _group_names(side: Study) -> dict[str, str]:
     """What the legend calls each kind of row in the drift's table."""
     averaged, others = (name.capitalize() for name in side.arms)
@@ -89,15 +110,10 @@ def _group_names(side: Study) -> dict[str, str]:
     return names
 
 
-def sensitivity(
-    settings: Settings,
-    table: pd.DataFrame,
-    conventional: Contrast | None,
-    breakdown: float,
-    alpha: float,
-    ax: "Axes | None",
-) -> "Axes":
+def sensitivity(analysis: Analysis, ax: "Axes | None", alpha: float) -> "Axes":
     """The robust interval against the drift that it allows, beside any conventional one."""
+    settings, table = analysis.study.settings, _sensitivity_table(analysis, alpha)
+    conventional, breakdown = allowing.conventional(analysis), allowing.breakdown(analysis, alpha)
     ax, drifts, low, high = prepare(ax), table["drift"], table["conf.low"], table["conf.high"]
     # As in every figure, the fit's own kind of interval is blue.
     colour, other_colour = (BLUE, ORANGE) if settings.robust else (ORANGE, BLUE)
@@ -133,3 +149,17 @@ def sensitivity(
     )
     legend(ax, 2)
     return ax
+
+
+def _sensitivity_table(analysis: Analysis, alpha: float) -> pd.DataFrame:
+    """On a grid that reaches the fit's own drift."""
+    settings = analysis.study.settings
+    table = allowing.sensitivity(analysis, None, alpha)
+    if settings.drift_multiple > (most := table["drift"].max()):
+        drifts = table["drift"] * settings.drift_multiple / most
+        table = allowing.sensitivity(analysis, list(drifts), alpha)
+    if np.isinf(table["conf.low"]).any():  # A finer grid shows where it becomes unbounded.
+        table = allowing.sensitivity(
+            analysis, list(np.linspace(0, table["drift"].max(), 51)), alpha
+        )
+    return table

@@ -1,31 +1,27 @@
-"""Figures of a fit: overlap, balance, effects along the score, and bootstrap draws."""
+"""Figures of fits: overlap, balance, bootstrap draws, and the effects on several outcomes."""
 
+import textwrap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
+from .._data.study import Study
+from .._diagnostics import balance as balance_tables
+from .._errors import DataError
+from .._estimation import drift
 from .._estimation.analysis import Analysis
-from .._estimation.groups.by_score import scores
+from ..core._stages import METHODS
 from .axes import (
     BLUE,
     GREEN,
     GREY,
     ORANGE,
-    effect_label,
-    hollow,
-    keep_in_view,
-    label_scores,
     legend,
     level,
-    points,
     prepare,
-    rug,
-    score_axis,
-    usual_ends,
-    zero_line,
 )
 from .escapes import plot_label
+from .reports.numbers import ShownEstimate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,10 +29,20 @@ if TYPE_CHECKING:
 _ARMS = ("Controls", "Treated")
 #: The plot of balance shows at most this many covariates.
 _MOST_COVARIATES = 30
+#: In the forest plot an interval is cut off, with an arrow, at this many times the typical one's
+#: distance from zero.
+_REACH = 4
+#: The characters in a line of an outcome's name.
+_NAME_WIDTH = 22
 
 
 def overlap(analysis: Analysis, ax: "Axes | None") -> "Axes":
     """The residuals of each arm, with the stretch that has no comparison shaded."""
+    if not analysis.study.has_residual:
+        raise DataError(
+            "The score has no covariates in this fit, so it has no residuals whose overlap could "
+            "be plotted. plot_drift() shows how far the comparison rows reach."
+        )
     study, ax = analysis.study, prepare(ax)
     residual = study.settings.sign * analysis.result.residual[: study.n]
     edges = np.linspace(residual.min(), residual.max(), 1 + min(60, max(10, round(study.n**0.45))))
@@ -68,8 +74,10 @@ def overlap(analysis: Analysis, ax: "Axes | None") -> "Axes":
     return ax
 
 
-def balance(table: pd.DataFrame, has_residual: bool, matches: bool, ax: "Axes | None") -> "Axes":
+def balance(analysis: Analysis, ax: "Axes | None") -> "Axes":
     """Standardised differences, for any residual and the least balanced covariates."""
+    study, table = analysis.study, balance_tables.balance(analysis)
+    has_residual, matches = study.has_residual, METHODS[study.settings.method].splits
     first = int(has_residual)
     worst = table["smd.before"].iloc[first:].abs().nlargest(_MOST_COVARIATES).index
     table = table.loc[[*range(first), *sorted(worst)]]
@@ -95,67 +103,6 @@ def balance(table: pd.DataFrame, has_residual: bool, matches: bool, ax: "Axes | 
     return ax
 
 
-def effect_by_score(
-    analysis: Analysis,
-    tables: dict[str, pd.DataFrame],
-    alpha: float,
-    cumulative: bool,
-    ax: "Axes | None",
-) -> "Axes":
-    """Effects against the score, with each named kind of interval. The fit's own is first.
-
-    A hollow point is a bin that lacks overlap.
-    """
-    study, ax, whole = analysis.study, prepare(ax), analysis.contrast
-    cutoff, label = score_axis(study.settings)
-    # The ATE's bins grow on either side in turn, so no score says how far they reach.
-    by_count = cumulative and study.settings.estimand == "ate"
-    places = [
-        1 + np.arange(len(table)) if by_count else _places(table, cutoff, cumulative)
-        for table in tables.values()
-    ]
-    ax.axhline(whole.estimate, color=GREEN, linewidth=1.2, label=whole.term)
-    if not by_count:
-        ax.axvline(cutoff, color=GREY, linestyle="--", linewidth=1, label="Cutoff")
-
-    styles: list[dict[str, Any]] = [
-        {"color": BLUE},
-        {"color": ORANGE, "nudged": True, "markersize": 4, "linewidth": 1},
-    ]
-    essential, ends = [0.0, whole.estimate], []
-    for place, (name, table), style in zip(places, tables.items(), styles, strict=False):
-        figures = table["estimate"], table["conf.low"], table["conf.high"]
-        points(ax, place, *figures, label=f"{name}, with {level(alpha)} interval", **style)
-        essential += [*figures[0], *usual_ends(*figures).ravel()]
-        ends += [*figures[1], *figures[2]]
-    own = next(iter(tables.values()))
-    hollow(ax, places[0][own["weak.overlap"]], own["estimate"][own["weak.overlap"]])
-    zero_line(ax)
-    keep_in_view(ax, essential, ends)
-
-    if by_count:
-        ax.set_xlabel(f"Number of bins of {plot_label(study.settings.score)}, nearest first")
-        ax.locator_params("x", integer=True)
-    else:
-        averaged = scores(study)[~np.isnan(analysis.difference)]
-        shown = np.quantile(averaged, np.linspace(0.0025, 0.9975, 200), method="lower")
-        # A long tail of the rug alone would only push the bins together.
-        rug(ax, shown[np.abs(shown - cutoff) <= 1.2 * np.abs(places[0] - cutoff).max()])
-        label_scores(ax, label, places[0], cutoff)
-    effect = effect_label(study.settings)
-    ax.set_ylabel(f"{effect}\n(mean from the cutoff up to here)" if cumulative else effect)
-    legend(ax, 2)
-    return ax
-
-
-def _places(table: pd.DataFrame, cutoff: float, cumulative: bool) -> np.ndarray:
-    """Each bin's mean score or, if it holds the nearer bins too, its farthest."""
-    if not cumulative:
-        return table["score.mean"].to_numpy()
-    low, high = table["score.low"], table["score.high"]
-    return np.where(high - cutoff >= cutoff - low, high, low)
-
-
 def draws(
     estimates: np.ndarray, estimate: float, interval: tuple[float, float], alpha: float,
     ax: "Axes | None",
@@ -168,3 +115,77 @@ def draws(
     ax.set(xlabel=f"Estimate in each of {len(estimates):,} bootstrap draws", ylabel="Draws")
     legend(ax, 2)
     return ax
+
+
+def forest(analyses: list[Analysis], alpha: float, ax: "Axes | None") -> "Axes":
+    """Each effect in standard deviations of its outcome, with its own figures at the right."""
+    settings, count = analyses[0].study.settings, len(analyses)
+    series = {"Robust": (BLUE, [drift.robust(a, settings.drift_multiple) for a in analyses])}
+    if not settings.robust:
+        name = f"Conventional ({settings.method})"
+        series[name] = ORANGE, [analysis.contrast for analysis in analyses]
+    ax = prepare(ax, height=min(1.3 + count * (0.2 + 0.2 * len(series)), 60))
+    scales = np.array([_standard_deviation(analysis.study) for analysis in analyses])
+    estimates = [
+        [ShownEstimate.of(c, alpha) for c in contrasts] for _, contrasts in series.values()
+    ]
+    # Its axes: the series, the outcome, and then the estimate and the interval's two ends.
+    values = np.array([[(e.contrast.estimate, *e.interval) for e in each] for each in estimates])
+    values /= scales[:, None]
+    left, right = _limits(values)
+    offsets = [0.0] if len(series) == 1 else [-0.18, 0.18]
+    for number, (name, (colour, _)) in enumerate(series.items()):
+        (centre, low, high), heights = values[number].T, np.arange(count) + offsets[number]
+        label = f"{name}, {level(alpha)} interval"
+        ax.plot(centre, heights, "os"[number], color=colour, markersize=5, label=label)
+        ax.hlines(heights, np.maximum(low, left), np.minimum(high, right), colour)
+        for is_cut, edge, arrow in ((low < left, left, "<"), (high > right, right, ">")):
+            if is_cut.any():
+                edges = np.full(is_cut.sum(), edge)
+                ax.scatter(edges, heights[is_cut], 25, colour, marker=arrow, clip_on=False)
+        for estimate, height in zip(estimates[number], heights, strict=True):
+            _write_figures(ax, estimate, height, colour)
+    ax.axvline(0, color=GREY, linewidth=0.8, zorder=1)
+    names = (plot_label(analysis.study.settings.outcome) for analysis in analyses)
+    ax.set_yticks(range(count), [textwrap.fill(name, _NAME_WIDTH, max_lines=3) for name in names])
+    ax.tick_params(axis="y", length=0)
+    ax.spines["left"].set_visible(False)
+    ax.set(xlim=(left, right), ylim=(count - 0.5, -0.5))
+    ax.set_xlabel(f"{settings.estimand.upper()}, in standard deviations of the outcome")
+    legend(ax, 1)
+    return ax
+
+
+def _standard_deviation(study: Study) -> float:
+    """Among the controls or, if the outcome does not vary there, among all the rows."""
+    rows = ~study.treated & study.under_rule
+    if not rows.any() or np.ptp(study.y[rows]) == 0:
+        rows = np.ones(study.n, bool)
+    return float(np.sqrt(np.cov(study.y[rows], aweights=study.weight[rows]))) or 1.0
+
+
+def _limits(values: np.ndarray) -> tuple[float, float]:
+    """Room for zero, every estimate, and each interval that would not squash the others."""
+    finite = np.where(np.isfinite(values), values, 0.0)
+    reach = _REACH * np.median(np.abs(finite).max(axis=(0, 2)))
+    shown = np.append(np.clip(finite[..., 1:], -reach, reach), finite[..., 0])
+    widths = finite[..., 2] - finite[..., 1]
+    # A narrow interval around a large estimate costs little room.
+    shown = np.append(shown, finite[widths < reach])
+    low, high = min(shown.min(), 0.0), max(shown.max(), 0.0)
+    margin = 0.05 * (high - low) or 1.0
+    return low - margin, high + margin
+
+
+def _write_figures(ax: "Axes", estimate: ShownEstimate, height: float, colour: str) -> None:
+    value, _, interval = estimate.figures().values()
+    ax.annotate(
+        f"{value} {interval}".replace("-", "\N{MINUS SIGN}"),
+        (1, height),
+        xycoords=ax.get_yaxis_transform(),
+        xytext=(10, 0),
+        textcoords="offset points",
+        va="center",
+        fontsize="small",
+        color=colour,
+    )

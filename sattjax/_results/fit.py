@@ -11,7 +11,7 @@ from .. import _limits
 from .._checks import check_count, check_flag
 from .._diagnostics import balance, figures, local, refits
 from .._diagnostics.figures import Diagnostics
-from .._display import plots
+from .._display import drift_plots, effect_plots, fit_plots
 from .._display.progress import progress_bar
 from .._display.reports.bootstrap import describe_bootstrap
 from .._display.reports.fit import summarise_fit
@@ -339,12 +339,12 @@ class Fit(TableColumn):
     @working("plotting")
     def plot_overlap(self, ax: "Axes | None" = None) -> "Axes":
         """Plot the score's residuals among the treated, the controls and any comparison rows."""
-        return plots.overlap(self._analysis, ax)
+        return fit_plots.overlap(self._analysis, ax)
 
     @working("plotting")
     def plot_balance(self, ax: "Axes | None" = None) -> "Axes":
         """Plot ``balance``."""
-        return plots.balance(self._analysis, ax)
+        return fit_plots.balance(self._analysis, ax)
 
     @working("estimating group effects")
     def plot_effect_by_score(
@@ -356,7 +356,7 @@ class Fit(TableColumn):
         cumulative: bool = False,
     ) -> "Axes":
         """Plot ``effect_by_score``, with the robust intervals and any conventional ones."""
-        return plots.effect_by_score(self._analysis, ax, bins, alpha, cumulative)
+        return effect_plots.effect_by_score(self._analysis, ax, bins, alpha, cumulative)
 
     @working("measuring the drift")
     def plot_drift(
@@ -373,12 +373,12 @@ class Fit(TableColumn):
         are drawn too, and should run parallel to the controls. The ATE rests on two models:
         ``estimand`` picks the controls' ("att", the default) or the treated rows' ("atu").
         """
-        return plots.drift(self._analysis, ax, bins, alpha, estimand)
+        return drift_plots.drift(self._analysis, ax, bins, alpha, estimand)
 
     @working("allowing for drift")
     def plot_sensitivity(self, ax: "Axes | None" = None, *, alpha: float = 0.05) -> "Axes":
         """Plot ``sensitivity``, with the breakdown value and the conventional interval."""
-        return plots.sensitivity(self._analysis, ax, alpha)
+        return drift_plots.sensitivity(self._analysis, ax, alpha)
 
     @working("moving the cutoff")
     def plot_cutoffs(
@@ -389,7 +389,7 @@ class Fit(TableColumn):
         By default it moves over up to half of each arm. With cutoffs by row, ``cutoffs`` are
         shifts. The axes returned hold the totals, and give up half their space to the mean effect.
         """
-        return plots.cutoffs(self._analysis, ax, cutoffs, alpha)
+        return effect_plots.cutoffs(self._analysis, ax, cutoffs, alpha)
 
     @memory.refusing_exhaustion()
     def save(self, path: str | os.PathLike[str], *, columns: Sequence[str] = ()) -> None:

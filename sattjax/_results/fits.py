@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from .._display.forest_plot import forest
+from .._display.fit_plots import forest
 from .._display.reports.outcomes import summarise_outcomes
 from .._display.reports.set_up import describe_estimand
 from .._display.summary import Summary

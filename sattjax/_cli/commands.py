@@ -1,9 +1,9 @@
-"""What ``sattjax demo`` and ``sattjax fit`` do."""
+"""What ``sattjax demo`` and ``sattjax fit`` do, from their flags to the library's arguments."""
 
 import argparse
-import contextlib
-import warnings
-from collections.abc import Iterator
+import os
+import re
+from typing import Any
 
 import pandas as pd
 
@@ -11,12 +11,18 @@ from .. import DataError, Fits, read_table, simulate
 from .. import fit as fit_data
 from .._checks import check_alpha
 from .._errors import warn
-from .._estimation.outcomes.warning import Notice, joined
-from . import arguments, json_report, outputs
-from .json_report import Report
-from .questions import Destination, answer, show
+from . import answers
 
+_MODEL = (
+    "score", "treated", "treatment", "method", "split", "repeats", "folds", "weights", "trim",
+    "subset", "fuzzy", "estimand", "seed", "comparison",
+)  # fmt: skip
+_NAMING = (
+    "outcome", "score", "covariates", "score_covariates", "cutoff", "treatment", "folds", "weights",
+    "cluster", "absorb", "subset", "features", "comparison",
+)  # fmt: skip
 _READING = ("delimiter", "encoding", "decimal", "header_row", "footer_rows", "sheet", "missing")
+_FILES = ("checkpoint", "draws", "effects", "save_effects", "diagnostics", "save")
 
 
 def demo(options: argparse.Namespace, messages: list[str]) -> None:
@@ -25,8 +31,8 @@ def demo(options: argparse.Namespace, messages: list[str]) -> None:
     covariates = {name: data.attrs[name] for name in ("covariates", "score_covariates")}
     result, truth = fit_data(data, "y", "q", **covariates, seed=options.seed), data.attrs["att"]
     if options.json:
-        report = json_report.headline(result, 0.05)
-        json_report.print_json({**report, "true_effect": truth, "warnings": messages})
+        report = answers.headline(result, 0.05)
+        answers.print_json({**report, "true_effect": truth, "warnings": messages})
     else:
         print(f"Simulated data, in which the true effect on the treated is {truth:.3f}.\n")
         print(result.summary())
@@ -36,61 +42,177 @@ def demo(options: argparse.Namespace, messages: list[str]) -> None:
 def fit(options: argparse.Namespace, messages: list[str]) -> None:
     """Fit a file, and write whatever else was asked for."""
     options.alpha = check_alpha(options.alpha)
-    arguments.check_unused(options)
-    options.bandwidth = arguments.bandwidth(options.bandwidth)
-    outputs.check_paths(options)
-    data = read_table(options.file, **arguments.given(options, _READING)).reset_index(drop=True)
-    arguments.match_case(options, data)
-    outcomes = arguments.outcomes(options.outcome, data)
+    _check_unused(options)
+    options.bandwidth = _bandwidth(options.bandwidth)
+    _check_paths(options)
+    data = read_table(options.file, **answers.given(options, _READING)).reset_index(drop=True)
+    _match_case(options, data)
+    outcomes = _outcomes(options.outcome, data)
     if outcomes is not None:
-        arguments.check_several_outcomes(options)
+        _check_several_outcomes(options)
+    options.features = _columns(options.features, data)
+    if options.move_cutoff is not None:
+        options.move_cutoff = _cutoff(options.move_cutoff)
     outcome = options.outcome if outcomes is None else outcomes
-    result = fit_data(data, outcome, **arguments.fit_arguments(options, data))
+    result = fit_data(data, outcome, **_fit_arguments(options, data))
     if not options.json:
-        show(result.summary(options.alpha), options)
+        answers.show(result.summary(options.alpha), options)
     if options.save:
         result.save(options.save)
     if isinstance(result, Fits):
-        report = _answer_each(result, data, options)
+        report = answers.answer_each(result, data, options)
     else:
-        report = answer(result, data, options, Destination("", outputs.write_csv, options.plots))
+        report = answers.answer(result, data, options)
     if options.json:
-        json_report.print_json({**report, "warnings": messages})
+        answers.print_json({**report, "warnings": messages})
 
 
-def _answer_each(fits: Fits, data: pd.DataFrame, options: argparse.Namespace) -> Report:
-    """The further questions, for each outcome. A CSV file holds them all, under ``outcome``."""
-    tables: dict[str, list[pd.DataFrame]] = {}
-    held: dict[str, list[Notice]] = {}
-    reports = {}
-    if options.plots:
-        outputs.write_figures({"outcomes": lambda: fits.plot(alpha=options.alpha)}, options.plots)
-    for number, (outcome, result) in enumerate(fits.items(), start=1):
-
-        def keep(table: pd.DataFrame, path: str, outcome: str = outcome) -> None:
-            tables.setdefault(path, []).append(outputs.with_outcome(table, outcome))
-
-        folder = options.plots and outputs.outcome_folder(options.plots, number, outcome)
-        destination = Destination(f"For {outcome!r}:", keep, folder)
-        with _asking_about(outcome, held):
-            reports[outcome] = answer(result, data, options, destination)
-    for notice in joined(held):
-        warn(*notice)
-    for path, parts in tables.items():
-        outputs.write_csv(pd.concat(parts), path)
-    for row in fits.tidy(options.alpha).to_dict("records") if options.json else ():
-        report = reports[row["outcome"]]
-        report["p_adjusted"] = row["p.adjusted"]
-        report["robust"]["p_adjusted"] = row.get("robust.p.adjusted", row["p.adjusted"])
-    return {"outcomes": reports}
+def _fit_arguments(options: argparse.Namespace, data: pd.DataFrame) -> dict[str, Any]:
+    """The arguments of ``fit``, but for the outcome."""
+    return {
+        "covariates": _columns(options.covariates, data),
+        "score_covariates": _columns(options.score_covariates, data),
+        "cluster": _labels(options.cluster, data),
+        "absorb": _labels(options.absorb, data),
+        "cutoff": _cutoff(options.cutoff),
+        "drift": options.drift if answers.is_robust(options) else None,
+        **answers.given(options, _MODEL),
+    }
 
 
-@contextlib.contextmanager
-def _asking_about(outcome: str, held: dict[str, list[Notice]]) -> Iterator[None]:
-    """Hold an outcome's warnings back, and name it in an error. The command owns its process."""
-    with warnings.catch_warnings(record=True) as caught:
-        try:
-            yield
-        except DataError as error:
-            raise DataError(f"For the outcome {outcome!r}: {error}") from None
-    held[outcome] = list(dict.fromkeys(Notice(str(w.message), w.category) for w in caught))
+def _check_unused(options: argparse.Namespace) -> None:
+    """Refuse an option that would do nothing, which is more likely a slip than a wish."""
+    needs = {
+        "--bootstrap DRAWS": (
+            options.bootstrap is not None,
+            ("kind", "bootstrap_repeats", "batch_size", "dtype", "checkpoint", "draws"),
+        ),
+        "--effects FILE": (
+            options.effects or options.save_effects,
+            ("learner", "features", "no_residual"),
+        ),
+        "--local": (options.local, ("bandwidth",)),
+        "--effect-by-score": (
+            options.effect_by_score is not None or options.plots,
+            ("cumulative",),
+        ),
+    }
+    for needed, (present, names) in needs.items():
+        for name in names:
+            if getattr(options, name) and not present:
+                raise DataError(
+                    f"--{name.replace('_', '-')} does nothing without {needed}. Add it."
+                )
+
+
+def _check_several_outcomes(options: argparse.Namespace) -> None:
+    """Refuse the options whose file has room for one outcome only."""
+    holdings = {"checkpoint": "the draws", "save_effects": "the effect model"}
+    for name, holding in holdings.items():
+        if getattr(options, name):
+            raise DataError(
+                f"--{name.replace('_', '-')} holds {holding} of one outcome, so it cannot be used "
+                "with a list of them. Run the command once for each outcome."
+            )
+
+
+def _check_paths(options: argparse.Namespace) -> None:
+    """Refuse, before any work, a path that cannot be written or that would overwrite another."""
+    taken = {os.path.realpath(os.path.expanduser(options.file)): "the data file"}
+    for name in _FILES:
+        if not (given := getattr(options, name)):
+            continue
+        flag, path = f"--{name.replace('_', '-')}", os.path.realpath(os.path.expanduser(given))
+        if path in taken:
+            raise DataError(f"{flag} {given!r} would overwrite {taken[path]}. Give another name.")
+        if os.path.isdir(path) or not os.path.isdir(os.path.dirname(path)):
+            raise DataError(
+                f"{flag} {given!r} cannot be written. Name a file in an existing folder."
+            )
+        taken[path] = f"the file of {flag}"
+    if options.plots and os.path.isfile(options.plots):
+        raise DataError(f"--plots {options.plots!r} is a file. Name a folder.")
+
+
+def _match_case(options: argparse.Namespace, data: pd.DataFrame) -> None:
+    """Exports often change the case of names, so take a column that differs in nothing else."""
+
+    def spelling(name: str) -> str:
+        found = [c for c in map(str, data.columns) if c.casefold() == name.strip().casefold()]
+        if len(found) != 1 or found[0] == name.strip():
+            return name
+        warn(f"There is no column {name.strip()!r}, so {found[0]!r} was used.")
+        return found[0]
+
+    def spelling_of_parts(name: str) -> str:
+        whole = spelling(name)
+        return whole if whole.strip() in data.columns else re.sub(r"[^^]+", part_spelling, name)
+
+    def part_spelling(part: re.Match[str]) -> str:
+        return spelling(part[0])
+
+    for option, text in answers.given(options, _NAMING).items():
+        spell = spelling_of_parts if option in ("cluster", "absorb") else spelling
+        if text not in data.columns:
+            setattr(options, option, ",".join(map(spell, text.split(","))))
+
+
+def _outcomes(text: str, data: pd.DataFrame) -> list[str] | None:
+    """The outcomes in a list, or None if the text is one column or one expression."""
+    if text in data.columns:
+        return None
+    parts = _split(text, data)
+    return [part for part in parts if part] if len(parts) > 1 else None
+
+
+def _columns(text: str | None, data: pd.DataFrame) -> str | list[str] | None:
+    """A list of names if it reads as one, and otherwise a formula."""
+    if text is None or text in data.columns:
+        return text
+    names = [name.strip() for name in text.split(",") if name.strip()]
+    unknown = "".join(name for name in names if name not in data.columns)
+    return text if any(sign in unknown for sign in "+*:(){}`~") else names
+
+
+def _cutoff(text: str | None) -> float | str:
+    """A number if it reads as one, and otherwise a date or a column."""
+    if text is None:
+        return 0.0
+    try:
+        return int(text) if text.isdecimal() else float(text)
+    except ValueError:
+        return text
+
+
+def _bandwidth(text: str | None) -> float | tuple[float, float] | None:
+    """One number, or two."""
+    if text is None:
+        return None
+    try:
+        below, comma, above = text.partition(",")
+        return (float(below), float(above)) if comma else float(below)
+    except ValueError:
+        raise DataError(
+            f"--bandwidth {text!r} cannot be read. Give one number, or two as below,above."
+        ) from None
+
+
+def _labels(text: str | None, data: pd.DataFrame) -> str | list[str] | None:
+    """Columns of labels, each of which may be a combination such as ``a^b``."""
+    if text is None or text in data.columns:
+        return text
+    return [part for part in _split(text, data) if part]
+
+
+def _split(text: str, data: pd.DataFrame) -> list[str]:
+    """At each comma that is outside brackets, quotes and backticks."""
+    names = [name.strip() for name in text.split(",")]
+    if all(name in data.columns for name in names):
+        return names
+    parts, start, depth = [], 0, 0
+    for token in re.finditer(r"""`[^`]*`|'[^']*'|"[^"]*"|[][(){},]""", text):
+        depth += (token[0] in "([{") - (token[0] in ")]}")
+        if token[0] == "," and depth <= 0:
+            parts.append(text[start : token.start()])
+            start = token.end()
+    return [part.strip() for part in (*parts, text[start:])]

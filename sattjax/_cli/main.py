@@ -1,14 +1,20 @@
-"""The entry point: one clear line for each warning or error, and no traceback."""
+"""The entry point and its options: one clear line for each warning or error, and no traceback.
 
+Nothing here imports JAX or pandas until a command runs.
+"""
+
+import argparse
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NoReturn
 
+from .. import __version__
 from .._display.escapes import plain
 from .._errors import DataError
-from .parser import build_parser
+from .._phrases import suggest
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -56,3 +62,115 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _fail(message: str, status: int) -> int:
     print(f"sattjax: error: {plain(' '.join(message.splitlines()))}", file=sys.stderr)
     return status
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        if unknown := re.match(r"unrecognized arguments: (--[\w-]+)", message):
+            message += f". {suggest(unknown[1], list(_fit_parser()._option_string_actions))}"
+        self.exit(2, f"sattjax: error: {plain(message)} (see {self.prog} --help)\n")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """The parser of every command."""
+    parser = _Parser(
+        prog="sattjax",
+        description="Effects on all the treated, where a score and a cutoff decided treatment.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"sattjax {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="{demo,fit,check}")
+    about = "estimate a known effect on simulated data"
+    demo = commands.add_parser("demo", help=about, description=about, allow_abbrev=False)
+    demo.add_argument("--rows", type=int, default=4000, metavar="N", help="default: 4000")
+    demo.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
+    demo.add_argument("--json", action="store_true", help="print one JSON object")
+    about = "estimate the effect in a data file"
+    commands.add_parser(
+        "fit", help=about, description=about, parents=[_fit_parser()], allow_abbrev=False
+    )
+    about = "show the devices and limits, and compare the devices' draws with the CPU's"
+    check = commands.add_parser("check", help=about, description=about, allow_abbrev=False)
+    check.add_argument("--rows", type=int, default=12000, metavar="N", help="default: 12000")
+    check.add_argument("--draws", type=int, default=256, metavar="N", help="default: 256")
+    check.add_argument("--json", action="store_true", help="print one JSON object")
+    return parser
+
+
+def _fit_parser() -> _Parser:
+    parser = _Parser(add_help=False)
+    parser.add_argument("file", help="CSV or TSV (gzipped too), Parquet, Stata, SPSS or Excel")
+
+    add = parser.add_argument_group("the model").add_argument
+    add("--outcome", required=True, metavar="LIST", help="a column or an expression; several: a,b")
+    add("--score", required=True, metavar="COLUMN", help="what was compared with the cutoff")
+    add("--covariates", metavar="LIST", help="x1,x2 or a formula: 'x1 + C(region)'")
+    add("--score-covariates", metavar="LIST", help="of the score; default: the covariates")
+    add("--cutoff", metavar="VALUE", help="a number, a date or a column; default: 0")
+    add("--treated", metavar="RULE", help="'>=' (default), '>', '<=' or '<'; quote it")
+    add("--treatment", metavar="COLUMN", help="0 and 1, checked against the rule")
+    add("--fuzzy", action="store_true", help="--treatment is take-up or a dose")
+    add("--estimand", metavar="NAME", help="att (default), atu or ate")
+    add("--method", metavar="NAME", help="matching (default), robust, smooth or constant")
+    add(
+        "--drift", type=float, metavar="M",
+        help="allow for M times the drift; unless --method is robust, in a further interval",
+    )  # fmt: skip
+    add("--comparison", metavar="RULE", help="rows that the rule did not apply to: 'year < 2015'")
+    add("--split", metavar="NAME", help="crossfit (default), single or none")
+    add("--repeats", type=int, metavar="N", help="random splits to average")
+    add("--folds", metavar="COLUMN", help="your own split: 0, 1 or 2")
+    add("--weights", metavar="COLUMN", help="sampling weights")
+    add("--cluster", metavar="LIST", help="one column, or two as a,b; a^b labels each pair")
+    add("--absorb", metavar="LIST", help="fixed effects in both regressions: a,b or a^b")
+    add("--trim", type=float, metavar="P", help="drop treated beyond this quantile of the controls")
+    add("--subset", metavar="RULE", help="the rows to estimate on: 'abs(score) > 0.5'")
+    add("--seed", type=int, default=0, metavar="N", help="of everything random; default: 0")
+    add("--alpha", type=float, default=0.05, metavar="P", help="default: 0.05, for 95%% intervals")
+
+    add = parser.add_argument_group("further questions").add_argument
+    add("--move-cutoff", metavar="VALUE", help="what this cutoff would have done instead")
+    add("--shift-cutoff", type=float, metavar="BY", help="the same, for a shift of every cutoff")
+    add("--local", action="store_true", help="also the effect at the cutoff, from rdrobust")
+    add("--bandwidth", metavar="H", help="of --local: one number, or two as below,above")
+    add(
+        "--effect-by-score", type=int, nargs="?", const=8, metavar="BINS",
+        help="also the effect in bins of the score, nearest the cutoff first; default: 8",
+    )  # fmt: skip
+    add("--cumulative", action="store_true", help="each bin holds the nearer ones too")
+
+    add = parser.add_argument_group("the bootstrap").add_argument
+    add("--bootstrap", type=int, metavar="DRAWS", help="also bootstrap the estimate")
+    add("--kind", metavar="NAME", help="pairs (default) or wild")
+    add("--bootstrap-repeats", type=int, metavar="N", help="splits in each draw; default: 1")
+    add("--batch-size", type=int, metavar="N", help="the most draws in one batch")
+    add("--dtype", metavar="NAME", help="float64 (default) or float32")
+    add("--checkpoint", metavar="FILE", help="keep the draws here, and resume from it")
+    add("--progress", action=argparse.BooleanOptionalAction, help="default: on a terminal")
+    add("--draws", metavar="FILE", help="write the draws as CSV")
+
+    add = parser.add_argument_group("individual effects").add_argument
+    add("--effects", metavar="FILE", help="write each treated row's effect and interval as CSV")
+    add("--learner", metavar="NAME", help="mlp (default) or spline")
+    add("--features", metavar="LIST", help="default: the covariates")
+    add("--no-residual", action="store_true", help="the CATE: leave out the score's residual")
+    add("--save-effects", metavar="FILE", help="save the effect model, for sattjax.load")
+
+    add = parser.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="print one JSON object")
+    add(
+        "--diagnostics", nargs="?", const="", metavar="FILE",
+        help="add the diagnostics and the placebo; with a file, write them as CSV too",
+    )  # fmt: skip
+    add("--plots", metavar="FOLDER", help="write the figures there, as PNG")
+    add("--save", metavar="FILE", help="save the fit and its rows, for sattjax.load")
+
+    add = parser.add_argument_group("reading the file (default: worked out from it)").add_argument
+    add("--delimiter", metavar="CHAR", help="between fields; 'tab' for a tab")
+    add("--encoding", metavar="NAME", help="such as cp1254")
+    add("--decimal", metavar="CHAR", help="the decimal mark: '.' or ','")
+    add("--header-row", type=int, metavar="N", help="the line with the names, from 1")
+    add("--footer-rows", type=int, metavar="N", help="rows at the end that are not data")
+    add("--sheet", metavar="NAME", help="of a workbook")
+    add("--missing", action="append", metavar="TEXT", help="marks a missing value; repeatable")
+    return parser

@@ -28,8 +28,9 @@ _KERNELS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 _HIGHEST_ORDER = 8
 #: Columns are collinear if a combination of them has less than this share of their variance.
 _COLLINEAR = 1e-8
-#: A step in the comparison rows is a warning below this p-value.
-_STEP = 0.005
+#: A step in the comparison rows is a warning below this p-value. In small samples rdrobust's
+#: p-values are too small, and this keeps false warnings to about 1% there.
+_STEP = 0.002
 #: A column this many standard deviations from zero loses half its digits in a cross product.
 _FAR = 1e4
 #: Warnings about rdrobust's code, which say nothing of the data.

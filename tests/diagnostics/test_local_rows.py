@@ -104,4 +104,4 @@ def test_comparison_rows_too_far_from_the_cutoff_show_no_step():
 
 @pytest.mark.slow
 def test_false_warnings_of_a_step_are_rare():
-    assert_rate([bool(steps_found(two_cohorts(0.0, seed))) for seed in range(300)], 0.005)
+    assert_rate([bool(steps_found(two_cohorts(0.0, seed))) for seed in range(300)], 0.002)

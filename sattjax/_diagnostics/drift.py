@@ -9,8 +9,8 @@ from .._estimation.contrasts import critical_value
 from .._estimation.workspace import Workspace
 from ..core._stages import EffectDistribution, SamplingUnits, influence
 
-#: A bin has at least this many rows.
-_FEWEST_ROWS = 20
+#: There are fewer bins than were asked for if they would average fewer rows than this.
+_FEWEST_ROWS = 3
 
 
 def drift_table(workspace: Workspace, bins: int, alpha: float) -> pd.DataFrame:
@@ -68,5 +68,10 @@ def _bins(margin: np.ndarray, rows: np.ndarray, most: int) -> list[np.ndarray]:
     if not rows.any():
         return []
     count = max(1, min(most, int(rows.sum()) // _FEWEST_ROWS))
-    codes = np.searchsorted(np.quantile(margin[rows], np.arange(1, count) / count), margin)
+    distinct = np.unique(margin[rows])
+    tops = distinct[:-1]
+    if len(distinct) > count:
+        # A heap at the highest score must not take in the bins below it.
+        tops = np.minimum(np.quantile(margin[rows], np.arange(1, count) / count), tops[-1])
+    codes = np.searchsorted(tops, margin)
     return [rows & (codes == code) for code in np.unique(codes[rows])]

@@ -10,6 +10,7 @@ from .._data.settings import Settings
 from .escapes import plot_label
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
 #: From the Okabe-Ito palette, which readers with colour blindness can tell apart.
@@ -21,6 +22,11 @@ _CROWDED = 0.25
 #: The letters that fit along an upright axis.
 _LONGEST_LABEL = 34
 _NUDGE_INCHES = 0.07
+#: A legend may be this many times as wide as its axes, which grow when the figure is laid out.
+_WIDEST_LEGEND = 1.11
+#: The width of a digit, as a share of the font's size.
+_DIGIT = 0.64
+_MOST_TICKS = 6
 
 
 def prepare(ax: "Axes | None", height: float = 3.8, width: float = 6.4) -> "Axes":
@@ -46,12 +52,21 @@ def split(ax: "Axes") -> "Axes":
     return prepare(figure.add_subplot(halves[1]))
 
 
-def legend(ax: "Axes", columns: int) -> None:
-    """Above the axes, where it can hide no data."""
-    ax.legend(
-        loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, fontsize="small",
-        borderaxespad=0.2, handlelength=1.5, columnspacing=1.2,
-    )  # fmt: skip
+def legend(ax: "Axes", most_columns: int, handles: "list[Artist] | None" = None) -> None:
+    """Above the axes, where it can hide no data, in as many columns as there is room for."""
+    for columns in range(most_columns, 0, -1):
+        box = ax.legend(
+            handles=handles, loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False,
+            fontsize="small", borderaxespad=0.2, handlelength=1.5, columnspacing=1.2,
+        ).get_window_extent()  # fmt: skip
+        if box.width <= _WIDEST_LEGEND * ax.bbox.width:
+            break
+    # In the user's own figure, nothing else may make room for it.
+    excess = (box.y1 + 1 - ax.figure.bbox.y1) / ax.figure.bbox.height
+    left, bottom, width, height = ax.get_position().bounds
+    if 0 < excess < height / 2 and ax.figure.figure.get_layout_engine() is None:
+        ax.set_position((left, bottom, width, height - excess))
+        ax.set_in_layout(True)
 
 
 def level(alpha: float) -> str:
@@ -102,20 +117,12 @@ def usual_ends(estimate: ArrayLike, low: ArrayLike, high: ArrayLike) -> np.ndarr
     return np.asarray(np.clip(ends, centre - longest, centre + longest))
 
 
-def few_ticks(ax: "Axes") -> None:
-    """So that scores with many digits do not run into each other."""
-    if ax.get_xscale() == "linear":
-        ax.locator_params("x", nbins=6)
-
-
-def label_scores(ax: "Axes", label: str, places: ArrayLike, cutoff: float) -> None:
-    """Label the axis of scores, and compress a long tail that would crowd the other ``places``."""
+def compress_tails(ax: "Axes", places: ArrayLike, cutoff: float) -> None:
+    """Compress an axis of scores far from the cutoff, if a long tail would crowd the ``places``."""
     distance = np.append(np.asarray(places, float) - cutoff, 0.0)
     distance = distance[np.isfinite(distance)]
     middle = np.ptp(np.quantile(distance, [0.2, 0.8]))
     if len(distance) < 5 or middle >= _CROWDED * np.ptp(distance):
-        ax.set_xlabel(label)
-        few_ticks(ax)
         return
     # The inverse hyperbolic sine is linear within a unit of the cutoff, and logarithmic beyond.
     unit = np.quantile(np.abs(distance[distance != 0]), 0.25)
@@ -127,15 +134,57 @@ def label_scores(ax: "Axes", label: str, places: ArrayLike, cutoff: float) -> No
         return np.asarray(cutoff + unit * np.sinh(place))
 
     ax.set_xscale("function", functions=(forward, backward))
-    low, high = forward(cutoff + np.array([distance.min(), distance.max()]))
-    step = (high - low) / 6
-    ticks = [cutoff]
-    for count in [*range(int(low / step), 0), *range(1, int(high / step) + 1)]:
-        score = float(backward(count * step))
-        ticks.append(round(score, -math.floor(math.log10(abs(score - cutoff) / 1.5))))
-    ax.set_xticks(ticks, [f"{tick:,.10g}".replace("-", "\N{MINUS SIGN}") for tick in ticks])
-    ax.set_xlim(*backward([low - step / 4, high + step / 4]))
+
+
+def label_scores(ax: "Axes", label: str, places: ArrayLike, cutoff: float) -> None:
+    """Label an axis of scores, with ticks that do not run into each other."""
+    if ax.get_xscale() != "function":
+        ax.set_xlabel(label)
+        few_ticks(ax)
+        return
+    scale, shown = ax.xaxis.get_transform(), np.append(np.asarray(places, float), cutoff)
+    low, high = scale.transform([np.nanmin(shown), np.nanmax(shown)])
+    margin = (high - low) / 24
+    ax.set_xlim(*scale.inverted().transform([low - margin, high + margin]))
+    for parts in range(_MOST_TICKS, 0, -1):
+        step, ticks = (high - low) / parts, [cutoff]
+        # A side that is shorter than a step, but not by much, gets a tick at its end.
+        short = [end / step for end in (low, high) if 0.6 < abs(end / step) < 1]
+        for count in [*range(int(low / step), 0), *range(1, int(high / step) + 1), *short]:
+            (score,) = scale.inverted().transform([count * step])
+            ticks.append(round(score, -math.floor(math.log10(abs(score - cutoff) / 1.5))))
+        ax.set_xticks(ticks, [f"{tick:,.10g}".replace("-", "\N{MINUS SIGN}") for tick in ticks])
+        if not _ticks_collide(ax):
+            break
     ax.set_xlabel(f"{label} (compressed far from the cutoff)")
+
+
+def few_ticks(ax: "Axes") -> None:
+    """So that scores with many digits do not run into each other."""
+    for parts in range(_MOST_TICKS, 0, -1) if ax.get_xscale() == "linear" else ():
+        ax.locator_params("x", nbins=parts)
+        if not _ticks_collide(ax):
+            break
+
+
+def _ticks_collide(ax: "Axes") -> bool:
+    """Whether two neighbours' labels lie less than a digit or two apart."""
+    ticks, (left, right) = ax.get_xticks(), sorted(ax.get_xlim())
+    texts = ax.xaxis.get_major_formatter().format_ticks(list(ticks))
+    shown = sorted(
+        (t, len(text)) for t, text in zip(ticks, texts, strict=True) if left <= t <= right
+    )
+    if len(shown) < 2:
+        return False
+    places, digits = np.transpose(shown)
+    pixels = ax.get_xaxis_transform().transform(np.column_stack([places, 0 * places]))[:, 0]
+    font = float(ax.xaxis.get_major_ticks()[0].label1.get_fontsize()) * ax.figure.dpi / 72
+    return bool(np.any(np.diff(pixels) < _DIGIT * font * ((digits[1:] + digits[:-1]) / 2 + 1.5)))
+
+
+def grid_step(distinct: np.ndarray) -> float:
+    """The usual step between the rising, distinct values of a discrete score."""
+    return float(np.quantile(np.diff(distinct), 0.5, method="lower")) if len(distinct) > 1 else 1.0
 
 
 def effect_label(settings: Settings) -> str:

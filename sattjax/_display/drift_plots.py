@@ -18,6 +18,7 @@ from .axes import (
     GREEN,
     GREY,
     ORANGE,
+    compress_tails,
     effect_label,
     keep_in_view,
     label_scores,
@@ -72,6 +73,7 @@ def drift(
     ends = table["error"] - table["reach"], table["error"] + table["reach"]
     essential = [0, *table["error"], *usual_ends(table["error"], *ends).ravel()]
     keep_in_view(ax, essential, np.concatenate([*ends, under_rule["low"], under_rule["high"]]))
+    compress_tails(ax, table["score"], cutoff)
     label_scores(ax, label, table["score"], cutoff)
     baseline = (
         "its prediction" if side.has_residual or len(side.x.kept) > 1 else "its group's level"
@@ -106,7 +108,7 @@ def _group_names(side: Study) -> dict[str, str]:
         "treated": f"{averaged}: drift {'plus' if side.sign == 1 else 'less'} {effect}",
     }
     if side.comparison is not None:
-        names["comparison"] = "Comparison rows: drift, aligned with the controls"
+        names["comparison"] = "Comparison rows: drift, aligned with controls"
     return names
 
 

@@ -17,7 +17,9 @@ from .axes import (
     GREEN,
     GREY,
     ORANGE,
+    compress_tails,
     effect_label,
+    few_ticks,
     hollow,
     keep_in_view,
     label_scores,
@@ -91,6 +93,7 @@ def effect_by_score(
         shown = np.quantile(averaged, np.linspace(0.0025, 0.9975, 200), method="lower")
         # A long tail of the rug alone would only push the bins together.
         rug(ax, shown[np.abs(shown - cutoff) <= 1.2 * np.abs(places[0] - cutoff).max()])
+        compress_tails(ax, places[0], cutoff)
         label_scores(ax, label, places[0], cutoff)
     effect = effect_label(study.settings)
     ax.set_ylabel(f"{effect}\n(mean from the cutoff up to here)" if cumulative else effect)
@@ -133,6 +136,8 @@ def cutoffs(
         zero_line(panel)
         panel.axvline(cutoff, color=GREY, linestyle="--", linewidth=1, label="Present cutoff")
     means.set_xlim(totals.get_xlim())
+    few_ticks(totals)
+    few_ticks(means)
     outcome, xlabel = plot_label(settings.outcome), f"New cutoff of {score}"
     if isinstance(settings.cutoff, str):
         xlabel = f"Shift of every row's cutoff of {plot_label(settings.score)}"
@@ -196,6 +201,7 @@ def effect_curve(curve: Curve, outcome: str, alpha: float, ax: "Axes | None") ->
                 *stretch, edgecolor=GREY, alpha=0.3, label="_" * i + "Weak overlap", **hatching
             )
         rug(ax, curve.rug[(curve.rug >= low) & (curve.rug <= high)])
+        few_ticks(ax)
     zero_line(ax)
     ax.set(
         xlabel="\n".join([plot_label(curve.feature), *_held_at(curve)]),

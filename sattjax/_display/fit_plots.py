@@ -11,15 +11,7 @@ from .._errors import DataError
 from .._estimation import drift
 from .._estimation.analysis import Analysis
 from ..core._stages import METHODS
-from .axes import (
-    BLUE,
-    GREEN,
-    GREY,
-    ORANGE,
-    legend,
-    level,
-    prepare,
-)
+from .axes import BLUE, GREEN, GREY, ORANGE, few_ticks, grid_step, legend, level, prepare
 from .escapes import plot_label
 from .reports.numbers import ShownEstimate
 
@@ -45,7 +37,7 @@ def overlap(analysis: Analysis, ax: "Axes | None") -> "Axes":
         )
     study, ax = analysis.study, prepare(ax)
     residual = study.settings.sign * analysis.result.residual[: study.n]
-    edges = np.linspace(residual.min(), residual.max(), 1 + min(60, max(10, round(study.n**0.45))))
+    edges = _residual_edges(residual, study.margin)
     controls, treated = ("Ineligible", "Eligible") if study.settings.fuzzy else _ARMS
     groups = [(controls, ~study.treated & study.under_rule, BLUE), (treated, study.treated, ORANGE)]
     if study.comparison is not None:
@@ -65,13 +57,33 @@ def overlap(analysis: Analysis, ax: "Axes | None") -> "Axes":
         elif study.comparison is not None:
             others = "untreated"
         label = f"No {others} here ({outside:.1%} of the {averaged})"
-        for start, stop in ((edges[0], low), (high, edges[-1])):
+        for start, stop in ((residual.min(), low), (high, residual.max())):
             if stop > start:
                 ax.axvspan(start, stop, color=GREY, alpha=0.15, linewidth=0, zorder=0, label=label)
                 label = "_shown once"
     ax.set(xlabel=f"Residual of {plot_label(study.settings.score)}", ylabel="Density")
+    few_ticks(ax)
     legend(ax, 3 if len(groups) + len(study.sides) == 3 else 2)
     return ax
+
+
+def _residual_edges(residual: np.ndarray, margin: np.ndarray) -> np.ndarray:
+    """The edges of the histograms' bins.
+
+    The residuals of a discrete score may gather on a grid: its own, or one that discrete
+    covariates divide further. Bins would then draw a comb, unless each holds whole steps.
+    """
+    n, low, high = len(residual), residual.min(), residual.max()
+    count = min(60, max(10, round(n**0.45)))
+    for step in grid_step(np.unique(margin)) / np.arange(1, 7):
+        # With a step as one turn of a circle, the residuals' mean points to where they gather.
+        mean = np.mean(np.exp(2j * np.pi * residual / step))
+        if abs(mean) > max(0.05, 3 / np.sqrt(n)):
+            gap = step * (np.angle(mean) / (2 * np.pi) + 0.5)
+            width = step * max(1, round((high - low) / count / step))
+            start = low - (low - gap) % step
+            return np.asarray(start + width * np.arange((high - start) // width + 2))
+    return np.linspace(low, high, count + 1)
 
 
 def balance(analysis: Analysis, ax: "Axes | None") -> "Axes":
@@ -144,7 +156,9 @@ def forest(analyses: list[Analysis], alpha: float, ax: "Axes | None") -> "Axes":
                 edges = np.full(is_cut.sum(), edge)
                 ax.scatter(edges, heights[is_cut], 25, colour, marker=arrow, clip_on=False)
         for estimate, height in zip(estimates[number], heights, strict=True):
-            _write_figures(ax, estimate, height, colour)
+            value, _, interval = estimate.figures().values()
+            _write_beside(ax, f"{value} {interval}".replace("-", "\N{MINUS SIGN}"), height, colour)
+    _write_beside(ax, "In the outcome's\nown units", -0.5, GREY, "bottom")
     ax.axvline(0, color=GREY, linewidth=0.8, zorder=1)
     names = (plot_label(analysis.study.settings.outcome) for analysis in analyses)
     ax.set_yticks(range(count), [textwrap.fill(name, _NAME_WIDTH, max_lines=3) for name in names])
@@ -177,15 +191,15 @@ def _limits(values: np.ndarray) -> tuple[float, float]:
     return low - margin, high + margin
 
 
-def _write_figures(ax: "Axes", estimate: ShownEstimate, height: float, colour: str) -> None:
-    value, _, interval = estimate.figures().values()
+def _write_beside(ax: "Axes", text: str, height: float, colour: str, va: str = "center") -> None:
     ax.annotate(
-        f"{value} {interval}".replace("-", "\N{MINUS SIGN}"),
+        text,
         (1, height),
         xycoords=ax.get_yaxis_transform(),
         xytext=(10, 0),
         textcoords="offset points",
-        va="center",
+        va=va,
+        annotation_clip=False,
         fontsize="small",
         color=colour,
     )

@@ -369,6 +369,7 @@ class Fit(TableColumn):
     ) -> "Axes":
         """Plot the model's errors in bins of the score on each side, with the drift's band.
 
+        There are fewer than ``bins`` if scores tie, or if they would average under three rows.
         Past the cutoff, the distance from the band to the points is the effect. Comparison rows
         are drawn too, and should run parallel to the controls. The ATE rests on two models:
         ``estimand`` picks the controls' ("att", the default) or the treated rows' ("atu").

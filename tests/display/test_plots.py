@@ -1,9 +1,11 @@
 """What each figure of a fit shows, and that it stays readable."""
 
 import io
+import itertools
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 
 import sattjax as sj
@@ -170,3 +172,60 @@ def test_without_covariates_there_is_no_overlap_or_balance(bare, compared, robus
     )
     assert 0 < table.loc["parallel_p_value", "value"] <= 1 and compared.diagnostics().score_r2 > 0.6
     assert "parallel_p_value" not in set(robust.diagnostics().tidy()["term"])
+
+
+@pytest.mark.filterwarnings("ignore::sattjax.DataWarning")
+@pytest.mark.parametrize(("n_treated", "bins"), [(30, 6), (12, 4)])
+def test_the_drift_plot_has_its_bins_with_few_rows(n_treated, bins):
+    few = pd.concat([DATA[DATA["q"] < 0][:30], DATA[DATA["q"] >= 0][:n_treated]])
+    ax = fit_confounded(few, method="robust").plot_drift(bins=bins)
+    assert [len(points) for points in drawn(ax)] == [bins, bins]
+
+
+@pytest.mark.filterwarnings("ignore::sattjax.DataWarning")
+def test_a_heap_of_scores_does_not_take_in_the_drift_plots_other_bins():
+    ax = fit_confounded(DATA.assign(q=DATA["q"].clip(upper=0.2)), method="robust").plot_drift(
+        bins=4
+    )
+    assert drawn(ax)[1][:, 0] == pytest.approx([0.1, 0.2], abs=0.02)
+
+
+@pytest.mark.filterwarnings("ignore::sattjax.DataWarning")
+@pytest.mark.parametrize("step", [1, 0.5, 0.3])
+@pytest.mark.parametrize("explains", ["I(z > 0)", "np.round(z)"])
+def test_a_discrete_score_draws_no_comb(step, explains):
+    data = DATA.assign(q=step * np.floor(DATA["q"] / step))
+    ax = fit_confounded(data, method="smooth", score_covariates=explains).plot_overlap()
+    density = ax.patches[0].get_data().values + ax.patches[2].get_data().values
+    inner, neighbours = density[1:-1], np.minimum(density[:-2], density[2:])
+    assert np.max(neighbours - inner) < 0.15 * density.max()
+
+
+@pytest.mark.parametrize("size", [None, (6.4, 4.8), (4, 3)])
+def test_a_long_legend_stays_inside_the_figure(size):
+    data = DATA.assign(took=(DATA["q"] >= 0) & (DATA["g"] < 20))
+    result = fit_confounded(data, method="smooth", treatment="took", fuzzy=True)
+    ax = result.plot_overlap(size and plt.subplots(figsize=size)[1])
+    ax.figure.canvas.draw()
+    assert all(ax.figure.bbox.contains(*p) for p in ax.get_legend().get_window_extent().corners())
+
+
+@pytest.mark.parametrize(("scale", "cutoff"), [(3000, 125_000), (0.001, 0), (0.003, 0.5)])
+@pytest.mark.parametrize("width", [9.6, 6.4])
+def test_the_ticks_of_cutoffs_do_not_collide(scale, cutoff, width):
+    data = DATA.assign(q=scale * DATA["q"] + cutoff)
+    _, ax = plt.subplots(figsize=(width, 4), layout="constrained")
+    fit_confounded(data, method="smooth", cutoff=cutoff).plot_cutoffs(ax).figure.canvas.draw()
+    for panel in ax.figure.axes:
+        left, right = panel.get_xlim()
+        shown = [
+            text for text in panel.get_xticklabels() if left <= text.get_position()[0] <= right
+        ]
+        boxes = [text.get_window_extent() for text in shown]
+        assert len(boxes) > 1 and all(b.x0 - a.x1 > 6 for a, b in itertools.pairwise(boxes))
+
+
+def test_the_forest_plot_names_the_units_of_its_axis_and_of_its_figures():
+    ax = fit_confounded(DATA, outcome=["y", "1000 * y"], method="robust").plot()
+    assert "standard deviations" in ax.get_xlabel()
+    assert "In the outcome's\nown units" in [text.get_text() for text in ax.texts]

@@ -13,7 +13,7 @@ from ._errors import DataError, DataWarning, ModelWarning, OverlapWarning
 
 if TYPE_CHECKING:
     from . import core
-    from ._api import fit, load
+    from ._api import fit, load, plot_data
     from ._data.simulate import simulate
     from ._diagnostics.figures import Diagnostics
     from ._display.summary import Summary
@@ -41,6 +41,7 @@ _HOMES = {
     "Validation": "._results.validation",
     "fit": "._api",
     "load": "._api",
+    "plot_data": "._api",
     "read_table": "._reading",
     "simulate": "._data.simulate",
 }
@@ -62,6 +63,7 @@ __all__ = [
     "core",
     "fit",
     "load",
+    "plot_data",
     "read_table",
     "simulate",
 ]

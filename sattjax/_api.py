@@ -1,11 +1,13 @@
-"""The functions that make a result: ``fit`` and ``load``."""
+"""The functions that start an analysis: ``plot_data``, ``fit`` and ``load``."""
 
 import datetime
 import os
 from collections.abc import Sequence
-from typing import Any, overload
+from typing import TYPE_CHECKING, Any, overload
 
 from ._data.settings import Settings, list_outcomes
+from ._display.data_plot import draw_data
+from ._errors import DataError
 from ._estimation.analysis import Analysis
 from ._estimation.fitting import analyse
 from ._estimation.outcomes.sharing import analyse_outcomes
@@ -15,6 +17,64 @@ from ._results.fits import Fits, gather
 from ._results.working import working
 from ._runtime import memory
 from ._storage import saving
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@working("plotting")
+def plot_data(
+    data: Any,
+    outcome: str,
+    score: str,
+    *,
+    cutoff: float | str | datetime.date = 0.0,
+    treated: str = ">=",
+    treatment: str | None = None,
+    comparison: Any = None,
+    subset: Any = None,
+    weights: str | None = None,
+    bins: int | None = None,
+) -> "Axes":
+    """Plot the outcome against the score, with the score's density below. It needs no fit.
+
+    Each point is the mean in a bin of the score, and is larger if it holds more of the rows. The
+    curve on each side is a local linear regression, as a guide to the eye. The arguments are
+    those of ``fit``. Each panel shows all the rows that have what it needs, so a row that lacks
+    only its outcome is still in the density.
+
+    Args:
+        data: A pandas or polars frame, an Arrow table, or a dict of arrays.
+        outcome: A column or an expression.
+        score: The column, or expression, that was compared with the cutoff.
+        cutoff: A number, a date, or a column of cutoffs for each row. With a date or a column,
+            scores are counted from the cutoff.
+        treated: The treated rows' score relative to the cutoff: ">=", ">", "<=" or "<".
+        treatment: A column of take-up or of a dose, which gets a panel of its own. Here it may
+            disagree with the rule.
+        comparison: Rows that the rule did not apply to, which are drawn apart.
+        subset: The rows to draw.
+        weights: A column of sampling weights.
+        bins: The most bins on each side, evenly spaced along the axis. None chooses from the
+            rows, and gives a discrete score a point for each value.
+
+    Returns:
+        The axes that hold the outcome. Their ``figure`` holds the other panels too.
+
+    >>> import sattjax as sj
+    >>> sj.plot_data(sj.simulate(3000), "y", "q").get_ylabel()
+    'Mean of y'
+    """
+    if list_outcomes(outcome) is not None:
+        raise DataError("plot_data draws one outcome. Call it once for each.")
+    settings = Settings.checked(
+        outcome=outcome, score=score, cutoff=cutoff, treated=treated, treatment=treatment,
+        comparison=comparison, subset=subset, weights=weights,
+        # The rest concern only a fit.
+        method="matching", split="crossfit", repeats=None, cluster=None, absorb=None, trim=None,
+        fuzzy=False, estimand="att", seed=0, drift=None, has_folds=False,
+    )  # fmt: skip
+    return draw_data(data, settings, subset, comparison, bins)
 
 
 @overload

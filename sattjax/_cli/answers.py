@@ -45,7 +45,7 @@ class Destination(NamedTuple):
 
 def given(options: argparse.Namespace, names: tuple[str, ...]) -> dict[str, Any]:
     """Those of these options that were given."""
-    return {name: getattr(options, name) for name in names if getattr(options, name) is not None}
+    return {name: vars(options)[name] for name in names if vars(options).get(name) is not None}
 
 
 def is_robust(options: argparse.Namespace) -> bool:
@@ -107,7 +107,7 @@ def answer(
         if options.save_effects:
             model.save(options.save_effects)
     if destination.plots_folder:
-        write_figures(_plots(result, boot, options), destination.plots_folder)
+        _write_figures(_plots(result, boot, options), destination.plots_folder)
     return report
 
 
@@ -117,7 +117,7 @@ def answer_each(fits: Fits, data: pd.DataFrame, options: argparse.Namespace) -> 
     held: dict[str, list[Notice]] = {}
     reports = {}
     if options.plots:
-        write_figures({"outcomes": lambda: fits.plot(alpha=options.alpha)}, options.plots)
+        _write_figures({"outcomes": lambda: fits.plot(alpha=options.alpha)}, options.plots)
     for number, (outcome, result) in enumerate(fits.items(), start=1):
 
         def keep(table: pd.DataFrame, path: str, outcome: str = outcome) -> None:
@@ -169,7 +169,8 @@ def _contrasts(result: Fit, options: argparse.Namespace) -> Iterator[tuple[list[
         for keys, robust in _versions("shift_cutoff", options):
             yield keys, result.shift_cutoff(options.shift_cutoff, robust)
     if options.local:
-        yield ["local"], result.local(bandwidth=options.bandwidth)
+        chosen = given(options, ("bandwidth", "kernel", "order"))
+        yield ["local"], result.local(covariates=not options.no_local_covariates, **chosen)
 
 
 def _describe_bins(table: pd.DataFrame, robust: bool, cumulative: bool) -> str:
@@ -338,17 +339,21 @@ def _outcome_folder(folder: str, number: int, outcome: str) -> str:
     return os.path.join(folder, f"{number}-{name}")
 
 
-def write_figures(plots: Figures, folder: str) -> None:
-    """Draw each, and write it as PNG."""
+def _write_figures(plots: Figures, folder: str) -> None:
+    place = Path(folder).expanduser()
+    place.mkdir(parents=True, exist_ok=True)
+    for name, plot in plots.items():
+        write_figure(plot, place / f"{name}.png")
+
+
+def write_figure(plot: Callable[[], object], path: str | Path) -> None:
+    """Draw it, and write it in the format that the file's name ends with."""
     import matplotlib
 
     matplotlib.use("agg")
     import matplotlib.pyplot as plt
 
-    place = Path(folder).expanduser()
-    place.mkdir(parents=True, exist_ok=True)
-    for name, plot in plots.items():
-        plot()
-        with replacing(place / f"{name}.png") as draft:
-            plt.savefig(draft, format="png", dpi=200)
-        plt.close()
+    plot()
+    with replacing(path) as draft:
+        plt.savefig(draft, format=str(path).rpartition(".")[2], dpi=200)
+    plt.close()

@@ -1,4 +1,4 @@
-"""What ``sattjax demo`` and ``sattjax fit`` do, from their flags to the library's arguments."""
+"""What ``demo``, ``plot`` and ``fit`` do, from their flags to the library's arguments."""
 
 import argparse
 import os
@@ -7,22 +7,21 @@ from typing import Any
 
 import pandas as pd
 
-from .. import DataError, Fits, read_table, simulate
+from .. import DataError, Fits, plot_data, read_table, simulate
 from .. import fit as fit_data
 from .._checks import check_alpha
+from .._display.escapes import plain
 from .._errors import warn
 from . import answers
 
-_MODEL = (
-    "score", "treated", "treatment", "method", "split", "repeats", "folds", "weights", "trim",
-    "subset", "fuzzy", "estimand", "seed", "comparison",
-)  # fmt: skip
+_RULE = ("score", "treated", "treatment", "comparison", "subset", "weights")
+_MODEL = (*_RULE, "method", "split", "repeats", "folds", "trim", "fuzzy", "estimand", "seed")
 _NAMING = (
     "outcome", "score", "covariates", "score_covariates", "cutoff", "treatment", "folds", "weights",
     "cluster", "absorb", "subset", "features", "comparison",
 )  # fmt: skip
 _READING = ("delimiter", "encoding", "decimal", "header_row", "footer_rows", "sheet", "missing")
-_FILES = ("checkpoint", "draws", "effects", "save_effects", "diagnostics", "save")
+_FILES = ("checkpoint", "draws", "effects", "save_effects", "diagnostics", "save", "output")
 
 
 def demo(options: argparse.Namespace, messages: list[str]) -> None:
@@ -39,14 +38,28 @@ def demo(options: argparse.Namespace, messages: list[str]) -> None:
         print("\nFor your own data, see: sattjax fit --help")
 
 
+def plot(options: argparse.Namespace, _: list[str]) -> None:
+    """Draw a file's outcome against its score."""
+    if not options.output.lower().endswith((".png", ".pdf", ".svg")):
+        raise DataError(f"--output {options.output!r} must end in .png, .pdf or .svg.")
+    _check_paths(options)
+    data = _read(options)
+    if _outcomes(options.outcome, data) is not None:
+        raise DataError("sattjax plot draws one outcome. Run it once for each.")
+    given = answers.given(options, (*_RULE, "outcome", "bins"))
+    answers.write_figure(
+        lambda: plot_data(data, cutoff=_cutoff(options.cutoff), **given), options.output
+    )
+    print(f"Wrote {plain(options.output)}")
+
+
 def fit(options: argparse.Namespace, messages: list[str]) -> None:
     """Fit a file, and write whatever else was asked for."""
     options.alpha = check_alpha(options.alpha)
     _check_unused(options)
     options.bandwidth = _bandwidth(options.bandwidth)
     _check_paths(options)
-    data = read_table(options.file, **answers.given(options, _READING)).reset_index(drop=True)
-    _match_case(options, data)
+    data = _read(options)
     outcomes = _outcomes(options.outcome, data)
     if outcomes is not None:
         _check_several_outcomes(options)
@@ -65,6 +78,12 @@ def fit(options: argparse.Namespace, messages: list[str]) -> None:
         report = answers.answer(result, data, options)
     if options.json:
         answers.print_json({**report, "warnings": messages})
+
+
+def _read(options: argparse.Namespace) -> pd.DataFrame:
+    data = read_table(options.file, **answers.given(options, _READING)).reset_index(drop=True)
+    _match_case(options, data)
+    return data
 
 
 def _fit_arguments(options: argparse.Namespace, data: pd.DataFrame) -> dict[str, Any]:
@@ -91,7 +110,7 @@ def _check_unused(options: argparse.Namespace) -> None:
             options.effects or options.save_effects,
             ("learner", "features", "no_residual"),
         ),
-        "--local": (options.local, ("bandwidth",)),
+        "--local": (options.local, ("bandwidth", "kernel", "order", "no_local_covariates")),
         "--effect-by-score": (
             options.effect_by_score is not None or options.plots,
             ("cumulative",),
@@ -99,7 +118,8 @@ def _check_unused(options: argparse.Namespace) -> None:
     }
     for needed, (present, names) in needs.items():
         for name in names:
-            if getattr(options, name) and not present:
+            value = getattr(options, name)
+            if value is not None and value is not False and not present:
                 raise DataError(
                     f"--{name.replace('_', '-')} does nothing without {needed}. Add it."
                 )
@@ -120,7 +140,7 @@ def _check_paths(options: argparse.Namespace) -> None:
     """Refuse, before any work, a path that cannot be written or that would overwrite another."""
     taken = {os.path.realpath(os.path.expanduser(options.file)): "the data file"}
     for name in _FILES:
-        if not (given := getattr(options, name)):
+        if not (given := getattr(options, name, None)):
             continue
         flag, path = f"--{name.replace('_', '-')}", os.path.realpath(os.path.expanduser(given))
         if path in taken:
@@ -130,7 +150,7 @@ def _check_paths(options: argparse.Namespace) -> None:
                 f"{flag} {given!r} cannot be written. Name a file in an existing folder."
             )
         taken[path] = f"the file of {flag}"
-    if options.plots and os.path.isfile(options.plots):
+    if getattr(options, "plots", None) and os.path.isfile(options.plots):
         raise DataError(f"--plots {options.plots!r} is a file. Name a folder.")
 
 

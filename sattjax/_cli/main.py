@@ -8,7 +8,7 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 from .. import __version__
@@ -65,9 +65,16 @@ def _fail(message: str, status: int) -> int:
 
 
 class _Parser(argparse.ArgumentParser):
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """Each command refuses what it does not know, so that it can suggest its own options."""
+        options, unknown = super().parse_known_args(args, namespace)
+        if unknown:
+            self.error(f"unrecognized arguments: {' '.join(unknown)}")
+        return options, unknown
+
     def error(self, message: str) -> NoReturn:
         if unknown := re.match(r"unrecognized arguments: (--[\w-]+)", message):
-            message += f". {suggest(unknown[1], list(_fit_parser()._option_string_actions))}"
+            message += f". {suggest(unknown[1], list(self._option_string_actions))}"
         self.exit(2, f"sattjax: error: {plain(message)} (see {self.prog} --help)\n")
 
 
@@ -79,16 +86,18 @@ def build_parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"sattjax {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="{demo,fit,check}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="{demo,plot,fit,check}")
     about = "estimate a known effect on simulated data"
     demo = commands.add_parser("demo", help=about, description=about, allow_abbrev=False)
     demo.add_argument("--rows", type=int, default=4000, metavar="N", help="default: 4000")
     demo.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
     demo.add_argument("--json", action="store_true", help="print one JSON object")
-    about = "estimate the effect in a data file"
-    commands.add_parser(
-        "fit", help=about, description=about, parents=[_fit_parser()], allow_abbrev=False
+    about = "plot the outcome and the density against the score, with no fit"
+    _add_plot_options(
+        commands.add_parser("plot", help=about, description=about, allow_abbrev=False)
     )
+    about = "estimate the effect in a data file"
+    _add_fit_options(commands.add_parser("fit", help=about, description=about, allow_abbrev=False))
     about = "show the devices and limits, and compare the devices' draws with the CPU's"
     check = commands.add_parser("check", help=about, description=about, allow_abbrev=False)
     check.add_argument("--rows", type=int, default=12000, metavar="N", help="default: 12000")
@@ -97,17 +106,33 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _fit_parser() -> _Parser:
-    parser = _Parser(add_help=False)
-    parser.add_argument("file", help="CSV or TSV (gzipped too), Parquet, Stata, SPSS or Excel")
+def _add_plot_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the data").add_argument
+    add("--outcome", required=True, metavar="COLUMN", help="a column or an expression")
+    _add_rule(add)
+    add("--treatment", metavar="COLUMN", help="take-up or a dose, which gets a panel")
 
-    add = parser.add_argument_group("the model").add_argument
-    add("--outcome", required=True, metavar="LIST", help="a column or an expression; several: a,b")
+    add = parser.add_argument_group("the figure").add_argument
+    add("--bins", type=int, metavar="N", help="the most on each side; default: from the rows")
+    add("--output", default="plot.png", metavar="FILE", help="PNG, PDF or SVG; default: plot.png")
+    _add_file(parser)
+
+
+def _add_rule(add: Callable[..., object]) -> None:
     add("--score", required=True, metavar="COLUMN", help="what was compared with the cutoff")
-    add("--covariates", metavar="LIST", help="x1,x2 or a formula: 'x1 + C(region)'")
-    add("--score-covariates", metavar="LIST", help="of the score; default: the covariates")
     add("--cutoff", metavar="VALUE", help="a number, a date or a column; default: 0")
     add("--treated", metavar="RULE", help="'>=' (default), '>', '<=' or '<'; quote it")
+    add("--comparison", metavar="RULE", help="rows that the rule did not apply to: 'year < 2015'")
+    add("--subset", metavar="RULE", help="the rows to use: 'abs(score) > 0.5'")
+    add("--weights", metavar="COLUMN", help="sampling weights")
+
+
+def _add_fit_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the model").add_argument
+    add("--outcome", required=True, metavar="LIST", help="a column or an expression; several: a,b")
+    _add_rule(add)
+    add("--covariates", metavar="LIST", help="x1,x2 or a formula: 'x1 + C(region)'")
+    add("--score-covariates", metavar="LIST", help="of the score; default: the covariates")
     add("--treatment", metavar="COLUMN", help="0 and 1, checked against the rule")
     add("--fuzzy", action="store_true", help="--treatment is take-up or a dose")
     add("--estimand", metavar="NAME", help="att (default), atu or ate")
@@ -116,15 +141,12 @@ def _fit_parser() -> _Parser:
         "--drift", type=float, metavar="M",
         help="allow for M times the drift; unless --method is robust, in a further interval",
     )  # fmt: skip
-    add("--comparison", metavar="RULE", help="rows that the rule did not apply to: 'year < 2015'")
     add("--split", metavar="NAME", help="crossfit (default), single or none")
     add("--repeats", type=int, metavar="N", help="random splits to average")
     add("--folds", metavar="COLUMN", help="your own split: 0, 1 or 2")
-    add("--weights", metavar="COLUMN", help="sampling weights")
     add("--cluster", metavar="LIST", help="one column, or two as a,b; a^b labels each pair")
     add("--absorb", metavar="LIST", help="fixed effects in both regressions: a,b or a^b")
     add("--trim", type=float, metavar="P", help="drop treated beyond this quantile of the controls")
-    add("--subset", metavar="RULE", help="the rows to estimate on: 'abs(score) > 0.5'")
     add("--seed", type=int, default=0, metavar="N", help="of everything random; default: 0")
     add("--alpha", type=float, default=0.05, metavar="P", help="default: 0.05, for 95%% intervals")
 
@@ -133,6 +155,9 @@ def _fit_parser() -> _Parser:
     add("--shift-cutoff", type=float, metavar="BY", help="the same, for a shift of every cutoff")
     add("--local", action="store_true", help="also the effect at the cutoff, from rdrobust")
     add("--bandwidth", metavar="H", help="of --local: one number, or two as below,above")
+    add("--kernel", metavar="NAME", help="of --local: triangular (default), epanechnikov, uniform")
+    add("--order", type=int, metavar="N", help="of --local's polynomial; default: 1")
+    add("--no-local-covariates", action="store_true", help="leave the covariates out of --local")
     add(
         "--effect-by-score", type=int, nargs="?", const=8, metavar="BINS",
         help="also the effect in bins of the score, nearest the cutoff first; default: 8",
@@ -164,7 +189,11 @@ def _fit_parser() -> _Parser:
     )  # fmt: skip
     add("--plots", metavar="FOLDER", help="write the figures there, as PNG")
     add("--save", metavar="FILE", help="save the fit and its rows, for sattjax.load")
+    _add_file(parser)
 
+
+def _add_file(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", help="CSV or TSV (gzipped too), Parquet, Stata, SPSS or Excel")
     add = parser.add_argument_group("reading the file (default: worked out from it)").add_argument
     add("--delimiter", metavar="CHAR", help="between fields; 'tab' for a tab")
     add("--encoding", metavar="NAME", help="such as cp1254")
@@ -173,4 +202,3 @@ def _fit_parser() -> _Parser:
     add("--footer-rows", type=int, metavar="N", help="rows at the end that are not data")
     add("--sheet", metavar="NAME", help="of a workbook")
     add("--missing", action="append", metavar="TEXT", help="marks a missing value; repeatable")
-    return parser

@@ -111,8 +111,8 @@ def bunching_notes(study: Study, ratio: float, p_value: float) -> list[str]:
     )  # fmt: skip
     return [
         f"Scores show bunching at the cutoff: their density {density} ({_p(p_value)}). Rows may "
-        "have steered their scores, which biases the estimate. Compare with a fit that leaves out "
-        "the nearest rows through subset=."
+        "have steered their scores, which biases the estimate. Look at the density in "
+        "plot_data(), and compare with a fit that leaves out the nearest rows through subset=."
     ]
 
 

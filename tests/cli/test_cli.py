@@ -2,6 +2,7 @@
 
 import json
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -113,6 +114,33 @@ def test_a_fuzzy_design_and_another_cutoff(run, data):
     assert report["move_cutoff_robust"]["conf_low"] == pytest.approx(
         same.move_cutoff(0.5, True).confint()[0]
     )
+
+
+def test_plot_writes_the_librarys_picture(run, tmp_path):
+    flags = (
+        "--outcome Y --score q --cutoff 0.5 --treated < --comparison x1>1 --subset x2<2 --bins 5"
+    )
+    assert run("plot", "data.csv", *flags.split())[:2] == (0, "Wrote plot.png\n")
+    options = {"cutoff": 0.5, "treated": "<", "comparison": "x1>1", "subset": "x2<2", "bins": 5}
+    sj.plot_data(sj.read_table("data.csv"), "y", "q", **options).figure.savefig("same.png", dpi=200)
+    plt.close("all")
+    np.testing.assert_array_equal(plt.imread("plot.png"), plt.imread("same.png"))
+    run("plot", "data.csv", *flags.split(), "--output", "first.PDF")
+    assert (tmp_path / "first.PDF").read_bytes().startswith(b"%PDF")
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--output data.csv", "must end in .png"),
+        ("--output absent/plot.png", "existing folder"),
+        ("--outcome y,x1", "one outcome"),
+        ("--bin 4", "Did you mean '--bins'"),
+    ],
+)
+def test_plots_errors_are_one_line(run, flags, message):
+    status, _, errors = run("plot", "data.csv", "--outcome", "y", "--score", "q", *flags.split())
+    assert status != 0 and message in errors and len(errors.splitlines()) == 1
 
 
 def test_demo(run):

@@ -85,6 +85,12 @@ def test_combined_labels_and_a_bandwidth(run, table):
     assert (local["bandwidth"], local["n_obs"]) == ([0.8, 1.2], same.n_obs)
 
 
+def test_the_options_of_the_effect_at_the_cutoff(run, table):
+    flags = "--local --kernel uniform --order 0 --no-local-covariates --json"
+    same = fit(table, method="robust").local(kernel="uniform", order=0, covariates=False)
+    assert_reports(run("y", *ROBUST, *flags.split())["local"], same)
+
+
 def test_a_list_of_outcomes(run, table):
     outcomes = ["y", "z", "np.maximum(y, 0)"]
     flags = [*MODEL, "--repeats", "4", "--drift", "2"]
@@ -135,6 +141,7 @@ def test_the_files_of_several_outcomes(run, table, tmp_path):
         ("y,z", "--move-cutoff 0", "For the outcome 'y'"),
         (",", "", "empty list"),
         ("y", "--bandwidth 1", "without --local"),
+        ("y", "--order 0", "without --local"),
         ("y", "--local --bandwidth 1,2,3", "one number, or two"),
         ("y", "--cumulative", "without --effect-by-score"),
     ],

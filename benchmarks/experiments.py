@@ -122,6 +122,9 @@ def estimates(folder: Path, seed: int, number: int) -> dict[str, Interval | None
         "Least squares with one effect for all": regression_on_all(experiment),
         "Matching": interval(lambda: fit("matching")),
         "Robust": interval(lambda: fit("robust")),
+        "Adaptive": interval(lambda: fit("adaptive")),
+        "Adaptive, with no covariates": interval(lambda: fit("adaptive", covariates=False)),
+        "Pooled": interval(lambda: fit("adaptive").pooled()),
         "rdrobust, at the cutoff": interval(lambda: fit("robust").local()),
     }
 

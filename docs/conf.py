@@ -69,7 +69,7 @@ def link_names(app: Sphinx, name: str, source: list[str]) -> None:
 
 
 def link_pages(app: Sphinx, what: str, name: str, obj: Any, options: Any, lines: list[str]) -> None:
-    """Make a docstring's mention of a page, such as docs/robust.md, a link to it."""
+    """Make a docstring's mention of a page, such as docs/drift.md, a link to it."""
     lines[:] = [re.sub(r"\b(docs/[\w-]+)\.md", r":doc:`/\1`", line) for line in lines]
 
 

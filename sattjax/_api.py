@@ -171,7 +171,8 @@ def fit(
         cutoff: A number, a date, or a column of cutoffs for each row.
         treated: The treated rows' score relative to the cutoff: ">=", ">", "<=" or "<".
         treatment: A column of 0 and 1, which is checked against that rule.
-        method: "matching" (the paper's), "robust", "smooth" or "constant". With "robust", the
+        method: "adaptive", "matching" (the paper's), "robust", "smooth" or "constant". We
+            recommend "adaptive", which needs no covariates. With it, and with "robust", the
             estimate and every later answer allow for the model to be wrong.
         split: "crossfit", "single" or "none". Matching only.
         repeats: Random splits to average. None takes 100 up to 10,000 rows, falling to 10
@@ -190,7 +191,7 @@ def fit(
             The estimate is then the effect on those whom the rule moved to take it up.
         estimand: The mean over the treated ("att"), the untreated ("atu") or everyone ("ate").
         seed: Draws the splits.
-        drift: For ``method="robust"``: how many times as much the model's error may bend past
+        drift: For "adaptive" and "robust": how many times as much the model's error may bend past
             the cutoff as it does before it. None means 1.
         comparison: Rows that the rule did not apply to, such as an earlier cohort, given as
             ``subset`` is. They are controls at any score, and so show the drift past the cutoff.

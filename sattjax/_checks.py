@@ -1,7 +1,9 @@
 """Checks of the options that users pass."""
 
+import itertools
 import numbers
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
+from typing import Any
 
 from ._errors import DataError
 from ._phrases import listing, suggest
@@ -61,3 +63,20 @@ def check_alpha(alpha: object) -> float:
             "above 0 and at most 0.5: use alpha=0.05 for a 95% interval."
         )
     return float(alpha)
+
+
+def check_list(option: str, values: Any, most: int) -> list[Any]:
+    """The values in a list, if there are no more than ``most``. One alone is a list of one."""
+    if (
+        isinstance(values, str)
+        or not isinstance(values, Iterable)
+        or getattr(values, "ndim", 1) == 0
+    ):
+        return [values]
+    listed = list(itertools.islice(getattr(values, "flat", values), most + 1))
+    if len(listed) > most:
+        raise DataError(
+            f"{option} holds more than the limit of {most:,} values. Give fewer, as from "
+            "numpy.linspace."
+        )
+    return listed

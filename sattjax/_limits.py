@@ -7,7 +7,9 @@ QUOTED_TEXT = 1_000
 #: Columns, operators and calls in one term of a formula, and in all its terms together.
 TERM_STEPS = 1_000
 FORMULA_STEPS = 10_000
+#: Groups, bins or new cutoffs in one call, and the drifts of one table of sensitivity.
 GROUPS = 200
+DRIFTS = 1_000
 DRAWS = 10_000_000
 REPEATS = 10_000
 ROWS = 400_000_000

@@ -1,6 +1,7 @@
 """Pieces of messages."""
 
 import difflib
+import itertools
 from collections.abc import Collection
 
 
@@ -27,3 +28,19 @@ def suggest(name: object, known: Collection[str]) -> str:
     if near:
         return f"Did you mean {' or '.join(repr(folded[match]) for match in near)}?"
     return f"The choices are {listing(known, 20)}."
+
+
+def p_cell(p_value: float, least: float = 0.001) -> str:
+    """A p-value to three places, or more where rounding would reach zero or a usual threshold."""
+    if p_value < least:
+        return f"< {least:g}"
+
+    def misleads(text: str) -> bool:
+        return float(text) == 0 or any(p_value < t <= float(text) for t in (0.01, 0.05))
+
+    return next(itertools.filterfalse(misleads, (f"{p_value:.{n}f}" for n in itertools.count(3))))
+
+
+def p_clause(p_value: float, least: float = 0.001) -> str:
+    """The same in a sentence."""
+    return f"p {'' if p_value < least else '= '}{p_cell(p_value, least)}"

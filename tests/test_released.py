@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import sattjax as sj
-from sattjax._cli.parser import build_parser
+from sattjax._cli.main import build_parser
 
 RELEASED = json.loads((Path(__file__).parent / "data" / "released.json").read_text())
 

@@ -133,7 +133,10 @@ class Controls:
         comparison=None,
     ):
         n, self.covariates, self.comparison = len(q), x, comparison
-        self.used, self.has_residual = np.broadcast_to(used, n), z.shape[1] > 0
+        self.used, self.has_residual = (
+            np.broadcast_to(used, n),
+            z.shape[1] > 0 or comparison is None,
+        )
         if comparison is not None:
             x, z, treated = np.c_[x, comparison], np.c_[z, comparison], (q >= 0) & ~comparison
         self.weight = w = np.ones(n) if weight is None else weight / weight.mean()
@@ -175,15 +178,18 @@ class Controls:
         u = self.corrected(y - self.design @ b, self.design, self.w)
         leverage = self.sums(lead / lead.sum())[self.clusters]
         u = np.where(self.target > 0, (u - lead @ u / lead.sum()) / np.sqrt(1 - leverage), u)
+        return a * u + self.through_gamma(a, b)
+
+    def through_gamma(self, a, b):
         pull = np.linalg.solve(self.z.T * self.weight @ self.z, (a * (self.slopes @ b)) @ self.z)
-        return a * u + self.z @ pull * self.weight * self.corrected(self.eta, self.z, self.weight)
+        return self.z @ pull * self.weight * self.corrected(self.eta, self.z, self.weight)
 
     def freedom(self, a):
         load = self.sums(np.abs(a)) ** 2
         return min(load.sum() ** 2 / np.sum(load**2), np.count_nonzero(load) - 1)
 
     def drift_terms(self, groups=None):
-        """For each block of docs/robust.md: its terms, which of them are unseen, and its scale."""
+        """For each block of docs/drift.md: its terms, which of them are unseen, and its scale."""
         rows = slice(None) if self.comparison is None else self.control | (self.target > 0)
         s = (self.q - self.q[rows].mean()) / self.q[rows].std()
 
@@ -210,6 +216,11 @@ class Controls:
             levels += [(s * group)[:, None] for group in straight]
             unseen = np.r_[np.tile(unseen, len(columns)), np.zeros(len(levels), bool)]
             blocks.append((np.hstack([*slopes, *levels]), unseen, 0.17))
+            if self.comparison is not None:  # These have a tau of 3, and so no scale.
+                x = np.c_[self.covariates, self.comparison]
+                x = np.linalg.svd(x - x.mean(axis=0), full_matrices=False)[0] * np.sqrt(len(x))
+                own = np.column_stack([x, *groups]) * ~self.comparison[:, None]
+                blocks.append((own, np.zeros(own.shape[1], bool), None))
         return blocks
 
     def drift(self, y, among=True, drift=1.0, groups=None):
@@ -226,14 +237,17 @@ class Controls:
         w = self.w * self.w.sum() / np.sum(self.w**2)
         rank = np.linalg.matrix_rank(self.design[self.control])
         freedom = w.sum() * (1 - rank / self.control.sum())
-        taus = np.geomspace(0.002, 50, {1: 48, 2: 16, 3: 10}[len(blocks)])
+        scales = [scale for *_, scale in blocks if scale]
+        taus = np.geomspace(0.002, 50, {1: 48, 2: 16, 3: 10}[len(scales)])
         edges = np.r_[0, np.sqrt(taus[1:] * taus[:-1]), np.inf]
-        priors = [np.diff(stats.cauchy.cdf(edges / block[2])) for block in blocks]
+        priors = [np.diff(stats.cauchy.cdf(edges / scale)) for scale in scales]
         both, found = np.c_[self.design, terms], []
         # The same least-squares problem as on every row, in fewer.
         rotation, triangle = np.linalg.qr(np.c_[both, y] * np.sqrt(w)[:, None])
-        for point in itertools.product(range(len(taus)), repeat=len(blocks)):
-            tau = np.repeat(taus[list(point)], [block[0].shape[1] for block in blocks])
+        for point in itertools.product(range(len(taus)), repeat=len(scales)):
+            tau = np.repeat(
+                [*taus[list(point)], 3][: len(blocks)], [block[0].shape[1] for block in blocks]
+            )
             ridge = np.c_[np.zeros((len(tau), self.design.shape[1])), np.diag(1 / tau)]
             q, r = np.linalg.qr(np.r_[triangle[:, :-1], ridge])
             target = np.r_[triangle[:, -1], 0 * tau]

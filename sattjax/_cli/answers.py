@@ -48,9 +48,9 @@ def given(options: argparse.Namespace, names: tuple[str, ...]) -> dict[str, Any]
     return {name: vars(options)[name] for name in names if vars(options).get(name) is not None}
 
 
-def is_robust(options: argparse.Namespace) -> bool:
+def allows_drift(options: argparse.Namespace) -> bool:
     """Whether the method allows for drift."""
-    return bool(options.method == "robust")
+    return options.method in METHODS and METHODS[options.method].drift is not None
 
 
 def show(part: object, options: argparse.Namespace, heading: str = "") -> None:
@@ -78,7 +78,7 @@ def answer(
             bins, cumulative = options.effect_by_score, options.cumulative
             table = result.effect_by_score(bins, alpha, cumulative=cumulative, robust=robust)
             report |= dict.fromkeys(keys, _json_rows(table))
-            show(_describe_bins(table, robust, cumulative), options, heading)
+            show(_describe_bins(table, _kind(result, robust), cumulative), options, heading)
     boot = None
     if options.bootstrap is not None:
         boot = _bootstrap(result, options)
@@ -151,14 +151,14 @@ def _asking_about(outcome: str, held: dict[str, list[Notice]]) -> Iterator[None]
 
 def _versions(key: str, options: argparse.Namespace) -> list[tuple[list[str], bool]]:
     """The keys of an answer by the method and of the robust one, which may be the same answer."""
-    if is_robust(options):
+    if allows_drift(options):
         return [([key, f"{key}_robust"], True)]
     return [([key], False), ([f"{key}_robust"], True)]
 
 
 def _contrasts(result: Fit, options: argparse.Namespace) -> Iterator[tuple[list[str], Contrast]]:
     """Each further estimate, with its keys in the JSON."""
-    if options.drift is not None and not is_robust(options):
+    if options.drift is not None and not allows_drift(options):
         found = result.robust(options.drift)
         term = f"{found.term}, drift {options.drift:g}"
         yield ["robust_at_drift"], dataclasses.replace(found, term=term)
@@ -168,13 +168,19 @@ def _contrasts(result: Fit, options: argparse.Namespace) -> Iterator[tuple[list[
     if options.shift_cutoff is not None:
         for keys, robust in _versions("shift_cutoff", options):
             yield keys, result.shift_cutoff(options.shift_cutoff, robust)
+    if options.pooled:
+        yield ["pooled"], result.pooled()
     if options.local:
         chosen = given(options, ("bandwidth", "kernel", "order"))
         yield ["local"], result.local(covariates=not options.no_local_covariates, **chosen)
 
 
-def _describe_bins(table: pd.DataFrame, robust: bool, cumulative: bool) -> str:
-    kind = ("robust" if robust else "conventional") + ", cumulative" * cumulative
+def _kind(result: Fit, robust: bool) -> str:
+    return result._analysis.study.settings.drifting_name if robust else "conventional"
+
+
+def _describe_bins(table: pd.DataFrame, kind: str, cumulative: bool) -> str:
+    kind += ", cumulative" * cumulative
     left_out = ["statistic", "score.low", "score.high", "score.mean", "p.equal"]
     shown = table.drop(columns=left_out, errors="ignore").rename(columns={"term": "scores"})
     lines = [f"Effect by score ({kind})", shown.to_string(index=False, float_format="%.4g")]
@@ -321,7 +327,7 @@ def _plots(result: Fit, boot: Bootstrap | None, options: argparse.Namespace) -> 
         plots |= {"overlap": result.plot_overlap, "balance": result.plot_balance}
     plots["drift"] = functools.partial(result.plot_drift, alpha=alpha)
     plots["sensitivity"] = functools.partial(result.plot_sensitivity, alpha=alpha)
-    if METHODS[study.settings.method].varies or options.cumulative:
+    if study.settings.estimator.varies or options.cumulative:
         bins = {} if options.effect_by_score is None else {"bins": options.effect_by_score}
         plots["effect_by_score"] = functools.partial(
             result.plot_effect_by_score, alpha=alpha, cumulative=options.cumulative, **bins

@@ -94,7 +94,7 @@ def _fit_arguments(options: argparse.Namespace, data: pd.DataFrame) -> dict[str,
         "cluster": _labels(options.cluster, data),
         "absorb": _labels(options.absorb, data),
         "cutoff": _cutoff(options.cutoff),
-        "drift": options.drift if answers.is_robust(options) else None,
+        "drift": options.drift if answers.allows_drift(options) else None,
         **answers.given(options, _MODEL),
     }
 

@@ -136,10 +136,14 @@ def _add_fit_options(parser: argparse.ArgumentParser) -> None:
     add("--treatment", metavar="COLUMN", help="0 and 1, checked against the rule")
     add("--fuzzy", action="store_true", help="--treatment is take-up or a dose")
     add("--estimand", metavar="NAME", help="att (default), atu or ate")
-    add("--method", metavar="NAME", help="matching (default), robust, smooth or constant")
+    add(
+        "--method",
+        metavar="NAME",
+        help="adaptive (recommended), matching (default), robust, smooth or constant",
+    )
     add(
         "--drift", type=float, metavar="M",
-        help="allow for M times the drift; unless --method is robust, in a further interval",
+        help="allow for M times the drift; under a method without drift, in a further interval",
     )  # fmt: skip
     add("--split", metavar="NAME", help="crossfit (default), single or none")
     add("--repeats", type=int, metavar="N", help="random splits to average")
@@ -153,6 +157,7 @@ def _add_fit_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("further questions").add_argument
     add("--move-cutoff", metavar="VALUE", help="what this cutoff would have done instead")
     add("--shift-cutoff", type=float, metavar="BY", help="the same, for a shift of every cutoff")
+    add("--pooled", action="store_true", help="also the ATT if the effect varies smoothly")
     add("--local", action="store_true", help="also the effect at the cutoff, from rdrobust")
     add("--bandwidth", metavar="H", help="of --local: one number, or two as below,above")
     add("--kernel", metavar="NAME", help="of --local: triangular (default), epanechnikov, uniform")

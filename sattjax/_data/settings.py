@@ -13,7 +13,7 @@ import pandas as pd
 from .. import _limits
 from .._checks import check_choice, check_count, check_drift, check_flag, check_seed
 from .._errors import DataError
-from ..core._stages import ESTIMANDS, METHODS, ROTATIONS
+from ..core._stages import ESTIMANDS, METHODS, ROTATIONS, Method
 from .dates import is_date
 
 RULES = (">=", ">", "<=", "<")
@@ -98,14 +98,19 @@ class Settings:
         return 1.0 if self.treated.startswith(">") else -1.0
 
     @property
-    def splits(self) -> bool:
-        """Whether the rows are split into folds."""
-        return METHODS[self.method].splits and self.split != "none"
+    def estimator(self) -> Method:
+        """The method's record."""
+        return METHODS[self.method]
 
     @property
-    def robust(self) -> bool:
-        """Whether the method allows for drift."""
-        return METHODS[self.method].robust
+    def splits(self) -> bool:
+        """Whether the rows are split into folds."""
+        return self.estimator.splits and self.split != "none"
+
+    @property
+    def drifting_name(self) -> str:
+        """The method behind the figures that allow for drift: the fit's own, or else "robust"."""
+        return self.method if self.estimator.drift else "robust"
 
     @property
     def drift_multiple(self) -> float:
@@ -130,16 +135,17 @@ class Settings:
     def _check_question(self) -> None:
         if self.fuzzy and self.treatment is None:
             raise DataError("fuzzy=True needs treatment=, the column of take-up or of the dose.")
-        if (self.fuzzy or self.estimand != "att") and not METHODS[self.method].varies:
+        if (self.fuzzy or self.estimand != "att") and not self.estimator.varies:
             option = "fuzzy" if self.fuzzy else "estimand"
             raise DataError(
                 f"method={self.method!r} assumes that the rule has one effect for everyone, so "
                 f"{option} does not apply. Leave it out, or use another method."
             )
-        if self.drift is not None and not self.robust:
+        if self.drift is not None and not self.estimator.drift:
             raise DataError(
-                f"drift applies only to method='robust', not {self.method!r}. Use that method, "
-                "or leave out drift and call robust(drift) on the fit."
+                "drift applies only to method='robust' and method='adaptive', not "
+                f"{self.method!r}. Use one of those, or leave out drift and call robust(drift) on "
+                "the fit."
             )
         if self.comparison is not None and self.estimand != "att":
             raise DataError(
@@ -150,7 +156,7 @@ class Settings:
 
     def _check_splitting(self, has_folds: bool) -> None:
         repeated = self.repeats not in (None, 1)
-        if not METHODS[self.method].splits and (has_folds or repeated or self.split == "single"):
+        if not self.estimator.splits and (has_folds or repeated or self.split == "single"):
             raise DataError(
                 f"method={self.method!r} does not split the data. "
                 "Leave out split, repeats and folds, or use method='matching'."

@@ -7,7 +7,7 @@ from .. import _limits
 from .._checks import check_alpha, check_count
 from .._estimation.contrasts import critical_value
 from .._estimation.workspace import Workspace
-from ..core._stages import EffectDistribution, SamplingUnits, influence
+from ..core._stages import EffectDistribution, SamplingUnits, drift_mixture, influence
 
 #: There are fewer bins than were asked for if they would average fewer rows than this.
 _FEWEST_ROWS = 3
@@ -20,7 +20,7 @@ def drift_table(workspace: Workspace, bins: int, alpha: float) -> pd.DataFrame:
     too. ``drift`` is what the model expects of it without one, in a band from ``low`` to ``high``.
     The comparison rows are raised or lowered as one, to meet the controls.
     """
-    study, side, drift = workspace.study, workspace.robust.side, workspace.drift
+    study, side, drift = workspace.study, workspace.drifting.side, workspace.drift
     model, units, rows = side.model, SamplingUnits.stored(workspace.sample), []
     alpha, bins = check_alpha(alpha), check_count("bins", bins, 1, _limits.GROUPS)
     is_past = study.margin >= 0 if "=" in study.settings.treated else study.margin > 0
@@ -33,12 +33,11 @@ def drift_table(workspace: Workspace, bins: int, alpha: float) -> pd.DataFrame:
     for name, part in parts:
         for members in _bins(study.margin, part, bins):
             share = workspace.store(study.weight * members / study.weight[members].sum())[None]
-            (weight,) = share - model.regression.reproduce(share)
+            (weight,), expected, errors = drift.uncorrected(share)
             std_error = units.std_error(influence(model, weight))
             reach = critical_value(alpha, units.freedom(weight)) * std_error
-            expected, mixture = drift.band(weight)
-            band = EffectDistribution.of(expected, np.zeros((len(expected),) * 2), np.inf, mixture)
-            low, high = band.combination(np.array([1.0, 0.0])).interval(alpha, side.multiple)
+            band = EffectDistribution.of(expected, np.zeros((1, 1)), np.inf, drift_mixture(errors))
+            low, high = band.interval(alpha, side.multiple)
             score = study.settings.sign * (share[0] @ workspace.store(study.margin))
             rows.append((name, score, weight @ model.sample.rows.y, reach, expected[0], low, high))
     table = pd.DataFrame(rows, columns=["rows", "score", "error", "reach", "drift", "low", "high"])

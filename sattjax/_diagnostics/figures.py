@@ -14,7 +14,7 @@ from .._screening import overlap
 from ..core._stages import match_distances
 
 _LABELS = {
-    "score_r2": "R² of the score on its covariates",
+    "score_r2": "R-squared of the score on its covariates",
     "share_outside": "Share of the treated outside the controls' residuals",
     "distance_median": "Match distance, median (in sd of the residual)",
     "distance_p95": "Match distance, 95th percentile",

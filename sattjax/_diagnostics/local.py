@@ -15,7 +15,7 @@ from .._data.study import Study, WithoutAbsorb
 from .._errors import DataError, ModelWarning, filter_warnings, warn
 from .._estimation.analysis import Analysis
 from .._estimation.contrasts import Contrast, Student
-from .._phrases import listing, plural
+from .._phrases import listing, p_clause, plural
 
 #: One for both sides of the cutoff, or one below it and one above.
 Bandwidth = float | tuple[float, float]
@@ -206,9 +206,9 @@ def _warn_of_step(
     if (p_value := Student(jump.corrected, jump.robust_error, freedom).p_value()) < _STEP:
         warn(
             f"The comparison rows show a step at the cutoff too: their outcome changes by "
-            f"{jump.estimate:.3g} on the treated side (p = {p_value:.1g}). If the other rows "
+            f"{jump.estimate:.3g} on the treated side ({p_clause(p_value)}). If the other rows "
             "share that step, local() counts it as part of the effect. Find out what else changes "
-            "at the cutoff, such as an older rule.",
+            "at the cutoff, such as an older rule. method='adaptive' allows for such a step.",
             ModelWarning,
         )
 

@@ -8,7 +8,7 @@ from .._errors import DataError
 from .._estimation.analysis import Analysis
 from .._estimation.contrasts import Contrast, contrast
 from .._estimation.workspace import Workspace
-from ..core._stages import CONSTANT, SMOOTH, Measured, pool
+from ..core._stages import CONSTANT, Measured, pool
 
 
 def placebo(analysis: Analysis) -> Contrast:
@@ -52,22 +52,23 @@ def compare_constant(analysis: Analysis) -> Contrast:
     if not workspace.method.varies:
         raise DataError(
             "This fit is the constant estimate. Call compare_constant on a fit with "
-            "method='matching', method='robust' or method='smooth'."
+            "method='adaptive', method='matching' or method='smooth'."
         )
     if analysis.study.settings.fuzzy:
         raise DataError(
             "The constant estimate needs a sharp rule: where only some comply, the rule's effect "
             "differs between rows. Leave out fuzzy and treatment to compare effects of eligibility."
         )
-    if workspace.method.robust and analysis.study.settings.estimand != "att":
+    if workspace.method.drift and analysis.study.settings.estimand != "att":
         raise DataError(
-            "With method='robust', compare_constant needs estimand='att': the constant estimate's "
-            "drift is measured among the controls. Fit the ATT, or use another method."
+            "Where drift is allowed for, compare_constant needs estimand='att': the constant "
+            "estimate's drift is measured among the controls. Fit the ATT, or use "
+            "method='adaptive', method='matching' or method='smooth'."
         )
     if not analysis.study.has_residual:
         raise DataError("The constant estimate needs covariates that predict the score. Give some.")
     other = workspace.with_sample(workspace.sample, CONSTANT).measure()
-    if workspace.method.robust:
+    if workspace.method.drift:
         own = _less_drift_in(other, workspace)
     else:
         own = other._replace(
@@ -84,11 +85,12 @@ def compare_constant(analysis: Analysis) -> Contrast:
 
 
 def _less_drift_in(other: Measured, workspace: Workspace) -> Measured:
-    """The robust estimate, with the drift that is left once ``other`` is subtracted from it."""
-    side = workspace.side
-    smooth = side._replace(method=SMOOTH, drift=None).weigh().outcome_weight
-    _, (error,) = workspace.drift.correct(smooth, -workspace.store(other.weight))
-    return workspace.measure()._replace(mixture=error.mixture())
+    """The fit's estimate, with the drift that is left once ``other`` is subtracted from it."""
+    weight = workspace.sample.rows.treated_weight[None]
+    _, errors = workspace.drift.mean_errors(
+        weight / weight.sum(), -workspace.store(other.weight)[None]
+    )
+    return workspace.measure()._replace(drift=tuple(errors))
 
 
 def most_influential(analysis: Analysis, k: int) -> pd.DataFrame:

@@ -75,9 +75,8 @@ def drift(
     keep_in_view(ax, essential, np.concatenate([*ends, under_rule["low"], under_rule["high"]]))
     compress_tails(ax, table["score"], cutoff)
     label_scores(ax, label, table["score"], cutoff)
-    baseline = (
-        "its prediction" if side.has_residual or len(side.x.kept) > 1 else "its group's level"
-    )
+    is_predicted = side.comparison is None or side.has_residual or len(side.x.kept) > 1
+    baseline = "its prediction" if is_predicted else "its group's level"
     ax.set_ylabel(upright_label(plot_label(side.settings.outcome), f"less {baseline}"))
     legend(ax, 2)
     return ax
@@ -117,12 +116,13 @@ def sensitivity(analysis: Analysis, ax: "Axes | None", alpha: float) -> "Axes":
     settings, table = analysis.study.settings, _sensitivity_table(analysis, alpha)
     conventional, breakdown = allowing.conventional(analysis), allowing.breakdown(analysis, alpha)
     ax, drifts, low, high = prepare(ax), table["drift"], table["conf.low"], table["conf.high"]
+    name = settings.drifting_name.capitalize()
     # As in every figure, the fit's own kind of interval is blue.
-    colour, other_colour = (BLUE, ORANGE) if settings.robust else (ORANGE, BLUE)
-    ax.plot(drifts, table["estimate"], color=colour, label="Robust estimate")
+    colour, other_colour = (BLUE, ORANGE) if settings.estimator.drift else (ORANGE, BLUE)
+    ax.plot(drifts, table["estimate"], color=colour, label=f"{name} estimate")
     shading: dict[str, Any] = {"color": colour, "linewidth": 0}
     bounded, interval = np.isfinite(low), f"{level(alpha)} interval"
-    ax.fill_between(drifts, low, high, bounded, alpha=0.2, label=f"Robust {interval}", **shading)
+    ax.fill_between(drifts, low, high, bounded, alpha=0.2, label=f"{name} {interval}", **shading)
     if not bounded.all():
         start = drifts[bounded].max() if bounded.any() else 0
         ax.axvspan(start, drifts.max(), alpha=0.08, label="Unbounded", **shading)

@@ -51,12 +51,12 @@ def effect_by_score(
     A hollow point is a bin that lacks overlap.
     """
     cumulative = check_flag("cumulative", cumulative)
-    kinds = ["Robust"] if analysis.study.settings.robust else ["Conventional", "Robust"]
+    settings = analysis.study.settings
+    kinds = {} if settings.estimator.drift else {"Conventional": False}
+    kinds[settings.drifting_name.capitalize()] = True
     tables = {
-        kind: by_score.effect_by_score(
-            analysis, bins, alpha, cumulative, kind == "Robust", test=False
-        )
-        for kind in kinds
+        kind: by_score.effect_by_score(analysis, bins, alpha, cumulative, robust, test=False)
+        for kind, robust in kinds.items()
     }
     study, ax, whole = analysis.study, prepare(ax), analysis.contrast
     cutoff, label = score_axis(study.settings)
@@ -123,7 +123,8 @@ def cutoffs(
     cutoff, score = score_axis(settings)
     places, present = cutoff + np.array(shifts), int(np.searchsorted(shifts, 0))
     for colour, (robust, found) in zip((BLUE, ORANGE), moves.items(), strict=False):
-        label = f"{'Robust' if robust else 'Conventional'}, with {level(alpha)} interval"
+        kind = settings.drifting_name.capitalize() if robust else "Conventional"
+        label = f"{kind}, with {level(alpha)} interval"
         total = np.reshape([(m.total, *m.total_confint(alpha)) for m in found], (-1, 3))
         mean = np.reshape([(m.estimate, *m.confint(alpha)) for m in found], (-1, 3))
         # At the present cutoff no row moves, so the total is zero and there is no mean.

@@ -10,7 +10,6 @@ from .._diagnostics import balance as balance_tables
 from .._errors import DataError
 from .._estimation import drift
 from .._estimation.analysis import Analysis
-from ..core._stages import METHODS
 from .axes import BLUE, GREEN, GREY, ORANGE, few_ticks, grid_step, legend, level, prepare
 from .escapes import plot_label
 from .reports.numbers import ShownEstimate
@@ -33,7 +32,7 @@ def overlap(analysis: Analysis, ax: "Axes | None") -> "Axes":
     if not analysis.study.has_residual:
         raise DataError(
             "The score has no covariates in this fit, so it has no residuals whose overlap could "
-            "be plotted. plot_drift() shows how far the comparison rows reach."
+            "be plotted. plot_drift() shows how the outcome runs along the score."
         )
     study, ax = analysis.study, prepare(ax)
     residual = study.settings.sign * analysis.result.residual[: study.n]
@@ -89,7 +88,7 @@ def _residual_edges(residual: np.ndarray, margin: np.ndarray) -> np.ndarray:
 def balance(analysis: Analysis, ax: "Axes | None") -> "Axes":
     """Standardised differences, for any residual and the least balanced covariates."""
     study, table = analysis.study, balance_tables.balance(analysis)
-    has_residual, matches = study.has_residual, METHODS[study.settings.method].splits
+    has_residual, matches = study.has_residual, study.settings.estimator.splits
     first = int(has_residual)
     worst = table["smd.before"].iloc[first:].abs().nlargest(_MOST_COVARIATES).index
     table = table.loc[[*range(first), *sorted(worst)]]
@@ -132,8 +131,9 @@ def draws(
 def forest(analyses: list[Analysis], alpha: float, ax: "Axes | None") -> "Axes":
     """Each effect in standard deviations of its outcome, with its own figures at the right."""
     settings, count = analyses[0].study.settings, len(analyses)
-    series = {"Robust": (BLUE, [drift.robust(a, settings.drift_multiple) for a in analyses])}
-    if not settings.robust:
+    allowing = [drift.robust(analysis, settings.drift_multiple) for analysis in analyses]
+    series = {settings.drifting_name.capitalize(): (BLUE, allowing)}
+    if not settings.estimator.drift:
         name = f"Conventional ({settings.method})"
         series[name] = ORANGE, [analysis.contrast for analysis in analyses]
     ax = prepare(ax, height=min(1.3 + count * (0.2 + 0.2 * len(series)), 60))

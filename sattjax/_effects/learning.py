@@ -47,7 +47,7 @@ def learn_effects(
         traits = others if allows_drift else None
         return algorithm_2(analysis, learner, name, features, rows, training, seed, traits)
 
-    if analysis.study.settings.robust:
+    if analysis.study.settings.estimator.drift:
         return learn(allows_drift=True)
 
     @functools.cache

@@ -131,7 +131,7 @@ def _judge(
     # A mean tilted towards high predictions, less the plain mean, is a covariance.
     tilt = held_out * (1.0 if flat else predicted - predicted[held_out].min())
     arms = half.drifting
-    larger = [None] * len(half.workspaces) if arms is None else [arm.larger for arm in arms]
+    larger = [()] * len(half.workspaces) if arms is None else [(arm.larger,) for arm in arms]
     plain, tilted, *measured = measure_under(half.workspaces, [held_out, tilt, *groups], larger)
     slope, p_value = Contrast("slope", np.nan, np.nan, np.nan), 1.0
     if not flat:
@@ -139,7 +139,7 @@ def _judge(
             _with_prediction(part, analysis.workspace.padded(predicted)) for part in (tilted, plain)
         )
         difference = high._replace(
-            mixture=None,
+            drift=(),
             parts=high.parts - low.parts,
             influences=high.influences - low.influences,
             weight=high.weight - low.weight,

@@ -103,7 +103,7 @@ class Analysis:
 
     def workspaces_for(self, robust: bool) -> list[Workspace]:
         """The same or, to allow for drift whatever the method, their robust counterparts."""
-        return [workspace.robust if robust else workspace for workspace in self.workspaces]
+        return [workspace.drifting if robust else workspace for workspace in self.workspaces]
 
     @property
     def workspace(self) -> Workspace:
@@ -154,7 +154,7 @@ class Analysis:
         """The method's estimate."""
         result, settings = self.result, self.study.settings
         distribution: Any = result.ratio
-        if settings.robust and result.allowance is not None:
+        if settings.estimator.drift and result.allowance is not None:
             distribution = Drifting(result.allowance.distribution, settings.drift_multiple)
         figures = result.estimate, result.std_error, result.degrees_of_freedom
         return Contrast(settings.estimand.upper(), *figures, distribution)

@@ -147,7 +147,7 @@ def _wild_work(analysis: Analysis, dtype: str) -> devices.Work:
     workspace, settings = analysis.workspace, analysis.study.settings
     units = SamplingUnits.stored(workspace.sample)
     costs = 16 * units.size, 1e-5 + 2e-9 * units.size
-    if not settings.robust:
+    if not settings.estimator.drift:
         values = units.sums(workspace.store(analysis.result.influence))
         return devices.Work(wild_draw, values.astype(dtype), *costs)
     # The stored influence values count the drift as if it were normal. Here it is drawn itself.
@@ -169,8 +169,7 @@ def _draw_inputs(analysis: Analysis, dtype: str, *, corrected: bool = True) -> S
         )
     by_arm = list_inputs(sample, first.method, model)
     by_arm = [[tuning.draw_inputs(inputs, first.study) for inputs in arm] for arm in by_arm]
-    settings = analysis.study.settings
-    drifts = list_drifts(sample, settings.drift_multiple) if settings.robust else None
+    drifts = list_drifts(sample, first.method, analysis.study.settings.drift_multiple)
     stacked = stack_inputs(by_arm, drifts)
     # Rounding comes last: centring and whitening in float32 would lose weak directions.
     rounded = jax.tree.map(

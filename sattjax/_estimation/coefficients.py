@@ -5,7 +5,7 @@ import pandas as pd
 
 from .._checks import check_alpha
 from .._runtime import memory
-from ..core._stages import Measured, SamplingUnits, influence
+from ..core._stages import DriftError, Measured, SamplingUnits, influence
 from .contrasts import Contrast, contrast, tidy
 from .workspace import Workspace
 
@@ -34,19 +34,23 @@ def _beta(workspace: Workspace) -> list[Contrast]:
     lost = np.linalg.norm(to_raw @ (np.eye(d) - undo @ projection), axis=1)
     slopes = [Contrast("", np.nan, np.nan, np.nan)] * d
     for j in np.flatnonzero(lost < 1e-6 * np.linalg.norm(to_raw, axis=1)):
-        slopes[j] = _slope(workspace, to_raw[j] @ undo @ weights)
+        slopes[j] = _slope(workspace, to_raw[j] @ undo, weights)
     return slopes
 
 
-def _slope(workspace: Workspace, weight: np.ndarray) -> Contrast:
-    """The coefficient with these outcome weights, allowing for drift if the method does."""
-    side, units, mixture = workspace.side, SamplingUnits.stored(workspace.sample), None
-    if side.drift is not None:
-        (weight,), (error,) = side.drift.correct(weight[None])
-        mixture = error.mixture().transformed(np.eye(1, len(side.models)))
+def _slope(workspace: Workspace, combination: np.ndarray, weights: np.ndarray) -> Contrast:
+    """A combination of the whitened slopes. Without drift, they have these outcome weights."""
+    side, units, weight = (
+        workspace.side,
+        SamplingUnits.stored(workspace.sample),
+        combination @ weights,
+    )
+    errors: list[DriftError] = []
+    if side.drifts:
+        (weight,), errors = side.drifts[0].slope_weights(combination[None])
     values = influence(side.model, weight, workspace.score_share, 0 if side.method.splits else None)
     estimate = np.array([weight @ workspace.sample.rows.y])
-    found = Measured(estimate, values[None], weight, None, None, mixture, side.multiple)
+    found = Measured(estimate, values[None], weight, None, None, tuple(errors), side.multiple)
     return contrast("", found, units)
 
 

@@ -144,7 +144,7 @@ def contrast(
     if most_freedom < 1:
         return Contrast(term, float(found.estimate), np.nan, np.nan)
     freedom = float(min(units.freedom(found.weight), most_freedom))
-    if found.mixture is not None:
+    if found.drift:
         return drifting(
             term, found.robust(units)._replace(freedom=np.float64(freedom)), found.multiple
         )

@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .. import _limits
+from .._checks import check_list
 from .._data.study import Study
 from .._errors import DataError, OverlapWarning, warn
 from .._phrases import plural
 from .._screening import overlap
 from .._screening.adequacy import check_side
-from ..core._stages import SMOOTH, Measured
+from ..core._stages import Measured
 from .analysis import Analysis
 from .contrasts import Contrast, contrast
 from .fitting import check_trimmed
@@ -92,7 +94,7 @@ def shift_cutoff(analysis: Analysis, by: Any, robust: bool) -> CutoffMove:
 
 
 def _move(analysis: Analysis, new: NewCutoff, robust: bool) -> CutoffMove:
-    robust = robust or analysis.study.settings.robust
+    robust = robust or analysis.study.settings.estimator.drift is not None
     return _moves(analysis, [new], [robust])[robust][0]
 
 
@@ -108,13 +110,16 @@ def cutoff_curves(
         news = [NewCutoff.between_scores(study, shift) for shift in _default_shifts(study)]
     elif isinstance(cutoffs, str) or not np.iterable(cutoffs):
         raise DataError(f"cutoffs must be a list of new cutoffs, such as [{cutoffs!r}].")
-    elif isinstance(settings.cutoff, str):
-        news = [NewCutoff.shifted(study, by) for by in cutoffs]
     else:
-        news = [NewCutoff.at(analysis, new, columns=False) for new in cutoffs]
+        listed = check_list("cutoffs", cutoffs, _limits.GROUPS)
+        if isinstance(settings.cutoff, str):
+            news = [NewCutoff.shifted(study, by) for by in listed]
+        else:
+            news = [NewCutoff.at(analysis, new, columns=False) for new in listed]
     by_shift = {new.shift: new for new in news if new.shift != 0}
     shifts = sorted(by_shift)
-    kinds = [settings.robust, not settings.robust] if study.has_residual else [True]
+    own = settings.estimator.drift is not None
+    kinds = [own, not own] if study.has_residual else [True]
     return shifts, _moves(analysis, [by_shift[shift] for shift in shifts], kinds)
 
 
@@ -144,21 +149,12 @@ def _moves(
         counted = _comparable(analysis, sign, np.any([new.moved for new in mine.values()], axis=0))
         bands = [new.moved & counted for new in mine.values()]
         for robust in kinds:
-            workspace = _of_kind(analysis.workspace_for(sign), robust)
+            arm = analysis.workspace_for(sign)
+            workspace = arm.drifting if robust else arm.conventional
             effects = measure_bands([workspace], bands)
             for (i, new), band, effect in zip(mine.items(), bands, effects, strict=True):
                 moves[robust, i] = _describe(workspace, new, band, effect)
     return {robust: [moves[robust, i] for i in range(len(news))] for robust in kinds}
-
-
-def _of_kind(workspace: Workspace, robust: bool) -> Workspace:
-    """With the robust method, or a conventional one. For a robust fit that is the smooth one."""
-    if robust:
-        return workspace.robust
-    if not workspace.method.robust:
-        return workspace
-    side = workspace.side._replace(method=SMOOTH, drift=None)
-    return Workspace(workspace.study, workspace.sample, SMOOTH, side)
 
 
 def _describe(
@@ -172,8 +168,8 @@ def _describe(
             "trim less, or cross-fit."
         )
     term = f"Effect of {'eligibility' if side.settings.fuzzy else 'treatment'} on the rows moved"
-    if workspace.method.robust:
-        term += ", robust"
+    if workspace.method.drift:
+        term += f", {workspace.method.drift.name}"
     mean = contrast(term, effect.part(0), workspace.units, side.count_units(band) - 1)
     uncounted = int(np.sum(new.moved & ~band))
     return CutoffMove(

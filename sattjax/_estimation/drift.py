@@ -1,47 +1,51 @@
 """The estimate that allows for drift, the tests of drift, and sensitivity to its size."""
 
+import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._checks import MOST_DRIFT, check_alpha, check_drift
+from .. import _limits
+from .._checks import MOST_DRIFT, check_alpha, check_drift, check_list
 from .._data.study import Study
+from .._errors import DataError
+from .._phrases import p_clause
 from ..core._stages import (
-    SMOOTH,
-    Drift,
+    ADAPTIVE_DRIFT,
     Measured,
     SamplingUnits,
     control_influence,
-    own_drift_weights,
+    list_groupings,
     pool,
-    shared_drift_weights,
+    pooled_estimate,
+    rank_scores,
 )
 from . import joint_tests
-from .analysis import Allowance, Analysis, Result
+from .analysis import Allowance, Analysis
 from .contrasts import Contrast, Drifting, contrast, drifting
 from .workspace import Workspace
 
 #: ``fit`` warns below this p-value.
 CONTRADICTED = 0.01
+#: It warns of a step in the comparison rows below this one.
+_STEP = 0.002
+#: It warns of shocks at a score from this share of the noise, if there are so many scores.
+_LEAST_SHOCK, _FEWEST_SCORES = 0.04, 20
+#: The pooled estimate needs this many treated rows beyond the covariates.
+_FEWEST_POOLED = 20
 _DRIFTS = (0, 0.25, 0.5, 0.75, 1, 1.5, 2, 2.5, 3, 4, 5)
 
 
 def allow(workspaces: list[Workspace], found: Measured | None = None) -> Allowance:
-    """The robust estimate over these arms, unless it is ``found`` already, and the tests.
-
-    The test of drift is made in each arm, and adjusted for their number.
-    """
-    arms = [workspace.robust for workspace in workspaces]
-    found = found or pool([arm.measure() for arm in arms])
-    p_values = [_test(arm, shared_drift_weights) for arm in arms]
-    p_value = float(np.minimum(len(arms) * np.fmin.reduce(p_values), 1.0))
-    parallel = None
-    if arms[0].study.comparison is not None:
-        parallel = _test(arms[0], own_drift_weights)
-    return Allowance(found.robust(workspaces[0].units), p_value, parallel)
+    """The estimate that allows for drift, unless it is ``found`` already, and the tests."""
+    first, parallel = workspaces[0], None
+    found = found or pool([workspace.drifting.measure() for workspace in workspaces])
+    if first.study.comparison is not None:
+        parallel = _test(first, first.drift.design.test_weights(own=True))
+    return Allowance(found.robust(first.units), _test_arms(workspaces), parallel)
 
 
 def allowance(analysis: Analysis) -> Allowance:
@@ -55,7 +59,9 @@ def allowance(analysis: Analysis) -> Allowance:
 def robust(analysis: Analysis, drift: Any) -> Contrast:
     """The estimate and the interval at so much drift."""
     distribution = allowance(analysis).distribution
-    return drifting(f"{analysis.contrast.term}, robust", distribution, check_drift(drift))
+    settings = analysis.study.settings
+    term = f"{settings.estimand.upper()}, {settings.drifting_name}"
+    return drifting(term, distribution, check_drift(drift))
 
 
 def conventional(analysis: Analysis) -> Contrast | None:
@@ -63,22 +69,66 @@ def conventional(analysis: Analysis) -> Contrast | None:
 
     There is none without covariates, where the drift is all of the outcome's trend.
     """
-    if not analysis.study.settings.robust:
+    if not analysis.study.settings.estimator.drift:
         return analysis.contrast
     if not analysis.study.has_residual:
         return None
     if "conventional" not in analysis.kept:
-        sides = [w.side._replace(method=SMOOTH, drift=None) for w in analysis.workspaces]
-        found = pool([side.measure(side.weigh()) for side in sides])
+        found = pool([workspace.conventional.measure() for workspace in analysis.workspaces])
         analysis.kept["conventional"] = contrast(analysis.contrast.term, found, analysis.units)
     kept: Contrast = analysis.kept["conventional"]
     return kept
 
 
+@dataclasses.dataclass(frozen=True, repr=False)
+class Pooled(Contrast):
+    """The result of ``Fit.pooled``, which prints with its assumption."""
+
+    def __repr__(self) -> str:
+        return (
+            f"{super().__repr__()}\nThis assumes that the effect varies smoothly with the score, "
+            "and does not happen to cancel the drift.\nReport it beside the adaptive estimate, "
+            "not in its place."
+        )
+
+
+def pooled(analysis: Analysis) -> Pooled:
+    """The ATT from both arms' outcomes."""
+    if reason := why_not_pooled(analysis.study):
+        raise DataError(f"pooled() does not apply to this fit. {reason}")
+    model = analysis.workspace.drifting.model
+    found = pooled_estimate(model, analysis.study.settings.drift_multiple)
+    return Pooled(**vars(contrast("ATT, pooled", found, analysis.units)))
+
+
+def why_not_pooled(study: Study) -> str | None:
+    """The reason that there is no pooled estimate, if there is none."""
+    settings, needed = study.settings, len(study.x.kept) + _FEWEST_POOLED
+    if settings.estimand != "att":
+        return "It is an estimate of the ATT. Fit with estimand='att'."
+    if settings.fuzzy:
+        return (
+            "In a fuzzy design, the rule's effect varies along the score with take-up too. Leave "
+            "out fuzzy and treatment for the pooled effect of being eligible."
+        )
+    if study.comparison is not None:
+        return (
+            "Comparison rows show the drift past the cutoff, which pooling could only infer. "
+            "Report the estimate of method='adaptive'."
+        )
+    if study.treated.sum() < needed:
+        return (
+            f"It fits the treated rows' outcomes too, and needs {needed} of them; there are "
+            f"{study.treated.sum()}. Report the estimate of method='adaptive'."
+        )
+    return None
+
+
 def sensitivity(analysis: Analysis, drifts: Sequence[float] | None, alpha: float) -> pd.DataFrame:
     """The interval at each drift."""
     distribution, alpha = allowance(analysis).distribution, check_alpha(alpha)
-    values = [check_drift(drift) for drift in np.ravel(_DRIFTS if drifts is None else drifts)]
+    wanted = _DRIFTS if drifts is None else drifts
+    values = list(map(check_drift, check_list("drifts", wanted, _limits.DRIFTS)))
     rows = [(m, distribution.estimate, *distribution.interval(alpha, m)) for m in values]
     return pd.DataFrame(rows, columns=["drift", "estimate", "conf.low", "conf.high"], dtype=float)
 
@@ -102,35 +152,87 @@ def breakdown(analysis: Analysis, alpha: float) -> float:
     return float(brentq(excess, 0.0, high, xtol=1e-13, rtol=1e-12))
 
 
-def model_note(study: Study, result: Result) -> str | None:
+def model_note(workspaces: list[Workspace], found: Allowance) -> str | None:
     """The warning, if the rows that the model was fitted on contradict what the method assumes."""
-    found, notes = result.allowance, []
-    if found is None:
-        return None
-    if found.p_value < CONTRADICTED and not study.settings.robust:
-        rows = " or the ".join(side.arms[1] for side in study.sides)
+    first, notes = workspaces[0], []
+    settings, rows = first.study.settings, " or the ".join(w.study.arms[1] for w in workspaces)
+    if settings.estimator.drift is None and found.p_value < CONTRADICTED:
         notes.append(
-            f"The {rows} contradict the outcome model: its errors drift with the score (p = "
-            f"{found.p_value:.1g}). The conventional interval is then too narrow, and its estimate "
-            "may be biased. Report robust() or fit with method='robust', and see plot_drift(). "
-            "Squares or splines of the covariates may help."
+            f"The {rows} contradict the outcome model: its errors drift with the score "
+            f"({p_clause(found.p_value)}). The conventional interval is then too narrow, and its "
+            "estimate may be biased. Fit with method='adaptive' or report robust(), and see "
+            "plot_drift(). Squares or splines of the covariates may help."
+        )
+    is_exact = settings.estimator.drift is None and settings.fuzzy
+    if is_exact and (p_value := _test_arms(workspaces, outcome=1)) < CONTRADICTED:
+        notes.append(
+            f"The {rows} contradict the model of {settings.treatment!r}: its errors drift with "
+            f"the score ({p_clause(p_value)}). The first stage may be biased, and the estimate "
+            "with it. Fit with method='adaptive', which allows for that."
         )
     if found.parallel_p_value is not None and found.parallel_p_value < CONTRADICTED:
         notes.append(
-            "The comparison rows do not run parallel to the others before the cutoff (p = "
-            f"{found.parallel_p_value:.1g}), so they are a poor guide past it. The robust interval "
-            "is wider for that, and the conventional one is not. See plot_drift(), and choose "
-            "comparison rows that are more like the others."
+            "The comparison rows do not run parallel to the others before the cutoff "
+            f"({p_clause(found.parallel_p_value)}), so they are a poor guide past it. An interval "
+            "that allows for drift is wider for that, and a conventional one is not. See "
+            "plot_drift(), and choose comparison rows that are more like the others."
         )
-    return " ".join(notes) or None
+    return " ".join([*notes, *_step_notes(first)]) or None
 
 
-def _test(workspace: Workspace, contrasts: Callable[[Drift], np.ndarray]) -> float:
-    """A score test that some contrasts are zero, or NaN. ``contrasts`` gives their weights."""
+def _step_notes(workspace: Workspace) -> list[str]:
+    """A note if comparison rows show a step at the cutoff, and the method allows for none."""
+    drift, past_cutoff = workspace.method.drift, workspace.sample.rows.past_cutoff
+    if past_cutoff is None or (drift and drift.step):
+        return []
+    weights = workspace.drift.design.step_weights(past_cutoff)
+    if not (p_value := _test(workspace, weights)) < _STEP:
+        return []
+    return [
+        f"The comparison rows show a step at the cutoff ({p_clause(p_value)}), as from an older "
+        "rule. This method smooths over it, so effects near the cutoff include part of it. Fit "
+        "with method='adaptive', which allows for such a step."
+    ]
+
+
+def shock_notes(workspace: Workspace) -> list[str]:
+    """A note if rows with the same score share a shock, which the method does not allow for."""
+    from scipy.special import fdtrc
+
+    study, sample, method = workspace.study, workspace.sample, workspace.method
+    if method.drift and method.drift.any_shocks:
+        return []
+    scores = np.sort(study.margin[~study.treated])
+    n, n_scores = len(scores), np.count_nonzero(np.diff(scores)) + 1
+    if not _FEWEST_SCORES <= n_scores <= 0.6 * n:
+        return []
+    groupings = list_groupings(sample, sample.rows.control, ADAPTIVE_DRIFT, rank_scores(sample))
+    shocks = workspace.drift.design._replace(groupings=groupings).shocks(workspace.drifting.model)
+    share = 0.0 if shocks is None else float(shocks.uncounted)
+    # The variance of a mean over the rows at one score, beside what independent rows would give.
+    inflation = 1 + n / n_scores * share / (1 - share)
+    if share < _LEAST_SHOCK or inflation < 2 or fdtrc(n_scores - 1, n - n_scores, inflation) > 1e-6:
+        return []
+    return [
+        f"Rows with the same score share {share:.0%} of their noise, as in a panel, or where a "
+        "school or a village was given the score. They are counted as independent, so the "
+        "standard error is too small, and their shocks can pass for drift. Name the unit that was "
+        "given the score in cluster=."
+    ]
+
+
+def _test_arms(workspaces: list[Workspace], outcome: int = 0) -> float:
+    """The test of drift in the outcome (0) or take-up (1), adjusted for the number of arms."""
+    p_values = [_test(arm, arm.drift.design.test_weights(own=False), outcome) for arm in workspaces]
+    return float(np.minimum(len(workspaces) * np.fmin.reduce(p_values), 1.0))
+
+
+def _test(workspace: Workspace, weights: np.ndarray, outcome: int = 0) -> float:
+    """The score test that the controls' contrasts with these weights are zero. It may be NaN."""
     from scipy.special import chdtrc
 
-    weights = workspace.once(contrasts.__name__, lambda: contrasts(workspace.drift))
-    model, y = workspace.model, workspace.sample.rows.y
+    model = workspace.drifting.side.models[outcome]
+    y = model.sample.rows.y
     # An outcome that the model fits exactly, such as a constant, leaves only rounding to test.
     errors = model.error[model.regression.weight > 0]
     if len(weights) == 0 or np.abs(errors).max() <= 1e-9 * np.abs(y).max():

@@ -88,12 +88,15 @@ def conclude(prepared: Prepared, reading_notes: list[str], table: Table) -> Anal
     ]
     overlap_note = " ".join(filter(None, findings)) or None
     notes = [*reading_notes, *prepared.notes]
-    analysis = Analysis(study, result, notes, overlap_note, drift.model_note(study, result), table)
+    assert result.allowance is not None
+    model_note = drift.model_note(workspaces, result.allowance)
+    analysis = Analysis(study, result, notes, overlap_note, model_note, table)
     analysis.kept.update({workspace.study.sign: workspace for workspace in workspaces})
     analysis.kept["bunching"] = prepared.bunching
     notes += [
         *bunching_notes(study, *prepared.bunching),
         *cutoff_notes(study, result.residual),
+        *drift.shock_notes(workspaces[0]),
         *fuzzy.first_stage_notes(analysis),
     ]
     return analysis
@@ -121,7 +124,7 @@ def _estimate(study: Study, workspaces: list[Workspace], weighed: list[Weighed] 
     def compare() -> list[tuple[Measured, Comparison]]:
         return list(map(_compare, workspaces, weighed or map(Workspace.weigh, workspaces)))
 
-    if study.settings.robust:
+    if study.settings.estimator.drift:
         compared, allowance = compare(), None
     else:  # Both jobs rest on the regressions, which have been fitted, and neither on the other.
         compared, allowance = _side_by_side(study, compare, lambda: drift.allow(workspaces))

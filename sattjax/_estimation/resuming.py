@@ -73,7 +73,7 @@ def identify(workspace: Workspace, job: dict[str, Any]) -> dict[str, Any]:
     identity = {**job, "method": settings.method, "split": workspace.split, "trim": settings.trim}
     if settings.estimand != "att" or settings.fuzzy:
         identity |= {"estimand": settings.estimand, "fuzzy": settings.fuzzy}
-    if settings.robust:
+    if settings.estimator.drift:
         identity["drift"] = settings.drift_multiple
     if job["kind"] == "wild" and workspace.split != "none":
         # Wild draws are built on the fit's own splits.
@@ -115,7 +115,8 @@ def resume(
         return kept.estimates
     if rows_changed:
         sound = False
-    elif identity["kind"] == "wild":  # These rest on the fit's numbers, which may be stored ones.
+    elif identity["kind"] == "wild" or workspace.method.drift:
+        # These rest on the fit's stored numbers, or on a model of the drift that was corrected.
         sound = reproduces(True)
     elif kept.uncorrected and _may_lose_rank(workspace):
         sound = agree(redraw(count, False), redraw(count, True))
@@ -125,8 +126,8 @@ def resume(
         return kept.estimates
     copy = store.keep_copy()
     warn(
-        f"The checkpoint's {count:,} draws were made before a correction that changes them (to "
-        "lost rank in a fold, or to rows with missing values; see docs/upgrading.md). A copy is "
+        f"The checkpoint's {count:,} draws were made before a correction that changes them (see "
+        "docs/upgrading.md). A copy is "
         f"kept as {copy!r}, and they are being drawn again."
     )
     store.save(identity, np.empty(0))

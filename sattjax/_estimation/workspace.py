@@ -16,8 +16,8 @@ from ..core import Status
 from ..core._kernels.words import seed_words
 from ..core._methods.matching import MATCHING, weigh_outcomes
 from ..core._stages import (
-    METHODS,
     ROBUST,
+    SMOOTH,
     Data,
     Drift,
     FoldSource,
@@ -95,7 +95,7 @@ class Workspace:
                 "The covariates are too nearly collinear to separate. Remove one of them, "
                 "or centre a variable before taking its powers."
             )
-        return cls(study, sample, METHODS[study.settings.method])
+        return cls(study, sample, study.settings.estimator)
 
     def with_sample(self, sample: Sample, method: Method | None = None) -> "Workspace":
         """The same folds with other roles for the rows, or another method."""
@@ -103,7 +103,7 @@ class Workspace:
 
     def for_sharing(self) -> "Workspace":
         """The same with its regressions fitted, to be the source of ``with_outcome``."""
-        fitted = self.side, self.robust.side, self.splits
+        fitted = self.side, self.drifting.side, self.splits
         return Workspace(self.study, self.sample, self.method, *fitted, shared={})
 
     def once(self, name: str, find: Callable[[], T]) -> T:
@@ -121,10 +121,10 @@ class Workspace:
         Whatever does not depend on the outcome is shared.
         """
         y = self.store(study.y - study.y.mean())
-        side = robust = self.robust.side.with_outcome(y)
+        side = robust = self.drifting.side.with_outcome(y)
         if self.method.regress is not ROBUST.regress:
             side = self.side.with_outcome(y)
-        elif not self.method.robust:
+        elif not self.method.drift:
             side = self.side._replace(models=robust.models)
         return Workspace(study, side.sample, self.method, side, robust, self.splits, self.shared)
 
@@ -187,19 +187,9 @@ class Workspace:
         """The whole-sample residual of the margin at the scored rows, in the user's order."""
         return np.asarray(self.sample.restore(self.model.residual)[: self.study.scored.n])
 
-    def weigh(self, emphasis: np.ndarray | None = None, larger: Drift | None = None) -> Weighed:
-        """``Side.weigh``, or with a larger model ``Side.weigh_groups``. A failure is an error."""
-        side = self.side
-        if self.method.robust and self.shared is not None and emphasis is None:
-            side = side._replace(method=self.method._replace(weigh=self._weigh_before_drift))
-        weighed = side.weigh(emphasis) if larger is None else side.weigh_groups(emphasis, larger)
-        _check(weighed.status)
-        return weighed
-
-    def _weigh_before_drift(self, model: Model, *others: Any) -> Weighed:
-        """The robust method's weights depend on the outcome only through the drift."""
-        weighed = self.once("weights before drift", lambda: self.method.weigh(model, *others))
-        return weighed._replace(difference=model.error, beta=model.beta)
+    def weigh(self, emphasis: np.ndarray | None = None, larger: tuple[Drift, ...] = ()) -> Weighed:
+        """``Side.weigh``. A failure is an error."""
+        return checked(self.side.weigh(emphasis, larger))
 
     @functools.cached_property
     def score_share(self) -> Any:
@@ -211,21 +201,26 @@ class Workspace:
         return self.side.measure(self.weigh())
 
     @property
-    def robust(self) -> "Workspace":
-        """The same rows under the robust method."""
-        return self if self.method.robust else self._as_robust
+    def drifting(self) -> "Workspace":
+        """The same rows under the method that allows for drift."""
+        return self if self.method.drift else self._as_robust
 
     @functools.cached_property
     def _as_robust(self) -> "Workspace":
-        side = self.fitted_robust or self.side.as_robust()
+        side = self.fitted_robust or self.side.under(ROBUST)
         return Workspace(self.study, self.sample, ROBUST, side, shared=self.shared)
 
     @property
+    def conventional(self) -> "Workspace":
+        """The same rows with the model taken as exact: by the method itself, or by "smooth"."""
+        if not self.method.drift:
+            return self
+        return Workspace(self.study, self.sample, SMOOTH, self.side.under(SMOOTH))
+
+    @property
     def drift(self) -> Drift:
-        """What the controls say of the drift, whatever the method."""
-        drift = self.robust.side.drift
-        assert drift is not None
-        return drift
+        """What the controls say of the outcome's drift, whatever the method."""
+        return self.drifting.side.drifts[0]
 
     @property
     def threads(self) -> int:
@@ -245,13 +240,15 @@ def weigh_together(workspaces: list[Workspace]) -> list[Weighed] | None:
     found = weigh_outcomes([workspace.model for workspace in workspaces], None, first.splits)
     # They have the same weights, so the checks that ``Side.weigh`` adds are made once.
     known = first.method._replace(weigh=lambda *_: found[0])
-    _check(first.side._replace(method=known).weigh().status)
+    checked(first.side._replace(method=known).weigh())
     return found
 
 
-def _check(status: Any) -> None:
-    if status:
-        raise DataError(Status(int(status)).message)
+def checked(weighed: Weighed) -> Weighed:
+    """The same weights, unless they failed."""
+    if weighed.status:
+        raise DataError(Status(int(weighed.status)).message)
+    return weighed
 
 
 def _working(design: Design, size: int) -> np.ndarray:

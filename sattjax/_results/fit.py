@@ -22,7 +22,7 @@ from .._estimation.analysis import Analysis
 from .._estimation.bootstrap import Job, run_bootstrap
 from .._estimation.contrasts import Contrast
 from .._estimation.cutoffs import CutoffMove, move_cutoff, shift_cutoff
-from .._estimation.drift import breakdown, robust, sensitivity
+from .._estimation.drift import breakdown, pooled, robust, sensitivity
 from .._estimation.groups import by_column, by_score
 from .._runtime import host, memory
 from .._storage import saving
@@ -44,7 +44,7 @@ class Fit(TableColumn):
 
     @property
     def estimate(self) -> float:
-        """The method's estimate. Unless that is "robust", ``robust()`` allows for drift."""
+        """The method's estimate. It allows for drift under "adaptive" and "robust"."""
         return self._analysis.result.estimate
 
     @property
@@ -107,14 +107,25 @@ class Fit(TableColumn):
 
     @working("allowing for drift")
     def robust(self, drift: float = 1.0) -> Contrast:
-        """The estimate and interval that allow for the model to be wrong. Report these.
+        """The estimate and interval that allow for the model to be wrong.
 
+        On an adaptive fit they follow its own model, and on any other that of ``method="robust"``.
         The model's error may change with the score. The controls show how it bends up to the
         cutoff, and past that it is taken to bend ``drift`` times as much. This cannot see a bend
-        that begins only past the cutoff. It rests on the controls' regression, whatever the method.
+        that begins only past the cutoff.
         ``drift`` here replaces any that was given to ``fit``.
         """
         return robust(self._analysis, drift)
+
+    @working("pooling")
+    def pooled(self) -> Contrast:
+        """The ATT, if the effect varies smoothly with the score. Report it beside the adaptive one.
+
+        The treated rows' outcomes then help to show the drift past the cutoff. The interval is
+        narrow where they run parallel to the controls' prediction, and widens where they do not.
+        It is the same whatever the fit's method. It needs a sharp design and no comparison rows.
+        """
+        return pooled(self._analysis)
 
     @working("allowing for drift")
     def sensitivity(

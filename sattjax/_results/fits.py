@@ -54,8 +54,8 @@ class Fits(Mapping[str, Fit]):
         """A row for each outcome: ``outcome``, the columns of ``Fit.tidy``, and two more.
 
         ``p.adjusted`` is Holm's p-value over all these outcomes, and ``n.obs`` the rows used.
-        The intervals are not adjusted. Unless the method is robust, the robust figures follow,
-        as ``robust.estimate`` and so on, to ``robust.p.adjusted``.
+        The intervals are not adjusted. Unless the method allows for drift, the robust figures
+        follow, as ``robust.estimate`` and so on, to ``robust.p.adjusted``.
         """
         table = pd.concat([fit.tidy(alpha) for fit in self.values()], ignore_index=True)
         table.insert(0, "outcome", list(self))
@@ -64,7 +64,7 @@ class Fits(Mapping[str, Fit]):
         if "n.without.comparison" in table:  # Some outcomes may have lost no row that way.
             table["n.without.comparison"] = table["n.without.comparison"].fillna(0).astype(int)
             table["estimand"] = [describe_estimand(analysis) for analysis in self._analyses]
-        if self._analyses[0].study.settings.robust:
+        if self._analyses[0].study.settings.estimator.drift:
             return table
         robust = tidy([drift.robust(analysis, 1) for analysis in self._analyses], alpha)
         robust["p.adjusted"] = holm(robust["p.value"])

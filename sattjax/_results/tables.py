@@ -67,9 +67,9 @@ class TableColumn:
     @working("allowing for drift")
     def __maketables_coef_table__(self) -> pd.DataFrame:
         analysis, own = self._analysis, self._analysis.contrast
-        if analysis.study.settings.robust:
-            # Under this name it shares a row with the robust estimates of other methods.
-            rows = [dataclasses.replace(own, term=f"{own.term}, robust")]
+        if analysis.study.settings.estimator.drift:
+            # Under this name, a robust fit shares a row with other methods' robust estimates.
+            rows = [dataclasses.replace(own, term=f"{own.term}, {analysis.study.settings.method}")]
         else:
             rows = [own, drift.robust(analysis, 1)]
         return _coefficient_table(rows)

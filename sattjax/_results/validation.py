@@ -88,7 +88,7 @@ def _in_words(own: Verdict, robust: Verdict | None) -> str:
     if robust is None:
         return (
             "No verdict: this test takes the model as exactly right, and drift can pass for "
-            "effects that vary. Train again from a fit with method='robust'."
+            "effects that vary. Train again from a fit with method='adaptive'."
         )
     if robust.p_value < 0.05:
         return "The effects vary, by more than drift could explain."

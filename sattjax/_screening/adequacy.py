@@ -51,13 +51,15 @@ def check_side(study: Study) -> list[str]:
 
 
 def _check_covariates(study: Study) -> None:
-    compared = study.comparison is not None
-    if study.has_residual or (compared and study.settings.robust):
+    if study.has_residual or not study.settings.estimator.needs_covariates(
+        study.comparison is not None
+    ):
         return
-    other = " Or use method='robust', which needs none with comparison rows." if compared else ""
+    other = "" if study.comparison is None else " With comparison rows, method='robust' needs none."
     raise DataError(
-        "The score has no covariates that vary. The method compares rows whose scores differ "
-        f"only through covariates, so give covariates or score_covariates that predict it.{other}"
+        f"The score has no covariates that vary, and method={study.settings.method!r} compares "
+        "rows whose scores differ only through covariates. Use method='adaptive', which needs "
+        f"none, or give covariates or score_covariates that predict the score.{other}"
     )
 
 

@@ -7,7 +7,6 @@ import pandas as pd
 
 from .._data.study import Study
 from .._errors import DataError
-from ..core._stages import METHODS
 
 #: Warn if more than this share of the treated lie outside the controls' range...
 _OUTSIDE = 0.04
@@ -21,7 +20,7 @@ _TRIMMED = 0.25
 LACKING = 0.1
 #: A level with fewer controls than this is rare: a fold could well lack it.
 _RARE = 15
-#: From this R² on, further covariates of the score cannot be expected to help.
+#: From this R-squared on, further covariates of the score cannot be expected to help.
 _EXPLAINED = 0.9
 
 
@@ -38,8 +37,8 @@ class Overlap(NamedTuple):
 def beyond(study: Study, residual: np.ndarray) -> np.ndarray:
     """The used rows whose residual lies outside the range of the other arm's.
 
-    There are none if nothing explains the score, as comparison rows allow: no rows are then
-    compared by their residuals.
+    There are none if nothing explains the score, as no rows are then compared
+    by their residuals.
     """
     residual, outside = residual[: study.n], np.zeros(study.n, bool)
     if not study.has_residual:
@@ -62,10 +61,10 @@ def measure(study: Study, residual: np.ndarray, counted: np.ndarray) -> Overlap:
     centred = margin - np.average(margin, weights=every)
     r_squared = float(1 - (every @ residual**2) / (every @ centred**2))
     weight, outside = study.weight, beyond(study, residual)
-    if outside[counted].all():
+    if outside[counted].all() and study.settings.estimator.needs_covariates(False):
         raise DataError(
             f"No {study.arms[0]} row has a residual within the range of the {study.arms[1]}: "
-            f"{_why_none(r_squared)}, or use a regression discontinuity estimate at the cutoff."
+            f"{_why_none(r_squared)}, or use method='adaptive', which does not need them to."
         )
     kept = weight[counted].sum()
     trimmed = float(1 - kept / weight[study.treated].sum())
@@ -75,13 +74,18 @@ def measure(study: Study, residual: np.ndarray, counted: np.ndarray) -> Overlap:
 def _why_none(r_squared: float) -> str:
     if r_squared < _EXPLAINED:
         return (
-            f"the covariates do not explain the score (R² = {r_squared:.3f}). Add "
+            f"the covariates do not explain the score (R-squared = {r_squared:.3f}). Add "
             "score_covariates that predict it"
         )
     return (
-        f"the covariates explain the score (R² = {r_squared:.3f}), but these rows are unlike the "
-        "rest. Check their scores, add squares or splines of the score_covariates"
+        f"the covariates explain the score (R-squared = {r_squared:.3f}), but these rows are "
+        "unlike the rest. Check their scores, add squares or splines of the score_covariates"
     )
+
+
+def lies_outside(study: Study, overlap: Overlap) -> bool:
+    """Whether more of the averaged rows lack a comparison than matters, or than chance explains."""
+    return bool(overlap.outside > max(_OUTSIDE, min(_CHANCE / np.sum(~study.treated), 0.25)))
 
 
 def judge(study: Study, overlap: Overlap, bias: float, std_error: float) -> str | None:
@@ -89,9 +93,10 @@ def judge(study: Study, overlap: Overlap, bias: float, std_error: float) -> str 
     if not study.has_residual:
         return None
     settings, findings, (averaged, others) = study.settings, [], study.arms
-    chance = min(_CHANCE / np.sum(~study.treated), 0.25)
-    lies_outside = overlap.outside > max(_OUTSIDE, chance)
-    if lies_outside:
+    # A method that needs no covariates compares no rows by their residuals, and its interval
+    # allows for extending the trend.
+    is_outside = lies_outside(study, overlap) and settings.estimator.needs_covariates(False)
+    if is_outside:
         findings.append(
             f"{overlap.outside:.1%} of the {averaged} have a residual outside the range of the "
             f"{others}, so they have no comparable row"
@@ -111,34 +116,36 @@ def judge(study: Study, overlap: Overlap, bias: float, std_error: float) -> str 
         return None
     if not biased:
         risk = f"The effect on all the {averaged} may be quite different."
-    elif METHODS[settings.method].splits:
+    elif settings.estimator.splits:
         risk = "The estimate may be biased and its interval too narrow."
     else:
         risk = f"For those rows the estimate extends the trend of the {others} as a line."
-    remedies = _remedies(study, overlap, lies_outside, biased)
+    remedies = _remedies(study, overlap, is_outside, biased)
     return (
         f"Weak overlap: {'; and '.join(findings)}. {risk} See plot_overlap(). "
         f"What to try: {'; '.join(remedies)}."
     )
 
 
-def _remedies(study: Study, overlap: Overlap, lies_outside: bool, biased: bool) -> list[str]:
+def _remedies(study: Study, overlap: Overlap, is_outside: bool, biased: bool) -> list[str]:
     """Those that can help in this case, best first."""
     settings, remedies, (averaged, others) = study.settings, [], study.arms
+    if biased:
+        remedies.append("fit with method='adaptive', which does not rest on overlap")
     if overlap.r_squared < _EXPLAINED:
         remedies.append(
-            f"add score_covariates that explain the score (R² is {overlap.r_squared:.2f})"
+            f"add score_covariates that explain the score (R-squared is {overlap.r_squared:.2f})"
         )
-    elif lies_outside or overlap.trimmed > _TRIMMED:
+    elif is_outside or overlap.trimmed > _TRIMMED:
         remedies.append(
             f"transform the score, as by a log, if its residual spreads more among the {averaged} "
-            f"(the covariates already explain it: R² is {overlap.r_squared:.2f})"
+            f"(the covariates already explain it: R-squared is {overlap.r_squared:.2f})"
         )
     if settings.trim is None and 0 < overlap.outside < 0.5:
         remedies.append(f"set trim=0.01 to keep only the {averaged} that have comparable rows")
     if settings.trim and overlap.trimmed > _TRIMMED:
         remedies.append(f"set trim=0, which keeps all within the range of the {others}")
-    if biased and METHODS[settings.method].splits:
+    if biased and settings.estimator.splits:
         remedies.append("compare with method='smooth'")
         if _has_rare_level(study):
             remedies.append(f"merge rare levels, which a fold's {others} may lack")

@@ -59,7 +59,7 @@ def load_fit(stored: Record, trusted: bool) -> Analysis:
         and len(result.residual) == len(result.influence) == study.scored.n
         and len(result.comparisons) == len(study.sides)
         and (result.ratio is not None) == study.settings.fuzzy
-        and (result.allowance is not None or not study.settings.robust),
+        and (result.allowance is not None or not study.settings.estimator.drift),
         "its results do not match its rows",
     )
     require(
@@ -177,8 +177,9 @@ def _load_study(stored: Record, trusted: bool) -> Study:
         and not np.any(study.treated & ~study.under_rule),
         "its comparison rows do not match its settings",
     )
+    require(np.all(scored.weight > 0), "its score regression is impossible")
     require(
-        (study.z.kept or settings.absorb) and np.all(scored.weight > 0),
+        study.z.kept or settings.absorb or not settings.estimator.needs_covariates(False),
         "its score regression is impossible",
     )
     for codes, end in ((scored.clusters, scored.n), (scored.folds, 3)):

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
-from ._stages import Side, Weighed
+from ._kernels.linalg import ratio
+from ._stages import Side, Status, Weighed, unless, worst
 
 T = TypeVar("T")
 
@@ -15,20 +16,26 @@ T = TypeVar("T")
 def average_among(
     sides: list[Side], among: ArrayLike | None, summarise: Callable[[list[Weighed]], T]
 ) -> T:
-    """``summarise`` of each side's weights for the mean over these rows, or over all."""
+    """``summarise`` of each side's weights for the mean under these weights, or over all."""
     if among is None:
         return summarise([side.weigh() for side in sides])
-    members = jnp.asarray(among, bool).astype(sides[0].sample.rows.q.dtype)
+    rows = sides[0].sample.restore(sides[0].sample.rows.weight) > 0
+    given = jnp.where(rows, jnp.asarray(among).astype(sides[0].sample.rows.q.dtype), 0)
+    sound = unless(jnp.all(jnp.isfinite(given) & (given >= 0)), Status.BAD_INPUT)
+    members = jnp.where(sound == 0, ratio(given, given.max()), 1)
     arms = [(side, members[side.sample.order][None]) for side in sides]
 
+    def checked(weights: list[Weighed]) -> T:
+        return summarise([each._replace(status=worst(each.status, sound)) for each in weights])
+
     def as_band() -> T:
-        return summarise([side.weigh(group) for side, group in arms])
+        return checked([side.weigh(group) for side, group in arms])
 
     def as_group() -> T:
         larger = [side.drifting_slopes(jnp.concatenate([1 - group, group])) for side, group in arms]
-        return summarise([s.weigh_groups(g, d) for (s, g), d in zip(arms, larger, strict=True)])
+        return checked([s.weigh(g, d) for (s, g), d in zip(arms, larger, strict=True)])
 
-    if not sides[0].method.robust:
+    if sides[0].method.drift is None:
         return as_band()
     is_band = jnp.stack([side.are_bands(group) for side, group in arms]).all()
     found: T = lax.cond(is_band, as_band, as_group)

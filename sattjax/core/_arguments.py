@@ -32,6 +32,12 @@ def unit_weights(weights: ArrayLike | None, like: ArrayLike) -> ArrayLike:
     return stored(jnp.ones(jnp.shape(like)[:1], bool)) if weights is None else weights
 
 
+def as_flags(values: ArrayLike) -> tuple[Array, Array]:
+    """The values as booleans, and which of them are neither 0 nor 1."""
+    values = jnp.asarray(values)
+    return values.astype(bool), (values != 0) & (values != 1)
+
+
 def keep_rows(present: Array, *arrays: Array) -> list[Array]:
     """Zero the absent rows, so that whatever they hold cannot reach a sum."""
     return [jnp.where(present[:, None] if a.ndim == 2 else present, a, 0) for a in arrays]
@@ -56,6 +62,9 @@ def gather_data(
     weights = unit_weights(weights, y)
     y, x, z, q, weight = as_floats(y=(y, 1), x=(x, 2), z=(z, 2), q=(q, 1), weights=(weights, 1))
     q, present = q - jnp.asarray(cutoff, q.dtype), weight > 0
+    for flags in (treated, subset, comparison):
+        if flags is not None and jnp.shape(flags) == y.shape:  # NaN sets the status to BAD_INPUT.
+            weight = jnp.where(present & as_flags(flags)[1], jnp.nan, weight)
     used = present if subset is None else present & jnp.asarray(subset, bool)
     (y, x), (z, margin) = keep_rows(used, y, x), keep_rows(present, z, q)
     treated = q >= 0 if treated is None else jnp.asarray(treated, bool)
@@ -117,18 +126,26 @@ def choose_method(name: str, *, plain: bool) -> Method:
 
 
 def check_method(method: Method, sample: Sample, drift: ArrayLike | None) -> ArrayLike:
-    """Refuse what only the robust method can do. Returns the drift's multiple."""
-    if not method.robust and drift is not None:
-        raise ValueError("drift applies only to method='robust'. Use it, or leave out drift.")
-    rows = sample.rows
-    if (
-        not method.robust
-        and rows.comparison is not None
-        and len(rows.z) == 1
-        and not sample.factors
-    ):
-        raise ValueError("Only method='robust' can do without covariates of the score. Give z.")
+    """Refuse what the method cannot do. Returns the drift's multiple."""
+    if method.drift is None and drift is not None:
+        raise ValueError(
+            "drift applies only to method='robust' and method='adaptive'. Use one of them, or "
+            "leave out drift."
+        )
+    has_only_indicator = sample.rows.comparison is not None and len(sample.rows.z) == 1
+    if has_only_indicator and not sample.factors and method.needs_covariates(True):
+        raise ValueError(
+            "Only method='robust' and method='adaptive' can do without covariates of the score. "
+            "Give z."
+        )
     return 1.0 if drift is None else drift
+
+
+def drifting_method(name: str) -> Method:
+    """Refuse a method that does not allow for drift."""
+    if (method := method_named(name)).drift is None:
+        raise ValueError(f"method must be 'adaptive' or 'robust' here, not {name!r}.")
+    return method
 
 
 def check_split(split: str) -> None:

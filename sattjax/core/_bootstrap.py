@@ -9,7 +9,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ._arguments import check_method, check_split, choose_method, gather_data, prepare_sides
+from ._arguments import (
+    check_method,
+    check_split,
+    choose_method,
+    drifting_method,
+    gather_data,
+    prepare_sides,
+)
 from ._inference.variance import cluster_sums
 from ._kernels.shortcuts import Shortcuts, Ties
 from ._resampling import (
@@ -35,7 +42,7 @@ from ._shapes import (
     OutcomeCovariates,
     ScoreCovariates,
 )
-from ._stages import ROBUST, UNSPLIT, Sample, SamplingUnits, Side, SplitPlan, pool
+from ._stages import UNSPLIT, Sample, SamplingUnits, Side, SplitPlan, pool
 
 T = TypeVar("T")
 
@@ -116,7 +123,7 @@ def pairs_bootstrap(
     """The paper's bootstrap: one resample of rows or clusters for each key.
 
     ``sample`` comes from ``prepare``. Draws are vmapped ``batch_size`` at a time, which
-    bounds the memory; None takes all at once. 1 is fastest on a CPU. With the method "robust",
+    bounds the memory; None takes all at once. 1 is fastest on a CPU. With "adaptive" or "robust",
     each draw also adds a draw of the drift, whose size ``drift`` sets as in ``estimate_att``.
     """
     chosen = choose_method(method, plain=sample.other is None and sample.rows.take_up is None)
@@ -124,14 +131,14 @@ def pairs_bootstrap(
     if sample.ways is not None:
         raise ValueError("Two-way clusters cannot be resampled: use the standard error instead.")
     multiple = check_method(chosen, sample, drift)
-    drifts = list_drifts(sample, multiple) if chosen.robust else None
+    drifts = list_drifts(sample, chosen, multiple)
     stacked = stack_inputs(list_inputs(sample, chosen), drifts)
     shortcuts = Shortcuts(Ties.RARE if batch_size == 1 else Ties.ANY)
     plan = SplitPlan(split, capacity or Capacity(), shortcuts, repeats)
     return Draws(*over_keys(lambda key: pairs_draw(key, stacked, chosen, plan), keys, batch_size))
 
 
-@functools.partial(jax.jit, static_argnames=("batch_size",))
+@functools.partial(jax.jit, static_argnames=("batch_size", "method"))
 def wild_bootstrap(
     keys: Keys,
     estimate: Number,
@@ -141,15 +148,16 @@ def wild_bootstrap(
     batch_size: int | None = None,
     sample: Sample | None = None,
     drift: Number | None = None,
+    method: str = "robust",
 ) -> Draws:
     """The estimate plus its influence values under random signs, once for each key.
 
     ``clusters`` holds numbers in [0, n); the rows of a cluster share a sign.
 
     To count the drift, give the estimate and the influence values of ``robust_att``, and the
-    same data from ``prepare`` as ``sample``. Each draw then adds a draw of the drift, whose size
-    ``drift`` sets. The influence values of ``estimate_att(method="robust")`` need no ``sample``:
-    they count the drift already, as if it were normal.
+    same data from ``prepare`` as ``sample``, with the same ``method``. Each draw then adds a draw
+    of the drift, whose size ``drift`` sets. The influence values of ``estimate_att`` need no
+    ``sample``: they count any drift already, as if it were normal.
     """
     values = jnp.asarray(influence)
     if clusters is not None:
@@ -158,7 +166,7 @@ def wild_bootstrap(
     draw = functools.partial(wild_draw, influence=values)
     if sample is not None:
         arms = [arm for arm in (sample, sample.other) if arm is not None]
-        sides = [Side.of(arm, ROBUST, UNSPLIT) for arm in arms]
+        sides = [Side.of(arm, drifting_method(method), UNSPLIT) for arm in arms]
         mean_effect = pool([side.measure(side.weigh()) for side in sides])
         distribution = mean_effect.robust(SamplingUnits.restored(sample))
         inputs = WildInputs(values, wild_drift(distribution, 1.0 if drift is None else drift))

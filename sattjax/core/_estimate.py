@@ -47,7 +47,7 @@ class Estimate(NamedTuple):
     estimate: Scalar
     #: Its standard error.
     std_error: Scalar
-    #: Each row's first-order share of the estimate's error. For the robust method they are
+    #: Each row's first-order share of the estimate's error. Where drift is allowed for they are
     #: scaled up, so that they give ``std_error`` with the drift counted.
     influence: PerRow
     #: A ``Status`` code. Unless it is zero, the estimate and its error are NaN.
@@ -102,7 +102,7 @@ def estimate_att(
     take_up: Column | None = None,
     absorb: LabelColumns | None = None,
     n_levels: int | None = None,
-    among: Flags | None = None,
+    among: Column | None = None,
     comparison: Flags | None = None,
     drift: Number | None = None,
     batch_size: int = 1,
@@ -113,11 +113,12 @@ def estimate_att(
         key: Draws the folds. Only matching uses it.
         y: The outcome, shape (n,).
         x: The outcome's covariates, shape (n, d), with no constant column.
-        z: The score's covariates, shape (n, p), with no constant column.
+        z: The score's covariates, shape (n, p), with no constant column. For
+            "adaptive", d and p may be zero.
         q: The score, shape (n,). The score regression explains ``q - cutoff``.
         cutoff: A number, or one for each row. Rows at or above it are treated.
         weights: Sampling weights. A row of weight zero is absent, whatever it holds.
-        method: "matching", "robust", "smooth" or "constant".
+        method: "matching", "adaptive", "robust", "smooth" or "constant".
         split: "crossfit", "single" or "none".
         repeats: Random splits to average. None takes 100 for "crossfit" on up to 10,000
             rows, falling to 10 by a million; padding counts, as this is a static shape.
@@ -137,10 +138,11 @@ def estimate_att(
             has none of the other arm are left out of the mean.
         n_levels: A static bound on the levels; None means n.
         among: Average over these rows only: a group, or the band that a new cutoff would move.
+            Numbers from zero up weight the mean.
         comparison: A boolean for each row that the rule did not apply to. Those rows are controls
             at any score. Their indicator joins x and z, and ``beta`` and ``gamma`` end with it.
-        drift: For "robust", how many times as much the drift may bend past the cutoff; None
-            means 1. ``robust_att`` gives that method's interval, which is not symmetric.
+        drift: For "adaptive" and "robust", how many times as much the drift may bend past the
+            cutoff; None means 1. ``robust_att`` gives their interval, which is not symmetric.
         batch_size: Splits vmapped together. 1 is fastest on a CPU.
 
     >>> z = jax.random.normal(jax.random.key(0), (2000, 3))

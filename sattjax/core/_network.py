@@ -9,7 +9,7 @@ from flax import nnx
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Real
 
-from ._arguments import as_floats, keep_rows, unit_weights
+from ._arguments import as_flags, as_floats, keep_rows, unit_weights
 from ._kernels.indexing import count, positions, take
 from ._kernels.linalg import mean
 from ._kernels.sorting import sort_keys
@@ -106,7 +106,7 @@ def train_network(
     present, n, stride = weight > 0, len(targets), -(-steps // _CHECKS)
     targets, features = keep_rows(present, targets, features)
     coin, noise = random_words(key, positions(n))
-    held = below(coin, jnp.int32(5)) == 0 if validation is None else jnp.asarray(validation, bool)
+    held, unclear = as_flags(below(coin, jnp.int32(5)) == 0 if validation is None else validation)
     # Stored as validation rows, then training rows, then the absent; shuffled within each.
     role = jnp.where(present, jnp.where(held, 0, 1), 2).astype(jnp.int32)
     _, order = sort_keys(role << 29 | (noise >> 3).astype(jnp.int32))
@@ -165,7 +165,7 @@ def train_network(
         ),
     )  # fmt: skip
     # Training that diverged must not pass for a finding that the effect is constant.
-    finite = jnp.isfinite(optax.tree.norm(end.params))
+    finite = jnp.isfinite(optax.tree.norm(end.params)) & ~(unclear & present).any()
     loss = jnp.where(finite, end.best_loss, jnp.nan)
     return Trained(nnx.merge(test_graph, *end.best), loss, end.best_check * stride)
 

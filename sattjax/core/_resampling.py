@@ -8,10 +8,9 @@ import jax.numpy as jnp
 from ._kernels.arrays import Array, namespace, stored
 from ._kernels.indexing import positions, take
 from ._kernels.words import random_words
-from ._methods.robust import FittedDrift, robust_draw
+from ._methods.robust import FittedDrift, drifting_draw
 from ._sample.status import Status, blank_failed, unless, worst
 from ._stages import (
-    ROBUST,
     UNSPLIT,
     DriftDraws,
     EffectDistribution,
@@ -21,6 +20,7 @@ from ._stages import (
     Sample,
     Side,
     SplitPlan,
+    drift_mixture,
     fit_model,
 )
 
@@ -34,7 +34,7 @@ class StackedInputs(NamedTuple):
     inputs: Inputs
     #: The sign of each, by arm and outcome.
     signs: Array
-    #: For the robust method, stacked in the same way.
+    #: Where drift is allowed for, stacked in the same way.
     drift: FittedDrift | None = None
 
 
@@ -75,17 +75,28 @@ def list_inputs(sample: Sample, method: Method, first: Model | None = None) -> l
     return [[fill(arm, y) for y in (arm.rows.y, arm.rows.take_up) if y is not None] for arm in arms]
 
 
-def list_drifts(sample: Sample, multiple: Array | float) -> list[FittedDrift]:
-    """For the robust method, in the order of ``list_inputs``."""
+def list_drifts(sample: Sample, method: Method, multiple: Array | float) -> list[FittedDrift]:
+    """In the order of ``list_inputs``. There are none if the method does not allow for drift."""
     found = []
-    for arm in _arms(sample):
-        side = Side.of(arm, ROBUST, UNSPLIT)
-        drift, errors = side.drift, side.weigh().drift_errors
-        assert drift is not None and errors is not None
-        penalties, mixture = 1 / (drift.scale * drift.ridges.variances), errors[0].mixture()
-        for outcome in range(len(side.models)):
-            draws = DriftDraws.of(mixture, multiple, outcome)
-            found.append(FittedDrift(drift.terms, drift.regression.knots, penalties, draws))
+    for arm in _arms(sample) if method.drift else ():
+        side = Side.of(arm, method, UNSPLIT)
+        error = side.weigh().drift_errors[0]
+        mixture = drift_mixture([error])
+        for outcome, (_, net, posterior) in enumerate(side.drifts):
+            variances = posterior.ridges.variances[error.grid_point[:, outcome]]
+            found.append(
+                FittedDrift(
+                    terms=net.design.terms._replace(late=None),
+                    knots=net.design.regression.knots,
+                    shocks=net.shocks,
+                    penalties=1 / (net.scale * variances),
+                    errors=DriftDraws.of(mixture, multiple, outcome),
+                )
+            )
+    if any(each.shocks for each in found):  # Stacking needs the same fields in all.
+        shocks = next(each.shocks for each in found if each.shocks)
+        none = shocks._replace(discount=0 * shocks.discount)
+        return [each._replace(shocks=each.shocks or none) for each in found]
     return found
 
 
@@ -111,7 +122,7 @@ def pairs_draw(
         if drift is None:
             value, status, mass = method.draw(method, key, inputs, plan)
         else:
-            value, status, mass = robust_draw(key, inputs.sample, drift, plan)
+            value, status, mass = drifting_draw(key, inputs.sample, drift)
         return value, worst(status, inputs.sample.status), mass
 
     if stacked.signs.size == 1:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 
 from ._among import average_among
-from ._arguments import gather_data, prepare_sides
+from ._arguments import drifting_method, gather_data, prepare_sides
 from ._sample.status import blank_failed, worst
 from ._shapes import (
     Code,
@@ -20,7 +20,7 @@ from ._shapes import (
     Scalar,
     ScoreCovariates,
 )
-from ._stages import ROBUST, UNSPLIT, SamplingUnits, Side, Weighed, pool
+from ._stages import UNSPLIT, SamplingUnits, Side, Weighed, pool
 
 
 class RobustEstimate(NamedTuple):
@@ -44,7 +44,7 @@ class RobustEstimate(NamedTuple):
     influence: PerRow
 
 
-@functools.partial(jax.jit, static_argnames=("n_clusters", "estimand", "n_levels"))
+@functools.partial(jax.jit, static_argnames=("n_clusters", "estimand", "n_levels", "method"))
 def robust_att(
     y: Column,
     x: OutcomeCovariates,
@@ -64,11 +64,13 @@ def robust_att(
     take_up: Column | None = None,
     absorb: LabelColumns | None = None,
     n_levels: int | None = None,
-    among: Flags | None = None,
+    among: Column | None = None,
     comparison: Flags | None = None,
+    method: str = "robust",
 ) -> RobustEstimate:
-    """Estimate the effect, allowing for the model to drift past the cutoff. See docs/robust.md.
+    """Estimate the effect, allowing for the model to drift past the cutoff. See docs/drift.md.
 
+    ``method`` is "adaptive", which we recommend, or "robust".
     ``drift`` multiplies how much it may bend there, and the interval misses with chance
     ``alpha``. The other arguments are those of ``estimate_att``. Where ``among`` is a group,
     and not a band of scores, the covariates' slopes may drift too.
@@ -95,7 +97,7 @@ def robust_att(
         comparison,
     )
     samples = prepare_sides(data, n_clusters, trim, estimand)
-    sides = [Side.of(sample, ROBUST, UNSPLIT, drift) for sample in samples]
+    sides = [Side.of(sample, drifting_method(method), UNSPLIT, drift) for sample in samples]
 
     def summarise(weights: list[Weighed]) -> RobustEstimate:
         found = pool([side.measure(weighed) for side, weighed in zip(sides, weights, strict=True)])

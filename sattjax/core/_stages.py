@@ -9,20 +9,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._inference.drift import Drift
-from ._inference.drift_draws import DriftDraws
-from ._inference.drift_terms import DriftTerms
-from ._inference.drift_tests import own_drift_weights, shared_drift_weights
+from ._drift.design import DriftDesign
+from ._drift.pooled import pooled_estimate
+from ._drift.posterior import Drift
+from ._drift.priors import ADAPTIVE_DRIFT
+from ._drift.shocks import list_groupings
+from ._drift.terms import rank_scores
+from ._inference.drift_error import DriftDraws, DriftError, drift_covariance, drift_mixture
 from ._inference.estimands import Measured, invert_test, pool
 from ._inference.influence import control_influence, influence
 from ._inference.mixture import NORMAL_WIDTH, EffectDistribution, Mixture
 from ._inference.variance import SamplingUnits
 from ._kernels.arrays import Array, namespace
 from ._kernels.factors import Factors
-from ._kernels.linalg import dot, ratio
+from ._kernels.linalg import dot, mean, ratio, root
 from ._matching.algorithm import Inputs
 from ._matching.splits import FoldSource, Splits, count_splits
-from ._methods import CONSTANT, METHODS, ROBUST, SMOOTH
+from ._methods import ADAPTIVE, CONSTANT, METHODS, ROBUST, SMOOTH
 from ._methods.matching import match_distances
 from ._methods.method import Method, Weighed
 from ._regression.outcome import Model, fit_model
@@ -40,8 +43,9 @@ class Side(NamedTuple):
     #: Of the outcome, and of any take-up.
     models: tuple[Model, ...]
     splits: Splits
-    #: For the robust method: its drift, and how many times as much that bends past the cutoff.
-    drift: Drift | None = None
+    #: Where the method allows for drift: that of each model, and how many times as much it bends
+    #: past the cutoff.
+    drifts: tuple[Drift, ...] = ()
     multiple: Array | float = 1.0
 
     @classmethod
@@ -50,8 +54,7 @@ class Side(NamedTuple):
     ) -> "Side":
         """Fit the whole-sample regressions."""
         models = _with_take_up(fit_model(sample, method.regress))
-        drift = Drift.of(models, DriftTerms.of(sample)) if method.robust else None
-        return cls(method, models, splits, drift, multiple)
+        return cls(method, models, splits, _fit_drifts(models, method), multiple)
 
     @property
     def model(self) -> Model:
@@ -66,121 +69,142 @@ class Side(NamedTuple):
     def with_outcome(self, y: Array) -> "Side":
         """For another outcome of the same rows, centred and in stored order. Much is shared."""
         sample = self.sample.with_rows(y=y)
-        if self.method.regress is not ROBUST.regress:  # Its terms depend on the outcome.
+        if self.method.regress is not SMOOTH.regress:  # Its terms depend on the outcome.
             return Side.of(sample, self.method, self.splits)
-        models = (self.model.of_outcome(sample), *self.models[1:])
-        return self._replace(models=models, drift=self.drift and self.drift.for_outcomes(models))
+        model, drifts = self.model.of_outcome(sample), self.drifts
+        if drifts:
+            design = drifts[0].design
+            drifts = (Drift.of(design, model, design.shocks(model)), *drifts[1:])
+        return self._replace(models=(model, *self.models[1:]), drifts=drifts)
 
-    def as_robust(self) -> "Side":
-        """The same rows under the robust method."""
-        if self.method.robust:
+    def under(self, method: Method) -> "Side":
+        """The same rows under another method."""
+        if method is self.method:
             return self
-        if self.method.regress is not ROBUST.regress:
-            return Side.of(self.sample, ROBUST, self.splits)
-        return self._replace(method=ROBUST, drift=Drift.of(self.models, DriftTerms.of(self.sample)))
+        if method.regress is not self.method.regress:
+            return Side.of(self.sample, method, self.splits)
+        return self._replace(method=method, drifts=_fit_drifts(self.models, method))
 
-    def weigh(self, emphasis: Array | None = None) -> Weighed:
-        """The weights of the mean effect, or of that under each row of ``emphasis``.
+    def weigh(self, emphasis: Array | None = None, larger: tuple[Drift, ...] = ()) -> Weighed:
+        """The weights of the mean effect, or of its weighted mean under each row of ``emphasis``.
 
-        For the robust method these must be bands of the score. Other groups take ``weigh_groups``.
+        Where drift is allowed for, that suits bands of the score. Other groups need the ``larger``
+        model of ``drifting_slopes``.
         """
-        weighed = self._weigh_without_drift(emphasis)
-        if self.drift is None:
-            return weighed
-        weights, errors = self.drift.correct(weighed.outcome_weight)
-        return weighed._replace(outcome_weight=weights, compared=weights, drift_errors=errors)
+        if emphasis is None:
+            return self.weigh_sums(None)
+        counted = self.sample.rows.treated_weight
+        if not self.method.splits:
+            total = mean(emphasis, counted)[:, None]
+            return self.weigh_sums(ratio(emphasis, total), larger)._replace(emphasis=emphasis)
+        # A row's share of the mean depends on the splits.
+        weighed = self.weigh_sums(emphasis)
+        total = dot(weighed.compared, (counted > 0).astype(emphasis.dtype))[:, None]
+        return weighed._replace(
+            outcome_weight=ratio(weighed.outcome_weight, total),
+            compared=ratio(weighed.compared, total),
+        )
 
-    def drifting_slopes(self, traits: Array) -> Drift:
-        """For the robust method: the larger model, in which the covariates' slopes drift too."""
-        assert self.drift is not None
-        return Drift.of(self.models, self.drift.terms.with_slopes(self.sample, traits))
+    def weigh_sums(self, emphasis: Array | None, larger: tuple[Drift, ...] = ()) -> Weighed:
+        """The weights of the mean of each row of ``emphasis`` times the effect."""
+        if self.drifts:
+            weighed = self._weigh_with_drift(emphasis, larger)
+        else:
+            weighed = self.method.weigh(self.model, emphasis, self.splits)
+        if (factors := self.sample.factors) is not None:
+            weights = weighed.outcome_weight
+            left, size = (abs(factors.sums(w)).sum() for w in (weights, abs(weights)))
+            balanced = left <= np.finfo(size.dtype).eps ** 0.4 * size
+            status = worst(weighed.status, unless(balanced, Status.UNIDENTIFIED))
+            weighed = weighed._replace(status=status)
+        return weighed._replace(emphasis=emphasis)
 
-    def weigh_groups(self, emphasis: Array, larger: Drift) -> Weighed:
-        """The robust weights of each group: the mean effect's, and the group's departure from it.
-
-        Only the departure comes from the larger model, so the groups average to the mean effect.
-        """
-        assert self.drift is not None
-        groups, whole = self._weigh_without_drift(emphasis), self._weigh_without_drift(None)
-        (mean_effect,), _ = self.drift.correct(whole.outcome_weight)
-        weights, errors = larger.correct(groups.outcome_weight - whole.outcome_weight, mean_effect)
-        return groups._replace(outcome_weight=weights, compared=weights, drift_errors=errors)
+    def drifting_slopes(self, traits: Array) -> tuple[Drift, ...]:
+        """The larger model of each drift, in which the covariates' slopes drift too."""
+        smaller = self.drifts[0].design
+        terms = smaller.terms.with_slopes(self.sample, traits)
+        design = DriftDesign.with_terms(self.sample, smaller.regression, terms, ())
+        return tuple(Drift.of(design, each.model, each.partialled.shocks) for each in self.drifts)
 
     def are_bands(self, groups: Array) -> Array:
         """Whether each group holds all the treated rows from its lowest score to its highest.
 
         The shared drift is the model's mean error at each score, so it is all that a band needs.
         """
-        assert self.drift is not None
         xp, counted = namespace(groups), self.sample.rows.treated_weight[None] > 0
-        members, score = counted & (groups > 0), self.drift.terms.hinges.x[None]
+        members, score = counted & (groups > 0), self.drifts[0].design.terms.shared.hinges.x[None]
         low = xp.where(members, score, np.inf).min(axis=1, keepdims=True)
         high = xp.where(members, score, -np.inf).max(axis=1, keepdims=True)
-        return (members == (counted & (score >= low) & (score <= high))).all()
+        return (groups * counted == (counted & (score >= low) & (score <= high))).all()
 
     def measure(self, weighed: Weighed, index: int = 0) -> Measured:
         """The estimate that one set of weights gives, with its influence values."""
         sample, weight = self.sample, weighed.outcome_weight[index]
         xp, compared = namespace(weight), weighed.compared[index] if self.method.splits else None
-        parts = [dot(weight, model.sample.rows.y) for model in self.models]
+        of_take_up = weight if weighed.take_up_weight is None else weighed.take_up_weight[index]
+        pairs = list(zip(self.models, (weight, of_take_up), strict=False))
+        parts = [dot(own, model.sample.rows.y) for model, own in pairs]
         if sample.rows.take_up is not None:
             # Where nobody takes it up, the first stage is zero but for rounding.
-            rounding = np.finfo(weight.dtype).eps ** 0.6 * dot(
-                abs(weight), abs(sample.rows.take_up)
+            size = dot(abs(of_take_up), abs(sample.rows.take_up))
+            parts[1] = xp.where(
+                abs(parts[1]) <= np.finfo(size.dtype).eps ** 0.6 * size, 0, parts[1]
             )
-            parts[1] = xp.where(abs(parts[1]) <= rounding, 0, parts[1])
-        values = [influence(model, weight, weighed.score_share, compared) for model in self.models]
-        members = sample.rows.treated_weight * (
-            1 if weighed.emphasis is None else weighed.emphasis[index]
+        values = [influence(model, own, weighed.score_share, compared) for model, own in pairs]
+        emphasis = 1 if weighed.emphasis is None else weighed.emphasis[index]
+        errors = weighed.drift_errors
+        return Measured(
+            parts=sample.sign * xp.stack(parts),
+            influences=sample.sign * sample.restore(xp.stack(values)),
+            weight=sample.sign * sample.restore(weight),
+            members=sample.restore(sample.rows.treated_weight * emphasis),
+            code=weighed.status,
+            drift=(errors[index].times(sample.sign),) if errors else (),
+            multiple=self.multiple,
         )
-        found = Measured(
-            sample.sign * xp.stack(parts),
-            sample.sign * sample.restore(xp.stack(values)),
-            sample.sign * sample.restore(weight),
-            sample.restore(members),
-            weighed.status,
-        )
-        if weighed.drift_errors is None:
-            return found
-        error = weighed.drift_errors[index]
-        error = error._replace(shift=sample.sign * error.shift)
-        loadings = None if weighed.emphasis is None else error.loadings(self.multiple)
-        return found._replace(mixture=error.mixture(), multiple=self.multiple, loadings=loadings)
 
     def differences(self, weighed: Weighed) -> Array:
         """Each averaged row's outcome less its comparison, in the caller's order."""
         counted = (self.sample.rows.treated_weight > 0) & (weighed.compared[0] != 0)
-        difference = weighed.difference - (0 if self.drift is None else self.drift.expected())
+        difference = self.drifts[0].errors() if self.drifts else weighed.difference
         return self.sample.restore(namespace(counted).where(counted, difference, 0))
 
     def beta(self, weighed: Weighed) -> Array:
         """The slopes of the whitened x, as the method estimates them."""
-        if self.drift is None:
-            return weighed.beta
-        return (
-            weighed.beta - self.drift.regression.solve(self.drift.curve())[0, : len(weighed.beta)]
-        )
+        return self.drifts[0].beta() if self.drifts else weighed.beta
 
-    def _weigh_without_drift(self, emphasis: Array | None) -> Weighed:
-        weighed = self.method.weigh(self.model, emphasis, self.splits)
-        if (factors := self.sample.factors) is not None:
-            left, size = (
-                abs(factors.sums(w)).sum()
-                for w in (weighed.outcome_weight, abs(weighed.outcome_weight))
-            )
-            balanced = left <= np.finfo(size.dtype).eps ** 0.4 * size
-            weighed = weighed._replace(
-                status=worst(weighed.status, unless(balanced, Status.UNIDENTIFIED))
-            )
-        if emphasis is None:
+    def _weigh_with_drift(self, emphasis: Array | None, larger: tuple[Drift, ...]) -> Weighed:
+        """The outcome and any take-up each have their own drift, and so their own weights."""
+        counted = self.sample.rows.treated_weight
+        whole = ratio(counted, counted.sum())[None]
+        shares = whole if emphasis is None else whole * emphasis
+
+        def weigh(drift: Drift, larger: Drift | None) -> tuple[Array, list[DriftError]]:
+            if larger is None:
+                return drift.mean_errors(shares)
+            # Only a group's departure comes from the larger model, so groups average to the mean.
+            totals = shares.sum(axis=1, keepdims=True)
+            return larger.mean_errors(shares - totals * whole, totals * drift.mean_errors(whole)[0])
+
+        (weights, errors), *others = map(weigh, self.drifts, larger or (None, None))
+        weighed = Weighed(weights, weights, self.model.error, self.model.beta, drift_errors=errors)
+        if not others:
             return weighed
-        counted = (self.sample.rows.treated_weight > 0).astype(emphasis.dtype)
-        total = dot(weighed.compared, counted)[:, None]
-        return weighed._replace(
-            outcome_weight=ratio(weighed.outcome_weight, total),
-            compared=ratio(weighed.compared, total),
-            emphasis=emphasis,
-        )
+        ((take_up_weight, take_up_errors),), controls = others, self.model.regression.weight
+        y, take_up = (drift.errors() for drift in self.drifts)
+        sizes = root(dot(controls, y * y) * dot(controls, take_up * take_up))
+        correlation = ratio(dot(controls, y * take_up), sizes)
+        errors = [
+            a.with_take_up(b, correlation) for a, b in zip(errors, take_up_errors, strict=True)
+        ]
+        return weighed._replace(take_up_weight=take_up_weight, drift_errors=errors)
+
+
+def _fit_drifts(models: tuple[Model, ...], method: Method) -> tuple[Drift, ...]:
+    if method.drift is None:
+        return ()
+    design = DriftDesign.of(models[0], method.drift)
+    return tuple(Drift.of(design, model, design.shocks(model)) for model in models)
 
 
 def _with_take_up(model: Model) -> tuple[Model, ...]:

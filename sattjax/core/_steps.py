@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ._arguments import as_floats, gather_data, keep_rows, unit_weights
+from ._arguments import as_flags, as_floats, gather_data, keep_rows, unit_weights
 from ._inference.influence import influence as influence_of
 from ._inference.variance import SamplingUnits, cluster_sums
 from ._kernels.indexing import count, place, take
@@ -93,15 +93,15 @@ def difference_regression(
 ) -> Float[Array, " d"]:
     """Steps 3 and 4: beta from first differences of the ``control`` rows, sorted by residual.
 
-    Tied rows are averaged over all their orders. With fewer than two controls, or a
-    residual that is not finite, beta is NaN.
+    Tied rows are averaged over all their orders. With fewer than two controls, a
+    residual that is not finite, or a flag that is not 0 or 1, beta is NaN.
 
     >>> x = jnp.array([[1.0], [4.0], [2.0], [7.0]])
     >>> beta = difference_regression(3 * x[:, 0], x, jnp.arange(4.0), jnp.ones(4, bool))
     >>> round(float(beta[0]), 3)
     3.0
     """
-    control = jnp.asarray(control, bool)
+    control, unclear = as_flags(control)
     y, x, residual = keep_rows(control, *as_floats(y=(y, 1), x=(x, 2), residual=(residual, 1)))
     whitened_x, basis = whiten(x, control)
 
@@ -109,7 +109,8 @@ def difference_regression(
     slopes = regress_differences(jnp.column_stack([whitened_x, y]), order, basis.metric)
 
     beta = dot(basis.matrix, slopes.beta)
-    return jnp.where((count(control) >= 2) & jnp.all(jnp.isfinite(residual)), beta, jnp.nan)
+    sound = (count(control) >= 2) & jnp.all(jnp.isfinite(residual) & ~unclear)
+    return jnp.where(sound, beta, jnp.nan)
 
 
 @jax.jit
@@ -128,7 +129,7 @@ def match_residuals(
         outcome=(outcome, 1), residual=(residual, 1), weights=(unit_weights(weights, outcome), 1)
     )
     present = weight > 0
-    treated = jnp.asarray(treated, bool) & present
+    treated, unclear = (flags & present for flags in as_flags(treated))
     outcome, residual = keep_rows(present, outcome, residual)
 
     # Match in order of residual. ``place`` returns the results to the caller's order.
@@ -140,7 +141,9 @@ def match_residuals(
 
     status = jnp.maximum(
         unless(jnp.any(treated) & jnp.any(present & ~treated), Status.EMPTY_ARM),
-        unless(jnp.all(jnp.isfinite(outcome + residual) & (weight >= 0)), Status.BAD_INPUT),
+        unless(
+            jnp.all(jnp.isfinite(outcome + residual) & (weight >= 0) & ~unclear), Status.BAD_INPUT
+        ),
     )
     estimate = mean(difference, jnp.where(treated, weight, 0))
     estimate, difference, distance = (

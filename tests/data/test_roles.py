@@ -158,7 +158,7 @@ def test_a_combination_in_files_new_rows_and_tables(tmp_path):
     loaded = sj.load(tmp_path / "fit")
     assert loaded.summary() == found.summary()
     assert "s^t (6 levels)" in found.summary() and "60 clusters of g^u" in found.summary()
-    assert "s^t" in maketables.ETable([loaded]).df.to_string()
+    assert "s x t" in maketables.ETable([loaded]).df.to_string()
     loaded.ite("spline").save(tmp_path / "model")
     model, data = sj.load(tmp_path / "model"), CROSSED.assign(gu=2 * DATA["g"] + DATA["u"])
     expected = smooth(data, absorb="st", cluster="gu").ite("spline").effect(data)

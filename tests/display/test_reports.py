@@ -50,7 +50,12 @@ def test_tidy_and_summary_agree(base):
 def test_the_summary_has_two_rows_and_a_verdict(base):
     summary, robust = " ".join(base.summary().split()), base.robust()
     assert f"Robust {robust.estimate:.3f} {robust.std_error:.3f}" in summary
-    for words in ("Report the robust row", "R² of the score 0.7", "Overlap", "Effective controls"):
+    for words in (
+        "fit with method='adaptive'",
+        "R-squared of the score 0.7",
+        "Overlap",
+        "Effective controls",
+    ):
         assert words in summary
     assert (
         "Drift none found" in summary

@@ -30,7 +30,7 @@ def with_p_values(result, **p_values):
     analysis = result._analysis
     allowance = dataclasses.replace(analysis.result.allowance, **p_values)
     changed = dataclasses.replace(analysis.result, allowance=allowance)
-    note = drift.model_note(analysis.study, changed)
+    note = drift.model_note(analysis.workspaces, allowance)
     return sj.Fit(dataclasses.replace(analysis, result=changed, model_note=note))
 
 
@@ -47,9 +47,9 @@ def compared():
     [
         (0.6, "none found (p = 0.600)"),
         (0.05, "none found (p = 0.050)"),
-        (0.04999, "some sign of it (p = 0.049), too weak for a warning"),
+        (0.04999, "some sign of it (p = 0.04999), too weak for a warning"),
         (0.012, "some sign of it (p = 0.012), too weak for a warning"),
-        (0.00999, "found (p = 0.009)"),
+        (0.00999, "found (p = 0.00999)"),
         (1e-9, "found (p < 0.001)"),
         (np.nan, "too few clusters to test"),
     ],
@@ -106,7 +106,7 @@ def test_comparison_rows_are_counted_apart_and_no_check_needs_covariates(compare
     assert f"{(own >= 0).sum()} treated, {(own < 0).sum()} controls, {len(others)} for" in text
     assert f"{(others < 0).sum()} before the cutoff, {(others >= 0).sum()} past it" in text
     assert "Covariates none" in text
-    assert not re.search("R²|Overlap|Drift|Conventional|spline", text)
+    assert not re.search("R-squared|Overlap|Drift|Conventional|spline", text)
     options = {"covariates": None, "score_covariates": None, "comparison": "comparison"}
     assert "Score regression" not in fit(data, method="robust", subset="q < 2", **options).summary()
 
@@ -126,7 +126,9 @@ def test_maketables_carries_what_a_referee_asks_for(data, base):
     column = table.iloc[:, 0]
     assert (column["Clusters"], column["Rule"]) == ("30", "hs gpa at least 0")
     assert float(column["Breakdown value"]) == pytest.approx(result.breakdown(), abs=1e-3)
-    assert float(column["R² of the score"]) == pytest.approx(base.diagnostics().score_r2, abs=1e-3)
+    assert float(column["R-squared of the score"]) == pytest.approx(
+        base.diagnostics().score_r2, abs=1e-3
+    )
 
 
 def test_rows_lost_to_levels_with_no_controls_show_in_the_tables(data):

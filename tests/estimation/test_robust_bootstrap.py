@@ -1,4 +1,4 @@
-"""Both bootstraps of the robust method count the drift."""
+"""Both bootstraps count the drift, under each method that allows for it."""
 
 import jax
 import numpy as np
@@ -16,12 +16,31 @@ DATA = sj.simulate(900, "curved", 1).assign(
 )
 DATA["took"], DATA["other"] = (DATA["q"] >= 0) & (RNG.random(900) < 0.8), np.arange(900) % 2 == 1
 DATA["linear"] = DATA["y"] - 0.5 * DATA["x4"] ** 2
+DATA["shocked"] = DATA["linear"] + RNG.normal(size=150)[DATA["g"]]
+DATA["rounded"] = (DATA["q"] * 20).round() / 20 + 0.01
+DATA["by score"] = DATA["linear"] + 0.5 * np.sin(1000 * DATA["rounded"])
+DATA["chose"] = DATA["took"] | (RNG.random(900) < 0.02)
 OPTIONS = {
     "drift": {"drift": 2},
     "comparison": {"comparison": "other", "weights": "w", "cluster": "g"},
     "no covariates": {"comparison": "other", "covariates": [], "score_covariates": None},
     "absorb": {"absorb": "level"},
     "fuzzy, everyone": {"treatment": "took", "fuzzy": True, "estimand": "ate", "outcome": "linear"},
+    "adaptive": {"method": "adaptive", "outcome": "linear", "drift": 2},
+    "adaptive, shocks": {
+        "method": "adaptive",
+        "outcome": "shocked",
+        "cluster": "g",
+        "weights": "w",
+    },
+    "adaptive, shocks by score": {"method": "adaptive", "outcome": "by score", "score": "rounded"},
+    "adaptive, comparison": {"method": "adaptive", "comparison": "other"},
+    "adaptive, two-sided": {
+        "method": "adaptive",
+        "treatment": "chose",
+        "fuzzy": True,
+        "outcome": "linear",
+    },
 }
 
 

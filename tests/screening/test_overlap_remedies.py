@@ -16,7 +16,7 @@ def remedies(score, **options):
 def test_more_covariates_are_not_advised_where_they_explain_the_score():
     found = remedies(10 * DATA["z"] + ETA * np.where(DATA["z"] > 0.3, 1.2, 0.9))
     assert "add score_covariates" not in found
-    assert "transform the score" in found and "R² is 0.99" in found and "trim=0.01" in found
+    assert "transform the score" in found and "R-squared is 0.99" in found and "trim=0.01" in found
 
 
 def test_a_score_that_is_barely_explained():

@@ -3,7 +3,6 @@
 from ..._estimation import fuzzy
 from ..._estimation.analysis import Analysis
 from ..._estimation.bootstrap import Job
-from ...core._stages import METHODS
 from ..summary import Facts
 
 
@@ -24,7 +23,7 @@ def describe_bootstrap(analysis: Analysis, job: Job) -> tuple[Facts, list[str]]:
             f"{result.std_error:.3g}. "
             "Raise repeats, or use kind='wild', to describe the averaged estimate."
         )
-    if job.kind == "pairs" and METHODS[study.settings.method].splits and not study.settings.splits:
+    if job.kind == "pairs" and study.settings.estimator.splits and not study.settings.splits:
         notes.append("Without splitting, the pairs bootstrap overstates matching's variance.")
     if result.degrees_of_freedom < 30:
         notes.append(
@@ -35,8 +34,11 @@ def describe_bootstrap(analysis: Analysis, job: Job) -> tuple[Facts, list[str]]:
 
 
 def _drift_note(analysis: Analysis, job: Job) -> str:
-    if not analysis.study.settings.robust:
-        return "This bootstrap takes the model as right. The fit's robust() allows for drift too."
+    if not analysis.study.settings.estimator.drift:
+        return (
+            "This bootstrap takes the model as right. With method='adaptive' it allows for drift "
+            "too."
+        )
     note = "These draws count the drift as well as the sampling error, as the fit's interval does."
     if job.kind == "pairs":
         note += (

@@ -6,10 +6,10 @@ import numpy as np
 
 from ..._estimation import drift
 from ..._estimation.analysis import Analysis
+from ..._phrases import p_clause
 from ..._screening import overlap
 from ..._screening.selection import bunching_verdict
 from ..summary import Facts
-from .numbers import p_clause
 
 #: From this p-value on, a test has found nothing.
 _NO_SIGN = 0.05
@@ -18,7 +18,7 @@ _FEW_CONTROLS = 30
 #: An error from the splits below this share of the standard error adds under 3% to it.
 _SMALL_VARIATION = 0.25
 
-#: Below this R², the covariates explain little of the score.
+#: Below this R-squared, the covariates explain little of the score.
 LITTLE = 0.2
 
 
@@ -26,7 +26,7 @@ def checks(analysis: Analysis) -> Facts:
     """Those that apply to this fit."""
     facts = []
     if analysis.study.has_residual:
-        facts += [("R² of the score", _explained(analysis)), ("Overlap", _overlap(analysis))]
+        facts += [("R-squared of the score", _explained(analysis)), ("Overlap", _overlap(analysis))]
     facts.append(("Effective controls", _effective_controls(analysis)))
     # Without covariates the drift is all of the outcome's trend, which nobody expects to be flat.
     if analysis.study.has_residual:
@@ -47,7 +47,7 @@ def score_r_squared(analysis: Analysis) -> float | None:
 
 def drift_verdict(analysis: Analysis) -> str:
     """It starts with "found" where ``fit`` warns, or would if the method did not allow for it."""
-    p_value, robust = drift.allowance(analysis).p_value, analysis.study.settings.robust
+    p_value, robust = drift.allowance(analysis).p_value, analysis.study.settings.estimator.drift
     if math.isnan(p_value):
         return "too few clusters to test"
     shown = p_clause(p_value)
@@ -84,9 +84,10 @@ def _explained(analysis: Analysis) -> str:
 
 
 def _overlap(analysis: Analysis) -> str:
-    shares = []
+    shares, is_weak = [], False
     for side, comparison in analysis.sides:
         found = overlap.measure(side, analysis.result.residual, comparison.counted)
+        is_weak |= overlap.lies_outside(side, found)
         averaged, others = side.arms
         if side.settings.trim is not None:
             shares.append(f"trimming left out {found.trimmed:.1%} of the {averaged}")
@@ -94,7 +95,8 @@ def _overlap(analysis: Analysis) -> str:
             shares.append(
                 f"{found.outside:.1%} of the {averaged} lie beyond the residuals of the {others}"
             )
-    verdict = "weak, as the warning explains" if analysis.overlap_note else "adequate"
+    verdict = "weak, and allowed for" if is_weak else "adequate"
+    verdict = "weak, as the warning explains" if analysis.overlap_note else verdict
     return f"{verdict}: {'; '.join(shares)}"
 
 

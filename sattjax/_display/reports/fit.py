@@ -9,13 +9,14 @@ from ..._estimation import drift, fuzzy
 from ..._estimation.analysis import Analysis
 from ..._estimation.groups.by_score import Nearest, nearest_rows
 from ..._screening.bounds import bound_note, largest_effect
-from ...core._stages import METHODS
+from ...core._stages import ADAPTIVE
 from ..summary import Facts, Summary
 from .checks import LITTLE, checks, score_r_squared
 from .narrowing import narrowing_notes
 from .numbers import ShownEstimate, score_range
 from .set_up import meaning, set_up
 
+RECOMMENDATION = "For the estimate to report, fit with method='adaptive'."
 _WHOSE = {"att": "the treated", "atu": "the untreated", "ate": "everyone"}
 _WHOSE_FUZZY = {"att": "the eligible", "atu": "the ineligible", "ate": "everyone"}
 
@@ -24,21 +25,27 @@ def summarise_fit(analysis: Analysis, alpha: float) -> Summary:
     """Everything that a reader needs to judge the estimate."""
     settings, own = analysis.study.settings, ShownEstimate.of(analysis.contrast, alpha)
     estimates, explained, narrowing = {settings.method.capitalize(): own}, [], []
-    if settings.robust:
-        advice = ""
+    if settings.estimator.drift:
+        advice = [] if settings.estimator is ADAPTIVE else [RECOMMENDATION]
         nearest = {
             _label(near): ShownEstimate.of(near.effect, alpha) for near in _nearest(analysis)
         }
         if (found := drift.conventional(analysis)) is not None:
-            conventional = estimates["Conventional"] = ShownEstimate.of(found, alpha)
-            advice = "Report the robust row: the conventional one needs the model to be exact."
-            narrowing = narrowing_notes(analysis, own, conventional, list(nearest.values()))
+            estimates["Conventional"] = ShownEstimate.of(found, alpha)
+            advice.insert(
+                0, "The conventional row needs the model to be exact, so rely on the first."
+            )
+        narrowing = narrowing_notes(
+            analysis, own, estimates.get("Conventional"), [*nearest.values()]
+        )
         estimates |= nearest
         explained = _explain_nearest(analysis) if nearest else []
     else:
-        advice = "Report the robust row: the first holds only if the model is exactly right."
+        advice = [
+            "The first row holds only if the model is exactly right, and the robust row allows for "
+            f"drift. {RECOMMENDATION}"
+        ]
         estimates["Robust"] = ShownEstimate.of(drift.robust(analysis, 1), alpha)
-    advice = " ".join(filter(None, [advice, *_cautions(analysis, own)]))
     rows = [estimate.row(name, own.contrast.std_error) for name, estimate in estimates.items()]
     blocks = [stages(analysis, alpha), checks(analysis), set_up(analysis)]
     notes = [*meaning(analysis), *explained]
@@ -47,7 +54,7 @@ def summarise_fit(analysis: Analysis, alpha: float) -> Summary:
         rows,
         blocks,
         [*(f"Warning: {note}" for note in analysis.warnings), *notes, *narrowing],
-        advice,
+        " ".join([*advice, *_cautions(analysis, own)]),
         table_notes=[robust_note(analysis), *notes, *map(finding, analysis.warnings)],
     )
 
@@ -58,7 +65,7 @@ def _cautions(analysis: Analysis, own: ShownEstimate) -> list[str]:
     is_unaided = study.comparison is None and study.settings.trim is None
     if analysis.overlap_note and is_unaided and (score_r_squared(analysis) or 0) < LITTLE:
         found.append(
-            "But the covariates explain little of the score, so it is mostly an extrapolation. "
+            "The covariates explain little of the score, so this is mostly an extrapolation. "
             "Lead with the effect at the cutoff, from local(), or with the rows nearest it."
         )
     if np.isfinite(ends := np.abs(own.interval)).all() and ends.max() > largest_effect(study):
@@ -72,17 +79,18 @@ def describe_effect(analysis: Analysis) -> str:
     if settings.fuzzy:
         whose = _WHOSE_FUZZY[settings.estimand]
         return f"Average effect of {settings.treatment} on compliers among {whose}"
-    if not METHODS[settings.method].varies:
+    if not settings.estimator.varies:
         return "Constant effect"
     return f"Average effect on {_WHOSE[settings.estimand]} ({settings.estimand.upper()})"
 
 
 def robust_note(analysis: Analysis) -> str:
     """What the robust figures assume, for the reader of a printed table."""
-    multiple = analysis.study.settings.drift_multiple
+    settings = analysis.study.settings
+    multiple, name = settings.drift_multiple, settings.drifting_name.capitalize()
     amount = "as much" if multiple == 1 else f"{multiple:g} times as much"
     return (
-        "Robust figures allow the model's error to drift with the score, and to bend past the "
+        f"{name} figures allow the model's error to drift with the score, and to bend past the "
         f"cutoff {amount} as it does before it."
     )
 
@@ -118,8 +126,8 @@ def _explain_nearest(analysis: Analysis) -> list[str]:
     whose = (_WHOSE_FUZZY if settings.fuzzy else _WHOSE)[settings.estimand]
     among = "the rows" if settings.estimand == "ate" else whose
     return [
-        f"The lines marked Nearest give the robust effect on {among} closest to the cutoff. In "
-        f"brackets is their range of {scale}."
+        f"The lines marked Nearest give the {settings.method} effect on {among} closest to the "
+        f"cutoff. In brackets is their range of {scale}."
     ]
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._estimation.contrasts import Contrast
+from ..._phrases import p_cell
 
 
 def figures(
@@ -47,18 +48,6 @@ class ShownEstimate(NamedTuple):
     def row(self, name: str, like: float = 0) -> dict[str, str]:
         """A named row of a table, with the p-value."""
         return {"": name, **self.figures(like), "p-value": p_cell(self.contrast.p_value)}
-
-
-def p_cell(p_value: float) -> str:
-    """A p-value in a table."""
-    return "< 0.001" if p_value < 0.001 else f"{p_value:.3f}"
-
-
-def p_clause(p_value: float) -> str:
-    """A p-value in a verdict. It is rounded down, so it stays on its side of a threshold."""
-    if p_value < 0.001:
-        return "p < 0.001"
-    return f"p = {math.floor(p_value * 1000 + 1e-9) / 1000:.3f}"
 
 
 def score_range(low: float, high: float) -> str:

@@ -7,17 +7,17 @@ from ..._estimation.analysis import Analysis
 from ..._estimation.contrasts import Contrast
 from ..._estimation.outcomes.holm import holm
 from ..._estimation.outcomes.warning import notices
-from ..._phrases import plural
+from ..._phrases import p_cell, plural
 from ..summary import Facts, Summary
 from .checks import checks
-from .fit import describe_effect, finding, robust_note, stages
-from .numbers import ShownEstimate, p_cell
+from .fit import RECOMMENDATION, describe_effect, finding, robust_note, stages
+from .numbers import ShownEstimate
 from .set_up import meaning, set_up
 
 _NUMBER = re.compile(r"\d+(?:,\d{3})*(?:\.\d+)?")
 #: The facts in which outcomes with the same verdict share a line, though their figures differ.
 _AS_RANGES = {
-    *("R² of the score", "Overlap", "Effective controls", "Drift", "Parallel groups"),
+    *("R-squared of the score", "Overlap", "Effective controls", "Drift", "Parallel groups"),
     *("Bunching", "Splits", "Standard error"),
 }
 
@@ -28,8 +28,11 @@ def summarise_outcomes(analyses: list[Analysis], alpha: float) -> Summary:
     names = [analysis.study.settings.outcome for analysis in analyses]
     rows = _rows(names, [analysis.contrast for analysis in analyses], alpha)
     advice = ""
-    if not settings.robust:
-        advice = "Report the robust rows: the others hold only if the model is exactly right."
+    if not settings.estimator.drift:
+        advice = (
+            "The robust rows allow for drift, and the others hold only if the model is exactly "
+            f"right. {RECOMMENDATION}"
+        )
         robust = _rows(names, [drift.robust(analysis, 1) for analysis in analyses], alpha)
         labelled = (
             [row | {"": f"{row['']}, {method}"} for row in part]

@@ -10,7 +10,6 @@ from ..._data.study import Study
 from ..._estimation.analysis import Analysis
 from ..._phrases import plural
 from ..._screening.selection import dropped_shares
-from ...core._stages import METHODS
 from ..summary import Facts
 
 _COMPLIERS = {
@@ -75,9 +74,10 @@ def _rows(study: Study) -> Facts:
 
 def _method(analysis: Analysis) -> str:
     study, settings = analysis.study, analysis.study.settings
-    title = METHODS[settings.method].title
+    title = settings.estimator.title
     if not study.has_residual:
-        title = "a trend in the score shared with the comparison rows, allowing for drift"
+        shared = "" if study.comparison is None else " shared with the comparison rows"
+        title = f"a trend in the score{shared}, allowing for drift"
     multiple = "" if settings.drift_multiple == 1 else f" (drift={settings.drift_multiple:g})"
     return title + multiple + _splitting(analysis)
 
@@ -157,7 +157,7 @@ def _names(names: list[str]) -> str:
 
 def _splitting(analysis: Analysis) -> str:
     study, count = analysis.study, len(analysis.result.comparisons[0].split_estimates)
-    if not METHODS[study.settings.method].splits:
+    if not study.settings.estimator.splits:
         return ""
     if study.settings.split == "none":
         return ", unsplit"

@@ -13,51 +13,66 @@ _MOST_ROWS, _DRAWS = 20_000, 4000
 
 
 class DriftCoefficients(NamedTuple):
-    """Draws of the terms' coefficients, and of the part that the estimator would miss."""
+    """Draws of the drift."""
 
-    drawn: np.ndarray
+    #: The part of each term's coefficient that the estimator would miss, and then the coefficients
+    #: of any late bends, all of which it misses.
     missed: np.ndarray
+    #: What each draw adds to the mean effect.
+    in_the_mean: np.ndarray
 
     def part(self, draws: slice) -> "DriftCoefficients":
         """Some of the draws."""
-        return DriftCoefficients(self.drawn[draws], self.missed[draws])
+        return DriftCoefficients(self.missed[draws], self.in_the_mean[draws])
 
 
 @dataclasses.dataclass(frozen=True)
 class DriftingArm:
-    """One arm under the robust method, with the larger model in which slopes drift too.
+    """One arm under a method that allows for drift, with the model in which slopes drift too.
 
     Arrays of rows are in stored order.
     """
 
     workspace: Workspace
     larger: Drift
-    #: The posterior mean over tau of the inverse of the larger model's penalised Gram matrix.
+    #: From the weighted totals of an outcome on the larger model's columns, to its fit on them.
     inverse: np.ndarray
-    #: The outcome weights of the robust mean effect.
+    #: The outcome weights of the mean effect.
     mean_weight: np.ndarray
 
     @classmethod
     def of(cls, workspace: Workspace, traits: np.ndarray) -> "DriftingArm":
         """From a workspace of any method, and the features that its covariates lack."""
-        workspace = workspace.robust
-        larger = workspace.side.drifting_slopes(workspace.store(traits))
-        return cls(workspace, larger, larger.mean_inverse(), workspace.weigh().outcome_weight[0])
+        workspace = workspace.drifting
+        (larger,) = workspace.side.drifting_slopes(workspace.store(traits))
+        net = larger.partialled
+        inverse = (
+            net.free_inverse + net.scale * net.terms.T @ larger.posterior.mean_inverse() @ net.terms
+        )
+        return cls(workspace, larger, inverse, workspace.weigh().outcome_weight[0])
+
+    @property
+    def n_terms(self) -> int:
+        """Those of the larger model, and any late bends."""
+        late = self.larger.design.terms.late
+        return len(self.larger.unseen) + (0 if late is None else len(late.unseen))
 
     def differences(self, outcomes: np.ndarray) -> np.ndarray:
         """Each outcome less what the controls predict of it, drift included, at every row.
 
         The larger model gives only each row's departure from the mean effect.
         """
-        regression, terms = self.larger.regression, self.larger.terms
-        errors = regression.errors(outcomes)
-        coefficients = terms.totals(self.larger.scale * regression.weight * errors) @ self.inverse
-        return self._with_mean(errors - self.net_curves(coefficients), outcomes @ self.mean_weight)
+        design = self.larger.design
+        errors = design.regression.net(outcomes)
+        fitted = design.values(
+            design.totals(self.larger.partialled.weighted(errors)) @ self.inverse
+        )
+        return self._with_mean(errors - fitted, outcomes @ self.mean_weight)
 
     def effects(self) -> np.ndarray:
         """Each averaged row's effect plus noise, in the user's order, and NaN at other rows."""
         rows, sign = self.workspace.sample.rows, self.workspace.study.sign
-        (found,) = self.differences(rows.y[None])
+        (found,) = self._with_mean(self.larger.errors()[None], rows.y[None] @ self.mean_weight)
         return self.workspace.restore(np.where(rows.treated_weight > 0, sign * found, np.nan))
 
     def draw_drifts(self, count: int, generator: np.random.Generator) -> DriftCoefficients:
@@ -65,37 +80,57 @@ class DriftingArm:
 
         The draws are spread evenly over tau's quantiles, so that a few represent it well.
         """
-        larger, multiple = self.larger, self.workspace.side.multiple
-        quantiles = generator.permutation(np.arange(count) + 0.5) / count
-        index, variances = (
-            np.searchsorted(np.cumsum(larger.posterior), quantiles),
-            larger.ridges.variances,
+        larger, posterior, multiple = (
+            self.larger,
+            self.larger.posterior,
+            self.workspace.side.multiple,
         )
-        spread = np.sqrt(variances[index] * np.maximum(larger.sigma2[index, 0], 0))
-        spread *= np.where(larger.terms.unseen, multiple, 1)
+
+        def evenly(chances: np.ndarray) -> np.ndarray:
+            quantiles = generator.permutation(np.arange(count) + 0.5) / count
+            return np.searchsorted(np.cumsum(chances), quantiles)
+
+        index, variances = evenly(posterior.probability), posterior.ridges.variances
+        sigma = np.sqrt(posterior.sigma2[index])[:, None]
+        spread = sigma * np.sqrt(variances[index]) * np.where(larger.unseen, multiple, 1)
         drawn = spread * generator.standard_normal(spread.shape)
         # The ridge regression at each tau misses part of the drift. The estimate also takes the
         # mean of those regressions in place of the right one.
-        fitted = larger.coefficients[:, 0]
-        missed = fitted[index] - larger.posterior @ fitted
+        missed = posterior.coefficients[index] - posterior.mean(posterior.coefficients)
         for point in np.unique(index):
-            penalised = larger.ridges.gram + np.diag(1 / variances[point])
+            penalised = posterior.ridges.gram + np.diag(1 / variances[point])
             here = index == point
             missed[here] += np.linalg.solve(penalised, (drawn[here] / variances[point]).T).T
-        return DriftCoefficients(drawn, missed)
+        mean_weight, terms = self.mean_weight[None], larger.design.terms
+        in_the_mean = drawn @ larger.partialled.terms @ larger.design.totals(mean_weight)[0]
+        if terms.late is not None and terms.model.late is not None:
+            taus, chances = terms.model.late.grid()
+            late = generator.standard_normal((count, len(terms.late.unseen)))
+            late *= multiple * sigma * taus[evenly(chances), None]
+            missed, in_the_mean = (
+                np.hstack([missed, late]),
+                in_the_mean + late @ terms.late.totals(mean_weight)[0],
+            )
+        if (shocks := larger.partialled.shocks) is not None and shocks.uncounted > 0:
+            size = np.linalg.norm(shocks.loadings(mean_weight))
+            in_the_mean += size * sigma[:, 0] * generator.standard_normal(count)
+        return DriftCoefficients(missed, in_the_mean)
 
     def drift_errors(self, drifts: DriftCoefficients) -> np.ndarray:
         """What each drawn drift adds to the differences, at every row."""
-        in_the_mean = drifts.drawn @ self.larger.terms.totals(self.mean_weight[None])[0]
-        return self._with_mean(self.net_curves(drifts.missed), in_the_mean)
+        return self._with_mean(self.net_curves(drifts.missed), drifts.in_the_mean)
 
     def net_curves(self, coefficients: np.ndarray) -> np.ndarray:
         """The drift with each set of coefficients, less its fit on the free terms."""
-        return np.asarray(self.larger.regression.errors(self.larger.terms.curves(coefficients)))
+        design, terms = self.larger.design, self.larger.partialled.terms
+        curves = design.values(coefficients[:, : len(terms)] @ terms)
+        if design.terms.late is not None:
+            curves += design.terms.late.curves(coefficients[:, len(terms) :])
+        return np.asarray(curves)
 
     def terms_at(self, rows: np.ndarray) -> np.ndarray:
         """Each term less its fit on the free terms, at these stored rows, as (terms, rows)."""
-        eye, together = np.eye(len(self.inverse)), max(3_000_000 // self.workspace.size, 1)
+        eye, together = np.eye(self.n_terms), max(3_000_000 // self.workspace.size, 1)
         blocks = (eye[start : start + together] for start in range(0, len(eye), together))
         return np.vstack([self.net_curves(block)[:, rows] for block in blocks])
 

@@ -5,17 +5,17 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ..._errors import DataError
-from ...core._stages import METHODS, Drift, Measured, pool
+from ...core._stages import Drift, Measured, pool
 from ..analysis import Analysis
 from ..workspace import Workspace
 
 
 def require_varying_effect(analysis: Analysis, what: str) -> None:
     """Refuse to describe heterogeneity with a method that assumes there is none."""
-    if not METHODS[name := analysis.study.settings.method].varies:
+    if not (settings := analysis.study.settings).estimator.varies:
         raise DataError(
-            f"method={name!r} assumes one effect for everyone, so it has no {what}. "
-            "Fit with method='robust', method='matching' or method='smooth'."
+            f"method={settings.method!r} assumes one effect for everyone, so it has no {what}. "
+            "Fit with method='adaptive' or method='matching'."
         )
 
 
@@ -30,7 +30,7 @@ def measure_bands(
     workspaces: Sequence[Workspace], bands: Sequence[np.ndarray]
 ) -> Iterator[Measured]:
     """The mean effect in each band of scores. Under the robust method they share one drift."""
-    return measure_under(workspaces, bands, [None] * len(workspaces))
+    return measure_under(workspaces, bands, [()] * len(workspaces))
 
 
 def measure_groups(
@@ -40,7 +40,7 @@ def measure_groups(
 
     A group may hold controls. They show its level, in case the covariates do not.
     """
-    if not workspaces[0].method.robust:
+    if not workspaces[0].method.drift:
         return measure_bands(workspaces, groups)
     members = [workspace.store(np.array(groups)) for workspace in workspaces]
     pairs = list(zip(workspaces, members, strict=True))
@@ -52,7 +52,9 @@ def measure_groups(
 
 
 def measure_under(
-    workspaces: Sequence[Workspace], groups: Sequence[np.ndarray], larger: Sequence[Drift | None]
+    workspaces: Sequence[Workspace],
+    groups: Sequence[np.ndarray],
+    larger: Sequence[tuple[Drift, ...]],
 ) -> Iterator[Measured]:
     """The mean effect in each group, under each arm's larger model of the drift if it has one.
 

@@ -10,7 +10,7 @@ from ..._checks import check_alpha
 from ..._errors import ModelWarning, warn
 from ..._phrases import listing
 from ..._screening.bounds import bound_note, largest_effect
-from ...core._stages import Measured
+from ...core._stages import Measured, drift_covariance
 from .. import joint_tests
 from ..analysis import Analysis
 from ..contrasts import Contrast, contrast, tidy
@@ -42,7 +42,7 @@ def estimate_groups(
     effects = GroupEffects([], [group & averaged for group in groups], [], [])
     # Only the robust method reads a group's controls, for their level.
     measured = (measure_bands if bands else measure_groups)(
-        workspaces, groups if workspaces[0].method.robust else effects.members
+        workspaces, groups if workspaces[0].method.drift else effects.members
     )
     for label, members, found in zip(labels, effects.members, measured, strict=True):
         if len(found.parts) == 2 and found.parts[1] == 0:
@@ -100,13 +100,13 @@ def compare_groups(
             f"There are too few {units} to test whether {len(effects.testable)} groups have the "
             "same effect, so p.equal is NaN. Merge some of the groups."
         )
-    if p_value < alpha and not (robust or analysis.study.settings.robust):
+    if p_value < alpha and not (robust or analysis.study.settings.estimator.drift):
         robust_p_value = _equality(analysis, estimate_groups(analysis, labels, groups, True))
         if not robust_p_value < alpha:
             warn(
                 f"These groups differ only if the outcome model is exactly right: p.equal is "
                 f"{p_value:.2g}, but {robust_p_value:.2g} when drift is allowed for. Report the "
-                "table from robust=True, or fit with method='robust'.",
+                "table from robust=True, or fit with method='adaptive'.",
                 ModelWarning,
             )
     return table
@@ -118,8 +118,8 @@ def _equality(analysis: Analysis, effects: GroupEffects) -> float:
     contrasts, measured = zip(*effects.testable, strict=True)
     units, estimates = analysis.units, np.array([c.estimate for c in contrasts])
     sampling = units.covariance(np.array([found.influence for found in measured]))
-    loadings = [found.drift_influence for found in measured]
-    covariance = sampling + np.inner(loadings, loadings)
+    arms = zip(*(found.linearised().drift for found in measured), strict=True)
+    covariance = sampling + sum(drift_covariance(arm, measured[0].multiple) for arm in arms)
     steps = np.eye(len(estimates))[1:] - np.eye(len(estimates))[0]
     differences, spread = steps @ estimates, steps @ covariance @ steps.T
     if np.linalg.matrix_rank(spread) < len(steps):

@@ -1,14 +1,15 @@
 """New estimands from the same weights: means over both arms, and ratios for fuzzy designs."""
 
-import functools
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._kernels.arrays import Array, namespace
 from .._kernels.linalg import dot, ratio, root
 from .._sample.status import Status, unless, worst
-from .mixture import EffectDistribution, Mixture
+from .drift_error import DriftError, drift_mixture
+from .mixture import EffectDistribution
 from .variance import SamplingUnits
 
 
@@ -23,11 +24,10 @@ class Measured(NamedTuple):
     members: Array
     #: The status of the weights.
     code: Array
-    #: For an estimate that allows for drift: the distribution of the error that drift adds, how
-    #: many times as much it bends past the cutoff, and for a group ``DriftError.loadings``.
-    mixture: Mixture | None = None
+    #: For an estimate that allows for drift: the error that each arm's drift adds, and how many
+    #: times as much it bends past the cutoff.
+    drift: tuple[DriftError, ...] = ()
     multiple: Array | float = 1.0
-    loadings: Array | None = None
 
     @property
     def estimate(self) -> Array:
@@ -37,17 +37,9 @@ class Measured(NamedTuple):
     @property
     def influence(self) -> Array:
         """Each row's first-order share of the effect's error."""
-        return self._linearised(self.influences)
-
-    @property
-    def drift_influence(self) -> Array:
-        """Independent shares of the error that drift may add; none if it is not allowed for."""
-        return self.weight[:0] if self.loadings is None else self._linearised(self.loadings)
-
-    def _linearised(self, errors: Array) -> Array:
-        if len(errors) == 1:
-            return errors[0]
-        return (errors[0] - self.estimate * errors[1]) / self._denominator
+        if len(self.parts) == 1:
+            return self.influences[0]
+        return (self.influences[0] - self.estimate * self.influences[1]) / self.parts[1]
 
     @property
     def outcome_weight(self) -> Array:
@@ -64,29 +56,57 @@ class Measured(NamedTuple):
     def _denominator(self) -> Array:
         return self.parts[1] if len(self.parts) == 2 else 1
 
+    def combination(self, factors: Sequence[Any]) -> "Measured":
+        """The one estimate ``factors @ parts``. Its outcome weights are those of the first."""
+        mix = namespace(self.parts).asarray(factors[: len(self.parts)], self.parts.dtype)
+        return self._replace(
+            parts=dot(mix[None], self.parts),
+            influences=dot(mix[None], self.influences),
+            drift=tuple(arm.combination(mix) for arm in self.drift),
+        )
+
     def part(self, which: int) -> "Measured":
         """The effect of the rule itself, on the outcome (0) or on take-up (1)."""
-        pick = namespace(self.parts).eye(1, len(self.parts), which, dtype=self.parts.dtype)
-        mixture = self.mixture and self.mixture.transformed(pick)
-        one = slice(which, which + 1)
+        return self if len(self.parts) == 1 else self.combination([1 - which, which])
+
+    def linearised(self) -> "Measured":
+        """The effect as one estimate. A ratio has its error to first order."""
+        if len(self.parts) == 1:
+            return self
+        linear = self.combination([1 / self.parts[1], -self.estimate / self.parts[1]])
+        return linear._replace(parts=self.estimate[None], weight=self.outcome_weight)
+
+    def times(self, factor: Array | float) -> "Measured":
+        """A multiple of each part."""
         return self._replace(
-            parts=self.parts[one], influences=self.influences[one], mixture=mixture, loadings=None
+            parts=factor * self.parts,
+            influences=factor * self.influences,
+            weight=factor * self.weight,
+            drift=tuple(arm.times(factor) for arm in self.drift),
+        )
+
+    def plus(self, other: "Measured") -> "Measured":
+        """The sum of two estimates, under the same model of any drift."""
+        return self._replace(
+            parts=self.parts + other.parts,
+            influences=self.influences + other.influences,
+            weight=self.weight + other.weight,
+            drift=tuple(a.plus(b) for a, b in zip(self.drift, other.drift, strict=True)),
         )
 
     def total_error(self, units: SamplingUnits) -> tuple[Array, Array]:
         """The standard error with any drift, and the influence values scaled up to give it."""
         influence = self.influence
         sampling = units.std_error(influence)
-        if self.mixture is None:
+        if not self.drift:
             return sampling, influence
         total = self.robust(units).std_error(self.multiple)
         return total, influence * ratio(total, sampling)
 
     def robust(self, units: SamplingUnits) -> EffectDistribution:
         """With the drift, for an estimate that allows for it."""
-        assert self.mixture is not None
         covariance, freedom = units.covariance(self.influences), units.freedom(self.weight)
-        return EffectDistribution.of(self.parts, covariance, freedom, self.mixture)
+        return EffectDistribution.of(self.parts, covariance, freedom, drift_mixture(self.drift))
 
 
 def pool(arms: list[Measured]) -> Measured:
@@ -94,22 +114,17 @@ def pool(arms: list[Measured]) -> Measured:
     if len(arms) == 1:
         return arms[0]
     members = arms[0].members + arms[1].members
-    xp, total = namespace(members), members.sum()
+    total = members.sum()
     shared = [(ratio(arm.members.sum(), total), arm) for arm in arms]
     parts = sum(share * arm.parts for share, arm in shared)
     influences = sum(
         share * arm.influences + (arm.parts - parts)[:, None] * ratio(arm.members, total)[None, :]
         for share, arm in shared
     )
-    eye = xp.eye(len(arms[0].parts), dtype=members.dtype)
-    mixtures = [arm.mixture.transformed(share * eye) for share, arm in shared if arm.mixture]
-    mixture = functools.reduce(Mixture.plus, mixtures) if mixtures else None
     weight = sum(share * arm.weight for share, arm in shared)
-    loadings = None
-    if arms[0].loadings is not None:
-        loadings = xp.concatenate([share * arm.loadings for share, arm in shared], axis=1)
+    drift = tuple(error.times(share) for share, arm in shared for error in arm.drift)
     code = worst(*(arm.code for arm in arms))
-    return Measured(parts, influences, weight, members, code, mixture, arms[0].multiple, loadings)
+    return Measured(parts, influences, weight, members, code, drift, arms[0].multiple)
 
 
 def invert_test(parts: Array, covariance: Array, critical: Array | float) -> Array:

@@ -1,4 +1,4 @@
-"""Step 5 of the robust model: the interval, from a mixture over tau. See docs/robust.md.
+"""Step 5 of the robust model: the interval, from a mixture over tau. See docs/drift.md.
 
 Every effect here is a ratio of two estimates. In a sharp design the second is exactly one.
 """

@@ -48,6 +48,11 @@ def either(test: Array, yes: Callable[[], T], no: Callable[[], T]) -> T:
     return result
 
 
+def may_hold(test: Array) -> bool:
+    """Whether to go on as if ``test`` held. Traced code cannot know, and so always does."""
+    return bool(test) if on_host(test) else True
+
+
 def repeat(count: Array | int, step: Callable[[Array, T], T], state: T, xp: Any) -> T:
     """``state = step(i, state)`` for each i below ``count``."""
     if xp is not np:
@@ -93,3 +98,12 @@ def normal_below(values: Array) -> Array:
 
         return ndtr(values)
     return 0.5 * lax.erfc(values * -(0.5**0.5))
+
+
+def normal_quantile(shares: Array) -> Array:
+    """Its inverse."""
+    if on_host(shares):
+        from scipy.special import ndtri
+
+        return ndtri(shares)
+    return jax.scipy.special.ndtri(shares)

@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 
 from .arrays import Array, on_host
+from .indexing import sum_by
 
 T = TypeVar("T")
 _BLOCK = 8192
@@ -49,6 +50,28 @@ def sum_rows(function: Callable[..., Array], *arrays: Any, where: Array | None =
     if n <= 4 * _BLOCK:
         return function(*arrays)
     return jnp.sum(_each_block(lambda block: function(*block), arrays), axis=0)
+
+
+def sum_rows_by(
+    function: Callable[..., Array], label: Array, where: Array, *arrays: Any
+) -> tuple[Array, Array]:
+    """Some labels, and for each the sum of ``function(*arrays)`` over its rows.
+
+    Labels lie below the number of rows. Those of the rows in ``where`` are all among them.
+    """
+    n = len(label)
+    if not on_host(label):
+        return jnp.arange(n, dtype=np.int32), sum_by(map_rows(function, *arrays), label, n)
+    rows = np.flatnonzero(where)
+    rows = rows[np.argsort(label[rows], kind="stable")]
+    opens = np.diff(label[rows], prepend=-1) != 0
+    group, sums = np.cumsum(opens) - 1, None
+    for block in _slices(len(rows), None):
+        values = function(*(None if a is None else a.take(rows[block], axis=-1) for a in arrays))
+        starts = np.flatnonzero(np.diff(group[block], prepend=-1))
+        sums = np.zeros((len(values), opens.sum())) if sums is None else sums
+        sums[:, group[block][starts]] += np.add.reduceat(values, starts, axis=1)
+    return label[rows[opens]], sums
 
 
 def _slices(n: int, where: Array | None) -> Iterator[slice]:

@@ -169,12 +169,15 @@ def _shortest_inverse(matrix: Array, metric: Array, total: Array) -> Array:
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
-    """Rising eigenvalues, and eigenvectors in columns, from the lower triangle."""
+    """Rising eigenvalues, and eigenvectors in columns, from the lower triangle.
+
+    NumPy also takes a stack of matrices.
+    """
     if matrix.shape[0] == 0:
         return namespace(matrix).zeros(0, matrix.dtype), matrix
     if on_host(matrix):
         if not np.isfinite(matrix).all():  # As JAX does, where NumPy would raise.
-            return np.full(len(matrix), np.nan), np.full(matrix.shape, np.nan)
+            return np.full(matrix.shape[:-1], np.nan), np.full(matrix.shape, np.nan)
         return np.linalg.eigh(matrix)
     vectors, values = lax.linalg.eigh(matrix, symmetrize_input=False)
     return values, vectors

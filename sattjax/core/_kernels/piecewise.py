@@ -25,7 +25,7 @@ class Hinges(NamedTuple):
     interval: Array
 
     @classmethod
-    def of(cls, x: Array, knots: Array, scales: np.ndarray) -> "Hinges":
+    def of(cls, x: Array, knots: Array, scales: Array) -> "Hinges":
         """The knots must not fall."""
         if on_host(x):
             interval = np.searchsorted(knots, x)  # In 64 bits, or NumPy converts it at each use.

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .arrays import Array, fixed, namespace, on_host
+from .arrays import Array, each, fixed, namespace, on_host
 from .linalg import dot, eigh
 
 
@@ -37,14 +37,14 @@ class Ridges(NamedTuple):
     log_dets: Array
 
     @classmethod
-    def of(cls, gram: Array, sizes: Sequence[int], grid: np.ndarray) -> "Ridges":
-        """For blocks of these sizes, each of which takes every variance in ``grid``.
+    def of(cls, gram: Array, blocks: Sequence[tuple[int, np.ndarray]]) -> "Ridges":
+        """For blocks that each have a size, and a grid of the variances that it takes.
 
         The grid points are ordered as by ``grid_points``.
         """
-        xp, grid = namespace(gram), grid.astype(gram.dtype)
+        xp, blocks = namespace(gram), [(size, grid.astype(gram.dtype)) for size, grid in blocks]
         matrix, log_dets, eliminations = fixed(gram)[None], xp.zeros(1, gram.dtype), []
-        for size in reversed(sizes):
+        for size, grid in reversed(blocks):
             rest = matrix.shape[-1] - size
             values, eigenvectors = _stacked_eigh(matrix[:, rest:, rest:])
             values = xp.maximum(values, 0)[:, None, :]
@@ -55,7 +55,9 @@ class Ridges(NamedTuple):
             eliminations.append(_Elimination(eigenvectors[:, None], cross, shrinkage[:, :, None]))
             explained = dot(cross * shrinkage[:, :, None], cross.swapaxes(2, 3))
             matrix = (matrix[:, None, :rest, :rest] - explained).reshape(len(log_dets), rest, rest)
-        variances = np.repeat(grid[grid_points(len(sizes), len(grid))], sizes, axis=1)
+        sizes, grids = zip(*blocks, strict=True)
+        points = zip(grids, grid_points(list(map(len, grids))), strict=True)
+        variances = np.repeat(np.column_stack([grid[at] for grid, at in points]), sizes, axis=1)
         return cls(gram, xp.asarray(variances), tuple(eliminations), log_dets)
 
     def solve(self, vectors: Array) -> Array:
@@ -84,16 +86,13 @@ def solve_ridge(gram: Array, penalty: Array, products: Array) -> Array:
     return jnp.linalg.solve(gram + jnp.diag(jnp.maximum(penalty, floor)), products)
 
 
-def grid_points(n_blocks: int, n_values: int) -> np.ndarray:
-    """For each grid point, which value each block takes. The first block's changes fastest."""
-    return np.indices((n_values,) * n_blocks).reshape(n_blocks, -1)[::-1].T
+def grid_points(n_values: Sequence[int]) -> np.ndarray:
+    """For each block, which value it takes at each grid point. The first's changes fastest."""
+    return np.indices(n_values[::-1]).reshape(len(n_values), -1)[::-1]
 
 
 def _stacked_eigh(matrices: Array) -> tuple[Array, Array]:
-    if len(matrices) == 1 or on_host(matrices):
-        xp, found = namespace(matrices), [eigh(matrix) for matrix in matrices]
-        return xp.stack([values for values, _ in found]), xp.stack([axes for _, axes in found])
-    return jax.vmap(eigh)(matrices)
+    return eigh(matrices) if on_host(matrices) else each(eigh, matrices)
 
 
 def _solve(eliminations: tuple[_Elimination, ...], vectors: Array) -> Array:

@@ -18,7 +18,7 @@ from jax import lax
 
 from .arrays import Array, fixed, namespace, on_host, repeat, stored
 from .buckets import bucket_sort
-from .indexing import count, positions, take
+from .indexing import count, nearest_flags, place, positions, take
 from .shortcuts import NO_SHORTCUTS, Shortcuts
 
 #: More bits than this would separate residuals that differ only by rounding.
@@ -179,14 +179,39 @@ def _rough_quantile(residual: Array, present: Array) -> Array:
     return 0.5 + 0.5 * values / (scale + abs(values))
 
 
+class Ranking(NamedTuple):
+    """Where each row's value lies among the others."""
+
+    #: Rows with equal values have the same label. Labels rise with the value, from zero.
+    label: Array
+    #: The share of the rows that lie below, with those that tie counted as half.
+    share_below: Array
+
+
+def rank(values: Array, present: Array, apart: Array | None = None) -> Ranking:
+    """Among the present rows. Two rows tie only if they have the same flag in ``apart``."""
+    xp, n = namespace(values), len(values)
+    bits = _rounding_bits(n) if values.dtype == np.float64 else 29
+    keys = quantise(values, present, bits) << 1
+    keys = keys if apart is None else keys | apart.astype(keys.dtype)
+    keys, order = sort_keys(xp.where(present, keys, 2 << bits))
+    opens = xp.concatenate([xp.ones(1, bool), keys[1:] != keys[:-1]])
+    start, stop = nearest_flags(opens)
+    share = (start + stop).astype(values.dtype) / (
+        2 * xp.maximum(count(present), 1).astype(values.dtype)
+    )
+    label = xp.cumsum(opens, dtype=np.int32) - 1
+    return Ranking(place(label, order), xp.where(present, place(share, order), 0.5))
+
+
 def quantile(values: Array, present: Array, probabilities: Array) -> Array:
     """Interpolated quantiles of the present values, differentiable in them."""
     xp, last = namespace(values), namespace(values).maximum(count(present) - 1, 0)
-    place = probabilities * last.astype(values.dtype)
-    under = xp.floor(place).astype(np.int32)
+    exact = probabilities * last.astype(values.dtype)
+    under = xp.floor(exact).astype(np.int32)
     places = xp.minimum(xp.stack([under, under + 1]), last)
     if on_host(values):
         low, high = np.sort(values[present] if present.any() else values[:1])[places]
     else:
         low, high = take(values, take(sort_by_residual(values, present, ~present).row, places))
-    return low + (place - under.astype(values.dtype)) * (high - low)
+    return low + (exact - under.astype(values.dtype)) * (high - low)

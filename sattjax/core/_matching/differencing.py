@@ -36,7 +36,7 @@ class Runs(NamedTuple):
 
 
 def difference_moments(xy: Array, order: Ordering, runs: Runs | None) -> Array:
-    """ΔX'[ΔX, ΔY], from the sorted rows of [X, Y]. Without ``runs``, no rows tie."""
+    """dX'[dX, dY], from the sorted rows of [X, Y]. Without ``runs``, no rows tie."""
     means = xy if runs is None else runs.means(xy)
     steps = first_differences(means, order.present)
     moments = gram(steps, steps)
@@ -50,7 +50,7 @@ class Slopes(NamedTuple):
     """Yatchew's estimate of beta, with what its outcome weights need."""
 
     beta: Array
-    #: The inverse of ΔX'ΔX.
+    #: The inverse of dX'dX.
     inverse: Array
     #: The rows of [X, Y], sorted by ``order``.
     xy: Array

@@ -3,7 +3,7 @@
 from .constant import CONSTANT
 from .matching import MATCHING
 from .method import Method
-from .robust import ROBUST
+from .robust import ADAPTIVE, ROBUST
 from .smooth import SMOOTH
 
 METHODS: dict[str, Method] = {
@@ -11,6 +11,7 @@ METHODS: dict[str, Method] = {
     "smooth": SMOOTH,
     "constant": CONSTANT,
     "robust": ROBUST,
+    "adaptive": ADAPTIVE,
 }
 
 

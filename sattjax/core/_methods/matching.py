@@ -25,7 +25,7 @@ def _net_sample(model: Model) -> Sample:
     """What the splits read: y less its linear part, and x and y net of any fixed effects."""
     fit, x = model.regression, model.sample.rows.x
     if fit.factors is not None:
-        x = x - fit.centre[:, None] - fit.factors.spread(fit.effects[: len(x)])
+        x = x - fit.centre[: len(x), None] - fit.factors.spread(fit.effects[: len(x)])
     return model.sample.with_rows(x=x, y=model.error + model.spline_fit)
 
 

@@ -1,11 +1,12 @@
 """The one shape that every method has: what it computes, and what it supports."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from .._inference.drift import DriftError
+from .._drift.priors import DriftModel
+from .._inference.drift_error import DriftError
 from .._kernels.arrays import Array, namespace
 from .._kernels.indexing import count
 from .._kernels.linalg import dot, ratio
@@ -33,9 +34,11 @@ class Weighed(NamedTuple):
     #: Each row's weight in the score regressions, beside an even share.
     score_share: Array | float = 1.0
     status: Array = np.int32(0)
-    #: Filled in by the driver: the emphasis, and for a robust method each estimate's drift.
+    #: Filled in by the driver: the emphasis and, where drift is allowed for, the weights of any
+    #: take-up and each estimate's error from drift.
     emphasis: Array | None = None
-    drift_errors: list[DriftError] | None = None
+    take_up_weight: Array | None = None
+    drift_errors: Sequence[DriftError] = ()
 
 
 class Drawn(NamedTuple):
@@ -121,8 +124,8 @@ class Method(NamedTuple):
     splits: bool = False
     #: Whether effects may differ between rows, so that there are group and individual effects.
     varies: bool = True
-    #: Whether its estimates and intervals allow for drift.
-    robust: bool = False
+    #: Its model of the drift. Without one, it takes the outcome model as exactly right.
+    drift: DriftModel | None = None
     #: ``differences(model, outcomes, splits, compared)``: ``Weighed.difference`` of other outcomes.
     differences: Callable[[Model, Array, Splits, Array], Array] = _errors
     #: ``beta_weights(model, splits)``: a vector of outcome weights for each coefficient.
@@ -132,3 +135,7 @@ class Method(NamedTuple):
     inputs: Callable[[Model], Inputs] = anchored_inputs
     draw: Callable[["Method", Array, Inputs, SplitPlan], Drawn] = reweighted_draw
     value: Callable[["Method", Model], Array] = _weighted_sum
+
+    def needs_covariates(self, has_comparison_rows: bool) -> bool:
+        """Whether something must explain part of the score."""
+        return self.drift is None or (self.drift.needs_covariates and not has_comparison_rows)

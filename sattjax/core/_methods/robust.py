@@ -1,8 +1,7 @@
-"""The robust estimator: the smooth one, less the drift that the controls lead one to expect.
+"""The two methods that allow for drift: the smooth one, less the drift that the controls show.
 
-Its five steps are in ``_inference``, as docs/robust.md lists them. In ``_stages.py``, ``Side.of``
-runs steps 1 to 3, ``Side.weigh`` step 4, and ``Side.measure`` gathers what step 5 needs. This
-file holds the method's record, and its draw of the pairs bootstrap.
+They are one engine, in ``_drift``, with two models. This file holds their records, and one draw
+of their pairs bootstrap.
 """
 
 import functools
@@ -10,22 +9,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._inference.drift import partialled_moments
-from .._inference.drift_draws import DriftDraws
-from .._inference.drift_terms import DriftTerms
+from .._drift.design import DriftDesign, Partialled
+from .._drift.priors import ADAPTIVE_DRIFT, ROBUST_DRIFT
+from .._drift.shocks import Shocks
+from .._drift.terms import DriftTerms
+from .._inference.drift_error import DriftDraws
 from .._kernels.arrays import Array
-from .._kernels.linalg import mean
+from .._kernels.linalg import dot, mean
 from .._kernels.ridges import solve_ridge
 from .._regression.outcome import fit_controls, fit_model
 from .._regression.spline import Knots
-from .._sample.folds import SplitPlan, resample_counts
+from .._sample.folds import resample_counts
 from .._sample.sample import Sample
-from .._tuned.robust import estimate_by_intervals
-from .method import Drawn, Method, at_once, has_both_arms
-from .smooth import smooth_weights
+from .method import Drawn, has_both_arms
+from .smooth import SMOOTH
 
-#: ``Side.weigh`` takes the drift out of these weights, by the model in ``_inference/drift.py``.
-ROBUST = Method("spline control function, allowing for drift", at_once(smooth_weights), robust=True)
+ROBUST = SMOOTH._replace(title="spline control function, allowing for drift", drift=ROBUST_DRIFT)
+ADAPTIVE = SMOOTH._replace(
+    title="adaptive control function, allowing for drift", drift=ADAPTIVE_DRIFT
+)
 
 
 class FittedDrift(NamedTuple):
@@ -34,32 +36,24 @@ class FittedDrift(NamedTuple):
     terms: DriftTerms
     #: Those of the spline of the residual.
     knots: Knots
+    shocks: Shocks | None
     #: For each tau, the ridge penalty on each term.
     penalties: Array
     errors: DriftDraws
 
 
-def robust_draw(key: Array, sample: Sample, drift: FittedDrift, plan: SplitPlan) -> Drawn:
+def drifting_draw(key: Array, sample: Sample, drift: FittedDrift) -> Drawn:
     """Draw tau, refit on a resample with that tau, and add the drift that the fit leaves.
 
     Tau comes from the whole sample's posterior, since a resample would take its repeated rows for
-    drift. The knots keep their places too.
+    drift. The knots keep their places too, and the shocks their size.
     """
     index, error = drift.errors.draw(key, stream=(sample.sign < 0).astype(np.int32))
     resample = sample.reweighted(resample_counts(key, sample))
-    terms, penalty = drift.terms, drift.penalties[index]
-    if plan.shortcuts.native and sample.factors is None:
-        found = estimate_by_intervals(
-            resample, drift.knots, terms.hinges, terms.under_rule, penalty
-        )
-    else:
-        found = estimate_at(resample, drift.knots, terms, penalty)
+    model = fit_model(resample, functools.partial(fit_controls, knots=drift.knots))
+    design = DriftDesign.with_terms(resample, model.regression, drift.terms, ())
+    net = Partialled.of(design, model, drift.shocks)
+    moments, penalty = net.moments / net.scale, drift.penalties[index % len(drift.penalties)]
+    left = net.outcome - dot(solve_ridge(moments[:-1, :-1], penalty, moments[:-1, -1]), net.terms)
+    found = mean(model.error + design.values(left[None])[0], resample.rows.treated_weight)
     return Drawn(found + error, has_both_arms(resample), resample.rows.treated_weight.sum())
-
-
-def estimate_at(sample: Sample, knots: Knots, terms: DriftTerms, penalty: Array) -> Array:
-    """The robust estimate at one tau, which sets this penalty on each term."""
-    model = fit_model(sample, functools.partial(fit_controls, knots=knots))
-    moments = partialled_moments(model.regression, terms, [model.error])
-    curve = terms.curves(solve_ridge(moments[:-1, :-1], penalty, moments[:-1, -1])[None])
-    return mean(model.error - model.regression.errors(curve)[0], sample.rows.treated_weight)

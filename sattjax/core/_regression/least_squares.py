@@ -1,6 +1,5 @@
 """Weighted least squares on linear terms plus a spline of the residual."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 from .._kernels.arrays import Array, fixed, namespace
@@ -27,6 +26,8 @@ class Regression(NamedTuple):
     knots: Knots
     #: The spline's basis at every row, unless it is computed at each use.
     basis: Array | None
+    #: The weighted Gram matrix of the design, and its inverse.
+    gram: Array = None
     inverse: Array = None
     #: How many directions are fitted.
     rank: Array = None
@@ -64,8 +65,17 @@ class Regression(NamedTuple):
 
     def errors(self, outcomes: Array) -> Array:
         """Each outcome less its fit, at every row."""
-        left = outcomes - self.times(self.solve(outcomes))
-        return left if self.factors is None else left - self.factors.fitted(self.weight, outcomes)
+        return self.net(outcomes) - self.times(self.solve(outcomes))
+
+    def net(self, values: Array) -> Array:
+        """Each set of values less its fit on any fixed effects."""
+        return values if self.factors is None else values - self.factors.fitted(self.weight, values)
+
+    def balanced(self, weights: Array) -> Array:
+        """For each set of weights a, those that give ``a @ net(Y)``."""
+        if (factors := self.factors) is None:
+            return weights
+        return weights - self.weight[None, :] * factors.spread(factors.solve(self.weight, weights))
 
     def absorbed(self, coefficients: Array, y: Array) -> Array:
         """The fixed effects of an outcome that has these coefficients, at every row."""
@@ -96,25 +106,6 @@ class Regression(NamedTuple):
         """The weight of each outcome in each of ``contrasts @ coefficients``."""
         return self.weight[None, :] * self.times(dot(contrasts, self.inverse), self.weight > 0)
 
-    def partialled(self, others: Callable[..., Array], *arrays: Array) -> Array:
-        """The weighted Gram matrix of what this regression leaves of ``others(*arrays)``."""
-        xp, size, factors = namespace(self.weight), len(self.inverse), self.factors
-
-        def products(weight: Array, *rows: Array) -> Array:
-            own = others(*rows[: len(arrays)])
-            return dot(
-                own * weight[None, :], xp.concatenate([self.design(*rows[len(arrays) :]), own]).T
-            )
-
-        moments = sum_rows(products, self.weight, *arrays, *self.inputs, where=self.weight > 0)
-        left = moments[:, size:] - dot(dot(moments[:, :size], self.inverse), moments[:, :size].T)
-        if factors is None:
-            return left
-        own = map_rows(
-            lambda w, *rows: w[None, :] * others(*rows), self.weight, *arrays, where=self.weight > 0
-        )
-        return left - dot(factors.solve(self.weight, own), factors.sums(own).T)
-
     def reproduce(self, weight: Array, *, spline: bool = True) -> Array:
         """For each row a of ``weight``, the weights v for which v'Y = a'(the fitted values).
 
@@ -131,9 +122,7 @@ class Regression(NamedTuple):
                 totals if factors is None else totals - dot(factors.sums(weight), self.effects.T)
             )
         found = self.outcome_weight(totals)
-        if factors is None:
-            return found
-        return found + self.weight[None, :] * factors.spread(factors.solve(self.weight, weight))
+        return found if factors is None else found + weight - self.balanced(weight)
 
 
 def regress(
@@ -172,4 +161,4 @@ def regress(
     rank = fixed(inverse * matrix).sum()
     if factors is not None:
         rank = rank + (count(factors.sums(weight) > 0) - len(factors.codes) + 1).astype(y.dtype)
-    return fit._replace(inverse=inverse, rank=rank), dot(inverse, moments[:-1, -1])
+    return fit._replace(gram=matrix, inverse=inverse, rank=rank), dot(inverse, moments[:-1, -1])

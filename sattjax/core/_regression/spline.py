@@ -16,6 +16,8 @@ _TAIL = 0.025
 _EVENNESS = 0.02
 #: Reached at 650,000 values. With a cap, the cost of a regression is linear in the rows.
 _MOST = 16
+#: The sizes of the ramps where they have a prior.
+_RAMP, _OUTER_RAMP = 3.0, 0.75
 
 
 class Knots(NamedTuple):
@@ -40,6 +42,19 @@ class Knots(NamedTuple):
         """The slope of the spline with these coefficients."""
         mix, t = dot(coefficients, self.mix), (values - self.origin) / self.unit
         return cubic_slope(mix, self.places, t) / self.unit
+
+    def line_and_curve(self) -> tuple[Array, Array]:
+        """Combinations of the basis: the constant and the line, and then the ramps.
+
+        With random coefficients, the ramps make a random walk whose size does not depend on the
+        number of knots. The outer two go on rising beyond the knots, and so are made smaller.
+        """
+        xp, eye = namespace(self.mix), np.eye(len(self.mix), dtype=self.mix.dtype)
+        used = (self.mix[1:] != 0).any(axis=1)
+        inner = xp.pad(used[2:], 1)
+        size = xp.where(inner, _RAMP, _OUTER_RAMP) * used / xp.sqrt(xp.maximum(count(used), 1))
+        line = xp.asarray(np.stack([eye[0], eye[1:].sum(axis=0)]))
+        return line, size.astype(eye.dtype)[:, None] * eye[1:]
 
     def constant_unless(self, bends: Array | bool) -> "Knots":
         """The same basis if ``bends`` holds, and otherwise only its constant."""

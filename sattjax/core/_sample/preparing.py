@@ -94,16 +94,17 @@ def prepare_data(data: Data, n_clusters: int | None, trim: Array | None, sign: i
         treated &= factors.reached(control)
     treated_weight = xp.where(treated, weight, 0)
     rows = Rows(
-        y,
-        x.T,
-        z.T,
-        q,
-        weight,
-        treated_weight,
-        control,
-        take_up,
-        factors and margin,
-        data.comparison,
+        y=y,
+        x=x.T,
+        z=z.T,
+        q=q,
+        weight=weight,
+        treated_weight=treated_weight,
+        control=control,
+        take_up=take_up,
+        margin=factors and margin,
+        comparison=data.comparison,
+        past_cutoff=None if data.comparison is None else _past_cutoff(data, data.comparison),
     )
 
     def breakers() -> list[Array]:
@@ -149,6 +150,16 @@ def prepare_data(data: Data, n_clusters: int | None, trim: Array | None, sign: i
         ways,
         has_residual,
     )
+
+
+def _past_cutoff(data: Data, comparison: Array) -> Array:
+    """The rows whose scores the rule would treat. The arms show its side, and if it is strict."""
+    xp, dtype = namespace(data.q), data.q.dtype
+    treated, controls = data.used & data.treated, data.used & ~data.treated & ~comparison
+    rises = mean(data.q, treated.astype(dtype)) >= mean(data.q, controls.astype(dtype))
+    q = xp.where(rises, data.q, -data.q)
+    last, first = xp.where(controls, q, -np.inf).max(), xp.where(treated, q, np.inf).min()
+    return (q >= first) | ((q > last) & (q >= 0))
 
 
 def _varies_within(fitted: Array, score: Array, comparison: Array, weight: Array) -> Array:

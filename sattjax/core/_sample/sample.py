@@ -26,6 +26,8 @@ class Rows(NamedTuple):
     margin: Array | None = None
     #: The rows that the rule did not apply to. Their indicator is among both x and z.
     comparison: Array | None = None
+    #: With such rows: whether a row's score is on the treated side of the cutoff.
+    past_cutoff: Array | None = None
 
     @property
     def z_mean(self) -> Array:
@@ -72,6 +74,13 @@ class Sample(NamedTuple):
     def n_units(self) -> int:
         """The number of slots for clusters, or else for rows."""
         return len(self.rows.q if self.clusters is None else self.clusters.size)
+
+    @property
+    def cluster_labels(self) -> list[Array]:
+        """Each stored row's cluster, for each way of clustering."""
+        if self.ways is not None:
+            return list(self.ways[:2])
+        return [] if self.clusters is None else [self.clusters.label]
 
     def restore(self, values: Array) -> Array:
         """Per-row values, back in the caller's order."""

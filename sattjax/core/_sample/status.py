@@ -41,8 +41,8 @@ _MESSAGES = {
         "Check the cutoff and the weights."
     ),
     Status.BAD_INPUT: (
-        "A value is NaN or infinite, a weight is negative, or a fold or cluster number is "
-        "out of range. Correct such rows or give them weight zero."
+        "A value is NaN or infinite, a weight is negative, a flag is neither 0 nor 1, or a fold "
+        "or cluster number is out of range. Correct such rows or give them weight zero."
     ),
     Status.UNIDENTIFIED: (
         "The other arm cannot estimate some rows' combination of fixed effects, as it links "

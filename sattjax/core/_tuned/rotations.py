@@ -237,7 +237,7 @@ def _match(
         start, stop = take(run_start, start), take(run_stop, stop - 1)
     if len(shared := np.flatnonzero(stop - start > 1)) == 0:
         return matching
-    # Neighbours with the same match share a pool, or discrete data would list n² members.
+    # Neighbours with the same match share a pool, or discrete data would list n^2 members.
     start, stop = start[shared], stop[shared]
     opens = np.concatenate([[True], (start[1:] != start[:-1]) | (stop[1:] != stop[:-1])])
     positions, sizes = _ranges(start[opens], stop[opens])

@@ -1,0 +1,368 @@
+"""Step 1: the terms H in which the drift is written. See docs/drift.md.
+
+The drift is the error of the controls' regression, as a function of the score. Arrays of rows are
+in stored order, with the rows on the last axis. Each kind of block has the same methods: ``at``
+gives its terms at some rows, ``totals`` is ``weights @ H`` and ``curves`` is ``H @ c``.
+"""
+
+import functools
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._kernels.arrays import Array, fixed, namespace, normal_quantile, put
+from .._kernels.blocks import map_rows, sum_rows
+from .._kernels.indexing import count, positions
+from .._kernels.linalg import dot, mean, ratio, root
+from .._kernels.piecewise import Hinges
+from .._kernels.sorting import Ranking, quantile, rank
+from .._sample.sample import Sample
+from .priors import WIDE, DriftModel
+
+_KNOTS, _SLOPE_KNOTS, _LATE_KNOTS = 30, 6, 8
+#: Standardised covariates are clipped here, so that no outlier carries a drifting slope.
+_CLIP = 4.0
+#: The sizes of a trait's level and of its drifting slope, beside the other terms of their block.
+_TRAIT_LEVEL, _TRAIT_SLOPE = 10.0, 0.5
+#: Beyond this many traits, each has only a straight line in the score, at full size. Its hinges
+#: would make the model too large to solve quickly.
+_MOST_BENDING_TRAITS = 20
+
+
+class Bends(NamedTuple):
+    """A line and its hinges. Their sum is a curve whose slope is a random walk."""
+
+    hinges: Hinges
+    #: For each term, whether it is a hinge that no control reaches.
+    unseen: Array
+    #: 1 at the rows that have these terms and 0 at the others. None means all rows.
+    rows: Array | None = None
+
+    @property
+    def inputs(self) -> tuple[Array, ...]:
+        """What ``at`` takes, for every row."""
+        return self.hinges.x, self.rows
+
+    def at(self, x: Array, rows: Array | None) -> Array:
+        """With shape (terms, rows)."""
+        return _only_at(rows, self.hinges.at(x))
+
+    def totals(self, weights: Array) -> Array:
+        """Each term's sum under each set of weights."""
+        return self.hinges.totals(_only_at(self.rows, weights))
+
+    def curves(self, coefficients: Array) -> Array:
+        """The sum of the terms at every row, for each set of coefficients."""
+        return _only_at(self.rows, self.hinges.curves(coefficients))
+
+
+class Levels(NamedTuple):
+    """Plain columns, such as a step at the cutoff."""
+
+    #: Each has shape (columns, rows).
+    columns: tuple[Array, ...]
+    #: As in ``Bends``.
+    rows: Array
+
+    @property
+    def unseen(self) -> Array:
+        """None is a hinge."""
+        return namespace(self.rows).zeros(sum(map(len, self.columns)), bool)
+
+    @property
+    def inputs(self) -> tuple[Array, ...]:
+        """What ``at`` takes, for every row."""
+        return self.rows, *self.columns
+
+    def at(self, rows: Array, *columns: Array) -> Array:
+        """With shape (terms, rows)."""
+        return namespace(rows).concatenate([_only_at(rows, c.astype(rows.dtype)) for c in columns])
+
+    def totals(self, weights: Array) -> Array:
+        """Each term's sum under each set of weights."""
+        return _totals(self, weights)
+
+    def curves(self, coefficients: Array) -> Array:
+        """The sum of the terms at every row, for each set of coefficients."""
+        return _curves(self, coefficients)
+
+
+class DriftingSlopes(NamedTuple):
+    """Each covariate and trait times a line and its hinges, and each trait's level."""
+
+    bends: Bends
+    covariates: Array
+    #: What rows are compared by, beyond the covariates: groups' indicators, or features.
+    traits: Array
+
+    @property
+    def unseen(self) -> Array:
+        """For each term, whether it is a hinge that no control reaches."""
+        xp, n_traits = namespace(self.covariates), len(self.traits)
+        n_bending = n_traits if n_traits <= _MOST_BENDING_TRAITS else 0
+        hinges = xp.tile(self.bends.unseen, len(self.covariates) + n_bending)
+        return xp.concatenate([hinges, xp.zeros(2 * n_traits - n_bending, bool)])
+
+    @property
+    def inputs(self) -> tuple[Array, ...]:
+        """What ``at`` takes, for every row."""
+        return self.bends.hinges.x, self.covariates, self.traits
+
+    def at(self, score: Array, covariates: Array, traits: Array) -> Array:
+        """With shape (terms, rows)."""
+        xp, traits = namespace(score), traits.astype(score.dtype)
+        if len(traits) <= _MOST_BENDING_TRAITS:
+            bending, straight = xp.concatenate([covariates, _TRAIT_SLOPE * traits]), traits[:0]
+        else:
+            bending, straight = covariates, traits
+        slopes = bending[:, None, :] * self.bends.hinges.at(score)[None]
+        slopes = slopes.reshape(len(bending) * (_SLOPE_KNOTS + 1), len(score))
+        return xp.concatenate([slopes, straight * score[None, :], _TRAIT_LEVEL * traits])
+
+    def totals(self, weights: Array) -> Array:
+        """Each term's sum under each set of weights."""
+        return _totals(self, weights)
+
+    def curves(self, coefficients: Array) -> Array:
+        """The sum of the terms at every row, for each set of coefficients."""
+        return _curves(self, coefficients)
+
+
+Block = Bends | Levels | DriftingSlopes
+
+
+class BlockPrior(NamedTuple):
+    """How many terms a block has, the values of its tau, and their prior chances."""
+
+    size: int
+    taus: np.ndarray
+    chances: Array
+
+
+class DriftTerms(NamedTuple):
+    """The terms H, by block. A block that the model or the data do not call for is None."""
+
+    model: DriftModel
+    #: Of the standardised score, which rises towards the treated.
+    shared: Bends
+    #: With comparison rows: the same terms in the other rows alone, and a step at the cutoff.
+    own: Bends | None = None
+    step: Levels | None = None
+    #: For comparisons between rows. With comparison rows, the traits' levels and the covariates'
+    #: slopes may also differ under the rule.
+    slopes: DriftingSlopes | None = None
+    own_levels: Levels | None = None
+    #: Of the distance past the cutoff. No control has them, so they are not among ``blocks``.
+    late: Bends | None = None
+    #: As in ``Sample``.
+    has_residual: Array | None = None
+    #: In the pooled model, which fits the treated too, the late bends are the last of ``blocks``.
+    seen_late: Bends | None = None
+
+    @classmethod
+    def of(cls, sample: Sample, model: DriftModel, ranking: Ranking | None) -> "DriftTerms":
+        """The terms behind the mean effect. ``ranking`` is that of ``rank_scores``."""
+        rows, xp, score = sample.rows, namespace(sample.rows.q), _standardised_score(sample)
+        last_control = _highest(score, _own_controls(sample))
+        hinges = _hinges(sample, score, _KNOTS, last_control)
+        terms = cls(model, _bends(hinges, rows.control), has_residual=sample.has_residual)
+        if rows.comparison is None:
+            if model.late is None or ranking is None:
+                return terms
+            return terms._replace(late=_late_bends(sample, score, ranking))
+        under_rule = (~rows.comparison).astype(score.dtype)
+        step = Levels((xp.stack([rows.past_cutoff]),), xp.ones_like(score)) if model.step else None
+        return terms._replace(own=_bends(hinges, _own_controls(sample), under_rule), step=step)
+
+    def with_slopes(self, sample: Sample, traits: Array) -> "DriftTerms":
+        """The larger model, for comparing rows. ``traits`` has shape (traits, rows)."""
+        rows, covariates = sample.rows, _standardised_covariates(sample)
+        if len(covariates) + len(traits) == 0:
+            return self
+
+        def shown_by(controls: Array) -> Array:
+            """A group with no controls shows no level of its own, and is taken to have none."""
+            return traits * ((traits != 0) & controls[None, :]).any(axis=1, keepdims=True)
+
+        bends = _bends(_hinges(sample, self.shared.hinges.x, _SLOPE_KNOTS), rows.control)
+        larger = self._replace(slopes=DriftingSlopes(bends, covariates, shown_by(rows.control)))
+        if self.own is None:
+            return larger
+        columns = rows.x, shown_by(_own_controls(sample))
+        return larger._replace(own_levels=Levels(columns, self.own.rows))
+
+    def with_late_seen(self) -> "DriftTerms":
+        """For the pooled model."""
+        return self._replace(late=None, seen_late=self.late)
+
+    @property
+    def blocks(self) -> list[Block]:
+        """In the order of their terms."""
+        every = self.shared, self.own, self.step, self.slopes, self.own_levels, self.seen_late
+        return [block for block in every if block is not None]
+
+    @property
+    def added_blocks(self) -> int:
+        """How many blocks beside the shared one have a tau to estimate."""
+        return (self.own is not None) + (self.slopes is not None)
+
+    @property
+    def priors(self) -> list[BlockPrior]:
+        """Those of ``blocks``."""
+        model, found = self.model, []
+        priors = model.shared, model.own, model.step, model.slopes, WIDE
+        for block, prior in zip(self[1:6], priors, strict=True):
+            if block is not None and prior is not None:
+                found.append(BlockPrior(len(block.unseen), *prior.grid(self.added_blocks)))
+        if self.own is not None:
+            _, without = model.own_without_covariates.grid(self.added_blocks)
+            chances = namespace(self.own.rows).where(self.has_residual, found[1].chances, without)
+            found[1] = found[1]._replace(chances=chances)
+        return found
+
+    @property
+    def unseen(self) -> Array:
+        """For each term, whether it is a hinge that no control reaches."""
+        return namespace(self.shared.unseen).concatenate([block.unseen for block in self.blocks])
+
+    @property
+    def inputs(self) -> tuple[Array, ...]:
+        """What ``at`` takes, for every row."""
+        return tuple(values for block in self.blocks for values in block.inputs)
+
+    def at(self, *inputs: Array) -> Array:
+        """With shape (terms, rows)."""
+        rest, terms = iter(inputs), []
+        for block in self.blocks:
+            terms.append(block.at(*(next(rest) for _ in block.inputs)))
+        return terms[0] if len(terms) == 1 else namespace(terms[0]).concatenate(terms)
+
+    def totals(self, weights: Array) -> Array:
+        """Each term's sum under each set of weights."""
+        return namespace(weights).concatenate([b.totals(weights) for b in self.blocks], axis=1)
+
+    def curves(self, coefficients: Array) -> Array:
+        """The drift at every row, for each set of coefficients."""
+        ends = np.cumsum([len(block.unseen) for block in self.blocks])
+        parts = namespace(coefficients).split(coefficients, ends[:-1], axis=1)
+        first, *rest = (b.curves(part) for b, part in zip(self.blocks, parts, strict=True))
+        return sum(rest, first)
+
+
+def rank_scores(sample: Sample) -> Ranking:
+    """The rows in order of score. A comparison row does not tie with one under the rule."""
+    return rank(_score(sample), _scale_rows(sample), apart=sample.rows.comparison)
+
+
+def _only_at(rows: Array | None, values: Array) -> Array:
+    return values if rows is None else values * rows[None, :]
+
+
+def _totals(block: Any, weights: Array) -> Array:
+    return sum_rows(lambda w, *rows: dot(w, block.at(*rows).T), weights, *block.inputs)
+
+
+def _curves(block: Any, coefficients: Array) -> Array:
+    return map_rows(lambda *rows: dot(coefficients, block.at(*rows)), *block.inputs)
+
+
+@functools.cache
+def _hinge_scales(n_knots: int) -> np.ndarray:
+    """1 for the score, and for knot j of n, sqrt(normal quantile((j + 1) / n) - that of j / n).
+
+    The distances between the score's own quantiles would let a long tail take all the bending.
+    """
+    shares = np.clip(np.arange(n_knots + 1) / n_knots, 0.005, 0.995)
+    return np.append(1, np.sqrt(np.diff([NormalDist().inv_cdf(share) for share in shares])))
+
+
+def _hinges(sample: Sample, score: Array, n_knots: int, last_control: Array = None) -> Hinges:
+    """The score, and max(score - knot, 0) for knots at evenly spaced quantiles.
+
+    If no knot lies between ``last_control`` and the furthest treated row, one moves to the first.
+    The drift could otherwise not bend past the cutoff.
+    """
+    xp, shares = namespace(score), (np.arange(n_knots) + 0.5) / n_knots
+    knots = quantile(score, _scale_rows(sample), shares.astype(score.dtype))
+    if last_control is not None:
+        furthest = _highest(score, sample.rows.treated_weight > 0)
+        can_bend = ((knots >= last_control) & (knots < furthest)).any()
+        nearest = xp.minimum(count(knots < last_control), n_knots - 1)
+        knots = xp.where(can_bend, knots, put(knots, nearest, last_control))
+    return Hinges.of(score, knots, _hinge_scales(n_knots))
+
+
+def _bends(hinges: Hinges, controls: Array, rows: Array | None = None) -> Bends:
+    xp, beyond = namespace(hinges.x), hinges.knots >= _highest(hinges.x, controls)
+    return Bends(hinges, xp.concatenate([xp.zeros(1, bool), beyond]), rows)
+
+
+def _late_bends(sample: Sample, score: Array, ranking: Ranking) -> Bends:
+    """Hinges in the distance past the last control, with the first knot at that control.
+
+    The distance is the larger of that in standard deviations and that in normal scores. In the
+    short tail of a skewed score, the first alone would put many rows next to the cutoff.
+    """
+    xp, counted = namespace(score), sample.rows.treated_weight > 0
+    normal = normal_quantile(fixed(ranking.share_below.astype(score.dtype)))
+    normal = xp.where(_rises(sample), normal, -normal)
+    gaps = (values - _highest(values, _own_controls(sample)) for values in (score, normal))
+    distance = xp.where(counted, xp.maximum(xp.maximum(*gaps), 0), 0)
+    shares = xp.minimum((positions(_LATE_KNOTS, xp) + 1).astype(score.dtype) / _LATE_KNOTS, 0.99)
+    ends = quantile(distance, counted, shares)
+    widths = xp.diff(ends, prepend=xp.zeros(1, score.dtype))
+    return Bends(Hinges.of(distance, ends[:-1], root(widths)), xp.ones(_LATE_KNOTS, bool))
+
+
+def _highest(values: Array, rows: Array) -> Array:
+    return namespace(values).where(rows, values, values.min()).max()
+
+
+def _own_controls(sample: Sample) -> Array:
+    rows = sample.rows
+    return rows.control if rows.comparison is None else rows.control & ~rows.comparison
+
+
+def _scale_rows(sample: Sample) -> Array:
+    """The rows that set the score's scale and the knots: all that have a score.
+
+    With comparison rows, only those in the estimate count. A subset then usually cuts off the
+    scores at which the comparison rows are treated, and those must not shrink the prior.
+    """
+    rows = sample.rows
+    return rows.weight > 0 if rows.comparison is None else rows.control | (rows.treated_weight > 0)
+
+
+def _score(sample: Sample) -> Array:
+    return sample.rows.q if sample.rows.margin is None else sample.rows.margin
+
+
+def _rises(sample: Sample) -> Array:
+    """Whether the treated have the higher scores."""
+    score = _score(sample)
+    controls = _own_controls(sample).astype(score.dtype)
+    return mean(score, sample.rows.treated_weight) >= mean(score, controls)
+
+
+def _standardised_score(sample: Sample) -> Array:
+    score = _score(sample)
+    present = _scale_rows(sample).astype(score.dtype)
+    score = score - mean(score, present)
+    score = ratio(score, root(mean(score**2, present)))
+    return namespace(score).where(_rises(sample), score, -score)
+
+
+def _standardised_covariates(sample: Sample) -> Array:
+    """Each with variance 1, clipped, and then over the root of their number.
+
+    One that is constant under the rule, as the comparison rows' indicator is, is left at zero.
+    """
+    rows, basis, xp = sample.rows, sample.x_basis, namespace(sample.rows.q)
+    loadings = ratio(basis.matrix, basis.metric[None, :])  # These undo the whitening.
+    covariates = dot(ratio(loadings, root((loadings**2).sum(axis=1))[:, None]), rows.x)
+    used = rows.control | (rows.treated_weight > 0)
+    used = (used if rows.comparison is None else used & ~rows.comparison).astype(rows.x.dtype)
+    varies = mean((covariates - mean(covariates, used)[:, None]) ** 2, used) > 1e-6
+    clipped = xp.where(varies[:, None], xp.clip(covariates, -_CLIP, _CLIP), 0)
+    return ratio(clipped, root(count(varies).astype(clipped.dtype)))

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._data.design import correlations
 from .._data.study import Study
+from .._phrases import p_clause
 from .bunching import bunching, stands_out
 
 #: Warn if the arms' shares of dropped rows differ by this much, and by more than chance.
@@ -71,7 +72,12 @@ def _hole(study: Study) -> list[str]:
             return []
         edges.append(values[0])
         steps.append(np.diff(values).max())
-        density.append(np.sum(near < reach) / (reach - values[0]))
+        # Off a grid, rows tie because they are one unit, as in a panel. They then count once.
+        multiples = np.diff(values) / np.diff(values).min()
+        is_grid = (
+            np.allclose(multiples, multiples.round(), rtol=0, atol=0.1) and multiples.max() < 4
+        )
+        density.append(np.sum((near if is_grid else values) < reach) / (reach - values[0]))
     width = sum(edges)
     if width < 1.5 * max(steps) or (width - max(steps)) * min(density) < _MISSING_ROWS:
         return []
@@ -110,9 +116,10 @@ def bunching_notes(study: Study, ratio: float, p_value: float) -> list[str]:
         f"is {ratio:.2f} times as high on the treated side"
     )  # fmt: skip
     return [
-        f"Scores show bunching at the cutoff: their density {density} ({_p(p_value)}). Rows may "
-        "have steered their scores, which biases the estimate. Look at the density in "
-        "plot_data(), and compare with a fit that leaves out the nearest rows through subset=."
+        f"Scores show bunching at the cutoff: their density {density} "
+        f"({p_clause(p_value, _BUNCHED)}). Rows may have steered their scores, which biases the "
+        "estimate. Look at the density in plot_data(), and compare with a fit that leaves out the "
+        "nearest rows through subset=."
     ]
 
 
@@ -121,13 +128,13 @@ def bunching_verdict(study: Study, ratio: float, p_value: float) -> str:
     if math.isnan(p_value):
         return "too few rows to test"
     if p_value >= 0.05:
-        return f"none found ({_p(p_value)})"
+        return f"none found ({p_clause(p_value, _BUNCHED)})"
     if p_value >= _BUNCHED:
-        return f"some sign of it ({_p(p_value)}), too weak for a warning"
+        return f"some sign of it ({p_clause(p_value, _BUNCHED)}), too weak for a warning"
     if explanation := _explanation(study):
-        return f"the density jumps ({_p(p_value)}), but {explanation}"
+        return f"the density jumps ({p_clause(p_value, _BUNCHED)}), but {explanation}"
     side = "" if math.isnan(ratio) else f": {ratio:.2f} times as dense on the treated side"
-    return f"found ({_p(p_value)}){side}"
+    return f"found ({p_clause(p_value, _BUNCHED)}){side}"
 
 
 def _explanation(study: Study) -> str | None:
@@ -143,14 +150,6 @@ def _explanation(study: Study) -> str | None:
         if np.sum(np.abs(rows.margin) < nearest) >= _MISSING_ROWS:
             return "the subset leaves out the nearest rows"
     return None
-
-
-def _p(p_value: float) -> str:
-    if p_value < _BUNCHED:
-        return f"p < {_BUNCHED:g}"
-    # Rounded down, so that a p-value just under a threshold is not shown as the threshold.
-    decimals = 1 - math.floor(math.log10(p_value))
-    return f"p = {math.floor(p_value * 10**decimals + 1e-9) / 10**decimals:g}"
 
 
 def cutoff_notes(study: Study, residual: np.ndarray) -> list[str]:

@@ -58,8 +58,9 @@ def test_the_verdict_agrees_with_the_warning(score, options, verdict):
     ("p_value", "verdict"),
     [
         (np.nan, "too few rows to test"),
-        (0.98, "none found (p = 0.98)"),
-        (0.04999, "some sign of it (p = 0.049), too weak for a warning"),
+        (0.98, "none found (p = 0.980)"),
+        (0.2474, "none found (p = 0.247)"),
+        (0.04999, "some sign of it (p = 0.04999), too weak for a warning"),
         (1e-4, "some sign of it (p = 0.0001), too weak for a warning"),
     ],
 )

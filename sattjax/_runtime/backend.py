@@ -15,18 +15,34 @@ from .._errors import DataError, warn
 _SOUND = ("cpu", "gpu", "cuda", "rocm")
 #: For comparing the two paths: None, or whether to run on the CPU in batches.
 _BATCHED_ON_CPU: contextvars.ContextVar[bool | None] = contextvars.ContextVar("cpu", default=None)
+#: What ``users_device`` found: a device, a platform's name, or None if the user chose neither.
+_CHOSEN: contextvars.ContextVar[Any] = contextvars.ContextVar("device")
 #: The innermost ``hardware_guesses`` of this thread.
 _GUESSES: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("guesses", default=None)
 
 
 def devices() -> list[Any]:
-    """This process's devices."""
-    platform = jax.default_backend().lower()
+    """The device that the user made JAX's default, or else all those of this process."""
+    chosen = _CHOSEN.get(jax.config.jax_default_device)
+    platform = getattr(chosen, "platform", chosen or jax.default_backend()).lower()
     if platform not in _SOUND:
         return _instead_of(platform)
-    return (
-        jax.local_devices() if _BATCHED_ON_CPU.get() is None else jax.local_devices(backend="cpu")
-    )
+    if _BATCHED_ON_CPU.get() is not None:
+        return jax.local_devices(backend="cpu")
+    return jax.local_devices(backend=chosen) if isinstance(chosen, str | None) else [chosen]
+
+
+@contextlib.contextmanager
+def users_device() -> Iterator[None]:
+    """Remember the user's ``jax.default_device``.
+
+    JAX holds it for one thread, so ours would not see it, and our own scope replaces it.
+    """
+    token = _CHOSEN.set(_CHOSEN.get(jax.config.jax_default_device))
+    try:
+        yield
+    finally:
+        _CHOSEN.reset(token)
 
 
 def is_cpu() -> bool:

@@ -35,6 +35,7 @@ def scope() -> Iterator[None]:
     forks.refuse_forked()
     _require_room_to_compile()
     with (
+        backend.users_device(),
         jax.enable_x64(True),
         jax.set_mesh(None),
         jax.default_device(backend.devices()[0]),

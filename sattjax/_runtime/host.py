@@ -2,6 +2,8 @@
 
 import contextlib
 import functools
+import os
+import sys
 import threading
 from collections.abc import Iterator
 from typing import Any
@@ -10,16 +12,42 @@ import numpy as np
 
 from . import backend, forks, memory
 
+#: About the addresses that OpenBLAS reserves for itself, and again for each of its threads.
+_BLAS_BYTES = 100e6
 _LOCK = threading.Lock()
-#: One entry for each call in progress. The first holds what restores the user's threads.
-_CALLS: list[Any] = []
+#: For each BLAS that the calls in progress have limited, what restores the user's threads.
+_LIMITED: dict[str, Any] = {}
+#: One entry for each call in progress.
+_CALLS: list[None] = []
 
 
-@functools.cache
-def _libraries() -> Any:
+@functools.lru_cache(maxsize=1)
+def _libraries(modules_loaded: int) -> Any:
+    """The search takes milliseconds, so it is repeated only after an import."""
     import threadpoolctl
 
-    return threadpoolctl.ThreadpoolController()
+    # SciPy has a BLAS of its own, which must be loaded to be limited. A fit needs this module
+    # anyway, and it loads that BLAS. But that ends the process if ulimit leaves it no room.
+    if memory.free_under_ulimit() > _BLAS_BYTES * (1 + (os.cpu_count() or 1)):
+        import scipy.special  # noqa: F401
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")
+
+
+@contextlib.contextmanager
+def _one_blas_thread() -> Iterator[None]:
+    """BLAS has one count of threads for the whole process, so the last call out restores it."""
+    with _LOCK:
+        libraries = _libraries(len(sys.modules))
+        for path in {library.filepath for library in libraries.lib_controllers} - set(_LIMITED):
+            _LIMITED[path] = libraries.select(filepath=path).limit(limits=1)
+        _CALLS.append(None)
+    try:
+        yield
+    finally:
+        with _LOCK:
+            _CALLS.pop()
+            while _LIMITED and not _CALLS:
+                _LIMITED.popitem()[1].restore_original_limits()
 
 
 @contextlib.contextmanager
@@ -27,16 +55,14 @@ def scope() -> Iterator[None]:
     """As under JAX, NaN is a value and not a warning, and a product stays on one thread.
 
     We give each core its own split. BLAS's threads would compete with ours, and make the
-    last bits of a sum depend on the number of cores. BLAS has one count of threads for the
-    whole process, so the first call to come lowers it and the last to leave restores it.
+    last bits of a sum depend on the number of cores.
     """
     forks.refuse_forked()
-    with _LOCK:
-        _CALLS.append(None if _CALLS else _libraries().limit(limits=1, user_api="blas"))
-    try:
-        with np.errstate(all="ignore"), memory.refusing_exhaustion(), backend.hardware_guesses():
-            yield
-    finally:
-        with _LOCK:
-            if limit := _CALLS.pop():
-                limit.restore_original_limits()
+    with (
+        memory.refusing_exhaustion(),
+        _one_blas_thread(),
+        np.errstate(all="ignore"),
+        backend.hardware_guesses(),
+        backend.users_device(),
+    ):
+        yield

@@ -43,7 +43,7 @@ def in_order(function: Callable[[T], U], items: Iterable[T], threads: int) -> It
     pending: collections.deque[Future[U]] = collections.deque()
     try:
         for item in items:
-            # The context carries NumPy's handling of floating-point errors.
+            # The context carries the user's device, and NumPy's handling of floating-point errors.
             pending.append(pool.submit(contextvars.copy_context().run, function, item))
             if len(pending) > threads:
                 yield pending.popleft().result()

@@ -133,3 +133,39 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
     print(pool.apply_async(work, [1]).get(60))
 """
     assert re.search("forked.*spawn.*joblib", finish(start_python(code)))
+
+
+@pytest.mark.slow
+def test_the_users_default_device_runs_the_fit_the_draws_and_the_network(base):
+    code = """
+import json, jax
+jax.config.update("jax_num_cpu_devices", 2)
+import helpers, sattjax as sj
+from sattjax._estimation import tuning
+from sattjax._runtime import compiling
+seen, call = set(), compiling.Executable.__call__
+def watched(self, *args):
+    found = call(self, *args)
+    seen.update(device.id for leaf in jax.tree.leaves(found) for device in leaf.devices())
+    return found
+compiling.Executable.__call__ = watched
+def on(devices, job):
+    seen.clear()
+    found = job()
+    assert seen == devices, seen
+    return found
+data = sj.simulate(900, "paper", 1)
+result = helpers.fit(data)
+with jax.default_device(jax.devices()[1]):
+    pairs = on({1}, lambda: result.bootstrap(37, batch_size=3)).estimates.tolist()
+    wild = on({1}, lambda: result.bootstrap(37, "wild")).estimates.tolist()
+    on({1}, result.ite)
+    tuning.COMPILED_ROWS = 0
+    helpers.assert_same(on({1}, lambda: helpers.fit(data)), result)
+on({0, 1}, lambda: result.bootstrap(37, "wild"))
+with jax.default_device("cpu"):
+    on({0, 1}, lambda: result.bootstrap(37, "wild"))
+print(json.dumps([jax.device_count(), pairs, wild]))
+"""
+    for _ in ("compiled", "read from the cache"):
+        check(base, finish(start_python(code, JAX_PLATFORMS="cpu")), 2)

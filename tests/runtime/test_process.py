@@ -2,8 +2,10 @@
 
 import sys
 import threading
+import tomllib
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 import rdrobust
@@ -124,3 +126,27 @@ def test_each_item_is_done_once_however_many_threads_can_start(monkeypatch, allo
     monkeypatch.setattr(threading.Thread, "start", start_a_few)
     results = threads.in_order(lambda item: done.append(item) or -item, iter(range(9)), 3)
     assert list(results) == [-item for item in range(9)] and sorted(done) == list(range(9))
+
+
+def test_scipys_blas_is_limited_though_it_loads_during_a_call():
+    code = """
+import sys, warnings, sattjax as sj, threadpoolctl
+from sattjax._runtime import host
+def counts():
+    return [lib["num_threads"] for lib in threadpoolctl.threadpool_info()]
+warnings.simplefilter("ignore")
+(usual,) = set(counts())
+sj.fit(sj.simulate(900), "y", "q", ["x1", "x2", "x3", "x4"], repeats=2)
+assert "scipy.linalg" not in sys.modules
+with host.scope():
+    import scipy.linalg
+    assert set(counts()) == {1}, counts()
+assert set(counts()) == {usual}, counts()
+"""
+    finish(start_python(code, OPENBLAS_NUM_THREADS="2"))
+
+
+def test_the_oldest_threadpoolctl_allowed_knows_the_blas_of_numpy_2():
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text("utf-8"))
+    (bound,) = (d for d in project["project"]["dependencies"] if d.startswith("threadpoolctl"))
+    assert tuple(map(int, bound.partition(">=")[2].split("."))) >= (3, 5)

@@ -7,6 +7,10 @@ QUOTED_TEXT = 1_000
 #: Columns, operators and calls in one term of a formula, and in all its terms together.
 TERM_STEPS = 1_000
 FORMULA_STEPS = 10_000
+#: Operators or brackets within one another. ``a + b + c`` has two; a chain of | or & has one.
+TERM_DEPTH = 200
+#: Columns in one combination ``a^b``, and factors in ``absorb``.
+FACTORS = 50
 #: Groups, bins or new cutoffs in one call, and the drifts of one table of sensitivity.
 GROUPS = 200
 DRIFTS = 1_000

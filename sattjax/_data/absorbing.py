@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import _limits
 from .._errors import DataError
 from .._phrases import plural
 from ..core._stages import ESTIMANDS
@@ -28,6 +29,11 @@ def split_sums(table: Table, settings: Settings) -> Settings:
         list(dict.fromkeys(name for text in given for name in table.split(text, "+")))
         for given in (settings.absorb, settings.cluster_names)
     )
+    if len(absorb) > _limits.FACTORS:
+        raise DataError(
+            f"absorb names {len(absorb):,} factors, over the limit of {_limits.FACTORS}. It takes "
+            "the names of columns, each with all its levels, and not dummies or values."
+        )
     if len(ways) > 2:
         raise DataError(
             f"cluster takes one column or two, not {len(ways)}. To cluster on a combination of "

@@ -45,8 +45,11 @@ class Assembled:
 
     def has_same_rows(self, outcome: Request) -> bool:
         """Whether a fit of this outcome would use the same rows."""
-        missing = terms.any_of(outcome.missing.values(), len(self.usable))
-        return np.array_equal(self.usable & ~missing, self.complete)
+        return np.array_equal(self.rows_for(outcome), self.complete)
+
+    def rows_for(self, outcome: Request) -> np.ndarray:
+        """The complete rows of a fit of this outcome."""
+        return self.usable & ~terms.any_of(outcome.missing.values(), len(self.usable))
 
     def study_of(self, name: str, outcome: Request) -> Study:
         """What ``read_study`` would give for an outcome that has the same rows."""
@@ -138,6 +141,7 @@ def read_study(
     treated = past & ~exempt
     has_score = np.isfinite(margin)
     informs = has_score & ~terms.any_of(unscored.values(), n)
+    has_arm = has_score & ~np.isnan(picked)
     lost = (chosen != 0) & ~used & has_score
     has_rule = has_score & ~exempt
     given, weight = next(iter(treatment.values()), None), next(iter(weights.values()), None)
@@ -146,7 +150,10 @@ def read_study(
         if given is not None:
             assignment.check_take_up_is_filled(settings, treated[offered], given[offered])
         if used.any():
-            assignment.check_arms_remain(treated, offered, used, _either(of_outcome, reasons))
+            for kind, side in (("treated row", treated), ("control", ~treated)):
+                assignment.check_rows_remain(
+                    kind, offered & side, used, _either(of_outcome, reasons)
+                )
     if settings.absorb:
         alone = reasons["alone in a level"] = absorbing.singletons(factors.codes, informs)
         used, informs = used & ~alone, informs & ~alone
@@ -160,6 +167,15 @@ def read_study(
     terms.check_finite(rule.score[used][:, None], rule.terms.names, used)
     ruled = used & ~exempt
     if comparison is not None:
+        offered = exempt & (chosen != 0)
+        for kind, side in (
+            ("", True),
+            (" past the cutoff", past),
+            (" before the cutoff", ~past & has_score),
+        ):
+            assignment.check_rows_remain(
+                f"comparison row{kind}", offered & side, used, _either(of_outcome, reasons)
+            )
         check_comparison(settings, exempt[used], past[used], None if given is None else given[used])
     assignment.check(
         settings, rule.score[ruled], rule.cutoff[ruled], None if given is None else given[ruled]
@@ -185,7 +201,7 @@ def read_study(
         x_design = with_indicator(x_design, exempt[used], x_levels)
         z_design = x_design if shared else with_indicator(z_design, exempt[rows], levels)
     numbered = np.array([_renumbered(codes[rows]) for codes in ways], np.int32)
-    outside, by_row = np.flatnonzero(has_rule & ~used), isinstance(settings.cutoff, str)
+    outside, by_row = np.flatnonzero(has_rule & has_arm & ~used), isinstance(settings.cutoff, str)
     left_out = LeftOut(
         margin=margin[outside],
         treated=treated[outside],
@@ -236,7 +252,7 @@ def read_study(
         columns={**y_columns, **columns},
         omissions=Omissions(
             _count(_either(of_outcome, reasons), chosen),
-            [int(np.sum(lost & treated)), int(np.sum(lost & ~treated))],
+            [int(np.sum(lost & has_arm & treated)), int(np.sum(lost & has_arm & ~treated))],
             int(np.sum(chosen == 0)),
             without_comparison,
         ),

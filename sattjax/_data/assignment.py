@@ -35,18 +35,17 @@ def check_take_up_is_filled(settings: Settings, treated: np.ndarray, take_up: np
     )
 
 
-def check_arms_remain(
-    treated: np.ndarray, offered: np.ndarray, used: np.ndarray, reasons: Mapping[str, np.ndarray]
+def check_rows_remain(
+    kind: str, rows: np.ndarray, used: np.ndarray, reasons: Mapping[str, np.ndarray]
 ) -> None:
-    """Refuse to drop a whole arm of the ``offered`` rows, and say which columns would cost it."""
-    for arm, rows in (("treated row", offered & treated), ("control", offered & ~treated)):
-        if rows.any() and not (rows & used).any():
-            counts = {reason: int(np.sum(lost & rows)) for reason, lost in reasons.items()}
-            listed = "; ".join(f"{reason}: {n:,}" for reason, n in counts.items() if n)
-            raise DataError(
-                f"Every {arm} would be dropped, {rows.sum():,} in all ({listed}). If a blank "
-                "stands for a value, such as 0, fill it in. Otherwise leave that column out."
-            )
+    """Refuse to drop all the rows of a kind, such as an arm, and say which columns cost them."""
+    if rows.any() and not (rows & used).any():
+        counts = {reason: int(np.sum(lost & rows)) for reason, lost in reasons.items()}
+        listed = "; ".join(f"{reason}: {n:,}" for reason, n in counts.items() if n)
+        raise DataError(
+            f"Every {kind} would be dropped, {rows.sum():,} in all ({listed}). If a blank "
+            "stands for a value, such as 0, fill it in. Otherwise leave that column out."
+        )
 
 
 def check(

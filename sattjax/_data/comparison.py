@@ -28,7 +28,7 @@ def check_comparison(
     if not comparison.any():
         raise DataError(
             "comparison picks none of the rows that can be used. Check its condition, and that "
-            "those rows are within any subset and have no missing values."
+            "those rows are within any subset."
         )
     if past[comparison].all() or not past[comparison].any():
         side = "on the treated" if past[comparison].all() else "on the untreated"

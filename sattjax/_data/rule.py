@@ -39,6 +39,7 @@ class Rule:
 def read_rule(table: Table, settings: Settings) -> Rule:
     """Read the score and the cutoff, as numbers or as dates."""
     request = terms.request_number(table, settings.score, dates=True)
+    request = dataclasses.replace(request, decides_arm=True)
     recipe, score = _evaluate(request, len(table.index), "score")
     missing = dict(request.missing)
     score[terms.any_of(missing.values(), len(score))] = np.nan
@@ -131,13 +132,16 @@ def _has_dates_as_cutoffs(settings: Settings, score: Terms, new: Any) -> bool:
 def read_subset(table: Table, wanted: Any, option: str = "subset") -> np.ndarray:
     """1 for each row in the subset, 0 for each outside it, and NaN if a missing value decides.
 
-    An expression picks the rows that ``DataFrame.query`` picks.
+    A subset has the rows that ``DataFrame.query`` picks, so ``w != 0`` picks a missing ``w``.
+    Comparison rows are controls, so there a missing value would decide an arm, and picks none.
     """
-    n = len(table.index)
+    n, decides_arm, lacking = len(table.index), option == "comparison", []
     if isinstance(wanted, str):
         request = terms.request_number(table, wanted, dates=True, answers=True)
+        request = dataclasses.replace(request, decides_arm=decides_arm)
         values = _evaluate(request, n, option, is_condition=True)[1]
-        values[terms.any_of(request.missing.values(), n) & (values != 1)] = np.nan
+        values[terms.any_of(request.missing.values(), n) & (decides_arm | (values != 1))] = np.nan
+        lacking = [(name, rows) for name, rows in request.missing.items() if rows.any()]
     else:
         values = as_numbers_or_answers(per_row(table, wanted, option))
     other = values[(values != 0) & (values != 1) & ~np.isnan(values)]
@@ -145,11 +149,18 @@ def read_subset(table: Table, wanted: Any, option: str = "subset") -> np.ndarray
         raise DataError(
             f"{option} must be True or False for each row, but has other values in "
             f"{plural(len(other), 'row')}, such as {other[0]:g}. Give a condition, such as "
-            "'year < 2020'."
+            "'year < 2020'. A sum counts conditions: for either of two, write a | b."
         )
     if n and not np.any(values == 1):
-        verb = "keeps" if option == "subset" else "picks"
-        raise DataError(f"{option} {verb} none of the {n:,} rows. Check its condition.")
+        hints = (
+            f" {name!r} is missing in {plural(int(rows.sum()), 'row')}: to pick those, say so "
+            "with isna() or fillna()."
+            for name, rows in lacking
+        )
+        raise DataError(
+            f"{option} {'picks' if decides_arm else 'keeps'} none of the {n:,} rows. Check its "
+            f"condition.{''.join(hints)}"
+        )
     return values
 
 

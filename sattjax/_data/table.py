@@ -1,5 +1,6 @@
 """One way to read a column from a pandas or polars frame, an Arrow table or a dict of arrays."""
 
+import itertools
 import os
 import re
 from collections.abc import Mapping
@@ -8,8 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .. import _limits
 from .._errors import DataError
-from .._phrases import suggest
+from .._formulas.kinds import settled
+from .._phrases import shortened, suggest
 from .columns import as_combination
 
 
@@ -58,8 +61,18 @@ class Table:
         """The names that a sign joins, as in ``a + b``. A column of that very name is not split."""
         if text in self:
             return [text]
-        outside_backticks = rf"{re.escape(sign)}(?=[^`]*(?:`[^`]*`[^`]*)*$)"
-        parts = [part.strip() for part in re.split(outside_backticks, text)]
+        ends, is_quoted = [-1], False
+        for found in re.finditer(f"`|{re.escape(sign)}", text):
+            if found[0] == "`":
+                is_quoted = not is_quoted
+            elif not is_quoted:
+                ends.append(found.start())
+            if len(ends) > _limits.FACTORS:
+                raise DataError(
+                    f"{shortened(text, 60)} is over the limit of {_limits.FACTORS} columns joined "
+                    f"by {sign}. Name fewer, or combine them in one column first."
+                )
+        parts = [text[a + 1 : b].strip() for a, b in itertools.pairwise([*ends, len(text)])]
         if len(parts) == 1 or not all(parts):
             return [text]
         return [
@@ -127,8 +140,20 @@ def as_series(values: Any, what: str) -> pd.Series:
         return values
     if isinstance(values, pd.Index | pd.api.extensions.ExtensionArray | np.ma.MaskedArray):
         return pd.Series(values)
-    if type(values).__module__.partition(".")[0] in ("polars", "pyarrow"):
-        return pd.Series(values.to_pylist() if hasattr(values, "to_pylist") else values.to_list())
+    is_foreign = type(values).__module__.partition(".")[0] in ("polars", "pyarrow")
+    is_sized = any(hasattr(type(values), name) for name in ("__len__", "__array__"))
+    if not is_sized or (is_foreign and hasattr(values, "columns")):
+        raise DataError(
+            f"{what} must have one value for each row, not {type(values).__name__}. Give the "
+            "values themselves, as polars' data.select(expression).to_series() does, or text: a "
+            "column's name, or for subset and comparison a condition such as 'a > 0'."
+        )
+    if is_foreign:
+        import narwhals as nw
+        import pyarrow as pa
+
+        whole = pa.chunked_array([values]) if isinstance(values, pa.Array) else values
+        return _from_narwhals(nw.from_native(whole, series_only=True))
     array = np.asarray(values, dtype=object if isinstance(values, list | tuple) else None)
     if array.ndim != 1:
         raise DataError(f"{what} must have one value for each row; it has shape {array.shape}.")
@@ -155,11 +180,16 @@ def _as_narwhals(data: Any) -> Any:
 def _from_narwhals(series: Any) -> pd.Series:
     import narwhals as nw
 
-    if series.dtype.is_float() or (series.dtype.is_integer() and not series.null_count()):
+    fits_numpy = series.dtype.is_integer() and series.dtype not in (nw.Int128, nw.UInt128)
+    if series.dtype.is_float() or (fits_numpy and not series.null_count()):
         return pd.Series(series.to_numpy())
     values = pd.Series(series.to_list(), dtype=object)
+    if series.dtype.is_integer() or series.dtype == nw.Boolean:
+        return settled(values)
     if series.dtype == nw.Enum:
         return values.astype(pd.CategoricalDtype(list(series.dtype.categories), ordered=True))
     if series.dtype == nw.Categorical and nw.is_ordered_categorical(series):
-        return values.astype(pd.CategoricalDtype(series.cat.get_categories().to_list(), True))
+        # For Arrow, narwhals would list the levels as they first appear, and not in their order.
+        levels = series.to_arrow().to_pandas().cat.categories.tolist()
+        return values.astype(pd.CategoricalDtype(levels, ordered=True))
     return values.astype("category") if series.dtype == nw.Categorical else values

@@ -13,12 +13,13 @@ from .._errors import DataError
 from .._formulas.matrices import (
     AS_SAVED,
     State,
+    check_as_stored,
     check_levels,
     check_width,
     evaluate,
     find_missing,
 )
-from .._formulas.operands import as_operand, type_of
+from .._formulas.operands import as_operand, retyping, type_of
 from .._formulas.parsing import Formula, parse
 from .._formulas.slips import find_slips
 from .._limits import MAGNITUDE
@@ -44,14 +45,25 @@ class Request:
     #: The columns that an expression computes with, in their own types, and those types' names.
     operands: dict[str, pd.Series] = dataclasses.field(default_factory=dict)
     types: dict[str, str] = dataclasses.field(default_factory=dict)
+    #: Those of them that were stored as Python objects.
+    objects: tuple[str, ...] = ()
+    #: Whether it is the score or the comparison, which a missing value must never decide.
+    decides_arm: bool = False
 
     @functools.cached_property
     def missing(self) -> dict[str, np.ndarray]:
         """For each column, the rows that its missing values cost. An expression may keep some."""
         if self.formula is None:
             return {name: pd.isna(values) for name, values in self.columns.items()}
-        formula = parse(self.formula)
-        return find_missing(formula, self.columns, None, trusted=True, operands=self.operands)
+        return find_missing(
+            parse(self.formula),
+            self.columns,
+            None,
+            trusted=True,
+            operands=self.operands,
+            objects=self.objects,
+            decides_arm=self.decides_arm,
+        )
 
     @property
     def slips(self) -> list[str]:
@@ -90,13 +102,14 @@ class Terms:
             name: as_score(table.column(name)) if name in dates else recode(table, name, known)
             for name, known in self.levels.items()
         }
-        orders, operands = self.state.get("orders", {}), {}
+        orders, operands, objects = self.state.get("orders", {}), {}, []
         for name, type_name in types.items():
             stored = table.column(name)
             if name in dates and (times := as_times(stored)) is not None:
                 stored = times
             operands[name] = as_operand(stored, columns[name], type_name, orders.get(name))
-        return Request(self.formula, columns, tuple(dates), operands, types)
+            objects += [name] if stored.dtype == object else []
+        return Request(self.formula, columns, tuple(dates), operands, types, tuple(objects))
 
     def matrix(self, new: Request, n: int) -> np.ndarray:
         """The design matrix of the rows that ``read`` gave. A row with a missing term is NaN."""
@@ -105,7 +118,12 @@ class Terms:
             new.missing
             if formula is None or not new.columns
             else find_missing(
-                formula, new.columns, self.state, trusted=self.trusted, operands=new.operands
+                formula,
+                new.columns,
+                self.state,
+                trusted=self.trusted,
+                operands=new.operands,
+                objects=new.objects,
             )
         )
         whole = ~any_of(missing.values(), n)
@@ -118,7 +136,12 @@ class Terms:
             else:
                 operands = _select_operands(new, whole)
                 values, names, _ = evaluate(
-                    formula, rows, self.state, trusted=self.trusted, operands=operands
+                    formula,
+                    rows,
+                    self.state,
+                    trusted=self.trusted,
+                    operands=operands,
+                    objects=new.objects,
                 )
             if names != self.names:
                 raise DataError(
@@ -208,12 +231,15 @@ def _request_formula(table: Table, formula: Formula, *, text_dates: bool) -> Req
     wrapped = {name for factor in formula.factors for name, in_c in factor.uses if in_c}
     as_text = {name: use for factor in formula.factors for name, use in factor.text_uses.items()}
     columns: Columns = {}
-    dates, operands, types = [], {}, {}
+    dates, operands, types, objects = [], {}, {}, []
+    retyped: dict[str, pd.Series] = {}
     for name in formula.columns:
         stored = table.column(name)
         if name not in computed_with:
             columns[name] = (as_categories if name in categorical else as_covariate)(stored)
             continue
+        objects += [name] if stored.dtype == object else []
+        retyped |= {name: stored.infer_objects()} if retyping(stored) else {}
         is_text = _holds_text(stored)
         use, times = as_text.get(name), None
         if name not in plain and not is_text:
@@ -234,7 +260,9 @@ def _request_formula(table: Table, formula: Formula, *, text_dates: bool) -> Req
         types[name] = type_of(stored, columns[name])
         every = _all_levels(stored) if types[name] == "category" else None
         operands[name] = as_operand(stored, columns[name], types[name], every)
-    return Request(formula.text, columns, tuple(dates), operands, types)
+    if retyped:
+        check_as_stored(formula, columns, operands, retyped)
+    return Request(formula.text, columns, tuple(dates), operands, types, tuple(objects))
 
 
 def _holds_text(values: pd.Series) -> bool:
@@ -289,6 +317,7 @@ def build(request: Request, used: np.ndarray) -> tuple[Terms, np.ndarray, Column
             trusted=True,
             orders=orders,
             operands=_select_operands(request, used),
+            objects=request.objects,
         )
         state |= learnt | ({"types": request.types} if request.types else {})
     return Terms(request.formula, levels, names, state, trusted=True), values, columns

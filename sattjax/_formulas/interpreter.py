@@ -10,7 +10,7 @@ import copy
 import dataclasses
 import functools
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -20,12 +20,23 @@ from .. import _limits
 from .._runtime import memory
 from . import functions, kinds, operators, vocabulary
 from .kinds import kind
-from .trees import Expression, column_name, dotted, is_contrast, summary_of
+from .trees import (
+    Expression,
+    column_name,
+    columns_in,
+    dotted,
+    is_comparison,
+    is_contrast,
+    method_of,
+    summary_of,
+)
 
 _HIGHEST_DEGREE = 100
 _MOST_ARGUMENTS = 10
 #: Methods and functions whose results could be too large for whole numbers, which would wrap.
 _GROWING = frozenset({"pow", "rpow", "mul", "rmul", "multiply", "prod", "cumprod"})
+#: Those that would take a sum of booleans for ``or``.
+_ADDING = frozenset({"add", "radd", "sub", "rsub", "subtract"})
 
 
 class UnlearntError(Exception):
@@ -48,8 +59,11 @@ class Interpreter:
     orders: Mapping[str, list[Any]]
     #: Functions that take the place of the usual ones.
     replaced: Mapping[str, Any]
-    #: Whether the formula was saved in format 1 or 2, and keeps the meaning that it had there.
-    as_saved: bool = False
+    #: The format whose meaning the formula has: 2 (which is that of 1), 3 or 4. A saved formula
+    #: keeps its own.
+    meaning: int
+    #: The columns that were stored as Python objects.
+    objects: Collection[str] = ()
     #: Inside a comparison float32 stays as it is, so that a stored 0.1 equals a written 0.1.
     comparing: bool = False
     #: The values that ``part`` has given, by node, until a larger part has used them.
@@ -61,6 +75,10 @@ class Interpreter:
             return self.columns[name]
         value = self._reader(expression)._value(expression.tree)
         return functions.finished(self._used_levels(value))
+
+    def evaluate_freely(self, expression: Expression) -> Any:
+        """The same, leaving types that we do not know to pandas. For the user's own text only."""
+        return functions.finished(dataclasses.replace(self, trusted=True)._value(expression.tree))
 
     def part(self, expression: Expression, node: ast.expr) -> Any:
         """The value of one of the expression's parts. Asked from the inside out, none repeats."""
@@ -82,22 +100,21 @@ class Interpreter:
 
     def _column(self, name: str) -> pd.Series:
         values = self.operands[name] if name in self.operands else self.columns[name]
-        is_narrow = values.dtype.kind == "f" and values.dtype.itemsize < 8
-        if is_narrow and not self.comparing:
-            return values.astype("Float64" if kinds.is_nullable(values) else "float64")
-        return values
+        return values if self.comparing else kinds.widened(values)
 
     def _used_levels(self, value: Any) -> Any:
         """A level that no row has gets no dummy."""
         is_category = isinstance(getattr(value, "dtype", None), pd.CategoricalDtype)
-        if is_category and not self.as_saved and not hasattr(value, "__formulaic_metadata__"):
+        if is_category and self.meaning >= 3 and not hasattr(value, "__formulaic_metadata__"):
             return pd.Series(value).cat.remove_unused_categories()
         return value
 
     def _value(self, node: ast.expr) -> Any:
         bounded = not self.trusted
         if id(node) in self.pending:
-            return self.pending.pop(id(node))
+            known = self.pending.pop(id(node))
+            if not (self.comparing and self.meaning >= 4 and self._reads_float32(node)):
+                return known
         if (name := column_name(node)) is not None:
             return self._column(name)
         match node:
@@ -110,19 +127,25 @@ class Interpreter:
             case ast.Tuple(elts=items):
                 return tuple(self._item(item) for item in items)
             case ast.UnaryOp(op=sign, operand=operand):
-                is_logic = isinstance(sign, ast.Invert | ast.Not)
-                return operators.unary(sign, (self._value if is_logic else self._number)(operand))
+                value = self._value(operand)
+                if isinstance(sign, ast.UAdd | ast.USub):
+                    value = self._counted(operand, value, computed_too=self.meaning >= 4)
+                return operators.unary(sign, value)
             case ast.BinOp():
                 return self._binary(node)
             case ast.BoolOp(op=sign, values=parts):
                 join = functools.partial(operators.binary, sign, bounded=bounded)
                 return functools.reduce(join, map(self._value, parts))
-            case ast.Compare(left=left, ops=signs, comparators=others):
-                inside = dataclasses.replace(self, comparing=True)
-                sides = [inside._compared(side) for side in (left, *others)]
-                steps = zip(signs, sides, sides[1:], strict=False)
-                found = [operators.compare(*step, bounded=bounded) for step in steps]
-                return functools.reduce(lambda a, b: a & b, found)
+            case ast.Compare():
+                return dataclasses.replace(self, comparing=True)._compare(node)
+            case ast.Call() if self.meaning >= 4 and is_comparison(node):
+                value = dataclasses.replace(self, comparing=True)._call(node)
+                return self._as_objects_compare(
+                    [node], method_of(node) in ("ne", "not_equal"), value
+                )
+            case ast.Call() if self.meaning >= 4 and method_of(node) == "replace":
+                value = dataclasses.replace(self, comparing=True)._call(node)
+                return value if self.comparing else kinds.widened(value)
             case ast.Call():
                 return self._call(node)
         return self._python(node)
@@ -134,21 +157,51 @@ class Interpreter:
             raise ValueError("a list may hold numbers and text, but not columns")
         return value
 
-    def _number(self, node: ast.expr) -> Any:
+    def _reads_float32(self, node: ast.expr) -> bool:
+        return any(kinds.is_narrow(self.operands.get(name)) for name in columns_in(node))
+
+    def _as_objects_compare(self, sides: list[ast.expr], unequal: bool, found: Any) -> Any:
+        """A missing value among objects is unequal to everything, as NaN is. pd.NA is neither."""
+        if self.meaning < 4 or not kinds.is_nullable(found):
+            return found
+        read = {name for side in sides for name in columns_in(side)} & set(self.operands)
+        if not read.intersection(self.objects):
+            return found
+        known = found.isna()
+        for name in read.difference(self.objects):
+            if kinds.is_nullable(self.operands[name]):
+                known &= self.operands[name].notna()
+        return found.mask(known, unequal)
+
+    def _counted(self, node: ast.expr, value: Any, *, computed_too: bool) -> Any:
         """In arithmetic a column of booleans counts as 0 and 1."""
-        value = self._value(node)
-        if kind(value) == "b" and kind(self.operands.get(_subject_column(node))) == "b":
-            return value.astype("Int64" if kinds.is_nullable(value) else np.int64)
-        return value
+        is_column = kind(self.operands.get(_subject_column(node))) == "b"
+        return kinds.counted(value) if is_column or computed_too else value
 
     def _binary(self, node: ast.BinOp) -> Any:
-        read = self._value if type(node.op) in operators.LOGIC else self._number
-        left, right = read(node.left), read(node.right)
-        if not self.as_saved and isinstance(node.op, ast.Mod):
+        left, right = self._value(node.left), self._value(node.right)
+        # Beside a float a boolean counts already, and as an integer it would widen a float32.
+        has_float = self.meaning >= 4 and any(map(kinds.is_narrow, (left, right)))
+        if type(node.op) not in operators.LOGIC and not has_float:
+            # A product of conditions stays a condition, and C() names its levels True and False.
+            computed_too = self.meaning >= 4 and not isinstance(node.op, ast.Mult)
+            left = self._counted(node.left, left, computed_too=computed_too)
+            right = self._counted(node.right, right, computed_too=computed_too)
+        if self.meaning >= 3 and isinstance(node.op, ast.Mod):
             operators.check_remainder(left)
-        if not self.as_saved and isinstance(node.op, ast.BitXor):  # More likely meant as a power.
+        if self.meaning >= 3 and isinstance(node.op, ast.BitXor):  # More likely meant as a power.
             left, right = operators.truth(left), operators.truth(right)
         return operators.binary(node.op, left, right, bounded=not self.trusted)
+
+    def _compare(self, node: ast.Compare) -> Any:
+        """``a < b < c`` is ``a < b`` and ``b < c``."""
+        sides, steps = [node.left, *node.comparators], []
+        values = [self._compared(side) for side in sides]
+        for i, sign in enumerate(node.ops):
+            found = operators.compare(sign, values[i], values[i + 1], bounded=not self.trusted)
+            unequal = isinstance(sign, ast.NotEq)
+            steps.append(self._as_objects_compare(sides[i : i + 2], unequal, found))
+        return functools.reduce(lambda a, b: a & b, steps)
 
     def _compared(self, node: ast.expr) -> Any:
         name, value = column_name(node) or "", self._value(node)
@@ -193,7 +246,7 @@ class Interpreter:
         if (name := column_name(node)) is not None:
             is_long = kind(value) in "iu" and kinds.largest(value) >= kinds.EXACT
             return value if is_long else self.columns[name]
-        if kind(value) in "iu" and not self.as_saved and _has_values_of_a_column(node):
+        if kind(value) in "iu" and self.meaning >= 3 and _has_values_of_a_column(node):
             # The names of coefficients spell these levels as floats: C(year // 10)[T.199.0].
             return kinds.as_floats(value) if kinds.largest(value) < kinds.EXACT else value
         return self._used_levels(value)
@@ -201,15 +254,19 @@ class Interpreter:
     def _free_call(self, node: ast.Call, args: list[Any], named: dict[str, Any]) -> Any:
         """A method, or a function outside the vocabulary."""
         function, method = self._python(node.func), getattr(node.func, "attr", "")
-        if self.as_saved:
+        if self.meaning < 3:
             return function(*args, **named)
         subject = getattr(function, "__self__", None)
         in_days = not any(isinstance(part, str) for part in (*args, *named.values()))
+        if self.meaning >= 4 and method in _ADDING:
+            args = [kinds.counted(part) for part in args]
         if isinstance(subject, pd.Series):
             if method == "isin" and len(args) == 1 and isinstance(args[0], list | tuple):
                 return operators.is_in(subject, args[0])
             if method in ("map", "replace") and isinstance(subject.dtype, pd.CategoricalDtype):
                 function = getattr(subject.astype(object), method)
+            elif self.meaning >= 4 and method in _ADDING:
+                function = getattr(kinds.counted(subject), method)
             elif method in _GROWING:
                 function = getattr(kinds.as_floats(subject), method)
             elif kind(subject) == "m" and method in ("between", "clip", "round") and in_days:
@@ -282,6 +339,8 @@ class Interpreter:
             if isinstance(part, ast.Name) and column_name(part) in self.columns:
                 scope[part.id] = self._column(str(column_name(part)))
         scope["Q"] = self._column
+        if isinstance(node, ast.Name) and node.id not in scope:
+            raise ValueError(vocabulary.no_such_function(node.id))
         code = compile(ast.fix_missing_locations(ast.Expression(node)), "<formula>", "eval")
         return eval(code, scope)
 

@@ -52,6 +52,25 @@ def as_floats(value: Any) -> Any:
     return value.astype("Float64" if is_nullable(value) else np.float64)
 
 
+def counted(value: Any) -> Any:
+    """A column of booleans as 0 and 1. The rest is unchanged."""
+    if kind(value) != "b" or np.ndim(value) == 0:
+        return value
+    return value.astype("Int64" if is_nullable(value) else np.int64)
+
+
+def is_narrow(value: Any) -> bool:
+    """Whether this is a column of floats of fewer than 64 bits."""
+    return isinstance(value, pd.Series) and kind(value) == "f" and value.dtype.itemsize < 8
+
+
+def widened(value: Any) -> Any:
+    """Such a column in 64 bits. The rest is unchanged."""
+    if not is_narrow(value):
+        return value
+    return value.astype("Float64" if is_nullable(value) else "float64")
+
+
 def without_nullable(value: Any) -> Any:
     """A nullable column as NumPy's type: float64 with NaN, if it has missing values."""
     if not is_nullable(value):
@@ -108,7 +127,10 @@ def settled(value: Any) -> Any:
     found = pd.api.types.infer_dtype(value, skipna=True)
     nullable = {"boolean": "boolean", "integer": "Int64"}
     if found in nullable:
-        column = pd.Series(value).astype(nullable[found])
+        try:
+            column = pd.Series(value).astype(nullable[found])
+        except (OverflowError, TypeError):  # Whole numbers of 64 bits or more.
+            return value
         return column if column.hasnans else without_nullable(column)
     if found in ("floating", "mixed-integer-float", "integer-na"):
         return pd.to_numeric(pd.Series(value)).astype(np.float64)

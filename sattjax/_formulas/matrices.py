@@ -6,7 +6,7 @@ import copy
 import functools
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -18,15 +18,20 @@ from .._phrases import plural, shortened
 from .._runtime import memory
 from .functions import check_known_levels
 from .interpreter import Interpreter, UnlearntError
+from .kinds import is_narrow, kind
 from .missing import missing_rows
+from .operands import retyping
 from .parsing import Formula
-from .trees import Expression
+from .trees import Expression, column_name, columns_in, is_comparison
 
 #: What a formula learnt from the rows of its fit. docs/files.md lists the keys.
 State = dict[str, Any]
 #: The key that marks a formula from a file of format 1 or 2. It sees every column as float64 or
 #: as categories, never sees a missing value, and has Python's precedence for & and |.
 AS_SAVED = "meaning of format 2"
+#: The key that marks a formula fitted since format 4. Without it, a sum of conditions is their
+#: ``or``, and a method such as ``between`` compares float32 as float64.
+SINCE_FORMAT_4 = "meaning of format 4"
 
 
 def evaluate(
@@ -37,16 +42,18 @@ def evaluate(
     trusted: bool,
     orders: Mapping[str, Any] | None = None,
     operands: Mapping[str, pd.Series] | None = None,
+    objects: Collection[str] = (),
 ) -> tuple[np.ndarray, list[str], State]:
     """The matrix without a constant, its names and its state. A ``state`` of None learns it.
 
     ``orders`` then gives all the levels of each ordered category. ``operands`` holds the columns
-    that expressions compute with, in their own types.
+    that expressions compute with, in their own types, and ``objects`` names those of them that
+    were stored as Python objects.
     """
     learning = state is None
-    state = copy.deepcopy(state or {"transforms": {}, "categories": {}})
+    state = copy.deepcopy(state or _new_state())
     state |= {"orders": dict(orders)} if orders else {}
-    reader = _interpreter(columns, operands or {}, state, learning, trusted)
+    reader = _interpreter(columns, operands or {}, objects, state, learning, trusted)
     values, width = {}, 0
     for factor in formula.factors:
         with _blaming(f"The term {shortened(factor.text)}"):
@@ -84,24 +91,67 @@ def find_missing(
     *,
     trusted: bool,
     operands: Mapping[str, pd.Series],
+    objects: Collection[str],
+    decides_arm: bool = False,
 ) -> dict[str, np.ndarray]:
     """For each column, the rows at which its missing value leaves a term without a value."""
     missing = {name: np.asarray(pd.isna(values)) for name, values in columns.items()}
     incomplete = {name: rows for name, rows in missing.items() if rows.any()}
     if not incomplete or (state or {}).get(AS_SAVED):
         return missing
-    learnt = copy.deepcopy(state or {"transforms": {}})
-    reader = _interpreter(columns, operands, learnt, state is None, trusted)
+    learnt = copy.deepcopy(state or _new_state())
+    reader = _interpreter(columns, operands, objects, learnt, state is None, trusted)
     costly = {name: np.zeros_like(rows) for name, rows in missing.items()}
     for factor in formula.factors:
         try:
             with _blaming(factor.text):
-                rows = missing_rows(factor.tree, incomplete, functools.partial(reader.part, factor))
+                value = functools.partial(reader.part, factor)
+                rows = missing_rows(factor.tree, incomplete, value, decides_arm=decides_arm)
         except DataError:  # A term that fails on missing values has decided nothing about them.
             rows = np.True_
         for name, _ in factor.uses:
             costly[name] |= missing[name] & rows
     return costly
+
+
+def check_as_stored(
+    formula: Formula,
+    columns: Mapping[str, Any],
+    operands: Mapping[str, pd.Series],
+    stored: Mapping[str, pd.Series],
+) -> None:
+    """Refuse a term or a comparison that pandas would give other values on the ``stored`` columns.
+
+    Their operands have other types: a period is its first day, and a category's 1.0 is 1.
+    """
+    ours, theirs = (
+        _interpreter(columns, given, (), _new_state(), True, True)
+        for given in (operands, {**operands, **stored})
+    )
+    parts: list[Any] = [factor.tree for factor in formula.factors]
+    parts += [node for tree in parts for node in ast.walk(tree) if is_comparison(node)]
+    for node in parts:
+        read = columns_in(node)
+        name = next((name for name in read if name in stored), None)
+        if name is None or column_name(node) is not None:
+            continue
+        part = Expression(ast.unparse(node), node)
+        try:
+            with _blaming(part.text):
+                found = ours.evaluate(part), theirs.evaluate_freely(part)
+        except DataError:  # Then pandas has no answer, or ours will be refused in its turn.
+            continue
+        if any(np.ndim(value) != 1 or kind(value) not in "biuf" for value in found):
+            continue
+        known = np.all([pd.notna(columns[each]) for each in read], axis=0)
+        first, second = (np.asarray(value, float)[known] for value in found)
+        # Arithmetic in fewer bits differs by rounding alone, which is no other meaning.
+        if is_narrow(found[1]) or np.array_equal(first, second, equal_nan=True):
+            continue
+        raise DataError(
+            f"{shortened(part.text)} would differ from pandas on the column {name!r}: "
+            f"{retyping(stored[name])}."
+        )
 
 
 def upgrade_state(formula: Formula, state: State) -> State:
@@ -139,9 +189,14 @@ def check_levels(name: str, count: int) -> None:
         )
 
 
+def _new_state() -> State:
+    return {"transforms": {}, "categories": {}, SINCE_FORMAT_4: True}
+
+
 def _interpreter(
     columns: Mapping[str, Any],
     operands: Mapping[str, pd.Series],
+    objects: Collection[str],
     state: State,
     learning: bool,
     trusted: bool,
@@ -154,7 +209,8 @@ def _interpreter(
         trusted=trusted,
         orders=state.get("orders", {}),
         replaced={"exp10": lambda x: np.power(x, 10)} if state.get("exp10 is a power") else {},
-        as_saved=state.get(AS_SAVED, False),
+        meaning=2 if state.get(AS_SAVED) else 4 if state.get(SINCE_FORMAT_4) else 3,
+        objects=objects,
     )
 
 

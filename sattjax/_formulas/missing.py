@@ -13,35 +13,49 @@ import numpy as np
 import pandas as pd
 
 from . import kinds, operators
-from .trees import column_name, columns_in, dotted, summary_of
+from .trees import column_name, columns_in, dotted, is_comparison, method_of, summary_of
 
 _TESTS = frozenset({"isna", "notna", "isnull", "notnull", "isnan", "isnat", "isfinite"})
 _FILLERS = frozenset(
     {"fillna", "nan_to_num", "combine_first", "fmax", "fmin", "ffill", "bfill", "interpolate"}
 )
 _FILLING_KEYWORDS = frozenset({"na", "fill_value"})
-#: Methods that compare, like the operators.
-_COMPARING = frozenset({"isin", "between", "eq", "ne", "lt", "le", "gt", "ge"})
 
 
 def missing_rows(
-    tree: ast.expr, missing: Mapping[str, np.ndarray], value: Callable[[ast.expr], Any]
+    tree: ast.expr,
+    missing: Mapping[str, np.ndarray],
+    value: Callable[[ast.expr], Any],
+    *,
+    decides_arm: bool,
 ) -> Any:
     """A mask, or False for no row. ``missing`` has each column's; ``value`` evaluates a part."""
-    tested = {name for node in ast.walk(tree) if _is_test(node) for name in columns_in(node)}
-    return _Search(missing, value, tested).rows(tree)
+    return _Search(missing, value, decides_arm, set()).within(tree).rows(tree)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Search:
     missing: Mapping[str, np.ndarray]
     value: Callable[[ast.expr], Any]
-    #: The columns whose missing values the expression asks about, anywhere.
+    #: If so, the expression must settle the very rows, and not only mention missing values.
+    decides_arm: bool
+    #: The columns whose missing values it asks about, and whose comparisons are taken on trust.
     tested: set[str]
+
+    def within(self, part: ast.expr) -> "_Search":
+        """With the columns that this part asks about."""
+        tests = [node for node in ast.walk(part) if _is_test(node) and not self._misses_nan(node)]
+        return dataclasses.replace(self, tested={n for test in tests for n in columns_in(test)})
+
+    def _misses_nan(self, node: ast.AST) -> bool:
+        """``name != ''`` finds empty text, but is True of a NaN as it is of any name."""
+        return self.decides_arm and _tests_empty_text(node)
 
     def rows(self, node: ast.AST) -> Any:
         if (name := column_name(node)) is not None:
             return self.missing.get(name, np.False_)
+        if isinstance(node, ast.Compare) and self._misses_nan(node):
+            return self.rows(node.left) & np.asarray(pd.isna(self.value(node.left)))
         if _is_test(node) or (isinstance(node, ast.Call) and summary_of(node)):
             return np.False_
         match node:
@@ -56,19 +70,25 @@ class _Search:
             case ast.Call(func=ast.Attribute(value=second, attr="mask"), args=[test, first]):
                 return self._choice(test, first, second)
         search = self
-        if isinstance(node, ast.Compare) or _method(node) in _COMPARING:
+        if is_comparison(node):
             untested = {k: rows for k, rows in self.missing.items() if k not in self.tested}
             search = dataclasses.replace(self, missing=untested)
         found = np.False_
         for child in ast.iter_child_nodes(node):
             found = found | search.rows(child)
         if isinstance(node, ast.Call) and _fills(node) and found.any():
-            return found & np.asarray(pd.isna(self.value(node)))
+            filled = self.value(node)
+            unfilled = np.asarray(pd.isna(filled))
+            if self.decides_arm and method_of(node) == "fillna" and kinds.kind(filled) == "b":
+                # (w != 0).fillna(False) has nothing to fill: pandas has made it True already.
+                for wanted in node.args[:1]:
+                    unfilled = unfilled | (self._holds(node) != self._holds(wanted))
+            return found & unfilled
         return found
 
     def _logic(self, parts: list[ast.expr], *, decisive: bool) -> Any:
         """One known True settles ``or``, and one known False settles ``and``."""
-        unknown = [self.rows(part) for part in parts]
+        unknown = [(self.within(part) if self.decides_arm else self).rows(part) for part in parts]
         found = np.False_
         for rows in unknown:
             found = found | rows
@@ -87,23 +107,25 @@ class _Search:
         return np.asarray(kinds.without_nullable(operators.truth(self.value(node))) == 1)
 
 
-def _method(node: ast.AST) -> str:
-    is_method = isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute)
-    return node.func.attr if is_method else ""  # type: ignore[attr-defined]
-
-
 def _is_test(node: ast.AST) -> bool:
     """Whether this asks which values are missing: ``w.isna()``, ``w != w`` or ``name == ''``."""
     match node:
         case ast.Compare(left=left, ops=[ast.Eq() | ast.NotEq()], comparators=[right]):
             same = column_name(left) is not None and column_name(left) == column_name(right)
-            return same or (isinstance(right, ast.Constant) and right.value == "")
-    return _method(node) in _TESTS
+            return same or _tests_empty_text(node)
+    return method_of(node) in _TESTS
+
+
+def _tests_empty_text(node: ast.AST) -> bool:
+    match node:
+        case ast.Compare(ops=[ast.Eq() | ast.NotEq()], comparators=[ast.Constant(value="")]):
+            return True
+    return False
 
 
 def _fills(call: ast.Call) -> bool:
-    if _method(call) in ("replace", "map", "isin"):
+    if method_of(call) in ("replace", "map", "isin"):
         parts = (part for argument in call.args for part in ast.walk(argument))
         return any(dotted(part) == "np.nan" for part in parts)
     keywords = {keyword.arg for keyword in call.keywords}
-    return _method(call) in _FILLERS or bool(keywords & _FILLING_KEYWORDS)
+    return method_of(call) in _FILLERS or bool(keywords & _FILLING_KEYWORDS)

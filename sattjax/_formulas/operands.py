@@ -8,6 +8,7 @@ import pandas as pd
 from . import kinds
 
 TYPES = ("number", "integer", "boolean", "text", "category", "ordered", "date", "duration")
+_RESPELT = ("floating", "boolean", "mixed-integer-float", "decimal")
 
 
 def type_of(stored: pd.Series, read: np.ndarray | pd.Categorical) -> str:
@@ -36,6 +37,28 @@ def as_operand(
         every = pd.Index(levels or read.categories, dtype=object)
         return pd.Series(read.set_categories(every, ordered=type_name == "ordered"))
     return _as_number(stored, read, type_name)
+
+
+def retyping(stored: pd.Series) -> str | None:
+    """If a column's operand may not act as the column does in pandas: why, and the remedy."""
+    column = f"data[{stored.name!r}]"
+    if isinstance(stored.dtype, pd.CategoricalDtype):
+        if stored.cat.categories.inferred_type in _RESPELT:
+            return (
+                "its labels are read as plain numbers, so 1.0 and True are both 1. Convert it "
+                f"first, with {column}.astype(str) or .astype(float)"
+            )
+    elif kinds.kind(stored) == "O" and pd.api.types.infer_dtype(stored.dropna()) == "period":
+        return (
+            "a period is read as its first day. Compare it with a first day, or convert it "
+            f"first, with {column}.dt.to_timestamp()"
+        )
+    elif stored.dtype == object and _own_kind(stored) == "i":
+        if stored.dropna().abs().max() >= 2**64:
+            return f"numbers of over 64 bits lose digits. Compare text, from {column}.astype(str)"
+    elif stored.dtype == np.float16:
+        return f"float16 is read as float64. Round it first, with {column}.astype(float).round(2)"
+    return None
 
 
 def _own_kind(stored: pd.Series) -> str:

@@ -91,6 +91,12 @@ def compare(sign: ast.AST, left: Any, right: Any, *, bounded: bool) -> Any:
         if np.ndim(left) != 1 or not isinstance(right, list | tuple):
             raise ValueError("`in` needs a column on its left and a list on its right")
         return is_in(left, right) ^ isinstance(sign, ast.NotIn)
+    lists = [side for side in (left, right) if isinstance(side, list | tuple)]
+    column = right if isinstance(left, list | tuple) else left
+    means_in = isinstance(column, pd.Series) and lists and (bounded or len(lists[0]) != len(column))
+    if means_in and isinstance(sign, ast.Eq | ast.NotEq):
+        word = "in" if isinstance(sign, ast.Eq) else "not in"
+        raise ValueError(f"a column is compared with a list. Write `{word}`: g {word} [1, 2]")
     if bounded:
         check_operands([left, right], text=True)
     if isinstance(sign, ast.Is | ast.IsNot) and (np.ndim(left) or np.ndim(right)):
@@ -165,6 +171,8 @@ def _date_arithmetic(sign: ast.AST, left: Any, right: Any) -> Any:
 
 def comparable(value: Any, other: Any) -> Any:
     """``value`` as it is compared with ``other``. Durations count in days."""
+    if isinstance(getattr(value, "dtype", None), pd.PeriodDtype):
+        return value
     if kind(other) == "M" and kind(value) != "M":
         if not isinstance(value, str) or not _YEAR_FIRST.fullmatch(value):
             shown = "a column of another type" if np.ndim(value) else repr(value)

@@ -7,6 +7,7 @@ from collections.abc import Collection, Sequence
 
 from .. import _limits
 from .._errors import DataError
+from .._phrases import shortened
 from .expansion import expands_too_far
 from .trees import Expression, column_name, count_steps
 
@@ -89,9 +90,9 @@ def expand(
     ]
     if expands_too_far(plain):
         raise DataError(
-            f"The formula {text!r} expands far past the limit of {_limits.COLUMNS:,} columns, or "
-            "has a power that is not a small whole number. Use fewer interactions, and write a "
-            "column's power as I(x**0.5)."
+            f"The formula {shortened(text)} expands far past the limit of {_limits.COLUMNS:,} "
+            "columns, or has a power that is not a small whole number. Use fewer interactions, "
+            "and write a column's power as I(x**0.5)."
         )
     try:
         found = Algebra(" ".join(plain))
@@ -132,6 +133,6 @@ def _split(text: str, python_precedence: bool) -> tuple[Expression | str, ...]:
 def _unreadable(text: str, error: object) -> DataError:
     reason = re.sub(r" ?`f\d+`", "", [*str(error).splitlines(), "It is malformed."][0])
     return DataError(
-        f"The formula {text!r} cannot be read: {reason} Write terms such as "
+        f"The formula {shortened(text)} cannot be read: {reason} Write terms such as "
         "'x1 + C(region) + I(age**2)', with awkward names in backticks, or give a list."
     )

@@ -13,8 +13,12 @@ from . import vocabulary
 
 _QUOTED = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`([^`]*)`""")
 _QUOTED_OR_SIGN = re.compile(_QUOTED.pattern + r"|[&|]")
-_DEEPEST = 200
 _TEXT_METHODS = frozenset({"str", "map", "isin", "astype", "isna", "notna", "isnull", "notnull"})
+#: Methods, and functions of NumPy, that compare as the operators do.
+_COMPARING = frozenset({"isin", "between", "eq", "ne", "lt", "le", "gt", "ge"})
+_NUMPY_COMPARING = frozenset(
+    {"equal", "not_equal", "less", "less_equal", "greater", "greater_equal"}
+)
 _PLAIN_NODES = (
     ast.Constant, ast.List, ast.Tuple, ast.UnaryOp, ast.BinOp, ast.BoolOp, ast.Compare,
 )  # fmt: skip
@@ -61,10 +65,13 @@ class Expression:
                     node.id = names.get(node.id, node.id)
             return cls(ast.unparse(tree).replace("\n", " "), tree)
         except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
-            reason = getattr(error, "msg", None) or str(error) or "it is nested too deeply"
-            raise DataError(
-                f"The term {shortened(text)} cannot be read: {reason}. Correct it."
-            ) from None
+            reason = f"{getattr(error, 'msg', error)}. Correct it"
+            if isinstance(error, RecursionError | MemoryError):
+                reason = (
+                    f"it is over the limit of {_limits.TERM_DEPTH} operators in one chain of "
+                    "arithmetic, or brackets within brackets. Compute a part of it as a column"
+                )
+            raise DataError(f"The term {shortened(text)} cannot be read: {reason}.") from None
 
     @property
     def uses(self) -> list[tuple[str, bool]]:
@@ -127,6 +134,19 @@ def dotted(node: ast.AST) -> str:
     return ""
 
 
+def method_of(node: ast.AST) -> str:
+    """The name after the last dot of a call such as ``w.fillna(0)``, and otherwise nothing."""
+    match node:
+        case ast.Call(func=ast.Attribute(attr=name)):
+            return name
+    return ""
+
+
+def is_comparison(node: ast.AST) -> bool:
+    """True of ``w <= 1``, of ``w.le(1)`` and of ``np.less_equal(w, 1)``."""
+    return isinstance(node, ast.Compare) or method_of(node) in _COMPARING | _NUMPY_COMPARING
+
+
 def is_contrast(call: ast.Call, part: ast.AST) -> bool:
     """Whether ``part`` names a coding, as in ``C(g, Sum)``."""
     later = not call.args or part is not call.args[0]
@@ -148,10 +168,10 @@ def _parse(code: str) -> ast.expr:
     with filter_warnings("ignore"):  # Of escapes in text, and of numbers beside keywords.
         tree = ast.parse(code, mode="eval").body
     level: list[ast.AST] = [tree]
-    for _ in range(_DEEPEST):
+    for _ in range(_limits.TERM_DEPTH):
         level = [child for node in level for child in ast.iter_child_nodes(node)]
     if level:
-        raise RecursionError("it is nested too deeply")
+        raise RecursionError
     return tree
 
 
@@ -161,12 +181,15 @@ def _parse_as_pandas(code: str) -> ast.expr:
     spelt_out = _QUOTED_OR_SIGN.sub(lambda match: words.get(match[0], match[0]), code)
     if spelt_out == code:
         return _parse(code)
-    tree = _WithSigns().visit(_parse(spelt_out))
     try:
-        same = ast.dump(_WithSigns().visit(_parse(code))) == ast.dump(tree)
-    except SyntaxError:
-        same = False
-    return _parse(code) if same else _parse(ast.unparse(tree))
+        tree = _WithSigns().visit(_parse(spelt_out))
+        try:
+            same = ast.dump(_WithSigns().visit(_parse(code))) == ast.dump(tree)
+        except SyntaxError:
+            same = False
+        return _parse(code) if same else _parse(ast.unparse(tree))
+    except RecursionError:  # Each | nests the tree once more, but a chain of ``or`` is flat.
+        return _parse(spelt_out)
 
 
 class _WithSigns(ast.NodeTransformer):
@@ -190,7 +213,8 @@ def _check_size(tree: ast.expr) -> None:
             )
     if count_steps(tree) > _limits.TERM_STEPS:
         raise ValueError(
-            f"it is over the limit of {_limits.TERM_STEPS:,} columns, operators and calls"
+            f"it is over the limit of {_limits.TERM_STEPS:,} columns, operators and calls "
+            "(a list, as in g in [1, 2, 3], counts once)"
         )
 
 

@@ -41,6 +41,16 @@ CONSTANTS = {"np.pi": np.pi, "np.e": np.e, "np.inf": np.inf, "np.nan": np.nan}
 RESERVED = frozenset({"np", "contr", "float", "int", "str", "bool"})
 
 
+def no_such_function(name: str) -> str:
+    """What to write instead."""
+    if callable(getattr(np, name, None)):
+        return f"there is no function {name}. Write np.{name}"
+    return (
+        f"there is no function {name}. A formula sees NumPy as np, pandas' methods and formulaic's "
+        "transforms, but not your own functions: store the result as a column first"
+    )
+
+
 def namespace() -> dict[str, Any]:
     """The functions by name. formulaic's own ``exp10`` is a tenth power."""
     from formulaic.transforms import TRANSFORMS

@@ -23,7 +23,7 @@ _GUESSES: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("gue
 
 def devices() -> list[Any]:
     """The device that the user made JAX's default, or else all those of this process."""
-    chosen = _CHOSEN.get(jax.config.jax_default_device)
+    chosen = _CHOSEN.get(jax.default_device.value)
     platform = getattr(chosen, "platform", chosen or jax.default_backend()).lower()
     if platform not in _SOUND:
         return _instead_of(platform)
@@ -38,7 +38,7 @@ def users_device() -> Iterator[None]:
 
     JAX holds it for one thread, so ours would not see it, and our own scope replaces it.
     """
-    token = _CHOSEN.set(_CHOSEN.get(jax.config.jax_default_device))
+    token = _CHOSEN.set(_CHOSEN.get(jax.default_device.value))
     try:
         yield
     finally:

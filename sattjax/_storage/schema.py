@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
-from .._formulas.matrices import AS_SAVED
+from .._formulas.matrices import AS_SAVED, SINCE_FORMAT_4
 from .._formulas.operands import TYPES
 
 T = TypeVar("T")
@@ -80,6 +80,7 @@ _STATE: dict[str, Check] = {
     "types": _named(lambda value: TEXT(value) and value in TYPES),
     "cutoffs are dates": _is(bool),
     AS_SAVED: _is(bool),
+    SINCE_FORMAT_4: _is(bool),
 }
 
 

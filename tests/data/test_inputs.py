@@ -330,3 +330,30 @@ def test_a_job_too_large_for_memory_is_refused_with_its_size(data, base, monkeyp
     for call in (lambda: fit(data), base.bootstrap):
         with pytest.raises(sj.DataError, match=r"needs about [\d.]+ [MG]B"):
             call()
+
+
+@pytest.mark.parametrize("option", ["subset", "comparison", "folds"])
+def test_a_polars_expression_is_refused_with_what_to_give(data, option):
+    with pytest.raises(sj.DataError, match=rf"{option} must have one value.*to_series\(\)"):
+        fit(pl.from_pandas(data), **{option: pl.col("x1") > 0})
+
+
+def test_polars_integers_of_128_bits(data):
+    data["g"] = np.arange(900) % 30
+    wide = pl.from_pandas(data).with_columns(pl.col("g").cast(pl.Int128))
+    options = {"cluster": "g", "covariates": [*X, "g"], "subset": "g != 3"}
+    assert_same(fit(wide, **options), fit(data, **options))
+
+
+@pytest.mark.parametrize("option", ["absorb", "cluster"])
+def test_a_combination_has_at_most_50_columns(data, option):
+    data["g"] = np.arange(900) % 30
+    assert_same(fit(data, **{option: "^".join("g" * 50)}), fit(data, **{option: "g"}))
+    for count in (51, 5000):
+        with pytest.raises(sj.DataError, match=r"limit of 50 columns joined by \^"):
+            fit(data, **{option: "^".join("g" * count)})
+
+
+def test_at_most_50_factors_are_absorbed(data):
+    with pytest.raises(sj.DataError, match="51 factors, over the limit of 50"):
+        fit(data, absorb=[f"g{i}" for i in range(51)])

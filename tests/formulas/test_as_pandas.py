@@ -1,5 +1,6 @@
 """An expression gives pandas' own answer, or a clear refusal."""
 
+import os
 import re
 
 import numpy as np
@@ -35,6 +36,17 @@ FRAME = pd.DataFrame(
 )
 FRAME["end"] = FRAME["day"].sample(frac=1, random_state=0).reset_index(drop=True).mask(SOME)
 FRAME["zoned"] = FRAME["day"].dt.tz_localize("Asia/Tokyo")
+FRAME["tenths"] = pd.Series(RNG.integers(-3, 4, N) / 10, dtype="Float32").mask(OTHERS)
+#: The columns so far, which polars can hold too.
+PLAIN = list(FRAME)
+FRAME["answer"] = pd.Series(RNG.random(N) < 0.5, dtype=object).mask(SOME, None)
+FRAME["count"] = pd.Series(RNG.integers(0, 3, N).tolist(), dtype=object).mask(OTHERS, np.nan)
+FRAME["share"] = pd.Series((RNG.integers(0, 4, N) / 10).tolist(), dtype=object).mask(SOME, np.nan)
+POLARS = pl.from_pandas(FRAME[PLAIN]).with_columns(
+    pl.col("grade").cast(pl.String).cast(pl.Enum(["lo", "mid", "hi"]))
+)
+#: SATTJAX_EXAMPLES=3000 makes a long run.
+MANY = int(os.environ.get("SATTJAX_EXAMPLES", 80))
 
 
 def among(text):
@@ -59,9 +71,22 @@ NUMBER = st.recursive(
 )
 BIG = among("id;other_id;(id + k);(id - 1);(other_id // 2 * 2);id.max();100000000000000003")
 DATE = among("day;end;'2020-01-01';'2019-12-30 12:00'")
+METHOD = among("eq;ne;lt;le;gt;ge")
+SINGLE = among("single;tenths;single.abs();(single * flag);(single + flag);tenths.fillna(0.1)")
+TENTH = among("0.1;-0.3;0.2;0.3;1.1")
+OBJECTS = among("answer;count;share;(count + 1);(2 * share)")
 TEST = st.one_of(
+    joined("({}).{}({})", NUMBER, METHOD, among("0;1;0.5;a;k;w")),
+    joined("{} {} {}", SINGLE, SIGN, TENTH),
+    joined("{}.{}({})", SINGLE, METHOD, TENTH),
+    joined("{}.between({}, {})", SINGLE | OBJECTS, TENTH, TENTH),
+    joined("{}.isin([{}, 0])", SINGLE | OBJECTS, TENTH),
+    joined("single.replace({}, 9) > 1", TENTH),
+    joined("{} {} {}", OBJECTS, SIGN, among("0;1;True;0.2;k")),
+    joined("{}.{}({})", OBJECTS, METHOD, among("0;1;True;0.2")),
+    joined("{}.{}({})", among("day;end"), METHOD, DATE),
+    joined("{}.{}({})", among("text;grade"), METHOD, among("'lo';'mid';'hi'")),
     joined("{} {} {}", NUMBER, SIGN, NUMBER | among("0;1;0.5")),
-    joined("single {} {}", SIGN, among("0.1;-0.3;0.2")),
     joined("{} {} {}", among("id;other_id"), SIGN, BIG),
     joined("{} % 2 == {}", among("id;other_id;(id + k)"), among("0;1")),
     joined("{} {} {}", among("day;end"), SIGN, DATE),
@@ -110,7 +135,7 @@ def as_term(text, frame=FRAME):
     return found
 
 
-@settings(max_examples=250)
+@settings(max_examples=2 * MANY)
 @given(CONDITION)
 def test_a_subset_picks_the_rows_that_pandas_picks(text):
     expected = by_pandas(text) == 1
@@ -121,7 +146,7 @@ def test_a_subset_picks_the_rows_that_pandas_picks(text):
             picked(text)
 
 
-@settings(max_examples=150)
+@settings(max_examples=MANY)
 @given(NUMBER | CONDITION)
 def test_a_term_has_pandas_values_and_drops_only_rows_with_a_missing_value(text):
     # A summary is learnt from the rows that are kept, and pandas takes it over all.
@@ -132,10 +157,45 @@ def test_a_term_has_pandas_values_and_drops_only_rows_with_a_missing_value(text)
     assert kept[FRAME.notna().all(axis=1) & (FRAME["text"] != "")].all()
 
 
-ANYTHING = among("a;w;k;id;flag;text;grade;day;end;2020;'lo';'2020-01-01';'25.03.2019'")
+def picked_or_refused(text, frame):
+    try:
+        return read_subset(Table(frame), text)
+    except sj.DataError as error:
+        return str(error)
 
 
-@settings(max_examples=150)
+@settings(max_examples=MANY)
+@given(CONDITION, st.sampled_from(["frame", "dict", "arrow"]))
+def test_polars_and_arrow_give_the_rows_of_pandas(text, form):
+    # Their floats have one kind of missing value here, NaN, and they have no objects.
+    assume(not re.search("answer|count|share", text))
+    # Methods of text give a missing value for one, as on objects, and before pandas 3.
+    same = FRAME.astype({"tenths": np.float32, "text": object})
+    data = {"frame": POLARS, "dict": POLARS.to_dict(), "arrow": POLARS.to_arrow()}[form]
+    np.testing.assert_array_equal(picked_or_refused(text, data), picked_or_refused(text, same))
+
+
+@settings(max_examples=MANY)
+@given(CONDITION, st.integers(0, N - 1))
+def test_no_value_in_a_gap_would_change_a_comparison_row(text, donor):
+    assume(not re.search(r"isna|notna|fillna|\.m(ean|edian|in|ax)|w != w|''", text))
+    filled = FRAME.replace({"text": {"": None}})
+    filled = filled.fillna(filled.dropna().iloc[donor % len(filled.dropna())].to_dict())
+    try:
+        found, other = (read_subset(Table(d), text, "comparison") for d in (FRAME, filled))
+    except sj.DataError:
+        assume(False)
+    known = ~np.isnan(found)
+    np.testing.assert_array_equal(found[known], other[known])
+    assert known[FRAME.notna().all(axis=1) & (FRAME["text"] != "")].all()
+
+
+ANYTHING = among(
+    "a;w;k;id;flag;text;grade;day;end;single;answer;count;2020;True;'lo';'2020-01-01';'25.03.2019'"
+)
+
+
+@settings(max_examples=MANY)
 @given(ANYTHING, SIGN, ANYTHING)
 def test_any_two_kinds_compare_as_in_pandas_or_are_refused(left, sign, right):
     try:
@@ -146,6 +206,7 @@ def test_any_two_kinds_compare_as_in_pandas_or_are_refused(left, sign, right):
 
 
 W, DAYS = FRAME["w"], (FRAME["end"] - FRAME["day"]).dt.days
+BOTH = 1 * (FRAME["a"] > 0) + 1 * (FRAME["k"] > 0)
 SCALE = {"lo": 1, "mid": 2, "hi": 3}
 
 
@@ -158,6 +219,15 @@ SCALE = {"lo": 1, "mid": 2, "hi": 3}
         ("flag | (w > 0)", (FRAME["flag"] | (W > 0)).where(FRAME["flag"] | W.notna())),
         ("w.fillna(0) + (nullable > 1)", W.fillna(0) + (FRAME["nullable"] > 1)),
         ("w.isna() + w", W),
+        ("(a > 0) + (k > 0)", BOTH),
+        ("(a > 0).add(k > 0)", BOTH),
+        ("np.add(a > 0, k > 0)", BOTH),
+        ("(a > 0) * (k > 0) + ~(a <= 0) - (k > 0) * (a > 0) + k.gt(0)", BOTH),
+        ("-(a > 0)", -1 * (FRAME["a"] > 0)),
+        ("np.less_equal(single, 0.3) & single.ge(-0.3)", pd.Series(np.ones(N))),
+        ("single.between(0.1, 0.3)", FRAME["single"] > 0),
+        ("tenths.fillna(0.3) <= 0.3 | w > 0", pd.Series(np.ones(N))),
+        ("single.replace(0.1, 9) > 1", FRAME["single"] == 0.1),
         ("np.where(w.isna(), 0, w)", W.fillna(0)),
         ("np.where(flag, 0, w)", W.mask(FRAME["flag"], 0)),
         ("np.where(maybe, 1, 2)", 2 - FRAME["maybe"].astype("Int64")),
@@ -235,9 +305,72 @@ def test_other_ways_to_store_a_column(column, text):
         ("rounded % 2 == 0", "whole numbers"),
         ("w is not None", r"isna\(\)"),
         ("k.abs()^2 > 1", r"power with \*\*"),
+        ("(a > 0) + (k > 0)", r"write a \| b"),
+        ("k == [1, 2]", r"Write `in`: g in \[1, 2\]"),
+        ("k.abs() != [1, 2]", "Write `not in`"),
+        ("sqrt(id) > 1", "Write np.sqrt"),
+        ("mine(id) > 1", "store the result as a column"),
+        pytest.param("+".join("a" * 210) + " > 0", "limit of 200 operators", id="sum"),
+        pytest.param("|".join(["k == 1"] * 600), r"limit of 1,000.* g in \[", id="chain"),
     ],
 )
 def test_refusals(text, message):
     frame = FRAME.assign(written=FRAME["day"].dt.strftime("%d.%m.%Y"), rounded=1.0 * FRAME["id"])
     with pytest.raises(sj.DataError, match=message):
         picked(text, frame)
+
+
+@pytest.mark.parametrize("text", ["answer != True", "count != 1", "~(count > 0)", "answer.ne(1)"])
+def test_a_missing_value_among_objects_compares_as_nan_does(text):
+    np.testing.assert_array_equal(picked(text), FRAME.eval(text, engine="python"))
+
+
+MONTHS = pd.Series(pd.period_range("2019-07", periods=12, freq="M"))
+OTHER_TYPES = pd.DataFrame(
+    {
+        "month": MONTHS,
+        "quarter": MONTHS.dt.asfreq("Q").astype(object),
+        "day": MONTHS.dt.to_timestamp().mask(MONTHS.index < 6),
+        "dose": pd.Categorical([1.0, 2.0, 2.5] * 4),
+        "passed": pd.Categorical([True, False] * 6),
+        "half": np.float16([0.1, 0.2] * 6),
+        "long": [2**100 + i for i in range(12)],
+    }
+)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *("month >= '2020-01-15'", "month.lt('2020-01-15')", "month + 1 >= '2020-01'"),
+        *("month == day", "month.astype(str) != '2020-01'", "dose.astype(str) != '1.0'"),
+        *("passed.astype(str) != 'True'", "dose.map(str).str.len() < 3 | half > 0.15"),
+        *("half != 0.1", f"long <= {2**100 + 3}", "quarter >= '2020-02-01'"),
+    ],
+)
+def test_a_type_that_would_give_other_rows_than_in_pandas_is_refused(text):
+    with pytest.raises(sj.DataError, match=r"would differ from pandas on the column .*data\["):
+        picked(text, OTHER_TYPES)
+
+
+@pytest.mark.parametrize(
+    "text", ["month > '2020-01-15'", "month >= '2020-01'", "month.dt.month > 3", "dose == 1"]
+)
+def test_where_such_a_type_changes_nothing_it_is_accepted(text):
+    np.testing.assert_array_equal(picked(text, OTHER_TYPES), OTHER_TYPES.eval(text))
+
+
+@pytest.mark.parametrize("sign", ["|", "&"])
+def test_a_long_chain_of_conditions_is_flat(sign):
+    tests = [f"k {'==' if sign == '|' else '!='} {i}" for i in range(1, 301)]
+    np.testing.assert_array_equal(picked(sign.join(tests)), (FRAME["k"] > 0) == (sign == "|"))
+
+
+@pytest.mark.parametrize("text", ["grade > 'lo'", "grade < 'mid'", "single <= 0.1"])
+@pytest.mark.parametrize("order", [1, -1])
+def test_series_of_polars_and_arrow_keep_their_types(text, order):
+    frame, expected = POLARS[::order], FRAME.eval(text)[::order]
+    table = frame.to_arrow()
+    arrays = {name: table[name].combine_chunks() for name in table.column_names}
+    for data in (frame.to_dict(), table, arrays):
+        np.testing.assert_array_equal(picked(text, data), expected)

@@ -17,7 +17,7 @@ from sattjax._formulas.parsing import parse
 from helpers import assert_same, confounded, fit_confounded, rewrite
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*outside what the (treated|data) cover")
-#: Effect models that 39bfdf7 and 21f00c2 saved, with their effects. Never regenerate them.
+#: Effect models that 39bfdf7, 21f00c2 and 74714fe saved, with their effects. Never regenerate them.
 SAVED = Path(__file__).with_name("saved")
 RNG, ROW = np.random.default_rng(1), np.arange(900)
 DATA = confounded(900)
@@ -25,6 +25,7 @@ DATA["u"], DATA["v"] = RNG.integers(0, 2, (2, 900))
 DATA["w"], DATA["id"] = DATA["z"].mask(DATA["u"] == 1) ** 2 - 0.5, 10**17 + ROW
 DATA["edu"] = RNG.choice(["lo", "mid", "hi"], 900)
 DATA["day"] = pd.Timestamp("2019-01-01") + pd.to_timedelta(RNG.integers(0, 730, 900), unit="D")
+DATA["gpa"] = np.float32(ROW % 5 / 10)
 
 
 def smooth(data=DATA, **options):
@@ -48,6 +49,8 @@ TERMS = {
     "I(u==1 & v==0)": DATA.eval("u==1 & v==0"),
     "I(edu.map({'lo': 1, 'mid': 2, 'hi': 3}))": DATA["edu"].map({"lo": 1, "mid": 2, "hi": 3}),
     "I(id % 2)": ROW % 2,
+    "I((u > 0) + (v > 0))": DATA["u"] + DATA["v"],
+    "I(gpa.le(0.3))": ROW % 5 <= 3,
     "I(day >= '2020-01-01')": DATA["day"].dt.year == 2020,
     "C(day.dt.quarter)": DATA["day"].dt.quarter.astype("category"),
     "I(np.where(v == 1, 'one', edu))": DATA["edu"].mask(DATA["v"] == 1, "one"),
@@ -94,7 +97,12 @@ def test_dates_stored_as_text_are_compared_as_dates_in_a_covariate():
 
 @pytest.mark.parametrize(
     ("term", "level"),
-    [("C(g // 15)", "1.0"), ("C(np.where(a > 0, u, 0))", "1.0"), ("C((g > 15) * 1)", "1")],
+    [
+        ("C(g // 15)", "1.0"),
+        ("C(np.where(a > 0, u, 0))", "1.0"),
+        ("C((g > 15) * 1)", "1"),
+        ("C((g > 15) * (a > 0))", "True"),
+    ],
 )
 def test_coefficients_keep_their_released_names(term, level):
     names = smooth(covariates=f"a + b + {term}").coefficients()["term"]
@@ -144,9 +152,9 @@ def test_a_column_of_cutoffs_is_also_a_category(dated, tmp_path):
     np.testing.assert_allclose(*effects, atol=1e-6)
 
 
-@pytest.mark.parametrize("name", ["format1", "format2"])
+@pytest.mark.parametrize("name", ["format1", "format2", "format3"])
 def test_a_saved_formula_keeps_its_meaning(name, tmp_path):
-    rows = pd.read_csv(SAVED / "rows.csv")[:30]
+    rows = pd.read_csv(SAVED / "rows.csv")[:30].assign(gpa=np.float32(ROW[:30] % 5 / 10))
     expected = np.array(json.loads((SAVED / f"{name}.json").read_text()), float)
     model = sj.load(SAVED / f"{name}.sattjax", trusted=True)
     np.testing.assert_allclose(model.effect(rows), expected, atol=1e-8)

@@ -7,8 +7,11 @@ not involve the outcome.
 import contextlib
 import dataclasses
 import functools
+import hashlib
 from collections.abc import Callable, Iterator
 from typing import Any
+
+import numpy as np
 
 from ..._data import terms
 from ..._data.assembly import Assembled, read_study
@@ -16,9 +19,11 @@ from ..._data.settings import Settings
 from ..._data.study import Study
 from ..._data.table import Table
 from ..._errors import DataError
-from ..._runtime import memory, threads
+from ..._runtime import memory, padding, threads
 from ..._screening.adequacy import check_outcome
 from ..._screening.codes import CodeNotes, code_notes
+from ...core._stages import count_splits
+from ...core._tuned.splits import KEPT_BYTES
 from ..analysis import Analysis
 from ..fitting import Prepared, check_regressions, conclude, prepare
 from ..workspace import Workspace, weigh_together
@@ -26,8 +31,6 @@ from .warning import warn_once
 
 #: At most so many outcomes go through the splits together, which bounds the memory of a pass.
 _BATCH = 16
-#: About what the fit of one more outcome keeps, for each row and arm.
-_BYTES_A_ROW = 120
 
 
 def analyse_outcomes(
@@ -38,8 +41,8 @@ def analyse_outcomes(
     for name in names:
         with _naming(name):
             requests[name] = terms.request_number(table, name, answers=True)
-    n = len(table.index)
-    memory.require(len(names) * n * _BYTES_A_ROW, f"A fit of {len(names):,} outcomes on {n:,} rows")
+        if len(requests) == 1:  # Each may be converted to float64, with a mask of its gaps.
+            _require(9 * len(table.index) * len(names), len(names), len(table.index))
 
     # Every outcome is read before any is estimated, so that a slip in the last costs no wait.
     groups: list[tuple[Assembled, list[Study]]] = []
@@ -53,6 +56,8 @@ def analyse_outcomes(
                 assembled = read_study(
                     table, dataclasses.replace(settings, outcome=name), *arguments
                 )
+                if not groups:
+                    _check_memory(assembled, list(requests.values()))
                 groups.append((assembled, [assembled.study]))
     found = {
         analysis.study.settings.outcome: analysis
@@ -62,6 +67,42 @@ def analyse_outcomes(
     analyses = [found[name] for name in names]
     warn_once(analyses)
     return analyses
+
+
+def _check_memory(first: Assembled, outcomes: list[terms.Request]) -> None:
+    """Refuse outcomes whose fits cannot all be kept. One with rows of its own shares nothing."""
+    study = first.study
+    rows = (first.rows_for(outcome) for outcome in outcomes)
+    groups = len({hashlib.sha256(np.packbits(each).tobytes()).digest() for each in rows})
+    size = padding.size_class(study.scored.n)
+    needed = groups * _bytes_of_own_rows(study) + (len(outcomes) - groups) * _bytes_shared(study)
+    needed += memory.sample_bytes(size, study.width) + memory.pass_bytes(size, study.width)
+    _require(needed, len(outcomes), len(study.used), groups)
+
+
+def _require(needed: float, outcomes: int, rows: int, groups: int = 1) -> None:
+    apart = f", whose missing values make {groups:,} different samples," if groups > 1 else ""
+    memory.require(needed, f"A fit of {outcomes:,} outcomes on {rows:,} rows{apart}")
+
+
+def _bytes_shared(study: Study) -> int:
+    """What one more outcome keeps, if it shares its rows and their order. These are measured."""
+    return 20_000 + padding.size_class(study.scored.n) * (25 + 95 * len(study.sides))
+
+
+def _bytes_of_own_order(study: Study) -> int:
+    """The same, if it has a prepared sample and regressions of its own."""
+    each = 260 + 9 * study.width + 60 * len(study.settings.absorb)
+    return 40_000 + padding.size_class(study.scored.n) * each * len(study.sides)
+
+
+def _bytes_of_own_rows(study: Study) -> int:
+    """The same, if it also has its own covariates, its own robust model and its own matches."""
+    size, settings = padding.size_class(study.scored.n), study.settings
+    count = count_splits(settings.split, settings.repeats, study.scored.folds is not None, study.n)
+    matches = min(7 * count * size, KEPT_BYTES) if settings.splits else 0
+    reading = len(study.used) * (100 + 9 * study.width)
+    return _bytes_of_own_order(study) + reading + (80 * size + matches) * len(study.sides)
 
 
 def _analyse_group(assembled: Assembled, studies: list[Study]) -> list[Analysis]:
@@ -75,6 +116,8 @@ def _analyse_group(assembled: Assembled, studies: list[Study]) -> list[Analysis]
     # The order of the rows decides the folds, and where rows tie the outcome decides that order.
     is_tied = any(workspace.sample.tied for workspace in first.workspaces)
     needs_own_order = is_tied and first.workspaces[0].method.splits
+    if needs_own_order and len(studies) > 1:
+        _require(len(studies) * _bytes_of_own_order(first.study), len(studies), first.study.n)
 
     def prepare_another(study: Study) -> Prepared:
         check_outcome(study)

@@ -178,7 +178,7 @@ def test_polars_and_arrow_give_the_rows_of_pandas(text, form):
 @settings(max_examples=MANY)
 @given(CONDITION, st.integers(0, N - 1))
 def test_no_value_in_a_gap_would_change_a_comparison_row(text, donor):
-    assume(not re.search(r"isna|notna|fillna|\.m(ean|edian|in|ax)|w != w|''", text))
+    assume(not re.search(r"isna|notna|fillna|\.m(ean|edian|in|ax)|(\w+) [=!]= \2\b|''", text))
     filled = FRAME.replace({"text": {"": None}})
     filled = filled.fillna(filled.dropna().iloc[donor % len(filled.dropna())].to_dict())
     try:

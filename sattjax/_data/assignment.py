@@ -1,7 +1,5 @@
 """Who was treated: the rule, and checks that the data follow it."""
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from .._errors import DataError
@@ -33,19 +31,6 @@ def check_take_up_is_filled(settings: Settings, treated: np.ndarray, take_up: np
         f"Column {name!r} is blank in {where} ({plural(int(blank.sum()), 'blank')} in all). If a "
         f"blank means no treatment, fill it with 0, or with No if the column holds words."
     )
-
-
-def check_rows_remain(
-    kind: str, rows: np.ndarray, used: np.ndarray, reasons: Mapping[str, np.ndarray]
-) -> None:
-    """Refuse to drop all the rows of a kind, such as an arm, and say which columns cost them."""
-    if rows.any() and not (rows & used).any():
-        counts = {reason: int(np.sum(lost & rows)) for reason, lost in reasons.items()}
-        listed = "; ".join(f"{reason}: {n:,}" for reason, n in counts.items() if n)
-        raise DataError(
-            f"Every {kind} would be dropped, {rows.sum():,} in all ({listed}). If a blank "
-            "stands for a value, such as 0, fill it in. Otherwise leave that column out."
-        )
 
 
 def check(

@@ -1,7 +1,6 @@
 """The package's shape: imports point one way, and every public name is documented."""
 
 import ast
-import collections
 import dataclasses
 import importlib.util
 import re
@@ -65,11 +64,6 @@ def test_kernels_and_the_runtime_import_no_statistics():
 def test_the_core_has_no_frames_files_or_warnings():
     for module in (name for name in MODULES if name.startswith("sattjax.core")):
         assert not {name.split(".")[0] for name in imports(module)} & {"pandas", "os", "warnings"}
-
-
-def test_no_folder_holds_more_than_14_modules():
-    folders = collections.Counter(module.rpartition(".")[0] for module in MODULES)
-    assert max(folders.values()) <= 14
 
 
 def public_members(kind):

@@ -14,7 +14,7 @@ LAYERS = [
     *("core._kernels", "core._sample", "core._regression", "core._matching", "core._tuned"),
     *("core._inference", "core._drift", "core._methods", "core"),
     *("_errors", "_phrases", "_limits", "_checks", "_runtime"),
-    *("_reading.values", "_reading"),
+    "_reading",
     *("_formulas", "_data", "_screening", "_estimation", "_diagnostics", "_effects", "_display"),
     *("_storage", "_results", "_api", "__init__", "_cli", "__main__"),
 ]

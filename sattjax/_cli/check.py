@@ -15,7 +15,7 @@ from .. import DataError, Fit, __version__, fit, simulate
 from .._checks import check_count
 from .._display.escapes import plain
 from .._errors import filter_warnings
-from .._runtime import backend, cache, cgroups, memory, threads
+from .._runtime import backend, cache, memory, threads
 
 #: The differences allowed between the two, in standard errors. In float32 a few matches change.
 _ALLOWED = {"float64": 1e-6, "float32": 0.05}
@@ -69,8 +69,8 @@ def _difference(estimates: np.ndarray, reference: np.ndarray, dtype: str) -> flo
 def _machine() -> dict[str, str]:
     with backend.hardware_guesses() as guesses:
         kinds = [device.device_kind for device in backend.devices()]
-    quota, free = cgroups.cores(), backend.free_bytes()
-    limit = min(cgroups.free_memory(), memory.free_under_ulimit())
+    quota, free = memory.cores_in_cgroups(), backend.free_bytes()
+    limit = min(memory.free_in_cgroups(), memory.free_under_ulimit())
     python = platform.python_version()
     return {
         "Versions": f"sattjax {__version__}, jax {jax.__version__}, Python {python}",

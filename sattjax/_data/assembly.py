@@ -9,12 +9,11 @@ import pandas as pd
 
 from .._errors import DataError
 from .._phrases import plural
-from . import assignment, terms
+from . import terms
 from .columns import as_numbers
-from .comparison import with_indicator
 from .design import Design
 from .inputs import Inputs, check_roles, read_inputs
-from .rule import check_single
+from .rule import check_single, rounding_note
 from .selection import NO_COMPARISON, Cause, Selection, select_rows
 from .settings import Settings
 from .study import LeftOut, Omissions, Scored, Study, WithoutAbsorb
@@ -110,7 +109,7 @@ def read_study(
     )
     notes = inputs.notes + selection.notes
     if not rule.terms.state.get("dates"):
-        notes += assignment.rounding_note(rule.score[used], rule.cutoff[used])
+        notes += rounding_note(rule.score[used], rule.cutoff[used])
     return Assembled(study, notes, inputs, selection, columns)
 
 
@@ -257,3 +256,31 @@ def _at(values: np.ndarray | None, rows: np.ndarray) -> np.ndarray | None:
 
 def _renumbered(codes: np.ndarray) -> np.ndarray:
     return np.asarray((np.cumsum(np.bincount(codes) > 0) - 1)[codes])
+
+
+# Comparison rows: those that the rule did not apply to, which are controls at any score.
+
+
+#: The name of their indicator, which joins the covariates of both regressions.
+INDICATOR = "(comparison)"
+
+
+def with_indicator(design: Design, comparison: np.ndarray, levels: np.ndarray) -> Design:
+    """The design with the comparison rows' indicator, unless it tells them apart already.
+
+    ``levels`` holds the absorbed factors' codes, which may do so too.
+    """
+    for codes in levels:
+        if not np.intersect1d(codes[comparison], codes[~comparison]).size:
+            return design
+    terms = dataclasses.replace(design.terms, names=[*design.terms.names, INDICATOR])
+    wider = Design.of(terms, np.vstack([design.values.T, comparison]).T)
+    return wider if len(wider.kept) > len(design.kept) else design
+
+
+def without_indicator(design: Design) -> Design:
+    """The user's own covariates."""
+    if design.terms.names[-1:] != [INDICATOR]:
+        return design
+    terms = dataclasses.replace(design.terms, names=design.terms.names[:-1])
+    return Design.of(terms, design.values[:, :-1])

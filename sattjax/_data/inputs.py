@@ -10,9 +10,9 @@ from .. import _limits
 from .._errors import DataError
 from .._phrases import plural
 from .._runtime import memory
-from . import assignment, terms
+from . import terms
 from .columns import Level, as_categories, as_labels, as_numbers, as_numbers_or_answers, label_notes
-from .rule import Rule, read_rule, read_subset
+from .rule import Rule, assign, read_rule, read_subset
 from .settings import Settings
 from .table import Table
 from .terms import Request
@@ -59,7 +59,7 @@ class Inputs:
     @functools.cached_property
     def past(self) -> np.ndarray:
         """The rows on the treated side of the cutoff."""
-        return assignment.assign(self.settings, self.rule.score, self.rule.cutoff)
+        return assign(self.settings, self.rule.score, self.rule.cutoff)
 
     @functools.cached_property
     def is_comparison(self) -> np.ndarray:

@@ -12,8 +12,8 @@ import numpy as np
 from .._errors import DataError
 from .._phrases import plural
 from ..core._stages import ESTIMANDS
-from . import assignment
 from .inputs import Inputs
+from .rule import check_assignment, check_take_up_is_filled
 from .settings import Settings
 from .terms import Request, any_of, check_finite
 
@@ -157,7 +157,7 @@ def _check_arms_remain(inputs: Inputs, selection: Selection) -> None:
     offered = inputs.has_score & ~inputs.is_comparison & (inputs.subset == 1)
     if inputs.treatment is not None:
         treated, take_up = inputs.treated[offered], inputs.treatment[offered]
-        assignment.check_take_up_is_filled(inputs.settings, treated, take_up)
+        check_take_up_is_filled(inputs.settings, treated, take_up)
     if selection.used.any():
         _check_some_remain("treated row", offered & inputs.treated, selection)
         _check_some_remain("control", offered & ~inputs.treated, selection)
@@ -197,7 +197,7 @@ def _check_used_rows(inputs: Inputs, selection: Selection) -> None:
         _check_some_remain("comparison row before the cutoff", offered & before, selection)
         _check_comparison(settings, inputs.is_comparison[used], past[used], treatment(used))
     ruled = used & ~inputs.is_comparison
-    assignment.check(settings, rule.score[ruled], rule.cutoff[ruled], treatment(ruled))
+    check_assignment(settings, rule.score[ruled], rule.cutoff[ruled], treatment(ruled))
 
 
 def _check_comparison(

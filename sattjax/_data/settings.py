@@ -14,7 +14,7 @@ from .. import _limits
 from .._checks import check_choice, check_count, check_drift, check_flag, check_seed
 from .._errors import DataError
 from ..core._stages import ESTIMANDS, METHODS, ROTATIONS, Method
-from .dates import is_date
+from .columns import is_date
 
 RULES = (">=", ">", "<=", "<")
 _MOST_OUTCOMES = 1_000

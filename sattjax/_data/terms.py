@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import DataError
+from .._formulas.kinds import as_operand, retyping, type_of
 from .._formulas.matrices import (
     AS_SAVED,
     State,
@@ -19,14 +20,19 @@ from .._formulas.matrices import (
     evaluate,
     find_missing,
 )
-from .._formulas.operands import as_operand, retyping, type_of
-from .._formulas.parsing import Formula, parse
-from .._formulas.slips import find_slips
+from .._formulas.parsing import Formula, find_slips, parse
 from .._limits import MAGNITUDE
 from .._phrases import listing, plural, shortened
 from .._runtime import memory
-from .columns import Level, as_categories, as_covariate, as_numbers, as_numbers_or_answers
-from .dates import as_days, as_times
+from .columns import (
+    Level,
+    as_categories,
+    as_covariate,
+    as_days,
+    as_numbers,
+    as_numbers_or_answers,
+    as_times,
+)
 from .table import Table
 
 Column: TypeAlias = np.ndarray | pd.Categorical
@@ -258,7 +264,8 @@ def _request_formula(table: Table, formula: Formula, *, text_dates: bool) -> Req
         else:
             columns[name] = as_covariate(stored)
         types[name] = type_of(stored, columns[name])
-        every = _all_levels(stored) if types[name] == "category" else None
+        is_category = types[name] == "category"  # Read as ordered, it keeps its unused levels.
+        every = _levels(as_categories(stored.cat.as_ordered())) if is_category else None
         operands[name] = as_operand(stored, columns[name], types[name], every)
     if retyped:
         check_as_stored(formula, columns, operands, retyped)
@@ -278,10 +285,6 @@ def _times_in_text(values: pd.Series, *, may_be_labels: bool) -> pd.Series | Non
         if may_be_labels:
             return None
         raise
-
-
-def _all_levels(values: pd.Series) -> list[Level] | None:
-    return _levels(as_categories(values.cat.as_ordered()))
 
 
 def build(request: Request, used: np.ndarray) -> tuple[Terms, np.ndarray, Columns]:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pandas as pd
 
-from .._data.comparison import without_indicator
+from .._data.assembly import without_indicator
 from .._errors import DataError
 from .._estimation.analysis import Analysis
 

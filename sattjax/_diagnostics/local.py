@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks import check_choice, check_count, check_flag
-from .._data.comparison import without_indicator
+from .._data.assembly import without_indicator
 from .._data.study import Study, WithoutAbsorb
 from .._errors import DataError, ModelWarning, filter_warnings, warn
 from .._estimation.analysis import Analysis

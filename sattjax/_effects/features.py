@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from .._data import terms
+from .._data.assembly import without_indicator
 from .._data.columns import Level
-from .._data.comparison import without_indicator
 from .._data.design import Design
 from .._data.table import Table
 from .._data.terms import Columns, Terms

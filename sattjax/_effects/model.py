@@ -9,7 +9,7 @@ import numpy as np
 from .._errors import DataError, warn
 from .._estimation.contrasts import critical_value
 from .._phrases import listing, plural
-from .._runtime import host
+from .._runtime import backend
 from .features import Features
 from .learner import Ensemble
 from .validation import Verdict
@@ -50,7 +50,7 @@ class Effects:
     #: If they do not: the same learner's effects that do, to show beside them.
     robust: "Effects | Callable[[], Effects] | None" = None
 
-    @host.scope()
+    @backend.host_scope()
     def complete(self) -> "Effects":
         """The same model, with all that needs the rows made."""
         try:

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._runtime import compiling, padding
+from .._runtime import compiling
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,7 +68,7 @@ class Modules:
 
     def predict(self, features: np.ndarray) -> np.ndarray:
         """One row of predictions for each copy."""
-        padded = padding.pad(features.astype(np.float32), padding.size_class(len(features)))
+        padded = compiling.pad(features.astype(np.float32), compiling.size_class(len(features)))
         return np.asarray(self._program(self.stacked, padded), np.float64)[:, : len(features)]
 
 

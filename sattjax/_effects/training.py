@@ -12,7 +12,7 @@ from jax import Array
 
 from .. import core
 from .._errors import DataError
-from .._runtime import compiling, padding, threads
+from .._runtime import compiling, threads
 from ..core import draw_keys
 from ..core._kernels.words import as_key, seed_words
 from .learner import Ensemble, Training
@@ -74,15 +74,15 @@ class NetworkLearner:
         return _DEFAULT_TRAINING if self._is_default else compiling.Program(_train_together)
 
     def _train(self, rows: Training, targets: np.ndarray, first: int) -> Ensemble:
-        (n, n_features), size = rows.features.shape, padding.size_class(self.n_rows)
+        (n, n_features), size = rows.features.shape, compiling.size_class(self.n_rows)
         # The user's network or optimizer might make something of a feature that is always zero.
         n_inputs = (
-            padding.size_class(n_features, _FEWEST_INPUTS) if self._is_default else n_features
+            compiling.size_class(n_features, _FEWEST_INPUTS) if self._is_default else n_features
         )
-        features = padding.zeros((size, n_inputs), np.float32)
+        features = compiling.aligned_zeros((size, n_inputs), np.float32)
         features[:n, :n_features] = rows.features
-        weight = padding.pad(rows.weight.astype(np.float32), size)
-        fold = padding.pad(rows.subfold % _FOLDS, size)
+        weight = compiling.pad(rows.weight.astype(np.float32), size)
+        fold = compiling.pad(rows.subfold % _FOLDS, size)
         is_instance = not isinstance(self.module, Shape) and _is_module(self.module)
         steps, batch_size = _schedule(size)
         program = self._program

@@ -14,7 +14,7 @@ from jax import Array
 from .. import _limits
 from .._checks import check_choice, check_count, check_seed
 from .._errors import DataError, warn
-from .._runtime import compiling, devices, hosts, memory, padding
+from .._runtime import compiling, devices, memory
 from ..core._resampling import (
     StackedInputs,
     WildInputs,
@@ -187,7 +187,7 @@ def _resume(load: Any, identity: dict[str, Any], draws: int) -> np.ndarray:
     except DataError as error:
         failure = error
     mark = int.from_bytes(hashlib.sha256(repr((identity, draws)).encode()).digest()[:7])
-    states = hosts.gather(np.array([mark, -1 if failure else len(kept)], np.int64))
+    states = devices.gather(np.array([mark, -1 if failure else len(kept)], np.int64))
     if failure or states[0, 1] < 0:
         raise failure or DataError("The first process refused the checkpoint: see its message.")
     if np.any(states[:, 0] != mark):
@@ -195,7 +195,7 @@ def _resume(load: Any, identity: dict[str, Any], draws: int) -> np.ndarray:
             "The processes hold different data or options. "
             "Make the same fit and the same bootstrap call in each."
         )
-    return hosts.gather(padding.pad(kept, int(states[0, 1])))[0] if states[0, 1] else kept
+    return devices.gather(compiling.pad(kept, int(states[0, 1])))[0] if states[0, 1] else kept
 
 
 def _check_failures(estimates: np.ndarray) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._runtime import compiling, memory, padding, threads
+from .._runtime import compiling, memory, threads
 from ..core._kernels.words import as_key
 from ..core._matching.splits import SplitMeans
 from ..core._stages import FoldSource, Sample, SplitPlan, Splits
@@ -47,7 +47,7 @@ class _FitSplits(HostSplits):
         plan = tuning.compiled_plan(self.plan, sample, self.repeats, bytes_each)
         # Fresh working memory costs a third of a split, so a call runs two if there are two.
         size = max(min(2, self.repeats), plan.lanes)
-        xy = padding.zeros((len(sample.order), len(sample.rows.x) + 1), np.float64)
+        xy = compiling.aligned_zeros((len(sample.order), len(sample.rows.x) + 1), np.float64)
         xy[:, :-1], xy[:, -1] = sample.rows.x.T, sample.rows.y
         arrays = compiling.to_device((self.source, sample.with_rows(x=None, y=None), xy))
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._data.study import Study
 from .._runtime import backend, compiling, memory
-from .._runtime.padding import size_class
+from .._runtime.compiling import size_class
 from ..core import Capacity
 from ..core._kernels.buckets import bucket_sort
 from ..core._kernels.shortcuts import Shortcuts, Ties

@@ -10,8 +10,8 @@ import numpy as np
 from .._data.design import Design
 from .._data.study import Study
 from .._errors import DataError
-from .._runtime import memory, padding
-from .._runtime.padding import pad, size_class
+from .._runtime import compiling, memory
+from .._runtime.compiling import pad, size_class
 from ..core import Status
 from ..core._kernels.words import seed_words
 from ..core._methods.matching import MATCHING, weigh_outcomes
@@ -252,7 +252,7 @@ def checked(weighed: Weighed) -> Weighed:
 
 
 def _working(design: Design, size: int) -> np.ndarray:
-    columns = padding.zeros((len(design.working), size), np.float64)
+    columns = compiling.aligned_zeros((len(design.working), size), np.float64)
     for padded, column in zip(columns, design.working, strict=True):
         padded[: len(design.values)] = design.values[:, column]
     return columns.T

@@ -18,9 +18,14 @@ import pandas as pd
 
 from .. import _limits
 from .._runtime import memory
-from . import functions, kinds, operators, vocabulary
+from . import kinds, operators
 from .kinds import kind
 from .trees import (
+    BASES,
+    CONSTANTS,
+    CONTRASTS,
+    FUNCTIONS,
+    LEARNING,
     Expression,
     column_name,
     columns_in,
@@ -28,6 +33,8 @@ from .trees import (
     is_comparison,
     is_contrast,
     method_of,
+    namespace,
+    no_such_function,
     summary_of,
 )
 
@@ -74,11 +81,11 @@ class Interpreter:
         if (name := column_name(expression.tree)) is not None:
             return self.columns[name]
         value = self._reader(expression)._value(expression.tree)
-        return functions.finished(self._used_levels(value))
+        return operators.finished(self._used_levels(value))
 
     def evaluate_freely(self, expression: Expression) -> Any:
         """The same, leaving types that we do not know to pandas. For the user's own text only."""
-        return functions.finished(dataclasses.replace(self, trusted=True)._value(expression.tree))
+        return operators.finished(dataclasses.replace(self, trusted=True)._value(expression.tree))
 
     def part(self, expression: Expression, node: ast.expr) -> Any:
         """The value of one of the expression's parts. Asked from the inside out, none repeats."""
@@ -120,8 +127,8 @@ class Interpreter:
         match node:
             case ast.Constant(value=value):
                 return value
-            case ast.Attribute() if dotted(node) in vocabulary.CONSTANTS:
-                return vocabulary.CONSTANTS[dotted(node)]
+            case ast.Attribute() if dotted(node) in CONSTANTS:
+                return CONSTANTS[dotted(node)]
             case ast.List(elts=items):
                 return [self._item(item) for item in items]
             case ast.Tuple(elts=items):
@@ -227,19 +234,19 @@ class Interpreter:
             subject, rest = self._value(summary[1]), [self._value(part) for part in summary[2]]
             return self._summarise(node, summary[0], subject, rest, named)
         args = [argument(part) for part in node.args]
-        if name not in vocabulary.FUNCTIONS:
+        if name not in FUNCTIONS:
             return self._free_call(node, args, named)
         if name == "C" and args:
             args[0] = self._labels(node.args[0], args[0])
         function = self._function(name)
-        if name in vocabulary.LEARNING:
+        if name in LEARNING:
             return self._transform(node, function, args, named)
         if len(args) > getattr(function, "nin", 3):
             raise ValueError(f"{name} has too many arguments")  # NumPy would write into the last.
-        if not self.trusted and name not in vocabulary.CONTRASTS | {"I", "C"}:
+        if not self.trusted and name not in CONTRASTS | {"I", "C"}:
             given = [value for value in (*args, *named.values()) if value is not None]
             operators.check_operands(given, text=name == "np.where")
-        return functions.call(name, function, args, named)
+        return operators.call_function(name, function, args, named)
 
     def _labels(self, node: ast.expr, value: Any) -> Any:
         """The first argument of ``C``."""
@@ -277,7 +284,7 @@ class Interpreter:
 
     def _function(self, name: str) -> Any:
         module, _, member = name.partition(".")
-        found = self.replaced.get(module) or vocabulary.namespace()[module]
+        found = self.replaced.get(module) or namespace()[module]
         return getattr(found, member) if member else found
 
     def _state(self, node: ast.Call, learn: Callable[[], Any]) -> Any:
@@ -296,7 +303,7 @@ class Interpreter:
             function(_in_order(data), *rest, **named, _state=state)
             return state
 
-        if dotted(node.func) in vocabulary.BASES:
+        if dotted(node.func) in BASES:
             known = self.learnt.get(ast.unparse(node), {}).get("knots", [])
             _check_basis(dotted(node.func), data, rest, named, known)
         elif not self.trusted and not isinstance(data, dict):
@@ -330,7 +337,7 @@ class Interpreter:
         """Anything else. Parts that stand alone are still interpreted, so that they can learn."""
         if not self.trusted:
             raise ValueError("it goes beyond the known transforms")
-        scope: dict[str, Any] = {**vars(builtins), **vocabulary.namespace(), **self.replaced}
+        scope: dict[str, Any] = {**vars(builtins), **namespace(), **self.replaced}
         node = copy.deepcopy(node)
         if isinstance(node, ast.Attribute | ast.Subscript):
             scope["the subject"] = self._value(node.value)
@@ -340,7 +347,7 @@ class Interpreter:
                 scope[part.id] = self._column(str(column_name(part)))
         scope["Q"] = self._column
         if isinstance(node, ast.Name) and node.id not in scope:
-            raise ValueError(vocabulary.no_such_function(node.id))
+            raise ValueError(no_such_function(node.id))
         code = compile(ast.fix_missing_locations(ast.Expression(node)), "<formula>", "eval")
         return eval(code, scope)
 

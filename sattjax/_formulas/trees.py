@@ -1,15 +1,77 @@
-"""An expression as a syntax tree: what it reads, and whether it stays within the vocabulary."""
+"""An expression as a syntax tree: what it reads, and whether it stays within the vocabulary.
+
+The vocabulary is everything that a formula may call without being trusted.
+"""
 
 import ast
 import dataclasses
 import functools
 import re
 from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
 
 from .. import _limits
 from .._errors import DataError, filter_warnings
 from .._phrases import shortened
-from . import vocabulary
+
+
+def _words(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+CONTRASTS = _words("""
+    Treatment Sum Helmert Diff Poly contr.treatment contr.sum contr.helmert contr.diff contr.poly
+    contr.SAS
+""")
+#: Transforms that give several columns, and all those that learn from the rows of the fit.
+BASES = frozenset({"poly", "bs", "cr", "cs", "cc"})
+LEARNING = BASES | {"center", "scale", "standardize"}
+_NUMPY = """
+    log log2 log10 log1p exp expm1 sqrt square abs sign sin cos tanh arcsinh floor ceil minimum
+    maximum clip where power
+"""
+FUNCTIONS = (
+    CONTRASTS
+    | LEARNING
+    | {"I", "C", "abs", "log", "log2", "log10", "exp", "exp2", "exp10"}
+    | {f"np.{name}" for name in _NUMPY.split()}
+)
+#: Summaries of a column, as methods or from NumPy. They too are learnt once.
+SUMMARIES = _words("""
+    mean median std var min max sum quantile percentile nanmean nanmedian nanstd nanvar nanmin
+    nanmax nanquantile nanpercentile
+""")
+KEYWORDS = _words("""
+    df degree raw knots include_intercept lower_bound upper_bound extrapolation constraints center
+    scale rescale ddof levels contrasts spans_intercept base reference reverse backward scores
+    a_min a_max min max q
+""")
+CONSTANTS = {"np.pi": np.pi, "np.e": np.e, "np.inf": np.inf, "np.nan": np.nan}
+#: Names that are not columns unless they stand in backticks.
+RESERVED = frozenset({"np", "contr", "float", "int", "str", "bool"})
+
+
+def no_such_function(name: str) -> str:
+    """What to write instead."""
+    if callable(getattr(np, name, None)):
+        return f"there is no function {name}. Write np.{name}"
+    return (
+        f"there is no function {name}. A formula sees NumPy as np, pandas' methods and formulaic's "
+        "transforms, but not your own functions: store the result as a column first"
+    )
+
+
+def namespace() -> dict[str, Any]:
+    """The functions by name. formulaic's own ``exp10`` is a tenth power."""
+    from formulaic.transforms import TRANSFORMS
+
+    return {**TRANSFORMS, "abs": abs, "exp10": lambda x: np.power(10.0, x)}
+
+
+# Reading an expression, and asking what its tree holds.
+
 
 _QUOTED = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`([^`]*)`""")
 _QUOTED_OR_SIGN = re.compile(_QUOTED.pattern + r"|[&|]")
@@ -102,7 +164,7 @@ class Expression:
 def column_name(node: ast.AST) -> str | None:
     """The column that a node stands for, if it is a name or ``Q("name")``."""
     match node:
-        case ast.Name(id=name) if name not in vocabulary.RESERVED:
+        case ast.Name(id=name) if name not in RESERVED:
             return name.removeprefix("`").removesuffix("`")
         case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))], keywords=[]):
             return name
@@ -150,16 +212,16 @@ def is_comparison(node: ast.AST) -> bool:
 def is_contrast(call: ast.Call, part: ast.AST) -> bool:
     """Whether ``part`` names a coding, as in ``C(g, Sum)``."""
     later = not call.args or part is not call.args[0]
-    return dotted(call.func) == "C" and later and dotted(part) in vocabulary.CONTRASTS
+    return dotted(call.func) == "C" and later and dotted(part) in CONTRASTS
 
 
 def summary_of(call: ast.Call) -> tuple[str, ast.expr, list[ast.expr]] | None:
     """For ``a.mean()`` or ``np.mean(a)``: the summary's name, its subject and other arguments."""
     match call:
         case ast.Call(func=ast.Attribute(value=ast.Name(id="np"), attr=name), args=[first, *rest]):
-            return (f"np.{name}", first, rest) if name in vocabulary.SUMMARIES else None
+            return (f"np.{name}", first, rest) if name in SUMMARIES else None
         case ast.Call(func=ast.Attribute(value=subject, attr=name), args=rest):
-            known = name in vocabulary.SUMMARIES and not name.startswith(("nan", "perc"))
+            known = name in SUMMARIES and not name.startswith(("nan", "perc"))
             return (name, subject, rest) if known else None
     return None
 
@@ -233,14 +295,14 @@ def _uses(node: ast.AST, wrapped: bool) -> Iterator[tuple[str, bool]]:
 
 
 def _known(node: ast.AST) -> bool:
-    if column_name(node) is not None or dotted(node) in vocabulary.CONSTANTS:
+    if column_name(node) is not None or dotted(node) in CONSTANTS:
         return True
     if isinstance(node, ast.Call):
         summary = summary_of(node)
         parts = [summary[1], *summary[2]] if summary else node.args
         return (
-            (summary is not None or dotted(node.func) in vocabulary.FUNCTIONS)
-            and all(keyword.arg in vocabulary.KEYWORDS for keyword in node.keywords)
+            (summary is not None or dotted(node.func) in FUNCTIONS)
+            and all(keyword.arg in KEYWORDS for keyword in node.keywords)
             and all(
                 is_contrast(node, part) or _known(part)
                 for part in [*parts, *(keyword.value for keyword in node.keywords)]

@@ -1,13 +1,14 @@
 """Read a data file as people really save it.
 
-``formats`` tells the format and picks the reader: ``stored`` for files that store their columns'
-types, ``workbook`` for Excel, and ``delimited`` for text. Text goes through these steps:
+``formats`` tells the format and picks the reader: ``delimited`` for text, and ``binary`` for the
+rest. Text goes through these steps:
 
-1. ``files`` and ``text`` unpack it, decode it and cut it into blocks of whole rows.
+1. ``text`` unpacks it, decodes it and cuts it into blocks of whole rows.
 2. ``layout`` finds the header among the first rows.
-3. ``parser`` has Arrow split each block into columns.
-4. ``table`` leaves out blank rows and the footer.
-5. ``values`` turns each column into numbers, truth values or labels.
+3. ``delimited`` has Arrow split each block into columns.
+4. ``layout`` leaves out blank rows and the footer.
+5. ``numbers`` and ``columns`` turn each column into numbers, truth values or labels, by what
+   ``cells`` says of each cell.
 
 A sheet goes through steps 2, 4 and 5.
 """

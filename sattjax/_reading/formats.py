@@ -14,12 +14,10 @@ import pandas as pd
 from .._checks import check_choice, check_count
 from .._errors import DataError, warn
 from . import limits
+from .binary import read_stored, read_workbook
+from .cells import MissingValues, Options, Reading
 from .delimited import read_delimited
-from .files import COMPRESSIONS, DataFile
-from .stored import read_stored
-from .text import find_encoding
-from .values.options import MissingValues, Options, Reading
-from .workbook import read_workbook
+from .text import COMPRESSIONS, DataFile, find_encoding
 
 #: For each format, a pattern for the first bytes. Some are also words that can begin a header.
 _STARTS = {

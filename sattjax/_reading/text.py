@@ -1,14 +1,90 @@
-"""Decode a text file a block at a time, so that the limits apply before it is held in memory."""
+"""From a file's bytes to blocks of text: unpack it, decode it, and cut it between rows.
 
+That is done a block at a time, so that the limits apply before the file is held in memory.
+"""
+
+import bz2
 import codecs
+import contextlib
+import gzip
+import lzma
 import re
+import zipfile
 from collections.abc import Iterator
-from typing import NamedTuple
+from pathlib import Path
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
 
 from .._errors import DataError
-from . import limits, scan
-from .files import DataFile
-from .values.options import option
+from .._phrases import listing
+from . import limits
+from .cells import from_buffers, option
+
+_CLUTTER = re.compile(r"/$|(^|/)(__MACOSX/|\.[^./]|Thumbs\.db$|(readme|licen[cs]e)\b[^/]*$)", re.I)
+
+
+def _open_zip(path: Path) -> IO[bytes]:
+    with zipfile.ZipFile(path) as archive:
+        names = [name for name in archive.namelist() if not _CLUTTER.search(name)]
+        if len(names) != 1:
+            held = f"several files: {listing(names)}" if names else "no data file"
+            raise DataError(f"It is a zip archive of {held}. Unpack it, and name the table.")
+        return archive.open(names[0])
+
+
+#: For each kind of compression, the function that opens it.
+COMPRESSIONS: dict[str, Any] = {
+    "gzip": gzip.open,
+    "bzip2": bz2.open,
+    "xz": lzma.open,
+    "zip": _open_zip,
+}
+
+
+class DataFile(NamedTuple):
+    """A file, whose content is unpacked as it is read."""
+
+    path: Path
+    compression: str | None = None
+
+    @contextlib.contextmanager
+    def open(self) -> Iterator[IO[bytes]]:
+        """The content, from its start."""
+        if self.compression is None:
+            with self.path.open("rb") as stream:
+                yield stream
+            return
+        try:
+            with COMPRESSIONS[self.compression](self.path) as stream:
+                yield stream
+        except (DataError, MemoryError, UnicodeError):
+            raise
+        except Exception as error:  # Each kind of compression has error types of its own.
+            raise DataError(
+                f"Its compression is truncated, damaged or locked ({error}). Unpack it yourself, "
+                "or get it again."
+            ) from error
+
+    def start(self) -> bytes:
+        """Enough of the content to tell its format and encoding."""
+        with self.open() as stream:
+            return stream.read(4096)
+
+    def likely_size(self) -> int:
+        """A guess at the bytes of the content."""
+        return self.path.stat().st_size * (4 if self.compression else 1)
+
+    def unpack(self, target: Path) -> None:
+        """Write the content to another file."""
+        with self.open() as stream, target.open("wb") as copy:
+            while copy.write(stream.read(2**20)):
+                limits.check_unpacked(stream.tell(), self.path)
+
+
+# Decoding, and cutting into blocks.
+
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -84,7 +160,7 @@ class TextFile(NamedTuple):
             while delimiter and (quote := _open_quote(data, end, delimiter)) >= 0:
                 end = data.rfind(b"\n", 0, quote) + 1
             data, held = data[:end], data[end:]
-            if count := scan.count(data, "\n"):
+            if count := count_character(data, "\n"):
                 yield Block(data, range(line, line + count))
             line += count
             limits.check_size(len(held), limits.ROW_BYTES, f"At line {line}, a row")
@@ -120,7 +196,7 @@ class TextFile(NamedTuple):
     def _check(self, data: bytes, line: int) -> None:
         """Refuse what is not text. ``line`` is the number of the first line."""
         try:
-            if not scan.is_utf8(data):
+            if not is_utf8(data):
                 data.decode()  # Its error tells where the fault is.
         except UnicodeDecodeError as error:
             line += data.count(b"\n", 0, error.start)
@@ -138,7 +214,7 @@ def _with_line_feeds(data: bytes) -> bytes:
     if b"\r" not in data:
         return data
     without_returns = data.replace(b"\r", b"")  # Much quicker than replacing pairs.
-    if len(data) - len(without_returns) == len(scan.find_pairs(data, "\r", "\n")):
+    if len(data) - len(without_returns) == len(find_pairs(data, "\r", "\n")):
         return without_returns
     return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
 
@@ -167,3 +243,43 @@ def stray_quote(line: int) -> DataError:
         f"A quote that opens on line {line} runs on over the rows below it. "
         "Remove the stray quote, or close it."
     )
+
+
+# Search a block of text without making a temporary array of its size.
+#
+# Getting that much fresh memory from the system takes longer than the search itself.
+
+
+_PIECE_BYTES = 2**18
+
+
+def count_character(data: bytes, character: str) -> int:
+    """How often an ASCII character occurs. Several times as quick as ``bytes.count``."""
+    return sum(int(np.count_nonzero(piece == ord(character))) for _, piece in _pieces(data))
+
+
+def find_pairs(data: bytes, first: str, second: str) -> np.ndarray:
+    """The places at which one ASCII character is followed by another."""
+    places = [
+        start + np.flatnonzero((piece[:-1] == ord(first)) & (piece[1:] == ord(second)))
+        for start, piece in _pieces(data, overlap=1)
+    ]
+    return np.concatenate(places) if places else np.empty(0, int)
+
+
+def is_utf8(data: bytes) -> bool:
+    """Whether the bytes would decode as UTF-8."""
+    if data.isascii():
+        return True
+    one_cell = from_buffers(np.array([0, len(data)], np.int64), data)
+    try:
+        one_cell.validate(full=True)
+    except pa.ArrowInvalid:
+        return False
+    return True
+
+
+def _pieces(data: bytes, overlap: int = 0) -> Iterator[tuple[int, np.ndarray]]:
+    raw = np.frombuffer(data, np.uint8)
+    for start in range(0, len(raw), _PIECE_BYTES):
+        yield start, raw[start : start + _PIECE_BYTES + overlap]

@@ -24,7 +24,7 @@ from .._estimation.contrasts import Contrast
 from .._estimation.cutoffs import CutoffMove, move_cutoff, shift_cutoff
 from .._estimation.drift import breakdown, pooled, robust, sensitivity
 from .._estimation.groups import by_column, by_score
-from .._runtime import host, memory
+from .._runtime import backend, memory
 from .._storage import saving
 from .._storage.checkpoint import Checkpoint
 from .bootstrap import Bootstrap
@@ -244,7 +244,7 @@ class Fit(TableColumn):
         if batch_size is not None:
             batch_size = check_count("batch_size", batch_size, 1, _limits.DRAWS)
         store = None if checkpoint is None else Checkpoint(checkpoint)
-        with host.scope(), progress_bar(draws, progress) as report:
+        with backend.host_scope(), progress_bar(draws, progress) as report:
             estimates = run_bootstrap(analysis, job, draws, batch_size, store, report)
         return Bootstrap(estimates, self.estimate, job.kind, *describe_bootstrap(analysis, job))
 

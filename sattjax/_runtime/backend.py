@@ -1,15 +1,22 @@
-"""Where compiled programs run: on JAX's devices if they have float64, and otherwise on the CPU."""
+"""Where the work runs: on which of JAX's devices, and in what scope on the host.
+
+Compiled programs run on JAX's devices if they have float64, and otherwise on the CPU.
+"""
 
 import contextlib
 import contextvars
 import functools
 import logging
+import os
+import sys
 from collections.abc import Iterator
 from typing import Any
 
 import jax
+import numpy as np
 
 from .._errors import DataError, warn
+from . import memory, threads
 
 #: Metal has no float64, and a TPU lacks many 64-bit operations.
 _SOUND = ("cpu", "gpu", "cuda", "rocm")
@@ -107,3 +114,48 @@ def _instead_of(platform: str) -> list[Any]:
         ) from error
     warn(f"sattjax needs float64, which {platform} lacks, so it runs on the CPU.", UserWarning)
     return found
+
+
+@contextlib.contextmanager
+def host_scope() -> Iterator[None]:
+    """The scope in which the core runs on NumPy arrays.
+
+    As under JAX, NaN is a value and not a warning, and a product stays on one thread.
+    """
+    refuse_forked()
+    with (
+        memory.refusing_exhaustion(),
+        threads.one_blas_thread(),
+        np.errstate(all="ignore"),
+        hardware_guesses(),
+        users_device(),
+    ):
+        yield
+
+
+# JAX's threads do not survive a fork, so a child that needed them would hang.
+
+
+#: The process that first computed here.
+_STARTED: list[int] = []
+
+
+def refuse_forked() -> None:
+    """Refuse to go on in a child of a process that has computed."""
+    if not _STARTED:
+        _STARTED.append(os.getpid())
+    if _STARTED[0] != os.getpid():
+        raise DataError(
+            "This process was forked from one that had already used sattjax, and JAX would hang "
+            "in it. Start workers with multiprocessing.get_context('spawn'), or use joblib."
+        )
+
+
+def _before_fork() -> None:
+    """The parent may have started JAX by itself."""
+    if not _STARTED and getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None):
+        _STARTED.append(os.getpid())
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_before_fork)

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -9,7 +10,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from . import backend, cache, forks, keys, memory
+from . import backend, cache, memory
 
 T = TypeVar("T")
 
@@ -32,7 +33,7 @@ _OPTIONS: dict[str, Any] = {
 @contextlib.contextmanager
 def scope() -> Iterator[None]:
     """Float64, JAX's usual promotion rules, our devices and no mesh, for this thread only."""
-    forks.refuse_forked()
+    backend.refuse_forked()
     _require_room_to_compile()
     with (
         backend.users_device(),
@@ -111,7 +112,7 @@ class Program(Generic[T]):
     def __init__(self, function: Callable[..., T], *, lightly_optimised: bool = False) -> None:
         self._lightly_optimised = lightly_optimised
         self.function, self._lock = function, threading.Lock()
-        self._traced: dict[Any, tuple[Executable, keys.LoadedCode]] = {}
+        self._traced: dict[Any, tuple[Executable, cache.LoadedCode]] = {}
 
     def __call__(self, *args: Any, **static: Any) -> T:
         with scope():
@@ -123,11 +124,11 @@ class Program(Generic[T]):
         leaves, tree = jax.tree.flatten(args)
         shapes = tuple((leaf.shape, str(leaf.dtype), _placement(leaf)) for leaf in leaves)
         with self._lock, scope():
-            call = (tuple(static.items()), tree, shapes, backend.devices()[0], keys.jax_settings())
+            call = (tuple(static.items()), tree, shapes, backend.devices()[0], cache.jax_settings())
             if call not in self._traced or self._traced[call][1].has_changed():
                 lowered, result_tree = self._lower(leaves, tree, static)
                 executable = Executable(_compile(lowered, self._options()), result_tree)
-                self._traced[call] = executable, keys.LoadedCode(self.function)
+                self._traced[call] = executable, cache.LoadedCode(self.function)
             return self._traced[call][0]
 
     def _options(self) -> dict[str, Any]:
@@ -154,7 +155,7 @@ class Program(Generic[T]):
 
 
 def _compile(lowered: Any, options: dict[str, Any]) -> Any:
-    key = keys.program_key(lowered, options)
+    key = cache.program_key(lowered, options)
     if key is None:
         return lowered.compile()
     place = key, *backend.devices()
@@ -179,3 +180,26 @@ def to_numpy(tree: T) -> T:
     """The same pytree with NumPy leaves, which keep float64 outside the scope."""
     result: T = jax.tree.map(np.asarray, tree)
     return result
+
+
+# Arrays padded to a few sizes, so that similar data share compiled code.
+
+
+def size_class(n: int, smallest: int = 1024) -> int:
+    """The padded size: one of two in each doubling, or of four where padding costs time."""
+    step = 1 << max((n - 1).bit_length() - (2 if n <= 8192 else 3), 0)
+    return max(smallest, -(-n // step) * step)
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Zeros aligned to 64 bytes, which JAX on a CPU can use without a copy."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    block = np.zeros(size + 64, np.uint8)
+    return block[-block.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+
+
+def pad(values: np.ndarray, size: int) -> np.ndarray:
+    """The rows followed by zeros."""
+    padded = aligned_zeros((size, *values.shape[1:]), values.dtype)
+    padded[: len(values)] = values
+    return padded

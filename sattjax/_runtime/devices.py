@@ -13,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._errors import DataError
 from ..core._kernels.words import as_key, draw_keys, seed_words
-from . import backend, compiling, hosts, memory, padding, threads
+from . import backend, compiling, memory, threads
 
 #: ``draw(key, data)`` gives one estimate, or NaN. Equal draws share their compiled code.
 Draw = Callable[[Array, Any], Array]
@@ -94,7 +94,7 @@ def run(
         return
     # Each host's share follows the draws that it makes at once.
     how = runner.how
-    rates = hosts.gather(np.array([how.devices * how.threads, 2 * how.steps * how.lanes], np.int64))
+    rates = gather(np.array([how.devices * how.threads, 2 * how.steps * how.lanes], np.int64))
     edges, round_size = (
         np.cumsum([0, *rates[:, 0]]) / rates[:, 0].sum(),
         int(rates[:, 0].sum() * rates[:, 1].min()),
@@ -103,7 +103,7 @@ def run(
         turn, me = wanted[start : start + round_size], jax.process_index()
         ends = np.round(edges * len(turn)).astype(int)
         mine = np.concatenate([np.empty(0), *runner.draws(turn[ends[me] : ends[me + 1]])])
-        parts = hosts.gather(padding.pad(mine, int(np.diff(ends).max())))
+        parts = gather(compiling.pad(mine, int(np.diff(ends).max())))
         yield np.concatenate([part[:size] for part, size in zip(parts, np.diff(ends), strict=True)])
 
 
@@ -206,3 +206,30 @@ def _slots(lanes: int) -> int:
 
 def _power_of_two(most: int) -> int:
     return 1 << (max(most, 1).bit_length() - 1)
+
+
+# What the processes of one job tell each other.
+
+
+def gather(values: np.ndarray) -> np.ndarray:
+    """Every host's values, stacked. All hosts must call this together, with one shape.
+
+    It goes through one device of each, as hosts may have different numbers of them.
+    """
+    if jax.process_count() == 1:
+        return values[None]
+    mine = backend.devices()[0]
+    first = {device.process_index: device for device in reversed(jax.devices(mine.platform))}
+    mesh = Mesh(np.array([first[index] for index in sorted(first)]), ("hosts",))
+    with compiling.scope():
+        whole = jax.make_array_from_single_device_arrays(
+            (len(first), *values.shape),
+            NamedSharding(mesh, PartitionSpec("hosts")),
+            [jax.device_put(values[None], first[jax.process_index()])],
+        )
+        everywhere = jax.jit(_same, out_shardings=NamedSharding(mesh, PartitionSpec()))
+        return np.asarray(everywhere(whole).addressable_data(0))
+
+
+def _same(values: jax.Array) -> jax.Array:
+    return values

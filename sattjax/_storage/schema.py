@@ -10,8 +10,8 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
+from .._formulas.kinds import TYPES
 from .._formulas.matrices import AS_SAVED, SINCE_FORMAT_4
-from .._formulas.operands import TYPES
 
 T = TypeVar("T")
 Check = Callable[[Any], bool]

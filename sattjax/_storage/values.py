@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .. import _limits
-from .._data.dates import zone_named
+from .._data.columns import zone_named
 from .schema import RECORDS, Record, require
 
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import sattjax as sj
 from sattjax._estimation.cutoffs import cutoff_curves
-from sattjax._runtime import host
+from sattjax._runtime import backend
 
 from helpers import confounded, discrete, figures, fit, fit_confounded
 
@@ -150,7 +150,7 @@ def test_the_robust_method_allows_for_drift_without_a_flag():
 def test_the_curves_equal_the_single_moves(options):
     data = DATA.assign(w=1 + DATA["g"] % 4)
     result = fit_confounded(data, **options)
-    with host.scope():
+    with backend.host_scope():
         shifts, moves = cutoff_curves(result._analysis, None)
     single = smooth(data) if options.get("method") else result
     assert len(shifts) == 12
@@ -167,7 +167,7 @@ def test_the_curves_equal_the_single_moves(options):
 def test_rings_add_up_where_matches_tie(options):
     result = fit(discrete(1500, 0).assign(w=1 + np.arange(1500) % 3), **options)
     cutoffs = [-3.5, -2.5, -1.5, 0.5, 1.5, 2.5, 2.7]
-    with host.scope():
+    with backend.host_scope():
         moves = cutoff_curves(result._analysis, cutoffs)[1][False]
     for cutoff, move in zip(cutoffs, moves, strict=True):
         assert figures(move) == pytest.approx(figures(result.move_cutoff(cutoff)), abs=1e-10)

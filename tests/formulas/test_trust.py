@@ -11,8 +11,7 @@ import pytest
 
 import sattjax as sj
 from sattjax._formulas.matrices import evaluate
-from sattjax._formulas.parsing import parse
-from sattjax._formulas.slips import find_slips
+from sattjax._formulas.parsing import find_slips, parse
 
 from helpers import FORMAT_1, fuzz_rounds, rewrite
 

@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 import sattjax as sj
-from sattjax._reading import delimited
-from sattjax._reading.values import numbers
+from sattjax._reading import delimited, numbers
 
 
 def outcome(path, **options):

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 
-from sattjax._runtime import cache, compiling, keys
+from sattjax._runtime import cache, compiling
 from sattjax.core._kernels.linalg import eigh
 
 from helpers import finish, start_python
@@ -83,7 +83,7 @@ def test_a_home_that_cannot_be_written(home, compiles):
 
 def test_another_processor_or_version_has_its_own_entries(home, compiles, monkeypatch):
     compiles()
-    monkeypatch.setattr(keys, "_environment", lambda _: "another")
+    monkeypatch.setattr(cache, "_environment", lambda _: "another")
     assert compiles() and len(list(home.iterdir())) == 2
 
 

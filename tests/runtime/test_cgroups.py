@@ -5,7 +5,7 @@ import math
 import pytest
 
 import sattjax as sj
-from sattjax._runtime import cgroups, threads
+from sattjax._runtime import memory, threads
 
 
 def machine(root, groups, mounts, files):
@@ -13,7 +13,7 @@ def machine(root, groups, mounts, files):
     for name, text in files.items():
         (root / name).parent.mkdir(parents=True, exist_ok=True)
         (root / name).write_text(f"{text}\n")
-    return cgroups.free_memory(root), cgroups.cores(root)
+    return memory.free_in_cgroups(root), memory.cores_in_cgroups(root)
 
 
 UNIFIED = "30 23 0:26 / /sys/fs/cgroup rw shared:4 - cgroup2 cgroup2 rw"
@@ -64,8 +64,8 @@ def test_without_groups_there_is_no_limit(tmp_path, text):
 
 
 def test_the_limits_reach_the_job(base, monkeypatch):
-    monkeypatch.setattr(cgroups, "cores", lambda: 0.5)
+    monkeypatch.setattr(memory, "cores_in_cgroups", lambda: 0.5)
     assert threads.cores() == 1
-    monkeypatch.setattr(cgroups, "free_memory", lambda: 1000)
+    monkeypatch.setattr(memory, "free_in_cgroups", lambda: 1000)
     with pytest.raises(sj.DataError, match="needs about"):
         base.bootstrap(10)

@@ -131,14 +131,14 @@ def test_each_item_is_done_once_however_many_threads_can_start(monkeypatch, allo
 def test_scipys_blas_is_limited_though_it_loads_during_a_call():
     code = """
 import sys, warnings, sattjax as sj, threadpoolctl
-from sattjax._runtime import host
+from sattjax._runtime import backend
 def counts():
     return [lib["num_threads"] for lib in threadpoolctl.threadpool_info()]
 warnings.simplefilter("ignore")
 (usual,) = set(counts())
 sj.fit(sj.simulate(900), "y", "q", ["x1", "x2", "x3", "x4"], repeats=2)
 assert "scipy.linalg" not in sys.modules
-with host.scope():
+with backend.host_scope():
     import scipy.linalg
     assert set(counts()) == {1}, counts()
 assert set(counts()) == {usual}, counts()

@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 
-from ..._data.comparison import INDICATOR
+from ..._data.assembly import INDICATOR
 from ..._data.study import Study
 from ..._estimation.analysis import Analysis
 from ..._phrases import plural

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..._data import dates, terms
-from ..._data.assignment import rounding_note
-from ..._data.rule import read_cutoff, read_rule
+from ..._data import terms
+from ..._data.columns import zone_named
+from ..._data.rule import read_cutoff, read_rule, rounding_note
 from ..._data.study import Study
 from ..._data.table import per_row
 from ..._errors import DataError
@@ -148,7 +148,7 @@ def _clock_change(study: Study, cutoff: Any, by: float) -> Any:
     def offset(days: Any) -> np.ndarray:
         seconds = np.clip(np.round(np.atleast_1d(days) * 86_400), -9e9, 9e9)  # As pandas allows.
         utc = pd.DatetimeIndex(pd.to_datetime(seconds, unit="s", utc=True))
-        local = utc.tz_convert(dates.zone_named(state["zone"]))
+        local = utc.tz_convert(zone_named(state["zone"]))
         return np.asarray((local.tz_localize(None) - utc.tz_localize(None)) / pd.Timedelta(days=1))
 
     return offset(cutoff) - offset(cutoff + by)

@@ -19,7 +19,7 @@ from ..._data.settings import Settings
 from ..._data.study import Study
 from ..._data.table import Table
 from ..._errors import DataError
-from ..._runtime import memory, padding, threads
+from ..._runtime import compiling, memory, threads
 from ..._screening.adequacy import check_outcome
 from ..._screening.codes import CodeNotes, code_notes
 from ...core._stages import count_splits
@@ -74,7 +74,7 @@ def _check_memory(first: Assembled, outcomes: list[terms.Request]) -> None:
     study = first.study
     rows = (first.rows_for(outcome) for outcome in outcomes)
     groups = len({hashlib.sha256(np.packbits(each).tobytes()).digest() for each in rows})
-    size = padding.size_class(study.scored.n)
+    size = compiling.size_class(study.scored.n)
     needed = groups * _bytes_of_own_rows(study) + (len(outcomes) - groups) * _bytes_shared(study)
     needed += memory.sample_bytes(size, study.width) + memory.pass_bytes(size, study.width)
     _require(needed, len(outcomes), len(study.used), groups)
@@ -87,18 +87,18 @@ def _require(needed: float, outcomes: int, rows: int, groups: int = 1) -> None:
 
 def _bytes_shared(study: Study) -> int:
     """What one more outcome keeps, if it shares its rows and their order. These are measured."""
-    return 20_000 + padding.size_class(study.scored.n) * (25 + 95 * len(study.sides))
+    return 20_000 + compiling.size_class(study.scored.n) * (25 + 95 * len(study.sides))
 
 
 def _bytes_of_own_order(study: Study) -> int:
     """The same, if it has a prepared sample and regressions of its own."""
     each = 260 + 9 * study.width + 60 * len(study.settings.absorb)
-    return 40_000 + padding.size_class(study.scored.n) * each * len(study.sides)
+    return 40_000 + compiling.size_class(study.scored.n) * each * len(study.sides)
 
 
 def _bytes_of_own_rows(study: Study) -> int:
     """The same, if it also has its own covariates, its own robust model and its own matches."""
-    size, settings = padding.size_class(study.scored.n), study.settings
+    size, settings = compiling.size_class(study.scored.n), study.settings
     count = count_splits(settings.split, settings.repeats, study.scored.folds is not None, study.n)
     matches = min(7 * count * size, KEPT_BYTES) if settings.splits else 0
     reading = len(study.used) * (100 + 9 * study.width)

@@ -13,11 +13,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .cells import LONG, TEXT, buffers, from_buffers
-from .codes import may_be_codes, may_merge
-from .columns import Column, TextColumn
-from .marks import Evidence, Style, style_of
-from .options import MissingValues, Reading
+from .cells import LONG, TEXT, MissingValues, Reading, buffers, from_buffers
+from .columns import Column, Evidence, Style, TextColumn, may_be_codes, may_merge, style_of
 
 _FLOAT, _DICTIONARY = pa.float64(), pa.dictionary(pa.int32(), TEXT)
 #: Arrow reads no +1 as an integer, and -0 would lose its sign.

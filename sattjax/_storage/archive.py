@@ -19,7 +19,7 @@ from .._errors import DataError
 from .._runtime import memory
 from .atomic import PathLike, replacing
 
-FORMAT = 3
+FORMAT = 4
 _MANIFEST = "sattjax.json"
 #: What content that is not ours makes the readers raise.
 MALFORMED = (

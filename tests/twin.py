@@ -255,7 +255,10 @@ class Controls:
             log_det = 2 * np.log(np.abs(np.diag(r))).sum() + 2 * np.log(tau).sum()
             fitted = q[: len(triangle)] @ np.linalg.solve(r.T, share @ both)
             a = base + share - np.sqrt(w) * (rotation @ fitted)
-            variance = squares / freedom * np.sum((a @ terms * size * tau) ** 2)
+            left = a @ terms
+            if len(blocks) > len(scales):  # The mean effect takes no account of those levels.
+                left[-blocks[-1][0].shape[1] :] = (a - base) @ blocks[-1][0]
+            variance = squares / freedom * np.sum((left * size * tau) ** 2)
             prior = sum(np.log(each[i]) for each, i in zip(priors, point, strict=True))
             found.append((a, prior - 0.5 * (log_det + freedom * np.log(squares)), variance))
         a, evidence, variance = map(np.array, zip(*found, strict=True))

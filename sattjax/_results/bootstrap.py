@@ -1,15 +1,23 @@
 """The result of ``Fit.bootstrap``."""
 
 import dataclasses
-from typing import TYPE_CHECKING
+import os
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._checks import check_alpha
+from .. import _limits
+from .._checks import check_alpha, check_count
 from .._display import fit_plots
+from .._display.progress import progress_bar
+from .._display.reports.bootstrap import describe_bootstrap
 from .._display.reports.fit import finding
 from .._display.reports.numbers import figures
 from .._display.summary import Summary
+from .._estimation.analysis import Analysis
+from .._estimation.bootstrap import Job, run_bootstrap
+from .._runtime import backend
+from .._storage.checkpoint import Checkpoint
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -66,3 +74,26 @@ class Bootstrap:
 
     def _repr_html_(self) -> str:
         return self.summary().to_html()
+
+
+def bootstrap(
+    analysis: Analysis,
+    draws: int,
+    kind: str,
+    batch_size: int | None,
+    checkpoint: str | os.PathLike[str] | None,
+    progress: bool | None,
+    **options: Any,
+) -> Bootstrap:
+    """``Fit.bootstrap``. ``options`` are the rest of those that decide the draws."""
+    del options["statistic"]
+    draws = check_count("draws", draws, 2, _limits.DRAWS)
+    job = Job.checked(analysis, kind, **options)
+    if batch_size is not None:
+        batch_size = check_count("batch_size", batch_size, 1, _limits.DRAWS)
+    store = None if checkpoint is None else Checkpoint(checkpoint)
+    with backend.host_scope(), progress_bar(draws, progress) as report:
+        estimates = run_bootstrap(analysis, job, draws, batch_size, store, report)
+    return Bootstrap(
+        estimates, analysis.result.estimate, job.kind, *describe_bootstrap(analysis, job)
+    )

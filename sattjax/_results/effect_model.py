@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._display import effect_plots
+from .._display import learner_plots
 from .._effects.curves import curve
 from .._effects.model import Effects
 from .._storage import saving
@@ -58,7 +58,7 @@ class EffectModel:
         again allowing for drift, and both curves are drawn.
         """
         found = curve(self._effects, feature, at or {}, alpha)
-        return effect_plots.effect_curve(found, self._effects.outcome, alpha, ax)
+        return learner_plots.effect_curve(found, self._effects.outcome, alpha, ax)
 
     @working("validating")
     def validate(self) -> Validation:

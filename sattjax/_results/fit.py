@@ -2,32 +2,27 @@
 
 import dataclasses
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from .. import _limits
-from .._checks import check_count, check_flag
+from .._checks import check_flag
 from .._diagnostics import balance, figures, local, refits
 from .._diagnostics.figures import Diagnostics
 from .._display import drift_plots, effect_plots, fit_plots
-from .._display.progress import progress_bar
-from .._display.reports.bootstrap import describe_bootstrap
 from .._display.reports.fit import summarise_fit
 from .._display.summary import Summary
 from .._effects.learning import learn_effects
 from .._estimation import coefficients, fuzzy
 from .._estimation.analysis import Analysis
-from .._estimation.bootstrap import Job, run_bootstrap
 from .._estimation.contrasts import Contrast
 from .._estimation.cutoffs import CutoffMove, move_cutoff, shift_cutoff
 from .._estimation.drift import breakdown, pooled, robust, sensitivity
 from .._estimation.groups import by_column, by_score
-from .._runtime import backend, memory
+from .._runtime import memory
 from .._storage import saving
-from .._storage.checkpoint import Checkpoint
-from .bootstrap import Bootstrap
+from .bootstrap import Bootstrap, bootstrap
 from .effect_model import EffectModel
 from .tables import LocalColumn, TableColumn, tidy_fit
 from .working import working
@@ -222,6 +217,7 @@ class Fit(TableColumn):
         checkpoint: str | os.PathLike[str] | None = None,
         progress: bool | None = None,
         dtype: str = "float64",
+        statistic: Callable[..., Any] | None = None,
     ) -> Bootstrap:
         """Bootstrap the estimate, by cluster if the fit has clusters, on every core and device.
 
@@ -238,15 +234,12 @@ class Fit(TableColumn):
             progress: Whether to report on standard error. None does for long, watched runs.
             dtype: "float32" halves the memory of a draw, and is meant for GPUs, where nothing
                 here has been run.
+            statistic: Your own JAX function of ``(y, x, z, q, treated, weights)``, to bootstrap in
+                place of the estimate. It gives a number or a vector. ``weights`` counts how often
+                a resample drew each row, times any sampling weight.
         """
-        analysis, draws = self._analysis, check_count("draws", draws, 2, _limits.DRAWS)
-        job = Job.checked(analysis, kind, repeats, seed, dtype)
-        if batch_size is not None:
-            batch_size = check_count("batch_size", batch_size, 1, _limits.DRAWS)
-        store = None if checkpoint is None else Checkpoint(checkpoint)
-        with backend.host_scope(), progress_bar(draws, progress) as report:
-            estimates = run_bootstrap(analysis, job, draws, batch_size, store, report)
-        return Bootstrap(estimates, self.estimate, job.kind, *describe_bootstrap(analysis, job))
+        options = {"repeats": repeats, "seed": seed, "dtype": dtype, "statistic": statistic}
+        return bootstrap(self._analysis, draws, kind, batch_size, checkpoint, progress, **options)
 
     @working("training")
     def ite(

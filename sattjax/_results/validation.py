@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from .._display import effect_plots
+from .._display import learner_plots
 from .._effects.model import Effects
 from .._effects.validation import Verdict
 from .._errors import DataError
@@ -50,7 +50,7 @@ class Validation:
         tables = {} if self._effects.allows_drift else {"Conventional": self.tidy(alpha)}
         if (robust := self._robust()) is not None:
             tables["Robust"] = _fifths(robust, alpha)
-        return effect_plots.calibration(tables, self._effects.outcome, alpha, ax)
+        return learner_plots.calibration(tables, self._effects.outcome, alpha, ax)
 
     @working("validating")
     def _robust(self) -> Verdict | None:

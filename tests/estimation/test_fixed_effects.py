@@ -269,3 +269,11 @@ def test_conjugate_gradients_solve_a_poorly_linked_chain():
     expected = design @ np.linalg.lstsq(design * root, values.T * root)[0]
     found = Factors(codes, np.zeros(201), np.ones(2, bool)).fitted(weight, values)
     np.testing.assert_allclose(found, expected.T, atol=1e-9)
+
+
+def test_the_constant_method_has_diagnostics_with_absorbed_levels(data):
+    data["level"] = np.arange(len(data)) % 5
+    found, expected = (
+        fit(data, absorb="level", method=m).diagnostics() for m in ("constant", "smooth")
+    )
+    assert found.distance_median == pytest.approx(expected.distance_median)

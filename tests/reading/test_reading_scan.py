@@ -6,6 +6,8 @@ from unittest import mock
 from hypothesis import example, given
 from hypothesis import strategies as st
 
+from sattjax._reading import text as reader
+
 
 @given(st.text("a\r\né", max_size=40), st.integers(1, 8))
 @example("", 1)

@@ -102,7 +102,7 @@ class DriftingArm:
             here = index == point
             missed[here] += np.linalg.solve(penalised, (drawn[here] / variances[point]).T).T
         mean_weight, terms = self.mean_weight[None], larger.design.terms
-        in_the_mean = drawn @ larger.partialled.terms @ larger.design.totals(mean_weight)[0]
+        in_the_mean = drawn @ larger.exposure(mean_weight)[0]
         if terms.late is not None and terms.model.late is not None:
             taus, chances = terms.model.late.grid()
             late = generator.standard_normal((count, len(terms.late.unseen)))

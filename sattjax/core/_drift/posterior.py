@@ -112,10 +112,10 @@ class Drift(NamedTuple):
     ) -> tuple[Array, list[DriftError]]:
         """The outcome weights of ``shares @ (Y less its fit)``, and the error that drift adds.
 
-        Each set of weights in ``added`` joins its estimate as it is. It must cancel the free terms.
+        Each set of weights in ``added`` joins its estimate as it is.
         """
         design, totals = self.design, self.design.totals(shares)
-        untouched = None if added is None else dot(design.totals(added), self.partialled.terms.T)
+        untouched = None if added is None else self.exposure(added)
         fit, shift, leftover = self._fit(totals, untouched)
         weights = design.regression.balanced(shares) - fit
         weights = weights if added is None else weights + added
@@ -145,6 +145,20 @@ class Drift(NamedTuple):
             for i, error in enumerate(self._errors(weights, -shift, leftover))
         ]
         return weights, dot(imbalance, posterior.mean(posterior.coefficients)), errors
+
+    def exposure(self, weights: Array) -> Array:
+        """What each term adds to estimates with these weights, which are not corrected for it.
+
+        Levels that differ under the rule are left out. Their prior is wide only so as not to
+        shrink them, and says nothing of their size.
+        """
+        design, xp = self.design, namespace(weights)
+        found, levels = (
+            dot(design.totals(weights), design.free_and_shrunk()[1].T),
+            design.terms.own_levels,
+        )
+        n_levels = 0 if levels is None else len(levels.unseen)
+        return xp.pad(found[:, : found.shape[1] - n_levels], ((0, 0), (0, n_levels)))
 
     def errors(self) -> Array:
         """Each row's outcome less its fit, the expected drift included."""

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from ._estimation.cutoffs import CutoffMove
     from ._reading import read_table
     from ._results.bootstrap import Bootstrap
+    from ._results.cutoff_choice import CutoffChoice
     from ._results.effect_model import EffectModel
     from ._results.fit import Fit
     from ._results.fits import Fits
@@ -32,6 +33,7 @@ __version__ = "0.3.0"
 _HOMES = {
     "Bootstrap": "._results.bootstrap",
     "Contrast": "._estimation.contrasts",
+    "CutoffChoice": "._results.cutoff_choice",
     "CutoffMove": "._estimation.cutoffs",
     "Diagnostics": "._diagnostics.figures",
     "EffectModel": "._results.effect_model",
@@ -49,6 +51,7 @@ _HOMES = {
 __all__ = [
     "Bootstrap",
     "Contrast",
+    "CutoffChoice",
     "CutoffMove",
     "DataError",
     "DataWarning",

@@ -223,14 +223,16 @@ class Controls:
                 blocks.append((own, np.zeros(own.shape[1], bool), None))
         return blocks
 
-    def drift(self, y, among=True, drift=1.0, groups=None):
+    def drift(self, y, among=True, drift=1.0, groups=None, versus=None):
         """Mean outcome weights, and for each tau its weight, estimate and variance from drift.
 
         With ``groups``, only the departure from the mean effect comes from drifting slopes.
         """
         blocks, share, base = self.drift_terms(groups), self.target * among, 0
         share = share / share.sum()
-        if groups is not None:
+        if versus is not None:
+            share = share - self.target * versus / np.sum(self.target * versus)
+        elif groups is not None:
             share, base = share - self.target / self.target.sum(), self.drift(y)[0]
         terms = np.hstack([block[0] for block in blocks])
         size = np.where(np.concatenate([block[1] for block in blocks]), drift, 1)
@@ -264,6 +266,18 @@ class Controls:
         a, evidence, variance = map(np.array, zip(*found, strict=True))
         posterior = np.exp(evidence - evidence.max())
         return posterior @ a / posterior.sum(), posterior / posterior.sum(), a @ y, variance
+
+    def projection(self, y, terms):
+        """The smooth method's coefficients and standard errors, with HC2 among the treated."""
+        design, share = np.c_[np.ones(len(y)), terms], self.target / self.target.sum()
+        picks = np.linalg.solve(design.T * share @ design, design.T * share)
+        b = self.solver @ y
+        u = self.corrected(y - self.design @ b, self.design, self.w)
+        hat = np.sum(design @ picks * (self.clusters[:, None] == self.clusters), axis=1)
+        u = np.where(share > 0, (u - design @ picks @ u) / np.sqrt(1 - hat * (share > 0)), u)
+        weights = picks - picks @ self.design @ self.solver
+        errors = [np.linalg.norm(self.sums(a * u + self.through_gamma(a, b))) for a in weights]
+        return weights @ y, errors
 
     def robust(self, y, among=True, drift=1.0, alpha=0.05, groups=None):
         a, posterior, centre, variance = self.drift(y, among, drift, groups)

@@ -238,3 +238,15 @@ def points(
         ends = [[(place, 0), (place, 1)] for place in x[unbounded]]
         dotted = {"colors": style["color"], "linestyles": ":", "label": "Unbounded"}
         ax.add_collection(LineCollection(ends, transform=full_height, **dotted), autolim=False)
+
+
+def horizontal_intervals(
+    ax: "Axes", heights: np.ndarray, low: ArrayLike, high: ArrayLike, limits: Any, colour: str
+) -> None:
+    """Intervals, with an arrow where one runs beyond the axis's ``limits``."""
+    (left, right), low, high = limits, np.asarray(low), np.asarray(high)
+    ax.hlines(heights, np.maximum(low, left), np.minimum(high, right), colour)
+    for is_cut, edge, arrow in ((low < left, left, "<"), (high > right, right, ">")):
+        if is_cut.any():
+            edges = np.full(is_cut.sum(), edge)
+            ax.scatter(edges, heights[is_cut], 25, colour, marker=arrow, clip_on=False)

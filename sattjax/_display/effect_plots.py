@@ -1,15 +1,19 @@
 """Figures of how the effect varies: with the score, between groups, and with the cutoff."""
 
+import contextlib
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from .._checks import check_alpha, check_flag
+from .._checks import check_alpha
+from .._data.settings import Settings
+from .._errors import filter_warnings
+from .._estimation import bands, groups
 from .._estimation.analysis import Analysis
+from .._estimation.best_cutoff import Choice
 from .._estimation.cutoffs import CutoffMove, cutoff_curves
-from .._estimation.groups import by_score
 from .._phrases import plural
 from .axes import (
     BLUE,
@@ -20,6 +24,7 @@ from .axes import (
     effect_label,
     few_ticks,
     hollow,
+    horizontal_intervals,
     keep_in_view,
     label_scores,
     legend,
@@ -38,21 +43,21 @@ from .escapes import plot_label
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+#: The characters of a group's name that a plot shows.
+_LONGEST_NAME = 40
+
 
 def effect_by_score(
-    analysis: Analysis, ax: "Axes | None", bins: int, alpha: float, cumulative: bool
+    analysis: Analysis, ax: "Axes | None", bins: int, alpha: float, cumulative: bool, jointly: bool
 ) -> "Axes":
     """Effects against the score, with each kind of interval. The fit's own is first.
 
     A hollow point is a bin that lacks overlap.
     """
-    cumulative = check_flag("cumulative", cumulative)
-    settings = analysis.study.settings
-    kinds = {} if settings.estimator.drift else {"Conventional": False}
-    kinds[settings.drifting_name.capitalize()] = True
+    options = {"cumulative": cumulative, "jointly": jointly, "test": False}
     tables = {
-        kind: by_score.effect_by_score(analysis, bins, alpha, cumulative, robust, test=False)
-        for kind, robust in kinds.items()
+        kind: bands.effect_by_score(analysis, bins, alpha, robust=robust, **options)
+        for kind, robust in _kinds(analysis.study.settings).items()
     }
     study, ax, whole = analysis.study, prepare(ax), analysis.contrast
     cutoff, label = score_axis(study.settings)
@@ -73,7 +78,7 @@ def effect_by_score(
     essential, ends = [0.0, whole.estimate], []
     for place, (name, table), style in zip(places, tables.items(), styles, strict=False):
         figures = table["estimate"], table["conf.low"], table["conf.high"]
-        points(ax, place, *figures, label=f"{name}, with {level(alpha)} interval", **style)
+        points(ax, place, *figures, label=_label(name, alpha, jointly), **style)
         essential += [*figures[0], *usual_ends(*figures).ravel()]
         ends += [*figures[1], *figures[2]]
     own = next(iter(tables.values()))
@@ -85,7 +90,7 @@ def effect_by_score(
         ax.set_xlabel(f"Number of bins of {plot_label(study.settings.score)}, nearest first")
         ax.locator_params("x", integer=True)
     else:
-        averaged = by_score.scores(study)[~np.isnan(analysis.difference)]
+        averaged = bands.scores(study)[~np.isnan(analysis.difference)]
         shown = np.quantile(averaged, np.linspace(0.0025, 0.9975, 200), method="lower")
         # A long tail of the rug alone would only push the bins together.
         rug(ax, shown[np.abs(shown - cutoff) <= 1.2 * np.abs(places[0] - cutoff).max()])
@@ -93,6 +98,67 @@ def effect_by_score(
         label_scores(ax, label, places[0], cutoff)
     effect = effect_label(study.settings)
     ax.set_ylabel(f"{effect}\n(mean from the cutoff up to here)" if cumulative else effect)
+    legend(ax, 2)
+    return ax
+
+
+def _kinds(settings: Settings) -> dict[str, bool]:
+    """Each kind of interval, and whether it allows for drift. The fit's own is first."""
+    kinds = {} if settings.estimator.drift else {"Conventional": False}
+    return kinds | {settings.drifting_name.capitalize(): True}
+
+
+def _label(kind: str, alpha: float, jointly: bool) -> str:
+    return f"{kind}, with {'joint ' * jointly}{level(alpha)} interval"
+
+
+def effect_by(
+    analysis: Analysis, column: Any, ax: "Axes | None", alpha: float, versus: Any, jointly: bool
+) -> "Axes":
+    """Each group's effect or its difference from another's, with each kind of interval."""
+    settings = analysis.study.settings
+    tables: dict[str, pd.DataFrame] = {}
+    for kind, robust in _kinds(settings).items():
+        with filter_warnings("ignore") if tables else contextlib.nullcontext():  # Warn once.
+            tables[kind] = groups.effect_by(analysis, column, alpha, robust, versus, jointly)
+    own = next(iter(tables.values()))
+    ax = prepare(ax, height=min(1.5 + len(own) * (0.14 + 0.1 * len(tables)), 60))
+    heights, essential = {str(term): i for i, term in enumerate(own["term"])}, [0.0]
+    if versus is None:
+        whole = analysis.contrast
+        ax.axvline(whole.estimate, color=GREEN, linewidth=1.2, label=whole.term)
+    for table in tables.values():
+        ends = usual_ends(table["estimate"], table["conf.low"], table["conf.high"])
+        essential += [*table["estimate"], *ends.ravel()]
+    left, right = np.nanmin(essential), np.nanmax(essential)
+    left, right = np.array([left, right]) + 0.06 * ((right - left) or 1) * np.array([-1, 1])
+    for number, (kind, table) in enumerate(tables.items()):
+        table = table[table["term"].map(str).isin(heights)]
+        colour, nudge = (BLUE, ORANGE)[number], 0.3 * number - 0.15 * (len(tables) - 1)
+        place = np.array([heights[str(term)] for term in table["term"]]) + nudge
+        label = _label(kind, alpha, jointly)
+        ax.plot(table["estimate"], place, "os"[number], color=colour, markersize=5, label=label)
+        horizontal_intervals(
+            ax, place, table["conf.low"], table["conf.high"], (left, right), colour
+        )
+    ax.axvline(0, color=GREY, linewidth=0.8, zorder=1)
+    sizes = own["n.treated"] + own.get("n.untreated", 0)
+    names = (
+        name if len(name) <= _LONGEST_NAME else f"{name[:_LONGEST_NAME]}..." for name in heights
+    )
+    ax.set_yticks(
+        range(len(own)), [f"{plot_label(a)} ({b:,})" for a, b in zip(names, sizes, strict=True)]
+    )
+    effect = effect_label(settings).replace("\n", " ")
+    ax.set(
+        xlim=(left, right),
+        ylim=(len(own) - 0.5, -0.5),
+        xlabel=effect
+        if versus is None
+        else f"{effect},\nless that where it is {plot_label(versus)}",
+        ylabel=upright_label(plot_label(analysis.column(column, "column").name), "(rows)"),
+    )
+    few_ticks(ax)
     legend(ax, 2)
     return ax
 
@@ -135,9 +201,7 @@ def cutoffs(
     means.set_xlim(totals.get_xlim())
     few_ticks(totals)
     few_ticks(means)
-    outcome, xlabel = plot_label(settings.outcome), f"New cutoff of {score}"
-    if isinstance(settings.cutoff, str):
-        xlabel = f"Shift of every row's cutoff of {plot_label(settings.score)}"
+    outcome, xlabel = plot_label(settings.outcome), _new_cutoff_label(settings, score)
     cause = " of eligibility" if settings.fuzzy else ""
     caveats = _left_out(places, next(iter(moves.values())))
     totals.set_xlabel("\n".join([xlabel, *caveats]))
@@ -145,6 +209,34 @@ def cutoffs(
     means.set(xlabel=xlabel, ylabel=f"Mean effect{cause} on {outcome}\namong the rows moved")
     legend(totals, 1)
     return totals
+
+
+def net_gain(settings: Settings, choice: Choice, ax: "Axes | None") -> "Axes":
+    """The net gain of each candidate cutoff, in a band that holds for all of them at once."""
+    ax, table, (cutoff, score) = prepare(ax), choice.table, score_axis(settings)
+    places, figures = cutoff + table["shift"].to_numpy(), table[["gain", "conf.low", "conf.high"]]
+    _curve(ax, places, figures.to_numpy(), BLUE, f"Net gain, with joint {level(choice.alpha)} band")
+    chosen, verdict = table["chosen"].to_numpy(), "Chosen: highest lower bound"
+    if table["shift"][chosen].item() == 0:
+        verdict = "Kept: no lower bound is above zero"
+    ax.plot(places[chosen], table["gain"][chosen], "o", color=ORANGE, zorder=4, label=verdict)
+    ax.vlines(places[chosen], table["conf.low"][chosen], table["conf.high"][chosen], ORANGE)
+    ax.axvline(cutoff, color=GREY, linestyle="--", linewidth=1, label="Present cutoff")
+    zero_line(ax)
+    near = table[table["n.rows"] <= table["n.rows"].median()]
+    essential = [*table["gain"], *near["conf.low"], *near["conf.high"], *figures[chosen].iloc[0]]
+    keep_in_view(ax, essential, figures)
+    compress_tails(ax, places, cutoff)
+    label_scores(ax, _new_cutoff_label(settings, score), places, cutoff)
+    ax.set_ylabel(upright_label("Net gain in the total of", plot_label(settings.outcome)))
+    legend(ax, 2)
+    return ax
+
+
+def _new_cutoff_label(settings: Settings, score: str) -> str:
+    if isinstance(settings.cutoff, str):
+        return f"Shift of every row's cutoff of {plot_label(settings.score)}"
+    return f"New cutoff of {score}"
 
 
 def _curve(ax: "Axes", places: np.ndarray, figures: np.ndarray, colour: str, label: str) -> None:

@@ -11,7 +11,7 @@ import pandas as pd
 from .._checks import check_seed
 from .._errors import DataError, ModelWarning, filter_warnings, warn
 from .._estimation.analysis import Analysis, merge_arms
-from .._estimation.groups.measuring import averaged_rows, require_varying_effect
+from .._estimation.groups import averaged_rows, require_varying_effect
 from .choosing import choose_learner
 from .features import Features
 from .learner import SUBFOLDS, Ensemble, Learner, Training

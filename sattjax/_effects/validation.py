@@ -17,7 +17,7 @@ import numpy as np
 from .._errors import DataError
 from .._estimation.analysis import Analysis, merge_arms
 from .._estimation.contrasts import Contrast, contrast
-from .._estimation.groups.measuring import measure_under
+from .._estimation.groups import measure_under
 from .._estimation.workspace import Workspace
 from ..core._stages import NORMAL_WIDTH, Measured, SamplingUnits
 from .learner import Learner, Training

@@ -89,6 +89,22 @@ class Drifting(NamedTuple):
         return min(float(self.robust.p_value(self.multiple)), 1.0)
 
 
+class OfRatios(NamedTuple):
+    """For a sum of ratios, whose own interval holds only to first order."""
+
+    linear: Distribution
+    ratios: Sequence[Distribution]
+
+    def interval(self, alpha: float) -> Any:
+        """The whole line if any of the ratios may be anything."""
+        is_bounded = all(np.isfinite(each.interval(alpha)).all() for each in self.ratios)
+        return self.linear.interval(alpha) if is_bounded else (-np.inf, np.inf)
+
+    def p_value(self) -> float:
+        """Against zero."""
+        return self.linear.p_value()
+
+
 @dataclasses.dataclass(frozen=True, repr=False)
 class Contrast:
     """An estimate with its interval, and a test against zero.
@@ -156,6 +172,12 @@ def contrast(
     return Contrast(
         term, float(found.estimate), float(units.std_error(found.influence)), freedom, distribution
     )
+
+
+def of_ratios(linear: Contrast, ratios: Sequence[Contrast]) -> Contrast:
+    """A sum of these ratios, with an interval that is unbounded where one of theirs is."""
+    distribution = OfRatios(linear._resolved, [each._resolved for each in ratios])
+    return dataclasses.replace(linear, _distribution=distribution)
 
 
 def drifting(term: Any, robust: EffectDistribution, multiple: float) -> Contrast:

@@ -23,7 +23,7 @@ from ..core._stages import (
     pooled_estimate,
     rank_scores,
 )
-from . import joint_tests
+from . import joint
 from .analysis import Allowance, Analysis
 from .contrasts import Contrast, Drifting, contrast, drifting
 from .workspace import Workspace
@@ -45,7 +45,7 @@ def allow(workspaces: list[Workspace], found: Measured | None = None) -> Allowan
     found = found or pool([workspace.drifting.measure() for workspace in workspaces])
     if first.study.comparison is not None:
         parallel = _test(first, first.drift.design.test_weights(own=True))
-    return Allowance(found.robust(first.units), _test_arms(workspaces), parallel)
+    return Allowance(found.robust(first.units), drift_p_value(workspaces), parallel)
 
 
 def allowance(analysis: Analysis) -> Allowance:
@@ -164,7 +164,7 @@ def model_note(workspaces: list[Workspace], found: Allowance) -> str | None:
             "plot_drift(). Squares or splines of the covariates may help."
         )
     is_exact = settings.estimator.drift is None and settings.fuzzy
-    if is_exact and (p_value := _test_arms(workspaces, outcome=1)) < CONTRADICTED:
+    if is_exact and (p_value := drift_p_value(workspaces, outcome=1)) < CONTRADICTED:
         notes.append(
             f"The {rows} contradict the model of {settings.treatment!r}: its errors drift with "
             f"the score ({p_clause(p_value)}). The first stage may be biased, and the estimate "
@@ -221,7 +221,7 @@ def shock_notes(workspace: Workspace) -> list[str]:
     ]
 
 
-def _test_arms(workspaces: list[Workspace], outcome: int = 0) -> float:
+def drift_p_value(workspaces: list[Workspace], outcome: int = 0) -> float:
     """The test of drift in the outcome (0) or take-up (1), adjusted for the number of arms."""
     p_values = [_test(arm, arm.drift.design.test_weights(own=False), outcome) for arm in workspaces]
     return float(np.minimum(len(workspaces) * np.fmin.reduce(p_values), 1.0))
@@ -249,4 +249,4 @@ def _test(workspace: Workspace, weights: np.ndarray, outcome: int = 0) -> float:
     wald = np.sum((directions @ (weights @ y)) ** 2 / values[values > 1e-8])
     if not workspace.study.cluster_labels:
         return float(chdtrc(len(directions), wald))
-    return joint_tests.hotelling(joint_tests.centred(wald, units), directions @ weights, units)
+    return joint.hotelling(joint.centred(wald, units), directions @ weights, units)

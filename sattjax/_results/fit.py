@@ -14,15 +14,16 @@ from .._display import drift_plots, effect_plots, fit_plots
 from .._display.reports.fit import summarise_fit
 from .._display.summary import Summary
 from .._effects.learning import learn_effects
-from .._estimation import coefficients, fuzzy
+from .._estimation import bands, coefficients, fuzzy, groups, projection
 from .._estimation.analysis import Analysis
+from .._estimation.best_cutoff import best_cutoff
 from .._estimation.contrasts import Contrast
 from .._estimation.cutoffs import CutoffMove, move_cutoff, shift_cutoff
 from .._estimation.drift import breakdown, pooled, robust, sensitivity
-from .._estimation.groups import by_column, by_score
 from .._runtime import memory
 from .._storage import saving
 from .bootstrap import Bootstrap, bootstrap
+from .cutoff_choice import CutoffChoice
 from .effect_model import EffectModel
 from .tables import LocalColumn, TableColumn, tidy_fit
 from .working import working
@@ -192,6 +193,25 @@ class Fit(TableColumn):
         """
         return shift_cutoff(self._analysis, by, check_flag("robust", robust))
 
+    @working("choosing a cutoff")
+    def best_cutoff(
+        self, cost: Any = 0.0, alpha: float = 0.05, *, goal: str = "higher", robust: bool = False
+    ) -> CutoffChoice:
+        """The cutoff with the highest lower bound on its net gain, or else the present one.
+
+        The net gain is the change in the outcome's total, less the cost of the change in the number
+        treated. Its band holds over all the candidates at once. They lie on both sides where the
+        fit allows, and assume what ``move_cutoff`` does.
+
+        Args:
+            cost: Of treating one row, in the outcome's units: a number, or a column.
+            alpha: The chance that the band misses anywhere.
+            goal: Whether a "higher" or a "lower" outcome is better.
+            robust: Whether to allow for drift although the method does not.
+        """
+        choice = best_cutoff(self._analysis, cost, alpha, goal, check_flag("robust", robust))
+        return CutoffChoice(choice, self._analysis.study.settings)
+
     @working("summarising")
     def summary(self, alpha: float = 0.05) -> Summary:
         """The estimate with its rule, rows, method and warnings, to print or export."""
@@ -274,19 +294,57 @@ class Fit(TableColumn):
         )
 
     @working("estimating group effects")
-    def effect_by(self, column: Any, alpha: float = 0.05, *, robust: bool = False) -> pd.DataFrame:
+    def effect_by(
+        self,
+        column: Any,
+        alpha: float = 0.05,
+        *,
+        robust: bool = False,
+        versus: Any = None,
+        joint: bool = False,
+    ) -> pd.DataFrame:
         """The effect in each group of a column, or of your own labels for each row.
 
         The frame has the columns of ``tidy``, with the group as term, then ``n.treated``
-        and ``p.equal``: the p-value that every group has the same effect. With the robust
-        method, or with ``robust``, both allow for drift, in the covariates' slopes too. Otherwise
-        a ``ModelWarning`` says if the groups differ only when the model is exactly right.
+        and ``p.equal``: the p-value that every group has the same effect. Where drift is
+        allowed for, the covariates' slopes may drift too. Otherwise a ``ModelWarning`` says if the
+        groups differ only when the model is exactly right.
+
+        Args:
+            column: Its name, or a label for each row of the data.
+            alpha: The chance that an interval misses.
+            robust: Whether to allow for drift although the method does not.
+            versus: One of the groups. Each other group's row is then its effect less this one's.
+            joint: Whether the intervals hold for all the rows at once. The p-values do not change.
         """
-        return by_column.effect_by(self._analysis, column, alpha, check_flag("robust", robust))
+        robust, joint = check_flag("robust", robust), check_flag("joint", joint)
+        return groups.effect_by(self._analysis, column, alpha, robust, versus, joint)
+
+    @working("projecting the effect")
+    def effect_on(
+        self, terms: str | Sequence[str], alpha: float = 0.05, *, robust: bool = False
+    ) -> pd.DataFrame:
+        """The best linear projection of the effect on a few terms, among the rows averaged over.
+
+        The frame has the columns of ``tidy``, with the intercept first. The effect need not be
+        linear. A slope says how it goes with a term, not that the term causes it.
+
+        Args:
+            terms: Column names, or a formula's right side.
+            alpha: The chance that an interval misses.
+            robust: Whether to allow for drift although the method does not.
+        """
+        return projection.effect_on(self._analysis, terms, alpha, check_flag("robust", robust))
 
     @working("estimating group effects")
     def effect_by_score(
-        self, bins: int = 8, alpha: float = 0.05, *, cumulative: bool = False, robust: bool = False
+        self,
+        bins: int = 8,
+        alpha: float = 0.05,
+        *,
+        cumulative: bool = False,
+        robust: bool = False,
+        joint: bool = False,
     ) -> pd.DataFrame:
         """The effect in bins of the score of about equal size, nearest the cutoff first.
 
@@ -300,9 +358,16 @@ class Fit(TableColumn):
             cumulative: Whether row k is the mean over the k nearest bins. The last row is then
                 the fit's own estimate, and there is no ``p.equal``.
             robust: Whether to allow for drift although the method does not.
+            joint: Whether the intervals hold for all the bins at once.
         """
-        flags = check_flag("cumulative", cumulative), check_flag("robust", robust)
-        return by_score.effect_by_score(self._analysis, bins, alpha, *flags)
+        return bands.effect_by_score(
+            self._analysis,
+            bins,
+            alpha,
+            cumulative=check_flag("cumulative", cumulative),
+            robust=check_flag("robust", robust),
+            jointly=check_flag("joint", joint),
+        )
 
     @working("checking the fit")
     def diagnostics(self) -> Diagnostics:
@@ -358,9 +423,25 @@ class Fit(TableColumn):
         bins: int = 8,
         alpha: float = 0.05,
         cumulative: bool = False,
+        joint: bool = False,
     ) -> "Axes":
         """Plot ``effect_by_score``, with the robust intervals and any conventional ones."""
-        return effect_plots.effect_by_score(self._analysis, ax, bins, alpha, cumulative)
+        flags = check_flag("cumulative", cumulative), check_flag("joint", joint)
+        return effect_plots.effect_by_score(self._analysis, ax, bins, alpha, *flags)
+
+    @working("estimating group effects")
+    def plot_effect_by(
+        self,
+        column: Any,
+        ax: "Axes | None" = None,
+        *,
+        alpha: float = 0.05,
+        versus: Any = None,
+        joint: bool = False,
+    ) -> "Axes":
+        """Plot ``effect_by``, with the intervals that allow for drift and any conventional ones."""
+        joint = check_flag("joint", joint)
+        return effect_plots.effect_by(self._analysis, column, ax, alpha, versus, joint)
 
     @working("measuring the drift")
     def plot_drift(

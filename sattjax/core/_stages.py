@@ -28,6 +28,7 @@ from ._matching.splits import FoldSource, Splits, count_splits
 from ._methods import ADAPTIVE, CONSTANT, METHODS, ROBUST, SMOOTH
 from ._methods.matching import match_distances
 from ._methods.method import Method, Weighed
+from ._regression.leverage import inflation
 from ._regression.outcome import Model, fit_model
 from ._sample.canonical import LARGE
 from ._sample.folds import ROTATIONS, SplitPlan
@@ -137,8 +138,8 @@ class Side(NamedTuple):
         high = xp.where(members, score, -np.inf).max(axis=1, keepdims=True)
         return (groups * counted == (counted & (score >= low) & (score <= high))).all()
 
-    def measure(self, weighed: Weighed, index: int = 0) -> Measured:
-        """The estimate that one set of weights gives, with its influence values."""
+    def measure(self, weighed: Weighed, index: int = 0, centred: Array = None) -> Measured:
+        """The estimate that one set of weights gives. ``centred`` is as in ``influence``."""
         sample, weight = self.sample, weighed.outcome_weight[index]
         xp, compared = namespace(weight), weighed.compared[index] if self.method.splits else None
         of_take_up = weight if weighed.take_up_weight is None else weighed.take_up_weight[index]
@@ -150,7 +151,9 @@ class Side(NamedTuple):
             parts[1] = xp.where(
                 abs(parts[1]) <= np.finfo(size.dtype).eps ** 0.6 * size, 0, parts[1]
             )
-        values = [influence(model, own, weighed.score_share, compared) for model, own in pairs]
+        values = [
+            influence(model, own, weighed.score_share, compared, centred) for model, own in pairs
+        ]
         emphasis = 1 if weighed.emphasis is None else weighed.emphasis[index]
         errors = weighed.drift_errors
         return Measured(

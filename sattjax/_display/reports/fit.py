@@ -7,7 +7,7 @@ import numpy as np
 from ..._errors import DataError
 from ..._estimation import drift, fuzzy
 from ..._estimation.analysis import Analysis
-from ..._estimation.groups.by_score import Nearest, nearest_rows
+from ..._estimation.bands import Nearest, nearest_rows
 from ..._screening.bounds import bound_note, largest_effect
 from ...core._stages import ADAPTIVE
 from ..summary import Facts, Summary

@@ -85,13 +85,14 @@ class Measured(NamedTuple):
             drift=tuple(arm.times(factor) for arm in self.drift),
         )
 
-    def plus(self, other: "Measured") -> "Measured":
-        """The sum of two estimates, under the same model of any drift."""
+    def plus(self, other: "Measured", *, other_arm: bool = False) -> "Measured":
+        """The sum of two estimates. They share their model of any drift, unless arms differ."""
+        pairs = zip(self.drift, other.drift, strict=True)
         return self._replace(
             parts=self.parts + other.parts,
             influences=self.influences + other.influences,
             weight=self.weight + other.weight,
-            drift=tuple(a.plus(b) for a, b in zip(self.drift, other.drift, strict=True)),
+            drift=self.drift + other.drift if other_arm else tuple(a.plus(b) for a, b in pairs),
         )
 
     def total_error(self, units: SamplingUnits) -> tuple[Array, Array]:

@@ -9,19 +9,28 @@ from .variance import SamplingUnits
 
 
 def influence(
-    model: Model, outcome_weight: Array, score_share: Array | float = 1.0, compared: Array = None
+    model: Model,
+    outcome_weight: Array,
+    score_share: Array | float = 1.0,
+    compared: Array = None,
+    centred: Array = None,
 ) -> Array:
     """psi_i = a_i (u_i - T_i mean u) + (sum_j a_j l'_j Z_j)' (Z'Z)^-1 Z_i eta_i, in stored order.
 
     The second term is the cost of estimating gamma, and any fixed effects in the score. What the
-    outcome weights have beyond ``compared`` comes from differencing.
+    outcome weights have beyond ``compared`` comes from differencing. Where the estimate is no
+    mean, ``centred`` stands for u less its mean at the treated rows.
     """
-    xp, clusters = namespace(outcome_weight), model.sample.clusters
-    units, holds_effect = SamplingUnits.stored(model.sample), model.holds_effect
-    lead = xp.where(holds_effect, outcome_weight, 0)
-    leverage = units.sums(ratio(lead, lead.sum()))
-    leverage = leverage if clusters is None else take(leverage, clusters.label)
-    centred = (model.corrected_error - mean(model.corrected_error, lead)) * inflation(leverage)
+    xp, units, holds_effect = (
+        namespace(outcome_weight),
+        SamplingUnits.stored(model.sample),
+        model.holds_effect,
+    )
+    if centred is None:
+        lead = xp.where(holds_effect, outcome_weight, 0)
+        leverage = units.sums(ratio(lead, lead.sum()))
+        leverage = leverage if units.label is None else take(leverage, units.label)
+        centred = (model.corrected_error - mean(model.corrected_error, lead)) * inflation(leverage)
     errors = xp.where(holds_effect, centred, model.corrected_error)
     values = _with_score_error(model, outcome_weight, errors, score_share)
     if compared is None:

@@ -5,14 +5,21 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ... import _limits
-from ..._checks import check_count
-from ..._data.study import Study
-from ..._screening import overlap
-from ..analysis import Analysis
-from ..contrasts import Contrast
-from .measuring import averaged_rows, require_varying_effect
-from .table import compare_groups, estimate_groups, tidy_groups
+from .. import _limits
+from .._checks import check_count
+from .._data.study import Study
+from .._screening import overlap
+from .analysis import Analysis
+from .contrasts import Contrast
+from .groups import (
+    averaged_rows,
+    compare_groups,
+    count_members,
+    estimate_groups,
+    require_varying_effect,
+    tidy_groups,
+    warn_of_gaps,
+)
 
 #: A bin has at least this many rows.
 _FEWEST_ROWS = 10
@@ -37,7 +44,14 @@ def scores(study: Study) -> np.ndarray:
 
 
 def effect_by_score(
-    analysis: Analysis, bins: int, alpha: float, cumulative: bool, robust: bool, test: bool = True
+    analysis: Analysis,
+    bins: int,
+    alpha: float,
+    *,
+    cumulative: bool,
+    robust: bool,
+    jointly: bool,
+    test: bool = True,
 ) -> pd.DataFrame:
     """A row for each bin of about equal size, nearest the cutoff first.
 
@@ -58,9 +72,14 @@ def effect_by_score(
     lows, highs = ([end(score[band]) for band in bands] for end in (np.min, np.max))
     labels = [f"{low:.6g} to {high:.6g}" for low, high in zip(lows, highs, strict=True)]
     if test and not cumulative:
-        table = compare_groups(analysis, labels, bands, alpha, robust)
+        found, p_value = compare_groups(analysis, labels, bands, alpha, robust)
+        tested = {"p.equal": p_value}
     else:
-        table = tidy_groups(analysis, estimate_groups(analysis, labels, bands, robust), alpha)
+        found, tested = estimate_groups(analysis, labels, bands, robust), {}
+        warn_of_gaps(analysis, found)
+    table = tidy_groups(analysis, found, alpha, jointly).assign(
+        **count_members(analysis, found), **tested
+    )
     table["score.low"], table["score.high"] = lows, highs
     table["score.mean"] = [score[band].mean() for band in bands]
     residual = analysis.result.residual
@@ -78,10 +97,10 @@ def nearest_rows(analysis: Analysis) -> list[Nearest]:
         reaches = np.unique(np.quantile(distance[averaged], [0.25, 0.5], method="lower"))
         bands = [averaged & (distance <= reach) for reach in reaches]
         bands = [band for band in bands if _FEWEST_ROWS <= band.sum() < total]
-        effects = estimate_groups(analysis, [""] * len(bands), bands, True, bands=True).contrasts
+        groups = estimate_groups(analysis, [""] * len(bands), bands, True, bands=True)
         analysis.kept["nearest"] = [
             Nearest(band.sum() / total, score[band].min(), score[band].max(), effect)
-            for band, effect in zip(bands, effects, strict=True)
+            for effect, band, _ in groups
             if np.isfinite(effect.std_error)
         ]
     found: list[Nearest] = analysis.kept["nearest"]

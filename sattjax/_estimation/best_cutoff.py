@@ -1,0 +1,194 @@
+"""The cutoff with the highest lower bound on its net gain.
+
+The net gain of a move is the change in the outcome's total, less the cost of the change in the
+number treated. Its band holds over all the candidates at once, so it still holds for the one that
+is picked after looking.
+"""
+
+import math
+import numbers
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._checks import check_alpha, check_choice
+from .._data.columns import as_numbers, zone_named
+from .._data.study import Study
+from .._errors import DataError, ModelWarning, warn
+from .._phrases import p_clause, plural
+from ..core._stages import Measured
+from . import joint
+from .analysis import Analysis
+from .contrasts import Contrast, contrast
+from .cutoffs import NewCutoff, comparable_rows, shifts_over, warn_of_band
+from .drift import CONTRADICTED, drift_p_value
+from .groups import measure_bands, require_memory, require_varying_effect
+
+#: The candidates move these shares of an arm's rows.
+_SHARES = (0.02, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
+#: A candidate lies at least this share of its shift from any score, so that no rounding decides.
+_CLEAR = 1e-6
+
+
+class Candidate(NamedTuple):
+    """One new cutoff."""
+
+    new: NewCutoff
+    #: 1 if rows would lose treatment, and -1 if they would gain it.
+    arm: int
+    #: Those of the rows that would change arm which have a comparison.
+    band: np.ndarray
+    gain: Contrast
+    measured: Measured
+
+
+class Choice(NamedTuple):
+    """The candidates in rising order, with the present cutoff among them, and the one chosen."""
+
+    #: The columns cutoff, shift, n.rows, gain, conf.low, conf.high and chosen.
+    table: pd.DataFrame
+    alpha: float
+    #: The rows outside the estimate that the chosen move would reach, or None if not known.
+    n_left_out: int | None
+    #: What the search left out or assumed, as sentences.
+    notes: list[str]
+
+
+def best_cutoff(analysis: Analysis, cost: Any, alpha: float, goal: str, robust: bool) -> Choice:
+    """Search in each direction that the fit allows."""
+    require_varying_effect(analysis, "best cutoff")
+    check_choice("goal", goal, ("higher", "lower"))
+    study, alpha, costs = analysis.study, check_alpha(alpha), _costs(analysis, cost)
+    require_memory(analysis, 2 * len(_SHARES), "cutoffs")
+    by_arm, notes, direction = [], [], 1 if goal == "higher" else -1
+    for arm, treating in ((1, "fewer"), (-1, "more")):
+        try:
+            by_arm.append(_candidates(analysis, arm, costs, direction, robust))
+        except DataError as error:
+            notes.append(f"Cutoffs that treat {treating} rows were not tried. {error}")
+    if not by_arm:
+        raise DataError(" ".join(notes))
+    candidates = [each for arm in by_arm for each in arm]
+    covariances = joint.covariances([[c.measured for c in arm] for arm in by_arm], analysis.units)
+    level = joint.alpha_for_each([each.gain for each in candidates], covariances, alpha)
+    ends = np.array([each.gain.confint(level) for each in candidates])
+    best = candidates[np.argmax(ends[:, 0])] if ends[:, 0].max() > 0 else None
+
+    rows = [(0.0, 0, 0.0, 0.0, 0.0, best is None)]
+    rows += [
+        (each.new.shift, int(each.band.sum()), each.gain.estimate, low, high, each is best)
+        for each, (low, high) in zip(candidates, ends, strict=True)
+    ]
+    table = pd.DataFrame(
+        sorted(rows), columns=["shift", "n.rows", "gain", "conf.low", "conf.high", "chosen"]
+    )
+    table.insert(0, "cutoff", [_as_cutoff(study, shift) for shift in table["shift"]])
+    if not (robust or study.settings.estimator.drift):
+        notes.append(
+            "This takes the outcome model as exactly right. Before acting on it, fit with "
+            "method='adaptive', which allows for drift."
+        )
+    if best is None:
+        return Choice(table, alpha, 0, notes)
+    warn_of_band(analysis, best.arm, best.new.moved)
+    if best.arm == -1:
+        notes.append("Treating more rows rests on a model of the treated rows' outcomes.")
+    if any(best is arm[-1] for arm in by_arm):
+        notes.append("It is the furthest cutoff that was tried, so a further one may be better.")
+    uncounted = int(np.sum(best.new.moved & ~best.band))
+    return Choice(
+        table, alpha, None if best.new.n_unused is None else best.new.n_unused + uncounted, notes
+    )
+
+
+def _costs(analysis: Analysis, cost: Any) -> np.ndarray:
+    """What treating each used row costs, in the outcome's units."""
+    study = analysis.study
+    if isinstance(cost, numbers.Real) and not isinstance(cost, bool) and math.isfinite(cost):
+        return np.full(study.n, float(cost))
+    if not isinstance(cost, str) and not np.ndim(cost):
+        raise DataError(
+            f"cost={cost!r} cannot be used. Give what treating one row costs, in the outcome's "
+            "units: a finite number, or the name of a column."
+        )
+    column = analysis.column(cost, "cost")
+    if study.settings.fuzzy:
+        raise DataError(
+            f"In a fuzzy design the data do not show which rows would take up treatment, so cost "
+            f"must be one number, not the column {column.name!r}."
+        )
+    costs = as_numbers(column)
+    if missing := int(np.isnan(costs[study.under_rule]).sum()):
+        raise DataError(
+            f"The cost {column.name!r} is missing in {plural(missing, 'row')}. Fill them."
+        )
+    return costs
+
+
+def _candidates(
+    analysis: Analysis, arm: int, costs: np.ndarray, direction: int, robust: bool
+) -> list[Candidate]:
+    """Those that take rows out of this arm, nearest first."""
+    study = analysis.study
+    if arm == -1 and study.comparison is not None:
+        raise DataError(
+            "They rest on a model of treated outcomes, which comparison rows do not show."
+        )
+    shifts = (_rounded(study, shift) for shift in shifts_over(study, arm, _SHARES))
+    news = [NewCutoff.between_scores(study, shift) for shift in shifts]
+    counted = comparable_rows(analysis, arm) if news else None
+    by_size = {int(new.moved.sum()): new for new in news}  # Rounding can make two the same.
+    news = [new for new in by_size.values() if study.count_units(new.moved & counted) > 1]
+    if not news:
+        raise DataError(
+            "Those rows have too few scores, rows or clusters to move the cutoff among."
+        )
+    workspace, bands = analysis.workspace_for(arm), [new.moved & counted for new in news]
+    if (
+        not (robust or workspace.method.drift)
+        and (p_value := drift_p_value([workspace])) < CONTRADICTED
+    ):
+        warn(
+            f"The {workspace.study.arms[1]} contradict their outcome model ({p_clause(p_value)}), "
+            f"so the gains from treating {'fewer' if arm == 1 else 'more'} rows may be far off. "
+            "Fit with method='adaptive'.",
+            ModelWarning,
+        )
+    effects, found = measure_bands([workspace.drifting if robust else workspace], bands), []
+    for new, band, effect in zip(news, bands, effects, strict=True):
+        weight = study.weight[band]
+        cost = weight @ costs[band] / weight.sum()
+        # In a fuzzy design only those who take it up bring the cost, and their number is estimated.
+        net = effect.combination([direction, -cost])
+        net = net if study.settings.fuzzy else net._replace(parts=net.parts - cost)
+        gain = net.times(-arm * weight.sum())._replace(members=None)
+        freedom = study.count_units(band) - 1
+        found.append(Candidate(new, arm, band, contrast("", gain, analysis.units, freedom), gain))
+    return found
+
+
+def _rounded(study: Study, shift: float) -> float:
+    """The shift to a cutoff of few digits, which is near this one and is no row's score."""
+    settings = study.settings
+    origin = 0.0 if isinstance(settings.cutoff, str) else settings.cutoff
+
+    def gap(shift: float) -> float:
+        return float(np.abs(study.margin - settings.sign * shift).min())
+
+    room = max(0.9 * gap(shift), 0.02 * abs(shift))
+    rounded = (round(origin + shift, places) - origin for places in range(-15, 16))
+    near = (each for each in rounded if abs(each - shift) < room)
+    return next((each for each in near if gap(each) > _CLEAR * abs(shift)), shift)
+
+
+def _as_cutoff(study: Study, shift: float) -> Any:
+    """As ``move_cutoff`` takes it or, for cutoffs by row, as ``shift_cutoff`` does."""
+    settings = study.settings
+    if isinstance(settings.cutoff, str):
+        return shift
+    if settings.cutoff_date is None:
+        return float(f"{settings.cutoff + shift:.15g}") if shift else settings.cutoff
+    time = pd.Timestamp(round((settings.cutoff + shift) * 86_400_000), unit="ms")
+    zone = study.score_terms.state.get("zone")
+    return time.tz_localize("UTC").tz_convert(zone_named(zone)) if zone else time

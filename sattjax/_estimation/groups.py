@@ -1,0 +1,299 @@
+"""The mean effect in each of several groups of rows, and the differences between them."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .. import _limits
+from .._checks import check_alpha
+from .._data.columns import as_labels, label_notes
+from .._data.design import correlations, independent
+from .._errors import DataError, ModelWarning, warn
+from .._phrases import listing, p_cell, plural, suggest
+from .._runtime import memory
+from .._screening.bounds import bound_note, largest_effect
+from ..core._stages import ESTIMANDS, Drift, Measured, pool
+from . import joint
+from .analysis import Analysis
+from .contrasts import Contrast, contrast, of_ratios, tidy
+from .workspace import Workspace
+
+
+class Group(NamedTuple):
+    """An effect on some rows, or a combination of such effects."""
+
+    effect: Contrast
+    #: The averaged rows behind it.
+    members: np.ndarray
+    #: What its covariance with others comes from. None if it has no standard error.
+    measured: Measured | None
+
+
+def effect_by(
+    analysis: Analysis, column: Any, alpha: float, robust: bool, versus: Any, jointly: bool
+) -> pd.DataFrame:
+    """One row for each group that has rows to average over, or for each but ``versus``."""
+    require_varying_effect(analysis, "group effects")
+    values, noun = analysis.column(column, "column"), analysis.study.averaged
+    codes, labels = as_labels(values)
+    for note in label_notes(values.name, labels, "group"):
+        warn(note)
+    averaged = averaged_rows(analysis, robust)
+    if missing := int(np.sum(averaged & (codes < 0))):
+        warn(
+            f"A missing value in {values.name!r} leaves {plural(missing, noun)} out of every group."
+        )
+    found = np.unique(codes[averaged & (codes >= 0)])
+    if not 0 < len(found) <= _limits.GROUPS:
+        raise DataError(
+            f"{values.name!r} has {len(found):,} groups with {noun}s; there must be from 1 "
+            f"to the limit of {_limits.GROUPS}. Bin a continuous column first, with pandas.qcut."
+        )
+    names, rows = [labels[code] for code in found], [codes == code for code in found]
+    reference = None if versus is None else _reference(versus, names, values.name, noun)
+    warn_of_unshown(analysis, repr(values.name), names, rows, averaged)
+    groups, p_value = compare_groups(analysis, names, rows, alpha, robust)
+    shown = groups
+    if reference is not None:
+        others = (group for group in groups if group is not groups[reference])
+        shown = [combine(analysis, g.effect.term, [g, groups[reference]], [1, -1]) for g in others]
+    table = tidy_groups(analysis, shown, alpha, jointly)
+    own = [group for number, group in enumerate(groups) if number != reference]
+    return table.assign(**count_members(analysis, own), **{"p.equal": p_value})
+
+
+def _reference(versus: Any, names: list[Any], column: Any, noun: str) -> int:
+    """Which group ``versus`` names. Text, as from the command line, may spell any label."""
+    if len(names) < 2:
+        raise DataError(f"{column!r} has one group with {noun}s, so versus has nothing to compare.")
+    spelt = [str(name) for name in names]
+    if pd.api.types.is_scalar(versus) or isinstance(versus, pd.Interval | tuple):
+        for number, name in enumerate(names if versus is not pd.NA else ()):
+            if name == versus:
+                return number
+        for number, name in enumerate(spelt):
+            if str(versus) in (name, name.removesuffix(".0")):
+                return number
+    raise DataError(
+        f"versus={versus!r} is not a group of {column!r} with {noun}s. {suggest(versus, spelt)}"
+    )
+
+
+def require_varying_effect(analysis: Analysis, what: str) -> None:
+    """Refuse to describe heterogeneity with a method that assumes there is none."""
+    if not (settings := analysis.study.settings).estimator.varies:
+        raise DataError(
+            f"method={settings.method!r} assumes one effect for everyone, so it has no {what}. "
+            "Fit with method='adaptive' or method='matching'."
+        )
+
+
+def averaged_rows(analysis: Analysis, robust: bool) -> np.ndarray:
+    """The rows behind the estimate. A single split matches only some; the robust one has all."""
+    if robust:
+        return np.asarray(np.any([c.counted for c in analysis.result.comparisons], axis=0))
+    return np.asarray(~np.isnan(analysis.difference))
+
+
+def measure_bands(
+    workspaces: Sequence[Workspace], bands: Sequence[np.ndarray]
+) -> Iterator[Measured]:
+    """The mean effect in each band of scores. Where drift is allowed for, they share one."""
+    return measure_under(workspaces, bands, [()] * len(workspaces))
+
+
+def measure_groups(
+    workspaces: Sequence[Workspace], groups: Sequence[np.ndarray]
+) -> Iterator[Measured]:
+    """The mean effect in each group. Where drift is allowed for, the covariates' slopes drift too.
+
+    A group may hold controls. They show its level, in case the covariates do not.
+    """
+    members = [(w.side, w.store(np.array(groups))) for w in workspaces if w.method.drift]
+    if all(side.are_bands(stored) for side, stored in members):
+        return measure_bands(workspaces, groups)
+    larger = [side.drifting_slopes(stored) for side, stored in members]
+    return measure_under(workspaces, groups, larger)
+
+
+def measure_under(
+    workspaces: Sequence[Workspace],
+    groups: Sequence[np.ndarray],
+    larger: Sequence[tuple[Drift, ...]],
+) -> Iterator[Measured]:
+    """The mean effect in each group, under each arm's larger model of the drift if it has one.
+
+    Several groups share each pass over the rows, as far as memory allows.
+    """
+    together = min(max(2_000_000 // workspaces[0].size, 1), 32)
+    for start in range(0, len(groups), together):
+        members, arms = np.array(groups[start : start + together]), []
+        for workspace, drift in zip(workspaces, larger, strict=True):
+            weighed = workspace.weigh(workspace.store(members).astype(float), drift)
+            arms.append([workspace.side.measure(weighed, i) for i in range(len(members))])
+        yield from (pool(list(parts)) for parts in zip(*arms, strict=True))
+
+
+def require_memory(analysis: Analysis, count: int, what: str) -> None:
+    """Refuse so many estimates if the host cannot hold their weights and influence values."""
+    copies = 3 + analysis.study.settings.fuzzy + 3 * bool(analysis.study.cluster_labels)
+    size = analysis.workspace.size
+    memory.require(8 * size * (copies * count + 40), f"A table of {count:,} {what}")
+
+
+def estimate_groups(
+    analysis: Analysis,
+    labels: Sequence[Any],
+    rows: Sequence[np.ndarray],
+    robust: bool,
+    *,
+    bands: bool = False,
+) -> list[Group]:
+    """``robust`` allows for drift although the method does not. ``bands`` are of the score."""
+    require_memory(analysis, len(rows), "groups")
+    averaged, workspaces, groups = (
+        averaged_rows(analysis, robust),
+        analysis.workspaces_for(robust),
+        [],
+    )
+    members = [each & averaged for each in rows]
+    # Only a model of the drift reads a group's controls, for their level.
+    measure = measure_bands if bands else measure_groups
+    measured = measure(workspaces, rows if workspaces[0].method.drift else members)
+    for label, own, found in zip(labels, members, measured, strict=True):
+        if len(found.parts) == 2 and found.parts[1] == 0:
+            groups.append(Group(Contrast(label, np.nan, np.nan, np.nan), own, None))
+            continue
+        effect = contrast(label, found, analysis.units, analysis.study.count_units(own) - 1)
+        kept = found.linearised()._replace(members=None) if np.isfinite(effect.std_error) else None
+        groups.append(Group(effect, own, kept))
+    return groups
+
+
+def combine(
+    analysis: Analysis, term: Any, groups: Sequence[Group], factors: Sequence[float]
+) -> Group:
+    """A sum of multiples of the groups' effects, such as a difference."""
+    pairs = [(group, factor) for group, factor in zip(groups, factors, strict=True) if factor]
+    members = np.any([group.members for group, _ in pairs], axis=0)
+    parts = [group.measured.times(factor) for group, factor in pairs if group.measured]
+    if len(parts) < len(pairs):
+        estimate = float(sum(factor * group.effect.estimate for group, factor in pairs))
+        return Group(Contrast(term, estimate, np.nan, np.nan), members, None)
+    found, *others = parts
+    for other in others:
+        found = found.plus(other)
+    freedom = sum(analysis.study.count_units(group.members) - 1 for group, _ in pairs)
+    effect = contrast(term, found, analysis.units, freedom)
+    if analysis.study.settings.fuzzy:
+        effect = of_ratios(effect, [group.effect for group, _ in pairs])
+    return Group(effect, members, found)
+
+
+def compare_groups(
+    analysis: Analysis,
+    labels: Sequence[Any],
+    rows: Sequence[np.ndarray],
+    alpha: float,
+    robust: bool,
+) -> tuple[list[Group], float]:
+    """The groups, and the p-value that their effects are equal.
+
+    It warns if they differ only when the model is exact.
+    """
+    alpha, groups = check_alpha(alpha), estimate_groups(analysis, labels, rows, robust)
+    warn_of_gaps(analysis, groups)
+    p_value, n_tested = _equality(analysis, groups), sum(g.measured is not None for g in groups)
+    if n_tested > 1 and np.isnan(p_value):
+        units = "clusters" if analysis.study.cluster_labels else "rows that vary"
+        warn(
+            f"There are too few {units} to test whether {n_tested} groups have the "
+            "same effect, so p.equal is NaN. Merge some of the groups."
+        )
+    if p_value < alpha and not (robust or analysis.study.settings.estimator.drift):
+        robust_p_value = _equality(analysis, estimate_groups(analysis, labels, rows, True))
+        if not robust_p_value < alpha:
+            warn(
+                f"These groups differ only if the outcome model is exactly right: p.equal is "
+                f"{p_cell(p_value)}, but {p_cell(robust_p_value)} when drift is allowed for. Fit "
+                "with method='adaptive', or report the table from robust=True.",
+                ModelWarning,
+            )
+    return groups, p_value
+
+
+def _equality(analysis: Analysis, groups: list[Group]) -> float:
+    tested = [(group.effect, group.measured) for group in groups if group.measured is not None]
+    if len(tested) < 2:
+        return np.nan
+    effects, measured = zip(*tested, strict=True)
+    return joint.equality(effects, measured, analysis.units)
+
+
+def tidy_groups(
+    analysis: Analysis, groups: Sequence[Group], alpha: float, jointly: bool
+) -> pd.DataFrame:
+    """One row for each. ``jointly``, the intervals hold for all the rows at once."""
+    alpha, tested = check_alpha(alpha), [(g.effect, g.measured) for g in groups if g.measured]
+    if jointly and tested:
+        effects, measured = zip(*tested, strict=True)
+        alpha = joint.alpha_for_each(effects, joint.covariances([measured], analysis.units), alpha)
+    return tidy([group.effect for group in groups], alpha)
+
+
+def count_members(analysis: Analysis, groups: Sequence[Group]) -> dict[str, list[int]]:
+    """The columns of a table that count each group's rows."""
+    study = analysis.study
+    arms = {"n.treated": study.treated}
+    if study.settings.estimand != "att":
+        arms["n.untreated"] = ~study.treated
+    return {name: [int(np.sum(g.members & arm)) for g in groups] for name, arm in arms.items()}
+
+
+def warn_of_gaps(analysis: Analysis, groups: Sequence[Group]) -> None:
+    """Warn of the groups that lack a figure, or have an impossible one."""
+    study, effects = analysis.study, [group.effect for group in groups]
+    if absent := [each.term for each in effects if np.isnan(each.estimate)]:
+        warn(
+            f"The rule does not move {study.settings.treatment!r} in these groups, so they have no "
+            f"compliers, get no effect and stay out of the test: {listing(absent)}."
+        )
+    if alone := [c.term for c in effects if np.isfinite(c.estimate) > np.isfinite(c.std_error)]:
+        unit = "treated cluster" if study.cluster_labels else study.averaged
+        warn(
+            f"These groups have one {unit}, so they get no standard error and stay out of the "
+            f"test: {listing(alone)}."
+        )
+    largest = largest_effect(study) * (1 + 1e-9)
+    if beyond := [each.term for each in effects if abs(each.estimate) > largest]:
+        warn(bound_note(study, f"its estimates for {listing(beyond)} lie"), ModelWarning)
+
+
+def warn_of_unshown(
+    analysis: Analysis, what: str, names: list[Any], rows: list[np.ndarray], averaged: np.ndarray
+) -> None:
+    """Warn of the groups whose level without treatment the other arm does not show.
+
+    It does show that of a band of scores, and of a group that the covariates pick out.
+    """
+    study, unshown = analysis.study, []
+    treated = [study.treated == (sign == 1) for sign in ESTIMANDS[study.settings.estimand]]
+    for name, group in zip(names, rows, strict=True) if len(rows) > 1 else ():
+        if all(np.any(group & ~arm & study.under_rule) for arm in treated if np.any(group & arm)):
+            continue
+        inside, score = group[averaged], study.margin[averaged]
+        if np.array_equal(inside, (score >= score[inside].min()) & (score <= score[inside].max())):
+            continue
+        matrix = correlations(study.x.values[averaged], inside[:, None] * 1.0)
+        if len(matrix) - 1 in independent(matrix, [*study.x.kept, len(matrix) - 1]):
+            unshown.append(name)
+    if unshown:
+        warn(
+            f"None of the controls is in these groups of {what}: {listing(unshown)}. If the "
+            "outcome differs between the groups without treatment, that will look like a "
+            "difference in effects. Give the controls their labels too, or compare groups that "
+            "they also have.",
+            ModelWarning,
+        )

@@ -1,1 +1,0 @@
-"""The effect within groups of rows: by a column, and by distance from the cutoff."""

@@ -1,0 +1,242 @@
+"""The best linear projection of the effect on a few terms.
+
+With B the terms and a constant, and w the averaged rows' shares, it is (B'wB)^-1 B'w times the
+effects. Each coefficient is so a mean of the effects, under an emphasis of its own.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .. import _limits
+from .._checks import check_alpha
+from .._data import terms
+from .._data.design import Design, correlations, independent
+from .._data.table import Table
+from .._errors import DataError, ModelWarning, warn
+from .._phrases import listing, plural
+from ..core._stages import Measured, inflation
+from . import groups
+from .analysis import Analysis
+from .contrasts import Contrast, contrast, tidy
+from .workspace import checked
+
+INTERCEPT = "Intercept"
+#: A column with less than this share of its variance left is one of the covariates, or constant.
+_NEGLIGIBLE = 1e-8
+
+
+class KnownTerms(NamedTuple):
+    """The user's own terms, at the used rows of both arms where they are known."""
+
+    design: Design
+    known: np.ndarray
+
+    @classmethod
+    def of(cls, request: terms.Request, used: np.ndarray) -> "KnownTerms":
+        """From ``request_terms``."""
+        whole = used & ~terms.any_of(request.missing.values(), len(used))
+        if not whole.any():
+            raise DataError(f"No row has a value in all of {listing(request.columns)}.")
+        recipe, values, _ = terms.build(request, whole)
+        finite = np.isfinite(values).all(axis=1)
+        whole[whole] = finite
+        return cls(Design.of(recipe, values[finite]), whole[used])
+
+    def values(self) -> np.ndarray:
+        """At every used row, with NaN where they are not known."""
+        values = np.full((len(self.known), self.design.values.shape[1]), np.nan)
+        values[self.known] = self.design.values
+        return values
+
+    def traits(self, analysis: Analysis) -> tuple[np.ndarray, list[str]]:
+        """Those that are not covariates, for the larger model; and those that it cannot check.
+
+        The controls' regression leaves such a term's own influence on the outcome in each treated
+        row's difference, where it would pass for an effect. The larger model learns it from the
+        controls. The traits have shape (traits, used rows), and are scaled as the covariates are.
+        """
+        study, known, own = analysis.study, self.known, self.design.values
+        values, spread = np.zeros((study.n, own.shape[1])), own.std(axis=0)
+        values[known] = (own - own.mean(axis=0)) / np.where(spread > 0, spread, 1)
+        covariates = np.column_stack([np.ones(study.n), study.x.values[:, study.x.working]])[known]
+        left = values[known] - covariates @ np.linalg.lstsq(covariates, values[known])[0]
+        is_other, shown = left.var(axis=0) > _NEGLIGIBLE, np.ones(own.shape[1], bool)
+        for side in study.sides:
+            mostly_known = known[~side.treated].mean() >= 0.5
+            shown &= mostly_known and values[~side.treated & known].var(axis=0) > _NEGLIGIBLE
+        kept, names = values[:, is_other & shown], self.design.terms.names
+        unchecked = [names[j] for j in np.flatnonzero(is_other & ~shown)]
+        return kept.T / np.sqrt(max(kept.shape[1], 1)), unchecked
+
+
+def request_terms(analysis: Analysis, wanted: Any, option: str) -> tuple[terms.Request, np.ndarray]:
+    """The user's own terms, and which of their rows the fit used."""
+    study = analysis.study
+    table, used = analysis.table, study.used.copy()
+    if table is None:
+        table, used = Table(study.columns), np.ones(study.n, bool)
+    known = [name for name, values in study.columns.items() if isinstance(values, pd.Categorical)]
+    return terms.request_covariates(table, wanted, option, known), used
+
+
+def warn_unchecked(names: str, option: str) -> None:
+    """Warn of terms whose influence on the outcome the controls do not show."""
+    warn(
+        f"The rows that serve as controls show nothing of {names}, which the covariates lack: "
+        "the values there are mostly missing, or all the same. If the outcome depends on them "
+        f"without treatment, that will look like an effect. Fill them in, or leave them out of "
+        f"{option}.",
+        ModelWarning,
+    )
+
+
+def effect_on(analysis: Analysis, wanted: Any, alpha: float, robust: bool) -> pd.DataFrame:
+    """A row for the intercept, and one for each term."""
+    groups.require_varying_effect(analysis, "projection of the effect")
+    alpha, own = check_alpha(alpha), _read(analysis, wanted, robust)
+    names, found = (
+        [INTERCEPT, *own.design.terms.names],
+        _project(analysis, own, robust, quiet=False),
+    )
+    if not (robust or analysis.study.settings.estimator.drift):
+        clear = [j for j in range(1, len(found)) if found[j].p_value < alpha]
+        allowing = _project(analysis, own, True, quiet=True) if clear else []
+        if doubtful := [names[j] for j in clear if not allowing[j].p_value < alpha]:
+            warn(
+                f"The effect varies with {listing(doubtful)} only if the outcome model is exactly "
+                "right: drift could explain it. Fit with method='adaptive', or report the table "
+                "from robust=True.",
+                ModelWarning,
+            )
+    return tidy(found, alpha).assign(term=names)
+
+
+def _read(analysis: Analysis, wanted: Any, robust: bool) -> KnownTerms:
+    """The terms, if the averaged rows can tell their slopes apart."""
+    study, (request, used) = analysis.study, request_terms(analysis, wanted, "terms")
+    if study.settings.outcome in request.columns:
+        raise DataError(f"The outcome {study.settings.outcome!r} cannot be a term. Remove it.")
+    for note in request.slips:
+        warn(note)
+    if not request.columns:
+        raise DataError("terms is empty. Name the columns to project the effect on.")
+    own, averaged = KnownTerms.of(request, used), groups.averaged_rows(analysis, robust)
+    names, values = own.design.terms.names, own.values()[averaged & own.known]
+    if len(names) >= _limits.GROUPS or study.count_units(averaged & own.known) <= len(names) + 1:
+        units = "clusters" if study.cluster_labels else f"{study.averaged}s"
+        raise DataError(
+            f"The terms make {plural(len(names), 'column')}, from {listing(request.columns)}. "
+            f"There must be more {units} with values than that, and fewer columns than the limit "
+            f"of {_limits.GROUPS}. Give fewer terms."
+        )
+    kept = independent(correlations(values), list(range(len(names))))
+    if redundant := [name for j, name in enumerate(names) if j not in kept]:
+        raise DataError(
+            f"Among the {study.averaged}s, these terms are constant or follow from the others, so "
+            f"they have no slope of their own: {listing(redundant)}. Leave them out, or use "
+            "effect_by."
+        )
+    if missing := int(np.sum(averaged & ~own.known)):
+        warn(f"A missing value leaves {plural(missing, study.averaged)} out of the projection.")
+    return own
+
+
+def _project(analysis: Analysis, own: KnownTerms, robust: bool, *, quiet: bool) -> list[Contrast]:
+    values, rows = own.values(), groups.averaged_rows(analysis, robust) & own.known
+    if (patterns := _patterns(values[rows])) is not None:
+        return _from_groups(analysis, own, patterns, robust, quiet)
+    if analysis.study.settings.fuzzy:
+        raise DataError(
+            "In a fuzzy design the data do not show which rows would comply, so the effect can be "
+            "projected only on groups. Use one factor, or fit without fuzzy and treatment for the "
+            "effect of being eligible."
+        )
+    traits, unchecked = own.traits(analysis)
+    if unchecked and not quiet:
+        warn_unchecked(listing(unchecked), "terms")
+    # Standardised terms keep the algebra well posed. ``to_raw`` undoes that.
+    centre, spread = values[rows].mean(axis=0), values[rows].std(axis=0)
+    design = np.vstack([rows, np.where(rows, ((values - centre) / spread).T, 0)])
+    to_raw = np.diag(np.append(1, 1 / spread))
+    to_raw[0, 1:] = -centre / spread
+    freedom = analysis.study.count_units(rows) - len(design)
+    measured = _coefficients(analysis, design, to_raw, traits, robust)
+    return [contrast("", found, analysis.units, freedom) for found in measured]
+
+
+def _patterns(values: np.ndarray) -> np.ndarray | None:
+    """The distinct rows, if they are only as many as the coefficients. They are then groups."""
+    patterns: list[np.ndarray] = []
+    left = values
+    while len(left) and len(patterns) <= values.shape[1]:
+        patterns.append(left[0])
+        left = left[(left != left[0]).any(axis=1)]
+    return None if len(left) else np.unique(patterns, axis=0)
+
+
+def _from_groups(
+    analysis: Analysis, own: KnownTerms, patterns: np.ndarray, robust: bool, quiet: bool
+) -> list[Contrast]:
+    """The projection on groups' dummies fits each group's effect, and so combines those."""
+    values, names = own.values(), own.design.terms.names
+    rows = [(values == pattern).all(axis=1) for pattern in patterns]
+    labels = [
+        ", ".join(f"{name} = {value:g}" for name, value in zip(names, pattern, strict=True))
+        for pattern in patterns
+    ]
+    found = groups.estimate_groups(analysis, labels, rows, robust)
+    if not quiet:
+        groups.warn_of_gaps(analysis, found)
+        groups.warn_of_unshown(
+            analysis, "the terms", labels, rows, groups.averaged_rows(analysis, robust)
+        )
+    factors = np.linalg.inv(np.column_stack([np.ones(len(patterns)), patterns]))
+    factors[np.abs(factors) < 1e-12 * np.abs(factors).max(axis=1, keepdims=True)] = 0
+    return [groups.combine(analysis, "", found, list(each)).effect for each in factors]
+
+
+def _coefficients(
+    analysis: Analysis, design: np.ndarray, to_raw: np.ndarray, traits: np.ndarray, robust: bool
+) -> list[Measured]:
+    """``design`` has shape (coefficients, used rows), and is zero outside the projection's rows."""
+    groups.require_memory(analysis, 2 * len(design), "coefficients")
+    study, workspaces = analysis.study, analysis.workspaces_for(robust)
+    shares, effects = np.zeros((2, study.n))
+    for workspace, arm, part in zip(
+        workspaces, analysis.result.comparisons, analysis.shares, strict=True
+    ):
+        own = arm.counted * (arm.match_weight if workspace.method.splits else study.weight)
+        own, error = (
+            own / own.sum(),
+            workspace.study.sign * workspace.restore(workspace.model.error),
+        )
+        # The arms' levels matter to the ATE's error, and they are those that the method finds.
+        level = workspace.measure().parts[0] - own @ error if len(workspaces) > 1 else 0
+        shares, effects = shares + part * own, effects + arm.counted * (error + level)
+    solved = np.linalg.solve((design * shares) @ design.T, design)
+
+    # What the projection leaves of each row's effect plus noise, corrected for its leverage.
+    weighted = design * shares
+    if study.clusters is not None:
+        weighted = np.array([np.bincount(study.clusters, row)[study.clusters] for row in weighted])
+    left = (effects - (solved @ (shares * effects)) @ design) * inflation(
+        (solved * weighted).sum(axis=0)
+    )
+
+    totals: list[Measured] = []
+    for workspace, part in zip(workspaces, analysis.shares, strict=True):
+        side, sign = workspace.side, workspace.study.sign
+        larger = side.drifting_slopes(workspace.store(traits)) if side.drifts else ()
+        weighed = checked(side.weigh_sums(workspace.store(to_raw @ solved), larger))
+        found = [
+            side.measure(weighed, j, sign * workspace.store(left)).times(part)
+            for j in range(len(design))
+        ]
+        totals = (
+            [a.plus(b, other_arm=True) for a, b in zip(totals, found, strict=True)]
+            if totals
+            else found
+        )
+    return totals

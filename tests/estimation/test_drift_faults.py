@@ -203,3 +203,12 @@ def test_numbers_in_among_weight_the_mean_and_other_flags_must_be_0_or_1(data, x
     assert estimate(treated=treated * 1.0).status == 0
     assert estimate(treated=treated * 0.5).status == core.Status.BAD_INPUT
     assert np.isnan(core.match_residuals(weight, weight, treated * 2.0).estimate)
+
+
+@both_methods
+def test_more_drift_does_not_narrow_an_interval_that_rests_on_a_few_clusters(method):
+    data = rows().assign(g=lambda d: np.where(d["q"] >= 0, d.index % 2, 2 + d.index % 2))
+    data["y"] += 0.2 * data["g"]
+    with warnings.catch_warnings(action="ignore"):
+        table = fit_confounded(data, method=method, cluster="g").sensitivity([0, 0.1, 0.3, 1, 3])
+    assert (np.diff(table["conf.high"] - table["conf.low"]) > -1e-9).all()

@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.arrays import Array, fixed, namespace, normal_below
+from .._kernels.arrays import Array, fixed, may_hold, namespace, normal_below
 from .._kernels.linalg import dot, root
 from .._kernels.roots import falling_roots
 
 #: The width of a normal 95% interval, in standard errors.
 NORMAL_WIDTH = 2 * 1.959963984540054
+_FEW_DEGREES = 10
 
 
 class Mixture(NamedTuple):
@@ -135,6 +136,7 @@ class EffectDistribution(NamedTuple):
             self.covariance.reshape(1, 4),
             self.mixture.covariance(multiple).reshape(-1, 4),
             self.freedom,
+            self.mixture.within.reshape(-1, 4),
         )
 
 
@@ -146,6 +148,8 @@ class _Components(NamedTuple):
     sampling: Array
     from_drift: Array
     freedom: Array
+    #: What ``from_drift`` would be with no bending past the cutoff.
+    least_from_drift: Array
 
     def typical_spread(self, factors: Array) -> Array:
         """The mean over tau of the standard deviation of ``factors @ parts``."""
@@ -153,12 +157,26 @@ class _Components(NamedTuple):
         return dot(self.weight, root(dot(self.sampling + self.from_drift, pairs)))
 
     def chance_below_zero(self, a: Array, b: Array) -> Array:
-        """The chance that ``a numerator + b denominator`` is negative, for each a and b."""
+        """The chance that ``a numerator + b denominator`` is negative, for each a and b.
+
+        A known variance adds degrees of freedom, and where they are very few that thins the tails
+        by more than it widens them. More drift must not narrow an interval, so the chance is at
+        least that with none past the cutoff.
+        """
+        xp, chance = namespace(a), self._chance(a, b, self.from_drift)
+        if not may_hold(xp.asarray(self.freedom) < _FEW_DEGREES):
+            return chance
+        least = self._chance(a, b, self.least_from_drift)
+        return xp.where(
+            (self.freedom < _FEW_DEGREES) & (least < 0.5), xp.maximum(chance, least), chance
+        )
+
+    def _chance(self, a: Array, b: Array, from_drift: Array) -> Array:
         xp, limits = namespace(a), np.finfo(a.dtype)
         factors = xp.asarray([a, b])
         pairs = (factors[:, None] * factors[None, :]).reshape(4, -1)
         centre, sampling = dot(self.means, factors), dot(self.sampling, pairs)
-        variance = sampling + dot(self.from_drift, pairs)
+        variance = sampling + dot(from_drift, pairs)
         has_error, most = variance > 0, limits.tiny**-0.25
         variance = xp.where(has_error, variance, 1)
         t = xp.where(has_error, centre / xp.sqrt(variance), xp.sign(centre) * most)

@@ -4,6 +4,8 @@
 so any model of the score can supply it. A row of weight zero is absent.
 """
 
+import functools
+from numbers import Integral
 from typing import NamedTuple
 
 import jax
@@ -17,7 +19,7 @@ from ._kernels.indexing import count, place, take
 from ._kernels.linalg import dot, mean, whiten
 from ._kernels.sorting import sort_by_residual
 from ._matching.differencing import regress_differences
-from ._matching.nearest import match_nearest
+from ._matching.nearest import match_nearest, neighbour_means
 from ._regression.outcome import fit_model
 from ._sample.grouping import cross
 from ._sample.preparing import prepare_data
@@ -113,18 +115,27 @@ def difference_regression(
     return jnp.where(sound, beta, jnp.nan)
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnames="neighbours")
 def match_residuals(
-    outcome: Column, residual: Column, treated: Flags, weights: Column | None = None
+    outcome: Column,
+    residual: Column,
+    treated: Flags,
+    weights: Column | None = None,
+    *,
+    neighbours: int = 1,
 ) -> Matches:
     """Steps 5 and 6: each treated outcome minus that of the control with the nearest residual.
 
-    Pass ``y - x @ beta`` as the outcome. Controls that tie as nearest share the match.
+    Pass ``y - x @ beta`` as the outcome. With more ``neighbours``, the match is the mean of so
+    many nearest controls, and there must be as many. Controls that tie for the last place share
+    it. ``weights`` weight the mean over the treated; any control of positive weight counts once.
 
     >>> outcome, residual = jnp.array([1.0, 9.0, 3.0]), jnp.array([0.0, 5.0, 1.0])
     >>> float(match_residuals(outcome, residual, jnp.array([False, False, True])).estimate)
     2.0
     """
+    if isinstance(neighbours, bool) or not isinstance(neighbours, Integral) or neighbours < 1:
+        raise ValueError(f"neighbours must be a whole number from 1 up, not {neighbours!r}.")
     outcome, residual, weight = as_floats(
         outcome=(outcome, 1), residual=(residual, 1), weights=(unit_weights(weights, outcome), 1)
     )
@@ -134,13 +145,17 @@ def match_residuals(
 
     # Match in order of residual. ``place`` returns the results to the caller's order.
     order = sort_by_residual(residual, present, marked=treated)
-    matches = match_nearest(order).sharing_ties(outcome.dtype)
-    difference = place(matches.differences(order.gather(outcome)), order.row)
+    matches, in_order = match_nearest(order).sharing_ties(outcome.dtype), order.gather(outcome)
+    if neighbours == 1:
+        difference = matches.differences(in_order)
+    else:
+        difference = in_order - neighbour_means(order, in_order, neighbours)
+    difference = jnp.where(treated, place(difference, order.row), 0)
     nearest_row = place(take(order.row, matches.nearest), order.row)
     distance = jnp.where(treated, jnp.abs(residual - take(residual, nearest_row)), 0)
 
     status = jnp.maximum(
-        unless(jnp.any(treated) & jnp.any(present & ~treated), Status.EMPTY_ARM),
+        unless(jnp.any(treated) & (count(present & ~treated) >= neighbours), Status.EMPTY_ARM),
         unless(
             jnp.all(jnp.isfinite(outcome + residual) & (weight >= 0) & ~unclear), Status.BAD_INPUT
         ),

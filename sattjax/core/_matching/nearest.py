@@ -7,7 +7,7 @@ and the first after it. Controls that tie as nearest share the match equally.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._kernels.indexing import add_at, index_where, nearest_flags, sum_by, take
 from .._kernels.linalg import ratio
@@ -77,7 +77,48 @@ class SortedMatches(NamedTuple):
 
 def match_nearest(order: Ordering) -> SortedMatches:
     """The nearest control to each row. If one on each side is as near, both are kept."""
-    n, (left, right) = len(order.row), nearest_flags(order.unmarked)
+    return _match_nearer(order, *nearest_flags(order.unmarked))
+
+
+def neighbour_means(order: Ordering, outcome: Array, neighbours: int) -> Array:
+    """The mean outcome of each row's nearest controls.
+
+    Each step moves outward by one distance. The controls at the last distance share what is left
+    of the weight, so there are at most as many steps as neighbours.
+    """
+    n, ones = len(outcome), jnp.ones_like(outcome)
+    (before, after), (start, stop) = nearest_flags(order.unmarked), nearest_flags(order.starts())
+
+    def step(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
+        left, right, wanted, total = state
+        matches = _match_nearer(order, left, right)
+        # A row whose own residual ties with controls has the same run on both sides.
+        same = (left >= 0) & (right < n) & (take(start, left) == take(start, right))
+        to_left, to_right = (matches.left < n) | same, (matches.right < n) | same
+        runs = (
+            index_where(to_left, take(start, left), n),
+            index_where(to_right & ~same, take(start, right), n),
+        )
+        pools = Pools(start, *runs, order.unmarked, ones)
+        size = pools.sums(ones)
+        taken = jnp.minimum(wanted, size)
+        further_left = jnp.where(runs[0] > 0, take(before, runs[0] - 1), -1)
+        further_right = take(after, take(stop, right) - 1)
+        return (
+            jnp.where(to_left, further_left, left),
+            jnp.where(to_right, further_right, right),
+            wanted - taken,
+            total + pools.sums(outcome) * ratio(taken, size),
+        ), None
+
+    first = before, after, neighbours * ones, jnp.zeros_like(outcome)
+    (*_, total), _ = lax.scan(step, first, length=neighbours)
+    return total / neighbours
+
+
+def _match_nearer(order: Ordering, left: Array, right: Array) -> SortedMatches:
+    """The nearer of two controls. Where a side has none, its position is -1 or n."""
+    n = len(order.row)
     to_left, to_right = (
         order.rounded - order.rounded_at(left),
         order.rounded_at(right) - order.rounded,

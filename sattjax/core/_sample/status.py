@@ -37,8 +37,8 @@ _MESSAGES = {
     ),
     Status.OVER_CAPACITY: "A fold has more rows than its capacity allows. Raise the capacity.",
     Status.EMPTY_ARM: (
-        "Fewer than two treated rows or two controls have a positive weight. "
-        "Check the cutoff and the weights."
+        "Fewer than two treated rows or two controls have a positive weight, or fewer controls "
+        "than neighbours. Check the cutoff and the weights."
     ),
     Status.BAD_INPUT: (
         "A value is NaN or infinite, a weight is negative, a flag is neither 0 nor 1, or a fold "

@@ -2,7 +2,7 @@
 
 import datetime
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, overload
 
 from ._data.settings import Settings, list_outcomes
@@ -88,7 +88,7 @@ def fit(
     cutoff: float | str | datetime.date = ...,
     treated: str = ...,
     treatment: str | None = ...,
-    method: str = ...,
+    method: str | Callable[..., Any] = ...,
     split: str = ...,
     repeats: int | None = ...,
     folds: Any = ...,
@@ -114,7 +114,7 @@ def fit(
     cutoff: float | str | datetime.date = ...,
     treated: str = ...,
     treatment: str | None = ...,
-    method: str = ...,
+    method: str | Callable[..., Any] = ...,
     split: str = ...,
     repeats: int | None = ...,
     folds: Any = ...,
@@ -140,7 +140,7 @@ def fit(
     cutoff: float | str | datetime.date = 0.0,
     treated: str = ">=",
     treatment: str | None = None,
-    method: str = "matching",
+    method: str | Callable[..., Any] = "matching",
     split: str = "crossfit",
     repeats: int | None = None,
     folds: Any = None,
@@ -173,7 +173,8 @@ def fit(
         treatment: A column of 0 and 1, which is checked against that rule.
         method: "adaptive", "matching" (the paper's), "robust", "smooth" or "constant". We
             recommend "adaptive", which needs no covariates. With it, and with "robust", the
-            estimate and every later answer allow for the model to be wrong.
+            estimate and every later answer allow for the model to be wrong. It may also be your
+            own JAX function ``impute(y, x, q, residual, controls)``, as in docs/core.md.
         split: "crossfit", "single" or "none". Matching only.
         repeats: Random splits to average. None takes 100 up to 10,000 rows, falling to 10
             by a million; for ``split="single"`` it takes one.

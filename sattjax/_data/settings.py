@@ -13,11 +13,15 @@ import pandas as pd
 from .. import _limits
 from .._checks import check_choice, check_count, check_drift, check_flag, check_seed
 from .._errors import DataError
+from ..core._methods.imputing import IMPUTING, WHY_NOT_ABSORB
 from ..core._stages import ESTIMANDS, METHODS, ROTATIONS, Method
 from .columns import is_date
+from .functions import UserFunction
 
 RULES = (">=", ">", "<=", "<")
 _MOST_OUTCOMES = 1_000
+#: What the name of a method starts with, if it is a user's function.
+_FUNCTION = "function "
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +33,7 @@ class Settings:
     cutoff: float | str
     treated: str
     treatment: str | None
+    #: One of ours, or "function" and the name of the user's.
     method: str
     split: str
     repeats: int | None
@@ -51,12 +56,18 @@ class Settings:
     drift: float | None = None
     #: The comparison rows' column or expression, or a description of them.
     comparison: str | None = None
+    #: The method's function, if it has one and the fit was not saved or pickled.
+    function: UserFunction | None = dataclasses.field(default=None, compare=False)
 
     @classmethod
-    def checked(cls, *, has_folds: bool, **given: Any) -> "Settings":
+    def checked(cls, *, has_folds: bool, is_saved: bool = False, **given: Any) -> "Settings":
         """Refuse options that are unknown, or that would be ignored."""
         check_choice("treated", given["treated"], RULES)
-        check_choice("method", given["method"], METHODS)
+        if callable(given["method"]):
+            given["function"] = UserFunction(given["method"])
+            given["method"] = _FUNCTION + given["function"].name
+        elif not (is_saved and given["method"].startswith(_FUNCTION)):
+            check_choice("method", given["method"], METHODS)
         check_choice("split", given["split"], ROTATIONS)
         check_choice("estimand", given["estimand"], ESTIMANDS)
         given["fuzzy"] = check_flag("fuzzy", given["fuzzy"])
@@ -100,7 +111,7 @@ class Settings:
     @property
     def estimator(self) -> Method:
         """The method's record."""
-        return METHODS[self.method]
+        return IMPUTING if self.method.startswith(_FUNCTION) else METHODS[self.method]
 
     @property
     def splits(self) -> bool:
@@ -141,6 +152,8 @@ class Settings:
                 f"method={self.method!r} assumes that the rule has one effect for everyone, so "
                 f"{option} does not apply. Leave it out, or use another method."
             )
+        if self.absorb and self.estimator.imputes:
+            raise DataError(WHY_NOT_ABSORB)
         if self.drift is not None and not self.estimator.drift:
             raise DataError(
                 "drift applies only to method='robust' and method='adaptive', not "

@@ -48,7 +48,8 @@ class Diagnostics:
         distance_max: Its largest value.
         effective_controls: How many equally weighted controls would be as precise.
         max_control_weight: The heaviest control's share of the comparison.
-        bias: The bias from imperfect matches; NaN for the regression methods.
+        bias: The bias from imperfect matches, or of your own function; NaN for the regression
+            methods.
         bias_to_se: ``bias`` over the standard error.
         split_sd: The spread of single splits' estimates; NaN with one split.
         split_error: How far another seed would typically move the estimate.
@@ -111,7 +112,8 @@ def diagnose(analysis: Analysis) -> Diagnostics:
         median, high, largest = np.quantile(distances, [0.5, 0.95, 1]).tolist()
         r_squared, outside = spreads[worse].r_squared, spreads[worse].outside
     scale = 1 if result.ratio is None else result.ratio.parts[1]
-    bias = float(study.sign * comparison.bias / scale) if workspace.method.splits else math.nan
+    is_exact = workspace.method.reproduces_model
+    bias = math.nan if is_exact else float(study.sign * comparison.bias / scale)
     split_sd = float(comparison.split_sd / abs(scale))
     bunching_ratio, bunching_p_value = analysis.bunching
     return Diagnostics(
@@ -146,9 +148,10 @@ def _distances(workspace: Workspace, comparison: Comparison) -> np.ndarray:
 def _possible_reasons(workspace: Workspace) -> dict[str, str]:
     """Why each figure would be NaN."""
     matches, only_matching = workspace.method.splits, "only for matching"
+    is_exact = workspace.method.reproduces_model
     reasons = {
         _OF_THE_RESIDUAL: "the score has no covariates",
-        ("bias", "bias_to_se"): "the standard error is zero" if matches else only_matching,
+        ("bias", "bias_to_se"): only_matching if is_exact else "the standard error is zero",
         ("split_sd", "split_error"): "there is one split" if matches else only_matching,
         ("bunching_ratio", "bunching_p_value"): "too few rows near the cutoff",
         ("drift_p_value", "parallel_p_value"): "too few clusters",

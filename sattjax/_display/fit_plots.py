@@ -104,12 +104,10 @@ def balance(analysis: Analysis, ax: "Axes | None") -> "Axes":
     ax.plot(after, place, "o", color=BLUE, markersize=5, label=f"After {step}")
     ax.set_yticks(place, [plot_label(term) for term in table["term"]])
     ax.set_ylim(len(table) - 0.5, -0.5)
-    reading = (
-        "only the residual is meant to balance"
-        if matches
-        else "the weights balance the outcome's covariates exactly"
-    )
-    ax.set_xlabel(f"Standardised difference, treated less controls\n({reading})")
+    reading = "\n(only the residual is meant to balance)" if matches else ""
+    if study.settings.estimator.reproduces_model:
+        reading = "\n(the weights balance the outcome's covariates exactly)"
+    ax.set_xlabel(f"Standardised difference, treated less controls{reading}")
     legend(ax, 2)
     return ax
 
@@ -124,6 +122,20 @@ def draws(
     ax.hist(estimates, bins, color=BLUE, edgecolor="white", linewidth=0.4)
     ax.axvline(estimate, color=ORANGE, linewidth=1.5, label="Estimate")
     ax.set(xlabel=f"Estimate in each of {len(estimates):,} bootstrap draws", ylabel="Draws")
+    legend(ax, 2)
+    return ax
+
+
+def vector_draws(
+    estimates: np.ndarray, estimate: np.ndarray, interval: tuple[np.ndarray, np.ndarray],
+    alpha: float, ax: "Axes | None",
+) -> "Axes":  # fmt: skip
+    """Each element of a statistic, with its percentile interval."""
+    ax, place = prepare(ax), np.arange(len(estimate))
+    ax.vlines(place, *interval, color=BLUE, label=f"{level(alpha)} interval")
+    ax.plot(place, estimate, "o", color=ORANGE, markersize=5, label="Estimate")
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+    ax.set(xlabel="Element of the statistic", ylabel=f"Value, from {len(estimates):,} draws")
     legend(ax, 2)
     return ax
 

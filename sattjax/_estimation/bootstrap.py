@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import hashlib
+import math
 import time
 from collections.abc import Callable
 from typing import Any
@@ -23,12 +24,14 @@ from ..core._resampling import (
     pairs_draw,
     robust_wild_draw,
     stack_inputs,
+    statistic_draw,
     wild_draw,
     wild_drift,
 )
 from ..core._stages import Method, SamplingUnits, SplitPlan, pool
 from . import tuning
 from .analysis import Analysis
+from .functions import Statistic
 from .resuming import Store, identify, resume
 
 _SAVE_EVERY = 1.0
@@ -42,9 +45,13 @@ class Job:
     repeats: int
     seed: int
     dtype: str
+    #: A user's own, in place of the fit's estimate.
+    statistic: Statistic | None = None
 
     @classmethod
-    def checked(cls, analysis: Analysis, kind: Any, repeats: Any, seed: Any, dtype: Any) -> "Job":
+    def checked(
+        cls, analysis: Analysis, kind: Any, repeats: Any, seed: Any, dtype: Any, statistic: Any
+    ) -> "Job":
         """Refuse options that are unknown, or that would be ignored."""
         check_choice("kind", kind, ("pairs", "wild"))
         if analysis.study.scored.ways is not None:
@@ -57,12 +64,31 @@ class Job:
             dtype = np.dtype(dtype).name
         check_choice("dtype", dtype, ("float64", "float32"))
         repeats = check_count("repeats", repeats, 1, _limits.REPEATS)
+        seed = check_seed(seed)
+        if statistic is not None:
+            if kind == "wild" or repeats > 1:
+                raise DataError(
+                    "A statistic is computed once on each resample. It has no influence values for "
+                    "kind='wild', and no splits for repeats. Leave them out."
+                )
+            own = Statistic.of(statistic, analysis.study, analysis.workspace.sample, dtype)
+            return cls(kind, repeats, seed, dtype, own)
+        if kind == "pairs" and dtype == "float32" and analysis.study.settings.estimator.imputes:
+            raise DataError(
+                "The method's function was traced in float64 at the fit, and its draws run the "
+                "same code. Leave out dtype, or use core.pairs_bootstrap on float32 arrays."
+            )
         if repeats > 1 and not (kind == "pairs" and analysis.study.settings.splits):
             raise DataError(
                 "repeats applies only to the pairs bootstrap of a fit that splits the data. "
                 "Leave it out."
             )
-        return cls(kind, repeats, check_seed(seed), dtype)
+        return cls(kind, repeats, seed, dtype)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of one draw."""
+        return () if self.statistic is None else self.statistic.estimate.shape
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,17 +113,21 @@ def run_bootstrap(
     """The first ``draws`` draws, with NaN for each that failed."""
     identity = {}
     if store or jax.process_count() > 1:
-        identity = identify(analysis.workspace, dataclasses.asdict(job))
+        options = {name: getattr(job, name) for name in ("kind", "repeats", "seed", "dtype")}
+        identity = identify(analysis.workspace, options, job.statistic)
+    memory.require(24 * draws * math.prod(job.shape), f"Keeping {draws:,} draws")
 
     centre = analysis.result.estimate if job.kind == "wild" else 0.0
 
     def redraw(count: int, corrected: bool) -> np.ndarray:
         work = _work(analysis, job, corrected=corrected)
         pieces = devices.run(work, job.seed, range(count), batch_size, alone=True)
-        return centre + np.concatenate([np.empty(0), *pieces])
+        return centre + np.concatenate([np.empty((0, *job.shape)), *pieces])
 
     kept = _resume(store and (lambda: resume(store, analysis, identity, redraw)), identity, draws)
-    estimates, done = np.concatenate([kept[:draws], np.empty(max(draws - len(kept), 0))]), len(kept)
+    kept = kept.reshape(-1, *job.shape)
+    estimates, done = np.empty((draws, *job.shape)), len(kept)
+    estimates[:done] = kept[:draws]
     store = store if jax.process_index() == 0 else None
     report(min(done, draws))
     if done < draws:
@@ -115,7 +145,7 @@ def run_bootstrap(
         finally:
             if store:
                 store.save(identity, estimates[:done])
-    _check_failures(estimates)
+    _check_failures(estimates, _why_draws_fail(analysis, job))
     estimates.flags.writeable = False
     return estimates
 
@@ -130,6 +160,9 @@ def _work(analysis: Analysis, job: Job, *, corrected: bool = True) -> devices.Wo
     )
     if job.kind == "wild":
         return _wild_work(analysis, job.dtype)
+    if job.statistic is not None:
+        needed = memory.pass_bytes(size, width)
+        return devices.Work(statistic_draw, job.statistic.inputs, needed, None, job.shape)
     plan = tuning.draw_plan(study, split, job.repeats, tied=bool(workspace.sample.tied))
     if (key := (job.dtype, corrected)) not in analysis.kept:
         analysis.kept[key] = _draw_inputs(analysis, job.dtype, corrected=corrected)
@@ -140,7 +173,23 @@ def _work(analysis: Analysis, job: Job, *, corrected: bool = True) -> devices.Wo
     if stacked.drift is not None:
         seconds, width = 3 * seconds, width + 3 * stacked.drift.penalties.shape[-1]
     needed = memory.pass_bytes(size, width + 60 * len(study.settings.absorb))
-    return devices.Work(PairsDraw(workspace.method, plan), stacked, needed, seconds)
+    draw = PairsDraw(workspace.method, plan)
+    return devices.Work(draw, stacked, needed, None if workspace.method.imputes else seconds)
+
+
+def ignores_counts(analysis: Analysis) -> bool:
+    """Whether a user's method predicts the same, however often a resample draws each control."""
+    workspace = analysis.workspace
+    if not workspace.method.imputes:
+        return False
+    model, y = workspace.model, workspace.sample.rows.y[None]
+    times = np.random.default_rng(0).integers(1, 4, workspace.size)
+    once, often = (
+        workspace.method.differences(model._replace(sample=sample), y, workspace.splits, None)
+        for sample in (model.sample, model.sample.reweighted(times))
+    )
+    spread = y[0, model.sample.rows.control].std()
+    return bool(spread > 0 and np.abs(once - often).max() < 1e-6 * spread)
 
 
 def _wild_work(analysis: Analysis, dtype: str) -> devices.Work:
@@ -179,11 +228,11 @@ def _draw_inputs(analysis: Analysis, dtype: str, *, corrected: bool = True) -> S
 
 
 def _resume(load: Any, identity: dict[str, Any], draws: int) -> np.ndarray:
-    """The draws already made. The first host reads them, and all agree before any draws."""
+    """The draws already made, flattened. The first host reads them, and all agree on them."""
     kept, failure = np.empty(0), None
     try:
         if load and jax.process_index() == 0:
-            kept = load()
+            kept = load().reshape(-1)
     except DataError as error:
         failure = error
     mark = int.from_bytes(hashlib.sha256(repr((identity, draws)).encode()).digest()[:7])
@@ -198,13 +247,28 @@ def _resume(load: Any, identity: dict[str, Any], draws: int) -> np.ndarray:
     return devices.gather(compiling.pad(kept, int(states[0, 1])))[0] if states[0, 1] else kept
 
 
-def _check_failures(estimates: np.ndarray) -> None:
-    failed = int(np.isnan(estimates).sum())
-    problem = (
-        f"{failed:,} of {len(estimates):,} bootstrap draws failed, as a resample or one of its "
-        "folds lacked an arm."
-    )
+def count_failures(estimates: np.ndarray) -> int:
+    """How many draws are NaN. A vector that failed is NaN throughout."""
+    return int(np.isnan(estimates.reshape(len(estimates), -1)[:, 0]).sum())
+
+
+def _why_draws_fail(analysis: Analysis, job: Job) -> tuple[str, str]:
+    """The cause, and a remedy."""
+    if job.statistic is not None:
+        return "the statistic gave NaN or infinity", "Look for 0 / 0 where a group has no weight."
+    cause = "a resample or one of its folds lacked an arm"
+    if analysis.study.settings.estimator.imputes:
+        cause = (
+            "a resample lacked an arm, or on it the function gave NaN, missed a constant or read "
+            "rows that controls leaves out"
+        )
+    return cause, "Use kind='wild', which does not resample."
+
+
+def _check_failures(estimates: np.ndarray, why: tuple[str, str]) -> None:
+    failed, (cause, remedy) = count_failures(estimates), why
+    problem = f"{failed:,} of {len(estimates):,} bootstrap draws failed, as {cause}."
     if len(estimates) - failed < 2:
-        raise DataError(f"{problem} Use kind='wild', which does not resample.")
+        raise DataError(f"{problem} {remedy}")
     if failed:
-        warn(f"{problem} They are left out, which may narrow the interval; kind='wild' has none.")
+        warn(f"{problem} They are left out, which may narrow the interval. {remedy}")

@@ -14,9 +14,11 @@ def coefficients(workspace: Workspace, alpha: float) -> pd.DataFrame:
     """The outcome's slopes as the method estimates them, and the whole-sample score regression."""
     study = workspace.study
     check_alpha(alpha)
-    terms = [f"beta[{name}]" for name in study.x.names]
+    # A user's function reports no slopes, and those of our own regression are not its.
+    betas = [] if workspace.method.imputes else _beta(workspace)
+    terms = [f"beta[{name}]" for name in study.x.names[: len(betas)]]
     terms += [f"gamma[{name}]" for name in ["Intercept", *study.z.names]]
-    found = [*_beta(workspace), *(Contrast("", *row) for row in _gamma(workspace).tolist())]
+    found = [*betas, *(Contrast("", *row) for row in _gamma(workspace).tolist())]
     return tidy(found, alpha).assign(term=terms)
 
 

@@ -163,7 +163,7 @@ def _compare(workspace: Workspace, weighed: Weighed) -> tuple[Measured, Comparis
         match_weight=compared,
         difference=np.where(counted & (compared != 0), difference, np.nan),
         split_estimates=np.array([estimate]) if splits is None else splits,
-        bias=float(bias) if workspace.method.splits else 0.0,
+        bias=0.0 if workspace.method.reproduces_model else float(bias),
     )
 
 

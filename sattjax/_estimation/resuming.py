@@ -7,11 +7,13 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
+from .._data.functions import fingerprint
 from .._data.study import Study
 from .._errors import DataError, warn
 from .._formulas.parsing import parse
 from ..core._stages import SamplingUnits
 from .analysis import Analysis
+from .functions import Statistic
 from .workspace import Workspace
 
 #: ``redraw(count, corrected)`` makes the first draws again, here and now.
@@ -45,7 +47,9 @@ class Store(Protocol):
         """Copy what is kept, and say where to."""
 
 
-def identify(workspace: Workspace, job: dict[str, Any]) -> dict[str, Any]:
+def identify(
+    workspace: Workspace, job: dict[str, Any], statistic: Statistic | None = None
+) -> dict[str, Any]:
     """What the draws depend on, in a form that is the same on every machine and row order."""
     study, digest = workspace.study, hashlib.sha256()
     scored, order = study.scored, workspace.order
@@ -66,11 +70,23 @@ def identify(workspace: Workspace, job: dict[str, Any]) -> dict[str, Any]:
         parts.append(pd.factorize(codes[order])[0][np.argsort(order)])
     if scored.n > study.n:
         parts.append(np.arange(scored.n) < study.n)
+    # A user's function also sees the order of the columns, and the score itself.
+    given, functions = workspace.sample.given, {}
+    if statistic is not None:
+        rows, functions["statistic"] = (
+            statistic.inputs.rows,
+            fingerprint(statistic.inputs.statistic),
+        )
+        parts += [rows.q, *rows.x.T, *rows.z.T]
+    elif given is not None and job["kind"] == "pairs":
+        functions["function"] = fingerprint(given.function)
+        parts += [given.q, *given.x.T]
     for part in parts:
         add(part)
     digest.update(repr((len(study.x.working), len(study.z.working))).encode())
     settings = study.settings
-    identity = {**job, "method": settings.method, "split": workspace.split, "trim": settings.trim}
+    method = "function" if settings.estimator.imputes else settings.method  # Whatever its name.
+    identity = {**job, "method": method, "split": workspace.split, "trim": settings.trim}
     if settings.estimand != "att" or settings.fuzzy:
         identity |= {"estimand": settings.estimand, "fuzzy": settings.fuzzy}
     if settings.estimator.drift:
@@ -81,7 +97,7 @@ def identify(workspace: Workspace, job: dict[str, Any]) -> dict[str, Any]:
         identity["fit seed"] = settings.seed if scored.folds is None else None
         if scored.folds is not None:
             add(scored.folds, "<i4")
-    return {**identity, "data": digest.hexdigest()}
+    return {**identity, **functions, "data": digest.hexdigest()}
 
 
 def resume(
@@ -90,15 +106,22 @@ def resume(
     """The kept draws that are right for this bootstrap. Another job's are refused."""
     kept, workspace = store.load(identity), analysis.workspace
     changes = [
-        f"{key}={kept.identity.get(key)!r}, not {identity.get(key)!r}"
+        _change(key, kept.identity.get(key), identity.get(key))
         for key in {**identity, **kept.identity}
         if key != "data" and kept.identity.get(key) != identity.get(key)
     ]
     same = kept.identity.get("data") == identity["data"]
-    tolerance = (1e-7 if identity["dtype"] == "float64" else 1e-2) * analysis.result.std_error
+    is_statistic, is_double = "statistic" in identity, identity["dtype"] == "float64"
 
     def agree(first: np.ndarray, second: np.ndarray) -> bool:
-        return bool(np.allclose(first, second, rtol=0, atol=tolerance, equal_nan=True))
+        if first.shape != second.shape:
+            return False
+        if is_statistic:  # It has no standard error but that of these draws.
+            scale = np.nan_to_num(np.abs(second)).max(axis=0, initial=0)
+            tolerance = (1e-9 if is_double else 1e-3) * scale
+        else:
+            tolerance = (1e-7 if is_double else 1e-2) * analysis.result.std_error
+        return bool(np.isclose(first, second, rtol=0, atol=tolerance, equal_nan=True).all())
 
     def reproduces(corrected: bool) -> bool:
         head = kept.estimates[:8]
@@ -112,6 +135,11 @@ def resume(
         raise store.refuse(changes + ([] if same or rows_changed else ["other data"]))
     count = len(kept.estimates)
     if not count:
+        return kept.estimates
+    if is_statistic or workspace.method.imputes:
+        # A hash cannot see a call back to Python, and wild draws have none of the function.
+        if not reproduces(True):
+            raise store.refuse(["another function, whose draws this one does not give"])
         return kept.estimates
     if rows_changed:
         sound = False
@@ -132,6 +160,14 @@ def resume(
     )
     store.save(identity, np.empty(0))
     return np.empty(0)
+
+
+def _change(key: str, old: Any, new: Any) -> str:
+    if key not in ("function", "statistic"):
+        return f"{key}={old!r}, not {new!r}"
+    if old is None or new is None:
+        return f"no {key} of your own" if old is None else f"a {key} of your own"
+    return f"another {key}, or with this one under another version of JAX"
 
 
 def _learns(study: Study) -> bool:

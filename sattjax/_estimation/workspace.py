@@ -33,6 +33,7 @@ from ..core._stages import (
     prepare_data,
 )
 from . import tuning
+from .functions import with_method
 from .running import host_splits, host_threads
 
 T = TypeVar("T")
@@ -95,7 +96,7 @@ class Workspace:
                 "The covariates are too nearly collinear to separate. Remove one of them, "
                 "or centre a variable before taking its powers."
             )
-        return cls(study, sample, study.settings.estimator)
+        return cls(study, *with_method(study, sample))
 
     def with_sample(self, sample: Sample, method: Method | None = None) -> "Workspace":
         """The same folds with other roles for the rows, or another method."""
@@ -126,6 +127,11 @@ class Workspace:
             side = self.side.with_outcome(y)
         elif not self.method.drift:
             side = self.side._replace(models=robust.models)
+        if (given := side.sample.given) is not None:
+            model = side.model._replace(
+                sample=side.sample._replace(given=given._replace(y=study.y))
+            )
+            side = side._replace(models=(model, *side.models[1:]))
         return Workspace(study, side.sample, self.method, side, robust, self.splits, self.shared)
 
     @property

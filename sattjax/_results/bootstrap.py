@@ -10,12 +10,13 @@ from .. import _limits
 from .._checks import check_alpha, check_count
 from .._display import fit_plots
 from .._display.progress import progress_bar
-from .._display.reports.bootstrap import describe_bootstrap
+from .._display.reports.bootstrap import IGNORES_COUNTS, describe_bootstrap
 from .._display.reports.fit import finding
 from .._display.reports.numbers import figures
 from .._display.summary import Summary
+from .._errors import warn
 from .._estimation.analysis import Analysis
-from .._estimation.bootstrap import Job, run_bootstrap
+from .._estimation.bootstrap import Job, count_failures, ignores_counts, run_bootstrap
 from .._runtime import backend
 from .._storage.checkpoint import Checkpoint
 
@@ -25,55 +26,66 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Bootstrap:
-    """Bootstrap draws of an estimate.
+    """Bootstrap draws of an estimate, or of your own statistic.
+
+    If the statistic gives a vector of length k, ``estimates`` has shape (draws, k), and the
+    estimate, its standard error and each end of the interval are vectors too.
 
     Attributes:
         estimates: Draw b is at position b. A draw that failed is NaN, and no other
             figure here includes it.
-        estimate: The fit's own estimate.
+        estimate: The fit's own estimate, or the statistic of the whole sample.
         kind: "pairs" or "wild".
     """
 
     estimates: np.ndarray
-    estimate: float
+    estimate: Any
     kind: str
     _facts: list[tuple[str, str]]
     _notes: list[str]
 
     @property
     def n_failed(self) -> int:
-        """The draws in which a resample, or one of its folds, lacked an arm."""
-        return int(np.isnan(self.estimates).sum())
+        """The draws in which a resample or a fold lacked an arm, or your function failed."""
+        return count_failures(self.estimates)
 
     @property
-    def std_error(self) -> float:
+    def std_error(self) -> Any:
         """The standard deviation of the draws."""
-        return float(np.nanstd(self.estimates, ddof=1))
+        return _plain(np.nanstd(self.estimates, axis=0, ddof=1))
 
-    def confint(self, alpha: float = 0.05) -> tuple[float, float]:
+    def confint(self, alpha: float = 0.05) -> tuple[Any, Any]:
         """The percentile interval (low, high)."""
         tail = check_alpha(alpha) / 2
-        low, high = np.nanquantile(self.estimates, [tail, 1 - tail])
-        return float(low), float(high)
+        low, high = np.nanquantile(self.estimates, [tail, 1 - tail], axis=0)
+        return _plain(low), _plain(high)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The interval, with what it does and does not describe."""
-        headline = figures(self.estimate, self.std_error, self.confint(alpha), alpha)
+        elements = np.column_stack([self.estimate, self.std_error, *self.confint(alpha)])
+        rows = [figures(value, error, (low, high), alpha) for value, error, low, high in elements]
+        if self.estimates.ndim > 1:
+            rows = [{"": f"[{number}]", **row} for number, row in enumerate(rows)]
         count = ("Draws", f"{len(self.estimates):,}, of which {self.n_failed:,} failed")
         title = f"{self.kind.capitalize()} bootstrap"
         table_notes = [finding(note.removeprefix("Warning: ")) for note in self._notes]
-        return Summary(title, [headline], [[count, *self._facts]], self._notes, "", table_notes)
+        return Summary(title, rows, [[count, *self._facts]], self._notes, "", table_notes)
 
     def plot(self, ax: "Axes | None" = None, *, alpha: float = 0.05) -> "Axes":
-        """Plot the draws, the estimate and the interval."""
-        usable = self.estimates[~np.isnan(self.estimates)]
-        return fit_plots.draws(usable, self.estimate, self.confint(alpha), alpha, ax)
+        """Plot the draws, the estimate and the interval. Of a vector, plot each element's."""
+        usable = self.estimates[~np.isnan(self.estimates).reshape(len(self.estimates), -1)[:, 0]]
+        draw = fit_plots.draws if usable.ndim == 1 else fit_plots.vector_draws
+        return draw(usable, self.estimate, self.confint(alpha), alpha, ax)
 
     def __repr__(self) -> str:
         return str(self.summary())
 
     def _repr_html_(self) -> str:
         return self.summary().to_html()
+
+
+def _plain(values: np.ndarray) -> Any:
+    return values if values.ndim else float(values)
 
 
 def bootstrap(
@@ -86,14 +98,17 @@ def bootstrap(
     **options: Any,
 ) -> Bootstrap:
     """``Fit.bootstrap``. ``options`` are the rest of those that decide the draws."""
-    del options["statistic"]
     draws = check_count("draws", draws, 2, _limits.DRAWS)
-    job = Job.checked(analysis, kind, **options)
     if batch_size is not None:
         batch_size = check_count("batch_size", batch_size, 1, _limits.DRAWS)
     store = None if checkpoint is None else Checkpoint(checkpoint)
-    with backend.host_scope(), progress_bar(draws, progress) as report:
-        estimates = run_bootstrap(analysis, job, draws, batch_size, store, report)
-    return Bootstrap(
-        estimates, analysis.result.estimate, job.kind, *describe_bootstrap(analysis, job)
-    )
+    with backend.host_scope():
+        job = Job.checked(analysis, kind, **options)
+        facts, notes = describe_bootstrap(analysis, job)
+        if job.kind == "pairs" and job.statistic is None and ignores_counts(analysis):
+            warn(IGNORES_COUNTS, UserWarning)
+            notes.insert(0, f"Warning: {IGNORES_COUNTS}")
+        with progress_bar(draws, progress) as report:
+            estimates = run_bootstrap(analysis, job, draws, batch_size, store, report)
+    estimate = analysis.result.estimate if job.statistic is None else _plain(job.statistic.estimate)
+    return Bootstrap(estimates, estimate, job.kind, facts, notes)

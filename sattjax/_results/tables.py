@@ -127,7 +127,7 @@ class TableColumn:
             "drift": lambda: study.settings.drift_multiple,
             "breakdown": lambda: _breakdown(analysis),
             "rule": lambda: _rule(study.settings),
-            "method": lambda: study.settings.method,
+            "method": lambda: study.settings.method.replace("_", " "),  # LaTeX refuses a bare _.
             "estimand": lambda: describe_estimand(analysis),
         }
         return statistics[key]() if key in statistics else None

@@ -11,7 +11,6 @@ import hashlib
 import os
 import pickle
 import platform
-import re
 import secrets
 import stat
 import sys
@@ -26,6 +25,7 @@ from typing import Any
 
 import jax
 
+from ..core._kernels.tracing import CALLBACK
 from . import backend
 
 #: The oldest entries are removed beyond this.
@@ -166,8 +166,6 @@ def _without_loader_noise() -> Iterator[None]:
 
 #: Modules that JAX imports later add settings of their own, for their own use.
 _SETTINGS = sorted(name for name in jax.config.values if "cache" not in name)
-#: A call back to Python. The program gives only the function's number.
-_CALLBACK = re.compile(r"custom_call @\w*(callback|partitioning)|is_host_transfer", re.IGNORECASE)
 
 
 def program_key(lowered: Any, options: dict[str, Any]) -> str | None:
@@ -178,7 +176,7 @@ def program_key(lowered: Any, options: dict[str, Any]) -> str | None:
     """
     text, module = lowered.as_text(), lowered.compiler_ir()
     main = next(part for part in module.body.operations if part.sym_name.value == "main")
-    if _CALLBACK.search(text) or len(main.arguments) != len(jax.tree.leaves(lowered.args_info)):
+    if CALLBACK.search(text) or len(main.arguments) != len(jax.tree.leaves(lowered.args_info)):
         return None
     # The text has no types of JAX's own, such as keys, and shows the integers that hold them.
     types = lowered.in_avals, lowered.out_info

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -20,6 +21,8 @@ Draw = Callable[[Array, Any], Array]
 #: The most draws from one device in one call, unless one batch has more.
 _MOST_DRAWS = 4096
 _MOST_LANES = 1024
+#: The most numbers that those draws give together.
+_MOST_VALUES = 1 << 20
 #: Calls are sized to last about this long, which paces checkpoints and the progress bar.
 _SECONDS = 1.5
 
@@ -31,7 +34,10 @@ class Work:
     draw: Draw
     data: Any
     bytes_each: int
-    seconds_each: float
+    #: None for a user's code. One draw is then run first, to measure its time and its memory.
+    seconds_each: float | None
+    #: Of one estimate.
+    shape: tuple[int, ...] = ()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,6 +61,7 @@ def draw_batches(
     draw: Draw,
     lanes: int,
     mesh: Mesh | None,
+    shape: tuple[int, ...] = (),
 ) -> Array:
     """The compiled loop: device i computes ``steps`` batches from draw ``firsts[i]`` on."""
 
@@ -68,7 +75,7 @@ def draw_batches(
         # The count is not static, so neither the number of draws nor a last short call compiles.
         dtype = next(a.dtype for a in jax.tree.leaves(data) if a.dtype.kind == "f")
         found: Array = lax.fori_loop(
-            jnp.int32(0), steps, batch, jnp.zeros((_slots(lanes), lanes), dtype)
+            jnp.int32(0), steps, batch, jnp.zeros((_slots(lanes, shape), lanes, *shape), dtype)
         )
         return found[None]
 
@@ -102,7 +109,9 @@ def run(
     for start in range(0, len(wanted), round_size):
         turn, me = wanted[start : start + round_size], jax.process_index()
         ends = np.round(edges * len(turn)).astype(int)
-        mine = np.concatenate([np.empty(0), *runner.draws(turn[ends[me] : ends[me + 1]])])
+        mine = np.concatenate(
+            [np.empty((0, *work.shape)), *runner.draws(turn[ends[me] : ends[me + 1]])]
+        )
         parts = gather(compiling.pad(mine, int(np.diff(ends).max())))
         yield np.concatenate([part[:size] for part, size in zip(parts, np.diff(ends), strict=True)])
 
@@ -117,17 +126,21 @@ class Runner:
         with compiling.scope():
             place = local[0] if self.mesh is None else NamedSharding(self.mesh, PartitionSpec())
             self.data = jax.device_put(work.data, place)
+        self.bytes_each, self.seconds_each = work.bytes_each, work.seconds_each or _SECONDS
+        if work.seconds_each is None:
+            self._try_one_draw()
 
     def plan(self, draws: int, batch_size: int | None) -> None:
         """Choose the batches from the memory, refusing a job that cannot fit."""
-        work, devices = self.work, self.how.devices
+        devices = self.how.devices
         if backend.is_batched():
             self._use(self._lanes(math.ceil(draws / devices), batch_size))
             return
         # One draw at a time stays in the cache, and rounds alike whatever the batch size.
-        memory.require(work.bytes_each * devices, "This bootstrap", memory.available())
-        steps = min(batch_size or _MOST_DRAWS, _MOST_DRAWS, math.ceil(_SECONDS / work.seconds_each))
-        self.how = Plan(1, steps, devices, max(1, threads.cores(work.bytes_each) // devices))
+        memory.require(self.bytes_each * devices, "This bootstrap", memory.available())
+        most = _slots(1, self.work.shape)
+        steps = min(batch_size or most, most, math.ceil(_SECONDS / self.seconds_each))
+        self.how = Plan(1, steps, devices, max(1, threads.cores(self.bytes_each) // devices))
 
     def needs(self, lanes: int) -> int:
         """Bytes on each device for such a batch, by XLA's own count. The results are in it."""
@@ -135,7 +148,7 @@ class Runner:
             *self._arguments(0, 0), **self._static(lanes)
         ).memory_analysis()
         return (
-            lanes * self.work.bytes_each
+            lanes * self.bytes_each
             if stats is None
             else int(stats.temp_size_in_bytes + stats.output_size_in_bytes)
         )
@@ -162,11 +175,19 @@ class Runner:
                     ) from error
                 self._use(max(how.lanes // 2, 1))
 
+    def _try_one_draw(self) -> None:
+        self.bytes_each = self.needs(1)
+        copies = self.how.devices if backend.is_cpu() else 1
+        memory.require(self.bytes_each * copies, "This bootstrap", backend.free_bytes())
+        start = time.perf_counter()
+        self._call(range(1))
+        self.seconds_each = time.perf_counter() - start
+
     def _lanes(self, draws: int, batch_size: int | None) -> int:
         free = backend.free_bytes()
         free = memory.available() // self.how.devices if free is None else free
         enough = 1 << (max(draws, 1) - 1).bit_length()
-        lanes = min(batch_size or _power_of_two(free // 2 // self.work.bytes_each), enough)
+        lanes = min(batch_size or _power_of_two(free // 2 // self.bytes_each), enough)
         lanes = lanes if batch_size else min(lanes, _MOST_LANES)
         # The guess only spares compilations. Half is left for fragments and libraries.
         while (needed := self._measured(lanes)) > free // 2 and lanes > 1 and not batch_size:
@@ -184,11 +205,11 @@ class Runner:
             return backend.free_bytes() or memory.available()
 
     def _use(self, lanes: int) -> None:
-        steps = min(_slots(lanes), int(_SECONDS / self.work.seconds_each / lanes))
+        steps = min(_slots(lanes, self.work.shape), int(_SECONDS / self.seconds_each / lanes))
         self.how = Plan(lanes, max(1, steps), self.how.devices, 1)
 
     def _static(self, lanes: int) -> dict[str, Any]:
-        return {"draw": self.work.draw, "lanes": lanes, "mesh": self.mesh}
+        return {"draw": self.work.draw, "lanes": lanes, "mesh": self.mesh, "shape": self.work.shape}
 
     def _arguments(self, start: int, steps: int) -> tuple[Any, ...]:
         firsts = start + steps * self.how.lanes * np.arange(self.how.devices, dtype=np.int32)
@@ -197,11 +218,12 @@ class Runner:
     def _call(self, piece: range) -> np.ndarray:
         steps = math.ceil(len(piece) / (self.how.lanes * self.how.devices))
         found = draw_batches(*self._arguments(piece.start, steps), **self._static(self.how.lanes))
-        return np.asarray(found)[:, :steps].reshape(-1)[: len(piece)].astype(np.float64)
+        draws = np.asarray(found)[:, :steps].reshape(-1, *self.work.shape)
+        return draws[: len(piece)].astype(np.float64)
 
 
-def _slots(lanes: int) -> int:
-    return max(1, _MOST_DRAWS // lanes)
+def _slots(lanes: int, shape: tuple[int, ...]) -> int:
+    return max(1, min(_MOST_DRAWS, _MOST_VALUES // math.prod(shape)) // lanes)
 
 
 def _power_of_two(most: int) -> int:

@@ -32,7 +32,11 @@ class Checkpoint:
             raise DataError(f"{name!r} holds a saved {stored.kind}, not a checkpoint. {_ADVICE}")
         with archive.damage(name):
             (estimates,) = stored.arrays
-            require(FLOATS_OR_GAPS(estimates), "its draws are not numbers")
+            is_table = estimates.ndim == 2 and "statistic" in stored.content
+            require(
+                FLOATS_OR_GAPS(estimates.ravel() if is_table else estimates),
+                "its draws are not numbers",
+            )
             return Kept(dict(stored.content), estimates, uncorrected=stored.version == 1)
 
     def refuse(self, changes: list[str]) -> DataError:

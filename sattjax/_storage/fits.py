@@ -133,10 +133,11 @@ def _load_allowance(stored: Record) -> Allowance:
 
 
 def _load_study(stored: Record, trusted: bool) -> Study:
+    settings_of = functools.partial(Settings.checked, has_folds=False, is_saved=True)
     study = build(
         Study,
         stored,
-        settings=lambda part: build(functools.partial(Settings.checked, has_folds=False), part),
+        settings=lambda part: build(settings_of, part),
         x=lambda part: _load_design(part, trusted),
         z=lambda part: _load_design(part, trusted),
         scored=lambda part: build(Scored, part),

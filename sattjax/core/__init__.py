@@ -6,7 +6,7 @@ given. A failure is a ``Status`` code beside a NaN estimate. See docs/core.md.
 
 from typing import TYPE_CHECKING, Any
 
-from ._bootstrap import Draws, pairs_bootstrap, prepare, wild_bootstrap
+from ._bootstrap import Draws, bootstrap, pairs_bootstrap, prepare, wild_bootstrap
 from ._designs import Simulated, simulate
 from ._estimate import Estimate, estimate_att, fuzzy_interval
 from ._kernels.words import draw_keys
@@ -39,6 +39,7 @@ __all__ = [
     "Simulated",
     "Status",
     "Trained",
+    "bootstrap",
     "difference_regression",
     "draw_keys",
     "estimate_att",

@@ -1,14 +1,24 @@
 """The public functions' arguments, checked and made into JAX arrays of one float type."""
 
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from ._kernels.arrays import stored
-from ._methods import Method, method_named
+from ._kernels.tracing import Traced
+from ._methods import METHODS, Method, method_named
+from ._methods.imputing import IMPUTING, WHY_NOT_ABSORB, trace_imputer
 from ._sample.folds import ROTATIONS
 from ._sample.preparing import ESTIMANDS, Data, prepare_data
-from ._sample.sample import Sample
+from ._sample.sample import Given, Sample
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 def as_floats(**arrays: tuple[ArrayLike, int]) -> list[Array]:
@@ -114,8 +124,52 @@ def prepare_sides(
     return [prepare_data(data, n_clusters, trim, sign) for sign in ESTIMANDS[estimand]]
 
 
-def choose_method(name: str, *, plain: bool) -> Method:
+def own_numbers(data: Data, q: ArrayLike, cutoff: ArrayLike, sign: Array) -> Given:
+    """The rows as a user's function gets them. With cutoffs by row, q is counted from them."""
+    score = data.q if jnp.ndim(cutoff) else jnp.asarray(q, data.q.dtype)
+    return Given(data.y, data.x, score, jnp.where(data.used, data.weight, 0), sign, data.used)
+
+
+def with_function(sample: Sample, method: Any) -> Sample:
+    """The sample with the user's function, or without what only a function would read."""
+    if not isinstance(method, Traced):
+        return sample._replace(given=None)
+    if sample.factors is not None:
+        raise ValueError(WHY_NOT_ABSORB)
+    return sample._replace(given=sample.given._replace(function=method))
+
+
+def jit_by_method(covariates: Callable[..., Any], *static: str) -> Callable[[F], F]:
+    """``jax.jit``, for a function whose ``method`` is a name or a user's function.
+
+    A name is static. A function is traced at each call, and goes in as a ``Traced``.
+    ``covariates(**arguments)`` has the shape and the float type of the x that it will get.
+    """
+
+    def decorate(function: F) -> F:
+        by_name = jax.jit(function, static_argnames=("method", *static))
+        by_trace, signature = jax.jit(function, static_argnames=static), inspect.signature(function)
+
+        @functools.wraps(function)
+        def call(*args: Any, **kwargs: Any) -> Any:
+            arguments = signature.bind(*args, **kwargs).arguments
+            if not callable(arguments.get("method")):
+                return by_name(*args, **kwargs)
+            x = covariates(**arguments)
+            traced = trace_imputer(arguments["method"], x.shape[0], x.shape[1], x.dtype)
+            return by_trace(**arguments | {"method": traced})
+
+        for name in ("lower", "trace", "eval_shape", "clear_cache"):
+            setattr(call, name, getattr(by_name, name))
+        return call  # type: ignore[return-value]
+
+    return decorate
+
+
+def choose_method(name: Any, *, plain: bool) -> Method:
     """Refuse a method that has one effect for everyone, unless the question is ``plain``."""
+    if isinstance(name, Traced):
+        return IMPUTING
     method = method_named(name)
     if not (plain or method.varies):
         raise ValueError(
@@ -143,7 +197,7 @@ def check_method(method: Method, sample: Sample, drift: ArrayLike | None) -> Arr
 
 def drifting_method(name: str) -> Method:
     """Refuse a method that does not allow for drift."""
-    if (method := method_named(name)).drift is None:
+    if (method := METHODS.get(name)) is None or method.drift is None:
         raise ValueError(f"method must be 'adaptive' or 'robust' here, not {name!r}.")
     return method
 

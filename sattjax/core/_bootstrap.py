@@ -1,8 +1,8 @@
-"""The two bootstraps, over keys."""
+"""The bootstraps, over keys: pairs, wild, and that of a user's statistic."""
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,22 +15,29 @@ from ._arguments import (
     choose_method,
     drifting_method,
     gather_data,
+    jit_by_method,
+    own_numbers,
     prepare_sides,
+    with_function,
 )
 from ._inference.variance import cluster_sums
 from ._kernels.shortcuts import Shortcuts, Ties
 from ._resampling import (
+    Observed,
+    StatisticInputs,
     WildInputs,
     list_drifts,
     list_inputs,
     pairs_draw,
     robust_wild_draw,
     stack_inputs,
+    statistic_draw,
+    trace_statistic,
     wild_draw,
     wild_drift,
 )
 from ._sample.folds import Capacity
-from ._sample.status import Status, unless
+from ._sample.status import Status, blank_failed, unless
 from ._shapes import (
     Column,
     Flags,
@@ -45,13 +52,14 @@ from ._shapes import (
 from ._stages import UNSPLIT, Sample, SamplingUnits, Side, SplitPlan, pool
 
 T = TypeVar("T")
+_TWO_WAYS = "Two-way clusters cannot be resampled: use the standard error instead."
 
 
 class Draws(NamedTuple):
     """One estimate for each key. A draw whose status is not zero is NaN."""
 
-    #: Each draw's estimate.
-    estimate: Float[Array, " draws"]
+    #: Each draw's estimate. For a statistic that gives a vector, each is a row.
+    estimate: Float[Array, " draws *k"]
     #: Each draw's ``Status`` code.
     status: Int[Array, " draws"]
 
@@ -95,6 +103,7 @@ def prepare(
         comparison,
     )
     first, *others = prepare_sides(data, n_clusters, trim, estimand)
+    first = first._replace(given=own_numbers(data, q, cutoff, first.sign))
     return first._replace(other=others[0]) if others else first
 
 
@@ -106,13 +115,11 @@ def over_keys(draw: Callable[[Array], T], keys: Array, batch_size: int | None) -
     return result
 
 
-@functools.partial(
-    jax.jit, static_argnames=("method", "split", "repeats", "batch_size", "capacity")
-)
+@jit_by_method(lambda sample, **_: sample.given.x, "split", "repeats", "batch_size", "capacity")
 def pairs_bootstrap(
     keys: Keys,
     sample: Sample,
-    method: str = "matching",
+    method: str | Callable[..., Any] = "matching",
     *,
     split: str = "crossfit",
     repeats: int = 1,
@@ -124,18 +131,78 @@ def pairs_bootstrap(
 
     ``sample`` comes from ``prepare``. Draws are vmapped ``batch_size`` at a time, which
     bounds the memory; None takes all at once. 1 is fastest on a CPU. With "adaptive" or "robust",
-    each draw also adds a draw of the drift, whose size ``drift`` sets as in ``estimate_att``.
+    each draw also adds a draw of the drift, whose size ``drift`` sets as in ``estimate_att``. If
+    ``method`` is your own function, each resample's counts reach it through ``controls``.
     """
+    sample = with_function(sample, method)
     chosen = choose_method(method, plain=sample.other is None and sample.rows.take_up is None)
     check_split(split)
     if sample.ways is not None:
-        raise ValueError("Two-way clusters cannot be resampled: use the standard error instead.")
+        raise ValueError(_TWO_WAYS)
     multiple = check_method(chosen, sample, drift)
     drifts = list_drifts(sample, chosen, multiple)
     stacked = stack_inputs(list_inputs(sample, chosen), drifts)
     shortcuts = Shortcuts(Ties.RARE if batch_size == 1 else Ties.ANY)
     plan = SplitPlan(split, capacity or Capacity(), shortcuts, repeats)
     return Draws(*over_keys(lambda key: pairs_draw(key, stacked, chosen, plan), keys, batch_size))
+
+
+def bootstrap(
+    keys: Keys,
+    statistic: Callable[..., Any],
+    y: Column,
+    x: OutcomeCovariates,
+    z: ScoreCovariates,
+    q: Column,
+    cutoff: NumberOrColumn = 0.0,
+    weights: Column | None = None,
+    *,
+    treated: Flags | None = None,
+    clusters: Labels | None = None,
+    n_clusters: int | None = None,
+    batch_size: int | None = None,
+) -> Draws:
+    """Your own statistic of one resample of rows or clusters for each key.
+
+    ``statistic(y, x, z, q, treated, weights)`` gives a number or a vector. The rows stay in
+    place, and its ``weights`` count how often the resample drew each, times any sampling weight.
+    The resamples are those of ``pairs_bootstrap`` with "smooth", and ``batch_size`` is as there.
+    The other arguments are those of ``estimate_att``. Each call traces the statistic anew.
+
+    >>> from sattjax import core
+    >>> data, keys = core.simulate(jax.random.key(0), 500), jax.random.split(jax.random.key(1), 9)
+    >>> def means(y, x, z, q, treated, weights):
+    ...     return weights @ x / weights.sum()
+    >>> bootstrap(keys, means, data.y, data.x, data.z, data.q).estimate.shape
+    (9, 3)
+    """
+    if clusters is not None and jnp.ndim(clusters) > 1:
+        raise ValueError(_TWO_WAYS)
+    sample, rows = _observe(y, x, z, q, cutoff, weights, treated, clusters, n_clusters=n_clusters)
+    inputs = StatisticInputs(sample, rows, trace_statistic(statistic, rows))
+    draws: Draws = _draw_statistic(keys, inputs, batch_size)
+    return draws
+
+
+@functools.partial(jax.jit, static_argnames="n_clusters")
+def _observe(*arguments: Any, n_clusters: int | None) -> tuple[Sample, Observed]:
+    """From the first arguments of ``gather_data``."""
+    data, (q, cutoff) = gather_data(*arguments), arguments[3:5]
+    (sample,) = prepare_sides(data, n_clusters, None, "att")
+    given = own_numbers(data, q, cutoff, sample.sign)
+    columns = (given.filled(part.T).T for part in (data.y, data.x, data.z, given.q, data.treated))
+    return sample, Observed._make([*columns, given.weight])
+
+
+@functools.partial(jax.jit, static_argnames="batch_size")
+def _draw_statistic(keys: Array, inputs: StatisticInputs, batch_size: int | None) -> Draws:
+    def draw(key: Array) -> Draws:
+        value, is_bad = statistic_draw(key, inputs), inputs.sample.status == Status.BAD_INPUT.value
+        status = unless(jnp.isfinite(value).all(), Status.NOT_FINITE)
+        status = jnp.where(is_bad, inputs.sample.status, status)
+        return Draws(blank_failed(value, status), status)
+
+    return over_keys(draw, keys, batch_size)
 
 
 @functools.partial(jax.jit, static_argnames=("batch_size", "method"))

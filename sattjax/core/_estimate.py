@@ -1,14 +1,23 @@
 """The whole estimator in one call, for every method."""
 
-import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ._among import average_among
-from ._arguments import check_method, check_split, choose_method, gather_data, prepare_sides
+from ._arguments import (
+    check_method,
+    check_split,
+    choose_method,
+    gather_data,
+    jit_by_method,
+    own_numbers,
+    prepare_sides,
+    with_function,
+)
 from ._inference.variance import cluster_sums
 from ._kernels.linalg import dot
 from ._sample.folds import Capacity
@@ -54,7 +63,7 @@ class Estimate(NamedTuple):
     status: Code
     #: The degrees of freedom for a t interval.
     degrees_of_freedom: Scalar
-    #: The slopes of the outcome on x.
+    #: The slopes of the outcome on x. NaN if the method is a function, which reports none.
     beta: Float[Array, " d"]
     #: The slopes of the score regression on the whole sample.
     gamma: Float[Array, " p"]
@@ -66,18 +75,16 @@ class Estimate(NamedTuple):
     difference: PerRow
 
 
-@functools.partial(
-    jax.jit,
-    static_argnames=(
-        "method",
-        "split",
-        "repeats",
-        "n_clusters",
-        "capacity",
-        "estimand",
-        "n_levels",
-        "batch_size",
-    ),
+def _covariates(y: Any, x: Any, z: Any, q: Any, **others: Any) -> Any:
+    """The shape of x, with any indicator of comparison rows, and the data's float type."""
+    weights, comparison = others.get("weights"), others.get("comparison")
+    return jax.eval_shape(
+        lambda: gather_data(y, x, z, q, 0.0, weights, None, None, comparison=comparison).x
+    )
+
+
+@jit_by_method(
+    _covariates, "split", "repeats", "n_clusters", "capacity", "estimand", "n_levels", "batch_size"
 )
 def estimate_att(
     key: OneKey,
@@ -87,7 +94,7 @@ def estimate_att(
     q: Column,
     cutoff: NumberOrColumn = 0.0,
     weights: Column | None = None,
-    method: str = "matching",
+    method: str | Callable[..., Any] = "matching",
     *,
     split: str = "crossfit",
     repeats: int | None = None,
@@ -118,7 +125,8 @@ def estimate_att(
         q: The score, shape (n,). The score regression explains ``q - cutoff``.
         cutoff: A number, or one for each row. Rows at or above it are treated.
         weights: Sampling weights. A row of weight zero is absent, whatever it holds.
-        method: "matching", "adaptive", "robust", "smooth" or "constant".
+        method: "matching", "adaptive", "robust", "smooth", "constant", or your own function
+            ``impute(y, x, q, residual, controls)``, as in docs/core.md. Each call traces it anew.
         split: "crossfit", "single" or "none".
         repeats: Random splits to average. None takes 100 for "crossfit" on up to 10,000
             rows, falling to 10 by a million; padding counts, as this is a static shape.
@@ -173,7 +181,10 @@ def estimate_att(
         n_levels,
         comparison,
     )
-    samples = prepare_sides(data, n_clusters, trim, estimand)
+    samples = [
+        with_function(sample._replace(given=own_numbers(data, q, cutoff, sample.sign)), method)
+        for sample in prepare_sides(data, n_clusters, trim, estimand)
+    ]
     source = FoldSource(key, None if folds is None else jnp.asarray(folds))
     count = count_splits(split, repeats, folds is not None, len(data.y))
     plan = SplitPlan(split, capacity or Capacity(), lanes=min(batch_size, count))

@@ -1,14 +1,17 @@
 """One draw of each bootstrap. A draw is a function of its key alone."""
 
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 
 from ._kernels.arrays import Array, namespace, stored
 from ._kernels.indexing import positions, take
+from ._kernels.tracing import FunctionError, Traced, trace
 from ._kernels.words import random_words
 from ._methods.robust import FittedDrift, drifting_draw
+from ._sample.folds import resample_counts
 from ._sample.status import Status, blank_failed, unless, worst
 from ._stages import (
     UNSPLIT,
@@ -44,6 +47,26 @@ class WildInputs(NamedTuple):
     #: Summed within any clusters.
     influence: Array
     drift: DriftDraws
+
+
+class Observed(NamedTuple):
+    """What a user's statistic takes, in the caller's order of the rows."""
+
+    y: Array
+    x: Array
+    z: Array
+    q: Array
+    treated: Array
+    weights: Array
+
+
+class StatisticInputs(NamedTuple):
+    """What the draws of a user's statistic share."""
+
+    #: It decides the resamples.
+    sample: Sample
+    rows: Observed
+    statistic: Traced
 
 
 def _arms(sample: Sample) -> list[Sample]:
@@ -135,6 +158,33 @@ def pairs_draw(
     # Without any effect on take-up, a resample has no ratio.
     status = worst(codes.max(), unless(jnp.isfinite(value), Status.EMPTY_FOLD))
     return blank_failed(value, status), status
+
+
+def trace_statistic(function: Callable[..., Any], rows: Observed) -> Traced:
+    """For rows of these shapes."""
+    if not callable(function):
+        raise FunctionError(
+            f"statistic must be a function of ({', '.join(Observed._fields)}), not {function!r}."
+        )
+    traced = trace(function, "statistic", rows._asdict())
+    if len(traced.shape) > 1 or traced.shape == (0,):
+        raise FunctionError(
+            f"The statistic gives shape {traced.shape}. It must give a number, or a vector of them."
+        )
+    if not traced.reads(-1):
+        raise FunctionError(
+            "The statistic does not use weights, so every draw would be the same. A resample keeps "
+            "the rows in place, and weights says how often it drew each."
+        )
+    return traced
+
+
+def statistic_draw(key: Array, inputs: StatisticInputs) -> Array:
+    """The statistic of the resample that ``reweighted_draw`` takes. It is NaN if a part fails."""
+    sample, rows, statistic = inputs
+    times = sample.restore(resample_counts(key, sample))[: len(rows.y)]
+    value = statistic(*rows._replace(weights=rows.weights * times))
+    return jnp.where(jnp.isfinite(value).all(), value, jnp.nan)
 
 
 def random_signs(key: Array, n: int) -> Array:

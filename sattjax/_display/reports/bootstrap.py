@@ -4,6 +4,12 @@ from ..._estimation import fuzzy
 from ..._estimation.analysis import Analysis
 from ..._estimation.bootstrap import Job
 from ..summary import Facts
+from .set_up import describe_columns
+
+IGNORES_COUNTS = (
+    "The method's function predicts the same however often a resample draws a control, so this "
+    "interval is too narrow. Weight its sums by controls, or use kind='wild'."
+)
 
 
 def describe_bootstrap(analysis: Analysis, job: Job) -> tuple[Facts, list[str]]:
@@ -11,6 +17,13 @@ def describe_bootstrap(analysis: Analysis, job: Job) -> tuple[Facts, list[str]]:
     study, result = analysis.study, analysis.result
     unit = "row" if study.clusters is None else f"cluster of {study.settings.cluster}"
     facts = [("Drawn by", unit), ("Seed", str(job.seed)), ("Precision", job.dtype)]
+    if job.statistic is not None:
+        x, z = describe_columns("x", study.x.names), describe_columns("z", study.z.names)
+        note = (
+            "These draws count the statistic's sampling error, and no drift. It is given the fit's "
+            "rows, and nothing of its method, estimand, trimming, take-up or fixed effects."
+        )
+        return [("Statistic", f"{job.statistic.name}, with {x} and {z}"), *facts], [note]
     found = (analysis.model_note, analysis.overlap_note, *fuzzy.first_stage_notes(analysis))
     notes = [f"Warning: {note}" for note in found if note]
     notes.append(_drift_note(analysis, job))

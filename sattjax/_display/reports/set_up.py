@@ -74,12 +74,19 @@ def _rows(study: Study) -> Facts:
 
 def _method(analysis: Analysis) -> str:
     study, settings = analysis.study, analysis.study.settings
+    if settings.estimator.imputes:
+        return f"the {settings.method}, with {describe_columns('x', study.x.names)}"
     title = settings.estimator.title
     if not study.has_residual:
         shared = "" if study.comparison is None else " shared with the comparison rows"
         title = f"a trend in the score{shared}, allowing for drift"
     multiple = "" if settings.drift_multiple == 1 else f" (drift={settings.drift_multiple:g})"
     return title + multiple + _splitting(analysis)
+
+
+def describe_columns(matrix: str, names: list[str]) -> str:
+    """The order of the columns that a user's function is given."""
+    return f"{matrix} = [{_names(names)}]"
 
 
 def _left_out(analysis: Analysis) -> Facts:

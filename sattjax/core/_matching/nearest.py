@@ -111,7 +111,7 @@ def neighbour_means(order: Ordering, outcome: Array, neighbours: int) -> Array:
             total + pools.sums(outcome) * ratio(taken, size),
         ), None
 
-    first = before, after, neighbours * ones, jnp.zeros_like(outcome)
+    first: tuple[Array, ...] = before, after, neighbours * ones, jnp.zeros_like(outcome)
     (*_, total), _ = lax.scan(step, first, length=neighbours)
     return total / neighbours
 

@@ -18,5 +18,6 @@ METHODS: dict[str, Method] = {
 def method_named(name: str) -> Method:
     """Refuse an unknown method."""
     if name not in METHODS:
-        raise ValueError(f"method must be one of {', '.join(map(repr, METHODS))}, not {name!r}.")
+        names = ", ".join(map(repr, METHODS))
+        raise ValueError(f"method must be one of {names} or a function, not {name!r}.")
     return METHODS[name]

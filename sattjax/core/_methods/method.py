@@ -124,6 +124,8 @@ class Method(NamedTuple):
     splits: bool = False
     #: Whether effects may differ between rows, so that there are group and individual effects.
     varies: bool = True
+    #: Whether a user's function predicts the untreated outcomes. It reads ``Sample.given``.
+    imputes: bool = False
     #: Its model of the drift. Without one, it takes the outcome model as exactly right.
     drift: DriftModel | None = None
     #: ``differences(model, outcomes, splits, compared)``: ``Weighed.difference`` of other outcomes.
@@ -135,6 +137,11 @@ class Method(NamedTuple):
     inputs: Callable[[Model], Inputs] = anchored_inputs
     draw: Callable[["Method", Array, Inputs, SplitPlan], Drawn] = reweighted_draw
     value: Callable[["Method", Model], Array] = _weighted_sum
+
+    @property
+    def reproduces_model(self) -> bool:
+        """Whether its weights balance every term of the outcome's regression exactly."""
+        return not (self.splits or self.imputes)
 
     def needs_covariates(self, has_comparison_rows: bool) -> bool:
         """Whether something must explain part of the score."""

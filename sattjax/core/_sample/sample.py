@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from .._kernels.arrays import Array
+from .._kernels.arrays import Array, namespace
 from .._kernels.factors import Factors
 from .._kernels.indexing import place
 from .._kernels.linalg import Basis, mean
@@ -43,6 +43,31 @@ class Clusters(NamedTuple):
     size: Array
 
 
+class Given(NamedTuple):
+    """The caller's own numbers, in the caller's order, for a method that is a function."""
+
+    y: Array
+    #: With shape (rows, covariates).
+    x: Array
+    q: Array
+    #: The sampling weight, times how often a resample drew the row.
+    weight: Array
+    #: -1 if the stored score has the opposite sign to q.
+    direction: Array
+    #: Which rows are in the estimate. None if all are.
+    used: Array | None = None
+    #: The function, traced for these shapes.
+    function: Any = None
+
+    def filled(self, values: Array) -> Array:
+        """With a used row's values at the other rows, so that a log or a ratio stays finite."""
+        if self.used is None:
+            return values
+        xp = namespace(self.used)
+        used = xp.broadcast_to(self.used, values.shape)
+        return xp.where(used, values, values[..., xp.argmax(self.used)][..., None])
+
+
 class Sample(NamedTuple):
     """A prepared data set, made by ``prepare``. Its fields are internal, but for ``status``."""
 
@@ -69,6 +94,8 @@ class Sample(NamedTuple):
     #: With comparison rows: whether anything but their indicator explains the score. If nothing
     #: does, the residual is the score itself, and the outcome gets no spline of it.
     has_residual: Array | None = None
+    #: A ``Given``. A fit has it only if its method is a function.
+    given: Any = None
 
     @property
     def n_units(self) -> int:
@@ -97,6 +124,9 @@ class Sample(NamedTuple):
         sample = self.with_rows(
             weight=weight, treated_weight=rows.treated_weight * times, control=control
         )
+        if (given := self.given) is not None:
+            weight_given = given.weight * self.restore(times)[: len(given.weight)]
+            sample = sample._replace(given=given._replace(weight=weight_given))
         if self.factors is None:
             return sample
         z, q = (values - self.factors.fitted(weight, values) for values in (rows.z, rows.q))

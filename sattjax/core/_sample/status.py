@@ -22,6 +22,10 @@ class Status(enum.IntEnum):
     EMPTY_ARM = 3
     BAD_INPUT = 4
     UNIDENTIFIED = 5
+    NOT_FINITE = 6
+    NOT_LINEAR = 7
+    READS_TREATED = 8
+    MISSES_CONSTANT = 9
 
     @property
     def message(self) -> str:
@@ -47,6 +51,25 @@ _MESSAGES = {
     Status.UNIDENTIFIED: (
         "The other arm cannot estimate some rows' combination of fixed effects, as it links "
         "their levels too weakly or not at all. Absorb fewer or coarser factors."
+    ),
+    Status.NOT_FINITE: (
+        "The function gives NaN or infinity where a number is needed, or its derivative does. "
+        "Look for 0 / 0, as at a row with no controls near it. Widen the bandwidth, or use trim."
+    ),
+    Status.NOT_LINEAR: (
+        "The function is not linear in y: each prediction must be a weighted sum of outcomes, with "
+        "weights that do not depend on y. A median, a clip, an added offset or a bandwidth chosen "
+        "from y breaks that, as do stop_gradient and heavy rounding. Fix such choices beforehand, "
+        "or bootstrap the whole estimate as a statistic."
+    ),
+    Status.READS_TREATED: (
+        "The function reads the treated rows' outcomes, which hold the effect. Weight every sum "
+        "or regression of y by controls, and do not tell the arms apart by q: they can swap."
+    ),
+    Status.MISSES_CONSTANT: (
+        "The function does not reproduce a constant: if every outcome is 1, it must predict 1 for "
+        "each treated row. Divide a kernel's weights by their sum, or give a regression an "
+        "intercept with no penalty. If some rows have no controls near them, use trim."
     ),
 }
 

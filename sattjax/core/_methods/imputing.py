@@ -1,0 +1,258 @@
+"""A user's method: ``impute(y, x, q, residual, controls)`` predicts each untreated outcome.
+
+The estimate is ``shares @ (y - impute(y))``. If the function is linear in y, the outcome weights
+are the shares less the derivative of ``shares @ impute(y)``. Made-up outcomes show whether it is.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._kernels.arrays import Array, either, fixed, namespace, on_host
+from .._kernels.indexing import positions, take_last
+from .._kernels.linalg import dot, mean, ratio, root
+from .._kernels.tracing import FunctionError, Traced, trace
+from .._kernels.words import as_key, random_words, seed_words
+from .._matching.algorithm import Inputs
+from .._matching.splits import Splits
+from .._regression.outcome import Model
+from .._sample.folds import SplitPlan, resample_counts
+from .._sample.sample import Sample
+from .._sample.score import regress_score
+from .._sample.status import Status, unless, worst
+from .method import Drawn, Method, Weighed, has_both_arms
+
+WHY_NOT_ABSORB = (
+    "absorb cannot be used with a function as the method, since the function does not see the "
+    "levels. Put the factor among the covariates instead, so that x holds its dummies."
+)
+#: The relative error that a check lets pass. It leaves room for float32 inside the function.
+_TOLERANCE = 1e-3
+#: The outcomes in one check: the user's own, the same centred, a constant and four made-up ones.
+CHECKED_OUTCOMES = 7
+
+
+class Arguments(NamedTuple):
+    """What the function takes after y, in the caller's order of the rows."""
+
+    x: Array
+    q: Array
+    residual: Array
+    controls: Array
+
+
+def trace_imputer(function: Callable[..., Any], n: int, d: int, dtype: Any) -> Traced:
+    """For n rows and d covariates."""
+    column, x = (jax.ShapeDtypeStruct(shape, dtype) for shape in ((n,), (n, d)))
+    shapes = {"y": column, "x": x, "q": column, "residual": column, "controls": column}
+    traced = trace(function, "method's function", shapes, derivative=True)
+    if traced.shape != (n,):
+        raise FunctionError(
+            f"The method's function gives shape {traced.shape}. It must give each row's predicted "
+            f"outcome without treatment, with shape ({n},)."
+        )
+    return traced
+
+
+def respond(
+    function: Traced, arguments: Arguments, outcomes: Array, shares: Array, *, guarded: bool
+) -> tuple[Array, Array]:
+    """The predictions of each outcome, and there the derivative of ``shares @ predictions``.
+
+    A row whose prediction is 0 / 0 makes the whole derivative NaN, even if its share is zero.
+    ``guarded`` prevents that, by putting a tiny number for each zero or NaN that the derivative
+    would divide or multiply by.
+    """
+
+    def guard(values: Array) -> Array:
+        if not jnp.issubdtype(values.dtype, jnp.floating):
+            return values
+        tiny = float(jnp.finfo(values.dtype).tiny) ** 0.5
+        return jnp.where(jnp.isfinite(values) & (values != 0), values, tiny)
+
+    predictions, pull_back = jax.vjp(jax.vmap(lambda y: function(y, *arguments)), outcomes)
+    return predictions, (jax.tree.map(guard, pull_back) if guarded else pull_back)(shares)[0]
+
+
+#: ``respond``, or a compiled version of it that takes and gives NumPy arrays.
+Respond = Callable[..., tuple[Array, Array]]
+
+
+def _shown(sample: Sample, values: Array) -> Array:
+    """Stored values at the rows that the function sees. An absent row repeats a present one."""
+    given = sample.given
+    return given.filled(sample.restore(values)[..., : len(given.y)])
+
+
+def _stored(sample: Sample, values: Array) -> Array:
+    """The way back, for a stack of values."""
+    padding = (0, 0), (0, len(sample.order) - values.shape[1])
+    return take_last(namespace(values).pad(values, padding), sample.order)
+
+
+def _arguments(sample: Sample, residual: Array) -> Arguments:
+    given, xp = sample.given, namespace(residual)
+    controls = xp.where(_shown(sample, sample.rows.control), given.weight, 0)
+    residual = given.direction * _shown(sample, residual)
+    return Arguments(given.filled(given.x.T).T, given.filled(given.q), residual, controls)
+
+
+def _centred(outcomes: Array, arguments: Arguments) -> Array:
+    """Less the controls' mean, so that a large offset costs a float32 function no precision."""
+    return outcomes - mean(outcomes, arguments.controls)[..., None]
+
+
+def _noise(like: Array) -> Array:
+    """Four fixed vectors of random numbers between -1 and 1."""
+    xp, words = namespace(like), seed_words(0)
+    key = words if on_host(like) else as_key(xp.asarray(words))
+    halves = xp.stack(random_words(key, positions(2 * len(like), xp)))
+    return halves.reshape(4, -1).astype(like.dtype) / 2.0**31 - 1
+
+
+def _made_up_outcomes(model: Model, y: Array, noise: Array) -> list[Array]:
+    """One that is smooth, and noise that is tiny, that has outliers, and that is huge.
+
+    A chosen bandwidth or model differs between the first and the rest. An added offset shows in
+    the second, a median or a trimmed mean in the third, and a clip in the fourth.
+    """
+    xp, rows = namespace(y), model.sample.rows
+    residual = ratio(model.residual, root(mean(model.residual**2, rows.weight)))
+    smooth = _shown(model.sample, xp.sin(3 * residual) + rows.x.sum(axis=0))
+    spread, size = xp.where(y.std() > 0, y.std(), 1), abs(y).max() + 1
+    outliers = noise[1] / (1.001 - abs(noise[1]))
+    return [spread * smooth, 1e-4 * spread * noise[0], spread * outliers, 1e4 * size * noise[2]]
+
+
+def _weigh(run: Respond, model: Model, emphasis: Array | None, _: Splits | None) -> Weighed:
+    sample, xp = model.sample, namespace(model.residual)
+    given, arguments = sample.given, _arguments(sample, model.residual)
+    whole = ratio(sample.rows.treated_weight, sample.rows.treated_weight.sum())[None]
+    shares = whole if emphasis is None else whole * emphasis
+    y, own = _centred(_shown(sample, sample.rows.y), arguments), given.filled(given.y)
+    noise = _noise(y)
+    outcomes = xp.stack([own, y, xp.ones_like(y), *fixed(_made_up_outcomes(model, own, noise))])
+    # The first shares have random signs, so that errors which cancel in a mean are seen too.
+    asked = sample.restore(xp.concatenate([whole, shares]))[:, : len(y)]
+    averaged, is_control = asked[0] > 0, arguments.controls > 0
+    asked = xp.concatenate([asked[:1] * noise[3:], asked[1:]])
+
+    predictions, pulled = _respond_to_all(run, given.function, arguments, outcomes, asked)
+    predictions = xp.where(averaged[None], predictions, 0)
+    status = _judge(*fixed((outcomes, predictions, asked, pulled)), averaged, is_control)
+
+    # What passed the checks as rounding is taken out, so that the weights sum to zero exactly.
+    pulled = xp.where(is_control[None], pulled[1:], 0)
+    even = ratio(arguments.controls, arguments.controls.sum())
+    pulled = pulled + (shares.sum(axis=1) - pulled.sum(axis=1))[:, None] * even[None]
+    weights = shares - _stored(sample, pulled)
+    difference = _stored(sample, xp.where(averaged, y - predictions[1], 0)[None])[0]
+    # Faults of the data come first, since they would make any function fail.
+    of_data = worst(sample.status, has_both_arms(sample))
+    status = xp.where(of_data == 0, status, of_data)
+    return Weighed(weights, weights, difference, xp.full_like(model.beta, np.nan), status=status)
+
+
+def _respond_to_all(
+    run: Respond, function: Traced, arguments: Arguments, outcomes: Array, shares: Array
+) -> tuple[Array, Array]:
+    """``respond``, for any numbers of outcomes and of shares."""
+    xp, count = namespace(outcomes), max(len(outcomes), len(shares))
+    paired = (
+        xp.pad(outcomes, ((0, count - len(outcomes)), (0, 0)), mode="edge"),
+        xp.pad(shares, ((0, count - len(shares)), (0, 0))),
+    )
+    predictions, plain = run(function, arguments, *paired, guarded=False)
+    pulled = either(
+        xp.isfinite(plain).all(),
+        lambda: plain,
+        lambda: run(function, arguments, *paired, guarded=True)[1],
+    )
+    return predictions[: len(outcomes)], pulled[: len(shares)]
+
+
+def _judge(
+    outcomes: Array, predictions: Array, shares: Array, pulled: Array, averaged: Array,
+    is_control: Array,
+) -> Array:  # fmt: skip
+    """The first check that the function fails. The outcomes are in the order of ``_weigh``."""
+    xp, finite = namespace(outcomes), namespace(outcomes).isfinite
+    is_finite = finite(predictions[0]).all() & (
+        finite(pulled[0]).all() | ~finite(predictions).all()
+    )
+
+    # A linear function's derivative, taken at any outcome, gives its value at every other. For
+    # noise the error is measured against the standard error, and otherwise against the values.
+    gap = abs(dot(shares, predictions[1:].T) - dot(pulled, outcomes[1:].T))
+    weights, size = abs(shares) + abs(pulled), root((outcomes[1:] ** 2).mean(axis=1))
+    total, length = weights.sum(axis=1)[:, None], root((weights**2).sum(axis=1))[:, None]
+    is_noise = positions(len(size), xp)[None] >= 3
+    is_linear = (gap <= _TOLERANCE * xp.where(is_noise, length, total) * size[None]).all()
+
+    elsewhere = xp.where(is_control[None], 0, abs(pulled)).sum(axis=1)
+    checks = [
+        (is_finite, Status.NOT_FINITE),
+        (is_linear, Status.NOT_LINEAR),
+        ((elsewhere <= _TOLERANCE * abs(shares).sum(axis=1)).all(), Status.READS_TREATED),
+        (_gives_ones(predictions[2], averaged), Status.MISSES_CONSTANT),
+    ]
+    status = np.int32(0)
+    for is_sound, code in reversed(checks):
+        status = xp.where(is_sound, status, np.int32(code.value))
+    return status
+
+
+def _gives_ones(predictions: Array, averaged: Array) -> Array:
+    return (~averaged | (abs(predictions - 1) <= _TOLERANCE)).all()
+
+
+def _differences(run: Respond, model: Model, outcomes: Array, *_: object) -> Array:
+    sample, xp = model.sample, namespace(outcomes)
+    arguments = _arguments(sample, model.residual)
+    outcomes = _centred(_shown(sample, outcomes), arguments)
+    predictions, _ = run(sample.given.function, arguments, outcomes, 0 * outcomes, guarded=False)
+    averaged = sample.rows.treated_weight[None] > 0
+    return xp.where(averaged, _stored(sample, outcomes - predictions), 0)
+
+
+def _draw_inputs(run: Respond, model: Model) -> Inputs:
+    """The function is checked once, on the whole sample."""
+    return Inputs(model.sample._replace(status=_weigh(run, model, None, None).status))
+
+
+def _draw(_: Method, key: Array, inputs: Inputs, __: SplitPlan) -> Drawn:
+    """Refit the score on a resample, whose counts reach the function through ``controls``."""
+    sample = inputs.sample.reweighted(resample_counts(key, inputs.sample))
+    rows, given = sample.rows, sample.given
+    score = regress_score(rows.z, rows.q, rows.weight, sample.z_basis.metric, sample.gamma)
+    arguments = _arguments(sample, score.residual(rows.z, rows.q))
+    y = _centred(_shown(sample, rows.y), arguments)
+    weight = sample.restore(rows.treated_weight)[: len(y)]
+
+    # A resample can leave a row with no controls near it, which a constant shows.
+    constant = (arguments.controls > 0).astype(y.dtype)
+    predicted, ones = jax.vmap(lambda y: given.function(y, *arguments))(jnp.stack([y, constant]))
+    estimate = mean(jnp.where(weight > 0, y - predicted, 0), weight)
+    status = unless(_gives_ones(ones, weight > 0), Status.MISSES_CONSTANT)
+    status = jnp.where(jnp.isfinite(estimate), status, np.int32(Status.NOT_FINITE.value))
+    of_data = worst(sample.status, has_both_arms(sample))
+    return Drawn(estimate, jnp.where(of_data == 0, status, of_data), weight.sum())
+
+
+def imputing(run: Respond) -> Method:
+    """The record of the method whose function a sample holds, in ``given``."""
+    return Method(
+        "a function of the user's",
+        functools.partial(_weigh, run),
+        imputes=True,
+        differences=functools.partial(_differences, run),
+        inputs=functools.partial(_draw_inputs, run),
+        draw=_draw,
+    )
+
+
+IMPUTING = imputing(respond)

@@ -19,9 +19,9 @@ from ..core._sample.sample import Given
 from ..core._stages import Method, Sample
 
 #: With fewer rows, optimising a function's code takes longer than a fit runs it.
-_OPTIMISED_ROWS = 50_000
+_OPTIMISED_ROWS = 10_000
 _RESPOND = compiling.Program(respond)
-_RESPOND_SOONER = compiling.Program(respond, lightly_optimised=True)
+_RESPOND_SOONER = compiling.Program(respond, unoptimised=True)
 
 
 def with_method(study: Study, sample: Sample) -> tuple[Sample, Method]:

@@ -28,6 +28,8 @@ _OPTIONS: dict[str, Any] = {
         "cpu-parallel-task-assigner,cse_barrier_expander,tree_reduction_rewriter"
     ),
 }
+#: These compile about four times as soon, to code that runs more slowly.
+_UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 
 @contextlib.contextmanager
@@ -60,8 +62,8 @@ def compiler_options() -> dict[str, Any]:
 
 @functools.cache
 @scope()
-def _known_options() -> dict[str, Any]:
-    options = _OPTIONS
+def _known_options(*, unoptimised: bool = False) -> dict[str, Any]:
+    options = _OPTIONS | _UNOPTIMISED if unoptimised else _OPTIONS
     while options:
         try:
             jax.jit(lambda x: x, compiler_options=options).lower(np.int32(0)).compile()
@@ -106,11 +108,18 @@ class Program(Generic[T]):
     public call. It compiles only if the lowered program is new.
 
     ``lightly_optimised`` compiles sooner on a CPU. It suits a program whose time goes to matrix
-    products, which come from a library whatever the compiler does.
+    products, which come from a library whatever the compiler does. ``unoptimised`` suits one that
+    runs for less time than it compiles.
     """
 
-    def __init__(self, function: Callable[..., T], *, lightly_optimised: bool = False) -> None:
-        self._lightly_optimised = lightly_optimised
+    def __init__(
+        self,
+        function: Callable[..., T],
+        *,
+        lightly_optimised: bool = False,
+        unoptimised: bool = False,
+    ) -> None:
+        self._lightly_optimised, self._unoptimised = lightly_optimised, unoptimised
         self.function, self._lock = function, threading.Lock()
         self._traced: dict[Any, tuple[Executable, cache.LoadedCode]] = {}
 
@@ -133,6 +142,8 @@ class Program(Generic[T]):
 
     def _options(self) -> dict[str, Any]:
         options = compiler_options()
+        if self._unoptimised and options:
+            return _known_options(unoptimised=True)
         if self._lightly_optimised and options:
             return {**options, "xla_backend_optimization_level": 1}
         return options

@@ -143,7 +143,7 @@ class Side(NamedTuple):
         sample, weight = self.sample, weighed.outcome_weight[index]
         xp, compared = namespace(weight), weighed.compared[index] if self.method.splits else None
         of_take_up = weight if weighed.take_up_weight is None else weighed.take_up_weight[index]
-        pairs = list(zip(self.models, (weight, of_take_up), strict=False))
+        pairs = list(zip(weighed.models or self.models, (weight, of_take_up), strict=False))
         parts = [dot(own, model.sample.rows.y) for model, own in pairs]
         if sample.rows.take_up is not None:
             # Where nobody takes it up, the first stage is zero but for rounding.

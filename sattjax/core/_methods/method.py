@@ -34,6 +34,8 @@ class Weighed(NamedTuple):
     #: Each row's weight in the score regressions, beside an even share.
     score_share: Array | float = 1.0
     status: Array = np.int32(0)
+    #: The models behind the influence values, if the method fits less than its regression does.
+    models: tuple[Model, ...] = ()
     #: Filled in by the driver: the emphasis and, where drift is allowed for, the weights of any
     #: take-up and each estimate's error from drift.
     emphasis: Array | None = None

@@ -13,7 +13,7 @@ from .._data.study import Study
 from .._errors import DataError
 from .._runtime import backend, compiling, memory
 from ..core._kernels.tracing import Traced
-from ..core._methods.imputing import CHECKED_OUTCOMES, Arguments, imputing, respond, trace_imputer
+from ..core._methods.imputing import OUTCOMES_AT_ONCE, Arguments, imputing, respond, trace_imputer
 from ..core._resampling import Observed, StatisticInputs, trace_statistic
 from ..core._sample.sample import Given
 from ..core._stages import Method, Sample
@@ -55,9 +55,9 @@ def _respond(
     """``respond``, a fixed number of outcomes at a time, so that one program serves a whole fit."""
     program = _RESPOND if outcomes.shape[1] >= _OPTIMISED_ROWS else _RESPOND_SOONER
     found = np.empty((2, *outcomes.shape))
-    for start in range(0, len(outcomes), CHECKED_OUTCOMES):
-        these = slice(start, start + CHECKED_OUTCOMES)
-        padded = (compiling.pad(values[these], CHECKED_OUTCOMES) for values in (outcomes, shares))
+    for start in range(0, len(outcomes), OUTCOMES_AT_ONCE):
+        these = slice(start, start + OUTCOMES_AT_ONCE)
+        padded = (compiling.pad(values[these], OUTCOMES_AT_ONCE) for values in (outcomes, shares))
         parts = _run(program, function, arguments, *padded, guarded=guarded)
         for whole, part in zip(found[:, these], parts, strict=True):
             whole[:] = part[: len(whole)]

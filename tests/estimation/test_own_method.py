@@ -16,7 +16,7 @@ import sattjax as sj
 from sattjax._runtime import cache, memory
 
 from functions import five_neighbours, kernel, least_squares, line, spline
-from helpers import X, Z, assert_rate, assert_same, discrete, fit
+from helpers import X, assert_rate, assert_same, discrete, fit
 
 
 def same_frames(ours, theirs):
@@ -104,13 +104,15 @@ def test_several_outcomes_and_what_does_not_depend_on_the_method(rich, own, base
     same_frames(own.coefficients(), base.coefficients()[3:].reset_index(drop=True))
 
 
-def test_the_bias_of_a_function_that_ignores_the_covariates_is_found(rich):
+def test_what_a_function_does_not_adjust_for_counts_as_noise_and_as_bias(rich):
     def plain_mean(y, x, q, residual, controls):
         return jnp.full_like(y, controls @ y / controls.sum())
 
     result = fit(rich, method=plain_mean)
     means = rich["y"].groupby(rich["q"] >= 0).mean()
     assert result.estimate == pytest.approx(means[True] - means[False])
+    welch = np.hypot(*rich["y"].groupby(rich["q"] >= 0).sem())
+    assert result.std_error == pytest.approx(welch, rel=0.02)
     expected = result.estimate - fit(rich, method="smooth").estimate
     assert result.diagnostics().bias == pytest.approx(expected)
     assert result.__maketables_stat__("method") == "function plain mean"
@@ -370,8 +372,13 @@ def test_five_neighbours_on_tied_residuals_match_a_search_of_every_pair():
     np.testing.assert_allclose(rows["matched_difference"][treated], expected, atol=1e-8)
 
 
+def unadjusted_kernel(y, x, q, residual, controls):
+    near = controls * jnp.exp(-50 * (residual[:, None] - residual) ** 2)
+    return near @ y / near.sum(axis=1)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("method", [kernel, five_neighbours])
+@pytest.mark.parametrize("method", [kernel, five_neighbours, unadjusted_kernel])
 def test_intervals_cover_and_the_pairs_bootstrap_agrees(method, x64):
     def one(key):
         data = sj.core.simulate(key, 500, "paper")
@@ -379,5 +386,5 @@ def test_intervals_cover_and_the_pairs_bootstrap_agrees(method, x64):
         return abs(found.estimate - data.att) < 1.96 * found.std_error
 
     assert_rate(jax.lax.map(one, jax.random.split(jax.random.key(0), 1000)), 0.95)
-    result = sj.fit(sj.simulate(500, "constant"), "y", "q", X, score_covariates=Z, method=method)
+    result = fit(sj.simulate(500, "constant"), method=method)
     assert result.bootstrap(600).std_error == pytest.approx(result.std_error, rel=0.12)

@@ -13,12 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._kernels.arrays import Array, either, fixed, namespace, on_host
-from .._kernels.indexing import positions, take_last
+from .._kernels.indexing import count, positions, take_last
 from .._kernels.linalg import dot, mean, ratio, root
 from .._kernels.tracing import FunctionError, Traced, trace
 from .._kernels.words import as_key, random_words, seed_words
 from .._matching.algorithm import Inputs
 from .._matching.splits import Splits
+from .._regression.least_squares import regress
 from .._regression.outcome import Model
 from .._sample.folds import SplitPlan, resample_counts
 from .._sample.sample import Sample
@@ -32,8 +33,9 @@ WHY_NOT_ABSORB = (
 )
 #: The relative error that a check lets pass. It leaves room for float32 inside the function.
 _TOLERANCE = 1e-3
-#: The outcomes in one check: the user's own, the same centred, a constant and four made-up ones.
-CHECKED_OUTCOMES = 7
+#: The outcomes behind a sharp estimate: the user's own, the same centred, a constant, four
+#: made-up ones, and the fit of our own regression.
+OUTCOMES_AT_ONCE = 8
 
 
 class Arguments(NamedTuple):
@@ -135,36 +137,65 @@ def _weigh(run: Respond, model: Model, emphasis: Array | None, _: Splits | None)
     shares = whole if emphasis is None else whole * emphasis
     y, own = _centred(_shown(sample, sample.rows.y), arguments), given.filled(given.y)
     noise = _noise(y)
-    outcomes = xp.stack([own, y, xp.ones_like(y), *fixed(_made_up_outcomes(model, own, noise))])
+    checked = xp.stack([own, y, xp.ones_like(y), *fixed(_made_up_outcomes(model, own, noise))])
+    models = [model]
+    if sample.rows.take_up is not None:
+        models.append(model.of_outcome(sample.with_rows(y=sample.rows.take_up)))
+    fits = xp.stack([each.sample.rows.y - each.error for each in models])
+    outcomes = xp.concatenate([checked, _centred(_shown(sample, fits), arguments)])
     # The first shares have random signs, so that errors which cancel in a mean are seen too.
     asked = sample.restore(xp.concatenate([whole, shares]))[:, : len(y)]
     averaged, is_control = asked[0] > 0, arguments.controls > 0
     asked = xp.concatenate([asked[:1] * noise[3:], asked[1:]])
 
     predictions, pulled = _respond_to_all(run, given.function, arguments, outcomes, asked)
-    predictions = xp.where(averaged[None], predictions, 0)
-    status = _judge(*fixed((outcomes, predictions, asked, pulled)), averaged, is_control)
+    differences = _stored(sample, xp.where(averaged[None], outcomes - predictions, 0))
+    predictions = xp.where(averaged[None], predictions[: len(checked)], 0)
+    status = _judge(*fixed((checked, predictions, asked, pulled)), averaged, is_control)
 
     # What passed the checks as rounding is taken out, so that the weights sum to zero exactly.
     pulled = xp.where(is_control[None], pulled[1:], 0)
     even = ratio(arguments.controls, arguments.controls.sum())
     pulled = pulled + (shares.sum(axis=1) - pulled.sum(axis=1))[:, None] * even[None]
     weights = shares - _stored(sample, pulled)
-    difference = _stored(sample, xp.where(averaged, y - predictions[1], 0)[None])[0]
+    as_fitted = tuple(map(_less_what_is_missed, models, differences[len(checked) :]))
     # Faults of the data come first, since they would make any function fail.
     of_data = worst(sample.status, has_both_arms(sample))
     status = xp.where(of_data == 0, status, of_data)
-    return Weighed(weights, weights, difference, xp.full_like(model.beta, np.nan), status=status)
+    no_beta = xp.full_like(model.beta, np.nan)
+    return Weighed(weights, weights, differences[1], no_beta, status=status, models=as_fitted)
+
+
+def _less_what_is_missed(model: Model, missed: Array) -> Model:
+    """Our model of the outcome, without the part that the function does not adjust for.
+
+    That part is noise to the function, as a covariate is to a plain kernel in the residual, so it
+    belongs in the errors. ``missed`` is our fit less the function's prediction of it, at the
+    averaged rows. A regression on the model's own terms carries it over to the controls.
+    """
+    rows, controls = model.sample.rows, model.regression.weight
+    # Together the controls count as one more row at which nothing is missed. That tames the
+    # regression where the averaged rows are few.
+    rows_averaged = count(rows.treated_weight > 0).astype(missed.dtype)
+    weight = rows_averaged * ratio(rows.treated_weight, rows.treated_weight.sum())
+    weight = weight + ratio(controls, controls.sum())
+    sample, knots = model.sample.with_rows(y=missed), model.regression.knots
+    fit, coefficients = regress(sample, rows.x, model.residual, weight, knots=knots)
+    spline, slope = fit.curve(coefficients)
+    error = model.error + spline + fit.linear_part(coefficients, missed)
+    return model._replace(
+        error=error, corrected_error=model.leverage.correct(error), slope=model.slope - slope
+    )
 
 
 def _respond_to_all(
     run: Respond, function: Traced, arguments: Arguments, outcomes: Array, shares: Array
 ) -> tuple[Array, Array]:
     """``respond``, for any numbers of outcomes and of shares."""
-    xp, count = namespace(outcomes), max(len(outcomes), len(shares))
+    xp, most = namespace(outcomes), max(len(outcomes), len(shares))
     paired = (
-        xp.pad(outcomes, ((0, count - len(outcomes)), (0, 0)), mode="edge"),
-        xp.pad(shares, ((0, count - len(shares)), (0, 0))),
+        xp.pad(outcomes, ((0, most - len(outcomes)), (0, 0)), mode="edge"),
+        xp.pad(shares, ((0, most - len(shares)), (0, 0))),
     )
     predictions, plain = run(function, arguments, *paired, guarded=False)
     pulled = either(

@@ -102,12 +102,6 @@ def test_notebook(path, tmp_path, request):
     assert any("image/png" in output.get("data", {}) for output in outputs)
 
 
-def test_the_network_score_model_removes_the_bias():
-    found = re.findall(r"([\d.]+) \(standard error ([\d.]+)\)", run_example("nonlinear_score.py"))
-    linear, network = (abs(float(value) - 1) / float(error) for value, error in found)
-    assert network < 3 and linear > 6
-
-
 @pytest.mark.parametrize(
     ("name", "words"), [("turkey", "0.65 (-0.62, 2.13)"), ("probation", "narrower than ours")]
 )

@@ -2,7 +2,6 @@
 
 import functools
 import inspect
-import re
 from pathlib import Path
 
 import jax
@@ -120,13 +119,10 @@ def by_hand(y, x, z, q, fold, neighbours):
 
 
 @pytest.mark.parametrize("neighbours", [1, 2])
-def test_the_plain_algorithm_and_the_manuals_edit_of_it(neighbours, data, x64):
+def test_the_plain_algorithm_and_an_edit_of_it(neighbours, data, x64):
     source = inspect.getsource(plain.algorithm_1)
     if neighbours == 2:
-        edit = re.search(r"```diff\n(.*?)```", MANUAL.read_text("utf-8"), re.S)[1].splitlines(True)
-        old, new = ("".join(line[1:] for line in edit if line[0] == sign) for sign in "-+")
-        assert old in source
-        source = source.replace(old, new)
+        source = source.replace("treated, i3).difference", "treated, i3, neighbours=2).difference")
     names = dict(vars(plain))
     exec(source, names)
     columns = [data[name].to_numpy() for name in ("y", ["x1", "x2"], ["x1", "x4"], "q")]

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import hashlib
 import math
 import time
@@ -15,15 +16,15 @@ from jax import Array
 from .. import _limits
 from .._checks import check_choice, check_count, check_seed
 from .._errors import DataError, warn
-from .._runtime import compiling, devices, memory
+from .._runtime import backend, compiling, devices, memory
+from ..core._methods.tiled import Tiled, tile_size
 from ..core._resampling import (
-    StackedInputs,
+    PairsInputs,
     WildInputs,
-    list_drifts,
-    list_inputs,
     pairs_draw,
+    pairs_inputs,
+    pairs_tile,
     robust_wild_draw,
-    stack_inputs,
     statistic_draw,
     wild_draw,
     wild_drift,
@@ -98,8 +99,18 @@ class PairsDraw:
     method: Method
     plan: SplitPlan
 
-    def __call__(self, key: Array, stacked: StackedInputs) -> Array:
-        return pairs_draw(key, stacked, self.method, self.plan)[0]
+    def __call__(self, key: Array, inputs: PairsInputs) -> Array:
+        return pairs_draw(key, inputs, self.method, self.plan)[0]
+
+
+@dataclasses.dataclass(frozen=True)
+class PairsTile:
+    """The same for a tile of draws."""
+
+    is_batched: bool
+
+    def __call__(self, keys: Array, inputs: PairsInputs) -> Array:
+        return pairs_tile(keys, inputs, self.is_batched)[0]
 
 
 def run_bootstrap(
@@ -163,18 +174,23 @@ def _work(analysis: Analysis, job: Job, *, corrected: bool = True) -> devices.Wo
     if job.statistic is not None:
         needed = memory.pass_bytes(size, width)
         return devices.Work(statistic_draw, job.statistic.inputs, needed, None, job.shape)
-    plan = tuning.draw_plan(study, split, job.repeats, tied=bool(workspace.sample.tied))
     if (key := (job.dtype, corrected)) not in analysis.kept:
         analysis.kept[key] = _draw_inputs(analysis, job.dtype, corrected=corrected)
-    stacked = analysis.kept[key]
+    inputs, method = analysis.kept[key], workspace.method
     seconds = (
-        3e-4 + size * job.repeats * (1e-7 + 1e-8 * width + 3e-11 * width**2) * stacked.signs.size
+        3e-4 + size * job.repeats * (1e-7 + 1e-8 * width + 3e-11 * width**2) * inputs.signs.size
     )
-    if stacked.drift is not None:
-        seconds, width = 3 * seconds, width + 3 * stacked.drift.penalties.shape[-1]
+    if isinstance(inputs.parts, Tiled):
+        needed = size * (8 if method.drift else 48)  # The counts, and any sort for the knots.
+        draws = PairsTile(backend.is_batched())
+        return devices.Work(draws, inputs, needed, seconds / 2, tile=tile_size(size))
+    if method.drift:
+        seconds, width = 3 * seconds, width + 3 * inputs.parts.drift.penalties.shape[-1]
     needed = memory.pass_bytes(size, width + 60 * len(study.settings.absorb))
-    draw = PairsDraw(workspace.method, plan)
-    return devices.Work(draw, stacked, needed, None if workspace.method.imputes else seconds)
+    plan = tuning.draw_plan(study, split, job.repeats, tied=bool(workspace.sample.tied))
+    return devices.Work(
+        PairsDraw(method, plan), inputs, needed, None if method.imputes else seconds
+    )
 
 
 def ignores_counts(analysis: Analysis) -> bool:
@@ -206,24 +222,21 @@ def _wild_work(analysis: Analysis, dtype: str) -> devices.Work:
     return devices.Work(robust_wild_draw, jax.tree.map(lambda a: a.astype(dtype), inputs), *costs)
 
 
-def _draw_inputs(analysis: Analysis, dtype: str, *, corrected: bool = True) -> StackedInputs:
+def _draw_inputs(analysis: Analysis, dtype: str, *, corrected: bool = True) -> PairsInputs:
     """Without the correction, a direction that a fold lacks gets zero, as in format 1."""
     first, *others = analysis.workspaces
-    model, sample = first.model, first.sample._replace(other=others[0].sample if others else None)
+    side, sample = first.side, first.sample._replace(other=others[0].sample if others else None)
     if not corrected:
-        model = model._replace(
+        model = side.model._replace(
             sample=sample._replace(gamma=0 * sample.gamma),
-            coefficients=0 * model.coefficients,
-            error=sample.rows.y - model.spline_fit,
+            coefficients=0 * side.model.coefficients,
+            error=sample.rows.y - side.model.spline_fit,
         )
-    by_arm = list_inputs(sample, first.method, model)
-    by_arm = [[tuning.draw_inputs(inputs, first.study) for inputs in arm] for arm in by_arm]
-    drifts = list_drifts(sample, first.method, analysis.study.settings.drift_multiple)
-    stacked = stack_inputs(by_arm, drifts)
+        side = side._replace(models=(model, *side.models[1:]))
+    pad = functools.partial(tuning.draw_inputs, study=first.study)
+    inputs = pairs_inputs(sample, first.method, side.multiple, side, pad)
     # Rounding comes last: centring and whitening in float32 would lose weak directions.
-    rounded = jax.tree.map(
-        lambda a: a.astype(dtype, copy=False) if a.dtype == float else a, stacked
-    )
+    rounded = jax.tree.map(lambda a: a.astype(dtype, copy=False) if a.dtype == float else a, inputs)
     return compiling.to_device(rounded)
 
 

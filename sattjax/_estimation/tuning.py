@@ -63,7 +63,7 @@ def compiled_plan(plan: SplitPlan, sample: Sample, repeats: int, bytes_each: int
 def draw_plan(study: Study, split: str, repeats: int, *, tied: bool) -> SplitPlan:
     """The static choices of the pairs bootstrap."""
     batched = backend.is_batched()
-    ties = _ties(study, tied, Ties.ANY if batched else Ties.RARE)
+    ties = _ties(study, tied, Ties.RARE)
     shortcuts = Shortcuts(ties, _arms_by_position(study), native=not batched and has_native_loops())
     return SplitPlan(split, capacity(study, split, resampled=True), shortcuts, repeats)
 

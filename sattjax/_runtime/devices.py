@@ -38,6 +38,8 @@ class Work:
     seconds_each: float | None
     #: Of one estimate.
     shape: tuple[int, ...] = ()
+    #: If this is given, ``draw`` takes a vector of keys, and a CPU gives it so many at a time.
+    tile: int | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,6 +64,7 @@ def draw_batches(
     lanes: int,
     mesh: Mesh | None,
     shape: tuple[int, ...] = (),
+    is_tiled: bool = False,
 ) -> Array:
     """The compiled loop: device i computes ``steps`` batches from draw ``firsts[i]`` on."""
 
@@ -69,7 +72,12 @@ def draw_batches(
         def batch(step: Array, found: Array) -> Array:
             index = firsts[0] + step * lanes + jnp.arange(lanes, dtype=jnp.int32)
             keys = draw_keys(as_key(words), index)
-            values = draw(keys[0], data) if lanes == 1 else jax.vmap(draw, (0, None))(keys, data)
+            if is_tiled:
+                values = draw(keys, data)
+            else:
+                values = (
+                    draw(keys[0], data) if lanes == 1 else jax.vmap(draw, (0, None))(keys, data)
+                )
             return found.at[step].set(values.astype(found.dtype))
 
         # The count is not static, so neither the number of draws nor a last short call compiles.
@@ -136,11 +144,13 @@ class Runner:
         if backend.is_batched():
             self._use(self._lanes(math.ceil(draws / devices), batch_size))
             return
-        # One draw at a time stays in the cache, and rounds alike whatever the batch size.
-        memory.require(self.bytes_each * devices, "This bootstrap", memory.available())
-        most = _slots(1, self.work.shape)
-        steps = min(batch_size or most, most, math.ceil(_SECONDS / self.seconds_each))
-        self.how = Plan(1, steps, devices, max(1, threads.cores(self.bytes_each) // devices))
+        # One draw or one tile at a time stays in the cache, and rounds alike in any batch.
+        lanes = self.work.tile or 1
+        memory.require(lanes * self.bytes_each * devices, "This bootstrap", memory.available())
+        most = min(batch_size or _MOST_DRAWS, math.ceil(_SECONDS / self.seconds_each))
+        steps = min(math.ceil(most / lanes), _slots(lanes, self.work.shape))
+        cores = threads.cores(lanes * self.bytes_each)
+        self.how = Plan(lanes, steps, devices, max(1, cores // devices))
 
     def needs(self, lanes: int) -> int:
         """Bytes on each device for such a batch, by XLA's own count. The results are in it."""
@@ -157,14 +167,17 @@ class Runner:
         """These draws, in order. If the memory runs out, the batch is halved and they go on."""
         while len(wanted):
             how = self.how
-            batches = math.ceil(len(wanted) / (how.lanes * how.devices))
+            # Tiles start at fixed draws, so that a draw rounds alike wherever a job resumes.
+            early = wanted.start % how.lanes if self.work.tile else 0
+            whole = range(wanted.start - early, wanted.stop)
+            batches = math.ceil(len(whole) / (how.lanes * how.devices))
             calls = how.threads * math.ceil(batches / (how.steps * how.threads))
             size = math.ceil(batches / calls) * how.lanes * how.devices
-            pieces = [wanted[start : start + size] for start in range(0, len(wanted), size)]
+            pieces = [whole[start : start + size] for start in range(0, len(whole), size)]
             try:
                 for piece in threads.in_order(self._call, pieces, how.threads):
-                    wanted = wanted[len(piece) :]
-                    yield piece
+                    wanted, new, early = wanted[len(piece) - early :], piece[early:], 0
+                    yield new
             except (RuntimeError, ValueError, MemoryError) as error:
                 if not memory.is_exhausted(error):
                     raise
@@ -209,7 +222,9 @@ class Runner:
         self.how = Plan(lanes, max(1, steps), self.how.devices, 1)
 
     def _static(self, lanes: int) -> dict[str, Any]:
-        return {"draw": self.work.draw, "lanes": lanes, "mesh": self.mesh, "shape": self.work.shape}
+        work = self.work
+        layout = {"lanes": lanes, "mesh": self.mesh, "shape": work.shape}
+        return {"draw": work.draw, "is_tiled": work.tile is not None, **layout}
 
     def _arguments(self, start: int, steps: int) -> tuple[Any, ...]:
         firsts = start + steps * self.how.lanes * np.arange(self.how.devices, dtype=np.int32)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
@@ -21,16 +22,18 @@ from ._arguments import (
     with_function,
 )
 from ._inference.variance import cluster_sums
+from ._kernels.arrays import each
 from ._kernels.shortcuts import Shortcuts, Ties
+from ._methods.tiled import Tiled, tile_size
 from ._resampling import (
     Observed,
+    PairsInputs,
     StatisticInputs,
     WildInputs,
-    list_drifts,
-    list_inputs,
     pairs_draw,
+    pairs_inputs,
+    pairs_tile,
     robust_wild_draw,
-    stack_inputs,
     statistic_draw,
     trace_statistic,
     wild_draw,
@@ -130,9 +133,10 @@ def pairs_bootstrap(
     """The paper's bootstrap: one resample of rows or clusters for each key.
 
     ``sample`` comes from ``prepare``. Draws are vmapped ``batch_size`` at a time, which
-    bounds the memory; None takes all at once. 1 is fastest on a CPU. With "adaptive" or "robust",
-    each draw also adds a draw of the drift, whose size ``drift`` sets as in ``estimate_att``. If
-    ``method`` is your own function, each resample's counts reach it through ``controls``.
+    bounds the memory; None takes all at once. On a CPU, 1 is fastest, and the spline methods choose
+    their own. With "adaptive" or "robust", each draw also adds a draw of the drift, whose size
+    ``drift`` sets as in ``estimate_att``. If ``method`` is your own function, each resample's
+    counts reach it through ``controls``.
     """
     sample = with_function(sample, method)
     chosen = choose_method(method, plain=sample.other is None and sample.rows.take_up is None)
@@ -140,11 +144,23 @@ def pairs_bootstrap(
     if sample.ways is not None:
         raise ValueError(_TWO_WAYS)
     multiple = check_method(chosen, sample, drift)
-    drifts = list_drifts(sample, chosen, multiple)
-    stacked = stack_inputs(list_inputs(sample, chosen), drifts)
-    shortcuts = Shortcuts(Ties.RARE if batch_size == 1 else Ties.ANY)
-    plan = SplitPlan(split, capacity or Capacity(), shortcuts, repeats)
-    return Draws(*over_keys(lambda key: pairs_draw(key, stacked, chosen, plan), keys, batch_size))
+    inputs = pairs_inputs(sample, chosen, multiple)
+    if isinstance(inputs.parts, Tiled):
+        draws: Draws = lax.platform_dependent(
+            cpu=lambda: _over_tiles(keys, inputs, tile_size(sample.n_units), is_batched=False),
+            default=lambda: _over_tiles(keys, inputs, batch_size or len(keys), is_batched=True),
+        )
+        return draws
+    plan = SplitPlan(split, capacity or Capacity(), Shortcuts(Ties.RARE), repeats)
+    return Draws(*over_keys(lambda key: pairs_draw(key, inputs, chosen, plan), keys, batch_size))
+
+
+def _over_tiles(keys: Array, inputs: PairsInputs, size: int, *, is_batched: bool) -> Draws:
+    """The last tile is filled with the first keys again."""
+    size = max(min(size, len(keys)) if is_batched else size, 1)
+    tiles = keys[np.resize(np.arange(len(keys)), (-(-len(keys) // size), size))]
+    found = each(lambda tile: pairs_tile(tile, inputs, is_batched), tiles)
+    return Draws(*(part.reshape(-1)[: len(keys)] for part in found))
 
 
 def bootstrap(

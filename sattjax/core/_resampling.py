@@ -1,7 +1,7 @@
 """One draw of each bootstrap. A draw is a function of its key alone."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +10,13 @@ from ._kernels.arrays import Array, namespace, stored
 from ._kernels.indexing import positions, take
 from ._kernels.tracing import FunctionError, Traced, trace
 from ._kernels.words import random_words
-from ._methods.robust import FittedDrift, drifting_draw
+from ._methods.drifting import FittedDrift
+from ._methods.method import Drawn
+from ._methods.tiled import Tiled, tiled_draws
 from ._sample.folds import resample_counts
 from ._sample.status import Status, blank_failed, unless, worst
 from ._stages import (
+    SMOOTH,
     UNSPLIT,
     DriftDraws,
     EffectDistribution,
@@ -23,22 +26,16 @@ from ._stages import (
     Sample,
     Side,
     SplitPlan,
-    drift_mixture,
-    fit_model,
 )
 
-T = TypeVar("T")
 
+class PairsInputs(NamedTuple):
+    """What the draws of the pairs bootstrap share."""
 
-class StackedInputs(NamedTuple):
-    """What the draws of the pairs bootstrap share: the inputs of each arm and each outcome."""
-
-    #: Their arrays are stacked, unless there is only one.
-    inputs: Inputs
+    #: That of each arm and each outcome. Their arrays are stacked, unless there is only one.
+    parts: Inputs | Tiled
     #: The sign of each, by arm and outcome.
     signs: Array
-    #: Where drift is allowed for, stacked in the same way.
-    drift: FittedDrift | None = None
 
 
 class WildInputs(NamedTuple):
@@ -85,37 +82,54 @@ def _arms(sample: Sample) -> list[Sample]:
     return arms
 
 
-def list_inputs(sample: Sample, method: Method, first: Model | None = None) -> list[list[Inputs]]:
-    """By arm and outcome. ``first`` is the model of the first, if it has been fitted."""
-    arms = _arms(sample)
-
-    def fill(arm: Sample, y: Array) -> Inputs:
-        known = first is not None and arm is arms[0] and y is arm.rows.y
-        return method.inputs(
-            first if first and known else fit_model(arm.with_rows(y=y), method.regress)
+def pairs_inputs(
+    sample: Sample,
+    method: Method,
+    multiple: Array | float,
+    first: Side | None = None,
+    pad: Callable[[Inputs], Inputs] = lambda inputs: inputs,
+) -> PairsInputs:
+    """Fit what the draws share. ``first`` is the first arm's fit, if that has been made."""
+    sides = [
+        first if first and index == 0 else Side.of(arm, method, UNSPLIT, multiple)
+        for index, arm in enumerate(_arms(sample))
+    ]
+    models = [model for side in sides for model in _own_models(side)]
+    drifts = _fitted_drifts(sides) if method.drift else [None] * len(models)
+    parts: list[Any] = []
+    for model, drift in zip(models, drifts, strict=True):
+        inputs = method.inputs(model)._replace(drift=drift)
+        parts.append(
+            Tiled.of(inputs) if method.is_tiled and sample.factors is None else pad(inputs)
         )
+    signs = namespace(sample.sign).stack([model.sample.sign for model in models])
+    stacked = parts[0] if len(parts) == 1 else jax.tree.map(_stack, *parts)
+    return PairsInputs(stacked, signs.reshape(len(sides), -1))
 
-    return [[fill(arm, y) for y in (arm.rows.y, arm.rows.take_up) if y is not None] for arm in arms]
+
+def _own_models(side: Side) -> list[Model]:
+    """The take-up gets a regression of its own where the terms depend on the outcome."""
+    outcome, *others = side.models
+    return [
+        outcome,
+        *(
+            side.with_outcome(other.sample.rows.y).model
+            if side.method.regress is not SMOOTH.regress
+            else other
+            for other in others
+        ),
+    ]
 
 
-def list_drifts(sample: Sample, method: Method, multiple: Array | float) -> list[FittedDrift]:
-    """In the order of ``list_inputs``. There are none if the method does not allow for drift."""
+def _fitted_drifts(sides: list[Side]) -> list[Any]:
+    """By arm and outcome."""
     found = []
-    for arm in _arms(sample) if method.drift else ():
-        side = Side.of(arm, method, UNSPLIT)
+    for side in sides:
         error = side.weigh().drift_errors[0]
-        mixture = drift_mixture([error])
-        for outcome, (_, net, posterior) in enumerate(side.drifts):
-            variances = posterior.ridges.variances[error.grid_point[:, outcome]]
-            found.append(
-                FittedDrift(
-                    terms=net.design.terms._replace(late=None),
-                    knots=net.design.regression.knots,
-                    shocks=net.shocks,
-                    penalties=1 / (net.scale * variances),
-                    errors=DriftDraws.of(mixture, multiple, outcome),
-                )
-            )
+        found += [
+            FittedDrift.of(drift, error, side.multiple, outcome)
+            for outcome, drift in enumerate(side.drifts)
+        ]
     if any(each.shocks for each in found):  # Stacking needs the same fields in all.
         shocks = next(each.shocks for each in found if each.shocks)
         none = shocks._replace(discount=0 * shocks.discount)
@@ -123,40 +137,46 @@ def list_drifts(sample: Sample, method: Method, multiple: Array | float) -> list
     return found
 
 
-def stack_inputs(
-    by_arm: list[list[Inputs]], drifts: list[FittedDrift] | None = None
-) -> StackedInputs:
-    """The inputs of every arm and outcome as one pytree."""
-    xp, flat = namespace(by_arm[0][0].sample.sign), [inputs for arm in by_arm for inputs in arm]
-    signs = xp.stack([inputs.sample.sign for inputs in flat]).reshape(len(by_arm), -1)
-
-    def stacked(parts: list[T]) -> T:
-        return parts[0] if len(parts) == 1 else jax.tree.map(lambda *a: xp.stack(a), *parts)
-
-    return StackedInputs(stacked(flat), signs, stacked(drifts) if drifts else None)
+def _stack(*arrays: Array) -> Array:
+    """The arms of ``Tiled`` differ in their numbers of blocks. Zeros make empty ones."""
+    xp = namespace(arrays[0])
+    if len({a.shape for a in arrays}) > 1:
+        most = max(map(len, arrays))
+        arrays = tuple(xp.pad(a, [(0, most - len(a))] + [(0, 0)] * (a.ndim - 1)) for a in arrays)
+    return xp.stack(arrays)
 
 
 def pairs_draw(
-    key: Array, stacked: StackedInputs, method: Method, plan: SplitPlan
+    key: Array, inputs: PairsInputs, method: Method, plan: SplitPlan
 ) -> tuple[Array, Array]:
     """Resample the rows or clusters and rerun every step. Returns the estimate and its status."""
 
-    def one(inputs: Inputs, drift: FittedDrift | None) -> tuple[Array, ...]:
-        if drift is None:
-            value, status, mass = method.draw(method, key, inputs, plan)
-        else:
-            value, status, mass = drifting_draw(key, inputs.sample, drift)
-        return value, worst(status, inputs.sample.status), mass
+    def draw(part: Inputs) -> Drawn:
+        drawn = method.draw(method, key, part, plan)
+        return drawn._replace(status=worst(drawn.status, part.sample.status))
 
-    if stacked.signs.size == 1:
-        value, status, _ = one(stacked.inputs, stacked.drift)
-        return blank_failed(stacked.signs[0, 0] * value, status), status
-    found = jax.lax.map(lambda pair: one(*pair), (stacked.inputs, stacked.drift))
-    values, codes, masses = (part.reshape(stacked.signs.shape) for part in found)
-    parts = (stacked.signs * values * masses).sum(axis=0) / masses.sum(axis=0)
-    value = parts[0] / parts[1] if len(parts) == 2 else parts[0]
+    return _pooled(draw, inputs)
+
+
+def pairs_tile(keys: Array, inputs: PairsInputs, is_batched: bool) -> tuple[Array, Array]:
+    """The same for a vector of keys at once, where the inputs are ``Tiled``."""
+    return _pooled(lambda part: tiled_draws(keys, part, is_batched), inputs)
+
+
+def _pooled(draw: Callable[[Any], Drawn], inputs: PairsInputs) -> tuple[Array, Array]:
+    """The mean over the arms, and in a fuzzy design its ratio to the take-up's."""
+    signs = inputs.signs
+    if signs.size == 1:
+        value, status, _ = draw(inputs.parts)
+        return blank_failed(signs[0, 0] * value, status), status
+    values, codes, masses = (
+        jnp.moveaxis(found, 0, -1).reshape(*found.shape[1:], *signs.shape)
+        for found in jax.lax.map(draw, inputs.parts)
+    )
+    means = (signs * values * masses).sum(axis=-2) / masses.sum(axis=-2)
+    value = means[..., 0] / means[..., 1] if signs.shape[1] == 2 else means[..., 0]
     # Without any effect on take-up, a resample has no ratio.
-    status = worst(codes.max(), unless(jnp.isfinite(value), Status.EMPTY_FOLD))
+    status = worst(codes.max(axis=(-2, -1)), unless(jnp.isfinite(value), Status.EMPTY_FOLD))
     return blank_failed(value, status), status
 
 

@@ -12,7 +12,7 @@ import pytest
 from sattjax import core
 from sattjax._estimation import bootstrap
 from sattjax._runtime import backend, compiling, devices
-from sattjax.core._resampling import list_inputs, stack_inputs, wild_draw
+from sattjax.core._resampling import pairs_inputs, wild_draw
 from sattjax.core._stages import METHODS, SplitPlan
 
 from helpers import arrays, finish, fit, start_python
@@ -103,7 +103,7 @@ def test_the_sharded_loops_lower_for_cuda(x64):
     shapes = [jax.ShapeDtypeStruct(shape, float) for shape in [(n,), (n, 3), (n, 4), (n,)]]
     method, plan = METHODS["matching"], SplitPlan("crossfit")
     inputs = jax.eval_shape(
-        lambda *columns: stack_inputs(list_inputs(core.prepare(*columns), method)), *shapes
+        lambda *columns: pairs_inputs(core.prepare(*columns), method, 1.0), *shapes
     )
     loop = functools.partial(devices.draw_batches.function, lanes=16, mesh=mesh)
     check_cuda(functools.partial(loop, draw=bootstrap.PairsDraw(method, plan)), inputs, *rest)

@@ -82,6 +82,44 @@ def together(function: Callable[..., T], *items: Array) -> T:
     return result
 
 
+@jax.custom_batching.custom_vmap
+def in_any_lane(flag: Array) -> Array:
+    """The flag or, under ``vmap``, whether it is set in any lane.
+
+    ``vmap`` runs both sides of a branch whose test differs between lanes. With this as the test,
+    a batch pays for the costly side only if some lane needs it.
+    """
+    return flag
+
+
+@in_any_lane.def_vmap
+def _in_any_lane(_: int, is_batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return in_any_lane(flag.any(axis=0) if is_batched[0] else flag), False
+
+
+def unbatched_on_cpu(function: Callable[..., T]) -> Callable[..., T]:
+    """For a call to LAPACK, which has no gradient here: under ``vmap``, a CPU takes lanes in turn.
+
+    In jax 0.10 a batched call waits on XLA's own threads, and two at once can wait for ever.
+    """
+    wrapped = jax.custom_batching.custom_vmap(function)
+
+    @wrapped.def_vmap
+    def _(size: int, is_batched: list[bool], *arrays: Array) -> tuple[Any, Any]:
+        stacks = [
+            a if batched else jnp.broadcast_to(a, (size, *a.shape))
+            for a, batched in zip(arrays, is_batched, strict=True)
+        ]
+        found = lax.platform_dependent(
+            *stacks,
+            cpu=lambda *a: lax.map(lambda one: wrapped(*one), a),
+            default=jax.vmap(function),
+        )
+        return found, jax.tree.map(lambda _: True, found)
+
+    return wrapped
+
+
 def put(values: Array, index: Any, new: Array) -> Array:
     """A copy with ``new`` at ``index``, which must be in range."""
     if not on_host(values):

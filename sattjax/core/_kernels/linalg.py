@@ -1,7 +1,6 @@
 """Small least-squares algebra that survives lost rank and bad scaling."""
 
 import contextlib
-import functools
 from typing import NamedTuple
 
 import jax
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .arrays import Array, fixed, namespace, on_host
+from .arrays import Array, fixed, in_any_lane, namespace, on_host, unbatched_on_cpu
 from .blocks import map_rows, sum_rows
 
 #: Up to this many columns, a written-out sum beats XLA's reduction over a short axis.
@@ -99,18 +98,17 @@ def whiten(columns: Array, present: Array) -> tuple[Array, Basis]:
     return white.T, Basis(centre, matrix, metric)
 
 
-def invert(matrix: Array, metric: Array, total: Array, native: bool = False) -> Array:
+def invert(matrix: Array, metric: Array, total: Array) -> Array:
     """A generalised inverse of the Gram matrix of whitened columns with weight ``total``.
 
     Of all least-squares solutions it gives the shortest under ``metric``, so a
-    column that does not vary in these rows gets coefficient zero. ``native`` is as in
-    ``Shortcuts``: it first tries Cholesky's factor, which is cheaper than eigenvectors.
+    column that does not vary in these rows gets coefficient zero.
     """
     if on_host(matrix):
         return _invert_at_once(matrix, metric, total)
     padding = metric == 0
     matrix, metric = matrix + jnp.diag(jnp.where(padding, total, 0)), jnp.where(padding, 1, metric)
-    return _invert(matrix, metric, total, native)
+    return _invert(matrix, metric, total)
 
 
 def _invert_at_once(matrix: np.ndarray, metric: np.ndarray, total: Array) -> Array:
@@ -125,25 +123,34 @@ def _invert_at_once(matrix: np.ndarray, metric: np.ndarray, total: Array) -> Arr
     return np.array([_invert_at_once(m, metric, t) for m, t in zip(matrix, total, strict=True)])
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
-def _invert(matrix: Array, metric: Array, total: Array, native: bool) -> Array:
-    if not native or len(matrix) == 0:
-        return _shortest_inverse(matrix, metric, total)
-    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
-    eye = jnp.eye(len(matrix), dtype=matrix.dtype)
-    inverse = gram(*[lax.linalg.triangular_solve(factor, eye, left_side=True, lower=True)] * 2)
+@jax.custom_jvp
+def _invert(matrix: Array, metric: Array, total: Array) -> Array:
+    """Cholesky's factor is cheaper than eigenvectors, and serves unless the rank is lost."""
+    if len(matrix) == 0:
+        return matrix
+    inverse = _inverse_by_cholesky(matrix)
     sound = _is_sound(inverse, matrix, total)
-    return lax.cond(sound, lambda: inverse, lambda: _shortest_inverse(matrix, metric, total))
+
+    def with_care() -> Array:
+        return jnp.where(sound, inverse, _shortest_inverse(matrix, metric, total))
+
+    return lax.cond(in_any_lane(~sound), with_care, lambda: inverse)
 
 
 @_invert.defjvp
-def _invert_jvp(
-    native: bool, primals: tuple[Array, ...], tangents: tuple[Array, ...]
-) -> tuple[Array, Array]:
+def _invert_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     # The derivative of eigh is infinite at repeated eigenvalues, which whitening creates.
-    matrix, metric, total = primals
-    inverse = _invert(matrix, metric, total, native)
+    inverse = _invert(*primals)
     return inverse, -dot(inverse, dot(tangents[0], inverse))
+
+
+@unbatched_on_cpu
+def _inverse_by_cholesky(matrix: Array) -> Array:
+    factor, eye = (
+        lax.linalg.cholesky(matrix, symmetrize_input=False),
+        jnp.eye(len(matrix), dtype=matrix.dtype),
+    )
+    return gram(*[lax.linalg.triangular_solve(factor, eye, left_side=True, lower=True)] * 2)
 
 
 def _is_sound(inverse: Array, matrix: Array, total: Array) -> Array:
@@ -169,7 +176,7 @@ def _shortest_inverse(matrix: Array, metric: Array, total: Array) -> Array:
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
-    """Rising eigenvalues, and eigenvectors in columns, from the lower triangle.
+    """Rising eigenvalues, and eigenvectors in columns, from the lower triangle, with no gradient.
 
     NumPy also takes a stack of matrices.
     """
@@ -179,5 +186,10 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
         if not np.isfinite(matrix).all():  # As JAX does, where NumPy would raise.
             return np.full(matrix.shape[:-1], np.nan), np.full(matrix.shape, np.nan)
         return np.linalg.eigh(matrix)
+    return _eigh(fixed(matrix))
+
+
+@unbatched_on_cpu
+def _eigh(matrix: Array) -> tuple[Array, Array]:
     vectors, values = lax.linalg.eigh(matrix, symmetrize_input=False)
     return values, vectors

@@ -5,6 +5,7 @@ One eigendecomposition of the last block serves all of its variances. For each o
 is then eliminated (a Schur complement), and the blocks that remain are treated in the same way.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .arrays import Array, each, fixed, namespace, on_host
+from .arrays import Array, fixed, namespace, on_host, together, unbatched_on_cpu
 from .linalg import dot, eigh
 
 
@@ -83,7 +84,11 @@ def solve_ridge(gram: Array, penalty: Array, products: Array) -> Array:
     """The coefficients of one ridge regression, with this penalty on each term."""
     # The floor keeps the matrix definite where its rounding exceeds a small penalty.
     floor = 4 * np.finfo(gram.dtype).eps * gram.trace()
-    return jnp.linalg.solve(gram + jnp.diag(jnp.maximum(penalty, floor)), products)
+    matrix = gram + jnp.diag(jnp.maximum(penalty, floor))
+    solve = functools.partial(unbatched_on_cpu(jnp.linalg.solve), fixed(matrix))
+    return lax.custom_linear_solve(
+        lambda found: dot(matrix, found), products, lambda _, wanted: solve(wanted), symmetric=True
+    )
 
 
 def grid_points(n_values: Sequence[int]) -> np.ndarray:
@@ -92,7 +97,7 @@ def grid_points(n_values: Sequence[int]) -> np.ndarray:
 
 
 def _stacked_eigh(matrices: Array) -> tuple[Array, Array]:
-    return eigh(matrices) if on_host(matrices) else each(eigh, matrices)
+    return eigh(matrices) if on_host(matrices) else together(eigh, matrices)
 
 
 def _solve(eliminations: tuple[_Elimination, ...], vectors: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 class Ties(enum.Enum):
     """What is known about ties in the residual. Sharing among them costs a third of a step."""
 
-    #: Always share. This compiles fastest, and suits ``vmap``, which runs both sides of a branch.
+    #: Always share. This compiles fastest.
     ANY = enum.auto()
     #: Look first. In a resample of continuous data only copies of one row tie.
     RARE = enum.auto()

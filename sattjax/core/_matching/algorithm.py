@@ -4,7 +4,7 @@
 only the rows of each fold, and keeps what a standard error needs.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -29,6 +29,8 @@ class Inputs(NamedTuple):
     #: For matching, tables that hold each row's values side by side: see ``_tuned/draw.py``.
     xy: Array = None
     scores: Array = None
+    #: A ``FittedDrift``, where drift is allowed for.
+    drift: Any = None
 
 
 class Rotation(NamedTuple):

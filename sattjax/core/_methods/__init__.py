@@ -1,9 +1,9 @@
 """The methods, one file and one entry each."""
 
 from .constant import CONSTANT
+from .drifting import ADAPTIVE, ROBUST
 from .matching import MATCHING
 from .method import Method
-from .robust import ADAPTIVE, ROBUST
 from .smooth import SMOOTH
 
 METHODS: dict[str, Method] = {

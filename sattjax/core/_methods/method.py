@@ -139,6 +139,8 @@ class Method(NamedTuple):
     inputs: Callable[[Model], Inputs] = anchored_inputs
     draw: Callable[["Method", Array, Inputs, SplitPlan], Drawn] = reweighted_draw
     value: Callable[["Method", Model], Array] = _weighted_sum
+    #: Whether ``tiled.py`` gives the same draws, as it does for the spline regression.
+    is_tiled: bool = False
 
     @property
     def reproduces_model(self) -> bool:

@@ -15,4 +15,6 @@ def _mean_error(_: Method, model: Model) -> Array:
     return mean(model.error, model.sample.rows.treated_weight)
 
 
-SMOOTH = Method("spline control function", at_once(smooth_weights), value=_mean_error)
+SMOOTH = Method(
+    "spline control function", at_once(smooth_weights), value=_mean_error, is_tiled=True
+)

@@ -52,9 +52,10 @@ class Knots(NamedTuple):
         xp, eye = namespace(self.mix), np.eye(len(self.mix), dtype=self.mix.dtype)
         used = (self.mix[1:] != 0).any(axis=1)
         inner = xp.pad(used[2:], 1)
-        size = xp.where(inner, _RAMP, _OUTER_RAMP) * used / xp.sqrt(xp.maximum(count(used), 1))
+        n_used = xp.maximum(count(used), 1).astype(eye.dtype)
+        size = xp.where(inner, _RAMP, _OUTER_RAMP).astype(eye.dtype) * used / xp.sqrt(n_used)
         line = xp.asarray(np.stack([eye[0], eye[1:].sum(axis=0)]))
-        return line, size.astype(eye.dtype)[:, None] * eye[1:]
+        return line, size[:, None] * eye[1:]
 
     def constant_unless(self, bends: Array | bool) -> "Knots":
         """The same basis if ``bends`` holds, and otherwise only its constant."""
@@ -62,10 +63,15 @@ class Knots(NamedTuple):
         return self._replace(mix=self.mix * kept[:, None])
 
 
-def place_knots(values: Array, present: Array) -> Knots:
+def knot_slots(n: int) -> int:
+    """The room for knots, among so many values."""
+    return int(min(max(4, round(n**0.2) + 1), _MOST))
+
+
+def place_knots(values: Array, present: Array, slots: int | None = None) -> Knots:
     """About m**(1/5) + 1 knots, from 4 to 16, at quantiles of the m present values."""
     xp, dtype = namespace(values), values.dtype
-    slots = min(max(4, round(len(values) ** 0.2) + 1), _MOST)
+    slots = slots or knot_slots(len(values))
     size = xp.round(count(present).astype(np.float32) ** 0.2).astype(np.int32)
     used = xp.clip(size + 1, 4, slots)
     index, spans = positions(slots, xp).astype(dtype), (used - 1).astype(dtype)

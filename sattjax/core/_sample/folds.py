@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._kernels.arrays import Array, either, namespace, put, stored, together
-from .._kernels.indexing import add_at, count, nearest_flags, positions, take
+from .._kernels.indexing import count, nearest_flags, positions, take
 from .._kernels.linalg import dot
 from .._kernels.shortcuts import NO_SHORTCUTS, Shortcuts
 from .._kernels.sorting import sort_keys
@@ -147,11 +147,15 @@ def resample(key: Array, strata: Array, slots: Array) -> tuple[Array, Array]:
     return jnp.where(live, low + below(second, high - low), -1), ends
 
 
+def unit_counts(key: Array, strata: Array, n_units: int) -> Array:
+    """How often a resample draws each unit, as integers."""
+    drawn, _ = resample(key, strata, positions(n_units))
+    return jnp.zeros(n_units, np.int32).at[drawn].add(1, mode="drop", wrap_negative_indices=False)
+
+
 def resample_counts(key: Array, sample: Sample) -> Array:
     """How often a resample draws each row."""
-    drawn, _ = resample(key, sample.strata, positions(sample.n_units))
-    times = jnp.zeros(sample.n_units, sample.rows.q.dtype)
-    times = add_at(times, drawn, (drawn >= 0).astype(times.dtype))
+    times = unit_counts(key, sample.strata, sample.n_units).astype(sample.rows.q.dtype)
     return times if sample.clusters is None else take(times, sample.clusters.label)
 
 

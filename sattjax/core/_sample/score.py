@@ -21,9 +21,7 @@ class ScoreRegression(NamedTuple):
         return q - self.intercept - fitted_values(self.gamma, z)
 
 
-def solve_score(
-    moments: Array, metric: Array, anchor: Array, native: bool = False
-) -> ScoreRegression:
+def solve_score(moments: Array, metric: Array, anchor: Array) -> ScoreRegression:
     """The least-squares fit, from the weighted Gram matrix of 1, z and q.
 
     A direction in which z does not vary takes its coefficient from ``anchor``. In NumPy,
@@ -33,7 +31,7 @@ def solve_score(
     means = ratio(sums, total[..., None])
     centred = moments[..., 1:, 1:] - sums[..., :, None] * means[..., None, :]
     zz, zq = centred[..., :-1, :-1], centred[..., :-1, -1]
-    inverse = invert(zz, metric, total, native)
+    inverse = invert(zz, metric, total)
     gamma = anchor + dot(inverse, (zq - dot(zz, anchor))[..., None])[..., 0]
     return ScoreRegression(means[..., -1] - (means[..., :-1] * gamma).sum(axis=-1), gamma, inverse)
 

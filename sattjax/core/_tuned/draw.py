@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._kernels.arrays import Array, each, namespace, stored
+from .._kernels.arrays import Array, each, in_any_lane, namespace, stored
 from .._kernels.indexing import count, first_differences, take
 from .._kernels.linalg import combine, dot, gram, invert, ratio, root
 from .._kernels.shortcuts import Ties
@@ -44,7 +44,7 @@ def tabulate(sample: Sample) -> Inputs:
 
 def widen(inputs: Inputs, d: int, p: int) -> Inputs:
     """Pad x to d covariates and z to p, with zeros. This is for NumPy arrays."""
-    sample, xy, scores = inputs
+    sample, xy, scores, drift = inputs
     more_x, more_z = d - len(sample.x_basis.metric), p - len(sample.z_basis.metric)
 
     def grown(values: Array, more: int) -> Array:
@@ -60,14 +60,14 @@ def widen(inputs: Inputs, d: int, p: int) -> Inputs:
     sample = sample._replace(x_basis=x_basis, z_basis=z_basis, gamma=grown(sample.gamma, more_z))
     sample = sample.with_rows(z=grown(sample.rows.z, more_z))
     if xy is None:
-        return Inputs(sample.with_rows(x=grown(sample.rows.x, more_x)))
+        return Inputs(sample.with_rows(x=grown(sample.rows.x, more_x)), drift=drift)
     scores = np.pad(spaced(scores, more_z), ((0, 0), (0, whole_vectors(p + 2) - (p + 2))))
     return Inputs(sample, spaced(xy, more_x), scores)
 
 
 def split_estimate(inputs: Inputs, folds: Folds, plan: SplitPlan) -> tuple[Array, Array]:
     """The mean of Algorithm 1 over the rotations of these folds, and its status."""
-    (sample, xy, scores), (ties, by_position, native) = inputs, plan.shortcuts
+    (sample, xy, scores, _), (ties, by_position, native) = inputs, plan.shortcuts
     z, q, gamma, scores = lax.stop_gradient((sample.rows.z, sample.rows.q, sample.gamma, scores))
     # A gather runs at half the speed when XLA fuses the index arithmetic into it.
     rows, size = stored(folds.rows), len(z) + 2
@@ -78,7 +78,7 @@ def split_estimate(inputs: Inputs, folds: Folds, plan: SplitPlan) -> tuple[Array
 
     def rotate(roles: Array) -> tuple[Array, Array]:
         i1, i2, i3 = roles
-        score = solve_score(score_moments[i1], sample.z_basis.metric, gamma, native)
+        score = solve_score(score_moments[i1], sample.z_basis.metric, gamma)
         residual = score.residual(z, q)
 
         # Controls come first in a fold, so only the first ``capacity.controls`` rows are read.
@@ -87,7 +87,7 @@ def split_estimate(inputs: Inputs, folds: Folds, plan: SplitPlan) -> tuple[Array
         controls = sort_rows(residual, rows[i2, head], used, used, plan.shortcuts)
         moments = _difference_moments(controls.gather(xy), controls, ties)
         total = count(used).astype(xy.dtype)
-        beta = dot(invert(moments[:, :-1], sample.x_basis.metric, total, native), moments[:, -1])
+        beta = dot(invert(moments[:, :-1], sample.x_basis.metric, total), moments[:, -1])
 
         both = sort_rows(residual, rows[i3], rows[i3] >= 0, ~control[i3], plan.shortcuts)
         adjusted = stored(combine(take(xy, both.row), jnp.append(-beta, 1)))
@@ -139,9 +139,11 @@ def _difference_moments(xy: Array, order: Ordering, ties: Ties) -> Array:
 
     if ties is not Ties.RARE:
         return tied() if ties is Ties.ANY else untied()
-    return lax.cond(
-        order.repeats_only(), untied, lambda: lax.cond(_same_x(xy, order), tied_with_same_x, tied)
-    )
+
+    def any_tied() -> Array:
+        return lax.cond(in_any_lane(~_same_x(xy, order)), tied, tied_with_same_x)
+
+    return lax.cond(in_any_lane(~order.repeats_only()), any_tied, untied)
 
 
 def _same_x(xy: Array, order: Ordering) -> Array:
@@ -167,4 +169,4 @@ def _differences(outcome: Array, order: Ordering, ties: Ties) -> Array:
     if ties is not Ties.RARE:
         return tied() if ties is Ties.ANY else untied()
     midway = order.marked & (matches.left < n) & (matches.right < n)
-    return lax.cond(order.repeats_only() & (count(midway) == 0), untied, tied)
+    return lax.cond(in_any_lane(~order.repeats_only() | (count(midway) > 0)), tied, untied)

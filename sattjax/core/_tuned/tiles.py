@@ -1,0 +1,306 @@
+"""The Gram matrices of a regression for a tile of resamples at once, as a few large products.
+
+Resamples differ only in their counts and in gamma. So the counts, times a table of the rows'
+cross products, give every moment that does not involve the residual. Only the residual's spline is
+computed for each resample. The rows are laid out in blocks that each lie in one cell, between two
+knots of the score. There every term of the drift is a line in the score, so none is ever built.
+
+In subscripts, d is a draw, b a block and r a row of it, c a cell, and h a term of the drift.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._kernels.arrays import Array, namespace, on_host, stored
+from .._kernels.indexing import positions, sum_by, take, take_last
+from .._kernels.linalg import ratio
+from .._kernels.sorting import sort_keys
+from .._regression.spline import Knots
+from .._sample.canonical import LARGE
+from .._sample.sample import Sample
+
+T = TypeVar("T")
+#: The rows of a block, at least and at most. Each cell's last block is partly empty.
+_FEWEST_ROWS, _MOST_ROWS = 32, 256
+#: What an accelerator works on at a time, in rows times draws times columns. A CPU takes a block.
+_STEP = 1 << 28
+#: From this many columns, a table of their cross products would cost more than it saves.
+_WIDE = 80
+
+
+class Blocks(NamedTuple):
+    """Rows with shape (blocks, rows), or (blocks, columns, rows). Empty places have no weight."""
+
+    #: The row or the cluster that a resample draws.
+    unit: Array
+    #: In the score regression; and in the outcome's regression or, if treated, in the mean.
+    weight: Array
+    arm_weight: Array
+    #: The columns 1, q, z; and 1, q, x, y.
+    scores: Array
+    columns: Array
+    #: One for each block.
+    cell: Array
+    #: Where rows share shocks: each one's group.
+    group: Array | None = None
+
+    @classmethod
+    def of(
+        cls, sample: Sample, chosen: Array, cell: Array, n_cells: int, group: Array | None
+    ) -> "Blocks":
+        """The chosen rows. Traced code must leave room for all the rows, and NumPy need not."""
+        rows, xp, n = sample.rows, namespace(cell), len(cell)
+        length = int(np.clip(1 << (n // (8 * n_cells)).bit_length(), _FEWEST_ROWS, _MOST_ROWS))
+        label = xp.where(chosen, cell, n_cells).astype(np.int32)
+        sizes, order = sum_by(xp.ones_like(label), label, n_cells), sort_keys(label)[1]
+        blocks = -(-sizes // length)
+        block_ends, row_ends = xp.cumsum(blocks), xp.cumsum(sizes)
+        room = n // length + n_cells
+        if on_host(cell):  # In few sizes, so that like data share compiled code.
+            step = -(-room // (8 if n < LARGE else 32))
+            room = step * max(-(-int(block_ends[-1]) // step), 1)
+        own = xp.minimum(
+            (positions(room, xp)[:, None] >= block_ends[None, :]).sum(axis=1), n_cells - 1
+        )
+        first = take(row_ends - sizes, own) + length * (
+            positions(room, xp) - take(block_ends - blocks, own)
+        )
+        place = first[:, None] + positions(length, xp)[None, :]
+        row, is_filled = take(order, place), place < take(row_ends, own)[:, None]
+
+        def table(*columns: Array) -> Array:
+            return take_last(xp.vstack([xp.ones_like(rows.q), rows.q, *columns]), row).swapaxes(
+                0, 1
+            )
+
+        arm_weight = xp.where(rows.control, rows.weight, rows.treated_weight)
+        return cls(
+            unit=(row if sample.clusters is None else take(sample.clusters.label, row)).astype(
+                np.int32
+            ),
+            weight=xp.where(is_filled, take(rows.weight, row), 0),
+            arm_weight=xp.where(is_filled, take(arm_weight, row), 0),
+            scores=table(rows.z),
+            columns=table(rows.x, rows.y),
+            cell=own.astype(np.int32),
+            group=None if group is None else take(group, row).astype(np.int32),
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Tile:
+    """Some resamples of the rows. Moments follow the columns 1, q, x, y, the spline and H."""
+
+    #: How often each drew each unit, with shape (units, draws).
+    counts: Array
+    is_batched: bool
+
+    def score_moments(self, blocks: Blocks) -> Array:
+        """The Gram matrix of 1, q and z."""
+
+        def add(total: Array, step: Blocks) -> tuple[Array, None]:
+            return total + _products(self.weights(step, step.weight), step.scores), None
+
+        size = blocks.scores.shape[1]
+        return _square(self._scan(add, self._no_products(blocks, size), blocks, size)[0], size)
+
+    def weights(self, blocks: Blocks, weight: Array) -> Array:
+        """With shape (blocks, draws, rows)."""
+        counts = take(self.counts, blocks.unit).swapaxes(1, 2)
+        return stored(counts.astype(weight.dtype) * weight[:, None, :])
+
+    def moments(
+        self, blocks: Blocks, to_residual: Array, knots: Knots, lines: Array
+    ) -> tuple[Array, Array]:
+        """The Gram matrix of the columns, and how many rows it rests on.
+
+        ``lines`` holds each term's intercept and slope in q in each cell, as (cells, 2, terms).
+        """
+        size, k = blocks.columns.shape[1], knots.places.shape[-1] - 1
+
+        def add(totals: tuple[Array, ...], step: Blocks) -> tuple[tuple[Array, ...], Array]:
+            weight = self.weights(step, step.arm_weight)
+            spline = _spline(step, to_residual, knots)
+            weighted = stored(spline * weight[:, :, None, :])
+            with_columns = _einsum("bdkr,bmr->bdkm", weighted, step.columns)
+            first_two = (step.columns[:, :2, None] * step.columns[:, None]).reshape(
+                len(weight), 2 * size, -1
+            )
+            with_line = _einsum("bdr,bpr->bdp", weight, first_two).reshape(
+                *weight.shape[:2], 2, size
+            )
+            parts = (
+                _products(weight, step.columns),
+                with_columns.sum(axis=0),
+                _einsum("bdkr,bdjr->bdkj", weighted, spline).sum(axis=0),
+                (weight > 0).sum(axis=(0, 2), dtype=np.int32),
+            )
+            by_block = jnp.concatenate([with_line, with_columns[..., :2].swapaxes(2, 3)], axis=3)
+            return tuple(a + b for a, b in zip(totals, parts, strict=True)), by_block
+
+        none, draws = self._no_products(blocks, size), len(to_residual)
+        zeros = (jnp.zeros((draws, k, other), none.dtype) for other in (size, k))
+        start = none, *zeros, jnp.zeros(draws, np.int32)
+        (columns, cross, spline, n_rows), by_block = self._scan(add, start, blocks, size + k)
+        first = jnp.block([[_square(columns, size), cross.mT], [cross, spline]])
+        if lines.shape[2] == 0:
+            return first, n_rows
+        by_cell = _by_cell(by_block, blocks, len(lines))
+        cross = _einsum("cih,cdim->dhm", lines, by_cell)
+        own = _einsum("cih,cdig->dhg", lines, _einsum("cdij,cjg->cdig", by_cell[..., :2], lines))
+        return jnp.block([[first, cross.mT], [cross, own]]), n_rows
+
+    def totals(self, blocks: Blocks, to_residual: Array, knots: Knots, lines: Array) -> Array:
+        """The weighted sum of each column."""
+
+        def add(total: Array, step: Blocks) -> tuple[Array, Array]:
+            weight = self.weights(step, step.arm_weight)
+            spline = (_ramps(_residual(step, to_residual), knots) * weight[:, :, None, :]).sum(
+                axis=(0, 3)
+            )
+            return total + spline, _einsum("bdr,bmr->bdm", weight, step.columns)
+
+        start = jnp.zeros((len(to_residual), knots.places.shape[-1] - 1), to_residual.dtype)
+        spline, by_block = self._scan(add, start, blocks, start.shape[1])
+        terms = _einsum("cih,cdi->dh", lines, _by_cell(by_block[..., :2], blocks, len(lines)))
+        return jnp.concatenate([by_block.sum(axis=0), spline, terms], axis=1)
+
+    def taken_by_shocks(
+        self,
+        blocks: Blocks,
+        to_residual: Array,
+        knots: Knots,
+        lines: Array,
+        discount: Array,
+        group_cell: Array | None,
+    ) -> Array:
+        """What generalised least squares takes from ``moments``, as ``Shocks`` has it.
+
+        If each group lies in one cell, ``group_cell`` saves adding up the terms of the drift.
+        """
+        size = blocks.columns.shape[1] + knots.places.shape[-1] - 1
+        size += lines.shape[2] if group_cell is None else 0
+
+        def add(sums: Array, step: Blocks) -> tuple[Array, None]:
+            weight, columns = self.weights(step, step.arm_weight), step.columns
+            parts = [columns[:, None], _ramps(_residual(step, to_residual), knots)]
+            if group_cell is None:
+                parts.append(
+                    _einsum("bih,bir->bhr", take(lines, step.cell), columns[:, :2])[:, None]
+                )
+            weighted = jnp.concatenate([part * weight[:, :, None, :] for part in parts], axis=2)
+            by_row = jnp.moveaxis(weighted, 3, 1).reshape(-1, *weighted.shape[1:3])
+            return sums.at[jnp.ravel(jnp.asarray(step.group))].add(by_row, mode="clip"), None
+
+        start = jnp.zeros((len(discount), len(to_residual), size), to_residual.dtype)
+        sums = self._scan(add, start, blocks, size)[0]
+        if group_cell is not None:
+            terms = (sums[:, :, :2, None] * take(lines, group_cell)[:, None]).sum(axis=2)
+            sums = jnp.concatenate([sums, terms], axis=2)
+        return _einsum(
+            "gdi,gdj->dij", sums * ratio(discount[:, None], sums[..., 0])[..., None], sums
+        )
+
+    def residuals(self, blocks: Blocks, to_residual: Array) -> tuple[Array, Array]:
+        """Those of the rows, and which of them each resample holds, with shape (draws, rows)."""
+        found = _residual(blocks, to_residual), self.weights(blocks, blocks.arm_weight) > 0
+        residual, present = (part.swapaxes(0, 1).reshape(len(to_residual), -1) for part in found)
+        return residual, present
+
+    def _no_products(self, blocks: Blocks, size: int) -> Array:
+        n_products = size**2 if size >= _WIDE else size * (size + 1) // 2
+        return jnp.zeros((self.counts.shape[1], n_products), blocks.weight.dtype)
+
+    def _scan(
+        self, add: Callable[[T, Blocks], tuple[T, Any]], start: T, blocks: Blocks, width: int
+    ) -> tuple[T, Any]:
+        """Add up the blocks, several at a step. Also returns what ``add`` gives for each block."""
+        count, length = blocks.unit.shape
+        most = max(_STEP // (length * width * self.counts.shape[1]), 1) if self.is_batched else 1
+        steps = -(-count // most)
+        together = -(-count // steps)
+
+        def in_steps(values: Array) -> Array:
+            values = jnp.pad(values, [(0, steps * together - count)] + [(0, 0)] * (values.ndim - 1))
+            return values.reshape(steps, together, *values.shape[1:])
+
+        def unless_empty(total: T, step: Blocks) -> tuple[T, Any]:
+            nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(add, total, step)[1])
+            found: tuple[T, Any] = lax.cond(
+                step.weight.max() > 0, add, lambda total, _: (total, nothing), total, step
+            )
+            return found
+
+        each_step = add if self.is_batched else unless_empty
+        total, by_step = lax.scan(each_step, start, jax.tree.map(in_steps, blocks))
+        return total, by_step if by_step is None else by_step.reshape(-1, *by_step.shape[2:])[
+            :count
+        ]
+
+
+def _einsum(subscripts: str, *arrays: Array) -> Array:
+    return jnp.einsum(subscripts, *arrays, precision=lax.Precision.HIGHEST)
+
+
+def _products(weight: Array, columns: Array) -> Array:
+    """For each draw, the weighted sum of the product of each two columns."""
+    if columns.shape[1] >= _WIDE:
+        weighted = weight[:, :, None, :] * columns[:, None]
+        return _einsum("bdmr,bnr->dmn", weighted, columns).reshape(weight.shape[1], -1)
+    first, second = np.triu_indices(columns.shape[1])
+    return _einsum("bdr,bpr->dp", weight, stored(columns[:, first] * columns[:, second]))
+
+
+def _square(products: Array, size: int) -> Array:
+    if size >= _WIDE:
+        return products.reshape(-1, size, size)
+    (first, second), place = np.triu_indices(size), np.zeros((size, size), np.int32)
+    place[first, second] = place[second, first] = np.arange(len(first))
+    return products[:, place]
+
+
+def _by_cell(by_block: Array, blocks: Blocks, n_cells: int) -> Array:
+    """As a product, which an accelerator adds up in a fixed order."""
+    members = (blocks.cell[None, :] == positions(n_cells)[:, None]).astype(by_block.dtype)
+    return _einsum("cb,b...->c...", members, by_block)
+
+
+def _residual(blocks: Blocks, to_residual: Array) -> Array:
+    return stored(_einsum("dp,bpr->dbr", to_residual, blocks.scores).swapaxes(0, 1))
+
+
+def _spline(blocks: Blocks, to_residual: Array, knots: Knots) -> Array:
+    return stored(_ramps(_residual(blocks, to_residual), knots))
+
+
+def _ramps(residual: Array, knots: Knots) -> Array:
+    """``Knots.basis`` without its constant, for each draw's knots, as (blocks, draws, ramps, rows).
+
+    A ramp combines three neighbouring cubes. Written so, all the ramps are one elementwise pass.
+    """
+    n_ramps = knots.places.shape[-1] - 1
+    ramp, t = (
+        np.arange(n_ramps),
+        ((residual - knots.origin[None, :, None]) / knots.unit[None, :, None])[:, :, None],
+    )
+
+    def at(values: Array) -> Array:
+        return stored(values)[None, :, :, None]
+
+    places = [knots.places[:, np.clip(ramp + step, 0, n_ramps)] for step in range(-1, 3)]
+    past, found = [jnp.maximum(t - at(place), 0) for place in places], at(knots.mix[:, 1:, 1]) * t
+    for step in range(3):
+        cube = ramp + step - 1
+        size = knots.mix[:, ramp + 1, np.clip(cube, 0, n_ramps - 1) + 2] * (
+            (cube >= 0) & (cube < n_ramps)
+        )
+        inside = past[step] - past[step + 1]
+        found += at(ratio(size, places[step + 1] - places[step])) * inside * inside * inside
+        found += at(3 * size) * past[step] * past[step + 1]
+    return found

@@ -1,9 +1,12 @@
 """What the benchmarks share: the machine's description, data, tables and Monte-Carlo loops."""
 
+import contextlib
 import functools
 import multiprocessing
 import os
 import platform
+import subprocess
+import tempfile
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -18,6 +21,7 @@ import sattjax as sj
 
 T = TypeVar("T")
 Z = ["x1", "x2", "x3", "x4"]
+ROOT = Path(__file__).resolve().parent.parent
 OUTPUT = Path(__file__).parent / "output"
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
@@ -70,3 +74,12 @@ def _processes() -> ProcessPoolExecutor:
 def in_processes(function: Callable[[int], T], count: int) -> list[T]:
     """The same in a process for each core, which suits ``fit``: it holds Python's lock."""
     return list(_processes().map(function, range(count), chunksize=5))
+
+
+@contextlib.contextmanager
+def release(commit: str) -> Iterator[Path]:
+    """A folder that holds the package as it was at this commit."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", commit, "sattjax"], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        yield Path(folder)

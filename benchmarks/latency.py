@@ -1,6 +1,6 @@
 """The waits of a notebook, beside rdrobust's call on the same data with the same covariates.
 
-    python benchmarks/latency.py [sizes] [probation] [process] [compiling]
+    python benchmarks/latency.py [sizes] [probation] [decisions] [process] [compiling]
                                  [--rounds 5] [--release COMMIT]
 
 SATTJAX_DATA must name the folder with probation.csv. Contenders take turns, and a figure is the
@@ -8,20 +8,19 @@ median over rounds. With --release, that commit of this repository is timed too,
 """
 
 import argparse
+import contextlib
 import importlib.util
 import json
 import os
 import subprocess
 import sys
-import tempfile
 import time
 from pathlib import Path
 
 import pandas as pd
 
-from common import describe_machine, show
+from common import ROOT, describe_machine, release, show
 
-ROOT = Path(__file__).resolve().parent.parent
 START = """
 import json, sys, time, warnings
 warnings.simplefilter("ignore")
@@ -40,8 +39,8 @@ calls = {
     "rdrobust": lambda: rdrobust(data["y"], data["q"], covs=data[names]),
     "default": lambda: sj.fit(data, "y", "q", names),
 }
-if hasattr(sj, "Fits"):
-    calls["robust"] = lambda: sj.fit(data, "y", "q", names, method="robust").summary()
+for method in ["robust", "adaptive"][: 1 + hasattr(sj, "plot_data")]:
+    calls[method] = lambda method=method: sj.fit(data, "y", "q", names, method=method).summary()
 for _ in range(3 + 30_000 // len(data)):
     for name, call in calls.items():
         timed(name, call)
@@ -64,12 +63,24 @@ QUESTIONS = """
 import matplotlib.pyplot as plt
 for count in (8, 7, 6, 5):
     timed("rdrobust", theirs)
-    timed("A robust fit with its summary", lambda: ours(method="robust").summary())
+    timed("An adaptive fit with its summary", lambda: ours(method="adaptive").summary())
     fit = timed("The default fit", ours)
     timed("`effect_by`", lambda: fit.effect_by("male"))
     timed("`plot_cutoffs`", fit.plot_cutoffs)
     timed("A network with another number of features", lambda: fit.ite(features=names[:count]))
     plt.close()
+times = {name: seconds[1:] for name, seconds in times.items()}
+"""
+DECISIONS = """
+import sattjax as sj
+data, names = sj.simulate(100_000), ["x1", "x2", "x3", "x4"]
+data["high"] = data["x1"] > 0
+for _ in range(4):
+    fit = timed("fit", lambda: sj.fit(data, "y", "q", names, method=sys.argv[2]))
+    timed("`effect_by(versus=)`", lambda: fit.effect_by("high", versus=False))
+    timed("`effect_by(joint=True)`", lambda: fit.effect_by("high", joint=True))
+    timed("`effect_on`", lambda: fit.effect_on(["x1", "x2"]))
+    timed("`best_cutoff`", lambda: fit.best_cutoff(1.0))
 times = {name: seconds[1:] for name, seconds in times.items()}
 """
 COMPILING = """
@@ -121,11 +132,20 @@ def probation(_: dict[str, Path], __: int) -> None:
     show("The probation data", ["call", "seconds", "over rdrobust's"], rows)
 
 
+def decisions(_: dict[str, Path], __: int) -> None:
+    """The questions behind a decision on 100,000 rows, beside the fit's own time."""
+    methods = ["adaptive", "robust", "matching"]
+    times = pd.DataFrame({method: run(DECISIONS, ROOT, method) for method in methods})
+    ratios = (times / times.loc["fit"]).drop(["process", "fit"])
+    rows = ([call, *(f"{ratio:.1f}" for ratio in row)] for call, row in ratios.iterrows())
+    show("Time over that of the fit", ["call", *methods], rows)
+
+
 def process(_: dict[str, Path], rounds: int) -> None:
     """A new process that reads the probation data, fits and prints."""
     jobs = {
         "rdrobust": "print(theirs())",
-        "robust": "print(ours(method='robust').summary())",
+        "adaptive": "print(ours(method='adaptive').summary())",
         "default": "print(ours().summary())",
     }
     times = pd.DataFrame(
@@ -151,7 +171,7 @@ def compiling(packages: dict[str, Path], _: int) -> None:
 
 def main() -> None:
     """Run the chosen parts."""
-    parts = {part.__name__: part for part in (sizes, probation, process, compiling)}
+    parts = {part.__name__: part for part in (sizes, probation, decisions, process, compiling)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--rounds", type=int, default=5)
@@ -160,14 +180,10 @@ def main() -> None:
     if not importlib.util.find_spec("numba"):
         parser.error("Install numba: without it rdrobust is fifty times slower on tied scores.")
     describe_machine()
-    with tempfile.TemporaryDirectory() as folder:
+    with contextlib.ExitStack() as stack:
         packages = {"sattjax": ROOT}
         if options.release:
-            archive = subprocess.check_output(
-                ["git", "archive", options.release, "sattjax"], cwd=ROOT
-            )
-            subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-            packages[options.release] = Path(folder)
+            packages[options.release] = stack.enter_context(release(options.release))
         for name in options.parts:
             parts[name](packages, options.rounds)
 

@@ -23,11 +23,11 @@ import numpy as np
 from speed import load
 
 import sattjax as sj
-from sattjax._estimation import bootstrap, tuning
+from sattjax._estimation import bootstrap, splits, tuning
 from sattjax._runtime import compiling, devices
 from sattjax.core._kernels import linalg, sorting
 from sattjax.core._kernels.shortcuts import Ties
-from sattjax.core._tuned import draw, splits
+from sattjax.core._tuned import draw
 
 from common import describe_machine, show
 

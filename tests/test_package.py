@@ -97,6 +97,8 @@ def test_at_most_three_files_ask_which_method_is_running():
     def asks(node):
         tests = isinstance(node, ast.Compare | ast.MatchValue)
         named = (part.value for part in ast.walk(node) if isinstance(part, ast.Constant))
-        return tests and not {"matching", "smooth", "constant"}.isdisjoint(named)
+        return tests and not {"matching", "smooth", "constant", "robust", "adaptive"}.isdisjoint(
+            named
+        )
 
     assert len([name for name, tree in MODULES.items() if any(map(asks, ast.walk(tree)))]) <= 3

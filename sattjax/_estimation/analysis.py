@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,30 @@ from .._screening.selection import study_bunching
 from ..core._stages import ESTIMANDS, EffectDistribution, SamplingUnits
 from .contrasts import Contrast, Drifting, Ratio
 from .workspace import Workspace
+
+Question = TypeVar("Question", bound=Callable[..., Any])
+
+
+def remembered(question: Question) -> Question:
+    """Answer ``question(analysis, *arguments)`` once for each fit. Answers are never saved."""
+
+    @functools.wraps(question)
+    def ask(analysis: "Analysis", *arguments: Any) -> Any:
+        answers, key = vars(analysis).setdefault("_answers", {}), (question, *arguments)
+        if key not in answers:
+            answers[key] = question(analysis, *arguments)
+        return answers[key]
+
+    return cast(Question, ask)
+
+
+class Prepared(NamedTuple):
+    """A study that passed the screens, with a workspace for each arm that is averaged over."""
+
+    study: Study
+    workspaces: list[Workspace]
+    notes: list[str]
+    bunching: tuple[float, float]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,21 +105,20 @@ class Analysis:
     model_note: str | None
     #: The user's data, for columns that the fit did not use. A saved fit does not keep it.
     table: Table | None = None
+    #: What fitting left ready. A saved or copied fit prepares again when it is asked a question.
+    prepared: Prepared | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        names = [field.name for field in dataclasses.fields(self) if field.name != "prepared"]
+        return {name: getattr(self, name) for name in names}
 
-    @functools.cached_property
-    def kept(self) -> dict[Any, Any]:
-        """What is rebuilt when needed after a load or a copy, such as workspaces."""
-        return {}
-
+    @remembered
     def workspace_for(self, sign: int) -> Workspace:
         """With the treated (1) or the untreated (-1) as the arm that is averaged over."""
-        if sign not in self.kept:
-            self.kept[sign] = Workspace.of(self.study.seen_from(sign))
-        workspace: Workspace = self.kept[sign]
-        return workspace
+        for workspace in self.prepared.workspaces if self.prepared else ():
+            if workspace.study.sign == sign:
+                return workspace
+        return Workspace.of(self.study.seen_from(sign))
 
     @property
     def workspaces(self) -> list[Workspace]:
@@ -142,12 +166,10 @@ class Analysis:
         return sum(int(side.treated.sum()) for side in self.study.sides) - self.n_counted
 
     @property
+    @remembered
     def bunching(self) -> tuple[float, float]:
         """The ratio of the score's densities at the cutoff, and its p-value."""
-        if "bunching" not in self.kept:
-            self.kept["bunching"] = study_bunching(self.study)
-        found: tuple[float, float] = self.kept["bunching"]
-        return found
+        return self.prepared.bunching if self.prepared else study_bunching(self.study)
 
     @property
     def contrast(self) -> Contrast:

@@ -9,7 +9,7 @@ from .. import _limits
 from .._checks import check_count
 from .._data.study import Study
 from .._screening import overlap
-from .analysis import Analysis
+from .analysis import Analysis, remembered
 from .contrasts import Contrast
 from .groups import (
     averaged_rows,
@@ -89,19 +89,17 @@ def effect_by_score(
     return table
 
 
+@remembered
 def nearest_rows(analysis: Analysis) -> list[Nearest]:
     """The robust effect on the nearest quarter and on the nearest half, where there are such."""
-    if "nearest" not in analysis.kept:
-        study, averaged = analysis.study, averaged_rows(analysis, robust=True)
-        distance, score, total = np.abs(study.margin), scores(study), averaged.sum()
-        reaches = np.unique(np.quantile(distance[averaged], [0.25, 0.5], method="lower"))
-        bands = [averaged & (distance <= reach) for reach in reaches]
-        bands = [band for band in bands if _FEWEST_ROWS <= band.sum() < total]
-        groups = estimate_groups(analysis, [""] * len(bands), bands, True, bands=True)
-        analysis.kept["nearest"] = [
-            Nearest(band.sum() / total, score[band].min(), score[band].max(), effect)
-            for effect, band, _ in groups
-            if np.isfinite(effect.std_error)
-        ]
-    found: list[Nearest] = analysis.kept["nearest"]
-    return found
+    study, averaged = analysis.study, averaged_rows(analysis, robust=True)
+    distance, score, total = np.abs(study.margin), scores(study), averaged.sum()
+    reaches = np.unique(np.quantile(distance[averaged], [0.25, 0.5], method="lower"))
+    bands = [averaged & (distance <= reach) for reach in reaches]
+    bands = [band for band in bands if _FEWEST_ROWS <= band.sum() < total]
+    groups = estimate_groups(analysis, [""] * len(bands), bands, True, bands=True)
+    return [
+        Nearest(band.sum() / total, score[band].min(), score[band].max(), effect)
+        for effect, band, _ in groups
+        if np.isfinite(effect.std_error)
+    ]

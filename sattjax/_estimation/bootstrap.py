@@ -31,7 +31,7 @@ from ..core._resampling import (
 )
 from ..core._stages import Method, SamplingUnits, SplitPlan, pool
 from . import tuning
-from .analysis import Analysis
+from .analysis import Analysis, remembered
 from .functions import Statistic
 from .resuming import Store, identify, resume
 
@@ -174,9 +174,7 @@ def _work(analysis: Analysis, job: Job, *, corrected: bool = True) -> devices.Wo
     if job.statistic is not None:
         needed = memory.pass_bytes(size, width)
         return devices.Work(statistic_draw, job.statistic.inputs, needed, None, job.shape)
-    if (key := (job.dtype, corrected)) not in analysis.kept:
-        analysis.kept[key] = _draw_inputs(analysis, job.dtype, corrected=corrected)
-    inputs, method = analysis.kept[key], workspace.method
+    inputs, method = _draw_inputs(analysis, job.dtype, corrected), workspace.method
     seconds = (
         3e-4 + size * job.repeats * (1e-7 + 1e-8 * width + 3e-11 * width**2) * inputs.signs.size
     )
@@ -222,7 +220,8 @@ def _wild_work(analysis: Analysis, dtype: str) -> devices.Work:
     return devices.Work(robust_wild_draw, jax.tree.map(lambda a: a.astype(dtype), inputs), *costs)
 
 
-def _draw_inputs(analysis: Analysis, dtype: str, *, corrected: bool = True) -> PairsInputs:
+@remembered
+def _draw_inputs(analysis: Analysis, dtype: str, corrected: bool = True) -> PairsInputs:
     """Without the correction, a direction that a fold lacks gets zero, as in format 1."""
     first, *others = analysis.workspaces
     side, sample = first.side, first.sample._replace(other=others[0].sample if others else None)

@@ -24,7 +24,7 @@ from ..core._stages import (
     rank_scores,
 )
 from . import joint
-from .analysis import Allowance, Analysis
+from .analysis import Allowance, Analysis, remembered
 from .contrasts import Contrast, Drifting, contrast, drifting
 from .workspace import Workspace
 
@@ -48,12 +48,10 @@ def allow(workspaces: list[Workspace], found: Measured | None = None) -> Allowan
     return Allowance(found.robust(first.units), drift_p_value(workspaces), parallel)
 
 
+@remembered
 def allowance(analysis: Analysis) -> Allowance:
     """The stored one or, for a fit of format 1, a new one."""
-    if analysis.result.allowance is None and "allowance" not in analysis.kept:
-        analysis.kept["allowance"] = allow(analysis.workspaces)
-    found: Allowance = analysis.result.allowance or analysis.kept["allowance"]
-    return found
+    return analysis.result.allowance or allow(analysis.workspaces)
 
 
 def robust(analysis: Analysis, drift: Any) -> Contrast:
@@ -64,6 +62,7 @@ def robust(analysis: Analysis, drift: Any) -> Contrast:
     return drifting(term, distribution, check_drift(drift))
 
 
+@remembered
 def conventional(analysis: Analysis) -> Contrast | None:
     """The estimate that takes the model as exactly right. For a robust fit it is the smooth one.
 
@@ -73,11 +72,8 @@ def conventional(analysis: Analysis) -> Contrast | None:
         return analysis.contrast
     if not analysis.study.has_residual:
         return None
-    if "conventional" not in analysis.kept:
-        found = pool([workspace.conventional.measure() for workspace in analysis.workspaces])
-        analysis.kept["conventional"] = contrast(analysis.contrast.term, found, analysis.units)
-    kept: Contrast = analysis.kept["conventional"]
-    return kept
+    found = pool([workspace.conventional.measure() for workspace in analysis.workspaces])
+    return contrast(analysis.contrast.term, found, analysis.units)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

@@ -1,7 +1,7 @@
 """One fit from start to finish."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -15,22 +15,11 @@ from .._screening import overlap
 from .._screening.adequacy import check_study
 from .._screening.levels import check_left
 from .._screening.selection import bunching_notes, cutoff_notes, selection_notes, study_bunching
-from ..core._stages import Measured, Weighed, pool
+from ..core._stages import Measured, pool
 from . import drift, fuzzy
-from .analysis import Analysis, Comparison, Result
+from .analysis import Analysis, Comparison, Prepared, Result
 from .contrasts import Ratio
 from .workspace import Workspace
-
-
-class Prepared(NamedTuple):
-    """A study that passed the screens, with a workspace for each arm that is averaged over."""
-
-    study: Study
-    workspaces: list[Workspace]
-    notes: list[str]
-    bunching: tuple[float, float]
-    #: Each arm's weights, if they were found together with those of other outcomes.
-    weighed: list[Weighed] | None = None
 
 
 def analyse(
@@ -81,7 +70,7 @@ def check_regressions(study: Study, workspaces: list[Workspace]) -> None:
 def conclude(prepared: Prepared, reading_notes: list[str], table: Table) -> Analysis:
     """Estimate, and note what the user should know. It gives no warning itself."""
     study, workspaces = prepared.study, prepared.workspaces
-    result = _estimate(study, workspaces, prepared.weighed)
+    result = _estimate(study, workspaces)
     findings = [
         _judge_overlap(workspace, result, comparison)
         for workspace, comparison in zip(workspaces, result.comparisons, strict=True)
@@ -90,9 +79,7 @@ def conclude(prepared: Prepared, reading_notes: list[str], table: Table) -> Anal
     notes = [*reading_notes, *prepared.notes]
     assert result.allowance is not None
     model_note = drift.model_note(workspaces, result.allowance)
-    analysis = Analysis(study, result, notes, overlap_note, model_note, table)
-    analysis.kept.update({workspace.study.sign: workspace for workspace in workspaces})
-    analysis.kept["bunching"] = prepared.bunching
+    analysis = Analysis(study, result, notes, overlap_note, model_note, table, prepared)
     notes += [
         *bunching_notes(study, *prepared.bunching),
         *cutoff_notes(study, result.residual),
@@ -111,7 +98,7 @@ def _side_by_side(study: Study, *jobs: Callable[[], Any]) -> list[Any]:
 
 def _judge_overlap(workspace: Workspace, result: Result, comparison: Comparison) -> str | None:
     side, counted = workspace.study, comparison.counted
-    measured = workspace.once("overlap", lambda: overlap.measure(side, result.residual, counted))
+    measured = overlap.measure(side, result.residual, counted)
     return overlap.judge(side, measured, comparison.bias, _error(result))
 
 
@@ -120,9 +107,9 @@ def _error(result: Result) -> float:
     return result.std_error if result.ratio is None else result.ratio.part(0).std_error
 
 
-def _estimate(study: Study, workspaces: list[Workspace], weighed: list[Weighed] | None) -> Result:
+def _estimate(study: Study, workspaces: list[Workspace]) -> Result:
     def compare() -> list[tuple[Measured, Comparison]]:
-        return list(map(_compare, workspaces, weighed or map(Workspace.weigh, workspaces)))
+        return [_compare(workspace) for workspace in workspaces]
 
     if study.settings.estimator.drift:
         compared, allowance = compare(), None
@@ -149,7 +136,8 @@ def _estimate(study: Study, workspaces: list[Workspace], weighed: list[Weighed] 
     )
 
 
-def _compare(workspace: Workspace, weighed: Weighed) -> tuple[Measured, Comparison]:
+def _compare(workspace: Workspace) -> tuple[Measured, Comparison]:
+    weighed = workspace.weigh()
     found = workspace.side.measure(weighed)
     estimate, splits = workspace.study.sign * found.parts[0], weighed.split_estimates
     counted, compared = (

@@ -15,9 +15,6 @@ from ..core._kernels.shortcuts import Shortcuts, Ties
 from ..core._stages import LARGE, Inputs, Sample, SplitPlan
 from ..core._tuned.draw import whole_vectors, widen
 
-#: From this many rows, a fit's splits are compiled. Below it, compiling would take longer than
-#: many fits in NumPy.
-COMPILED_ROWS = 1 << 19
 #: The most splits that an accelerator runs together.
 _MOST_LANES = 64
 #: How XLA marks a loop that it compiles to one machine function.

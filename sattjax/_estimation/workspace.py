@@ -2,8 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -13,30 +12,22 @@ from .._errors import DataError
 from .._runtime import compiling, memory
 from .._runtime.compiling import pad, size_class
 from ..core import Status
-from ..core._kernels.words import seed_words
-from ..core._methods.matching import MATCHING, weigh_outcomes
 from ..core._stages import (
     ROBUST,
     SMOOTH,
     Data,
     Drift,
-    FoldSource,
     Measured,
     Method,
     Model,
     Sample,
     SamplingUnits,
     Side,
-    Splits,
     Weighed,
-    count_splits,
     prepare_data,
 )
-from . import tuning
 from .functions import with_method
-from .running import host_splits, host_threads
-
-T = TypeVar("T")
+from .splits import FitSplits, host_threads
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,13 +41,9 @@ class Workspace:
     study: Study
     sample: Sample
     method: Method
-    #: The regressions, if they have been fitted already.
-    fitted: Side | None = None
-    #: The same under the robust method, and the splits, if another outcome has shared them.
-    fitted_robust: Side | None = None
-    shared_splits: Splits | None = None
-    #: What else the outcomes of these rows have in common. None if there is one outcome.
-    shared: dict[str, Any] | None = None
+    splits: FitSplits
+    #: Regressions that another workspace has fitted already, each under its own method.
+    fitted: tuple[Side, ...] = ()
 
     @classmethod
     def of(cls, study: Study) -> "Workspace":
@@ -96,43 +83,13 @@ class Workspace:
                 "The covariates are too nearly collinear to separate. Remove one of them, "
                 "or centre a variable before taking its powers."
             )
-        return cls(study, *with_method(study, sample))
+        sample, method = with_method(study, sample)
+        return cls(study, sample, method, FitSplits.of(study, sample, method))
 
     def with_sample(self, sample: Sample, method: Method | None = None) -> "Workspace":
         """The same folds with other roles for the rows, or another method."""
-        return Workspace(self.study, sample, method or self.method)
-
-    def for_sharing(self) -> "Workspace":
-        """The same with its regressions fitted, to be the source of ``with_outcome``."""
-        fitted = self.side, self.drifting.side, self.splits
-        return Workspace(self.study, self.sample, self.method, *fitted, shared={})
-
-    def once(self, name: str, find: Callable[[], T]) -> T:
-        """Something that does not depend on the outcome, found once for all that share it."""
-        if self.shared is None:
-            return find()
-        if name not in self.shared:
-            self.shared[name] = find()
-        found: T = self.shared[name]
-        return found
-
-    def with_outcome(self, study: Study) -> "Workspace":
-        """For a study that differs only in its outcome, in this order of the rows.
-
-        Whatever does not depend on the outcome is shared.
-        """
-        y = self.store(study.y - study.y.mean())
-        side = robust = self.drifting.side.with_outcome(y)
-        if self.method.regress is not ROBUST.regress:
-            side = self.side.with_outcome(y)
-        elif not self.method.drift:
-            side = self.side._replace(models=robust.models)
-        if (given := side.sample.given) is not None:
-            model = side.model._replace(
-                sample=side.sample._replace(given=given._replace(y=study.y))
-            )
-            side = side._replace(models=(model, *side.models[1:]))
-        return Workspace(study, side.sample, self.method, side, robust, self.splits, self.shared)
+        method = method or self.method
+        return Workspace(self.study, sample, method, FitSplits.of(self.study, sample, method))
 
     @property
     def size(self) -> int:
@@ -164,24 +121,18 @@ class Workspace:
     @property
     def split(self) -> str:
         """The kind of split. The regression methods use every row at every step."""
-        return self.study.settings.split if self.method.splits else "none"
-
-    @functools.cached_property
-    def splits(self) -> Splits:
-        """The splits that the estimate averages over."""
-        if self.shared_splits is not None:
-            return self.shared_splits
-        study, folds = self.study, self.study.scored.folds
-        labels = None if folds is None or self.split == "none" else pad(folds, self.size)
-        count = count_splits(self.split, study.settings.repeats, labels is not None, study.n)
-        plan = tuning.split_plan(study, self.split, tied=bool(self.sample.tied))
-        return host_splits(FoldSource(seed_words(study.settings.seed), labels), count, plan)
+        return self.splits.plan.split
 
     @functools.cached_property
     def side(self) -> Side:
         """The whole-sample regressions, with the method and its splits."""
-        multiple = self.study.settings.drift_multiple
-        return self.fitted or Side.of(self.sample, self.method, self.splits, multiple)
+        if self.fitted:
+            return self._side_under(self.method, self.fitted[0])
+        return Side.of(self.sample, self.method, self.splits, self.study.settings.drift_multiple)
+
+    def _side_under(self, method: Method, nearest: Side) -> Side:
+        known = next((side for side in self.fitted if side.method is method), nearest)
+        return known.under(method)._replace(splits=self.splits)
 
     @property
     def model(self) -> Model:
@@ -213,15 +164,17 @@ class Workspace:
 
     @functools.cached_property
     def _as_robust(self) -> "Workspace":
-        side = self.fitted_robust or self.side.under(ROBUST)
-        return Workspace(self.study, self.sample, ROBUST, side, shared=self.shared)
+        return self._under(ROBUST)
+
+    def _under(self, method: Method) -> "Workspace":
+        splits = FitSplits.of(self.study, self.sample, method)
+        side = self._side_under(method, self.side)
+        return Workspace(self.study, self.sample, method, splits, (side,))
 
     @property
     def conventional(self) -> "Workspace":
         """The same rows with the model taken as exact: by the method itself, or by "smooth"."""
-        if not self.method.drift:
-            return self
-        return Workspace(self.study, self.sample, SMOOTH, self.side.under(SMOOTH))
+        return self._under(SMOOTH) if self.method.drift else self
 
     @property
     def drift(self) -> Drift:
@@ -236,18 +189,6 @@ class Workspace:
     def centred_z(self) -> np.ndarray:
         """The whitened z, less its weighted means, with shape (covariates, rows)."""
         return np.asarray(self.sample.rows.z - self.sample.rows.z_mean[:, None])
-
-
-def weigh_together(workspaces: list[Workspace]) -> list[Weighed] | None:
-    """``weigh`` for outcomes that share their rows and splits, if one pass serves them all."""
-    first = workspaces[0]
-    if first.method is not MATCHING or len(workspaces) == 1:
-        return None
-    found = weigh_outcomes([workspace.model for workspace in workspaces], None, first.splits)
-    # They have the same weights, so the checks that ``Side.weigh`` adds are made once.
-    known = first.method._replace(weigh=lambda *_: found[0])
-    checked(first.side._replace(method=known).weigh())
-    return found
 
 
 def checked(weighed: Weighed) -> Weighed:

@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -53,22 +53,44 @@ def keep_rows(present: Array, *arrays: Array) -> list[Array]:
     return [jnp.where(present[:, None] if a.ndim == 2 else present, a, 0) for a in arrays]
 
 
-def gather_data(
-    y: ArrayLike,
-    x: ArrayLike,
-    z: ArrayLike,
-    q: ArrayLike,
-    cutoff: ArrayLike,
-    weights: ArrayLike | None,
-    treated: ArrayLike | None,
-    clusters: ArrayLike | None,
-    subset: ArrayLike | None = None,
-    take_up: ArrayLike | None = None,
-    absorb: ArrayLike | None = None,
+class Arrays(NamedTuple):
+    """The rows as the caller of ``estimate_att`` gives them, not yet checked."""
+
+    y: ArrayLike
+    x: ArrayLike
+    z: ArrayLike
+    q: ArrayLike
+    cutoff: ArrayLike = 0.0
+    weights: ArrayLike | None = None
+    treated: ArrayLike | None = None
+    clusters: ArrayLike | None = None
+    subset: ArrayLike | None = None
+    take_up: ArrayLike | None = None
+    absorb: ArrayLike | None = None
+    comparison: ArrayLike | None = None
+
+
+def prepare_arrays(
+    arrays: Arrays,
+    n_clusters: int | None = None,
     n_levels: int | None = None,
-    comparison: ArrayLike | None = None,
-) -> Data:
-    """The arrays of ``estimate_att``."""
+    trim: ArrayLike | None = None,
+    estimand: str = "att",
+) -> list[Sample]:
+    """A sample for each arm that is averaged over, with the rows as a user's function gets them."""
+    data = gather_data(arrays, n_levels)
+    # With cutoffs by row, the function's q is counted from them.
+    score = data.q if jnp.ndim(arrays.cutoff) else jnp.asarray(arrays.q, data.q.dtype)
+    weight = jnp.where(data.used, data.weight, 0)
+    return [
+        sample._replace(given=Given(data.y, data.x, score, weight, sample.sign, data.used))
+        for sample in prepare_sides(data, n_clusters, trim, estimand)
+    ]
+
+
+def gather_data(arrays: Arrays, n_levels: int | None = None) -> Data:
+    """Check the shapes and types, and blank the rows that are left out."""
+    y, x, z, q, cutoff, weights, treated, clusters, subset, take_up, absorb, comparison = arrays
     weights = unit_weights(weights, y)
     y, x, z, q, weight = as_floats(y=(y, 1), x=(x, 2), z=(z, 2), q=(q, 1), weights=(weights, 1))
     q, present = q - jnp.asarray(cutoff, q.dtype), weight > 0
@@ -81,7 +103,17 @@ def gather_data(
     labels = None if clusters is None else jnp.asarray(clusters, jnp.int32)
     if take_up is not None:
         (take_up,) = keep_rows(used, as_floats(y=(y, 1), take_up=(take_up, 1))[1].astype(y.dtype))
-    data = Data(y, x, z, margin, weight, treated, used, labels, take_up)
+    data = Data(
+        y,
+        x,
+        z,
+        q=margin,
+        weight=weight,
+        treated=treated,
+        used=used,
+        clusters=labels,
+        take_up=take_up,
+    )
     if comparison is not None:
         data = _with_comparison(data, jnp.asarray(comparison, bool))
     if labels is not None and labels.ndim > 1:
@@ -122,12 +154,6 @@ def prepare_sides(
             "Comparison rows show only untreated outcomes, so they need estimand='att'."
         )
     return [prepare_data(data, n_clusters, trim, sign) for sign in ESTIMANDS[estimand]]
-
-
-def own_numbers(data: Data, q: ArrayLike, cutoff: ArrayLike, sign: Array) -> Given:
-    """The rows as a user's function gets them. With cutoffs by row, q is counted from them."""
-    score = data.q if jnp.ndim(cutoff) else jnp.asarray(q, data.q.dtype)
-    return Given(data.y, data.x, score, jnp.where(data.used, data.weight, 0), sign, data.used)
 
 
 def with_function(sample: Sample, method: Any) -> Sample:

@@ -11,14 +11,14 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ._arguments import (
+    Arrays,
     check_method,
     check_split,
     choose_method,
     drifting_method,
     gather_data,
     jit_by_method,
-    own_numbers,
-    prepare_sides,
+    prepare_arrays,
     with_function,
 )
 from ._inference.variance import cluster_sums
@@ -90,24 +90,22 @@ def prepare(
 
     The arguments are those of ``estimate_att``.
     """
-    data = gather_data(
+    arrays = Arrays(
         y,
         x,
         z,
         q,
         cutoff,
         weights,
-        treated,
-        clusters,
-        subset,
-        take_up,
-        absorb,
-        n_levels,
-        comparison,
+        treated=treated,
+        clusters=clusters,
+        subset=subset,
+        take_up=take_up,
+        absorb=absorb,
+        comparison=comparison,
     )
-    first, *others = prepare_sides(data, n_clusters, trim, estimand)
-    first = first._replace(given=own_numbers(data, q, cutoff, first.sign))
-    return first._replace(other=others[0]) if others else first
+    first, *others = prepare_arrays(arrays, n_clusters, n_levels, trim, estimand)
+    return first._replace(other=others[0]._replace(given=None)) if others else first
 
 
 def over_keys(draw: Callable[[Array], T], keys: Array, batch_size: int | None) -> T:
@@ -194,18 +192,16 @@ def bootstrap(
     """
     if clusters is not None and jnp.ndim(clusters) > 1:
         raise ValueError(_TWO_WAYS)
-    sample, rows = _observe(y, x, z, q, cutoff, weights, treated, clusters, n_clusters=n_clusters)
+    sample, rows = _observe(Arrays(y, x, z, q, cutoff, weights, treated, clusters), n_clusters)
     inputs = StatisticInputs(sample, rows, trace_statistic(statistic, rows))
     draws: Draws = _draw_statistic(keys, inputs, batch_size)
     return draws
 
 
 @functools.partial(jax.jit, static_argnames="n_clusters")
-def _observe(*arguments: Any, n_clusters: int | None) -> tuple[Sample, Observed]:
-    """From the first arguments of ``gather_data``."""
-    data, (q, cutoff) = gather_data(*arguments), arguments[3:5]
-    (sample,) = prepare_sides(data, n_clusters, None, "att")
-    given = own_numbers(data, q, cutoff, sample.sign)
+def _observe(arrays: Arrays, n_clusters: int | None) -> tuple[Sample, Observed]:
+    data, (sample,) = gather_data(arrays), prepare_arrays(arrays, n_clusters)
+    given, sample = sample.given, sample._replace(given=None)
     columns = (given.filled(part.T).T for part in (data.y, data.x, data.z, given.q, data.treated))
     return sample, Observed._make([*columns, given.weight])
 

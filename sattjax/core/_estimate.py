@@ -9,13 +9,13 @@ from jaxtyping import Array, Float
 
 from ._among import average_among
 from ._arguments import (
+    Arrays,
     check_method,
     check_split,
     choose_method,
     gather_data,
     jit_by_method,
-    own_numbers,
-    prepare_sides,
+    prepare_arrays,
     with_function,
 )
 from ._inference.variance import cluster_sums
@@ -79,7 +79,7 @@ def _covariates(y: Any, x: Any, z: Any, q: Any, **others: Any) -> Any:
     """The shape of x, with any indicator of comparison rows, and the data's float type."""
     weights, comparison = others.get("weights"), others.get("comparison")
     return jax.eval_shape(
-        lambda: gather_data(y, x, z, q, 0.0, weights, None, None, comparison=comparison).x
+        lambda: gather_data(Arrays(y, x, z, q, weights=weights, comparison=comparison)).x
     )
 
 
@@ -166,27 +166,26 @@ def estimate_att(
         raise ValueError(f"repeats must be at least 1, not {repeats}.")
     if folds is not None and (split == "none" or repeats not in (None, 1)):
         raise ValueError("folds is one split in three: leave out split='none' and repeats.")
-    data = gather_data(
+    arrays = Arrays(
         y,
         x,
         z,
         q,
         cutoff,
         weights,
-        treated,
-        clusters,
-        subset,
-        take_up,
-        absorb,
-        n_levels,
-        comparison,
+        treated=treated,
+        clusters=clusters,
+        subset=subset,
+        take_up=take_up,
+        absorb=absorb,
+        comparison=comparison,
     )
     samples = [
-        with_function(sample._replace(given=own_numbers(data, q, cutoff, sample.sign)), method)
-        for sample in prepare_sides(data, n_clusters, trim, estimand)
+        with_function(sample, method)
+        for sample in prepare_arrays(arrays, n_clusters, n_levels, trim, estimand)
     ]
     source = FoldSource(key, None if folds is None else jnp.asarray(folds))
-    count = count_splits(split, repeats, folds is not None, len(data.y))
+    count = count_splits(split, repeats, folds is not None, len(samples[0].order))
     plan = SplitPlan(split, capacity or Capacity(), lanes=min(batch_size, count))
     multiple, units = check_method(chosen, samples[0], drift), SamplingUnits.restored(samples[0])
     sides = [Side.of(sample, chosen, Splits(source, count, plan), multiple) for sample in samples]

@@ -6,7 +6,12 @@ from typing import NamedTuple
 import jax
 
 from ._among import average_among
-from ._arguments import drifting_method, gather_data, prepare_sides
+from ._arguments import (
+    Arrays,
+    drifting_method,
+    prepare_arrays,
+    with_function,
+)
 from ._sample.status import blank_failed, worst
 from ._shapes import (
     Code,
@@ -81,22 +86,24 @@ def robust_att(
     >>> bool(out.conf_low < data.att < out.conf_high)
     True
     """
-    data = gather_data(
+    arrays = Arrays(
         y,
         x,
         z,
         q,
         cutoff,
         weights,
-        treated,
-        clusters,
-        subset,
-        take_up,
-        absorb,
-        n_levels,
-        comparison,
+        treated=treated,
+        clusters=clusters,
+        subset=subset,
+        take_up=take_up,
+        absorb=absorb,
+        comparison=comparison,
     )
-    samples = prepare_sides(data, n_clusters, trim, estimand)
+    samples = [
+        with_function(sample, method)
+        for sample in prepare_arrays(arrays, n_clusters, n_levels, trim, estimand)
+    ]
     sides = [Side.of(sample, drifting_method(method), UNSPLIT, drift) for sample in samples]
 
     def summarise(weights: list[Weighed]) -> RobustEstimate:

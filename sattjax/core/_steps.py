@@ -12,7 +12,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ._arguments import as_flags, as_floats, gather_data, keep_rows, unit_weights
+from ._arguments import (
+    Arrays,
+    as_flags,
+    as_floats,
+    gather_data,
+    keep_rows,
+    unit_weights,
+)
 from ._inference.influence import influence as influence_of
 from ._inference.variance import SamplingUnits, cluster_sums
 from ._kernels.indexing import count, place, take
@@ -188,7 +195,7 @@ def influence_values(
     held fixed. Give it if the residual is discrete, to count the error that differencing
     between its distinct values leaves in beta.
     """
-    data = gather_data(y, x, z, residual, 0.0, weights, treated, clusters)
+    data = gather_data(Arrays(y, x, z, residual, 0.0, weights, treated, clusters))
     sample = prepare_data(data, None, None)
     model = fit_model(sample, residual=sample.rows.q)
     weight, matched = (

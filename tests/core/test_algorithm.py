@@ -12,15 +12,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sattjax import core
+from sattjax._estimation import splits
 from sattjax.core import _algorithm as plain
 from sattjax.core._kernels.shortcuts import Shortcuts, Ties
 from sattjax.core._kernels.words import as_key, seed_words
 from sattjax.core._matching.splits import FoldSource, Splits
-from sattjax.core._methods import matching
 from sattjax.core._regression.outcome import fit_model
 from sattjax.core._sample import folds
 from sattjax.core._sample.preparing import Data, prepare_data
-from sattjax.core._tuned import draw, splits
+from sattjax.core._tuned import draw
 
 from helpers import fit, quick_jit
 
@@ -86,7 +86,7 @@ def test_the_tuned_draw_is_the_plain_algorithm_on_the_resample(clustered, shortc
 @quick_jit
 def traced_means(words, sample, emphasis):
     traced = Splits(FoldSource(as_key(words), None), 3, PLAN._replace(lanes=2))
-    return traced.means(sample, [sample.rows.y], emphasis)[0]
+    return traced.means(sample, emphasis)
 
 
 @pytest.mark.parametrize("clustered", [False, True])
@@ -94,8 +94,8 @@ def traced_means(words, sample, emphasis):
 @given(data=studies(), seed=st.integers(0, 1000))
 def test_a_fit_is_the_plain_algorithm_on_its_splits(clustered, data, seed):
     sample, source = prepared(data, clustered), FoldSource(seed_words(seed), None)
-    host, emphasis = splits.HostSplits(source, 3, PLAN), np.stack([np.ones(N), np.arange(N) % 2])
-    (found,) = host.means(sample, [sample.rows.y], emphasis)
+    host, emphasis = splits.FitSplits(source, 3, PLAN), np.stack([np.ones(N), np.arange(N) % 2])
+    found = host.means(sample, emphasis)
     with jax.enable_x64(True):
         for key, estimate in zip(host.keys(np.arange(3)), found.estimates, strict=True):
             expected = plain_estimate(data, sample, host.folds(sample, key).rows)
@@ -162,12 +162,12 @@ def test_outcomes_share_the_kept_splits_and_other_rows_do_not(data, searches):
     outcomes = [np.sin(k * sample.rows.y) for k in range(1, 6)]
     models = [fit_model(sample.with_rows(y=y)) for y in outcomes]
     searches.clear()
-    together = matching.weigh_outcomes(models, None, kept)
+    together = [workspace.method.weigh(model, None, kept) for model in models]
     assert not searches
     other = fit_model(sample.with_rows(z=sample.rows.z * (np.arange(4) != 1)[:, None]))
     together.append(workspace.method.weigh(other, None, kept))
     for model, found in zip([*models, other], together, strict=True):
-        fresh = splits.HostSplits(kept.source, kept.repeats, kept.plan)
+        fresh = splits.FitSplits(kept.source, kept.repeats, kept.plan)
         for part, expected in zip(
             found[:5], workspace.method.weigh(model, None, fresh), strict=False
         ):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import sattjax as sj
-from sattjax._estimation import bootstrap, tuning
+from sattjax._estimation import bootstrap, splits
 from sattjax._runtime import backend, devices
 
 from helpers import assert_same, discrete, finish, fit, start_python
@@ -95,7 +95,7 @@ def test_a_batch_is_halved_when_the_memory_runs_out(base, monkeypatch):
 def test_compiled_splits_agree_with_numpy(data, together, monkeypatch):
     data["x1"] = data["x1"].round()
     expected = fit(data, repeats=5)
-    monkeypatch.setattr(tuning, "COMPILED_ROWS", 0)
+    monkeypatch.setattr(splits, "COMPILED_ROWS", 0)
     with backend.on_cpu(batched=together):
         found = fit(data, repeats=5)
     assert_same(found, expected)

@@ -141,7 +141,7 @@ def test_the_users_default_device_runs_the_fit_the_draws_and_the_network(base):
 import json, jax
 jax.config.update("jax_num_cpu_devices", 2)
 import helpers, sattjax as sj
-from sattjax._estimation import tuning
+from sattjax._estimation import splits
 from sattjax._runtime import compiling
 seen, call = set(), compiling.Executable.__call__
 def watched(self, *args):
@@ -160,7 +160,7 @@ with jax.default_device(jax.devices()[1]):
     pairs = on({1}, lambda: result.bootstrap(37, batch_size=3)).estimates.tolist()
     wild = on({1}, lambda: result.bootstrap(37, "wild")).estimates.tolist()
     on({1}, result.ite)
-    tuning.COMPILED_ROWS = 0
+    splits.COMPILED_ROWS = 0
     helpers.assert_same(on({1}, lambda: helpers.fit(data)), result)
 on({0, 1}, lambda: result.bootstrap(37, "wild"))
 with jax.default_device("cpu"):

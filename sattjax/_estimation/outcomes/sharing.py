@@ -6,9 +6,8 @@ not involve the outcome.
 
 import contextlib
 import dataclasses
-import functools
 import hashlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -23,14 +22,11 @@ from ..._runtime import compiling, memory, threads
 from ..._screening.adequacy import check_outcome
 from ..._screening.codes import CodeNotes, code_notes
 from ...core._stages import count_splits
-from ...core._tuned.splits import KEPT_BYTES
-from ..analysis import Analysis
-from ..fitting import Prepared, check_regressions, conclude, prepare
-from ..workspace import Workspace, weigh_together
+from ..analysis import Analysis, Prepared
+from ..fitting import check_regressions, conclude, prepare
+from ..splits import KEPT_BYTES, FitSplits
+from ..workspace import Workspace
 from .warning import warn_once
-
-#: At most so many outcomes go through the splits together, which bounds the memory of a pass.
-_BATCH = 16
 
 
 def analyse_outcomes(
@@ -109,7 +105,9 @@ def _analyse_group(assembled: Assembled, studies: list[Study]) -> list[Analysis]
     """The fits of outcomes that have the same rows."""
     with _naming(studies[0].settings.outcome):
         first = prepare(studies[0])
-        first = first._replace(workspaces=[each.for_sharing() for each in first.workspaces])
+        if len(studies) > 1:
+            first = first._replace(workspaces=list(map(_for_sharing, first.workspaces)))
+        analysis = conclude(first, assembled.notes, assembled.table)
     by_column: CodeNotes = {}
     codes = code_notes(first.study, by_column)
     design_notes = [note for note in first.notes if note not in codes]
@@ -119,54 +117,46 @@ def _analyse_group(assembled: Assembled, studies: list[Study]) -> list[Analysis]
     if needs_own_order and len(studies) > 1:
         _require(len(studies) * _bytes_of_own_order(first.study), len(studies), first.study.n)
 
-    def prepare_another(study: Study) -> Prepared:
-        check_outcome(study)
-        another = _in_own_order if needs_own_order else Workspace.with_outcome
-        workspaces = list(map(another, first.workspaces, study.sides))
-        check_regressions(study, workspaces)
-        notes = code_notes(study, by_column) + design_notes
-        return Prepared(study, workspaces, notes, first.bunching)
+    def analyse_another(study: Study) -> Analysis:
+        with _naming(study.settings.outcome):
+            check_outcome(study)
+            another = _in_own_order if needs_own_order else _in_same_order
+            workspaces = list(map(another, first.workspaces, study.sides))
+            check_regressions(study, workspaces)
+            notes = code_notes(study, by_column) + design_notes
+            prepared = Prepared(study, workspaces, notes, first.bunching)
+            found = conclude(prepared, assembled.notes, assembled.table)
+        if is_tied and not needs_own_order:
+            # The estimate holds in any order, but a bootstrap's draws need each outcome's own.
+            return dataclasses.replace(found, prepared=prepared._replace(workspaces=[]))
+        return found
 
-    count = first.workspaces[0].threads
-    prepared = [first, *_for_each(prepare_another, studies[1:], studies[1:], count)]
-    if not needs_own_order:
-        with _naming(studies[0].settings.outcome):
-            prepared = list(_with_weights(prepared))
-    finish = functools.partial(conclude, reading_notes=assembled.notes, table=assembled.table)
-    analyses = _for_each(finish, prepared, studies, count)
-    if is_tied and not needs_own_order:
-        # The estimates hold in any order, but a bootstrap's draws need each outcome's own.
-        for analysis in analyses[1:]:
-            analysis.kept.clear()
-            analysis.kept["bunching"] = first.bunching
-    return analyses
+    return [analysis, *threads.in_order(analyse_another, studies[1:], first.workspaces[0].threads)]
+
+
+def _for_sharing(first: Workspace) -> Workspace:
+    """The same with splits that keep their matches, which compiled splits do not."""
+    splits = FitSplits(first.splits.source, first.splits.repeats, first.splits.plan)
+    return dataclasses.replace(first, splits=splits, fitted=(first.side,))
+
+
+def _in_same_order(first: Workspace, study: Study) -> Workspace:
+    """It shares the matches, and all of each regression that does not involve the outcome."""
+    y = first.store(study.y - study.y.mean())
+    side = drifting = first.drifting.side.with_outcome(y)
+    if first.method.regress is not drifting.method.regress:
+        side = first.side.with_outcome(y)
+    elif not first.method.drift:
+        side = first.side._replace(models=drifting.models)
+    if (given := side.sample.given) is not None:  # A user's function reads the outcome as given.
+        model = side.model._replace(sample=side.sample._replace(given=given._replace(y=study.y)))
+        side = side._replace(models=(model, *side.models[1:]))
+    return Workspace(study, side.sample, first.method, first.splits, (side, drifting))
 
 
 def _in_own_order(first: Workspace, study: Study) -> Workspace:
-    """The splits reuse their matches if the covariates come out in the same order."""
-    return dataclasses.replace(Workspace.of(study), shared_splits=first.splits)
-
-
-def _with_weights(prepared: list[Prepared]) -> Iterator[Prepared]:
-    """With the weights of each arm, where the method finds those of many outcomes in one pass."""
-    for start in range(0, len(prepared), _BATCH):
-        batch = prepared[start : start + _BATCH]
-        arms = zip(*(each.workspaces for each in batch), strict=True)
-        by_arm = [found for arm in arms if (found := weigh_together(list(arm)))]
-        for number, each in enumerate(batch):
-            yield each._replace(weighed=[found[number] for found in by_arm] or None)
-
-
-def _for_each(
-    job: Callable[[Any], Any], items: list[Any], studies: list[Study], count: int
-) -> list[Any]:
-    """The job on each outcome's item, on ``count`` threads."""
-
-    def named(number: int) -> Any:
-        with _naming(studies[number].settings.outcome):
-            return job(items[number])
-
-    return list(threads.in_order(named, range(len(items)), count))
+    """It shares the matches, if the covariates come out in the same order."""
+    return dataclasses.replace(Workspace.of(study), splits=first.splits)
 
 
 @contextlib.contextmanager

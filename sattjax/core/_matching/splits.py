@@ -1,8 +1,7 @@
 """The mean of Algorithm 1 over random splits, and over the rotations of each."""
 
-import dataclasses
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -41,13 +40,11 @@ class SplitMeans(NamedTuple):
     status: Array
 
 
-@dataclasses.dataclass(frozen=True)
 class Splits:
-    """The splits of a fit. This class traces them; ``HostSplits`` runs them at once in NumPy."""
+    """The splits of an estimate, traced. ``sattjax.fit`` has its own: ``_estimation/splits.py``."""
 
-    source: FoldSource
-    repeats: int
-    plan: SplitPlan
+    def __init__(self, source: FoldSource, repeats: int, plan: SplitPlan) -> None:
+        self.source, self.repeats, self.plan = source, repeats, plan
 
     @property
     def uneven(self) -> bool:
@@ -64,14 +61,14 @@ class Splits:
             return given_folds(sample, take(self.source.labels, sample.order), self.plan.capacity)
         return random_folds(key, sample, self.plan.n_folds, self.plan.capacity)
 
-    def means(self, sample: Sample, outcomes: list[Array], emphasis: Array) -> list[SplitMeans]:
-        """For each outcome. A vector of ``emphasis`` multiplies the shares; None is all ones."""
+    def means(self, sample: Sample, emphasis: Array) -> SplitMeans:
+        """A vector of ``emphasis`` multiplies the shares; None is all ones."""
         # Splits that only fill the last batch of lanes count for nothing.
         numbers = positions(self.plan.lanes * -(-self.repeats // self.plan.lanes))
         parts = (numbers < self.repeats).astype(sample.rows.q.dtype) / self.repeats
-        tables = (jnp.concatenate([sample.rows.x, y[None]]).T for y in outcomes)
-        found = (self.weighted_sums(sample, xy, emphasis, numbers, parts) for xy in tables)
-        return [means._replace(estimates=means.estimates[: self.repeats]) for means in found]
+        xy = jnp.concatenate([sample.rows.x, sample.rows.y[None]]).T
+        means = self.weighted_sums(sample, xy, emphasis, numbers, parts)
+        return means._replace(estimates=means.estimates[: self.repeats])
 
     def weighted_sums(
         self, sample: Sample, xy: Array, emphasis: Array, numbers: Array, parts: Array
@@ -131,6 +128,19 @@ class Splits:
             listed.append((folds[0], jnp.where(present, part * times, 0)[None]))
         estimate = (found.share * found.difference).sum()
         return listed, (part * found.slopes.beta, estimate, found.status)
+
+
+class KeptSplits(Protocol):
+    """What the questions that follow a fit ask of its splits. The core's functions never do."""
+
+    def weighted_differences(self, sample: Sample, outcomes: Array) -> Array:
+        """``SplitMeans.weighted_difference`` alone, for each of many outcomes."""
+
+    def beta_weights(self, sample: Sample) -> Array:
+        """The weight of each outcome in each whitened coefficient of beta."""
+
+    def weighted_distances(self, sample: Sample) -> Array:
+        """Each treated row's share of the mean times its distance in residual to its match."""
 
 
 def _add_listed(total: Array, rows: Array, values: Array) -> Array:

@@ -12,12 +12,11 @@ from .._kernels.indexing import add_at, positions, take
 from .._kernels.linalg import dot, ratio
 from .._kernels.words import child_keys
 from .._matching.algorithm import Inputs
-from .._matching.splits import Splits
+from .._matching.splits import KeptSplits, Splits
 from .._regression.outcome import Model, fit_model
 from .._sample.folds import SplitPlan, resample, resampled_folds, shuffle_and_deal, unit_rows
 from .._sample.sample import Sample
 from .._tuned.draw import split_estimate, tabulate
-from .._tuned.splits import HostSplits
 from .method import Drawn, Method, Weighed, anchored_inputs, regression_beta
 
 
@@ -55,50 +54,33 @@ def _treated_share(model: Model, compared: Array) -> Array:
     return namespace(compared).where(model.sample.rows.treated_weight > 0, compared, 0)
 
 
-def weigh_outcomes(models: list[Model], emphasis: Array | None, splits: Splits) -> list[Weighed]:
-    """``Method.weigh`` for several outcomes on the same rows, which all have the same weights."""
-    first = models[0]
-    found = splits.means(_net_sample(first), [m.error + m.spline_fit for m in models], emphasis)
-    compared = found[0].compared
-    outcome_weight = _on_the_outcome(first, compared + found[0].differenced)
-    return [
-        Weighed(
-            outcome_weight=outcome_weight,
-            compared=compared,
-            difference=ratio(means.weighted_difference, _treated_share(first, compared[0])),
-            beta=model.beta + means.beta,
-            split_estimates=means.estimates,
-            score_share=means.score_share,
-            status=means.status,
-        )
-        for model, means in zip(models, found, strict=True)
-    ]
-
-
 def _weigh(model: Model, emphasis: Array | None, splits: Splits) -> Weighed:
-    return weigh_outcomes([model], emphasis, splits)[0]
+    means = splits.means(_net_sample(model), emphasis)
+    return Weighed(
+        outcome_weight=_on_the_outcome(model, means.compared + means.differenced),
+        compared=means.compared,
+        difference=ratio(means.weighted_difference, _treated_share(model, means.compared[0])),
+        beta=model.beta + means.beta,
+        split_estimates=means.estimates,
+        score_share=means.score_share,
+        status=means.status,
+    )
 
 
-def _differences(model: Model, outcomes: Array, splits: Splits, compared: Array) -> Array:
+def _differences(model: Model, outcomes: Array, splits: KeptSplits, compared: Array) -> Array:
     outcomes = outcomes - model.regression.linear_part(model.regression.solve(outcomes), outcomes)
-    weighted = _of_a_fit(splits).weighted_differences(_net_sample(model), outcomes)
+    weighted = splits.weighted_differences(_net_sample(model), outcomes)
     return ratio(weighted, _treated_share(model, compared)[None])
 
 
-def _beta_weights(model: Model, splits: Splits) -> Array:
-    weight = _of_a_fit(splits).beta_weights(_net_sample(model))
+def _beta_weights(model: Model, splits: KeptSplits) -> Array:
+    weight = splits.beta_weights(_net_sample(model))
     return regression_beta(model) + weight - model.regression.reproduce(weight, spline=False)
 
 
-def match_distances(model: Model, splits: Splits) -> Array:
+def match_distances(model: Model, splits: KeptSplits) -> Array:
     """Each treated row's share of the mean times its distance in residual to its match."""
-    return _of_a_fit(splits).weighted_distances(_net_sample(model))
-
-
-def _of_a_fit(splits: Splits) -> HostSplits:
-    if not isinstance(splits, HostSplits):
-        raise TypeError("Only the splits of a fit on NumPy arrays can give this.")
-    return splits
+    return splits.weighted_distances(_net_sample(model))
 
 
 def _draw(_: Method, key: Array, inputs: Inputs, plan: SplitPlan) -> Drawn:

@@ -11,7 +11,7 @@ from .._kernels.arrays import Array, namespace
 from .._kernels.indexing import count
 from .._kernels.linalg import dot, ratio
 from .._matching.algorithm import Inputs
-from .._matching.splits import Splits
+from .._matching.splits import KeptSplits, Splits
 from .._regression.outcome import Model, Regress, fit_controls, fit_model
 from .._sample.folds import SplitPlan, resample_counts
 from .._sample.sample import Sample
@@ -131,9 +131,9 @@ class Method(NamedTuple):
     #: Its model of the drift. Without one, it takes the outcome model as exactly right.
     drift: DriftModel | None = None
     #: ``differences(model, outcomes, splits, compared)``: ``Weighed.difference`` of other outcomes.
-    differences: Callable[[Model, Array, Splits, Array], Array] = _errors
+    differences: Callable[[Model, Array, KeptSplits, Array], Array] = _errors
     #: ``beta_weights(model, splits)``: a vector of outcome weights for each coefficient.
-    beta_weights: Callable[[Model, Splits], Array] = regression_beta
+    beta_weights: Callable[[Model, KeptSplits], Array] = regression_beta
     #: For the pairs bootstrap: what its draws share, one draw, and for the
     #: default draw, the estimate alone.
     inputs: Callable[[Model], Inputs] = anchored_inputs

@@ -62,6 +62,8 @@ def prepare_data(data: Data, n_clusters: int | None, trim: Array | None, sign: i
     given = (data.y, data.x, data.z, data.q, data.weight, data.take_up)
     total = sum(a.sum() for a in given if a is not None)
     sound = (data.weight >= 0).all() & xp.isfinite(total)
+
+    # Centre and whiten, so that no result depends on the units or the origin of a column.
     centred: Any = (
         None if a is None else xp.where(rows, a - fixed(mean(a, rows.astype(dtype))), 0)
         for a, rows in ((data.y, used), (data.q, present), (data.take_up, used))
@@ -72,6 +74,8 @@ def prepare_data(data: Data, n_clusters: int | None, trim: Array | None, sign: i
     )
     x, x_basis = whiten(data.x, used)
     z, z_basis = (x, x_basis) if data.z is data.x else whiten(data.z, present)
+
+    # Regress the score on z and any absorbed levels.
     factors, margin = None, q
     if data.levels is not None:
         labels = data.ways if data.clusters is None else data.clusters[None]
@@ -85,6 +89,8 @@ def prepare_data(data: Data, n_clusters: int | None, trim: Array | None, sign: i
     has_residual = None
     if data.comparison is not None:
         has_residual = _varies_within(margin - residual, margin, data.comparison, weight)
+
+    # Give each row its role. A treated row is averaged over only if it has a comparison.
     control, treated = used & ~data.treated, used & data.treated
     stratum = xp.where(treated, TREATED, xp.where(present, SCORE_ONLY, ABSENT))
     stratum = xp.where(control, CONTROL, stratum).astype(np.int32)
@@ -107,17 +113,15 @@ def prepare_data(data: Data, n_clusters: int | None, trim: Array | None, sign: i
         past_cutoff=None if data.comparison is None else _past_cutoff(data, data.comparison),
     )
 
+    # Store the rows in an order that does not depend on the caller's.
     def breakers() -> list[Array]:
         given = (None if data.clusters is None else data.clusters[None], data.ways, data.levels)
         labels = [codes.astype(dtype) for kind in given if kind is not None for codes in kind]
         return [*_tie_breakers(rows, x_basis, z_basis), *labels]
 
-    first, second, clusters, ways = margin, residual, None, None
-    if data.clusters is None and len(y) >= LARGE:
-        slopes, large = dot(z_basis.matrix, score.gamma), count(present) >= LARGE
-        rough = rough_residual(*fixed((data.z.T, data.q)), slopes, present)
-        first, second = xp.where(large, rough, margin), xp.where(large, margin, residual)
-    order, tied = order_rows(stratum, first, second, breakers)
+    keys = _sort_keys(data, margin, residual, dot(z_basis.matrix, score.gamma))
+    order, tied = order_rows(stratum, *keys, breakers)
+    clusters = ways = None
     if data.clusters is not None:
         slots = n_clusters or len(y)
         sound &= _in_range(data.clusters[None], slots, present)
@@ -135,21 +139,30 @@ def prepare_data(data: Data, n_clusters: int | None, trim: Array | None, sign: i
     rows = jax.tree.map(lambda v: take_last(v, order), rows._replace(z=None) if z is x else rows)
     rows = rows._replace(z=rows.x) if z is x else rows
     return Sample(
-        rows,
-        x_basis,
-        z_basis,
-        score.gamma,
-        order,
-        strata,
-        clusters,
-        tied,
-        status,
-        xp.asarray(sign, dtype),
-        None,
-        factors,
-        ways,
-        has_residual,
+        rows=rows,
+        x_basis=x_basis,
+        z_basis=z_basis,
+        gamma=score.gamma,
+        order=order,
+        strata=strata,
+        clusters=clusters,
+        tied=tied,
+        status=status,
+        sign=xp.asarray(sign, dtype),
+        factors=factors,
+        ways=ways,
+        has_residual=has_residual,
     )
+
+
+def _sort_keys(data: Data, margin: Array, residual: Array, slopes: Array) -> tuple[Array, Array]:
+    """What orders the rows of a stratum, first and second. Large data go by a rough residual."""
+    if data.clusters is not None or len(margin) < LARGE:
+        return margin, residual
+    xp, present = namespace(margin), data.weight > 0
+    large = count(present) >= LARGE
+    rough = rough_residual(*fixed((data.z.T, data.q)), slopes, present)
+    return xp.where(large, rough, margin), xp.where(large, margin, residual)
 
 
 def _past_cutoff(data: Data, comparison: Array) -> Array:

@@ -1,0 +1,209 @@
+"""A fit's splits, and the one place where a fit chooses between NumPy and compiled JAX.
+
+The core's ``Splits`` are traced. Compiling them takes longer than many small fits, so a fit runs
+them in NumPy unless the data are large. The choice depends on the size alone, and the same call
+always gives the same bits. Every other stage of a fit runs the core's own source on NumPy arrays.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._data.study import Study
+from .._runtime import compiling, memory, threads
+from ..core._kernels.words import as_key, seed_words
+from ..core._matching.splits import FoldSource, SplitMeans, Splits, count_splits
+from ..core._methods.method import Method
+from ..core._sample.folds import SplitPlan
+from ..core._sample.sample import Sample
+from ..core._sample.status import Status
+from ..core._tuned import tallies
+from ..core._tuned.rotations import KnownRotation, RowMajor, find_rotations
+from . import tuning
+
+#: From this many rows, the estimate's splits are compiled.
+COMPILED_ROWS = 1 << 19
+#: The matches are kept if they hold no more than this, and otherwise found again for each question.
+KEPT_BYTES = 1 << 28
+#: A split holds about this much for each row: 4 for a control and 8 for a treated row, plus ties.
+_BYTES_A_ROW = 10
+#: With fewer rows, threads would only take turns at Python's lock.
+_THREADED_ROWS = 40_000
+
+
+def host_threads(rows: int, bytes_each: int) -> int:
+    """How many NumPy jobs on so many rows to run side by side."""
+    return threads.cores(bytes_each) if rows >= _THREADED_ROWS else 1
+
+
+class _Split(NamedTuple):
+    """One split. If it failed, it has no rotations."""
+
+    rotations: list[KnownRotation]
+    status: int
+
+
+class FitSplits(Splits):
+    """The splits of a fit. They keep their matches for the questions that follow it."""
+
+    def __init__(
+        self, source: FoldSource, repeats: int, plan: SplitPlan, compiled: bool = False
+    ) -> None:
+        super().__init__(source, repeats, plan)
+        self.compiled = compiled
+        #: The arrays that decided the matches, and the matches. Threads replace the pair whole.
+        self._kept: tuple[list[np.ndarray], list[_Split]] = [], []
+
+    @classmethod
+    def of(cls, study: Study, sample: Sample, method: Method) -> "FitSplits":
+        """As the user asked. The regression methods use every row at every step."""
+        settings, folds, size = study.settings, study.scored.folds, len(sample.order)
+        split = settings.split if method.splits else "none"
+        labels = None if folds is None or split == "none" else compiling.pad(folds, size)
+        return cls(
+            source=FoldSource(seed_words(settings.seed), labels),
+            repeats=count_splits(split, settings.repeats, labels is not None, study.n),
+            plan=tuning.split_plan(study, split, tied=bool(sample.tied)),
+            compiled=size >= COMPILED_ROWS,
+        )
+
+    def means(self, sample: Sample, emphasis: Any) -> SplitMeans:
+        """As ``Splits.means``. Only the estimate itself is ever compiled, not its groups."""
+        if self.compiled and emphasis is None:
+            return self._compiled_means(sample)
+        return self._numpy_means(sample, emphasis)
+
+    def weighted_differences(self, sample: Sample, outcomes: np.ndarray) -> np.ndarray:
+        """``SplitMeans.weighted_difference`` alone, for each of many outcomes."""
+        (d, n), k = sample.rows.x.shape, len(outcomes)
+        add = functools.partial(
+            tallies.add_effects, outcomes=np.ascontiguousarray(outcomes.T), emphasis=[]
+        )
+        return self._mean(sample, add, [(d, k), (n, k), (0, n), (0, n)])[0][1].T
+
+    def beta_weights(self, sample: Sample) -> np.ndarray:
+        """The weight of each outcome in each whitened coefficient of beta."""
+        return self._mean(sample, tallies.add_beta_weights, [sample.rows.x.T.shape])[0][0].T
+
+    def weighted_distances(self, sample: Sample) -> np.ndarray:
+        """Each treated row's share of the mean times its distance in residual to its match."""
+        return self._mean(sample, tallies.add_distances, [sample.rows.q.shape])[0][0]
+
+    def _numpy_means(self, sample: Sample, emphasis: Any) -> SplitMeans:
+        d, n = sample.rows.x.shape
+        factors = [None] if emphasis is None else emphasis
+        cells = None if emphasis is None else tallies.Cells.of(emphasis, sample.rows.treated_weight)
+        add = functools.partial(
+            tallies.add_effects, outcomes=sample.rows.y[:, None], emphasis=cells or factors
+        )
+        of_weights = (len(factors), n) if cells is None else (n, cells.holds.shape[1])
+        shapes = [(d, 1), (n, 1), of_weights, of_weights]
+        (beta, weighted, compared, differenced), each, status = self._mean(sample, add, shapes)
+        if cells is not None:
+            compared, differenced = cells.holds @ compared.T, cells.holds @ differenced.T
+        share = self._mean(sample, tallies.add_score_shares, [(n,)])[0][0] if self.uneven else 1.0
+        estimates = np.full(self.repeats, np.nan) if status else np.mean(each, axis=1)[:, 0]
+        return SplitMeans(
+            beta[:, 0], weighted[:, 0], compared, differenced, share, estimates, status
+        )
+
+    def _mean(
+        self, sample: Sample, add: Callable[..., Any], shapes: Sequence[tuple[int, ...]]
+    ) -> tuple[list[np.ndarray], list[Any], np.int32]:
+        """The mean over every rotation of what ``add`` adds, what it returned, and the status."""
+        rows, row_major, n = sample.rows, RowMajor.of(sample), len(sample.order)
+        design = jax.tree.leaves(
+            (rows._replace(y=None, take_up=None), sample.strata, sample.clusters)
+        )
+        kept_design, kept_splits = self._kept
+        known = kept_splits if _all_equal(kept_design, design) else None
+        keep = self.repeats * n * _BYTES_A_ROW <= KEPT_BYTES
+        keys = self.keys(np.arange(self.repeats, dtype=np.int32))
+
+        def job(numbers: range) -> tuple[list[np.ndarray], list[Any], list[_Split]]:
+            totals, returned, splits = [np.zeros(shape) for shape in shapes], [], []
+            for number in numbers:
+                split = known[number] if known else self._find(row_major, keys[number])
+                returned.append([add(totals, rotation, row_major) for rotation in split.rotations])
+                splits.append(split if keep else _Split([], split.status))
+            return totals, returned, splits
+
+        width = len(rows.x) + len(rows.z) + sum(map(math.prod, shapes)) // n
+        totals, returned, splits = [np.zeros(shape) for shape in shapes], [], []
+        count = host_threads(n, memory.pass_bytes(n, width))
+        for parts, more_returned, more_splits in threads.in_order(job, self._jobs(), count):
+            for total, part in zip(totals, parts, strict=True):
+                total += part
+            returned += more_returned
+            splits += more_splits
+        if keep:
+            self._kept = design, splits
+        for total in totals:
+            total /= self.repeats * len(self.plan.rotations)
+        return totals, returned, np.int32(max(split.status for split in splits))
+
+    def _jobs(self) -> list[range]:
+        """The splits of each job. They do not depend on the cores, or a sum's last bits would."""
+        size = max(2, math.ceil(self.repeats / 16))
+        return [range(self.repeats)[at : at + size] for at in range(0, self.repeats, size)]
+
+    def _find(self, row_major: RowMajor, key: np.ndarray) -> _Split:
+        folds = self.folds(row_major.sample, key)
+        if folds.status:
+            return _Split([], int(folds.status))
+        # In rising order, a fold's rows are read as one stream. The last entry takes the padding.
+        labels = np.full(len(row_major.x) + 1, -1, np.int8)
+        for number, rows in enumerate(folds.rows):
+            labels[rows] = number
+        rising = [np.flatnonzero(labels[:-1] == number) for number in range(len(folds.rows))]
+        found = find_rotations(row_major, rising, self.plan, keep_first=self.uneven)
+        return _Split(found or [], Status.OK if found else Status.EMPTY_FOLD)
+
+    def _compiled_means(self, sample: Sample) -> SplitMeans:
+        bytes_each = memory.pass_bytes(len(sample.order), len(sample.rows.x) + len(sample.rows.z))
+        plan = tuning.compiled_plan(self.plan, sample, self.repeats, bytes_each)
+        # Fresh working memory costs a third of a split, so a call runs two if there are two.
+        size = max(min(2, self.repeats), plan.lanes)
+        xy = compiling.aligned_zeros((len(sample.order), len(sample.rows.x) + 1), np.float64)
+        xy[:, :-1], xy[:, -1] = sample.rows.x.T, sample.rows.y
+        arrays = compiling.to_device((self.source, sample.with_rows(x=None, y=None), xy))
+
+        def job(first: int) -> SplitMeans:
+            # Every call has as many splits, so one program serves any number of them.
+            numbers = np.arange(first, first + size, dtype=np.int32)
+            parts = (numbers < self.repeats) / self.repeats
+            return compiling.to_numpy(_weighted_sums(*arrays, numbers, parts, plan=plan))
+
+        jobs = threads.in_order(job, range(0, self.repeats, size), threads.workers(bytes_each))
+        means = functools.reduce(_add, jobs, jax.tree.map(np.copy, next(jobs)))
+        return means._replace(estimates=means.estimates[: self.repeats])
+
+
+def _add(total: SplitMeans, more: SplitMeans) -> SplitMeans:
+    """The sum of two jobs. The long arrays of ``total`` are updated in place."""
+    for name in ("weighted_difference", "compared", "differenced"):
+        getattr(total, name)[...] += getattr(more, name)
+    return total._replace(
+        beta=total.beta + more.beta,
+        score_share=total.score_share + more.score_share if np.ndim(more.score_share) else 1.0,
+        estimates=np.append(total.estimates, more.estimates),
+        status=max(total.status, more.status),
+    )
+
+
+@compiling.Program
+def _weighted_sums(
+    source: FoldSource, sample: Sample, xy: Any, numbers: Any, parts: Any, *, plan: SplitPlan
+) -> SplitMeans:
+    splits = Splits(source._replace(key=as_key(source.key)), len(numbers), plan)
+    return splits.weighted_sums(sample, xy, None, numbers, parts)
+
+
+def _all_equal(first: list[np.ndarray], second: list[np.ndarray]) -> bool:
+    return len(first) == len(second) and all(
+        a is b or np.array_equal(a, b) for a, b in zip(first, second, strict=True)
+    )

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._effects.curves import Curve
+from .._effects.model import Curve
 from .axes import (
     BLUE,
     GREY,

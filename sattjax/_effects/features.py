@@ -13,13 +13,16 @@ from .._data.columns import Level
 from .._data.design import Design
 from .._data.table import Table
 from .._data.terms import Columns, Terms
-from .._errors import DataError, warn
+from .._errors import DataError, ModelWarning, warn
 from .._estimation.analysis import Analysis
+from .._phrases import listing
 from .._screening import overlap
 from ..core._stages import SamplingUnits
 
 RESIDUAL = "residual"
 _RUG = np.linspace(0.01, 0.99, 50)
+#: A column with less than this share of its variance left is one of the covariates, or constant.
+_NEGLIGIBLE = 1e-8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,16 +69,16 @@ class ScoreModel:
         z_terms = study.z.terms if study.comparison is None else without_indicator(study.z).terms
         root: Any = np.linalg.qr(sums @ model.score.inverse, mode="r")
         score = cls(
-            study.score_terms,
-            study.settings.cutoff,
-            study.settings.sign,
-            z_terms,
-            study.z.working,
-            np.average(study.z.values, axis=0, weights=study.scored.weight)[study.z.working],
-            flip * to_raw @ model.score.gamma,
-            float(np.average(study.scored.margin, weights=study.scored.weight)),
-            to_raw @ root.T,
-            [],
+            score=study.score_terms,
+            cutoff=study.settings.cutoff,
+            sign=study.settings.sign,
+            z=z_terms,
+            working=study.z.working,
+            centre=np.average(study.z.values, axis=0, weights=study.scored.weight)[study.z.working],
+            gamma=flip * to_raw @ model.score.gamma,
+            level=float(np.average(study.scored.margin, weights=study.scored.weight)),
+            uncertainty=to_raw @ root.T,
+            fixed_effects=[],
             has_indicator=z_terms is not study.z.terms,
         )
         return dataclasses.replace(score, fixed_effects=score._fixed_effects(analysis))
@@ -167,24 +170,24 @@ class Features:
         shown = {name: values[known[name]] for name, values in shown.items()}
         numeric = {k: shown[k] for k, v in columns.items() if not isinstance(v, pd.Categorical)}
         features = cls(
-            design.terms,
-            ScoreModel.of(analysis) if residual else None,
-            raw.mean(axis=0),
-            raw.std(axis=0),
-            low,
-            high,
-            inputs,
-            {name: _typical(shown[name]) for name in columns},
-            {name: _central(values) for name, values in numeric.items()},
-            [float(np.median(eta)), *_central(eta)],
-            study.settings.estimand,
-            {name: pair for name, v in numeric.items() if len(pair := _ends(v)) == 2},
-            {
+            terms=design.terms,
+            score=ScoreModel.of(analysis) if residual else None,
+            centre=raw.mean(axis=0),
+            spread=raw.std(axis=0),
+            low=low,
+            high=high,
+            inputs=inputs,
+            typical={name: _typical(shown[name]) for name in columns},
+            span={name: _central(values) for name, values in numeric.items()},
+            typical_residual=[float(np.median(eta)), *_central(eta)],
+            estimand=study.settings.estimand,
+            two_values={name: pair for name, v in numeric.items() if len(pair := _ends(v)) == 2},
+            rugs={
                 name: np.quantile(v, _RUG, method="lower")
                 for name, v in shown.items()
                 if name in numeric or name not in columns
             },
-            {name: _weak(values, outside[known[name]]) for name, values in shown.items()},
+            weak={name: _weak(values, outside[known[name]]) for name, values in shown.items()},
         )
         return features, raw
 
@@ -242,7 +245,7 @@ def _request(analysis: Analysis, wanted: Any) -> tuple[terms.Request, np.ndarray
     return terms.request_covariates(table, wanted, "features", known), used
 
 
-def features_where_known(analysis: Analysis, wanted: Any) -> tuple[Design, np.ndarray]:
+def _where_known(analysis: Analysis, wanted: Any) -> tuple[Design, np.ndarray]:
     """The design of the user's own features in both arms, and the used rows that have it."""
     request, used = _request(analysis, wanted)
     whole = used & ~np.any([np.zeros_like(used), *request.missing.values()], axis=0)
@@ -303,3 +306,54 @@ def _weak(values: terms.Column, outside: np.ndarray) -> np.ndarray:
         codes, stretches = np.searchsorted(edges[1:-1], values), np.c_[edges[:-1], edges[1:]]
     lacking, size = (np.bincount(codes, w, len(stretches)) for w in (outside, None))
     return np.asarray(stretches[lacking > overlap.LACKING * size])
+
+
+def other_features(analysis: Analysis, wanted: Any) -> np.ndarray:
+    """The features that the covariates lack, with shape (columns, used rows).
+
+    The controls' regression leaves such a feature's own influence on the outcome in each treated
+    row's difference, where it would pass for an effect. A model of the drift learns it from the
+    controls, and wants it scaled as the covariates' slopes are.
+
+    A column takes its mean where it is missing. One that the controls cannot show is left out,
+    with a warning.
+    """
+    study = analysis.study
+    if wanted is None:
+        return np.zeros((0, study.n))
+    try:
+        design, known = _where_known(analysis, wanted)
+    except DataError as error:
+        _warn_unchecked(f"the features (their formula fails there: {error})")
+        return np.zeros((0, study.n))
+    values = _standardised(design, known)
+    covariates = np.column_stack([np.ones(study.n), study.x.values[:, study.x.working]])[known]
+    left = values[known] - covariates @ np.linalg.lstsq(covariates, values[known])[0]
+    is_other = left.var(axis=0) > _NEGLIGIBLE
+
+    shown = np.ones(values.shape[1], bool)
+    for workspace in analysis.workspaces:
+        controls = workspace.restore(workspace.sample.rows.control)
+        mostly_known = known[controls].mean() >= 0.5
+        shown &= mostly_known and values[controls & known].var(axis=0) > _NEGLIGIBLE
+    if (unchecked := is_other & ~shown).any():
+        _warn_unchecked(listing([design.terms.names[j] for j in np.flatnonzero(unchecked)]))
+    kept = values[:, is_other & shown]
+    return np.asarray(kept.T / np.sqrt(max(kept.shape[1], 1)))
+
+
+def _standardised(design: Design, known: np.ndarray) -> np.ndarray:
+    """Each column at every used row, with mean 0 and variance 1, and 0 where it is not known."""
+    values, spread = np.zeros((len(known), design.values.shape[1])), design.values.std(axis=0)
+    values[known] = (design.values - design.values.mean(axis=0)) / np.where(spread > 0, spread, 1)
+    return values
+
+
+def _warn_unchecked(names: str) -> None:
+    warn(
+        f"The rows that serve as controls show nothing of {names}, which the covariates lack: "
+        "the values there are mostly missing, or all the same. If the outcome depends on them "
+        "without treatment, that will look like an effect. Fill them in, or leave them out of "
+        "features.",
+        ModelWarning,
+    )

@@ -1,8 +1,16 @@
-"""What a learner of individual effects must do. Features and targets arrive standardised."""
+"""What a learner of individual effects must do, and any scikit-learn style regressor as one.
 
-from typing import NamedTuple, Protocol
+Features and targets arrive standardised.
+"""
+
+import copy
+import dataclasses
+import inspect
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+
+from .._errors import DataError
 
 #: Rows are dealt to this many subfolds, which divide evenly into 4 folds or 6.
 SUBFOLDS = 12
@@ -40,3 +48,56 @@ class Learner(Protocol):
 
     def refit(self, rows: Training, fitted: Ensemble, targets: np.ndarray) -> Ensemble:
         """One model for each set of ``targets``."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Regressors:
+    """Fitted copies of the user's regressor."""
+
+    models: list[Any]
+
+    def predict(self, features: np.ndarray) -> np.ndarray:
+        """The predictions, with shape (copies, rows)."""
+        return np.stack([np.reshape(m.predict(features), len(features)) for m in self.models])
+
+
+@dataclasses.dataclass(frozen=True)
+class RegressorLearner:
+    """Fits copies, so the user's own object is left as it was."""
+
+    template: Any
+    seed: int
+    draws, folds = 24, 4
+
+    def fit(self, rows: Training, target: np.ndarray) -> tuple[Ensemble, np.ndarray]:
+        """Also returns cross-validated predictions."""
+        held_out = np.empty(len(target))
+        for fold in np.unique(rows.subfold % self.folds):
+            held = rows.subfold % self.folds == fold
+            model = self._fit(rows.features[~held], target[~held], rows.weight[~held], 0)
+            held_out[held] = Regressors([model]).predict(rows.features[held])[0]
+        return Regressors([self._fit(rows.features, target, rows.weight, 0)]), held_out
+
+    def refit(self, rows: Training, fitted: Ensemble, targets: np.ndarray) -> Ensemble:
+        """One copy for each set of targets."""
+        return Regressors(
+            [self._fit(rows.features, each, rows.weight, i) for i, each in enumerate(targets, 1)]
+        )
+
+    def _fit(self, features: np.ndarray, target: np.ndarray, weight: np.ndarray, draw: int) -> Any:
+        model = copy.deepcopy(self.template)
+        if hasattr(model, "get_params") and hasattr(model, "set_params"):
+            unseeded = [
+                k for k, v in model.get_params().items() if k.endswith("random_state") and v is None
+            ]
+            model.set_params(**dict.fromkeys(unseeded, (self.seed + draw) % 2**32))
+        if np.ptp(weight) == 0:
+            model.fit(features, target)
+        elif "sample_weight" in inspect.signature(model.fit).parameters:
+            model.fit(features, target, sample_weight=weight)
+        else:
+            raise DataError(
+                f"The fit has sampling weights, but {type(model).__name__}.fit takes no "
+                "sample_weight. Use a regressor that does."
+            )
+        return model

@@ -2,31 +2,25 @@
 
 import dataclasses
 import functools
-import math
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._checks import check_seed
+from .._checks import check_choice, check_count, check_seed
 from .._errors import DataError, ModelWarning, filter_warnings, warn
 from .._estimation.analysis import Analysis, merge_arms
 from .._estimation.groups import averaged_rows, require_varying_effect
-from .choosing import choose_learner
-from .features import Features
-from .learner import SUBFOLDS, Ensemble, Learner, Training
-from .misfit import Misfit, measure_misfit, smoothing_bias
-from .model import Effects, Uncertainty, noise_of
-from .noise import draw_errors, own_errors
-from .robust.drift import DriftingArm
-from .robust.other_features import other_features
+from .drift import DriftingArm
+from .features import Features, other_features
+from .learner import SUBFOLDS, Learner, RegressorLearner, Training
+from .model import Effects
+from .spline import SplineLearner
+from .training import NetworkLearner, Shape, check_optimizer, is_network
+from .uncertainty import Misfit, Uncertainty, draw_errors, measure_misfit, own_errors, squared_bias
 from .validation import validate
 
 _FEWEST_UNITS = 30
-#: The learner's bias is averaged over at most so many rows.
-_MOST_ROWS = 4096
-#: A misfit widens the intervals from this many standard errors, and fully from one more.
-_SEEN = 2.5
 #: It brings a warning if it is this clear, and this share of all the variation in the effects.
 _CLEAR, _POOR = 4.0, 0.1
 
@@ -40,7 +34,7 @@ def learn_effects(
     def learn(allows_drift: bool) -> Effects:
         averaged = averaged_rows(analysis, allows_drift)
         _check_rows(analysis, averaged)
-        learner, name = choose_learner(choice, seed, int(averaged.sum()), **network)
+        learner, name = _choose_learner(choice, seed, int(averaged.sum()), **network)
         features, values = Features.of(analysis, terms, bool(residual), averaged)
         rows, training = _training_rows(analysis, averaged, features.standardise(values), seed)
         others = other_features(analysis, terms)
@@ -100,7 +94,7 @@ def algorithm_2(
     def uncertainty() -> Uncertainty:
         errors = draw_errors(analysis, rows, left, learner.draws, seed, drifting)
         refits = learner.refit(training, fitted, target + errors / scale)
-        return Uncertainty(refits, _squared_bias(misfit, fitted, refits, training.features))
+        return Uncertainty(refits, squared_bias(misfit, fitted, refits, training.features))
 
     allows_drift = traits is not None
     n_units = study.count_units(averaged_rows(analysis, allows_drift))
@@ -119,6 +113,53 @@ def algorithm_2(
     )
 
 
+def _choose_learner(
+    learner: Any,
+    seed: int,
+    n_rows: int,
+    width: int | None,
+    depth: int | None,
+    optimizer: Any,
+    steps: int | None,
+) -> tuple[Learner, str]:
+    """The learner and its name. An option that does not apply to it is refused."""
+    name = (
+        learner
+        if isinstance(learner, str)
+        else getattr(learner, "__name__", type(learner).__name__)
+    )
+    if isinstance(learner, str):
+        check_choice("learner", learner, ("mlp", "spline"))
+    is_default = isinstance(learner, str) and learner == "mlp"
+    if not is_default and (width, depth) != (None, None):
+        raise DataError("width and depth apply only to learner='mlp'. Leave them out.")
+    if isinstance(learner, type) and hasattr(learner, "fit"):
+        raise DataError(f"Pass an instance as the learner: {name}(), not {name}.")
+    if not is_default and (isinstance(learner, str) or hasattr(learner, "fit")):
+        if optimizer is not None or steps is not None:
+            raise DataError("optimizer and steps apply only to networks. Leave them out.")
+        if isinstance(learner, str):
+            return SplineLearner(), name
+        return RegressorLearner(learner, seed), name
+
+    if is_default:
+        learner = Shape(
+            check_count("width", 32 if width is None else width, 1, 4096),
+            check_count("depth", 2 if depth is None else depth, 1, 64),
+        )
+    elif not is_network(learner):
+        raise DataError(
+            "learner must be 'mlp', 'spline', a flax NNX module, a function of (n_features, rngs) "
+            f"that builds one, or a regressor with fit and predict; not {name}."
+        )
+    if optimizer is not None and not hasattr(optimizer, "update"):
+        raise DataError("optimizer must be an optax transformation, such as optax.adam(1e-3).")
+    if optimizer is not None:
+        check_optimizer(optimizer)
+    steps = None if steps is None else check_count("steps", steps, 1, 10**8)
+    return NetworkLearner(learner, optimizer, steps, seed, n_rows), name
+
+
 def _training_rows(
     analysis: Analysis, averaged: np.ndarray, features: np.ndarray, seed: int
 ) -> tuple[np.ndarray, Training]:
@@ -133,16 +174,6 @@ def _training_rows(
     subfold = np.random.default_rng([seed, 0]).permutation(unit.max() + 1)[unit] % SUBFOLDS
     weight = study.weight[rows] / study.weight[rows].mean()
     return rows, Training(features[(np.cumsum(averaged) - 1)[rows]], weight, subfold)
-
-
-def _squared_bias(
-    misfit: Misfit, fitted: Ensemble, refits: Ensemble, features: np.ndarray
-) -> float:
-    """The larger of the misfit beyond noise, and of what the learner smooths away."""
-    some = features[:: math.ceil(len(features) / _MOST_ROWS)]
-    seen = float(np.clip(misfit.evidence - _SEEN, 0, 1))
-    missed = seen * (misfit.size - float(noise_of(fitted, refits, some).mean()))
-    return max(missed, smoothing_bias(fitted, refits, some))
 
 
 def _check_rows(analysis: Analysis, averaged: np.ndarray) -> None:

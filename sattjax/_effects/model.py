@@ -1,28 +1,23 @@
-"""A fitted effect function, and its intervals."""
+"""A fitted effect function, with its intervals and its curves."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
+from .._data.table import Table
 from .._errors import DataError, warn
 from .._estimation.contrasts import critical_value
-from .._phrases import listing, plural
+from .._phrases import listing, plural, suggest
 from .._runtime import backend
 from .features import Features
 from .learner import Ensemble
+from .uncertainty import Uncertainty, noise_of
 from .validation import Verdict
 
 _BLOCK = 4096
-
-
-class Uncertainty(NamedTuple):
-    """What the intervals rest on. Both are in the learner's standardised units."""
-
-    refits: Ensemble
-    #: The learner's mean squared error, beyond the noise that the refits show.
-    squared_bias: float
 
 
 #: Its name in pickles, which are how users keep models with their own learners.
@@ -135,10 +130,51 @@ class Effects:
         return np.asarray(self.centre + self.scale * self.fitted.predict(inputs).mean(axis=0))
 
 
-def noise_of(fitted: Ensemble, refits: Ensemble, inputs: np.ndarray) -> np.ndarray:
-    """The variance of the mean of the fitted models, at each row."""
-    members = fitted.predict(inputs)
-    total = np.mean((refits.predict(inputs) - members.mean(axis=0)) ** 2, axis=0)
-    # A refit is one model. The estimate averages several, which removes most of the
-    # noise of training; the floor guards against a poor measure of that noise.
-    return np.asarray(np.maximum(total - members.var(axis=0), total / 3))
+class Curve(NamedTuple):
+    """What a plot of it shows."""
+
+    feature: str
+    #: The columns value, effect, low and high: if the model is exact, and allowing for drift.
+    #: Either may be absent.
+    conventional: pd.DataFrame | None
+    robust: pd.DataFrame | None
+    is_discrete: bool
+    held: dict[str, Any]
+    #: Quantiles of the feature, and the stretches of it that lack overlap, by their two ends.
+    #: A discrete feature is counted by position.
+    rug: np.ndarray
+    weak: np.ndarray
+
+
+def curve(effects: Effects, feature: str, at: Mapping[str, Any], alpha: float) -> Curve:
+    """The others stay at their typical values, unless ``at`` gives them."""
+    features, residual = effects.features, effects.features.residual_name
+    row: dict[str, Any] = dict(features.typical)
+    spans = dict(features.span)
+    if features.score:
+        row[residual], *spans[residual] = features.typical_residual
+    for name in (feature, *at):
+        if name not in row:
+            raise DataError(f"{name!r} is not a feature of this model. {suggest(name, row)}")
+    levels = features.terms.levels.get(feature) or features.two_values.get(feature)
+    grid = levels or np.linspace(spans[feature][0], spans[feature][1], 101)
+    frame = pd.DataFrame({**row, **at, feature: grid})
+
+    def along(model: Effects) -> pd.DataFrame:
+        terms = model.features.terms
+        raw = terms.matrix(terms.read(Table(frame)), len(frame))
+        raw = np.column_stack([raw, frame[residual]]) if features.score else raw
+        effect, reach = model.band(raw, np.zeros(1), alpha)
+        ends = {"low": effect - reach, "high": effect + reach}
+        return pd.DataFrame({"value": grid, "effect": effect, **ends})
+
+    robust = effects.with_drift()
+    return Curve(
+        feature,
+        None if effects.allows_drift else along(effects),
+        None if robust is None else along(robust),
+        levels is not None,
+        {name: value for name, value in {**row, **at}.items() if name != feature},
+        features.rugs.get(feature, np.empty(0)),
+        features.weak.get(feature, np.empty((0, 2))),
+    )

@@ -20,8 +20,8 @@ from .._estimation.contrasts import Contrast, contrast
 from .._estimation.groups import measure_under
 from .._estimation.workspace import Workspace
 from ..core._stages import NORMAL_WIDTH, Measured, SamplingUnits
+from .drift import DriftingArm, steepest_slopes
 from .learner import Learner, Training
-from .robust.drift import DriftingArm, steepest_slopes
 
 _GROUPS = 5
 _FEWEST_ROWS = 30

@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._display import learner_plots
-from .._effects.curves import curve
-from .._effects.model import Effects
+from .._effects.model import Effects, curve
 from .._storage import saving
 from .validation import Validation
 from .working import working

@@ -5,9 +5,10 @@ import functools
 import numpy as np
 
 from .._effects.features import Features, FixedEffects, ScoreModel
-from .._effects.model import Effects, Uncertainty
+from .._effects.model import Effects
 from .._effects.spline import Splines
-from .._effects.trained import Networks
+from .._effects.training import Networks
+from .._effects.uncertainty import Uncertainty
 from .._effects.validation import Verdict
 from .._errors import DataError
 from .._estimation.contrasts import Contrast

@@ -13,7 +13,7 @@ from sklearn.neighbors import KNeighborsRegressor
 
 import sattjax as sj
 from sattjax import core
-from sattjax._effects.trained import Networks, layers_of
+from sattjax._effects.training import Networks, layers_of
 
 from helpers import TURKEY, X, Z, finish, fit, start_python
 

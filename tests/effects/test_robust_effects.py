@@ -8,7 +8,7 @@ from sklearn.linear_model import Ridge
 
 import sattjax as sj
 
-from helpers import FORMAT_2, Z, fit
+from helpers import FORMAT_2, FORMAT_3, Z, fit
 
 
 def drifting(seed, n=3000, spread=0.0):
@@ -110,3 +110,16 @@ def test_a_model_that_an_earlier_release_pickled_opens():
     """Made by 21f00c2, with the bounds that it gave. Pickle keeps models with users' learners."""
     model, rows, expected = pickle.loads((FORMAT_2 / "model.pickle").read_bytes())
     np.testing.assert_allclose(model.effect_interval(rows), expected, atol=1e-9)
+
+
+def test_a_network_that_the_last_release_pickled_opens():
+    """Made by 74714fe, with the bounds and the p-value that it gave."""
+    model, rows, expected = pickle.loads((FORMAT_3 / "model.pickle").read_bytes())
+    found = [*np.ravel(model.effect_interval(rows)), model.validate().p_value]
+    np.testing.assert_allclose(found, expected, atol=1e-9)
+
+
+def test_the_class_that_held_users_regressors_is_where_their_pickles_look():
+    kind = pickle.loads(b"csattjax._effects.regressor\nRegressors\n.")
+    regressors = kind([Ridge().fit([[0.0], [1.0]], [2.0, 2.0])])
+    assert regressors.predict(np.zeros((3, 1))).tolist() == [[2.0, 2.0, 2.0]]

@@ -1,1 +1,0 @@
-"""What individual effects need in order to allow for drift."""

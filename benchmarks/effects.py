@@ -1,6 +1,7 @@
 """Individual effects beside EconML's causal forest and a boosted T-learner.
 
-    python benchmarks/effects.py [errors] [validation] [robust] [--seeds 5] [--samples 600]
+    python benchmarks/effects.py [errors] [validation] [robust] [adaptive] [targeting] [cost]
+                                 [--seeds 5] [--samples 600] [--rows 1000000]
 
 The peers assume that treatment is random given their features. They get the covariates
 and the estimated residual, which makes that true here; without it they are confounded.
@@ -11,14 +12,20 @@ import argparse
 import functools
 import importlib.util
 import itertools
+import multiprocessing
+import time
 import warnings
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from unittest import mock
 
 import accuracy
 import numpy as np
 import pandas as pd
+import speed
 
 import sattjax as sj
+from sattjax._effects import validation as halvings
 
 from common import Z, describe_machine, fit_design, in_processes, show
 
@@ -141,11 +148,87 @@ def robust_rejects(learner: str, seed: int) -> bool:
     return fit.ite(learner, seed=seed).validate().p_value < 0.05
 
 
+def shrinking(seeds: int) -> Iterator[list[str]]:
+    """What the adaptive network's shrinkage costs where the effects truly vary."""
+
+    def error(design: str, method: str, seed: int) -> float:
+        data = draw(design, 5000, seed)
+        model, rows = fit_design(data, method=method).ite(seed=seed), data[data["q"] >= 0]
+        return float(np.mean((model.effect(rows) - rows["effect"]) ** 2))
+
+    for design in ("paper", "wave", "step"):
+        robust, adaptive = (
+            np.mean([error(design, method, seed) for seed in range(seeds)])
+            for method in ("robust", "adaptive")
+        )
+        yield [design, f"{robust:.4f}", f"{adaptive:.4f}", f"{adaptive / robust:.2f}"]
+
+
+def targeting(seed: int) -> dict[str, float]:
+    """On ``paper``, with a feature of pure noise: the importance, and the gains' intervals."""
+    data = sj.simulate(5000, "paper", seed)
+    data["noise"] = np.random.default_rng([seed, 1]).normal(size=len(data))
+    model = fit_design(data, method="adaptive").ite(features=[*Z[:3], "noise"], seed=seed)
+    # The true gain is that of the held-out rows under their ranking, which the result omits.
+    with mock.patch.object(halvings, "_gains", wraps=halvings._gains) as spy:
+        table = model.validate().targeting(cost=1.0)
+    test = spy.call_args.args[0]
+    net = data["effect"].to_numpy()[test.held_out][np.argsort(-test.predicted[test.held_out])] - 1
+    gain = np.interp(table["share"] * len(net), np.arange(len(net)) + 1, net.cumsum()) / len(net)
+    covers = table["conf.low"].le(gain) & table["conf.high"].ge(gain)
+    lead = gain - gain[-1]
+    jointly = covers & table["advantage.low"].le(lead) & table["advantage.high"].ge(lead)
+    importance = model.importance().set_index("term")["importance"]
+    return {
+        "x1 is the most important": importance.index[0] == "x1",
+        "The importance of noise": importance["noise"],
+        "A share's interval holds its true gain": covers.mean(),
+        "Every interval holds at once": jointly.all(),
+        "Some share is found to beat all and nobody": table["finding"].any(),
+    }
+
+
+def training_times(n: int) -> list[str]:
+    """The least of three times for each method's network, taken in turn, after compiling."""
+    data = sj.simulate(n, "paper")
+    fits, times = [fit_design(data, method=method) for method in ("robust", "adaptive")], []
+    for fit in fits * 4:
+        start = time.perf_counter()
+        fit.ite()
+        times.append(time.perf_counter() - start)
+    robust, adaptive = np.reshape(times, (4, 2))[1:].min(axis=0)
+    return [f"{n:,}", f"{robust:.2f} s", f"{adaptive:.2f} s", f"{adaptive / robust:.2f}"]
+
+
+def peaks(n: int) -> list[list[str]]:
+    """The most memory that this process has held, after each step on an adaptive fit."""
+    warnings.simplefilter("ignore")
+    data = sj.simulate(n, "paper")
+    fit = functools.cache(lambda: fit_design(data, method="adaptive"))
+    model, found = functools.cache(lambda: fit().ite()), []
+    steps = {
+        "fit": fit,
+        "ite": model,
+        "effect": lambda: model().effect(data[data["q"] >= 0]),
+        "importance": lambda: model().importance(),
+        "validate and targeting": lambda: model().validate().targeting(),
+    }
+    for name, step in steps.items():
+        step()
+        found.append([name, f"{speed.peak_bytes() / 1e9:.2f} GB"])
+    return found
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["errors", "validation", "robust"])
+    parser.add_argument(
+        "parts",
+        nargs="*",
+        default=["errors", "validation", "robust", "adaptive", "targeting", "cost"],
+    )
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--samples", type=int, default=600)
+    parser.add_argument("--rows", type=int, default=1_000_000, help="the most, for cost")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     describe_machine()
@@ -164,3 +247,16 @@ if __name__ == "__main__":
             print(
                 f"Robust validation of the {learner} on paper rejects in {rate:.0%} of 40 samples."
             )
+    if "adaptive" in options.parts:
+        header = ["design", "robust", "adaptive", "ratio"]
+        show("The network's mean squared error, n = 5,000", header, shrinking(options.seeds))
+    if "targeting" in options.parts:
+        found = pd.DataFrame(in_processes(targeting, 10 * options.seeds)).astype(float)
+        rows = found.agg(["mean", "min", "max"]).T.map("{:.1%}".format).itertuples()
+        show(f"`paper`, n = 5,000, {len(found)} samples", ["", "mean", "least", "most"], rows)
+    if "cost" in options.parts:
+        times = (training_times(options.rows // part) for part in (200, 10))
+        show("Training the network", ["n", "robust", "adaptive", "ratio"], times)
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
+            held = fresh.submit(peaks, options.rows).result()
+        show(f"Peak memory, n = {options.rows:,}", ["after", "peak"], held)

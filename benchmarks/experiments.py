@@ -1,16 +1,20 @@
 """Randomised experiments cut into cutoff designs, so that the true effect is known and not zero.
 
-    python benchmarks/experiments.py [averages] [--folder FOLDER] [--seed N] [--each]
+    python benchmarks/experiments.py [averages] [individual] [--folder FOLDER] [--seed N] [--each]
 
 The folder holds the experiments and their index.csv. By default it is `experiments`, inside the
 folder that SATTJAX_DATA names. Each experiment gives four designs: its top or bottom half or
 quarter of the score is declared treated. A design keeps the treated arm's rows on that side, and
 the control arm's on the other. The truth comes from the control arm's rows on the treated side,
 which the design never sees. All figures are in standard deviations of the control arm's outcome.
+
+`individual` trains on one half of the rows or clusters, and judges the predictions on the other
+half's two arms. Its causal forest is left out unless EconML is installed.
 """
 
 import argparse
 import functools
+import importlib.util
 import os
 import sys
 import warnings
@@ -20,10 +24,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from no_effect import causal_forest
 
 import sattjax as sj
 
 from common import cuts, describe_machine, in_processes, show
+
+LEARNERS = {
+    "Adaptive network": ("adaptive", "mlp"),
+    "Adaptive spline": ("adaptive", "spline"),
+    "Robust network": ("robust", "mlp"),
+    "Matching network": ("matching", "mlp"),
+}
 
 
 class Experiment(NamedTuple):
@@ -165,13 +177,76 @@ def _listed(
         yield [name, *cells]
 
 
-PARTS = {part.__name__: part for part in (averages,)}
+def excess_error(experiment: Experiment, rows: pd.DataFrame, predicted: np.ndarray) -> float:
+    """The predictions' mean squared error, less that of giving everyone the mean effect.
+
+    With f the centred predictions and b the slope of the true effects on them, that is
+    var(f) (1 - 2 b). The arms were randomised in these rows, so a regression gives b.
+    """
+    if (spread := predicted.std()) < 1e-9:
+        return 0.0
+    f, arm = (predicted - predicted.mean()) / spread, rows["arm"] - rows["arm"].mean()
+    terms = [np.ones(len(rows)), rows[[*experiment.covariates, "q"]], f, arm, arm * f]
+    slope = np.linalg.lstsq(np.column_stack(terms), rows["y"], rcond=1e-9)[0][-1] / spread
+    return float(spread**2 * (1 - 2 * slope))
+
+
+def predictions(trained: Experiment, rows: pd.DataFrame) -> Iterator[tuple[str, np.ndarray]]:
+    """Each method's effects at these rows, unless it is refused."""
+    yield "One effect for all", np.full(len(rows), trained.fit("adaptive").estimate)
+    for name, (method, learner) in LEARNERS.items():
+        try:
+            yield name, trained.fit(method).ite(learner).effect(rows)
+        except sj.DataError as error:
+            print(f"Refused: {error}", file=sys.stderr)
+    if importlib.util.find_spec("econml"):
+        forest = causal_forest(trained.design, trained.covariates)
+        yield "Causal forest", forest.effect(rows[trained.covariates].to_numpy())
+
+
+def at_the_median(folder: Path, seed: int) -> list[Experiment]:
+    """The designs that treat a half."""
+    return [each for each in experiments(folder, seed) if each.name.endswith("half")]
+
+
+def excess_errors(folder: Path, seed: int, number: int) -> pd.Series:
+    """Each method's in one design, as a mean over the two halves."""
+    experiment = at_the_median(folder, seed)[number]
+    data, found = experiment.data, []
+    unit = pd.factorize(data[experiment.cluster] if experiment.cluster else data.index)[0]
+    half = np.random.default_rng(seed).permutation(unit.max() + 1)[unit] % 2
+    for which in (0, 1):
+        trained = experiment._replace(data=data[half == which])
+        rows = data[(half != which) & (data["q"] >= 0)]
+        found.append({n: excess_error(experiment, rows, f) for n, f in predictions(trained, rows)})
+    return pd.DataFrame(found).mean()
+
+
+def individual(folder: Path, seed: int, each: bool) -> None:
+    """The excess error of individual effects. Below zero, they beat one effect for all."""
+    names = [experiment.name for experiment in at_the_median(folder, seed)]
+    found = in_processes(functools.partial(excess_errors, folder, seed), len(names))
+    table = pd.DataFrame(found, index=names)
+    rows = (
+        [
+            method,
+            f"{(errors > 0.01).sum()} of {errors.count()}",
+            *(f"{value:.4f}" for value in errors.agg(["mean", "max", "min"])),
+        ]
+        for method, errors in table.items()
+    )
+    show("Excess error of individual effects", ["", "over 0.01", "mean", "worst", "best"], rows)
+    if each:
+        show("Each design", ["", *table], table.map("{:.4f}".format).itertuples())
+
+
+PARTS = {part.__name__: part for part in (averages, individual)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(PARTS))
     parser.add_argument("--folder", type=Path)
-    parser.add_argument("--seed", type=int, default=0, help="thins the larger arm")
+    parser.add_argument("--seed", type=int, default=0, help="thins and halves the data")
     parser.add_argument("--each", action="store_true", help="list every design too")
     options = parser.parse_args()
     if options.folder is None and "SATTJAX_DATA" not in os.environ:

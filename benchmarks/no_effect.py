@@ -1,17 +1,19 @@
 """Real tables in which nobody was treated, so that every effect and every difference is zero.
 
-    python benchmarks/no_effect.py [averages] [comparison] [groups] [individual]
-                                   [conventional] [peer] [--lists LIST.csv ...]
+    python benchmarks/no_effect.py [averages] [comparison] [groups] [decisions] [bend]
+                                   [individual] [robust] [conventional] [peer] [--lists LIST ...]
 
 A list has the columns package, table, outcome, score and covariates. By default this runs the two
 beside this file, no-effect-studies.csv and more-studies.csv.
 Each table gives four cases: its top or bottom half or quarter is declared treated.
-The last three parts train many models, and `peer` needs EconML.
+`bend` alone is simulated: the drift that no control can show, and that these tables may lack.
+The last four parts train many models, and `peer` needs EconML.
 """
 
 import argparse
 import functools
 import importlib
+import itertools
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -23,12 +25,15 @@ import pandas as pd
 
 import sattjax as sj
 
-from common import cuts, describe_machine, in_processes, show
+from common import cuts, describe_machine, fit_design, in_processes, show
 
 #: What was measured, whether it happened, and the width and error of an interval if there is one.
 Record = tuple[str, float, float, float]
 #: The planted difference between groups, and the planted effects' standard deviation.
 DIFFERENCE, SPREAD = 0.75, 1.0
+#: How far a planted slope in the score puts the ATT from the effect at the cutoff.
+GAP = 0.4
+DRIFTING = ("robust", "adaptive")
 
 
 def cases(path: Path) -> Iterator[tuple[pd.DataFrame, list[str]]]:
@@ -47,16 +52,21 @@ def cases(path: Path) -> Iterator[tuple[pd.DataFrame, list[str]]]:
             yield data.assign(q=q), names
 
 
-def holds_zero(name: str, find: Callable[[], Any]) -> Iterator[Record]:
-    """The record of one interval, unless it is refused."""
+def holds_zero(name: str, find: Callable[[], Any], truth: float = 0.0) -> Iterator[Record]:
+    """The record of one interval, unless it is refused. A planted ``truth`` is first taken off."""
     try:
         found = find()
     except sj.DataError as error:
         print(f"{name}: refused. {error}", file=sys.stderr)
         return
     row = found if isinstance(found, pd.Series) else found.tidy().iloc[0]
-    low, high = row["conf.low"], row["conf.high"]
-    yield f"{name}: holds zero", low <= 0 <= high, high - low, abs(row["estimate"])
+    low, high, error = row[["conf.low", "conf.high", "estimate"]] - truth
+    yield (
+        f"{name}: holds {'the truth' if truth else 'zero'}",
+        low <= 0 <= high,
+        high - low,
+        abs(error),
+    )
 
 
 def happened(name: str, event: bool) -> Record:
@@ -94,6 +104,36 @@ def averages(data: pd.DataFrame, names: list[str]) -> Iterator[Record]:
     if not any(note.startswith("Weak overlap") or "contradict" in note for note in notes):
         yield from holds_zero("With no warning of overlap or drift, conventional", lambda: fit)
         yield from holds_zero("With no warning of overlap or drift, robust", fit.robust)
+    yield from adaptive_averages(data, names)
+
+
+def adaptive_averages(data: pd.DataFrame, names: list[str]) -> Iterator[Record]:
+    """The adaptive ATT at each level, beside the robust one, and the pooled estimate."""
+
+    @functools.cache
+    def fit(method: str = "adaptive", gap: float = 0.0) -> sj.Fit:
+        slope = gap / data["q"][data["q"] >= 0].mean()
+        return sj.fit(planted(data, slope * data["q"]), "y", "q", names, method=method)
+
+    def at_level(method: str, alpha: float) -> pd.Series:
+        return fit(method).tidy(alpha).iloc[0]
+
+    def pooled(gap: float) -> sj.Contrast:
+        return fit(gap=gap).pooled()
+
+    yield from holds_zero("ATT, adaptive", fit)
+    for alpha, method in itertools.product((0.2, 0.5), DRIFTING):
+        name = f"ATT, {method}, its {1 - alpha:.0%} interval"
+        yield from holds_zero(name, functools.partial(at_level, method, alpha))
+    yield from holds_zero(
+        "ATT, adaptive, with no covariates", lambda: sj.fit(data, "y", "q", method="adaptive")
+    )
+    yield from holds_zero(
+        "The nearest half, adaptive", lambda: fit().effect_by_score(2, cumulative=True).iloc[0]
+    )
+    for gap in (0.0, GAP, -GAP):
+        name = f"ATT, pooled, {gap:+g} from the effect at the cutoff" if gap else "ATT, pooled"
+        yield from holds_zero(name, functools.partial(pooled, gap), gap)
 
 
 def comparison(data: pd.DataFrame, names: list[str]) -> Iterator[Record]:
@@ -107,14 +147,19 @@ def comparison(data: pd.DataFrame, names: list[str]) -> Iterator[Record]:
     if (group := next((name for name in names if suits(data[name])), None)) is None:
         return
     rest, others = [name for name in names if name != group], data[data[group] == 0]
-    fit = functools.partial(sj.fit, outcome="y", score="q", method="robust")
-    compared = fit(data, covariates=rest, comparison=group)
-    yield from holds_zero("Without those rows", lambda: fit(others, covariates=rest))
-    yield from holds_zero("With them", lambda: compared)
-    yield from holds_zero("With them and no covariates", lambda: fit(data, comparison=group))
+    for method in DRIFTING:
+        fit = functools.partial(sj.fit, outcome="y", score="q", method=method)
+        compared = fit(data, covariates=rest, comparison=group)
+        intervals = {
+            "without those rows": functools.partial(fit, others, covariates=rest),
+            "with them": compared.tidy().iloc[0].copy,
+            "with them and no covariates": functools.partial(fit, data, comparison=group),
+        }
+        for name, find in intervals.items():
+            yield from holds_zero(f"{method}, {name}", find)
+        diverge = any("parallel" in note for note in compared.diagnostics().warnings)
+        yield happened(f"{method}: warned that they are not parallel", diverge)
     yield from holds_zero("At the cutoff, rdrobust", compared.local)
-    diverge = any("parallel" in note for note in compared.diagnostics().warnings)
-    yield happened("Warned that they are not parallel", diverge)
 
 
 def halves(data: pd.DataFrame, names: list[str]) -> Iterator[pd.Series]:
@@ -142,7 +187,7 @@ def varying_effect(data: pd.DataFrame, names: list[str]) -> pd.Series:
 
 def groups(data: pd.DataFrame, names: list[str]) -> Iterator[Record]:
     """The test that two halves of the treated have the same effect."""
-    for method in ("smooth", "robust"):
+    for method in ("smooth", *DRIFTING):
         fit = sj.fit(data, "y", "q", names, method=method)
         for high in halves(data, names):
             table = fit.effect_by(high)
@@ -153,26 +198,73 @@ def groups(data: pd.DataFrame, names: list[str]) -> Iterator[Record]:
             )
             for _, row in table.iterrows():
                 yield from holds_zero(f"{method}, a group's interval", row.copy)
-    for name in names[:3]:
+    for name, method in itertools.product(names[:3], DRIFTING):
         rest = [other for other in names if other != name]
         for high in halves(data, [name]):
             for what, effect in (("a false difference", 0), ("the planted one", DIFFERENCE)):
                 try:
-                    fit = sj.fit(planted(data, effect * high), "y", "q", rest, method="robust")
+                    fit = sj.fit(planted(data, effect * high), "y", "q", rest, method=method)
                 except sj.DataError:  # The other covariates leave no overlap.
                     continue
                 found = fit.effect_by(high)["p.equal"][0] < 0.05
-                yield happened(f"robust, by a column that is no covariate: finds {what}", found)
+                yield happened(f"{method}, by a column that is no covariate: finds {what}", found)
 
 
-def individual(data: pd.DataFrame, names: list[str], method: str = "robust") -> Iterator[Record]:
-    """The default network's intervals and its validation."""
+def decisions(data: pd.DataFrame, names: list[str]) -> Iterator[Record]:
+    """How often each question that leads to a decision claims a finding, on an adaptive fit."""
+    fit, first = sj.fit(data, "y", "q", names, method="adaptive"), names[:3]
+    both_ways = functools.partial(sj.fit, data, "y", "q", names, method="adaptive", estimand="ate")
+
+    def claims(name: str, find: Callable[[], pd.DataFrame], rows: Any = None) -> Iterator[Record]:
+        try:
+            table = find()
+        except sj.DataError as error:
+            print(f"{name}: refused. {error}", file=sys.stderr)
+            return
+        found = (table["conf.low"] > 0) | (table["conf.high"] < 0)
+        yield happened(name, found.any() if rows is None else found.iloc[rows])
+
+    for high in halves(data, names):
+        yield from claims("A difference", functools.partial(fit.effect_by, high, versus=False))
+        yield from claims(
+            "A joint band, groups", functools.partial(fit.effect_by, high, joint=True)
+        )
+    for name in first:
+        yield from claims("A slope", functools.partial(fit.effect_on, [name]), 1)
+    yield from claims("A joint band, bins", functools.partial(fit.effect_by_score, joint=True))
+    for name, own in (("ATT", fit), ("ATE", both_ways())):
+        for goal in ("higher", "lower"):
+            moves = own.best_cutoff(goal=goal).confint()[0] > 0
+            yield happened(f"best_cutoff moves the cutoff, {name}, {goal} is better", moves)
+
+
+def individual(data: pd.DataFrame, names: list[str], method: str = "adaptive") -> Iterator[Record]:
+    """The default network's predictions, intervals, validation and targeting."""
+    effect, treated = varying_effect(data, names), data[data["q"] >= 0]
     model = sj.fit(data, "y", "q", names, method=method).ite()
-    real = sj.fit(planted(data, varying_effect(data, names)), "y", "q", names, method=method).ite()
-    yield happened(f"{method}: says falsely that effects vary", model.validate().p_value < 0.05)
-    yield happened(f"{method}: finds the planted effects", real.validate().p_value < 0.05)
-    treated = data[data["q"] >= 0]
+    real = sj.fit(planted(data, effect), "y", "q", names, method=method).ite()
     yield pointwise(method, model.effect(treated), *model.effect_interval(treated))
+    truth = effect[treated.index].to_numpy()
+    errors, (low, high) = real.effect(treated) - truth, real.effect_interval(treated)
+    yield pointwise(f"{method}, less the planted effects", errors, low - truth, high - truth)
+    beats = np.mean(errors**2) < truth.var() + errors.mean() ** 2
+    yield happened(f"{method}: predicts the planted effects better than their mean does", beats)
+
+    check, real_check = model.validate(), real.validate()
+    yield happened(f"{method}: says falsely that effects vary", check.p_value < 0.05)
+    yield happened(f"{method}: finds the planted effects", real_check.p_value < 0.05)
+    table = check.targeting()
+    lows, highs = table[["conf.low", "advantage.low"]], table[["conf.high", "advantage.high"]]
+    missed = (lows > 0).any(axis=None) or (highs < 0).any(axis=None)
+    yield happened(f"{method}: targeting makes a false finding", table["finding"].any())
+    yield happened(f"{method}: any interval of targeting misses zero", missed)
+    found = real_check.targeting()["finding"].any()
+    yield happened(f"{method}: targeting makes a finding of the planted effects", found)
+
+
+def robust(data: pd.DataFrame, names: list[str]) -> Iterator[Record]:
+    """The same network, allowing for drift but not shrunk."""
+    return individual(data, names, "robust")
 
 
 def conventional(data: pd.DataFrame, names: list[str]) -> Iterator[Record]:
@@ -186,35 +278,35 @@ def pointwise(name: str, effect: np.ndarray, low: np.ndarray, high: np.ndarray) 
     return f"{name}, a row's interval: holds zero", covered, np.median(high - low), error
 
 
-def peer(data: pd.DataFrame, names: list[str]) -> Iterator[Record]:
-    """EconML's causal forest, on the covariates, with the score's residual among its controls.
-
-    Two groups, by the first covariate, are compared in the usual way for that estimator: by a
-    regression of its outcome residuals on its treatment residuals, interacted with the group.
-    """
+def causal_forest(data: pd.DataFrame, names: list[str]) -> Any:
+    """EconML's, on the covariates, with the score's residual among its controls."""
     from econml.dml import CausalForestDML
     from sklearn.linear_model import LinearRegression, LogisticRegression
+    from sklearn.pipeline import make_pipeline
+    from sklearn.preprocessing import StandardScaler
 
-    treated, x = (data["q"] >= 0).to_numpy(), data[names].to_numpy()
-    x = (x - x.mean(axis=0)) / x.std(axis=0)
     forest = CausalForestDML(
         model_y=LinearRegression(),
-        model_t=LogisticRegression(max_iter=500),
+        model_t=make_pipeline(StandardScaler(), LogisticRegression(max_iter=500)),
         discrete_treatment=True,
         min_samples_leaf=20,
         random_state=0,
         n_jobs=1,
     )
-    residual = data["q"] - LinearRegression().fit(x, data["q"]).predict(x)
-    high = next(halves(data, names)).to_numpy()
+    x, score = data[names].to_numpy(), data["q"].to_numpy()
+    residual = score - LinearRegression().fit(x, score).predict(x)
+    return forest.fit(data["y"], score >= 0, X=x, W=residual[:, None], cache_values=True)
 
-    def fitted(y: pd.Series) -> tuple[np.ndarray, ...]:
-        forest.fit(
-            y, treated, X=x, W=(residual / residual.std()).to_numpy()[:, None], cache_values=True
-        )
-        return forest.effect(x[treated]), *forest.effect_interval(x[treated])
 
-    def groups_differ() -> bool:
+def peer(data: pd.DataFrame, names: list[str]) -> Iterator[Record]:
+    """The causal forest's intervals, and its comparison of two groups by the first covariate.
+
+    That is made in the usual way for this estimator: by a regression of its outcome residuals on
+    its treatment residuals, interacted with the group.
+    """
+    high, x = next(halves(data, names)).to_numpy(), data[names][data["q"] >= 0].to_numpy()
+
+    def groups_differ(forest: Any) -> bool:
         y_left, t_left = (np.ravel(part) for part in forest.residuals_[:2])
         design = np.column_stack([t_left, t_left * high])
         influence = np.linalg.pinv(design)
@@ -223,13 +315,17 @@ def peer(data: pd.DataFrame, names: list[str]) -> Iterator[Record]:
             abs(slopes[1]) > 1.96 * np.linalg.norm(influence[1] * (y_left - design @ slopes))
         )
 
-    yield pointwise("causal forest", *fitted(data["y"]))
-    yield happened("causal forest: finds a false difference", groups_differ())
-    fitted(planted(data, DIFFERENCE * high)["y"])
-    yield happened("causal forest: finds the planted one", groups_differ())
+    forest = causal_forest(data, names)
+    yield pointwise("causal forest", forest.effect(x), *forest.effect_interval(x))
+    yield happened("causal forest: finds a false difference", groups_differ(forest))
+    forest = causal_forest(planted(data, DIFFERENCE * high), names)
+    yield happened("causal forest: finds the planted one", groups_differ(forest))
 
 
-PARTS = {f.__name__: f for f in (averages, comparison, groups, individual, conventional, peer)}
+PARTS = {
+    part.__name__: part
+    for part in (averages, comparison, groups, decisions, individual, robust, conventional, peer)
+}
 
 
 @functools.cache
@@ -241,9 +337,22 @@ def _run(part: str, path: Path, case: int) -> list[Record]:
     return list(PARTS[part](*_cases(path)[case]))
 
 
-def report(part: str, path: Path) -> None:
-    """A table for one part on one list."""
-    found = in_processes(functools.partial(_run, part, path), len(_cases(path)))
+def _bend(seed: int) -> list[Record]:
+    """Simulated data whose outcome bends only past the cutoff. The effect is 1."""
+    data, found = sj.simulate(6000, "comparison", seed), []
+    for method in DRIFTING:
+        fit = functools.partial(fit_design, method=method)
+        intervals = {
+            "without comparison rows": functools.partial(fit, data[~data["comparison"]]),
+            "with them": functools.partial(fit, data, comparison="comparison"),
+        }
+        for name, find in intervals.items():
+            found += holds_zero(f"{method}, {name}", find, 1.0)
+    return found
+
+
+def report(title: str, found: list[list[Record]]) -> None:
+    """A table of the records of many cases."""
     records = pd.DataFrame(
         (record for case in found for record in case), columns=["what", "hit", "width", "error"]
     )
@@ -256,17 +365,21 @@ def report(part: str, path: Path) -> None:
         ]
         for what, each in records.groupby("what", sort=False)
     )
-    show(f"{part}, {path.name}", ["", "count", "rate", "median width", "median error"], rows)
+    show(title, ["", "count", "rate", "median width", "median error"], rows)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(PARTS))
+    parser.add_argument("parts", nargs="*", default=[*PARTS, "bend"])
     parser.add_argument("--lists", nargs="+", type=Path)
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     describe_machine()
     usual = [Path(__file__).with_name(f"{name}-studies.csv") for name in ("no-effect", "more")]
     for name in options.parts:
-        for listed in options.lists or usual:
-            report(name, listed)
+        if name == "bend":
+            report("A late bend: `comparison`, n = 6,000", in_processes(_bend, 400))
+            continue
+        for path in options.lists or usual:
+            found = in_processes(functools.partial(_run, name, path), len(_cases(path)))
+            report(f"{name}, {path.name}", found)

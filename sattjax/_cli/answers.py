@@ -4,32 +4,40 @@ import argparse
 import contextlib
 import dataclasses
 import functools
-import json
-import math
 import os
 import re
 import warnings
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
 
-from .. import Bootstrap, Contrast, CutoffMove, DataError, EffectModel, Fit, Fits
-from .._diagnostics.local import LocalEffect
-from .._display.escapes import csv_cell, plain
+from .. import (
+    Bootstrap,
+    Contrast,
+    CutoffChoice,
+    DataError,
+    Fit,
+    Fits,
+)
 from .._display.reports.checks import score_r_squared
 from .._errors import warn
 from .._estimation import drift
 from .._estimation.outcomes.warning import Notice, joined
 from .._results.working import working
-from .._storage.atomic import replacing
 from ..core._stages import METHODS
+from . import effects
+from .output import (
+    Figures,
+    Report,
+    as_text,
+    json_estimate,
+    json_rows,
+    show,
+    write_csv,
+    write_figures,
+)
 
-#: What ``--json`` prints. A key that was released stays.
-Report = dict[str, Any]
-#: For the name of each file, the call that draws it.
-Figures = dict[str, Callable[[], object]]
 _BOOTSTRAP = ("kind", "batch_size", "dtype", "checkpoint", "progress")
 
 
@@ -53,13 +61,6 @@ def allows_drift(options: argparse.Namespace) -> bool:
     return options.method in METHODS and METHODS[options.method].drift is not None
 
 
-def show(part: object, options: argparse.Namespace, heading: str = "") -> None:
-    """Print a part of the report at once, unless the report is JSON."""
-    if not options.json:
-        lines = [heading] * bool(heading) + str(part).split("\n")
-        print("\n".join(map(plain, lines)), end="\n\n", flush=True)
-
-
 def answer(
     result: Fit,
     data: pd.DataFrame,
@@ -67,18 +68,21 @@ def answer(
     destination: Destination | None = None,
 ) -> Report:
     """Print and write what was asked for. Returns the same for ``--json``."""
-    destination = destination or Destination("", _write_csv, options.plots)
+    destination = destination or Destination("", write_csv, options.plots)
     alpha, heading = options.alpha, destination.heading
     report = headline(result, alpha) if options.json else {}
     for keys, found in _contrasts(result, options):
-        report |= dict.fromkeys(keys, _json_estimate(found, alpha))
+        report |= dict.fromkeys(keys, json_estimate(found, alpha))
         show(repr(found), options, heading)
-    if options.effect_by_score is not None:
-        for keys, robust in _versions("effect_by_score", options):
-            bins, cumulative = options.effect_by_score, options.cumulative
-            table = result.effect_by_score(bins, alpha, cumulative=cumulative, robust=robust)
-            report |= dict.fromkeys(keys, _json_rows(table))
-            show(_describe_bins(table, _kind(result, robust), cumulative), options, heading)
+    for keys, table, text in _tables(result, options):
+        report |= dict.fromkeys(keys, json_rows(table))
+        show(text, options, heading)
+    choices: Figures = {}
+    for keys, robust in _versions("best_cutoff", options) if options.best_cutoff else ():
+        choice = result.best_cutoff(alpha=alpha, robust=robust, **given(options, ("cost", "goal")))
+        report |= dict.fromkeys(keys, _json_choice(choice))
+        show(f"Best cutoff ({_kind(result, robust)})\n{choice!r}", options, heading)
+        choices["best_cutoff"] = choice.plot  # The last allows for drift.
     boot = None
     if options.bootstrap is not None:
         boot = _bootstrap(result, options)
@@ -95,6 +99,7 @@ def answer(
         show("\n".join(lines), options, heading)
         if options.diagnostics:
             destination.write_csv(table, options.diagnostics)
+    plots = _plots(result, boot, options) | choices if destination.plots_folder else {}
     if options.effects or options.save_effects:
         model = result.ite(
             options.learner or "mlp",
@@ -103,11 +108,12 @@ def answer(
             seed=options.seed,
         )
         if options.effects:
-            destination.write_csv(_effects(result, model, data, alpha), options.effects)
+            destination.write_csv(effects.each_row(result, model, data, alpha), options.effects)
         if options.save_effects:
             model.save(options.save_effects)
+        report |= effects.judge(model, options, heading, plots)
     if destination.plots_folder:
-        _write_figures(_plots(result, boot, options), destination.plots_folder)
+        write_figures(plots, destination.plots_folder)
     return report
 
 
@@ -117,7 +123,7 @@ def answer_each(fits: Fits, data: pd.DataFrame, options: argparse.Namespace) -> 
     held: dict[str, list[Notice]] = {}
     reports = {}
     if options.plots:
-        _write_figures({"outcomes": lambda: fits.plot(alpha=options.alpha)}, options.plots)
+        write_figures({"outcomes": lambda: fits.plot(alpha=options.alpha)}, options.plots)
     for number, (outcome, result) in enumerate(fits.items(), start=1):
 
         def keep(table: pd.DataFrame, path: str, outcome: str = outcome) -> None:
@@ -130,7 +136,7 @@ def answer_each(fits: Fits, data: pd.DataFrame, options: argparse.Namespace) -> 
     for notice in joined(held):
         warn(*notice)
     for path, parts in tables.items():
-        _write_csv(pd.concat(parts), path)
+        write_csv(pd.concat(parts), path)
     for row in fits.tidy(options.alpha).to_dict("records") if options.json else ():
         report = reports[row["outcome"]]
         report["p_adjusted"] = row["p.adjusted"]
@@ -179,14 +185,36 @@ def _kind(result: Fit, robust: bool) -> str:
     return result._analysis.study.settings.drifting_name if robust else "conventional"
 
 
-def _describe_bins(table: pd.DataFrame, kind: str, cumulative: bool) -> str:
-    kind += ", cumulative" * cumulative
-    left_out = ["statistic", "score.low", "score.high", "score.mean", "p.equal"]
-    shown = table.drop(columns=left_out, errors="ignore").rename(columns={"term": "scores"})
-    lines = [f"Effect by score ({kind})", shown.to_string(index=False, float_format="%.4g")]
-    if "p.equal" in table:
-        lines.append(f"Test that every bin has the same effect: p = {table['p.equal'].iloc[0]:.3g}")
-    return "\n".join(lines)
+def _tables(
+    result: Fit, options: argparse.Namespace
+) -> Iterator[tuple[list[str], pd.DataFrame, str]]:
+    """Each table of groups or of bins, with its keys in the JSON and its text."""
+    alpha, joint = options.alpha, options.joint
+
+    def describe(table: pd.DataFrame, title: str, kind: str, noun: str, term: str) -> str:
+        left_out = ["statistic", "score.low", "score.high", "score.mean", "p.equal"]
+        shown = table.drop(columns=left_out, errors="ignore").rename(columns={"term": term})
+        lines = [f"{title} ({kind}{', joint intervals' * joint})", as_text(shown)]
+        if "p.equal" in table:
+            p_value = table["p.equal"].iloc[0]
+            lines.append(f"Test that every {noun} has the same effect: p = {p_value:.3g}")
+        return "\n".join(lines)
+
+    if (column := options.effect_by) is not None:
+        title = f"Effect by {column}"
+        title += "" if options.versus is None else f", less that of {options.versus}"
+        for keys, robust in _versions("effect_by", options):
+            table = result.effect_by(
+                column, alpha, robust=robust, versus=options.versus, joint=joint
+            )
+            yield keys, table, describe(table, title, _kind(result, robust), "group", "group")
+    if (bins := options.effect_by_score) is not None:
+        for keys, robust in _versions("effect_by_score", options):
+            table = result.effect_by_score(
+                bins, alpha, cumulative=options.cumulative, robust=robust, joint=joint
+            )
+            kind = _kind(result, robust) + ", cumulative" * options.cumulative
+            yield keys, table, describe(table, "Effect by score", kind, "bin", "scores")
 
 
 def _bootstrap(result: Fit, options: argparse.Namespace) -> Bootstrap:
@@ -207,29 +235,6 @@ def _diagnostics(result: Fit) -> pd.DataFrame:
     return table
 
 
-def _json_estimate(found: Fit | Contrast, alpha: float) -> Report:
-    """An estimate with its interval, and whatever else its kind has."""
-    low, high = found.confint(alpha)
-    report: Report = {
-        "estimate": found.estimate,
-        "std_error": found.std_error,
-        "conf_low": low,
-        "conf_high": high,
-    }
-    if isinstance(found, CutoffMove):
-        low, high = found.total_confint(alpha)
-        report |= {
-            "n_rows": found.n_rows,
-            "n_left_out": found.n_left_out,
-            "total": found.total,
-            "total_low": low,
-            "total_high": high,
-        }
-    if isinstance(found, LocalEffect):
-        report |= {"bandwidth": found.bandwidth, "n_obs": found.n_obs}
-    return {**report, "p_value": found.p_value}
-
-
 @working("summarising")
 def headline(result: Fit, alpha: float) -> Report:
     """The method's estimate, the counts, and the robust and the conventional estimate."""
@@ -239,7 +244,7 @@ def headline(result: Fit, alpha: float) -> Report:
     stages = ("first_stage", "intention_to_treat") * settings.fuzzy
     conventional = drift.conventional(analysis)
     return {
-        **_json_estimate(result, alpha),
+        **json_estimate(result, alpha),
         "alpha": alpha,
         "method": settings.method,
         "estimand": settings.estimand,
@@ -249,18 +254,25 @@ def headline(result: Fit, alpha: float) -> Report:
         "n_without_comparison": study.omissions.without_comparison,
         "score_r2": score_r_squared(analysis),
         "robust": {
-            **_json_estimate(result.robust(settings.drift_multiple), alpha),
+            **json_estimate(result.robust(settings.drift_multiple), alpha),
             "drift": settings.drift_multiple,
         },
-        "conventional": conventional and _json_estimate(conventional, alpha),
-        **{name: _json_estimate(getattr(result, name)(), alpha) for name in stages},
+        "conventional": conventional and json_estimate(conventional, alpha),
+        **{name: json_estimate(getattr(result, name)(), alpha) for name in stages},
     }
 
 
-def _json_rows(table: pd.DataFrame) -> list[Report]:
-    """A tidy frame's rows, with keys such as ``conf_low``."""
-    renamed = table.rename(columns=lambda name: name.replace(".", "_"))
-    return [{str(key): value for key, value in row.items()} for row in renamed.to_dict("records")]
+def _json_choice(choice: CutoffChoice) -> Report:
+    """The chosen cutoff, its net gain, and every candidate."""
+    low, high = choice.confint()
+    return {
+        "cutoff": choice.cutoff,
+        "gain": choice.gain,
+        "conf_low": low,
+        "conf_high": high,
+        "advice": " ".join(repr(choice).splitlines()),
+        "candidates": json_rows(choice.tidy()),
+    }
 
 
 def _json_bootstrap(boot: Bootstrap, alpha: float) -> Report:
@@ -276,47 +288,11 @@ def _json_bootstrap(boot: Bootstrap, alpha: float) -> Report:
     }
 
 
-def print_json(report: Report) -> None:
-    """Print strict JSON, in which a number that is not finite is null."""
-
-    def finite(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {key: finite(part) for key, part in value.items()}
-        if isinstance(value, list):
-            return list(map(finite, value))
-        return None if isinstance(value, float) and not math.isfinite(value) else value
-
-    print(json.dumps(finite(report), indent=2, allow_nan=False))
-
-
-def _write_csv(table: pd.DataFrame, path: str) -> None:
-    """Write a table whose text a spreadsheet will not run."""
-    safe = table.apply(lambda c: c if c.dtype.kind in "biuf" else c.astype(object).map(csv_cell))
-    with replacing(path) as draft:
-        safe.rename(columns=csv_cell).to_csv(draft, index=False)
-
-
 def _with_outcome(table: pd.DataFrame, outcome: str) -> pd.DataFrame:
     """The table with a first column that names its outcome."""
     table = table.rename(columns={"outcome": "outcome (data)"})
     table.insert(0, "outcome", outcome)
     return table
-
-
-def _effects(result: Fit, model: EffectModel, data: pd.DataFrame, alpha: float) -> pd.DataFrame:
-    """The treated rows, with their number in the table (from 1), effect and interval."""
-    rows = result.rows()
-    treated = data.loc[rows.index[rows["matched_difference"].notna()]]
-    low, high = model.effect_interval(treated, alpha)
-    found = {
-        "row": treated.index + 1,
-        "effect": model.effect(treated),
-        "conf_low": low,
-        "conf_high": high,
-    }
-    table = pd.DataFrame(found, index=treated.index)
-    own = treated.rename(columns=lambda name: f"{name} (data)" if name in found else name)
-    return pd.concat([table, own], axis=1)
 
 
 def _plots(result: Fit, boot: Bootstrap | None, options: argparse.Namespace) -> Figures:
@@ -330,7 +306,19 @@ def _plots(result: Fit, boot: Bootstrap | None, options: argparse.Namespace) -> 
     if study.settings.estimator.varies or options.cumulative:
         bins = {} if options.effect_by_score is None else {"bins": options.effect_by_score}
         plots["effect_by_score"] = functools.partial(
-            result.plot_effect_by_score, alpha=alpha, cumulative=options.cumulative, **bins
+            result.plot_effect_by_score,
+            alpha=alpha,
+            cumulative=options.cumulative,
+            joint=options.joint,
+            **bins,
+        )
+    if options.effect_by is not None:
+        plots["effect_by"] = functools.partial(
+            result.plot_effect_by,
+            options.effect_by,
+            alpha=alpha,
+            versus=options.versus,
+            joint=options.joint,
         )
     if options.move_cutoff is not None or options.shift_cutoff is not None:
         plots["cutoffs"] = functools.partial(result.plot_cutoffs, alpha=alpha)
@@ -343,23 +331,3 @@ def _outcome_folder(folder: str, number: int, outcome: str) -> str:
     """Where one of several outcomes' figures go. Its name cannot lead out of the folder."""
     name = re.sub(r"\W+", "_", outcome)[:40].strip("_")
     return os.path.join(folder, f"{number}-{name}")
-
-
-def _write_figures(plots: Figures, folder: str) -> None:
-    place = Path(folder).expanduser()
-    place.mkdir(parents=True, exist_ok=True)
-    for name, plot in plots.items():
-        write_figure(plot, place / f"{name}.png")
-
-
-def write_figure(plot: Callable[[], object], path: str | Path) -> None:
-    """Draw it, and write it in the format that the file's name ends with."""
-    import matplotlib
-
-    matplotlib.use("agg")
-    import matplotlib.pyplot as plt
-
-    plot()
-    with replacing(path) as draft:
-        plt.savefig(draft, format=str(path).rpartition(".")[2], dpi=200)
-    plt.close()

@@ -12,13 +12,14 @@ from .. import fit as fit_data
 from .._checks import check_alpha
 from .._display.escapes import plain
 from .._errors import warn
-from . import answers
+from .._results.validation import check_cost
+from . import answers, output
 
 _RULE = ("score", "treated", "treatment", "comparison", "subset", "weights")
 _MODEL = (*_RULE, "method", "split", "repeats", "folds", "trim", "fuzzy", "estimand", "seed")
 _NAMING = (
     "outcome", "score", "covariates", "score_covariates", "cutoff", "treatment", "folds", "weights",
-    "cluster", "absorb", "subset", "features", "comparison",
+    "cluster", "absorb", "subset", "features", "comparison", "effect_by", "cost",
 )  # fmt: skip
 _READING = ("delimiter", "encoding", "decimal", "header_row", "footer_rows", "sheet", "missing")
 _FILES = ("checkpoint", "draws", "effects", "save_effects", "diagnostics", "save", "output")
@@ -31,7 +32,7 @@ def demo(options: argparse.Namespace, messages: list[str]) -> None:
     result, truth = fit_data(data, "y", "q", **covariates, seed=options.seed), data.attrs["att"]
     if options.json:
         report = answers.headline(result, 0.05)
-        answers.print_json({**report, "true_effect": truth, "warnings": messages})
+        output.print_json({**report, "true_effect": truth, "warnings": messages})
     else:
         print(f"Simulated data, in which the true effect on the treated is {truth:.3f}.\n")
         print(result.summary())
@@ -47,7 +48,7 @@ def plot(options: argparse.Namespace, _: list[str]) -> None:
     if _outcomes(options.outcome, data) is not None:
         raise DataError("sattjax plot draws one outcome. Run it once for each.")
     given = answers.given(options, (*_RULE, "outcome", "bins"))
-    answers.write_figure(
+    output.write_figure(
         lambda: plot_data(data, cutoff=_cutoff(options.cutoff), **given), options.output
     )
     print(f"Wrote {plain(options.output)}")
@@ -63,13 +64,14 @@ def fit(options: argparse.Namespace, messages: list[str]) -> None:
     outcomes = _outcomes(options.outcome, data)
     if outcomes is not None:
         _check_several_outcomes(options)
+    options.cost = _cost(options)
     options.features = _columns(options.features, data)
     if options.move_cutoff is not None:
         options.move_cutoff = _cutoff(options.move_cutoff)
     outcome = options.outcome if outcomes is None else outcomes
     result = fit_data(data, outcome, **_fit_arguments(options, data))
     if not options.json:
-        answers.show(result.summary(options.alpha), options)
+        output.show(result.summary(options.alpha), options)
     if options.save:
         result.save(options.save)
     if isinstance(result, Fits):
@@ -77,7 +79,7 @@ def fit(options: argparse.Namespace, messages: list[str]) -> None:
     else:
         report = answers.answer(result, data, options)
     if options.json:
-        answers.print_json({**report, "warnings": messages})
+        output.print_json({**report, "warnings": messages})
 
 
 def _read(options: argparse.Namespace) -> pd.DataFrame:
@@ -109,6 +111,16 @@ def _check_unused(options: argparse.Namespace) -> None:
         "--effects FILE": (
             options.effects or options.save_effects,
             ("learner", "features", "no_residual"),
+        ),
+        "--best-cutoff or --effects FILE": (
+            options.best_cutoff or options.effects or options.save_effects,
+            ("cost",),
+        ),
+        "--best-cutoff": (options.best_cutoff, ("goal",)),
+        "--effect-by COLUMN": (options.effect_by is not None, ("versus",)),
+        "--effect-by COLUMN or --effect-by-score": (
+            options.effect_by is not None or options.effect_by_score is not None or options.plots,
+            ("joint",),
         ),
         "--local": (options.local, ("bandwidth", "kernel", "order", "no_local_covariates")),
         "--effect-by-score": (
@@ -202,6 +214,17 @@ def _cutoff(text: str | None) -> float | str:
         return int(text) if text.isdecimal() else float(text)
     except ValueError:
         return text
+
+
+def _cost(options: argparse.Namespace) -> float | str | None:
+    """A number or, for the best cutoff alone, a column."""
+    if options.cost is None:
+        return None
+    try:
+        cost = float(options.cost)
+    except ValueError:
+        return str(options.cost) if options.best_cutoff else check_cost(options.cost)
+    return check_cost(cost)
 
 
 def _bandwidth(text: str | None) -> float | tuple[float, float] | None:

@@ -168,6 +168,18 @@ def _add_fit_options(parser: argparse.ArgumentParser) -> None:
         help="also the effect in bins of the score, nearest the cutoff first; default: 8",
     )  # fmt: skip
     add("--cumulative", action="store_true", help="each bin holds the nearer ones too")
+    add("--effect-by", metavar="COLUMN", help="also the effect in each of its groups")
+    add("--versus", metavar="GROUP", help="give each other group's effect less this one's")
+    add("--joint", action="store_true", help="intervals that hold for all groups or bins at once")
+
+    add = parser.add_argument_group("decisions").add_argument
+    add("--best-cutoff", action="store_true", help="find the cutoff with the surest net gain")
+    add("--goal", metavar="NAME", help="whether a higher (default) or a lower outcome is better")
+    add(
+        "--cost", metavar="VALUE",
+        help="of treating a row, in the outcome's units: a number, with which --effects says whom "
+        "to treat, or a column for --best-cutoff",
+    )  # fmt: skip
 
     add = parser.add_argument_group("the bootstrap").add_argument
     add("--bootstrap", type=int, metavar="DRAWS", help="also bootstrap the estimate")
@@ -180,7 +192,7 @@ def _add_fit_options(parser: argparse.ArgumentParser) -> None:
     add("--draws", metavar="FILE", help="write the draws as CSV")
 
     add = parser.add_argument_group("individual effects").add_argument
-    add("--effects", metavar="FILE", help="write each treated row's effect and interval as CSV")
+    add("--effects", metavar="FILE", help="write each row's effect as CSV, and validate them")
     add("--learner", metavar="NAME", help="mlp (default) or spline")
     add("--features", metavar="LIST", help="default: the covariates")
     add("--no-residual", action="store_true", help="the CATE: leave out the score's residual")

@@ -1,4 +1,4 @@
-"""Figures of individual effects, and of their validation."""
+"""Figures of individual effects, their validation and whom to treat."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +17,7 @@ from .axes import (
     points,
     prepare,
     rug,
+    split,
     upright_label,
     zero_line,
 )
@@ -32,10 +33,8 @@ _MOST_HELD, _LINE_LENGTH = 8, 70
 def effect_curve(curve: Curve, outcome: str, alpha: float, ax: "Axes | None") -> "Axes":
     """An effect function along one feature, with its pointwise bands. The fit's own is first."""
     ax, interval = prepare(ax), f"{level(alpha)} interval"
-    kinds = {"Conventional": curve.conventional, "Robust": curve.robust}
-    tables = {name: table for name, table in kinds.items() if table is not None}
-    own = next(iter(tables.values()))
-    for i, (name, table) in enumerate(tables.items()):
+    own = next(iter(curve.tables.values()))
+    for i, (name, table) in enumerate(curve.tables.items()):
         colour, ends = (BLUE, ORANGE)[i], (table["low"], table["high"])
         if curve.is_discrete:
             beside, label = np.arange(len(table)) + 0.12 * i, f"{name}, with {interval}"
@@ -102,6 +101,31 @@ def calibration(
     )
     legend(ax, 1)
     return ax
+
+
+def targeting(
+    table: pd.DataFrame, outcome: str, cost: float, alpha: float, ax: "Axes | None"
+) -> "Axes":
+    """Two panels: each share's net gain over treating nobody, and over treating all."""
+    left = prepare(ax, width=8.4)
+    percent, found = 100 * table["share"], table["finding"]
+    panels = {
+        "nobody": (left, table[["estimate", "conf.low", "conf.high"]]),
+        "all": (split(left), table[["advantage", "advantage.low", "advantage.high"]]),
+    }
+    for rival, (ax, figures) in panels.items():
+        gain, low, high = figures.to_numpy().T
+        ax.plot(percent, gain, color=BLUE, label=f"Top share, with joint {level(alpha)} band")
+        ax.fill_between(percent, low, high, color=BLUE, alpha=0.18, linewidth=0)
+        at_random = table["treat.all"] * (table["share"] - (rival == "all"))
+        ax.plot(percent, at_random, color=GREY, linestyle="--", linewidth=1, label="At random")
+        if found.any():
+            ax.plot(percent[found], gain[found], "o", color=BLUE, label="Beats nobody and all")
+        zero_line(ax)
+        ax.set(xlabel=f"Percent treated, at a cost of {cost:g} each", xlim=(5, 105))
+        ax.set_ylabel(f"Net gain over treating {rival}\n({plot_label(outcome)} per row)")
+    legend(left, 1)
+    return left
 
 
 def _shown(value: object) -> str:

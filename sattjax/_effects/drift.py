@@ -1,6 +1,7 @@
 """Each row's effect plus noise, allowing for drift, and what is unknown of the drift in it."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -35,8 +36,6 @@ class DriftingArm:
 
     workspace: Workspace
     larger: Drift
-    #: From the weighted totals of an outcome on the larger model's columns, to its fit on them.
-    inverse: np.ndarray
     #: The outcome weights of the mean effect.
     mean_weight: np.ndarray
 
@@ -45,11 +44,13 @@ class DriftingArm:
         """From a workspace of any method, and the features that its covariates lack."""
         workspace = workspace.drifting
         (larger,) = workspace.side.drifting_slopes(workspace.store(traits))
-        net = larger.partialled
-        inverse = (
-            net.free_inverse + net.scale * net.terms.T @ larger.posterior.mean_inverse() @ net.terms
-        )
-        return cls(workspace, larger, inverse, workspace.weigh().outcome_weight[0])
+        return cls(workspace, larger, workspace.weigh().outcome_weight[0])
+
+    @functools.cached_property
+    def inverse(self) -> np.ndarray:
+        """From an outcome's weighted totals on the larger model's columns, to its fit on them."""
+        net, penalised = self.larger.partialled, self.larger.posterior.mean_inverse()
+        return np.asarray(net.free_inverse + net.scale * net.terms.T @ penalised @ net.terms)
 
     @property
     def n_terms(self) -> int:
@@ -74,6 +75,10 @@ class DriftingArm:
         rows, sign = self.workspace.sample.rows, self.workspace.study.sign
         (found,) = self._with_mean(self.larger.errors()[None], rows.y[None] @ self.mean_weight)
         return self.workspace.restore(np.where(rows.treated_weight > 0, sign * found, np.nan))
+
+    def errors(self) -> np.ndarray:
+        """Each used row's outcome less its fit, in the user's order, and signed as an effect is."""
+        return self.workspace.study.sign * self.workspace.restore(self.larger.errors())
 
     def draw_drifts(self, count: int, generator: np.random.Generator) -> DriftCoefficients:
         """Draw tau from its posterior, and then each term's coefficient from its prior.
@@ -140,36 +145,64 @@ class DriftingArm:
         return np.asarray(values + (means - values @ weight / weight.sum())[:, None])
 
 
-def steepest_slopes(
-    arms: list[DriftingArm], members: np.ndarray, predicted: np.ndarray, seed: int
-) -> np.ndarray:
-    """Draws of a bound on the slope of the drift d on the prediction f, over these used rows.
+class DriftBound(NamedTuple):
+    """Draws of a bound on the covariance of the drift d with a prediction f, over some rows.
 
     A learner chose f after seeing d, so the bound must hold for every f at once. With V the
     drift's covariance between rows, Cauchy and Schwarz give f'd <= |V^(1/4) f| |V^(-1/4) d|. The
     first factor is small if drift could hardly take the shape of f, and the second is drawn.
     """
-    from scipy.linalg import block_diag
 
-    generator, parts = np.random.default_rng([seed, 5]), []
-    for arm in arms:
-        weight = arm.workspace.store(members) * arm.workspace.sample.rows.treated_weight
-        rows = np.flatnonzero(weight)[:: int(members.sum()) // _MOST_ROWS + 1]
-        drawn = arm.draw_drifts(_DRAWS, generator).missed
-        parts.append(
-            (arm.terms_at(rows), drawn, weight[rows], arm.workspace.store(predicted)[rows])
+    #: The used rows that stand for those rows, and the share of each.
+    rows: np.ndarray
+    share: np.ndarray
+    #: V^(1/4) along each of its eigenvectors, with shape (rows, eigenvectors).
+    root: np.ndarray
+    #: For each draw: the second factor, and what the drift adds to the mean effect.
+    size: np.ndarray
+    in_the_mean: np.ndarray
+
+    @classmethod
+    def of(
+        cls, arms: list[DriftingArm], members: np.ndarray, generator: np.random.Generator
+    ) -> "DriftBound":
+        """Over these used rows."""
+        from scipy.linalg import block_diag
+
+        parts, stride = [], int(members.sum()) // _MOST_ROWS + 1
+        for arm in arms:
+            weight = arm.workspace.store(members) * arm.workspace.sample.rows.treated_weight
+            rows, drawn = np.flatnonzero(weight)[::stride], arm.draw_drifts(_DRAWS, generator)
+            parts.append((arm.workspace.order[rows], weight[rows], arm.terms_at(rows), *drawn))
+        used, weights, terms, missed, in_the_mean = zip(*parts, strict=True)
+        masses = np.array([weight.sum() for weight in weights])
+        share = np.concatenate(weights) / masses.sum()
+
+        # V has no more dimensions than there are terms, so work in an orthonormal basis of them.
+        basis, triangle = np.linalg.qr(_centred(block_diag(*terms), share).T)
+        d = np.hstack(missed) @ triangle.T
+        variances, axes = np.linalg.eigh(d.T @ d / _DRAWS)
+        kept = variances > 1e-12 * variances.max()
+        roots, axes = variances[kept] ** 0.25, axes[:, kept]
+        return cls(
+            rows=np.concatenate(used),
+            share=share,
+            root=basis @ axes * roots,
+            size=np.linalg.norm(d @ axes / roots, axis=1),
+            in_the_mean=masses @ np.array(in_the_mean) / masses.sum(),
         )
-    terms, drawn, weight, prediction = zip(*parts, strict=True)
-    share, coefficients = np.concatenate(weight) / np.concatenate(weight).sum(), np.hstack(drawn)
 
-    def centred(values: np.ndarray) -> np.ndarray:
-        return np.asarray((values - (values @ share)[..., None]) * np.sqrt(share))
+    def covariance(self, predicted: np.ndarray) -> np.ndarray:
+        """The draws, for these values at every used row."""
+        f = _centred(predicted[self.rows], self.share)
+        return np.asarray(np.linalg.norm(f @ self.root) * self.size)
 
-    # V has no more dimensions than there are terms, so work in an orthonormal basis of them.
-    basis, triangle = np.linalg.qr(centred(block_diag(*terms)).T)
-    f, d = centred(np.concatenate(prediction)), coefficients @ triangle.T
-    variances, axes = np.linalg.eigh(d.T @ d / _DRAWS)
-    kept = variances > 1e-12 * variances.max()
-    roots, axes = variances[kept] ** 0.25, axes[:, kept]
-    of_prediction = np.linalg.norm(f @ basis @ axes * roots)
-    return np.asarray(of_prediction * np.linalg.norm(d @ axes / roots, axis=1) / (f @ f))
+    def slope(self, predicted: np.ndarray) -> np.ndarray:
+        """The same for the slope of the drift on them."""
+        f = _centred(predicted[self.rows], self.share)
+        return np.asarray(self.covariance(predicted) / (f @ f))
+
+
+def _centred(values: np.ndarray, share: np.ndarray) -> np.ndarray:
+    """Scaled so that the products of two sets add up to their covariance."""
+    return np.asarray((values - (values @ share)[..., None]) * np.sqrt(share))

@@ -1,5 +1,6 @@
 """From a frame to the inputs of an effect model: covariates and, if wanted, the residual."""
 
+import contextlib
 import dataclasses
 from collections.abc import Collection
 from typing import Any
@@ -9,20 +10,19 @@ import pandas as pd
 
 from .._data import terms
 from .._data.assembly import without_indicator
-from .._data.columns import Level
+from .._data.columns import Level, as_categories
 from .._data.design import Design
 from .._data.table import Table
 from .._data.terms import Columns, Terms
-from .._errors import DataError, ModelWarning, warn
+from .._errors import DataError, warn
 from .._estimation.analysis import Analysis
+from .._estimation.projection import KnownTerms, request_terms, source_table, warn_unchecked
 from .._phrases import listing
 from .._screening import overlap
 from ..core._stages import SamplingUnits
 
 RESIDUAL = "residual"
 _RUG = np.linspace(0.01, 0.99, 50)
-#: A column with less than this share of its variance left is one of the covariates, or constant.
-_NEGLIGIBLE = 1e-8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -230,34 +230,38 @@ class Features:
         outside |= dict(zip(self.names, beyond.T, strict=True))
         return raw, error, {name: rows for name, rows in outside.items() if rows.any()}
 
+    def build(self, columns: pd.DataFrame, residual: Any) -> np.ndarray:
+        """Raw values, from the columns that the terms read and each row's residual."""
+        raw = self.terms.matrix(self.terms.read(Table(columns)), len(columns))
+        return np.column_stack([raw, residual]) if self.score else raw
+
+    def sources(self, analysis: Analysis, rows: np.ndarray) -> tuple[pd.DataFrame, np.ndarray]:
+        """What ``build`` takes, at these of the fit's used rows."""
+        table, used = source_table(analysis)
+        places = np.flatnonzero(used)[rows]
+        columns = {name: table.column(name).iloc[places] for name in self.terms.levels}
+        residual = analysis.study.settings.sign * analysis.result.residual[rows]
+        return pd.DataFrame(columns, index=places).reset_index(drop=True), residual
+
+    def inputs_at(self, analysis: Analysis, rows: np.ndarray) -> np.ndarray:
+        """The inputs at any used rows, kept within the treated rows' range. NaN where unknown."""
+        columns, residual = self.sources(analysis, rows)
+        raw, known = np.full((len(rows), len(self.names)), np.nan), np.ones(len(rows), bool)
+        for name, levels in self.terms.levels.items():
+            if levels is not None:
+                known &= as_categories(columns[name]).isin(levels)
+        with contextlib.suppress(DataError):  # The user's own formula may fail at the controls.
+            raw[known] = self.build(columns[known], residual[known])
+        return self.standardise(np.clip(raw, self.low, self.high))
+
     def standardise(self, raw: np.ndarray) -> np.ndarray:
         """The learner's inputs."""
         return np.asarray((raw - self.centre)[:, self.inputs] / self.spread[self.inputs])
 
 
-def _request(analysis: Analysis, wanted: Any) -> tuple[terms.Request, np.ndarray]:
-    """The user's own features, and which of their rows the fit used."""
-    study = analysis.study
-    table, used = analysis.table, study.used.copy()
-    if table is None:
-        table, used = Table(study.columns), np.ones(study.n, bool)
-    known = [name for name, values in study.columns.items() if isinstance(values, pd.Categorical)]
-    return terms.request_covariates(table, wanted, "features", known), used
-
-
-def _where_known(analysis: Analysis, wanted: Any) -> tuple[Design, np.ndarray]:
-    """The design of the user's own features in both arms, and the used rows that have it."""
-    request, used = _request(analysis, wanted)
-    whole = used & ~np.any([np.zeros_like(used), *request.missing.values()], axis=0)
-    recipe, values, _ = terms.build(request, whole)
-    finite = np.isfinite(values).all(axis=1)
-    whole[whole] = finite
-    return Design.of(recipe, values[finite]), whole[used]
-
-
 def _chosen(analysis: Analysis, wanted: Any, rows: np.ndarray) -> tuple[Design, Columns]:
     """The design of the user's own features, on the training rows."""
-    study, (request, used) = analysis.study, _request(analysis, wanted)
+    study, (request, used) = analysis.study, request_terms(analysis, wanted, "features")
     used[used] = rows
     if study.settings.outcome in request.columns:
         raise DataError(f"The outcome {study.settings.outcome!r} cannot be a feature. Remove it.")
@@ -309,51 +313,19 @@ def _weak(values: terms.Column, outside: np.ndarray) -> np.ndarray:
 
 
 def other_features(analysis: Analysis, wanted: Any) -> np.ndarray:
-    """The features that the covariates lack, with shape (columns, used rows).
+    """The features that the covariates lack, as traits for the model of the drift.
 
-    The controls' regression leaves such a feature's own influence on the outcome in each treated
-    row's difference, where it would pass for an effect. A model of the drift learns it from the
-    controls, and wants it scaled as the covariates' slopes are.
-
-    A column takes its mean where it is missing. One that the controls cannot show is left out,
-    with a warning.
+    One that the controls cannot show is left out, with a warning.
     """
-    study = analysis.study
+    none = np.zeros((0, analysis.study.n))
     if wanted is None:
-        return np.zeros((0, study.n))
+        return none
     try:
-        design, known = _where_known(analysis, wanted)
+        own = KnownTerms.of(*request_terms(analysis, wanted, "features"))
     except DataError as error:
-        _warn_unchecked(f"the features (their formula fails there: {error})")
-        return np.zeros((0, study.n))
-    values = _standardised(design, known)
-    covariates = np.column_stack([np.ones(study.n), study.x.values[:, study.x.working]])[known]
-    left = values[known] - covariates @ np.linalg.lstsq(covariates, values[known])[0]
-    is_other = left.var(axis=0) > _NEGLIGIBLE
-
-    shown = np.ones(values.shape[1], bool)
-    for workspace in analysis.workspaces:
-        controls = workspace.restore(workspace.sample.rows.control)
-        mostly_known = known[controls].mean() >= 0.5
-        shown &= mostly_known and values[controls & known].var(axis=0) > _NEGLIGIBLE
-    if (unchecked := is_other & ~shown).any():
-        _warn_unchecked(listing([design.terms.names[j] for j in np.flatnonzero(unchecked)]))
-    kept = values[:, is_other & shown]
-    return np.asarray(kept.T / np.sqrt(max(kept.shape[1], 1)))
-
-
-def _standardised(design: Design, known: np.ndarray) -> np.ndarray:
-    """Each column at every used row, with mean 0 and variance 1, and 0 where it is not known."""
-    values, spread = np.zeros((len(known), design.values.shape[1])), design.values.std(axis=0)
-    values[known] = (design.values - design.values.mean(axis=0)) / np.where(spread > 0, spread, 1)
-    return values
-
-
-def _warn_unchecked(names: str) -> None:
-    warn(
-        f"The rows that serve as controls show nothing of {names}, which the covariates lack: "
-        "the values there are mostly missing, or all the same. If the outcome depends on them "
-        "without treatment, that will look like an effect. Fill them in, or leave them out of "
-        "features.",
-        ModelWarning,
-    )
+        warn_unchecked(f"the features (their formula fails there: {error})", "features")
+        return none
+    traits, unchecked = own.traits(analysis)
+    if unchecked:
+        warn_unchecked(listing(unchecked), "features")
+    return traits

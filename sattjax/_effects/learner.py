@@ -14,6 +14,8 @@ from .._errors import DataError
 
 #: Rows are dealt to this many subfolds, which divide evenly into 4 folds or 6.
 SUBFOLDS = 12
+#: The most rows to predict at once.
+BLOCK = 4096
 
 
 class Training(NamedTuple):
@@ -48,6 +50,12 @@ class Learner(Protocol):
 
     def refit(self, rows: Training, fitted: Ensemble, targets: np.ndarray) -> Ensemble:
         """One model for each set of ``targets``."""
+
+
+def mean_prediction(fitted: Ensemble, features: np.ndarray) -> np.ndarray:
+    """That of the models, found for a few rows at a time."""
+    blocks = np.array_split(features, -(-len(features) // BLOCK))
+    return np.concatenate([fitted.predict(block).mean(axis=0) for block in blocks])
 
 
 @dataclasses.dataclass(frozen=True)

@@ -11,14 +11,16 @@ from .._checks import check_choice, check_count, check_seed
 from .._errors import DataError, ModelWarning, filter_warnings, warn
 from .._estimation.analysis import Analysis, merge_arms
 from .._estimation.groups import averaged_rows, require_varying_effect
+from ..core._stages import ADAPTIVE
 from .drift import DriftingArm
 from .features import Features, other_features
 from .learner import SUBFOLDS, Learner, RegressorLearner, Training
-from .model import Effects
+from .model import Effects, carried_variances
+from .shrinkage import Learnt, shrink
 from .spline import SplineLearner
 from .training import NetworkLearner, Shape, check_optimizer, is_network
 from .uncertainty import Misfit, Uncertainty, draw_errors, measure_misfit, own_errors, squared_bias
-from .validation import validate
+from .validation import Task, validate
 
 _FEWEST_UNITS = 30
 #: It brings a warning if it is this clear, and this share of all the variation in the effects.
@@ -29,17 +31,28 @@ def learn_effects(
     analysis: Analysis, choice: Any, terms: Any, residual: bool, seed: int, **network: Any
 ) -> Effects:
     """Fit the effect function. ``choice`` and ``terms`` are ``ite``'s learner and features."""
-    seed = check_seed(seed)
+    seed, shrinks = check_seed(seed), analysis.study.settings.estimator is ADAPTIVE
 
     def learn(allows_drift: bool) -> Effects:
         averaged = averaged_rows(analysis, allows_drift)
         _check_rows(analysis, averaged)
-        learner, name = _choose_learner(choice, seed, int(averaged.sum()), **network)
+        # Shrinkage rests on held-out predictions, so for it the spline holds out whole clusters.
+        spline = SplineLearner(4 if shrinks and analysis.study.cluster_labels else 1)
+        learner, name = _choose_learner(choice, spline, seed, int(averaged.sum()), **network)
         features, values = Features.of(analysis, terms, bool(residual), averaged)
         rows, training = _training_rows(analysis, averaged, features.standardise(values), seed)
-        others = other_features(analysis, terms)
-        traits = others if allows_drift else None
-        return algorithm_2(analysis, learner, name, features, rows, training, seed, traits)
+        task = Task(
+            analysis=analysis,
+            learner=learner,
+            features=features,
+            rows=rows,
+            training=training,
+            seed=seed,
+            traits=other_features(analysis, terms),
+            allows_drift=allows_drift,
+            shrinks=shrinks,
+        )
+        return algorithm_2(task, name)
 
     if analysis.study.settings.estimator.drift:
         return learn(allows_drift=True)
@@ -52,28 +65,19 @@ def learn_effects(
     return dataclasses.replace(learn(allows_drift=False), robust=robust)
 
 
-def algorithm_2(
-    analysis: Analysis,
-    learner: Learner,
-    name: str,
-    features: Features,
-    rows: np.ndarray,
-    training: Training,
-    seed: int,
-    traits: np.ndarray | None,
-) -> Effects:
-    """Learn the effects at these rows. Intervals and validation wait until they are wanted.
+def algorithm_2(task: Task, name: str) -> Effects:
+    """Learn the effects. Intervals, importance and validation wait until they are wanted."""
+    analysis, learner, rows, training = task.analysis, task.learner, task.rows, task.training
+    study, seed = analysis.study, task.seed
 
-    To allow for drift, give as ``traits`` the features that the covariates lack, if any.
-    """
     # Step 1: each treated row's difference from its comparison, which is its effect plus noise.
     # The intervals need that noise without the matched control's share, so they take it from the
-    # row's error in the controls' regression. For the robust method the two are the same.
-    if traits is None:
+    # row's error in the controls' regression. Where drift is allowed for, the two are the same.
+    if not task.allows_drift:
         drifting = None
         difference, error = analysis.difference[rows], own_errors(analysis)[rows]
     else:
-        drifting = [DriftingArm.of(arm, traits) for arm in analysis.workspaces]
+        drifting = [DriftingArm.of(arm, task.traits) for arm in analysis.workspaces]
         difference = error = merge_arms([arm.effects() for arm in drifting])[rows]
 
     # Step 2: regress the standardised differences on the features.
@@ -84,7 +88,7 @@ def algorithm_2(
 
     # The paper stops here. What the learner leaves of the errors shows its bias and its noise.
     left = error - centre - scale * held_out
-    study, subfold = analysis.study, training.subfold % learner.folds
+    subfold = training.subfold % learner.folds
     shared = [*study.cluster_labels, *([] if study.scored.levels is None else study.scored.levels)]
     labels = [each[rows] for each in shared]
     misfit = measure_misfit(training.features, subfold, left / scale, labels, seed)
@@ -96,25 +100,34 @@ def algorithm_2(
         refits = learner.refit(training, fitted, target + errors / scale)
         return Uncertainty(refits, squared_bias(misfit, fitted, refits, training.features))
 
-    allows_drift = traits is not None
-    n_units = study.count_units(averaged_rows(analysis, allows_drift))
-    return Effects(
-        name,
-        study.settings.outcome,
-        len(rows),
-        features,
-        centre,
-        scale,
-        fitted,
-        1 / (1 / learner.draws + 1 / (n_units - 1)),
-        uncertainty,
-        functools.cache(lambda: validate(analysis, learner, training, rows, seed, traits)),
-        allows_drift,
+    shrinkage = None
+    if task.shrinks and drifting is not None:
+        learnt = Learnt(rows, training, target, scale, fitted, held_out)
+        shrinkage = shrink(analysis, drifting, task.features, learnt)
+
+    n_units = study.count_units(averaged_rows(analysis, task.allows_drift))
+    effects = Effects(
+        learner=name,
+        outcome=study.settings.outcome,
+        n_treated=len(rows),
+        features=task.features,
+        centre=centre,
+        scale=scale,
+        fitted=fitted,
+        degrees_of_freedom=1 / (1 / learner.draws + 1 / (n_units - 1)),
+        uncertainty=uncertainty,
+        verdict=functools.cache(functools.partial(validate, task)),
+        allows_drift=task.allows_drift,
+        shrinkage=shrinkage,
+        mean_error=0.0 if shrinkage is None else analysis.result.std_error,
     )
+    variances = functools.partial(carried_variances, effects, analysis, rows, seed)
+    return dataclasses.replace(effects, variances=functools.cache(variances))
 
 
 def _choose_learner(
     learner: Any,
+    spline: SplineLearner,
     seed: int,
     n_rows: int,
     width: int | None,
@@ -139,7 +152,7 @@ def _choose_learner(
         if optimizer is not None or steps is not None:
             raise DataError("optimizer and steps apply only to networks. Leave them out.")
         if isinstance(learner, str):
-            return SplineLearner(), name
+            return spline, name
         return RegressorLearner(learner, seed), name
 
     if is_default:

@@ -1,23 +1,28 @@
-"""A fitted effect function, with its intervals and its curves."""
+"""A fitted effect function, with its intervals, its curves and its features' importance."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from .._data.table import Table
 from .._errors import DataError, warn
+from .._estimation.analysis import Analysis
 from .._estimation.contrasts import critical_value
 from .._phrases import listing, plural, suggest
 from .._runtime import backend
 from .features import Features
-from .learner import Ensemble
+from .learner import BLOCK, Ensemble
+from .shrinkage import Shrinkage
 from .uncertainty import Uncertainty, noise_of
 from .validation import Verdict
 
-_BLOCK = 4096
+T = TypeVar("T")
+
+#: Importance is measured on this many pairs of rows.
+_PAIRS = 5000
+BEFORE_IMPORTANCE = "This model was saved before importance() existed. Train it again."
 
 
 #: Its name in pickles, which are how users keep models with their own learners.
@@ -38,25 +43,41 @@ class Effects:
     degrees_of_freedom: float
     #: Each of these is at first the means to make it, when it is first wanted.
     uncertainty: Uncertainty | Callable[[], Uncertainty]
-    #: Text is the reason that there is none.
-    verdict: Verdict | str | Callable[[], Verdict]
+    #: That of the first halving, or the means to make a numbered one's. Text says why there is
+    #: none.
+    verdict: Verdict | str | Callable[[int], Verdict]
     #: Whether the effects, their intervals and their validation allow for drift.
     allows_drift: bool = False
     #: If they do not: the same learner's effects that do, to show beside them.
     robust: "Effects | Callable[[], Effects] | None" = None
+    #: On an adaptive fit: what is kept of the learner's predictions, and the standard error of
+    #: the mean effect that they are shrunk towards.
+    shrinkage: Shrinkage | None = None
+    mean_error: float = 0.0
+    #: The variance of the effects that each feature carries, or why that is not known.
+    variances: dict[str, float] | str | Callable[[], dict[str, float]] = BEFORE_IMPORTANCE
+    #: The verdicts of the further halvings that have been made, by their numbers from 1.
+    further: dict[int, Verdict] = dataclasses.field(default_factory=dict)
 
     @backend.host_scope()
     def complete(self) -> "Effects":
         """The same model, with all that needs the rows made."""
-        try:
-            verdict: Verdict | str = self.validate()
-        except DataError as error:
-            verdict = str(error)
         robust = self.with_drift()
-        robust = None if robust is None or robust is self else robust.complete()
         return dataclasses.replace(
-            self, uncertainty=self._uncertainty, verdict=verdict, robust=robust
+            self,
+            uncertainty=self._uncertainty,
+            verdict=_or_reason(lambda: self.validate(1)[0]),
+            robust=None if robust is None or robust is self else robust.complete(),
+            variances=_or_reason(self.importance),
+            further=dict(self.further),
         )
+
+    @property
+    def kind(self) -> str:
+        """What plots call these effects."""
+        if not self.allows_drift:
+            return "Conventional"
+        return "Robust" if self.shrinkage is None else "Adaptive"
 
     def with_drift(self) -> "Effects | None":
         """The effects that allow for drift. A model saved before there were any has none."""
@@ -70,23 +91,42 @@ class Effects:
 
     def effect(self, data: Any) -> np.ndarray:
         """The effect at each row of a frame."""
-        return self._by_block(self._mean, self._read(data)[0])
+        return self.at(self._read(data)[0])
 
     def interval(self, data: Any, alpha: float) -> tuple[np.ndarray, np.ndarray]:
         """Pointwise bounds at each row of a frame."""
-        effect, reach = self.band(*self._read(data), alpha)
-        return effect - reach, effect + reach
+        return self.band(*self._read(data), alpha)[1:]
 
-    def validate(self) -> Verdict:
-        """What held-out rows say of the learner."""
+    def validate(self, splits: int) -> list[Verdict]:
+        """What held-out rows say of the learner, in each of so many halvings."""
         if isinstance(self.verdict, str):
             raise DataError(self.verdict)
-        return self.verdict() if callable(self.verdict) else self.verdict
+        if callable(self.verdict):
+            first = self.verdict(0)
+            self.further.update({number: self.verdict(number) for number in range(1, splits)})
+        elif splits <= (most := len(self.further) + 1):
+            first = self.verdict
+        else:
+            raise DataError(
+                f"This model was saved with {plural(most, 'halving')}, and holds no rows to halve "
+                f"again. Train it again, and call validate(splits={splits}) before you save it."
+            )
+        return [first, *(self.further[number] for number in range(1, splits))]
+
+    def importance(self) -> dict[str, float]:
+        """The variance of the effects that each feature carries."""
+        if isinstance(self.variances, str):
+            raise DataError(self.variances)
+        return self.variances() if callable(self.variances) else self.variances
+
+    def at(self, raw: np.ndarray) -> np.ndarray:
+        """The effect at raw features."""
+        return self._by_block(self._shrunk, raw)
 
     def band(
         self, raw: np.ndarray, residual_error: np.ndarray, alpha: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The effect at raw features, and how far its interval reaches on each side."""
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The same, with the two ends of its interval."""
         critical, uncertainty = critical_value(alpha, self.degrees_of_freedom), self._uncertainty
         noise = self._by_block(
             lambda inputs: noise_of(self.fitted, uncertainty.refits, inputs), raw
@@ -96,9 +136,16 @@ class Effects:
             # A row's own residual is estimated too.
             step = np.zeros_like(raw)
             step[:, -1] = residual_error
-            up, down = (self._by_block(self._mean, raw + side * step) for side in (1, -1))
+            up, down = (self._by_block(self._unshrunk, raw + side * step) for side in (1, -1))
             variance += ((up - down) / 2) ** 2
-        return self._by_block(self._mean, raw), critical * np.sqrt(variance)
+        learnt, reach = self._by_block(self._unshrunk, raw), critical * np.sqrt(variance)
+        if self.shrinkage is None:
+            return learnt, learnt - reach, learnt + reach
+        # What was shrunk away may yet be real, so the learner's own interval stands. It is
+        # stretched to hold the prediction too, which is no surer than the mean effect.
+        effect, least = self.at(raw), critical_value(alpha, np.inf) * self.mean_error
+        low = np.minimum(learnt - reach, effect - least)
+        return effect, low, np.maximum(learnt + reach, effect + least)
 
     @property
     def _uncertainty(self) -> Uncertainty:
@@ -121,23 +168,62 @@ class Effects:
     ) -> np.ndarray:
         """Apply to the complete rows, a few at a time. One with a missing value gives NaN."""
         result, whole = np.full(len(raw), np.nan), np.flatnonzero(~np.isnan(raw).any(axis=1))
-        for start in range(0, len(whole), _BLOCK):
-            rows = whole[start : start + _BLOCK]
+        for start in range(0, len(whole), BLOCK):
+            rows = whole[start : start + BLOCK]
             result[rows] = function(self.features.standardise(raw[rows]))
         return result
 
-    def _mean(self, inputs: np.ndarray) -> np.ndarray:
+    def _unshrunk(self, inputs: np.ndarray) -> np.ndarray:
         return np.asarray(self.centre + self.scale * self.fitted.predict(inputs).mean(axis=0))
+
+    def _shrunk(self, inputs: np.ndarray) -> np.ndarray:
+        if self.shrinkage is None:
+            return self._unshrunk(inputs)
+        predicted = self.fitted.predict(inputs).mean(axis=0)
+        return np.asarray(self.centre + self.scale * self.shrinkage.apply(inputs, predicted))
+
+
+def _or_reason(make: Callable[[], T]) -> T | str:
+    try:
+        return make()
+    except DataError as error:
+        return str(error)
+
+
+def carried_variances(
+    effects: Effects, analysis: Analysis, rows: np.ndarray, seed: int
+) -> dict[str, float]:
+    """For each feature, Sobol's total effect over these used rows.
+
+    That is half the mean squared change in a row's effect when the feature takes its value from
+    another row. A feature is a column of the data, so its dummies and transforms change together.
+    """
+    features, weight = effects.features, analysis.study.weight[rows]
+    evenly = (np.arange(_PAIRS) + 0.5) / _PAIRS * weight.sum()
+    columns, residual = features.sources(analysis, rows[np.searchsorted(weight.cumsum(), evenly)])
+    other = np.random.default_rng([seed, 6]).permutation(_PAIRS)
+    effect = effects.at(features.build(columns, residual))
+
+    def carried(columns: pd.DataFrame, residual: np.ndarray) -> float:
+        changes = effects.at(features.build(columns, residual)) - effect
+        return float(np.nanmean(changes**2) / 2)  # A term may fail at a new mix of values.
+
+    found = {}
+    for name in columns:
+        swapped = columns.copy()
+        swapped[name] = columns[name].iloc[other].reset_index(drop=True)
+        found[name] = carried(swapped, residual)
+    if features.score:
+        found[features.residual_name] = carried(columns, residual[other])
+    return found
 
 
 class Curve(NamedTuple):
     """What a plot of it shows."""
 
     feature: str
-    #: The columns value, effect, low and high: if the model is exact, and allowing for drift.
-    #: Either may be absent.
-    conventional: pd.DataFrame | None
-    robust: pd.DataFrame | None
+    #: The columns value, effect, low and high, for each kind of model. The fit's own is first.
+    tables: dict[str, pd.DataFrame]
     is_discrete: bool
     held: dict[str, Any]
     #: Quantiles of the feature, and the stretches of it that lack overlap, by their two ends.
@@ -161,20 +247,16 @@ def curve(effects: Effects, feature: str, at: Mapping[str, Any], alpha: float) -
     frame = pd.DataFrame({**row, **at, feature: grid})
 
     def along(model: Effects) -> pd.DataFrame:
-        terms = model.features.terms
-        raw = terms.matrix(terms.read(Table(frame)), len(frame))
-        raw = np.column_stack([raw, frame[residual]]) if features.score else raw
-        effect, reach = model.band(raw, np.zeros(1), alpha)
-        ends = {"low": effect - reach, "high": effect + reach}
-        return pd.DataFrame({"value": grid, "effect": effect, **ends})
+        raw = model.features.build(frame, frame.get(residual))
+        effect, low, high = model.band(raw, np.zeros(1), alpha)
+        return pd.DataFrame({"value": grid, "effect": effect, "low": low, "high": high})
 
-    robust = effects.with_drift()
+    models = {model.kind: model for model in (effects, effects.with_drift()) if model is not None}
     return Curve(
-        feature,
-        None if effects.allows_drift else along(effects),
-        None if robust is None else along(robust),
-        levels is not None,
-        {name: value for name, value in {**row, **at}.items() if name != feature},
-        features.rugs.get(feature, np.empty(0)),
-        features.weak.get(feature, np.empty((0, 2))),
+        feature=feature,
+        tables={kind: along(model) for kind, model in models.items()},
+        is_discrete=levels is not None,
+        held={name: value for name, value in {**row, **at}.items() if name != feature},
+        rug=features.rugs.get(feature, np.empty(0)),
+        weak=features.weak.get(feature, np.empty((0, 2))),
     )

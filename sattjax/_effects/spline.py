@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import _limits
 from .._errors import DataError
-from .learner import Ensemble, Training
+from .learner import Ensemble, Training, mean_prediction
 
 _FREEDOMS = (3, 4, 5, 6, 8, 10)
 _BLOCK = 16384
@@ -30,13 +30,16 @@ class Splines:
         return np.asarray(self.coefficients @ _basis(self.knots, features).T)
 
 
+@dataclasses.dataclass(frozen=True)
 class SplineLearner:
     """Least squares, with the degrees of freedom chosen by 4-fold cross-validation."""
 
-    draws, folds = 100, 1
+    #: With 1, each row is held out alone, which lets the rest of its cluster predict it.
+    folds: int = 1
+    draws = 100
 
     def fit(self, rows: Training, target: np.ndarray) -> tuple[Ensemble, np.ndarray]:
-        """Also returns leave-one-out predictions."""
+        """Also returns held-out predictions."""
         n, options = len(target), [_place_knots(rows.features, df) for df in _FREEDOMS]
         most = min(n // 2, _limits.COLUMNS)
         if _width(options[0]) > most:
@@ -47,6 +50,8 @@ class SplineLearner:
         options = [knots for knots in options if _width(knots) <= most]
         knots = min(options, key=lambda knots: _cross_validate(knots, rows, target))
         inverse, fitted = _solve(knots, rows, target[None])
+        if self.folds > 1:
+            return fitted, _held_out(knots, rows, target, self.folds)
         held_out = np.empty(n)
         for block, basis in _blocks(knots, rows.features):
             leverage = rows.weight[block] * np.sum(basis @ inverse * basis, axis=1)
@@ -130,3 +135,15 @@ def _cross_validate(knots: list[np.ndarray | None], rows: Training, target: np.n
         coefficients = (cross - own_cross)[0] @ _invert(gram - own_gram)
         loss += coefficients @ own_gram @ coefficients - 2 * coefficients @ own_cross[0]
     return float(loss)
+
+
+def _held_out(
+    knots: list[np.ndarray | None], rows: Training, target: np.ndarray, folds: int
+) -> np.ndarray:
+    """Each fold's predictions, from the others."""
+    held_out = np.empty(len(target))
+    for fold in np.unique(rows.subfold % folds):
+        held = rows.subfold % folds == fold
+        fitted = _solve(knots, Training(*(part[~held] for part in rows)), target[None, ~held])[1]
+        held_out[held] = mean_prediction(fitted, rows.features[held])
+    return held_out

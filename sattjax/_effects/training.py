@@ -15,7 +15,7 @@ from .._errors import DataError
 from .._runtime import compiling, threads
 from ..core import draw_keys
 from ..core._kernels.words import as_key, seed_words
-from .learner import Ensemble, Training
+from .learner import BLOCK, Ensemble, Training
 
 _FOLDS = 6
 #: Networks vmapped together. It is fixed so that the result does not depend on the cores.
@@ -51,8 +51,8 @@ class NetworkLearner:
         """Six networks, each stopped on its own sixth of the rows, so every row trains five."""
         fitted = self._train(rows, np.broadcast_to(target, (_FOLDS, len(target))), 0)
         held_out = np.empty(len(target))
-        for start in range(0, len(target), 4096):
-            block = slice(start, start + 4096)
+        for start in range(0, len(target), BLOCK):
+            block = slice(start, start + BLOCK)
             predictions = fitted.predict(rows.features[block])
             fold = rows.subfold[block] % _FOLDS
             held_out[block] = predictions[fold, np.arange(len(fold))]

@@ -5,26 +5,69 @@ data are halved, controls included, since matched differences share their contro
 half trains the learner, and the other measures effects as a fit of its own would.
 
 Holding rows out cannot tell drift from an effect, since both halves have the same drift, and the
-learner chose its direction after seeing it. So the robust test allows for the steepest slope that
-drift could give a prediction of that shape, however it was chosen.
+learner chose its direction after seeing it. So the test with drift allows for the steepest slope
+that drift could give a prediction of that shape, however it was chosen.
 """
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._errors import DataError
 from .._estimation.analysis import Analysis, merge_arms
-from .._estimation.contrasts import Contrast, contrast
+from .._estimation.contrasts import Contrast, contrast, critical_value
 from .._estimation.groups import measure_under
 from .._estimation.workspace import Workspace
 from ..core._stages import NORMAL_WIDTH, Measured, SamplingUnits
-from .drift import DriftingArm, steepest_slopes
-from .learner import Learner, Training
+from .drift import DriftBound, DriftingArm
+from .features import Features
+from .learner import Ensemble, Learner, Training, mean_prediction
+from .shrinkage import NEGLIGIBLE, Learnt, Shrinkage, shrink, split_line
 
 _GROUPS = 5
 _FEWEST_ROWS = 30
+#: The shares of the rows that targeting considers treating.
+SHARES = np.arange(1, 11) / 10
+#: The levels at which a model keeps the critical values of its joint intervals.
+ALPHAS = np.geomspace(0.0005, 0.5, 31)
+BEFORE_TARGETING = "This model was saved before targeting() existed. Train it again."
+
+
+class Task(NamedTuple):
+    """All that a model is learnt from. ``training`` holds the used rows numbered ``rows``."""
+
+    analysis: Analysis
+    learner: Learner
+    features: Features
+    rows: np.ndarray
+    training: Training
+    seed: int
+    #: The features that the covariates lack, if any, for the model of the drift.
+    traits: np.ndarray
+    allows_drift: bool
+    shrinks: bool
+
+
+class Gains(NamedTuple):
+    """For each of ``SHARES``: the effects of the top rows by prediction, summed, over all the rows.
+
+    A cost only shifts these, so they serve for any cost. Their intervals allow for drift.
+    """
+
+    top: np.ndarray
+    #: The interval of each reaches a critical value times its error. So does that of the same sum
+    #: for the other rows, which is what treating all would add.
+    top_error: np.ndarray
+    rest_error: np.ndarray
+    #: At each of ``ALPHAS``, for all those intervals to hold at once.
+    critical: np.ndarray
+
+    def reaches(self, alpha: float) -> np.ndarray:
+        """Those of the top rows' intervals, and of the others'."""
+        critical = np.interp(np.log(alpha), np.log(ALPHAS), self.critical)
+        return np.asarray(critical * np.array([self.top_error, self.rest_error]))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,6 +81,8 @@ class Verdict:
     groups: list[Contrast]
     predicted: list[float]
     sizes: list[int]
+    #: Text is the reason that there are none.
+    gains: Gains | str = BEFORE_TARGETING
 
 
 class _Half(NamedTuple):
@@ -49,62 +94,129 @@ class _Half(NamedTuple):
     drifting: list[DriftingArm] | None = None
 
     @classmethod
-    def of(cls, analysis: Analysis, seed: int, which: int, traits: np.ndarray | None) -> "_Half":
-        workspaces = _halve(analysis, seed, which)
-        if traits is None:
-            return cls(workspaces, merge_arms([_differences(w) for w in workspaces]))
-        arms = [DriftingArm.of(workspace, traits) for workspace in workspaces]
+    def of(cls, workspaces: list[Workspace], traits: np.ndarray | None) -> "_Half":
+        """``traits`` is None unless drift is allowed for."""
+        try:
+            if traits is None:
+                return cls(workspaces, merge_arms([_differences(w) for w in workspaces]))
+            arms = [DriftingArm.of(workspace, traits) for workspace in workspaces]
+        except DataError as error:
+            raise DataError(f"validate() halves the data, which leaves too few. {error}") from None
         difference = merge_arms([arm.effects() for arm in arms])
         return cls([arm.workspace for arm in arms], difference, arms)
 
+    def measure(self, groups: list[np.ndarray]) -> Iterator[Measured]:
+        """The mean effect under each set of weights."""
+        arms = self.drifting
+        larger = [()] * len(self.workspaces) if arms is None else [(arm.larger,) for arm in arms]
+        return measure_under(self.workspaces, groups, larger)
 
-def validate(
-    analysis: Analysis,
-    learner: Learner,
-    training: Training,
-    rows: np.ndarray,
-    seed: int,
-    traits: np.ndarray | None,
-) -> Verdict:
-    """``training`` holds these used rows. ``traits`` is None unless drift is allowed for."""
-    try:
-        first, second = (_Half.of(analysis, seed, which, traits) for which in (0, 1))
-    except DataError as error:
-        raise DataError(f"validate() halves the data, which leaves too few. {error}") from None
-    target, tested = first.difference[rows], second.difference[rows]
-    trained, tested = ~np.isnan(target), ~np.isnan(tested)
+
+class _Test(NamedTuple):
+    """One half's predictions at the other's rows. Arrays follow the used rows."""
+
+    analysis: Analysis
+    held_out: np.ndarray
+    predicted: np.ndarray
+    #: The same from zero up, and rounded.
+    ranked: np.ndarray
+    seed: list[int]
+
+    def bound(self, half: _Half) -> DriftBound | None:
+        if half.drifting is None:
+            return None
+        return DriftBound.of(half.drifting, self.held_out, np.random.default_rng(self.seed))
+
+
+def validate(task: Task, number: int) -> Verdict:
+    """The verdict of one halving."""
+    analysis, traits = task.analysis, task.traits if task.allows_drift else None
+    halves = _halve(analysis, np.random.default_rng([task.seed, 4, number]))
+    first, second = (_Half.of(workspaces, traits) for workspaces in halves)
+    trained, tested = (~np.isnan(half.difference[task.rows]) for half in (first, second))
     if min(trained.sum(), tested.sum()) < _FEWEST_ROWS:
         raise DataError(
             f"validate() halves the data, and needs {_FEWEST_ROWS} matched rows in each half. "
             "Use effect_by for a few groups instead."
         )
-    half, target = Training(*(part[trained] for part in training)), target[trained]
-    centre, scale = np.average(target, weights=half.weight), target.std() or 1.0
-    fitted = learner.fit(
-        half._replace(weight=half.weight / half.weight.mean()), (target - centre) / scale
-    )[0]
-    blocks = np.array_split(training.features[tested], -(-tested.sum() // 4096))
+    function = _train(task, first, trained)
     predicted, held_out = np.zeros(analysis.study.n), np.zeros(analysis.study.n, bool)
-    held_out[rows[tested]] = True
-    predicted[rows[tested]] = centre + scale * np.concatenate(
-        [fitted.predict(b).mean(axis=0) for b in blocks]
-    )
-    flat = bool(np.ptp(predicted[held_out]) < 1e-9 * scale)
-    return _judge(analysis, second, predicted, held_out, seed, flat=flat)
+    held_out[task.rows[tested]] = True
+    predicted[task.rows[tested]] = function.effect(task.training.features[tested])
+    # Predictions that differ only by rounding are ties.
+    ranked = np.round((predicted - predicted[held_out].min()) / function.scale, 9)
+    test = _Test(analysis, held_out, predicted, ranked, [task.seed, 5, number])
+
+    # Targeting allows for drift under every method. It also lets the controls show whether the
+    # outcome has the learner's curve without treatment, and so does an adaptive fit's verdict.
+    try:
+        curved = _Half.of(second.workspaces, np.vstack([task.traits, _curve(task, function)]))
+    except DataError as error:
+        return dataclasses.replace(_judge(test, second, test.bound(second)), gains=str(error))
+    bound = test.bound(curved)
+    assert bound is not None
+    judged = (curved, bound) if task.shrinks else (second, test.bound(second))
+    gains = _gains(test, curved, bound, np.random.default_rng([task.seed, 7, number]))
+    return dataclasses.replace(_judge(test, *judged), gains=gains)
 
 
-def _halve(analysis: Analysis, seed: int, which: int) -> list[Workspace]:
-    """Each arm's workspace on a random half of the rows or clusters, dealt in canonical order."""
+def _halve(analysis: Analysis, generator: np.random.Generator) -> list[list[Workspace]]:
+    """Each arm's workspace on two random halves of the rows or clusters, in canonical order."""
     sample, units = analysis.workspace.sample, SamplingUnits.stored(analysis.workspace.sample)
     label = np.arange(units.size) if units.label is None else units.label
     label = label if units.ways is None else min(units.ways[:2], key=np.max)
     # Neighbours in that order are alike, so one of each two goes to each half.
-    coins = np.random.default_rng([seed, 4]).integers(2, size=label.max() // 2 + 1)
-    chosen = sample.restore((coins[label // 2] ^ (label & 1)) == which)
+    coins = generator.integers(2, size=label.max() // 2 + 1)
+    half = sample.restore(coins[label // 2] ^ (label & 1))
     return [
-        w.with_sample(w.sample.reweighted(chosen[w.sample.order]).comparable())
-        for w in analysis.workspaces
+        [
+            w.with_sample(w.sample.reweighted(half[w.sample.order] == which).comparable())
+            for w in analysis.workspaces
+        ]
+        for which in (0, 1)
     ]
+
+
+class _Function(NamedTuple):
+    """The effect function that one half gives."""
+
+    centre: float
+    scale: float
+    fitted: Ensemble
+    shrinkage: Shrinkage | None
+
+    def effect(self, inputs: np.ndarray) -> np.ndarray:
+        found = mean_prediction(self.fitted, inputs)
+        found = found if self.shrinkage is None else self.shrinkage.apply(inputs, found)
+        return np.asarray(self.centre + self.scale * found)
+
+
+def _train(task: Task, half: _Half, trained: np.ndarray) -> _Function:
+    rows, training = task.rows[trained], Training(*(part[trained] for part in task.training))
+    target = half.difference[rows]
+    centre, scale = np.average(target, weights=training.weight), target.std() or 1.0
+    target = (target - centre) / scale
+    training = training._replace(weight=training.weight / training.weight.mean())
+    fitted, held_out = task.learner.fit(training, target)
+    shrinkage = None
+    if task.shrinks and half.drifting is not None:
+        learnt = Learnt(rows, training, target, scale, fitted, held_out)
+        shrinkage = shrink(task.analysis, half.drifting, task.features, learnt)
+    return _Function(centre, scale, fitted, shrinkage)
+
+
+def _curve(task: Task, function: _Function) -> np.ndarray:
+    """What the learner has beyond a line, if anything, as a trait of every used row."""
+    study = task.analysis.study
+    inputs = task.features.inputs_at(task.analysis, np.arange(study.n))
+    inputs[task.rows] = task.training.features
+    known, curve = ~np.isnan(inputs).any(axis=1), np.zeros((1, study.n))
+    share = study.weight[known] / study.weight[known].sum()
+    rest = split_line(mean_prediction(function.fitted, inputs[known]), inputs[known], share)[1]
+    if (variance := share @ rest**2) < NEGLIGIBLE:
+        return curve[:0]
+    curve[0, known] = rest / np.sqrt(variance)
+    return curve
 
 
 def _differences(workspace: Workspace) -> np.ndarray:
@@ -113,26 +225,17 @@ def _differences(workspace: Workspace) -> np.ndarray:
     return workspace.restore(np.where(matched, workspace.study.sign * weighed.difference, np.nan))
 
 
-def _judge(
-    analysis: Analysis,
-    half: _Half,
-    predicted: np.ndarray,
-    held_out: np.ndarray,
-    seed: int,
-    *,
-    flat: bool,
-) -> Verdict:
+def _judge(test: _Test, half: _Half, bound: DriftBound | None) -> Verdict:
     from scipy.special import stdtr
 
-    study, units = analysis.study, analysis.units
+    analysis, held_out, predicted = test.analysis, test.held_out, test.predicted
+    study, units, flat = analysis.study, analysis.units, not test.ranked[held_out].any()
     edges = np.quantile(predicted[held_out], np.arange(1, _GROUPS) / _GROUPS)
     codes = np.searchsorted(edges, predicted) * (not flat)
     groups = [held_out & (codes == code) for code in np.unique(codes[held_out])]
     # A mean tilted towards high predictions, less the plain mean, is a covariance.
     tilt = held_out * (1.0 if flat else predicted - predicted[held_out].min())
-    arms = half.drifting
-    larger = [()] * len(half.workspaces) if arms is None else [(arm.larger,) for arm in arms]
-    plain, tilted, *measured = measure_under(half.workspaces, [held_out, tilt, *groups], larger)
+    plain, tilted, *measured = half.measure([held_out, tilt, *groups])
     slope, p_value = Contrast("slope", np.nan, np.nan, np.nan), 1.0
     if not flat:
         high, low = (
@@ -147,14 +250,13 @@ def _judge(
         found = contrast("slope", difference, units)
         slope = Contrast("slope", found.estimate, found.std_error, found.degrees_of_freedom)
         p_value = float(stdtr(slope.degrees_of_freedom, -slope.estimate / slope.std_error))
-        if half.drifting is not None:
-            steepest = steepest_slopes(half.drifting, held_out, predicted, seed)
-            slope, p_value = _allow(slope, steepest)
+        if bound is not None:
+            slope, p_value = _allow(slope, bound.slope(predicted))
     fifths = [
         contrast(i, found, units, study.count_units(members) - 1)
         for i, (members, found) in enumerate(zip(groups, measured, strict=True), start=1)
     ]
-    if half.drifting is not None:  # A model keeps no mixtures, so the intervals are symmetric.
+    if bound is not None:  # A model keeps no mixtures, so the intervals are symmetric.
         fifths = [Contrast(each.term, each.estimate, each.std_error, np.inf) for each in fifths]
     return Verdict(
         slope,
@@ -189,3 +291,85 @@ def _with_prediction(found: Measured, predicted: np.ndarray) -> Measured:
     mean = share @ predicted
     influences = np.vstack([found.influences, share * (predicted - mean)])
     return found._replace(parts=np.append(found.parts, mean), influences=influences)
+
+
+def _gains(test: _Test, half: _Half, bound: DriftBound, generator: np.random.Generator) -> Gains:
+    """The gain from each top share, with a joint band from draws of the noise and the drift."""
+    analysis, held_out = test.analysis, test.held_out
+    # Rows that tie at the edge of a share are treated at random, so each counts in part.
+    _, place = np.unique(-test.ranked[held_out], return_inverse=True)
+    mass = np.bincount(place, analysis.study.weight[held_out])
+    tops = np.zeros((len(SHARES), len(held_out)))
+    for top, share in zip(tops, SHARES, strict=True):
+        top[held_out] = np.clip((share * mass.sum() - mass.cumsum() + mass) / mass, 0, 1)[place]
+
+    # The top rows' sum is that of all the rows with those counted twice, less the plain one. Their
+    # errors are then centred on the mean of all, which shows their noise even if they are few.
+    units, (whole,) = analysis.units, half.measure([held_out])
+    found, influences, freedoms = [], [], []
+    for share, twice in zip(SHARES, half.measure([held_out + top for top in tops]), strict=True):
+        weight = (1 + share) * twice.weight - whole.weight
+        found.append((1 + share) * twice.estimate - whole.estimate)
+        influences.append((1 + share) * twice.influence - whole.influence)
+        rest = whole.weight - weight if share < 1 else weight
+        freedoms.append([units.freedom(weight), units.freedom(rest)])
+
+    variances, axes = np.linalg.eigh(units.covariance(np.array(influences)))
+    noise = axes * np.sqrt(variances.clip(0)) @ generator.normal(size=(len(axes), len(bound.size)))
+    # Few clusters widen each by Student's t, at about the level that a joint band needs.
+    widening = critical_value(0.01, np.transpose(freedoms)) / critical_value(0.01, np.inf)
+    noise = widening[..., None] * np.array([noise, noise[-1] - noise])
+    errors = np.abs(noise + np.array([SHARES, 1 - SHARES])[..., None] * bound.in_the_mean)
+    errors[:, :-1] += np.array([bound.covariance(top) for top in tops[:-1]])
+    usual = np.quantile(errors, 0.95, axis=2)
+    largest = (errors / np.where(usual > 0, usual, 1)[..., None]).max(axis=(0, 1))
+    return Gains(np.array(found), usual[0], usual[1], np.quantile(largest, 1 - ALPHAS))
+
+
+class _Medians(NamedTuple):
+    """An estimate from several halvings, with the medians of their intervals at half the level.
+
+    By Markov's inequality, half of them miss with at most twice the chance that one does. That
+    holds however they depend on each other.
+    """
+
+    each: list[Contrast]
+
+    def interval(self, alpha: float) -> Any:
+        return np.median([one.confint(alpha / 2) for one in self.each], axis=0)
+
+    def p_value(self) -> float:
+        """The least level at which that interval leaves out zero, or a little above it."""
+        signs = np.sign([one.estimate for one in self.each])
+        p_values = np.array([one.p_value for one in self.each])
+        return min(_twice_median(np.where(signs == side, p_values, 1)) for side in (1, -1))
+
+
+def combine(verdicts: list[Verdict]) -> Verdict:
+    """One verdict from those of several halvings. It has no gains of its own."""
+    if len(verdicts) == 1:
+        return verdicts[0]
+    # Ties can merge fifths. Each halving gives the group that holds the middle of each fifth.
+    middles = (np.arange(_GROUPS) + 0.5) / _GROUPS
+    places = [np.searchsorted(np.cumsum(v.sizes), middles * sum(v.sizes)) for v in verdicts]
+    fifths = [list(zip(verdicts, at, strict=True)) for at in np.unique(places, axis=1).T]
+    return Verdict(
+        slope=_median("slope", [verdict.slope for verdict in verdicts]),
+        p_value=_twice_median([verdict.p_value for verdict in verdicts]),
+        groups=[_median(i, [v.groups[j] for v, j in each]) for i, each in enumerate(fifths, 1)],
+        predicted=[float(np.median([v.predicted[j] for v, j in each])) for each in fifths],
+        sizes=[int(np.median([v.sizes[j] for v, j in each])) for each in fifths],
+    )
+
+
+def _twice_median(p_values: Any) -> float:
+    """A halving that gives no p-value is no evidence."""
+    return float(min(2 * np.median(np.nan_to_num(p_values, nan=1.0)), 1.0))
+
+
+def _median(term: Any, each: list[Contrast]) -> Contrast:
+    """Of those that have an interval. Flat predictions have no slope, for one."""
+    if not (known := [one for one in each if np.isfinite(one.std_error)]):
+        return Contrast(term, float(np.median([one.estimate for one in each])), np.nan, np.nan)
+    estimate, medians = float(np.median([one.estimate for one in known])), _Medians(known)
+    return Contrast(term, estimate, np.ptp(medians.interval(0.05)) / NORMAL_WIDTH, np.inf, medians)

@@ -71,12 +71,16 @@ class KnownTerms(NamedTuple):
         return kept.T / np.sqrt(max(kept.shape[1], 1)), unchecked
 
 
+def source_table(analysis: Analysis) -> tuple[Table, np.ndarray]:
+    """The user's data, or the columns that a saved fit kept, and which rows the fit used."""
+    if analysis.table is None:
+        return Table(analysis.study.columns), np.ones(analysis.study.n, bool)
+    return analysis.table, analysis.study.used.copy()
+
+
 def request_terms(analysis: Analysis, wanted: Any, option: str) -> tuple[terms.Request, np.ndarray]:
     """The user's own terms, and which of their rows the fit used."""
-    study = analysis.study
-    table, used = analysis.table, study.used.copy()
-    if table is None:
-        table, used = Table(study.columns), np.ones(study.n, bool)
+    study, (table, used) = analysis.study, source_table(analysis)
     known = [name for name, values in study.columns.items() if isinstance(values, pd.Categorical)]
     return terms.request_covariates(table, wanted, option, known), used
 

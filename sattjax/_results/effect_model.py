@@ -6,7 +6,9 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
+from .._checks import check_count
 from .._display import learner_plots
 from .._effects.model import Effects, curve
 from .._storage import saving
@@ -27,6 +29,7 @@ class EffectModel:
     def effect(self, frame: Any) -> np.ndarray:
         """One effect for each row of a frame, and NaN for a row with a missing value.
 
+        On an adaptive fit, what noise and drift could explain is shrunk towards the mean effect.
         Warns where rows lie outside what the treated cover.
         """
         return self._effects.effect(frame)
@@ -36,7 +39,7 @@ class EffectModel:
         """Pointwise bounds (low, high) on the expected effect at each row's features.
 
         They count the treated rows' noise, shared controls, the first steps, and the bias that
-        held-out rows show in the learner. Only under the robust method do they count drift too.
+        held-out rows show in the learner. Only the adaptive and robust methods count drift too.
         The first call refits the learner on bootstrap draws, which takes several times the fit.
         """
         return self._effects.interval(frame, alpha)
@@ -53,32 +56,65 @@ class EffectModel:
         """Plot the effect along a column, or along "residual", with its band.
 
         The other features stay at the treated rows' median or commonest level, unless
-        ``at`` gives them values. If the fit's method is not "robust", the learner is trained
-        again allowing for drift, and both curves are drawn.
+        ``at`` gives them values. If the fit's method does not allow for drift, the learner is
+        trained again under "robust", and both curves are drawn.
         """
         found = curve(self._effects, feature, at or {}, alpha)
         return learner_plots.effect_curve(found, self._effects.outcome, alpha, ax)
 
+    @working("measuring importance")
+    def importance(self) -> pd.DataFrame:
+        """How much of the variation in the predicted effects each feature carries, most first.
+
+        A feature is a column of the data, so a factor's dummies count together. ``std.dev`` is the
+        spread that it gives to the effects when the others are held fixed, in the outcome's units.
+        ``importance`` is its share of the sum of those variances, or 0 if the effects are flat.
+        This describes the predictions: ``validate`` says whether to believe them.
+        """
+        variances = pd.Series(self._effects.importance(), dtype=float)
+        variances = variances.sort_values(ascending=False, kind="stable")
+        is_flat = variances.sum() <= (1e-9 * self._effects.scale) ** 2
+        shares = 0 * variances if is_flat else variances / variances.sum()
+        table = pd.DataFrame({"importance": shares, "std.dev": variances**0.5})
+        return table.rename_axis("term").reset_index()
+
     @working("validating")
-    def validate(self) -> Validation:
+    def validate(self, *, splits: int = 1) -> Validation:
         """Test whether the effects vary, and whether the predictions are calibrated.
 
         The learner is trained again on a random half of the data, and its predictions are
         compared with effects measured in the other half. This holds whatever the learner.
-        Under the robust method it allows for drift. Under another, the printed result gives the
-        robust p-value too, and rests its verdict on that.
+        The adaptive and robust methods allow for drift. Under another, the printed result gives
+        the robust p-value too, and rests its verdict on that.
+
+        Args:
+            splits: How many halvings to make. With several, each figure is their median, the
+                p-value is doubled and the intervals are widened to match. The verdict then
+                hangs less on the seed. A saved model has those made before it was saved.
         """
-        return Validation(self._effects.validate(), self._effects)
+        splits = check_count("splits", splits, 1, 1000)
+        return Validation(self._effects.validate(splits), self._effects)
 
     @working("finding intervals")
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a file for ``load``, with intervals and validation, and no rows of the data."""
+        """Write a file for ``load``, with intervals, importance and validation, and no rows."""
         saving.save_effects(self._effects, path)
 
     def __repr__(self) -> str:
-        effects = self._effects
+        effects, shrinkage = self._effects, self._effects.shrinkage
         names = [effects.features.names[j] for j in effects.features.inputs]
-        return (
+        text = (
             f"EffectModel(learner={effects.learner!r}, features={names}, "
             f"treated_rows={effects.n_treated})"
+        )
+        if shrinkage is None:
+            return text
+        mean = f"the {effects.features.estimand.upper()} of {effects.centre:.3g}"
+        if shrinkage.before < 1e-9:
+            return f"{text}\nAdaptive: nothing to shrink. The learner gives every row {mean}."
+        before, after = effects.scale * shrinkage.before, effects.scale * shrinkage.after
+        return (
+            f"{text}\nAdaptive: shrunk by {max(1 - after / before, 0):.0%} towards {mean}, for "
+            f"noise and drift.\nThe effects' standard deviation is {after:.3g}; the learner's own "
+            f"was {before:.3g}."
         )

@@ -1,13 +1,21 @@
 """The result of ``EffectModel.validate``."""
 
+import contextlib
 import dataclasses
-from typing import TYPE_CHECKING
+import functools
+import math
+import numbers
+import reprlib
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
+from .._checks import check_alpha
 from .._display import learner_plots
+from .._display.axes import level
 from .._effects.model import Effects
-from .._effects.validation import Verdict
+from .._effects.validation import ALPHAS, SHARES, Gains, Verdict, combine
 from .._errors import DataError
 from .._estimation.contrasts import Contrast, tidy
 from .working import working
@@ -20,8 +28,16 @@ if TYPE_CHECKING:
 class Validation:
     """How a learner trained on half of the data predicts the effects measured in the other."""
 
-    _verdict: Verdict
+    _halvings: list[Verdict]
     _effects: Effects
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Earlier releases pickled the verdict of the one halving."""
+        self.__dict__.update({"_halvings": [state.get("_verdict")], **state})
+
+    @functools.cached_property
+    def _verdict(self) -> Verdict:
+        return combine(self._halvings)
 
     @property
     def p_value(self) -> float:
@@ -47,35 +63,106 @@ class Validation:
 
     def plot(self, ax: "Axes | None" = None, *, alpha: float = 0.05) -> "Axes":
         """Plot measured against predicted effects, with the line on which they would agree."""
-        tables = {} if self._effects.allows_drift else {"Conventional": self.tidy(alpha)}
-        if (robust := self._robust()) is not None:
+        tables = {self._effects.kind: self.tidy(alpha)}
+        if not self._effects.allows_drift and (robust := self._robust()) is not None:
             tables["Robust"] = _fifths(robust, alpha)
         return learner_plots.calibration(tables, self._effects.outcome, alpha, ax)
+
+    def targeting(self, cost: float = 0.0, *, alpha: float = 0.05) -> pd.DataFrame:
+        """The net gain from treating only the top share of the held-out rows, by predicted effect.
+
+        ``cost`` is that of treating one row, in the outcome's units, and higher outcomes are
+        better. Gains are per row of the whole group, treated or not. The intervals allow for drift
+        under every method, and all hold at once, so they hold for a share that you pick after
+        looking.
+
+        Returns:
+            A row for each ``share`` from 0.1 to 1. ``estimate``, ``conf.low`` and ``conf.high``
+            give its net gain over treating nobody, and ``treat.all`` that of treating all.
+            ``advantage``, ``advantage.low`` and ``advantage.high`` give the difference.
+            ``finding`` is True if both intervals lie above zero: that share then beats treating
+            all and treating nobody, which no share can if every row has the same effect.
+        """
+        cost, alpha, each = check_cost(cost), check_alpha(alpha), self._gains()
+        if alpha < 2 * ALPHAS[0]:
+            raise DataError(
+                f"alpha={alpha:g} is too small: the intervals of targeting come from simulation, "
+                f"which does not reach below {2 * ALPHAS[0]:g}. Use a larger one."
+            )
+        gain = np.array([gains.top - cost * SHARES for gains in each])
+        both = np.stack([gain, gain - gain[:, -1:]], axis=1)
+        reach = np.array([gains.reaches(alpha / min(len(each), 2)) for gains in each])
+        estimate, low, high = (np.median(v, axis=0) for v in (gain, both - reach, both + reach))
+        return pd.DataFrame(
+            {
+                "share": SHARES,
+                "estimate": estimate,
+                "conf.low": low[0],
+                "conf.high": high[0],
+                "treat.all": estimate[-1],
+                "advantage": estimate - estimate[-1],
+                "advantage.low": low[1],
+                "advantage.high": high[1],
+                "finding": (low > 0).all(axis=0),
+            }
+        )
+
+    def plot_targeting(
+        self, cost: float = 0.0, ax: "Axes | None" = None, *, alpha: float = 0.05
+    ) -> "Axes":
+        """Plot ``targeting``: the net gain over treating nobody, and over treating all."""
+        table = self.targeting(cost, alpha=alpha)
+        return learner_plots.targeting(table, self._effects.outcome, float(cost), alpha, ax)
+
+    def _gains(self) -> list[Gains]:
+        found = []
+        for verdict in self._halvings:
+            if isinstance(verdict.gains, str):
+                raise DataError(verdict.gains)
+            found.append(verdict.gains)
+        return found
 
     @working("validating")
     def _robust(self) -> Verdict | None:
         """The validation that allows for drift, where it can be had."""
         try:
             model = self._effects.with_drift()
-            return None if model is None else model.validate()
+            return None if model is None else combine(model.validate(len(self._halvings)))
         except DataError:
             return None
 
     def __repr__(self) -> str:
-        low, high = self.calibration.confint()
-        table = self.tidy().rename(columns={"term": "fifth", "estimate": "measured"})
+        return self._describe(0.05)
+
+    def _describe(self, alpha: float) -> str:
+        low, high = self.calibration.confint(alpha)
+        table = self.tidy(alpha).rename(columns={"term": "fifth", "estimate": "measured"})
         shown = table[["fifth", "n.rows", "predicted", "measured", "conf.low", "conf.high"]]
         robust, test = self._robust(), f"p = {self.p_value:.3g}"
         if self._effects.allows_drift:
             test += ", allowing for drift"
         elif robust is not None:
             test += f" if the model is exact; robust p = {robust.p_value:.3g}, allowing for drift"
+        if len(self._halvings) > 1:
+            test += f", from {len(self._halvings)} halvings"
         return (
-            f"{_in_words(self._verdict, robust)}\n"
+            f"{_in_words(self._verdict, robust, alpha)}\n"
             f"Test that the effects vary: {test}\n"
-            f"Calibration slope: {self.slope:.2f} (95% interval {low:.2f} to {high:.2f})\n\n"
-            f"{shown.to_string(index=False, float_format='{:.4g}'.format)}"
+            f"Calibration slope: {self.slope:.2f} ({level(alpha)} interval {low:.2f} to "
+            f"{high:.2f})\n\n{shown.to_string(index=False, float_format='{:.4g}'.format)}"
         )
+
+
+def check_cost(cost: object) -> float:
+    """The cost of treating one row, as a float."""
+    with contextlib.suppress(OverflowError):
+        if isinstance(cost, numbers.Real) and not isinstance(cost, bool) and math.isfinite(cost):
+            return float(cost)
+    raise DataError(
+        f"cost={reprlib.repr(cost)} cannot be used. It is one finite number: the cost of treating "
+        "a row, in the outcome's units. If that differs between rows, subtract it from the treated "
+        "rows' outcomes before the fit."
+    )
 
 
 def _fifths(verdict: Verdict, alpha: float) -> pd.DataFrame:
@@ -83,15 +170,15 @@ def _fifths(verdict: Verdict, alpha: float) -> pd.DataFrame:
     return table.assign(predicted=verdict.predicted, **{"n.rows": verdict.sizes})
 
 
-def _in_words(own: Verdict, robust: Verdict | None) -> str:
-    """The verdict at the 5% level. It rests on the robust test."""
+def _in_words(own: Verdict, robust: Verdict | None, alpha: float) -> str:
+    """The verdict at this level. It rests on the test that allows for drift."""
     if robust is None:
         return (
             "No verdict: this test takes the model as exactly right, and drift can pass for "
             "effects that vary. Train again from a fit with method='adaptive'."
         )
-    if robust.p_value < 0.05:
+    if robust.p_value < alpha:
         return "The effects vary, by more than drift could explain."
-    if own.p_value < 0.05:
+    if own.p_value < alpha:
         return "No evidence that the effects vary: drift could explain what the learner found."
     return "No evidence that the effects vary."

@@ -6,10 +6,11 @@ import numpy as np
 
 from .._effects.features import Features, FixedEffects, ScoreModel
 from .._effects.model import Effects
+from .._effects.shrinkage import Shrinkage
 from .._effects.spline import Splines
 from .._effects.training import Networks
 from .._effects.uncertainty import Uncertainty
-from .._effects.validation import Verdict
+from .._effects.validation import ALPHAS, SHARES, Gains, Verdict
 from .._errors import DataError
 from .._estimation.contrasts import Contrast
 from .recipes import load_terms, store_terms
@@ -47,6 +48,8 @@ def store_effects(effects: Effects) -> Record:
         doubt=record("doubt", uncertainty, refits=record(tag, uncertainty.refits)),
         verdict=_store_verdict(verdict) if isinstance(verdict, Verdict) else verdict,
         robust=store_effects(effects.robust) if isinstance(effects.robust, Effects) else None,
+        shrinkage=effects.shrinkage and record("shrinkage", effects.shrinkage),
+        further=[_store_verdict(effects.further[i]) for i in sorted(effects.further)],
     )
 
 
@@ -69,7 +72,11 @@ def load_effects(stored: Record, trusted: bool) -> Effects:
         doubt=lambda part: build(Uncertainty, part, refits=ensemble),
         verdict=lambda part: part if isinstance(part, str) else _load_verdict(part),
         robust=lambda part: load_effects(part, trusted),
+        shrinkage=functools.partial(build, Shrinkage),
+        further=lambda parts: dict(enumerate(map(_load_verdict, parts), start=1)),
     )
+    if effects.shrinkage is not None:
+        require(len(effects.shrinkage.slopes) == len(features.inputs), "its shrinkage is malformed")
     require(effects.degrees_of_freedom > 0, "its intervals are impossible")
     if isinstance(other := effects.robust, Effects):
         alike = other.features.typical.keys() == features.typical.keys()
@@ -79,14 +86,23 @@ def load_effects(stored: Record, trusted: bool) -> Effects:
 
 def _store_verdict(verdict: Verdict) -> Record:
     groups = [record("contrast", group) for group in verdict.groups]
-    return record("verdict", verdict, slope=record("contrast", verdict.slope), groups=groups)
+    gains = verdict.gains if isinstance(verdict.gains, str) else record("gains", verdict.gains)
+    slope = record("contrast", verdict.slope)
+    return record("verdict", verdict, slope=slope, groups=groups, gains=gains)
 
 
 def _load_verdict(stored: Record) -> Verdict:
     contrast = functools.partial(build, Contrast)
     verdict = build(
-        Verdict, stored, slope=contrast, groups=lambda parts: list(map(contrast, parts))
+        Verdict,
+        stored,
+        slope=contrast,
+        groups=lambda parts: list(map(contrast, parts)),
+        gains=lambda part: part if isinstance(part, str) else build(Gains, part),
     )
+    if isinstance(verdict.gains, Gains):
+        lengths = [len(SHARES)] * 3 + [len(ALPHAS)]
+        require(list(map(len, verdict.gains)) == lengths, "its targeting is malformed")
     require(
         len(verdict.groups) == len(verdict.predicted) == len(verdict.sizes) > 0,
         "its validation is malformed",

@@ -60,6 +60,10 @@ def _number(value: Any) -> bool:
     return type(value) in (int, float) and bool(np.isfinite(float(value)))
 
 
+def _size(value: Any) -> bool:
+    return _number(value) and value >= 0
+
+
 def _count(value: Any) -> bool:
     return type(value) is int and 0 <= value < 2**64
 
@@ -222,15 +226,28 @@ RECORDS: dict[str, dict[str, Check]] = {
         "verdict": lambda value: TEXT(value) or _record("verdict")(value),
         "allows_drift": _is(bool),
         "robust": _maybe(_record("effects")),
+        "shrinkage": _maybe(_record("shrinkage")),
+        "mean_error": _size,
+        "variances": lambda value: TEXT(value) or _named(_size)(value),
+        "further": _list(_record("verdict")),
     },
-    "doubt": {"refits": _ENSEMBLE, "squared_bias": lambda value: _number(value) and value >= 0},
+    "shrinkage": {
+        "factor": _size,
+        "level": _number,
+        "slopes": FLOATS,
+        "before": _size,
+        "after": _size,
+    },
+    "doubt": {"refits": _ENSEMBLE, "squared_bias": _size},
     "verdict": {
         "slope": _record("contrast"),
         "p_value": _is(float),
         "groups": _list(_record("contrast")),
         "predicted": _list(_number),
         "sizes": _list(_count),
+        "gains": lambda value: TEXT(value) or _record("gains")(value),
     },
+    "gains": {"top": FLOATS, "top_error": FLOATS, "rest_error": FLOATS, "critical": FLOATS},
     "contrast": {
         "term": LEVEL,
         "estimate": _is(float),

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from .._effects.model import BEFORE_IMPORTANCE
+from .._effects.validation import BEFORE_TARGETING
 from .._formulas.matrices import AS_SAVED, upgrade_state
 from .._formulas.parsing import parse
 from .schema import Record
@@ -16,6 +18,15 @@ _ADDED_IN_FORMAT_3: dict[str, dict[str, Any]] = {
     "effects": {"allows_drift": False, "robust": None},
     "score model": {"has_indicator": False},
 }
+_ADDED_IN_FORMAT_4: dict[str, dict[str, Any]] = {
+    "effects": {
+        "shrinkage": None,
+        "mean_error": 0.0,
+        "variances": BEFORE_IMPORTANCE,
+        "further": [],
+    },
+    "verdict": {"gains": BEFORE_TARGETING},
+}
 
 
 def upgrade(stored: Record, version: int) -> Record:
@@ -27,6 +38,8 @@ def upgrade(stored: Record, version: int) -> Record:
         fields |= _ADDED_IN_FORMAT_3.get(stored.tag, {})
         if stored.tag == "terms" and fields["formula"] is not None:
             fields["state"] = {**fields["state"], AS_SAVED: True}
+    if version <= 3:
+        fields |= _ADDED_IN_FORMAT_4.get(stored.tag, {})
     return Record(stored.tag, fields)
 
 

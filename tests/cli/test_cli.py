@@ -59,7 +59,7 @@ def test_files_are_written(run, data, base, tmp_path):
     assert status == 0 and "Pairs bootstrap" in output
     np.testing.assert_allclose(pd.read_csv("draws.csv")["estimate"], base.bootstrap(20).estimates)
     assert "score_r2" in pd.read_csv("checks.csv")["term"].tolist()
-    assert len(list((tmp_path / "figures").glob("*.png"))) == 6
+    assert len(list((tmp_path / "figures").glob("*.png"))) == 9
     assert sj.load("fit").estimate == pytest.approx(base.estimate)
     table = pd.read_csv("effects.csv")
     np.testing.assert_allclose(

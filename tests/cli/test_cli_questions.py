@@ -13,6 +13,7 @@ from helpers import fit
 
 MODEL = ["--score", "q", "--covariates", "x1,x2,x3", "--score-covariates", "x1,x2,x3,x4"]
 ROBUST = [*MODEL, "--method", "robust"]
+ADAPTIVE = [*MODEL, "--method", "adaptive"]
 
 
 @pytest.fixture
@@ -91,6 +92,51 @@ def test_the_options_of_the_effect_at_the_cutoff(run, table):
     assert_reports(run("y", *ROBUST, *flags.split())["local"], same)
 
 
+@pytest.mark.parametrize(("column", "versus"), [("b", 2), ("earlier", False)])
+def test_groups(run, table, tmp_path, column, versus):
+    flags = [*ADAPTIVE, "--effect-by", column, "--versus", str(versus), "--joint"]
+    same = fit(table, method="adaptive").effect_by(column, versus=versus, joint=True)
+    lows = [row["conf_low"] for row in run("y", *flags, "--json")["effect_by"]]
+    assert lows == pytest.approx(same["conf.low"].tolist())
+    assert f"less that of {versus} (adaptive, joint intervals)" in run(
+        "y", *flags, "--plots", "out"
+    )
+    assert (tmp_path / "out" / "effect_by.png").exists()
+
+
+@pytest.mark.parametrize("cost", [0.2, "a"])
+def test_the_best_cutoff(run, table, tmp_path, cost):
+    flags = [*MODEL, "--method", "smooth", "--best-cutoff", "--cost", str(cost), "--goal", "lower"]
+    report, result = run("y", *flags, "--json"), fit(table, method="smooth")
+    for key, robust in (("best_cutoff", False), ("best_cutoff_robust", True)):
+        same = result.best_cutoff(cost, goal="lower", robust=robust)
+        found = [report[key][name] for name in ("cutoff", "gain", "conf_low", "conf_high")]
+        assert found == pytest.approx([same.cutoff, same.gain, *same.confint()])
+    assert repr(same) in run("y", *flags, "--plots", "out")
+    assert (tmp_path / "out" / "best_cutoff.png").exists()
+
+
+def test_effects_come_with_their_verdict(run, table, tmp_path):
+    flags = [*ADAPTIVE, "--effects", "effects.csv", "--learner", "spline", "--cost", "1"]
+    report, model = run("y", *flags, "--json"), fit(table, method="adaptive").ite("spline")
+    check = model.validate()
+    assert report["validation"]["p_value"] == pytest.approx(check.p_value)
+    assert [row["term"] for row in report["importance"]] == model.importance()["term"].tolist()
+    lows = [row["conf_low"] for row in report["targeting"]["shares"]]
+    assert lows == pytest.approx(check.targeting(1)["conf.low"].tolist())
+    text = run("y", *flags, "--plots", "out")
+    assert repr(check) in text and "treating all and treating nobody" in text
+    names = {path.stem for path in (tmp_path / "out").iterdir()}
+    assert names >= {"effect_curve", "validation", "targeting"}
+
+
+def test_effects_too_few_to_validate_are_written_with_a_warning(run, table):
+    table[:100].to_csv("data.csv", index=False)
+    report = run("y", *ADAPTIVE, "--effects", "effects.csv", "--learner", "spline", "--json")
+    assert report["validation"] is None and "not validated" in "".join(report["warnings"])
+    assert len(pd.read_csv("effects.csv")) == report["n_treated"]
+
+
 def test_a_list_of_outcomes(run, table):
     outcomes = ["y", "z", "np.maximum(y, 0)"]
     flags = [*MODEL, "--repeats", "4", "--drift", "2"]
@@ -144,6 +190,13 @@ def test_the_files_of_several_outcomes(run, table, tmp_path):
         ("y", "--order 0", "without --local"),
         ("y", "--local --bandwidth 1,2,3", "one number, or two"),
         ("y", "--cumulative", "without --effect-by-score"),
+        ("y", "--versus 1", "without --effect-by"),
+        ("y", "--joint", "without --effect-by"),
+        ("y", "--cost 1", "without --best-cutoff"),
+        ("y", "--effect-by b --versus 9", "9"),
+        ("y", "--best-cutoff --cost price", "price"),
+        ("y", "--best-cutoff --goal up", "'up'"),
+        ("y", "--effects effects.csv --cost a", "one finite number"),
     ],
 )
 def test_what_cannot_be_done_is_refused(run, outcome, flags, message):

@@ -1,5 +1,6 @@
 """From a frame to the inputs of an effect model: covariates and, if wanted, the residual."""
 
+import contextlib
 import dataclasses
 from collections.abc import Collection
 from typing import Any
@@ -9,12 +10,14 @@ import pandas as pd
 
 from .._data import terms
 from .._data.assembly import without_indicator
-from .._data.columns import Level
+from .._data.columns import Level, as_categories
 from .._data.design import Design
 from .._data.table import Table
 from .._data.terms import Columns, Terms
 from .._errors import DataError, warn
 from .._estimation.analysis import Analysis
+from .._estimation.projection import KnownTerms, request_terms, source_table, warn_unchecked
+from .._phrases import listing
 from .._screening import overlap
 from ..core._stages import SamplingUnits
 
@@ -66,16 +69,16 @@ class ScoreModel:
         z_terms = study.z.terms if study.comparison is None else without_indicator(study.z).terms
         root: Any = np.linalg.qr(sums @ model.score.inverse, mode="r")
         score = cls(
-            study.score_terms,
-            study.settings.cutoff,
-            study.settings.sign,
-            z_terms,
-            study.z.working,
-            np.average(study.z.values, axis=0, weights=study.scored.weight)[study.z.working],
-            flip * to_raw @ model.score.gamma,
-            float(np.average(study.scored.margin, weights=study.scored.weight)),
-            to_raw @ root.T,
-            [],
+            score=study.score_terms,
+            cutoff=study.settings.cutoff,
+            sign=study.settings.sign,
+            z=z_terms,
+            working=study.z.working,
+            centre=np.average(study.z.values, axis=0, weights=study.scored.weight)[study.z.working],
+            gamma=flip * to_raw @ model.score.gamma,
+            level=float(np.average(study.scored.margin, weights=study.scored.weight)),
+            uncertainty=to_raw @ root.T,
+            fixed_effects=[],
             has_indicator=z_terms is not study.z.terms,
         )
         return dataclasses.replace(score, fixed_effects=score._fixed_effects(analysis))
@@ -167,24 +170,24 @@ class Features:
         shown = {name: values[known[name]] for name, values in shown.items()}
         numeric = {k: shown[k] for k, v in columns.items() if not isinstance(v, pd.Categorical)}
         features = cls(
-            design.terms,
-            ScoreModel.of(analysis) if residual else None,
-            raw.mean(axis=0),
-            raw.std(axis=0),
-            low,
-            high,
-            inputs,
-            {name: _typical(shown[name]) for name in columns},
-            {name: _central(values) for name, values in numeric.items()},
-            [float(np.median(eta)), *_central(eta)],
-            study.settings.estimand,
-            {name: pair for name, v in numeric.items() if len(pair := _ends(v)) == 2},
-            {
+            terms=design.terms,
+            score=ScoreModel.of(analysis) if residual else None,
+            centre=raw.mean(axis=0),
+            spread=raw.std(axis=0),
+            low=low,
+            high=high,
+            inputs=inputs,
+            typical={name: _typical(shown[name]) for name in columns},
+            span={name: _central(values) for name, values in numeric.items()},
+            typical_residual=[float(np.median(eta)), *_central(eta)],
+            estimand=study.settings.estimand,
+            two_values={name: pair for name, v in numeric.items() if len(pair := _ends(v)) == 2},
+            rugs={
                 name: np.quantile(v, _RUG, method="lower")
                 for name, v in shown.items()
                 if name in numeric or name not in columns
             },
-            {name: _weak(values, outside[known[name]]) for name, values in shown.items()},
+            weak={name: _weak(values, outside[known[name]]) for name, values in shown.items()},
         )
         return features, raw
 
@@ -227,34 +230,38 @@ class Features:
         outside |= dict(zip(self.names, beyond.T, strict=True))
         return raw, error, {name: rows for name, rows in outside.items() if rows.any()}
 
+    def build(self, columns: pd.DataFrame, residual: Any) -> np.ndarray:
+        """Raw values, from the columns that the terms read and each row's residual."""
+        raw = self.terms.matrix(self.terms.read(Table(columns)), len(columns))
+        return np.column_stack([raw, residual]) if self.score else raw
+
+    def sources(self, analysis: Analysis, rows: np.ndarray) -> tuple[pd.DataFrame, np.ndarray]:
+        """What ``build`` takes, at these of the fit's used rows."""
+        table, used = source_table(analysis)
+        places = np.flatnonzero(used)[rows]
+        columns = {name: table.column(name).iloc[places] for name in self.terms.levels}
+        residual = analysis.study.settings.sign * analysis.result.residual[rows]
+        return pd.DataFrame(columns, index=places).reset_index(drop=True), residual
+
+    def inputs_at(self, analysis: Analysis, rows: np.ndarray) -> np.ndarray:
+        """The inputs at any used rows, kept within the treated rows' range. NaN where unknown."""
+        columns, residual = self.sources(analysis, rows)
+        raw, known = np.full((len(rows), len(self.names)), np.nan), np.ones(len(rows), bool)
+        for name, levels in self.terms.levels.items():
+            if levels is not None:
+                known &= as_categories(columns[name]).isin(levels)
+        with contextlib.suppress(DataError):  # The user's own formula may fail at the controls.
+            raw[known] = self.build(columns[known], residual[known])
+        return self.standardise(np.clip(raw, self.low, self.high))
+
     def standardise(self, raw: np.ndarray) -> np.ndarray:
         """The learner's inputs."""
         return np.asarray((raw - self.centre)[:, self.inputs] / self.spread[self.inputs])
 
 
-def _request(analysis: Analysis, wanted: Any) -> tuple[terms.Request, np.ndarray]:
-    """The user's own features, and which of their rows the fit used."""
-    study = analysis.study
-    table, used = analysis.table, study.used.copy()
-    if table is None:
-        table, used = Table(study.columns), np.ones(study.n, bool)
-    known = [name for name, values in study.columns.items() if isinstance(values, pd.Categorical)]
-    return terms.request_covariates(table, wanted, "features", known), used
-
-
-def features_where_known(analysis: Analysis, wanted: Any) -> tuple[Design, np.ndarray]:
-    """The design of the user's own features in both arms, and the used rows that have it."""
-    request, used = _request(analysis, wanted)
-    whole = used & ~np.any([np.zeros_like(used), *request.missing.values()], axis=0)
-    recipe, values, _ = terms.build(request, whole)
-    finite = np.isfinite(values).all(axis=1)
-    whole[whole] = finite
-    return Design.of(recipe, values[finite]), whole[used]
-
-
 def _chosen(analysis: Analysis, wanted: Any, rows: np.ndarray) -> tuple[Design, Columns]:
     """The design of the user's own features, on the training rows."""
-    study, (request, used) = analysis.study, _request(analysis, wanted)
+    study, (request, used) = analysis.study, request_terms(analysis, wanted, "features")
     used[used] = rows
     if study.settings.outcome in request.columns:
         raise DataError(f"The outcome {study.settings.outcome!r} cannot be a feature. Remove it.")
@@ -303,3 +310,22 @@ def _weak(values: terms.Column, outside: np.ndarray) -> np.ndarray:
         codes, stretches = np.searchsorted(edges[1:-1], values), np.c_[edges[:-1], edges[1:]]
     lacking, size = (np.bincount(codes, w, len(stretches)) for w in (outside, None))
     return np.asarray(stretches[lacking > overlap.LACKING * size])
+
+
+def other_features(analysis: Analysis, wanted: Any) -> np.ndarray:
+    """The features that the covariates lack, as traits for the model of the drift.
+
+    One that the controls cannot show is left out, with a warning.
+    """
+    none = np.zeros((0, analysis.study.n))
+    if wanted is None:
+        return none
+    try:
+        own = KnownTerms.of(*request_terms(analysis, wanted, "features"))
+    except DataError as error:
+        warn_unchecked(f"the features (their formula fails there: {error})", "features")
+        return none
+    traits, unchecked = own.traits(analysis)
+    if unchecked:
+        warn_unchecked(listing(unchecked), "features")
+    return traits

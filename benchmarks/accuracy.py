@@ -3,6 +3,7 @@
     python benchmarks/accuracy.py [methods] [precision] [intervals] [peers] [checks]
 
 rdrobust estimates the effect at the cutoff, so it is run only where the effect is constant.
+intervals.py measures the methods that allow for drift on every design.
 """
 
 import argparse
@@ -146,20 +147,26 @@ def intervals(samples: int) -> None:
 
 
 def peers(samples: int) -> None:
-    """Matching beside rdrobust, with the same covariates."""
+    """The adaptive method and matching beside rdrobust, with the same covariates."""
     from rdrobust import rdrobust
 
-    def both(design: str, seed: int) -> list[float]:
+    def each(design: str, seed: int) -> list[float]:
         data = draw(design, seed)
         theirs = rdrobust(data["y"], data["q"], covs=data[data.attrs["covariates"]])
         miss, reach = through_core(design, seed, repeats=20)
         low, high = theirs.ci.iloc[2]
-        return [miss, abs(miss) < reach, theirs.coef.iloc[0, 0] - 1, low < 1 < high]
+        adaptive = fit_design(data, method="adaptive")
+        least, most = adaptive.confint()
+        return [
+            *(adaptive.estimate - 1, least < 1 < most),
+            *(miss, abs(miss) < reach),
+            *(theirs.coef.iloc[0, 0] - 1, low < 1 < high),
+        ]
 
     def rows() -> Iterator[list[str]]:
         for design in CONSTANT:
-            found = np.array(replicate(functools.partial(both, design), samples // 8)).T
-            pairs = found[:2], found[2:]
+            found = np.array(replicate(functools.partial(each, design), samples // 8)).T
+            pairs = found.reshape(3, 2, -1)
             yield [
                 design,
                 *(
@@ -169,7 +176,7 @@ def peers(samples: int) -> None:
             ]
 
     title = f"Bias / RMSE / coverage, n = {N:,}, {samples // 8:,} samples"
-    show(title, ["design", "matching, 20 splits", "rdrobust"], rows())
+    show(title, ["design", "adaptive", "matching, 20 splits", "rdrobust"], rows())
 
 
 def checks(samples: int) -> None:

@@ -1,9 +1,9 @@
-"""Coverage of the robust interval, of the other estimands, and with missing rows and fixed effects.
+"""Coverage of the intervals that allow for drift, of other estimands, and in awkward designs.
 
-    python benchmarks/intervals.py [robust] [missing] [estimands] [fixed_effects] [bend]
-                                   [bootstraps] [joint_tests] [--samples 600]
+    python benchmarks/intervals.py [drift] [large] [missing] [estimands] [fixed_effects] [bend]
+                                   [bootstraps] [joint_tests] [--samples 300]
 
-Matching averages 4 splits here, for time. The robust interval is the same for every method.
+Matching averages 4 splits here, for time.
 """
 
 import argparse
@@ -21,7 +21,11 @@ import sattjax as sj
 
 from common import describe_machine, fit_design, in_processes, show
 
-METHODS: list[dict[str, Any]] = [{"repeats": 4}, {"method": "smooth"}]
+DRIFTING = ["adaptive", "robust"]
+METHODS: dict[str, dict[str, Any]] = {
+    "matching": {"repeats": 4},
+    **{method: {"method": method} for method in ("smooth", *DRIFTING)},
+}
 
 
 def covers(result: Any, truth: float) -> bool:
@@ -35,29 +39,48 @@ def rates(function: Callable[[int], Sequence[float]], samples: int) -> list[str]
     return [f"{rate:.1%}" for rate in np.mean(in_processes(function, samples), axis=0)]
 
 
-def _robust(design: str, n: int, seed: int) -> list[float]:
+def fit_all(data: pd.DataFrame, **options: Any) -> list[sj.Fit]:
+    """A fit by each of the methods."""
+    return [fit_design(data, **options, **method) for method in METHODS.values()]
+
+
+def _drift(design: str, n: int, seed: int) -> tuple[list[list[float]], bool]:
     data = draw(design, seed, n)
+    cluster, truth = "cluster" if "cluster" in data else None, data.attrs["att"]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        fit = fit_design(data, method="smooth", cluster="cluster" if "cluster" in data else None)
-    allowed, truth = fit.robust(), data.attrs["att"]
-    widths = [np.diff(result.confint())[0] for result in (allowed, fit)]
-    warned = any(w.category is sj.ModelWarning for w in caught)
-    return [covers(allowed, truth), warned, allowed.estimate - truth, *widths]
+        smooth = fit_design(data, method="smooth", cluster=cluster)
+    adaptive = fit_design(data, method="adaptive", cluster=cluster)
+    figures = [
+        [covers(result, truth), np.diff(result.confint())[0], result.estimate - truth]
+        for result in (adaptive, adaptive.pooled(), smooth.robust(), smooth)
+    ]
+    return figures, any(w.category is sj.ModelWarning for w in caught)
 
 
-def robust(samples: int) -> None:
-    """The robust interval and ModelWarning, on every design."""
-
+def _show_drift(sizes: Sequence[tuple[str, int]], samples: int) -> None:
     def row(design: str, n: int) -> list[str]:
-        found = np.array(in_processes(functools.partial(_robust, design, n), samples))
-        covered, warned, bias = found[:, :3].mean(axis=0)
-        widths = (f"{width:.2f}" for width in np.median(found[:, 3:], axis=0))
-        return [design, f"{n:,}", f"{covered:.1%}", f"{bias:+.2f}", *widths, f"{warned:.1%}"]
+        found = in_processes(functools.partial(_drift, design, n), samples)
+        figures, warned = map(np.array, zip(*found, strict=True))
+        cells = (
+            f"{covered.mean():.1%} / {np.median(width):.2f} / {np.mean(error**2) ** 0.5:.3f}"
+            for covered, width, error in figures.transpose(1, 2, 0)
+        )
+        return [design, f"{n:,}", *cells, f"{warned.mean():.1%}"]
 
-    sizes = [*((design, 3000) for design in EVERY), ("curved", 1000), ("curved", 500)]
-    header = ["design", "n", "covers", "bias", "width", "smooth's width", "ModelWarning"]
-    show(f"The robust interval, {samples:,} samples", header, (row(*size) for size in sizes))
+    header = ["design", "n", "adaptive", "pooled", "robust", "smooth", "smooth's ModelWarning"]
+    title = f"Coverage / median width / RMSE, {samples:,} samples"
+    show(title, header, (row(*size) for size in sizes))
+
+
+def drift(samples: int) -> None:
+    """The intervals that allow for drift, and ModelWarning, on every design."""
+    _show_drift([*((design, 3000) for design in EVERY), ("curved", 1000), ("curved", 500)], samples)
+
+
+def large(samples: int) -> None:
+    """The same with 48,000 rows, in a third as many samples."""
+    _show_drift([("paper", 48_000), ("nonlinear", 48_000)], samples // 3)
 
 
 def _missing(case: str, seed: int) -> list[bool]:
@@ -67,7 +90,7 @@ def _missing(case: str, seed: int) -> list[bool]:
     else:
         lost = np.random.default_rng([seed, 6]).random(3000) < 0.7
         data.loc[lost & ((data["q"] >= 0) == (case == "treated")), "y"] = np.nan
-    return [covers(fit_design(data, subset=subset, **method), 1) for method in METHODS]
+    return [covers(fit, 1) for fit in fit_all(data, subset=subset)]
 
 
 def missing(samples: int) -> None:
@@ -78,7 +101,7 @@ def missing(samples: int) -> None:
         "a donut, through `subset`": "donut",
     }
     rows = ([k, *rates(functools.partial(_missing, case), samples)] for k, case in cases.items())
-    show(f"Missing rows, n = 3,000, {samples:,} samples", ["", "matching", "smooth"], rows)
+    show(f"Missing rows, n = 3,000, {samples:,} samples", ["", *METHODS], rows)
 
 
 def _mean_effect(low: float, high: float, compliers: bool) -> float:
@@ -96,14 +119,12 @@ def _estimand(estimand: str, strength: float | None, move: float | None, seed: i
     eta, eligible, fuzzy = data["q"] - data["x4"], data["q"] >= 0, strength is not None
     data["d"] = chance < 0.1 + eligible * strength * (1 + 0.6 * eta) if strength else eligible
     data["y"] += (1 + eta) * data["d"] - eligible
-    options = {"estimand": estimand, "fuzzy": fuzzy, "treatment": "d"}
-    fits = [fit_design(data, **options, **method) for method in METHODS]
+    results: list[Any] = fit_all(data, estimand=estimand, fuzzy=fuzzy, treatment="d")
     if move is not None:
         truth = _mean_effect(min(move, 0), max(move, 0), False)
-        results = [*(f.move_cutoff(move) for f in fits), fits[0].move_cutoff(move, robust=True)]
+        results = [fit.move_cutoff(move) for fit in results]
     else:
         truth = _mean_effect(-9 * (estimand != "att"), 9 * (estimand != "atu"), fuzzy)
-        results = [*fits, fits[0].robust()]
     return [covers(result, truth) for result in results]
 
 
@@ -120,7 +141,7 @@ def estimands(samples: int) -> None:
         "fuzzy ATT, first stage 0.03": ("att", 0.03, None),
     }
     rows = ([k, *rates(functools.partial(_estimand, *case), samples)] for k, case in cases.items())
-    show(f"Estimands, n = 3,000, {samples:,} samples", ["", "matching", "smooth", "robust"], rows)
+    show(f"Estimands, n = 3,000, {samples:,} samples", ["", *METHODS], rows)
 
 
 def with_levels(
@@ -145,9 +166,8 @@ def _absorbed(levels: list[int], clustered: bool, design: str, seed: int) -> lis
         with_levels(3000, levels, seed, 0.3 * clustered, design),
         ["a", "b"][: len(levels)],
     )
-    options = {"absorb": names, "cluster": names if clustered else None}
-    fits = [fit_design(data, **options, **method) for method in METHODS]
-    return [covers(result, 1) for result in (*fits, fits[0].robust())]
+    fits = fit_all(data, absorb=names, cluster=names if clustered else None)
+    return [covers(fit, 1) for fit in fits]
 
 
 def fixed_effects(samples: int) -> None:
@@ -162,15 +182,14 @@ def fixed_effects(samples: int) -> None:
         },
     }
     rows = ([k, *rates(functools.partial(_absorbed, *case), samples)] for k, case in cases.items())
-    header = ["", "matching", "smooth", "robust"]
-    show(f"Fixed effects, n = 3,000, {samples:,} samples", header, rows)
+    show(f"Fixed effects, n = 3,000, {samples:,} samples", ["", *METHODS], rows)
 
 
-def _bend(seed: int) -> list[list[float]]:
+def _bend(method: str, seed: int) -> list[list[float]]:
     data = sj.simulate(6000, "comparison", seed)
     others, apart = data[~data["comparison"]], 0.4 * np.sin(2 * data["q"]) * ~data["comparison"]
-    fits = [fit_design(others, method="robust")] + [
-        fit_design(each, method="robust", comparison="comparison")
+    fits = [fit_design(others, method=method)] + [
+        fit_design(each, method=method, comparison="comparison")
         for each in (data, data.assign(y=data["y"] + apart))
     ]
     warned = [any("parallel" in note for note in fit.diagnostics().warnings) for fit in fits]
@@ -179,28 +198,35 @@ def _bend(seed: int) -> list[list[float]]:
 
 def bend(samples: int) -> None:
     """A bend that begins only past the cutoff, without comparison rows and with them."""
-    found = np.array(in_processes(_bend, samples))
+
+    def cells(method: str) -> list[str]:
+        found = np.array(in_processes(functools.partial(_bend, method), samples))
+        return [
+            f"{covered.mean():.1%} / {np.median(width):.2f} / {warned.mean():.1%}"
+            for covered, width, warned in found.transpose(1, 2, 0)
+        ]
+
     names = ["Without comparison rows", "With them", "With them, and groups that diverge"]
-    rows = (
-        [name, f"{covered.mean():.1%}", f"{np.median(width):.2f}", f"{warned.mean():.1%}"]
-        for name, (covered, width, warned) in zip(names, found.transpose(1, 2, 0), strict=True)
-    )
-    show(f"`comparison`, n = 6,000, {samples:,} samples", ["", "covers", "width", "warns"], rows)
+    title = f"Coverage / median width / warns: `comparison`, n = 6,000, {samples:,} samples"
+    show(title, ["", *DRIFTING], zip(names, *map(cells, DRIFTING), strict=True))
 
 
 def bootstraps(_: int) -> None:
-    """The robust bootstraps' widths over the analytic one: 3 samples of 3,000 rows a design."""
+    """The bootstraps' widths over the analytic one: 3 samples of 3,000 rows a design."""
 
     def ratios(design: str, seed: int) -> list[float]:
-        data = draw(design, seed, 3000)
-        fit = fit_design(data, method="robust", cluster="cluster" if "cluster" in data else None)
-        draws = fit.bootstrap(1000, seed=seed), fit.bootstrap(4000, "wild", seed=seed)
-        return [np.diff(each.confint())[0] / np.diff(fit.confint())[0] for each in draws]
+        data, found = draw(design, seed, 3000), []
+        for method in DRIFTING:
+            fit = fit_design(data, method=method, cluster="cluster" if "cluster" in data else None)
+            draws = fit.bootstrap(1000, seed=seed), fit.bootstrap(4000, "wild", seed=seed)
+            found += [np.diff(each.confint())[0] / np.diff(fit.confint())[0] for each in draws]
+        return found
 
     found = {name: np.mean([ratios(name, seed) for seed in range(3)], axis=0) for name in EVERY}
     found["median"] = np.median(list(found.values()), axis=0)
-    rows = ([name, *(f"{ratio:.2f}" for ratio in pair)] for name, pair in found.items())
-    show("Width over the analytic interval's", ["design", "pairs", "wild"], rows)
+    rows = ([name, *(f"{ratio:.2f}" for ratio in each)] for name, each in found.items())
+    kinds = [f"{method}, {kind}" for method in DRIFTING for kind in ("pairs", "wild")]
+    show("Width over the analytic interval's", ["design", *kinds], rows)
 
 
 _GROUPS = (2, 5, 10, 20)
@@ -240,11 +266,11 @@ def joint_tests(samples: int) -> None:
 if __name__ == "__main__":
     parts = {
         part.__name__: part
-        for part in (robust, missing, estimands, fixed_effects, bend, bootstraps, joint_tests)
+        for part in (drift, large, missing, estimands, fixed_effects, bend, bootstraps, joint_tests)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
-    parser.add_argument("--samples", type=int, default=600)
+    parser.add_argument("--samples", type=int, default=300)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     describe_machine()

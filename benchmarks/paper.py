@@ -129,6 +129,9 @@ def real_data() -> Rows:
                 "",
                 f"{fit.estimate:.3f} ({fit.std_error:.3f})",
             ]
+        fit = study.fit(data, "adaptive")
+        interval = "({:.2f}, {:.2f})".format(*fit.confint())
+        yield [f"{name}, adaptive: estimate (interval)", "", f"{fit.estimate:.3f} {interval}"]
 
 
 if __name__ == "__main__":

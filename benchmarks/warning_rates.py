@@ -2,13 +2,12 @@
 
     python benchmarks/warning_rates.py [LIST.csv ...]
 
-The lists and their cases are those of no_effect.py, fitted with the default method. That script
-scales the outcome and centres the score, which would hide a code for a missing value. So the
-screen for codes also runs on the columns as they are, and on every table of the two packages.
+The lists and their cases are those of no_effect.py, fitted by matching and by the adaptive method.
+That script scales the outcome and centres the score, which would hide a code for a missing value.
+So the screen for codes also runs on the columns as they are, and on every table of both packages.
 """
 
 import importlib
-import os
 import pkgutil
 import sys
 import warnings
@@ -50,14 +49,14 @@ def kind_of(message: str) -> str:
     return next((kind for kind, words in KINDS.items() if words in message), OTHER)
 
 
-def measure(path: Path) -> Iterator[dict[str, Any]]:
-    """For each case: the warnings, and how the two intervals fared."""
+def measure(path: Path, method: str) -> Iterator[dict[str, Any]]:
+    """For each case: the warnings, and how the interval fared."""
     studies = list(pd.read_csv(path).itertuples())
     for number, (data, names) in enumerate(cases(path)):
         study = studies[number // CASES_PER_TABLE]
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            fit = sj.fit(data, "y", "q", names)
+            fit = sj.fit(data, "y", "q", names, method=method)
         kinds = {kind_of(str(warning.message)) for warning in caught}
         raw = load(study.package, study.table).loc[data.index, [study.outcome, study.score]]
         if any(likely_codes(raw[name].to_numpy(float)) for name in raw):
@@ -73,9 +72,9 @@ def measure(path: Path) -> Iterator[dict[str, Any]]:
         }
 
 
-def report(paths: list[Path]) -> None:
+def report(paths: list[Path], method: str) -> None:
     """The rate of each warning on each list, and how the cases that it marks fare."""
-    found = pd.DataFrame(record for path in paths for record in measure(path))
+    found = pd.DataFrame(record for path in paths for record in measure(path, method))
     lists = dict(list(found.groupby("list", sort=False)))
     found["No warning"] = ~found[ANY]
 
@@ -88,8 +87,8 @@ def report(paths: list[Path]) -> None:
 
     header = [f"{name} ({len(part)})" for name, part in lists.items()]
     show(
-        "Warnings where there is no effect",
-        ["warning", *header, "conventional interval covers zero", "median error"],
+        f"Warnings where there is no effect: {method}",
+        ["warning", *header, "its interval covers zero", "median error"],
         map(row, (*KINDS, OTHER, ANY, "No warning")),
     )
     for kind in (*list(KINDS)[2:], OTHER):
@@ -125,7 +124,7 @@ def report_codes() -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     describe_machine()
-    first = Path(os.environ.get("SATTJAX_DATA", ".")).resolve().parent / "no-effect-studies.csv"
-    usual = [p for p in (first, Path(__file__).with_name("more-studies.csv")) if p.exists()]
-    report([Path(name) for name in sys.argv[1:]] or usual)
+    usual = [Path(__file__).with_name(f"{name}-studies.csv") for name in ("no-effect", "more")]
+    for method in ("matching", "adaptive"):
+        report([Path(name) for name in sys.argv[1:]] or usual, method)
     report_codes()

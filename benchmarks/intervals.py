@@ -1,7 +1,7 @@
 """Coverage of the intervals that allow for drift, of other estimands, and in awkward designs.
 
-    python benchmarks/intervals.py [drift] [large] [missing] [estimands] [fixed_effects] [bend]
-                                   [bootstraps] [joint_tests] [--samples 300]
+    python benchmarks/intervals.py [drift] [large] [panel] [missing] [estimands] [fixed_effects]
+                                   [bend] [bootstraps] [joint_tests] [--samples 300]
 
 Matching averages 4 splits here, for time.
 """
@@ -58,15 +58,19 @@ def _drift(design: str, n: int, seed: int) -> tuple[list[list[float]], bool]:
     return figures, any(w.category is sj.ModelWarning for w in caught)
 
 
+def _cells(figures: np.ndarray) -> list[str]:
+    """From whether it covered, the width and the error, for each sample and each result."""
+    return [
+        f"{covered.mean():.1%} / {np.median(width):.2f} / {np.mean(error**2) ** 0.5:.3f}"
+        for covered, width, error in figures.transpose(1, 2, 0)
+    ]
+
+
 def _show_drift(sizes: Sequence[tuple[str, int]], samples: int) -> None:
     def row(design: str, n: int) -> list[str]:
         found = in_processes(functools.partial(_drift, design, n), samples)
         figures, warned = map(np.array, zip(*found, strict=True))
-        cells = (
-            f"{covered.mean():.1%} / {np.median(width):.2f} / {np.mean(error**2) ** 0.5:.3f}"
-            for covered, width, error in figures.transpose(1, 2, 0)
-        )
-        return [design, f"{n:,}", *cells, f"{warned.mean():.1%}"]
+        return [design, f"{n:,}", *_cells(figures), f"{warned.mean():.1%}"]
 
     header = ["design", "n", "adaptive", "pooled", "robust", "smooth", "smooth's ModelWarning"]
     title = f"Coverage / median width / RMSE, {samples:,} samples"
@@ -81,6 +85,29 @@ def drift(samples: int) -> None:
 def large(samples: int) -> None:
     """The same with 48,000 rows, in a third as many samples."""
     _show_drift([("paper", 48_000), ("nonlinear", 48_000)], samples // 3)
+
+
+def _panel(method: str, seed: int) -> list[list[float]]:
+    units = sj.simulate(150, "constant", seed).assign(unit=np.arange(150))
+    rows = units.loc[units.index.repeat(20)].reset_index(drop=True)
+    rows["y"] += np.random.default_rng([seed, 2]).normal(size=len(rows))
+    means = units.assign(y=rows.groupby("unit")["y"].mean())
+    fits = (
+        fit_design(data, method=method, cluster=cluster)
+        for data, cluster in ((means, None), (rows, "unit"), (rows, None))
+    )
+    return [[covers(fit, 1), np.diff(fit.confint())[0], fit.estimate - 1] for fit in fits]
+
+
+def panel(samples: int) -> None:
+    """A score that the 20 rows of each of 150 units share."""
+    names = ["The units' means", "Every row, clustered by unit", "Every row, with no clusters"]
+    cells = (
+        _cells(np.array(in_processes(functools.partial(_panel, method), samples)))
+        for method in DRIFTING
+    )
+    title = f"Coverage / median width / RMSE: a panel, {samples:,} samples"
+    show(title, ["", *DRIFTING], zip(names, *cells, strict=True))
 
 
 def _missing(case: str, seed: int) -> list[bool]:
@@ -264,10 +291,8 @@ def joint_tests(samples: int) -> None:
 
 
 if __name__ == "__main__":
-    parts = {
-        part.__name__: part
-        for part in (drift, large, missing, estimands, fixed_effects, bend, bootstraps, joint_tests)
-    }
+    every = drift, large, panel, missing, estimands, fixed_effects, bend, bootstraps, joint_tests
+    parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--samples", type=int, default=300)

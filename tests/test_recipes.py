@@ -115,6 +115,8 @@ def test_the_minimum_of_two_scores_is_biased_and_its_robust_interval_is_wider():
     ],
 )
 def test_the_other_ways_with_two_scores_estimate_the_same_effect(score, other, option):
-    fits = refit(SCORES, "earnings", score, ["grades", "parents", other], method="robust", **option)
+    fits = refit(
+        SCORES, "earnings", score, ["grades", "parents", other], method="adaptive", **option
+    )
     assert [fit.n_treated for fit in fits] == [run["treated"].sum() for run in runs(SCORES)]
     assert_sound(fits)

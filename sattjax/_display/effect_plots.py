@@ -115,7 +115,10 @@ def _label(kind: str, alpha: float, jointly: bool) -> str:
 def effect_by(
     analysis: Analysis, column: Any, ax: "Axes | None", alpha: float, versus: Any, jointly: bool
 ) -> "Axes":
-    """Each group's effect or its difference from another's, with each kind of interval."""
+    """Each group's effect or its difference from another's, with each kind of interval.
+
+    A cross is a group that has no interval, which a bare point would show as the most precise.
+    """
     settings = analysis.study.settings
     tables: dict[str, pd.DataFrame] = {}
     for kind, robust in _kinds(settings).items():
@@ -137,30 +140,39 @@ def effect_by(
         colour, nudge = (BLUE, ORANGE)[number], 0.3 * number - 0.15 * (len(tables) - 1)
         place = np.array([heights[str(term)] for term in table["term"]]) + nudge
         label = _label(kind, alpha, jointly)
-        ax.plot(table["estimate"], place, "os"[number], color=colour, markersize=5, label=label)
+        estimate, bare = table["estimate"].to_numpy(), table["conf.low"].isna().to_numpy()
+        ax.plot(
+            estimate[~bare], place[~bare], "os"[number], color=colour, markersize=5, label=label
+        )
+        if np.isfinite(estimate[bare]).any():
+            label = None if number else "Too few for an interval"
+            ax.plot(estimate[bare], place[bare], "x", color=GREY, markersize=5, label=label)
         horizontal_intervals(
             ax, place, table["conf.low"], table["conf.high"], (left, right), colour
         )
     ax.axvline(0, color=GREY, linewidth=0.8, zorder=1)
     sizes = own["n.treated"] + own.get("n.untreated", 0)
-    names = (
-        name if len(name) <= _LONGEST_NAME else f"{name[:_LONGEST_NAME]}..." for name in heights
-    )
-    ax.set_yticks(
-        range(len(own)), [f"{plot_label(a)} ({b:,})" for a, b in zip(names, sizes, strict=True)]
-    )
+    ticks = [f"{_group_name(a)}, n = {b:,}" for a, b in zip(own["term"], sizes, strict=True)]
+    ax.set_yticks(range(len(own)), ticks)
     effect = effect_label(settings).replace("\n", " ")
+    name = plot_label(analysis.column(column, "column").name)
     ax.set(
         xlim=(left, right),
         ylim=(len(own) - 0.5, -0.5),
         xlabel=effect
         if versus is None
-        else f"{effect},\nless that where it is {plot_label(versus)}",
-        ylabel=upright_label(plot_label(analysis.column(column, "column").name), "(rows)"),
+        else f"{effect},\nless that where {name} is {_group_name(versus)}",
+        ylabel=name,
     )
     few_ticks(ax)
     legend(ax, 2)
     return ax
+
+
+def _group_name(label: Any) -> str:
+    """Cut short if it is long. A code that was stored as a float is shown as the whole number."""
+    name = str(label).removesuffix(".0") if isinstance(label, float) else str(label)
+    return plot_label(name if len(name) <= _LONGEST_NAME else f"{name[:_LONGEST_NAME]}...")
 
 
 def _places(table: pd.DataFrame, cutoff: float, cumulative: bool) -> np.ndarray:
@@ -223,9 +235,9 @@ def net_gain(settings: Settings, choice: Choice, ax: "Axes | None") -> "Axes":
     ax.vlines(places[chosen], table["conf.low"][chosen], table["conf.high"][chosen], ORANGE)
     ax.axvline(cutoff, color=GREY, linestyle="--", linewidth=1, label="Present cutoff")
     zero_line(ax)
-    near = table[table["n.rows"] <= table["n.rows"].median()]
-    essential = [*table["gain"], *near["conf.low"], *near["conf.high"], *figures[chosen].iloc[0]]
-    keep_in_view(ax, essential, figures)
+    # The totals of the furthest cutoffs, which are mostly guesses, would flatten the choice.
+    reach = max(table["n.rows"].median(), table["n.rows"][chosen].item())
+    keep_in_view(ax, [0, *figures[table["n.rows"] <= reach].to_numpy().ravel()], figures)
     compress_tails(ax, places, cutoff)
     label_scores(ax, _new_cutoff_label(settings, score), places, cutoff)
     ax.set_ylabel(upright_label("Net gain in the total of", plot_label(settings.outcome)))

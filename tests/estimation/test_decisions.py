@@ -243,6 +243,26 @@ def test_the_plot_of_groups_shows_their_table():
     plt.close("all")
 
 
+def test_the_plot_of_groups_marks_one_that_has_no_interval():
+    codes = DATA["level"].clip(upper=1).astype(float).rename("code")
+    codes[DATA["q"].idxmax()] = 2
+    with pytest.warns(sj.DataWarning, match="no standard error"):
+        ax = adaptive(DATA).plot_effect_by(codes, versus=0.0)
+    marks = {line.get_label(): list(line.get_ydata()) for line in ax.lines}
+    assert marks["Adaptive, with 95% interval"] == [0] and marks["Too few for an interval"] == [1]
+    assert ax.get_yticklabels()[1].get_text() == "2, n = 1"
+    assert ax.get_xlabel().endswith("less that where code is 0")
+    plt.close("all")
+
+
+def test_the_furthest_cutoffs_do_not_flatten_the_plot_of_the_gain():
+    choice = adaptive(DATA.assign(y=DATA["y"] + 3 * np.maximum(-DATA["q"], 0) ** 3)).best_cutoff()
+    (bottom, top), table = choice.plot().get_ylim(), choice.tidy()
+    assert bottom < choice.confint()[0] <= choice.confint()[1] < top
+    assert bottom > table["gain"].min()
+    plt.close("all")
+
+
 @pytest.mark.parametrize(
     ("ask", "message"),
     [

@@ -145,8 +145,8 @@ def effect_by(
             estimate[~bare], place[~bare], "os"[number], color=colour, markersize=5, label=label
         )
         if np.isfinite(estimate[bare]).any():
-            label = None if number else "Too few for an interval"
-            ax.plot(estimate[bare], place[bare], "x", color=GREY, markersize=5, label=label)
+            once = None if number else "Too few for an interval"
+            ax.plot(estimate[bare], place[bare], "x", color=GREY, markersize=5, label=once)
         horizontal_intervals(
             ax, place, table["conf.low"], table["conf.high"], (left, right), colour
         )

@@ -20,8 +20,8 @@ import numpy as np
 from speed import load
 
 import sattjax as sj
-from sattjax.core._methods.drifting import FittedDrift
-from sattjax.core._regression.spline import place_knots
+from sattjax.core._methods.regressions import FittedDrift
+from sattjax.core._regression import place_knots
 
 from common import ROOT, describe_machine, release, show
 

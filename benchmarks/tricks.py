@@ -23,10 +23,10 @@ import numpy as np
 from speed import load
 
 import sattjax as sj
-from sattjax._estimation import bootstrap, splits, tuning
+from sattjax._estimation import bootstrap, splits
 from sattjax._runtime import compiling, devices
 from sattjax.core._kernels import linalg, sorting
-from sattjax.core._kernels.shortcuts import Ties
+from sattjax.core._kernels.arrays import Ties
 from sattjax.core._tuned import draw
 
 from common import describe_machine, show
@@ -44,9 +44,9 @@ DRAW_TRICKS = {
         "_invert",
         lambda matrix, metric, total, _: linalg._shortest_inverse(matrix, metric, total),
     ),
-    "looking for ties first": (tuning, "_ties", lambda *_: Ties.ANY),
+    "looking for ties first": (splits, "_ties", lambda *_: Ties.ANY),
     "ties with the same x": (draw, "_same_x", lambda *_: jnp.bool_(False)),
-    "arms known by position": (tuning, "_arms_by_position", lambda _: False),
+    "arms known by position": (splits, "_arms_by_position", lambda _: False),
     "score moments in blocks": (draw, "_BLOCK", 1 << 30),
     "barriers against recomputing": (jax.lax, "optimization_barrier", lambda values: values),
 }

@@ -20,7 +20,7 @@ import pandas as pd
 from no_effect import cases
 
 import sattjax as sj
-from sattjax._screening.codes import likely_codes
+from sattjax._screening.values import likely_codes
 
 from common import describe_machine, show
 

@@ -12,9 +12,8 @@ from typing import TYPE_CHECKING, Any
 from ._errors import DataError, DataWarning, ModelWarning, OverlapWarning
 
 if TYPE_CHECKING:
-    from . import core
-    from ._api import fit, load, plot_data
-    from ._data.simulate import simulate
+    pass
+    from ._api import fit, load, plot_data, simulate
     from ._diagnostics.figures import Diagnostics
     from ._display.summary import Summary
     from ._estimation.contrasts import Contrast

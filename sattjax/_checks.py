@@ -5,8 +5,7 @@ import numbers
 from collections.abc import Collection, Iterable
 from typing import Any
 
-from ._errors import DataError
-from ._phrases import listing, suggest
+from ._errors import DataError, listing, suggest
 
 #: The largest multiple of the drift that can be asked for.
 MOST_DRIFT = 1e6

@@ -13,12 +13,12 @@ SOURCE = Path(sj.__file__).parent
 LAYERS = [
     *("core._kernels", "core._sample", "core._regression", "core._matching", "core._tuned"),
     *("core._inference", "core._drift", "core._methods", "core"),
-    *("_errors", "_phrases", "_limits", "_checks", "_runtime"),
+    *("_errors", "_limits", "_checks", "_runtime"),
     "_reading",
     *("_formulas", "_data", "_screening", "_estimation", "_diagnostics", "_effects", "_display"),
     *("_storage", "_results", "_api", "__init__", "_cli", "__main__"),
 ]
-HELPERS = {"_errors", "_phrases", "_limits", "_checks"}
+HELPERS = {"_errors", "_limits", "_checks"}
 MODULES = {
     ".".join(["sattjax", *path.relative_to(SOURCE).with_suffix("").parts]): ast.parse(
         path.read_text(encoding="utf-8")

@@ -13,8 +13,7 @@ from typing import Any, NoReturn
 
 from .. import __version__
 from .._display.escapes import plain
-from .._errors import DataError
-from .._phrases import suggest
+from .._errors import DataError, suggest
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -12,7 +12,7 @@ import pandas as pd
 from .. import Contrast, CutoffMove, Fit
 from .._diagnostics.local import LocalEffect
 from .._display.escapes import csv_cell, plain
-from .._storage.atomic import replacing
+from .._storage.archive import replacing
 
 #: What ``--json`` prints. A key that was released stays.
 Report = dict[str, Any]

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import DataError
-from .._phrases import plural
+from .._errors import DataError, plural
 from . import terms
 from .columns import as_numbers
 from .design import Design

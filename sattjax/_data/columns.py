@@ -12,9 +12,8 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import pandas as pd
 
-from .._errors import DataError
+from .._errors import DataError, listing, plural
 from .._formulas.kinds import count_days, looks_like_a_date
-from .._phrases import listing, plural
 
 Level = str | int | float
 #: What a missing value becomes when a column is turned to text.

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _limits
-from .._errors import DataError
-from .._phrases import plural
+from .._errors import DataError, plural
 from .._runtime import memory
 from . import terms
 from .columns import Level, as_categories, as_labels, as_numbers, as_numbers_or_answers, label_notes

@@ -12,10 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import DataError
+from .._errors import DataError, listing, plural
 from .._formulas.kinds import looks_like_a_date
 from .._formulas.parsing import parse
-from .._phrases import listing, plural
 from . import terms
 from .columns import as_days, as_numbers_or_answers, day_of, is_date, zone_named
 from .settings import RULES, Settings, check_cutoff

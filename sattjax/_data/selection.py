@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import DataError
-from .._phrases import plural
-from ..core._stages import ESTIMANDS
+from .._errors import DataError, plural
+from ..core._sample.preparing import ESTIMANDS
 from .inputs import Inputs
 from .rule import check_assignment, check_take_up_is_filled
 from .settings import Settings

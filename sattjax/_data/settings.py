@@ -13,8 +13,11 @@ import pandas as pd
 from .. import _limits
 from .._checks import check_choice, check_count, check_drift, check_flag, check_seed
 from .._errors import DataError
+from ..core._methods import METHODS
 from ..core._methods.imputing import IMPUTING, WHY_NOT_ABSORB
-from ..core._stages import ESTIMANDS, METHODS, ROTATIONS, Method
+from ..core._methods.method import Method
+from ..core._sample.folds import ROTATIONS
+from ..core._sample.preparing import ESTIMANDS
 from .columns import is_date
 from .functions import UserFunction
 

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from ..core._stages import ESTIMANDS
+from ..core._sample.preparing import ESTIMANDS
 from .columns import Level
 from .design import Design
 from .settings import Settings

@@ -10,9 +10,8 @@ import numpy as np
 import pandas as pd
 
 from .. import _limits
-from .._errors import DataError
+from .._errors import DataError, shortened, suggest
 from .._formulas.kinds import settled
-from .._phrases import shortened, suggest
 from .columns import as_combination
 
 

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from .._errors import DataError
+from .._errors import DataError, listing, plural, shortened
 from .._formulas.kinds import as_operand, retyping, type_of
 from .._formulas.matrices import (
     AS_SAVED,
@@ -22,7 +22,6 @@ from .._formulas.matrices import (
 )
 from .._formulas.parsing import Formula, find_slips, parse
 from .._limits import MAGNITUDE
-from .._phrases import listing, plural, shortened
 from .._runtime import memory
 from .columns import (
     Level,

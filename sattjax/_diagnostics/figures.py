@@ -1,4 +1,4 @@
-"""Figures that show whether the method's assumptions are plausible for these data."""
+"""Figures and tables that show whether the method's assumptions are plausible for these data."""
 
 import dataclasses
 import math
@@ -7,11 +7,19 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from .. import _limits
+from .._checks import check_alpha, check_count
+from .._data.assembly import without_indicator
+from .._errors import DataError
 from .._estimation.analysis import Analysis, Comparison
+from .._estimation.contrasts import critical_value
 from .._estimation.drift import allowance
 from .._estimation.workspace import Workspace
 from .._screening import overlap
-from ..core._stages import match_distances
+from ..core._inference.drift_error import drift_mixture
+from ..core._inference.mixture import EffectDistribution
+from ..core._inference.variance import SamplingUnits, influence
+from ..core._methods.matching import match_distances
 
 _LABELS = {
     "score_r2": "R-squared of the score on its covariates",
@@ -157,3 +165,133 @@ def _possible_reasons(workspace: Workspace) -> dict[str, str]:
         ("drift_p_value", "parallel_p_value"): "too few clusters",
     }
     return {name: reason for names, reason in reasons.items() for name in names}
+
+
+# Tables that describe a fit: by covariate, and by row.
+
+
+def balance(analysis: Analysis) -> pd.DataFrame:
+    """Means in each arm, and standardised differences before and after matching or weighting.
+
+    Comparison rows count among the controls, and ``mean.comparison`` gives their own means.
+    """
+    study, result = analysis.study, analysis.result
+    if not study.has_residual and not without_indicator(study.x).kept:
+        raise DataError(
+            "This fit has no covariates, so there is nothing to balance. plot_drift() shows "
+            "whether the comparison rows run parallel to the others."
+        )
+    residual = study.settings.sign * result.residual[: study.n]
+    columns = [("(residual)", residual)] if study.has_residual else []
+    covariates = {
+        design.terms.names[i]: design.values[: study.n, i]
+        for design in (study.x, study.z)
+        for i in design.kept
+    }
+    columns += covariates.items()
+    treated, control = study.weight * study.treated, study.weight * ~study.treated
+    signed = analysis.shares @ [side.sign * c.match_weight for side, c in analysis.sides]
+    after = signed * study.treated, -signed * ~study.treated
+    matched = 2 if study.settings.estimand == "atu" else 3
+    rows = []
+    for name, values in columns:
+        means = [np.average(values, weights=weight) for weight in (treated, control, *after)]
+        variances = [
+            np.average((values - mean) ** 2, weights=weight)
+            for mean, weight in zip(means, (treated, control), strict=False)
+        ]
+        scale = math.sqrt(np.mean(variances)) or math.nan
+        differences = (means[0] - means[1]) / scale, (means[2] - means[3]) / scale
+        rows.append((name, means[0], means[1], means[matched], *differences))
+    names = ["term", "mean.treated", "mean.control", "mean.matched", "smd.before", "smd.after"]
+    table = pd.DataFrame(rows, columns=names)
+    if study.comparison is not None:
+        weight = study.weight * study.comparison
+        table["mean.comparison"] = [np.average(values, weights=weight) for _, values in columns]
+    return table
+
+
+def per_row_table(analysis: Analysis) -> pd.DataFrame:
+    """What each used row contributed, under the user's index."""
+    study, result = analysis.study, analysis.result
+    return pd.DataFrame(
+        {
+            "treated": study.treated,
+            "residual": study.settings.sign * result.residual[: study.n],
+            "matched_difference": analysis.difference,
+            "weight": result.outcome_weight,
+            "influence": result.influence[: study.n],
+        },
+        index=study.index,
+        copy=True,
+    )
+
+
+# The model's errors in bins of the score, beside the drift that is allowed for.
+
+
+#: There are fewer bins than were asked for if they would average fewer rows than this.
+_FEWEST_ROWS = 3
+
+
+def drift_table(workspace: Workspace, bins: int, alpha: float) -> pd.DataFrame:
+    """For each bin: its rows, its mean score, its mean error with an interval, and the drift.
+
+    ``rows`` is "controls", "treated" or "comparison". Among the treated an error holds the effect
+    too. ``drift`` is what the model expects of it without one, in a band from ``low`` to ``high``.
+    The comparison rows are raised or lowered as one, to meet the controls.
+    """
+    study, side, drift = workspace.study, workspace.drifting.side, workspace.drift
+    model, units, rows = side.model, SamplingUnits.stored(workspace.sample), []
+    alpha, bins = check_alpha(alpha), check_count("bins", bins, 1, _limits.GROUPS)
+    is_past = study.margin >= 0 if "=" in study.settings.treated else study.margin > 0
+    parts = [
+        ("controls", ~study.treated & study.under_rule),
+        ("treated", workspace.restore(model.sample.rows.treated_weight) > 0),
+        ("comparison", ~study.under_rule & ~is_past),
+        ("comparison", ~study.under_rule & is_past),
+    ]
+    for name, part in parts:
+        for members in _bins(study.margin, part, bins):
+            share = workspace.store(study.weight * members / study.weight[members].sum())[None]
+            (weight,), expected, errors = drift.uncorrected(share)
+            std_error = units.std_error(influence(model, weight))
+            reach = critical_value(alpha, units.freedom(weight)) * std_error
+            band = EffectDistribution.of(expected, np.zeros((1, 1)), np.inf, drift_mixture(errors))
+            low, high = band.interval(alpha, side.multiple)
+            score = study.settings.sign * (share[0] @ workspace.store(study.margin))
+            rows.append((name, score, weight @ model.sample.rows.y, reach, expected[0], low, high))
+    table = pd.DataFrame(rows, columns=["rows", "score", "error", "reach", "drift", "low", "high"])
+    if study.comparison is not None:
+        offset = _offset(table, study.settings.sign)
+        table.loc[table["rows"] == "comparison", ["error", "drift", "low", "high"]] -= offset
+    return table
+
+
+def _offset(table: pd.DataFrame, sign: float) -> float:
+    """How far the comparison rows' expected drift lies above the controls', before the cutoff.
+
+    Each group's errors average zero. Only the comparison rows' average takes in the drift past
+    the cutoff, which sets the groups apart even if they have the same drift.
+    """
+    controls = table[table["rows"] == "controls"].sort_values("score")
+    comparison = table[table["rows"] == "comparison"]
+    shared = comparison["score"].between(controls["score"].min(), controls["score"].max())
+    if not shared.any():
+        distance = (comparison["score"] - sign * (sign * controls["score"]).max()).abs()
+        shared = distance == distance.min()
+    theirs = np.interp(comparison["score"][shared], controls["score"], controls["drift"])
+    return float(np.mean(comparison["drift"][shared] - theirs))
+
+
+def _bins(margin: np.ndarray, rows: np.ndarray, most: int) -> list[np.ndarray]:
+    if not rows.any():
+        return []
+    count = max(1, min(most, int(rows.sum()) // _FEWEST_ROWS))
+    distinct = np.unique(margin[rows])
+    tops = distinct[:-1]
+    if len(distinct) > count:
+        # A heap at the highest score must not take in the bins below it.
+        tops = np.minimum(np.quantile(margin[rows], np.arange(1, count) / count), tops[-1])
+    codes = np.searchsorted(tops, margin)
+    return [rows & (codes == code) for code in np.unique(codes[rows])]

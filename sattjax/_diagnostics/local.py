@@ -12,10 +12,9 @@ import numpy as np
 from .._checks import check_choice, check_count, check_flag
 from .._data.assembly import without_indicator
 from .._data.study import Study, WithoutAbsorb
-from .._errors import DataError, ModelWarning, filter_warnings, warn
+from .._errors import DataError, ModelWarning, filter_warnings, listing, p_clause, plural, warn
 from .._estimation.analysis import Analysis
 from .._estimation.contrasts import Contrast, Student
-from .._phrases import listing, p_clause, plural
 
 #: One for both sides of the cutoff, or one below it and one above.
 Bandwidth = float | tuple[float, float]

@@ -8,7 +8,8 @@ from .._errors import DataError
 from .._estimation.analysis import Analysis
 from .._estimation.contrasts import Contrast, contrast
 from .._estimation.workspace import Workspace
-from ..core._stages import CONSTANT, Measured, pool
+from ..core._inference.estimands import Measured, pool
+from ..core._methods import CONSTANT
 
 
 def placebo(analysis: Analysis) -> Contrast:

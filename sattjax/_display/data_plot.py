@@ -12,8 +12,7 @@ from .._data import terms
 from .._data.rule import check_single, read_rule, read_subset
 from .._data.settings import Settings
 from .._data.table import Table
-from .._errors import DataError
-from .._phrases import plural
+from .._errors import DataError, plural
 from .._runtime import memory
 from .axes import (
     BLUE,

@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._checks import check_choice
 from .._data.study import Study
-from .._diagnostics.drift import drift_table
+from .._diagnostics.figures import drift_table
 from .._errors import DataError
 from .._estimation import drift as allowing
 from .._estimation.analysis import Analysis

@@ -9,12 +9,11 @@ import pandas as pd
 
 from .._checks import check_alpha
 from .._data.settings import Settings
-from .._errors import filter_warnings
-from .._estimation import bands, groups
+from .._errors import filter_warnings, plural
+from .._estimation import groups
 from .._estimation.analysis import Analysis
 from .._estimation.best_cutoff import Choice
 from .._estimation.cutoffs import CutoffMove, cutoff_curves
-from .._phrases import plural
 from .axes import (
     BLUE,
     GREEN,
@@ -56,7 +55,7 @@ def effect_by_score(
     """
     options = {"cumulative": cumulative, "jointly": jointly, "test": False}
     tables = {
-        kind: bands.effect_by_score(analysis, bins, alpha, robust=robust, **options)
+        kind: groups.effect_by_score(analysis, bins, alpha, robust=robust, **options)
         for kind, robust in _kinds(analysis.study.settings).items()
     }
     study, ax, whole = analysis.study, prepare(ax), analysis.contrast
@@ -90,7 +89,7 @@ def effect_by_score(
         ax.set_xlabel(f"Number of bins of {plot_label(study.settings.score)}, nearest first")
         ax.locator_params("x", integer=True)
     else:
-        averaged = bands.scores(study)[~np.isnan(analysis.difference)]
+        averaged = groups.scores(study)[~np.isnan(analysis.difference)]
         shown = np.quantile(averaged, np.linspace(0.0025, 0.9975, 200), method="lower")
         # A long tail of the rug alone would only push the bins together.
         rug(ax, shown[np.abs(shown - cutoff) <= 1.2 * np.abs(places[0] - cutoff).max()])

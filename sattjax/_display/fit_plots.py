@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._data.study import Study
-from .._diagnostics import balance as balance_tables
+from .._diagnostics import figures
 from .._errors import DataError
 from .._estimation import drift
 from .._estimation.analysis import Analysis
 from .axes import BLUE, GREEN, GREY, ORANGE, few_ticks, grid_step, legend, level, prepare
 from .escapes import plot_label
-from .reports.numbers import ShownEstimate
+from .summary import ShownEstimate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -87,7 +87,7 @@ def _residual_edges(residual: np.ndarray, margin: np.ndarray) -> np.ndarray:
 
 def balance(analysis: Analysis, ax: "Axes | None") -> "Axes":
     """Standardised differences, for any residual and the least balanced covariates."""
-    study, table = analysis.study, balance_tables.balance(analysis)
+    study, table = analysis.study, figures.balance(analysis)
     has_residual, matches = study.has_residual, study.settings.estimator.splits
     first = int(has_residual)
     worst = table["smd.before"].iloc[first:].abs().nlargest(_MOST_COVARIATES).index

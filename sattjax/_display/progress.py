@@ -7,6 +7,8 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from .._runtime import backend
+
 _LONG = 2.0
 _TICK = 1.0
 _CURRENT = threading.local()
@@ -109,3 +111,13 @@ def _rich_bar() -> Any:
     return Progress(
         *columns, console=Console(stderr=True), redirect_stdout=False, redirect_stderr=False
     )
+
+
+# What surrounds every public call that computes.
+
+
+@contextlib.contextmanager
+def working(doing: str) -> Iterator[None]:
+    """Open the scope for computing, and show a progress indicator if it takes long."""
+    with backend.host_scope(), progress_indicator(doing):
+        yield

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._estimation.workspace import Workspace
-from ..core._stages import Drift
+from ..core._drift.posterior import Drift
 
 #: The drift's slope on a prediction is bounded from at most so many rows, and so many draws.
 _MOST_ROWS, _DRAWS = 20_000, 4000

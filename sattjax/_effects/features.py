@@ -14,12 +14,11 @@ from .._data.columns import Level, as_categories
 from .._data.design import Design
 from .._data.table import Table
 from .._data.terms import Columns, Terms
-from .._errors import DataError, warn
+from .._errors import DataError, listing, warn
 from .._estimation.analysis import Analysis
 from .._estimation.projection import KnownTerms, request_terms, source_table, warn_unchecked
-from .._phrases import listing
 from .._screening import overlap
-from ..core._stages import SamplingUnits
+from ..core._inference.variance import SamplingUnits
 
 RESIDUAL = "residual"
 _RUG = np.linspace(0.01, 0.99, 50)

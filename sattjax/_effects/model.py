@@ -7,10 +7,9 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
-from .._errors import DataError, warn
+from .._errors import DataError, listing, plural, suggest, warn
 from .._estimation.analysis import Analysis
 from .._estimation.contrasts import critical_value
-from .._phrases import listing, plural, suggest
 from .._runtime import backend
 from .features import Features
 from .learner import BLOCK, Ensemble

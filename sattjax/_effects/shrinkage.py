@@ -13,7 +13,7 @@ import numpy as np
 
 from .._estimation.analysis import Analysis
 from ..core._drift.priors import Prior
-from ..core._stages import DriftError, drift_covariance
+from ..core._inference.drift_error import DriftError, drift_covariance
 from .drift import DriftingArm
 from .features import Features
 from .learner import Ensemble, Training, mean_prediction

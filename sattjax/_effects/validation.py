@@ -20,7 +20,9 @@ from .._estimation.analysis import Analysis, merge_arms
 from .._estimation.contrasts import Contrast, contrast, critical_value
 from .._estimation.groups import measure_under
 from .._estimation.workspace import Workspace
-from ..core._stages import NORMAL_WIDTH, Measured, SamplingUnits
+from ..core._inference.estimands import Measured
+from ..core._inference.mixture import NORMAL_WIDTH
+from ..core._inference.variance import SamplingUnits
 from .drift import DriftBound, DriftingArm
 from .features import Features
 from .learner import Ensemble, Learner, Training, mean_prediction

@@ -12,7 +12,9 @@ from .._data.study import Study
 from .._data.table import Table, per_row
 from .._errors import DataError
 from .._screening.selection import study_bunching
-from ..core._stages import ESTIMANDS, EffectDistribution, SamplingUnits
+from ..core._inference.mixture import EffectDistribution
+from ..core._inference.variance import SamplingUnits
+from ..core._sample.preparing import ESTIMANDS
 from .contrasts import Contrast, Drifting, Ratio
 from .workspace import Workspace
 

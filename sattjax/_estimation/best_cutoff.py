@@ -15,9 +15,8 @@ import pandas as pd
 from .._checks import check_alpha, check_choice
 from .._data.columns import as_numbers, zone_named
 from .._data.study import Study
-from .._errors import DataError, ModelWarning, warn
-from .._phrases import p_clause, plural
-from ..core._stages import Measured
+from .._errors import DataError, ModelWarning, p_clause, plural, warn
+from ..core._inference.estimands import Measured
 from . import joint
 from .analysis import Analysis
 from .contrasts import Contrast, contrast

@@ -17,6 +17,9 @@ from .. import _limits
 from .._checks import check_choice, check_count, check_seed
 from .._errors import DataError, warn
 from .._runtime import backend, compiling, devices, memory
+from ..core._inference.estimands import pool
+from ..core._inference.variance import SamplingUnits
+from ..core._methods.method import Method
 from ..core._methods.tiled import Tiled, tile_size
 from ..core._resampling import (
     PairsInputs,
@@ -29,8 +32,8 @@ from ..core._resampling import (
     wild_draw,
     wild_drift,
 )
-from ..core._stages import Method, SamplingUnits, SplitPlan, pool
-from . import tuning
+from ..core._sample.folds import SplitPlan
+from . import splits
 from .analysis import Analysis, remembered
 from .functions import Statistic
 from .resuming import Store, identify, resume
@@ -185,7 +188,7 @@ def _work(analysis: Analysis, job: Job, *, corrected: bool = True) -> devices.Wo
     if method.drift:
         seconds, width = 3 * seconds, width + 3 * inputs.parts.drift.penalties.shape[-1]
     needed = memory.pass_bytes(size, width + 60 * len(study.settings.absorb))
-    plan = tuning.draw_plan(study, split, job.repeats, tied=bool(workspace.sample.tied))
+    plan = splits.draw_plan(study, split, job.repeats, tied=bool(workspace.sample.tied))
     return devices.Work(
         PairsDraw(method, plan), inputs, needed, None if method.imputes else seconds
     )
@@ -232,7 +235,7 @@ def _draw_inputs(analysis: Analysis, dtype: str, corrected: bool = True) -> Pair
             error=sample.rows.y - side.model.spline_fit,
         )
         side = side._replace(models=(model, *side.models[1:]))
-    pad = functools.partial(tuning.draw_inputs, study=first.study)
+    pad = functools.partial(splits.draw_inputs, study=first.study)
     inputs = pairs_inputs(sample, first.method, side.multiple, side, pad)
     # Rounding comes last: centring and whitening in float32 would lose weak directions.
     rounded = jax.tree.map(lambda a: a.astype(dtype, copy=False) if a.dtype == float else a, inputs)

@@ -5,7 +5,9 @@ import pandas as pd
 
 from .._checks import check_alpha
 from .._runtime import memory
-from ..core._stages import DriftError, Measured, SamplingUnits, influence
+from ..core._inference.drift_error import DriftError
+from ..core._inference.estimands import Measured
+from ..core._inference.variance import SamplingUnits, influence
 from .contrasts import Contrast, contrast, tidy
 from .workspace import Workspace
 

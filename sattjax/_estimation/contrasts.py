@@ -9,7 +9,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._checks import check_alpha
-from ..core._stages import NORMAL_WIDTH, EffectDistribution, Measured, SamplingUnits, invert_test
+from ..core._inference.estimands import Measured, invert_test
+from ..core._inference.mixture import NORMAL_WIDTH, EffectDistribution
+from ..core._inference.variance import SamplingUnits
 
 
 def critical_value(alpha: float, degrees_of_freedom: ArrayLike) -> np.ndarray:

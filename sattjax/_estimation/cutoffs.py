@@ -17,11 +17,11 @@ from .._data.columns import zone_named
 from .._data.rule import read_cutoff, read_rule, rounding_note
 from .._data.study import Study
 from .._data.table import per_row
-from .._errors import DataError, OverlapWarning, warn
-from .._phrases import plural
+from .._errors import DataError, OverlapWarning, plural, warn
 from .._screening import overlap
 from .._screening.adequacy import check_side
-from ..core._stages import ESTIMANDS, Measured
+from ..core._inference.estimands import Measured
+from ..core._sample.preparing import ESTIMANDS
 from .analysis import Analysis
 from .contrasts import Contrast, contrast
 from .fitting import check_trimmed

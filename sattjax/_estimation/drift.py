@@ -11,18 +11,13 @@ import pandas as pd
 from .. import _limits
 from .._checks import MOST_DRIFT, check_alpha, check_drift, check_list
 from .._data.study import Study
-from .._errors import DataError
-from .._phrases import p_clause
-from ..core._stages import (
-    ADAPTIVE_DRIFT,
-    Measured,
-    SamplingUnits,
-    control_influence,
-    list_groupings,
-    pool,
-    pooled_estimate,
-    rank_scores,
-)
+from .._errors import DataError, p_clause
+from ..core._drift.posterior import pooled_estimate
+from ..core._drift.priors import ADAPTIVE_DRIFT
+from ..core._drift.shocks import list_groupings
+from ..core._drift.terms import rank_scores
+from ..core._inference.estimands import Measured, pool
+from ..core._inference.variance import SamplingUnits, control_influence
 from . import joint
 from .analysis import Allowance, Analysis, remembered
 from .contrasts import Contrast, Drifting, contrast, drifting

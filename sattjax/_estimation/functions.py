@@ -14,9 +14,9 @@ from .._errors import DataError
 from .._runtime import backend, compiling, memory
 from ..core._kernels.tracing import Traced
 from ..core._methods.imputing import OUTCOMES_AT_ONCE, Arguments, imputing, respond, trace_imputer
+from ..core._methods.method import Method
 from ..core._resampling import Observed, StatisticInputs, trace_statistic
-from ..core._sample.sample import Given
-from ..core._stages import Method, Sample
+from ..core._sample.sample import Given, Sample
 
 #: With fewer rows, optimising a function's code takes longer than a fit runs it.
 _OPTIMISED_ROWS = 10_000

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._data.study import Study
 from .._errors import DataError
-from ..core._stages import Measured
+from ..core._inference.estimands import Measured
 from .analysis import Analysis
 from .contrasts import Contrast, drifting
 

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core._stages import Measured, SamplingUnits, drift_covariance
+from ..core._inference.drift_error import drift_covariance
+from ..core._inference.estimands import Measured
+from ..core._inference.variance import SamplingUnits
 from .contrasts import Contrast
 
 #: The draws from which the largest of several errors is simulated, and how many are made at once.

@@ -14,9 +14,9 @@ from .._checks import check_alpha
 from .._data import terms
 from .._data.design import Design, correlations, independent
 from .._data.table import Table
-from .._errors import DataError, ModelWarning, warn
-from .._phrases import listing, plural
-from ..core._stages import Measured, inflation
+from .._errors import DataError, ModelWarning, listing, plural, warn
+from ..core._inference.estimands import Measured
+from ..core._regression import inflation
 from . import groups
 from .analysis import Analysis
 from .contrasts import Contrast, contrast, tidy

@@ -11,7 +11,7 @@ from .._data.functions import fingerprint
 from .._data.study import Study
 from .._errors import DataError, warn
 from .._formulas.parsing import parse
-from ..core._stages import SamplingUnits
+from ..core._inference.variance import SamplingUnits
 from .analysis import Analysis
 from .functions import Statistic
 from .workspace import Workspace

@@ -14,16 +14,28 @@ import jax
 import numpy as np
 
 from .._data.study import Study
-from .._runtime import compiling, memory, threads
+from .._runtime import backend, compiling, memory
+from .._runtime.compiling import size_class
+from ..core import Capacity
+from ..core._kernels.arrays import Shortcuts, Ties
+from ..core._kernels.sorting import bucket_sort
 from ..core._kernels.words import as_key, seed_words
-from ..core._matching.splits import FoldSource, SplitMeans, Splits, count_splits
+from ..core._matching import FoldSource, Inputs, SplitMeans, Splits, count_splits
 from ..core._methods.method import Method
 from ..core._sample.folds import SplitPlan
-from ..core._sample.sample import Sample
-from ..core._sample.status import Status
-from ..core._tuned import tallies
-from ..core._tuned.rotations import KnownRotation, RowMajor, find_rotations
-from . import tuning
+from ..core._sample.preparing import LARGE
+from ..core._sample.sample import Sample, Status
+from ..core._tuned.draw import whole_vectors, widen
+from ..core._tuned.rotations import (
+    Cells,
+    KnownRotation,
+    RowMajor,
+    add_beta_weights,
+    add_distances,
+    add_effects,
+    add_score_shares,
+    find_rotations,
+)
 
 #: From this many rows, the estimate's splits are compiled.
 COMPILED_ROWS = 1 << 19
@@ -37,7 +49,7 @@ _THREADED_ROWS = 40_000
 
 def host_threads(rows: int, bytes_each: int) -> int:
     """How many NumPy jobs on so many rows to run side by side."""
-    return threads.cores(bytes_each) if rows >= _THREADED_ROWS else 1
+    return backend.cores(bytes_each) if rows >= _THREADED_ROWS else 1
 
 
 class _Split(NamedTuple):
@@ -67,7 +79,7 @@ class FitSplits(Splits):
         return cls(
             source=FoldSource(seed_words(settings.seed), labels),
             repeats=count_splits(split, settings.repeats, labels is not None, study.n),
-            plan=tuning.split_plan(study, split, tied=bool(sample.tied)),
+            plan=split_plan(study, split, tied=bool(sample.tied)),
             compiled=size >= COMPILED_ROWS,
         )
 
@@ -80,32 +92,30 @@ class FitSplits(Splits):
     def weighted_differences(self, sample: Sample, outcomes: np.ndarray) -> np.ndarray:
         """``SplitMeans.weighted_difference`` alone, for each of many outcomes."""
         (d, n), k = sample.rows.x.shape, len(outcomes)
-        add = functools.partial(
-            tallies.add_effects, outcomes=np.ascontiguousarray(outcomes.T), emphasis=[]
-        )
+        add = functools.partial(add_effects, outcomes=np.ascontiguousarray(outcomes.T), emphasis=[])
         return self._mean(sample, add, [(d, k), (n, k), (0, n), (0, n)])[0][1].T
 
     def beta_weights(self, sample: Sample) -> np.ndarray:
         """The weight of each outcome in each whitened coefficient of beta."""
-        return self._mean(sample, tallies.add_beta_weights, [sample.rows.x.T.shape])[0][0].T
+        return self._mean(sample, add_beta_weights, [sample.rows.x.T.shape])[0][0].T
 
     def weighted_distances(self, sample: Sample) -> np.ndarray:
         """Each treated row's share of the mean times its distance in residual to its match."""
-        return self._mean(sample, tallies.add_distances, [sample.rows.q.shape])[0][0]
+        return self._mean(sample, add_distances, [sample.rows.q.shape])[0][0]
 
     def _numpy_means(self, sample: Sample, emphasis: Any) -> SplitMeans:
         d, n = sample.rows.x.shape
         factors = [None] if emphasis is None else emphasis
-        cells = None if emphasis is None else tallies.Cells.of(emphasis, sample.rows.treated_weight)
+        cells = None if emphasis is None else Cells.of(emphasis, sample.rows.treated_weight)
         add = functools.partial(
-            tallies.add_effects, outcomes=sample.rows.y[:, None], emphasis=cells or factors
+            add_effects, outcomes=sample.rows.y[:, None], emphasis=cells or factors
         )
         of_weights = (len(factors), n) if cells is None else (n, cells.holds.shape[1])
         shapes = [(d, 1), (n, 1), of_weights, of_weights]
         (beta, weighted, compared, differenced), each, status = self._mean(sample, add, shapes)
         if cells is not None:
             compared, differenced = cells.holds @ compared.T, cells.holds @ differenced.T
-        share = self._mean(sample, tallies.add_score_shares, [(n,)])[0][0] if self.uneven else 1.0
+        share = self._mean(sample, add_score_shares, [(n,)])[0][0] if self.uneven else 1.0
         estimates = np.full(self.repeats, np.nan) if status else np.mean(each, axis=1)[:, 0]
         return SplitMeans(
             beta[:, 0], weighted[:, 0], compared, differenced, share, estimates, status
@@ -135,7 +145,7 @@ class FitSplits(Splits):
         width = len(rows.x) + len(rows.z) + sum(map(math.prod, shapes)) // n
         totals, returned, splits = [np.zeros(shape) for shape in shapes], [], []
         count = host_threads(n, memory.pass_bytes(n, width))
-        for parts, more_returned, more_splits in threads.in_order(job, self._jobs(), count):
+        for parts, more_returned, more_splits in backend.in_order(job, self._jobs(), count):
             for total, part in zip(totals, parts, strict=True):
                 total += part
             returned += more_returned
@@ -165,7 +175,7 @@ class FitSplits(Splits):
 
     def _compiled_means(self, sample: Sample) -> SplitMeans:
         bytes_each = memory.pass_bytes(len(sample.order), len(sample.rows.x) + len(sample.rows.z))
-        plan = tuning.compiled_plan(self.plan, sample, self.repeats, bytes_each)
+        plan = compiled_plan(self.plan, sample, self.repeats, bytes_each)
         # Fresh working memory costs a third of a split, so a call runs two if there are two.
         size = max(min(2, self.repeats), plan.lanes)
         xy = compiling.aligned_zeros((len(sample.order), len(sample.rows.x) + 1), np.float64)
@@ -178,7 +188,7 @@ class FitSplits(Splits):
             parts = (numbers < self.repeats) / self.repeats
             return compiling.to_numpy(_weighted_sums(*arrays, numbers, parts, plan=plan))
 
-        jobs = threads.in_order(job, range(0, self.repeats, size), threads.workers(bytes_each))
+        jobs = backend.in_order(job, range(0, self.repeats, size), backend.workers(bytes_each))
         means = functools.reduce(_add, jobs, jax.tree.map(np.copy, next(jobs)))
         return means._replace(estimates=means.estimates[: self.repeats])
 
@@ -207,3 +217,97 @@ def _all_equal(first: list[np.ndarray], second: list[np.ndarray]) -> bool:
     return len(first) == len(second) and all(
         a is b or np.array_equal(a, b) for a, b in zip(first, second, strict=True)
     )
+
+
+# The static choices that compiled code is specialised to: fold sizes and shortcuts.
+
+
+#: The most splits that an accelerator runs together.
+_MOST_LANES = 64
+#: How XLA marks a loop that it compiles to one machine function.
+_NATIVE_LOOP = "xla_cpu_small_call"
+
+
+def capacity(study: Study, split: str, *, resampled: bool) -> Capacity:
+    """Bounds on the folds that fail with a chance below 1e-9, in few sizes."""
+    n_folds = SplitPlan(split).n_folds
+    if study.scored.folds is not None and not resampled:
+        return Capacity(rows=size_class(int(np.bincount(study.scored.folds).max()), 256))
+    if study.scored.clusters is not None:
+        sizes = np.bincount(study.scored.clusters)
+        k, largest = math.ceil(len(sizes) / n_folds), int(sizes.max())
+        # Bernstein's inequality, plus one cluster for each stratum's remainder.
+        spread = math.sqrt(44 * k * sizes.var()) + 15 * (largest - sizes.mean())
+        bound = k * sizes.mean() + spread + 3 * largest
+        most = k * largest if resampled else min(k * largest, study.scored.n)
+        return Capacity(rows=size_class(math.ceil(min(bound, most)), 256))
+    size, controls = size_class(study.scored.n), int(np.sum(~study.treated))
+    one_way = not resampled or study.settings.estimand != "ate"
+    if one_way and size > 8192 and controls + 5.5 * math.sqrt(study.scored.n) < 0.6 * size:
+        return Capacity(controls=32 * math.ceil(0.6 * size / n_folds / 32))
+    return Capacity()
+
+
+def split_plan(study: Study, split: str, *, tied: bool) -> SplitPlan:
+    """The static choices of a fit's splits."""
+    bounds = capacity(study, split, resampled=False)
+    return SplitPlan(split, bounds, Shortcuts(_ties(study, tied, Ties.ANY)))
+
+
+def compiled_plan(plan: SplitPlan, sample: Sample, repeats: int, bytes_each: int) -> SplitPlan:
+    """The same splits, compiled. An accelerator runs as many together as its memory allows."""
+    if not backend.is_batched():
+        return plan._replace(shortcuts=plan.shortcuts._replace(native=has_native_loops()))
+    free = backend.free_bytes() or memory.available()
+    memory.require(sample.rows.x.nbytes + sample.rows.z.nbytes + bytes_each, "This fit", free)
+    most = min(max(free // (4 * bytes_each), 1), 2 * repeats - 1, _MOST_LANES)
+    return plan._replace(lanes=1 << (most.bit_length() - 1))
+
+
+def draw_plan(study: Study, split: str, repeats: int, *, tied: bool) -> SplitPlan:
+    """The static choices of the pairs bootstrap."""
+    batched = backend.is_batched()
+    ties = _ties(study, tied, Ties.RARE)
+    shortcuts = Shortcuts(ties, _arms_by_position(study), native=not batched and has_native_loops())
+    return SplitPlan(split, capacity(study, split, resampled=True), shortcuts, repeats)
+
+
+def draw_inputs(inputs: Inputs, study: Study) -> Inputs:
+    """The inputs of the pairs bootstrap, padded so that nearby models share compiled code."""
+    d, p = len(study.x.working), len(study.z.working)
+    # The table of x also holds y, so x gets one column less than whole vectors.
+    padded_d, padded_p = whole_vectors(d + 1) - 1, whole_vectors(p)
+    if study.scored.n < LARGE:
+        return widen(inputs, padded_d, padded_p)
+    # In large data time and memory count for more than compiling, so only x is padded, and only
+    # where that is free: it is not if y alone would start a new vector.
+    return widen(inputs, d if d == whole_vectors(d) else padded_d, p)
+
+
+def _arms_by_position(study: Study) -> bool:
+    """Whether the stored rows are the controls and then the treated, all of one weight."""
+    scored, settings = study.scored, study.settings
+    every_row_counts = study.n == scored.n and settings.trim is None
+    one_arm_averaged = settings.estimand != "ate"
+    return (
+        scored.weights is None and scored.clusters is None and every_row_counts and one_arm_averaged
+    )
+
+
+def _ties(study: Study, tied: bool, otherwise: Ties) -> Ties:
+    """Large data with no repeated row are continuous. In small data, different rows can tie."""
+    return Ties.NONE if study.scored.n >= LARGE and not tied else otherwise
+
+
+@functools.cache
+def has_native_loops() -> bool:
+    """Whether this version of XLA makes one machine function of each of the sort's three loops.
+
+    XLA has no option for that, so this reads the compiled code. If a release of JAX changes it,
+    draws fall back on XLA's own sort, which gives the same order, and ``test_kernels.py`` fails.
+    """
+    if not compiling.compiler_options():
+        return False
+    arrays = (jax.ShapeDtypeStruct((4096,), dtype) for dtype in (np.int64, np.float64, bool))
+    code = compiling.Program(bucket_sort).compile(*arrays, filler=1).as_text()
+    return bool((code or "").count(_NATIVE_LOOP) >= 3)

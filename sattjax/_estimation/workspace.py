@@ -12,20 +12,15 @@ from .._errors import DataError
 from .._runtime import compiling, memory
 from .._runtime.compiling import pad, size_class
 from ..core import Status
-from ..core._stages import (
-    ROBUST,
-    SMOOTH,
-    Data,
-    Drift,
-    Measured,
-    Method,
-    Model,
-    Sample,
-    SamplingUnits,
-    Side,
-    Weighed,
-    prepare_data,
-)
+from ..core._drift.posterior import Drift
+from ..core._inference.estimands import Measured
+from ..core._inference.variance import SamplingUnits
+from ..core._methods import ROBUST, SMOOTH
+from ..core._methods.method import Method, Weighed
+from ..core._regression import Model
+from ..core._sample.preparing import Data, prepare_data
+from ..core._sample.sample import Sample
+from ..core._stages import Side
 from .functions import with_method
 from .splits import FitSplits, host_threads
 

@@ -14,8 +14,7 @@ import numpy as np
 import pandas as pd
 
 from .. import _limits
-from .._errors import DataError, filter_warnings
-from .._phrases import plural, shortened
+from .._errors import DataError, filter_warnings, plural, shortened
 from .._runtime import memory
 from . import kinds, operators
 from .interpreter import Interpreter, UnlearntError

@@ -7,8 +7,7 @@ import re
 from collections.abc import Collection, Iterator, Sequence
 
 from .. import _limits
-from .._errors import DataError
-from .._phrases import shortened
+from .._errors import DataError, shortened
 from .trees import Expression, column_name, count_steps, dotted
 
 _LONGEST = 100_000

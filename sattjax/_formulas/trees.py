@@ -13,8 +13,7 @@ from typing import Any
 import numpy as np
 
 from .. import _limits
-from .._errors import DataError, filter_warnings
-from .._phrases import shortened
+from .._errors import DataError, filter_warnings, shortened
 
 
 def _words(text: str) -> frozenset[str]:

@@ -20,8 +20,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from .._errors import DataError, filter_warnings
-from .._phrases import listing, plural, suggest
+from .._errors import DataError, filter_warnings, listing, plural, suggest
 from . import limits
 from .cells import (
     LONG,

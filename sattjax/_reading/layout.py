@@ -14,8 +14,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .._errors import DataError
-from .._phrases import plural
+from .._errors import DataError, plural
 from . import limits
 from .cells import MISSING, MISSING_AMONG_NUMBERS, TEXT, Reading, clean, looks_numeric, option
 from .columns import build_frame

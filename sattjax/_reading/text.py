@@ -17,8 +17,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from .._errors import DataError
-from .._phrases import listing
+from .._errors import DataError, listing
 from . import limits
 from .cells import from_buffers, option
 

@@ -9,16 +9,15 @@ import numpy as np
 from .. import _limits
 from .._checks import check_alpha, check_count
 from .._display import fit_plots
+from .._display.fit_report import finding
 from .._display.progress import progress_bar
-from .._display.reports.bootstrap import IGNORES_COUNTS, describe_bootstrap
-from .._display.reports.fit import finding
-from .._display.reports.numbers import figures
-from .._display.summary import Summary
+from .._display.reports import IGNORES_COUNTS, describe_bootstrap
+from .._display.summary import Summary, figures
 from .._errors import warn
 from .._estimation.analysis import Analysis
 from .._estimation.bootstrap import Job, count_failures, ignores_counts, run_bootstrap
 from .._runtime import backend
-from .._storage.checkpoint import Checkpoint
+from .._storage.saving import Checkpoint
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

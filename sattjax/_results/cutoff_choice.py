@@ -10,8 +10,8 @@ from .._data.settings import Settings
 from .._display import effect_plots
 from .._display.axes import level
 from .._display.escapes import plain
+from .._errors import plural
 from .._estimation.best_cutoff import Choice
-from .._phrases import plural
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

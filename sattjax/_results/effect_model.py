@@ -10,10 +10,10 @@ import pandas as pd
 
 from .._checks import check_count
 from .._display import learner_plots
+from .._display.progress import working
 from .._effects.model import Effects, curve
 from .._storage import saving
 from .validation import Validation
-from .working import working
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

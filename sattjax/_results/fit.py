@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from .._checks import check_flag
-from .._diagnostics import balance, figures, local, refits
+from .._diagnostics import figures, local, refits
 from .._diagnostics.figures import Diagnostics
 from .._display import drift_plots, effect_plots, fit_plots
-from .._display.reports.fit import summarise_fit
+from .._display.fit_report import summarise_fit
+from .._display.progress import working
 from .._display.summary import Summary
 from .._effects.learning import learn_effects
-from .._estimation import bands, coefficients, fuzzy, groups, projection
+from .._estimation import coefficients, fuzzy, groups, projection
 from .._estimation.analysis import Analysis
 from .._estimation.best_cutoff import best_cutoff
 from .._estimation.contrasts import Contrast
@@ -26,7 +27,6 @@ from .bootstrap import Bootstrap, bootstrap
 from .cutoff_choice import CutoffChoice
 from .effect_model import EffectModel
 from .tables import LocalColumn, TableColumn, tidy_fit
-from .working import working
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -224,7 +224,7 @@ class Fit(TableColumn):
         The columns are treated, residual, matched_difference (NaN unless the row was matched),
         weight and influence. The estimate is the sum of weight times the outcome.
         """
-        return balance.per_row_table(self._analysis)
+        return figures.per_row_table(self._analysis)
 
     def bootstrap(
         self,
@@ -360,7 +360,7 @@ class Fit(TableColumn):
             robust: Whether to allow for drift although the method does not.
             joint: Whether the intervals hold for all the bins at once.
         """
-        return bands.effect_by_score(
+        return groups.effect_by_score(
             self._analysis,
             bins,
             alpha,
@@ -381,7 +381,7 @@ class Fit(TableColumn):
         Only the residual is meant to balance. Treated rows and their matches must differ in
         the score's covariates, and the outcome regression corrects for that.
         """
-        return balance.balance(self._analysis)
+        return figures.balance(self._analysis)
 
     @working("running the placebo")
     def placebo(self) -> Contrast:

@@ -8,18 +8,18 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from .._display.fit_plots import forest
-from .._display.reports.outcomes import summarise_outcomes
-from .._display.reports.set_up import describe_estimand
+from .._display.fit_report import describe_estimand
+from .._display.progress import working
+from .._display.reports import summarise_outcomes
 from .._display.summary import Summary
+from .._errors import suggest
 from .._estimation import drift
 from .._estimation.analysis import Analysis
 from .._estimation.contrasts import tidy
-from .._estimation.outcomes.holm import holm
-from .._phrases import suggest
+from .._estimation.outcomes import holm
 from .._runtime import memory
 from .._storage import saving
 from .fit import Fit
-from .working import working
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

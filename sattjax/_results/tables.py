@@ -8,12 +8,12 @@ import pandas as pd
 
 from .._data.settings import Settings
 from .._diagnostics.local import LocalEffect, describe_bandwidth
-from .._display.reports.checks import score_r_squared
-from .._display.reports.set_up import describe_estimand
+from .._display.fit_report import describe_estimand
+from .._display.progress import working
+from .._display.verdicts import score_r_squared
 from .._estimation import drift, fuzzy
 from .._estimation.analysis import Analysis
 from .._estimation.contrasts import Contrast, tidy
-from .working import working
 
 _COLUMNS = {
     "estimate": "b",

@@ -14,11 +14,11 @@ import pandas as pd
 from .._checks import check_alpha
 from .._display import learner_plots
 from .._display.axes import level
+from .._display.progress import working
 from .._effects.model import Effects
 from .._effects.validation import ALPHAS, SHARES, Gains, Verdict, combine
 from .._errors import DataError
 from .._estimation.contrasts import Contrast, tidy
-from .working import working
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

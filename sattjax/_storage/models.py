@@ -13,7 +13,7 @@ from .._effects.uncertainty import Uncertainty
 from .._effects.validation import ALPHAS, SHARES, Gains, Verdict
 from .._errors import DataError
 from .._estimation.contrasts import Contrast
-from .recipes import load_terms, store_terms
+from .fits import load_terms, store_terms
 from .schema import Record, build, fields, record, require
 
 

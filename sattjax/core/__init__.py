@@ -8,12 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 from ._bootstrap import Draws, bootstrap, pairs_bootstrap, prepare, wild_bootstrap
 from ._designs import Simulated, simulate
-from ._estimate import Estimate, estimate_att, fuzzy_interval
+from ._estimate import Estimate, RobustEstimate, estimate_att, fuzzy_interval, robust_att
 from ._kernels.words import draw_keys
-from ._robust import RobustEstimate, robust_att
 from ._sample.folds import Capacity
-from ._sample.sample import Sample
-from ._sample.status import Status
+from ._sample.sample import Sample, Status
 from ._steps import (
     Matches,
     ScoreFit,

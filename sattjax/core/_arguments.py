@@ -7,16 +7,19 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ._kernels.arrays import stored
+from ._kernels.linalg import ratio
 from ._kernels.tracing import Traced
 from ._methods import METHODS, Method, method_named
 from ._methods.imputing import IMPUTING, WHY_NOT_ABSORB, trace_imputer
+from ._methods.method import Weighed
 from ._sample.folds import ROTATIONS
 from ._sample.preparing import ESTIMANDS, Data, prepare_data
-from ._sample.sample import Given, Sample
+from ._sample.sample import Given, Sample, Status, unless, worst
+from ._stages import Side
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -232,3 +235,38 @@ def check_split(split: str) -> None:
     """Refuse an unknown kind of split."""
     if split not in ROTATIONS:
         raise ValueError(f"split must be one of {', '.join(map(repr, ROTATIONS))}, not {split!r}.")
+
+
+# The argument ``among``: a mean over some of the rows.
+
+
+T = TypeVar("T")
+
+
+def average_among(
+    sides: list[Side], among: ArrayLike | None, summarise: Callable[[list[Weighed]], T]
+) -> T:
+    """``summarise`` of each side's weights for the mean under these weights, or over all."""
+    if among is None:
+        return summarise([side.weigh() for side in sides])
+    rows = sides[0].sample.restore(sides[0].sample.rows.weight) > 0
+    given = jnp.where(rows, jnp.asarray(among).astype(sides[0].sample.rows.q.dtype), 0)
+    sound = unless(jnp.all(jnp.isfinite(given) & (given >= 0)), Status.BAD_INPUT)
+    members = jnp.where(sound == 0, ratio(given, given.max()), 1)
+    arms = [(side, members[side.sample.order][None]) for side in sides]
+
+    def checked(weights: list[Weighed]) -> T:
+        return summarise([each._replace(status=worst(each.status, sound)) for each in weights])
+
+    def as_band() -> T:
+        return checked([side.weigh(group) for side, group in arms])
+
+    def as_group() -> T:
+        larger = [side.drifting_slopes(jnp.concatenate([1 - group, group])) for side, group in arms]
+        return checked([s.weigh(g, d) for (s, g), d in zip(arms, larger, strict=True)])
+
+    if sides[0].method.drift is None:
+        return as_band()
+    is_band = jnp.stack([side.are_bands(group) for side, group in arms]).all()
+    found: T = lax.cond(is_band, as_band, as_group)
+    return found

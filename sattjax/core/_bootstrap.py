@@ -21,9 +21,9 @@ from ._arguments import (
     prepare_arrays,
     with_function,
 )
-from ._inference.variance import cluster_sums
-from ._kernels.arrays import each
-from ._kernels.shortcuts import Shortcuts, Ties
+from ._inference.estimands import pool
+from ._inference.variance import SamplingUnits, cluster_sums
+from ._kernels.arrays import Shortcuts, Ties, each
 from ._methods.tiled import Tiled, tile_size
 from ._resampling import (
     Observed,
@@ -39,8 +39,8 @@ from ._resampling import (
     wild_draw,
     wild_drift,
 )
-from ._sample.folds import Capacity
-from ._sample.status import Status, blank_failed, unless
+from ._sample.folds import Capacity, SplitPlan
+from ._sample.sample import Sample, Status, blank_failed, unless
 from ._shapes import (
     Column,
     Flags,
@@ -52,7 +52,7 @@ from ._shapes import (
     OutcomeCovariates,
     ScoreCovariates,
 )
-from ._stages import UNSPLIT, Sample, SamplingUnits, Side, SplitPlan, pool
+from ._stages import UNSPLIT, Side
 
 T = TypeVar("T")
 _TWO_WAYS = "Two-way clusters cannot be resampled: use the standard error instead."

@@ -6,27 +6,21 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from ._inference.drift_error import DriftDraws
+from ._inference.mixture import EffectDistribution
 from ._kernels.arrays import Array, namespace, stored
 from ._kernels.indexing import positions, take
 from ._kernels.tracing import FunctionError, Traced, trace
 from ._kernels.words import random_words
-from ._methods.drifting import FittedDrift
-from ._methods.method import Drawn
+from ._matching import Inputs
+from ._methods import SMOOTH
+from ._methods.method import Drawn, Method
+from ._methods.regressions import FittedDrift
 from ._methods.tiled import Tiled, tiled_draws
-from ._sample.folds import resample_counts
-from ._sample.status import Status, blank_failed, unless, worst
-from ._stages import (
-    SMOOTH,
-    UNSPLIT,
-    DriftDraws,
-    EffectDistribution,
-    Inputs,
-    Method,
-    Model,
-    Sample,
-    Side,
-    SplitPlan,
-)
+from ._regression import Model
+from ._sample.folds import SplitPlan, resample_counts
+from ._sample.sample import Sample, Status, blank_failed, unless, worst
+from ._stages import UNSPLIT, Side
 
 
 class PairsInputs(NamedTuple):

@@ -2,7 +2,7 @@
 
 The stages are ``prepare_data``, ``Side.of``, ``Side.weigh``, ``Side.measure`` and ``pool``. Given
 JAX arrays they trace, and given NumPy arrays they run at once. Only the splits may be run
-differently, as ``Splits`` says. Outside the core, import from here.
+differently, as ``Splits`` says.
 """
 
 from typing import NamedTuple
@@ -10,31 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ._drift.design import DriftDesign
-from ._drift.pooled import pooled_estimate
 from ._drift.posterior import Drift
-from ._drift.priors import ADAPTIVE_DRIFT
-from ._drift.shocks import list_groupings
-from ._drift.terms import rank_scores
-from ._inference.drift_error import DriftDraws, DriftError, drift_covariance, drift_mixture
-from ._inference.estimands import Measured, invert_test, pool
-from ._inference.influence import control_influence, influence
-from ._inference.mixture import NORMAL_WIDTH, EffectDistribution, Mixture
-from ._inference.variance import SamplingUnits
+from ._inference.drift_error import DriftError
+from ._inference.estimands import Measured
+from ._inference.variance import influence
 from ._kernels.arrays import Array, namespace
-from ._kernels.factors import Factors
 from ._kernels.linalg import dot, mean, ratio, root
-from ._matching.algorithm import Inputs
-from ._matching.splits import FoldSource, Splits, count_splits
-from ._methods import ADAPTIVE, CONSTANT, METHODS, ROBUST, SMOOTH
-from ._methods.matching import match_distances
+from ._matching import FoldSource, Splits
+from ._methods import SMOOTH
 from ._methods.method import Method, Weighed
-from ._regression.leverage import inflation
-from ._regression.outcome import Model, fit_model
-from ._sample.canonical import LARGE
-from ._sample.folds import ROTATIONS, SplitPlan
-from ._sample.preparing import ESTIMANDS, Data, prepare_data
-from ._sample.sample import Sample
-from ._sample.status import Status, unless, worst
+from ._regression import Model, fit_model
+from ._sample.folds import SplitPlan
+from ._sample.sample import Sample, Status, unless, worst
 
 
 class Side(NamedTuple):

@@ -20,18 +20,15 @@ from ._arguments import (
     keep_rows,
     unit_weights,
 )
-from ._inference.influence import influence as influence_of
 from ._inference.variance import SamplingUnits, cluster_sums
+from ._inference.variance import influence as influence_of
 from ._kernels.indexing import count, place, take
 from ._kernels.linalg import dot, mean, whiten
 from ._kernels.sorting import sort_by_residual
-from ._matching.differencing import regress_differences
-from ._matching.nearest import match_nearest, neighbour_means
-from ._regression.outcome import fit_model
-from ._sample.grouping import cross
-from ._sample.preparing import prepare_data
-from ._sample.score import regress_score
-from ._sample.status import Status, blank_failed, unless
+from ._matching import match_nearest, neighbour_means, regress_differences
+from ._regression import fit_model
+from ._sample.preparing import cross, prepare_data
+from ._sample.sample import Status, blank_failed, regress_score, unless
 from ._shapes import (
     Code,
     Column,

@@ -14,10 +14,10 @@ from hypothesis import strategies as st
 from sattjax import core
 from sattjax._estimation import splits
 from sattjax.core import _algorithm as plain
-from sattjax.core._kernels.shortcuts import Shortcuts, Ties
+from sattjax.core._kernels.arrays import Shortcuts, Ties
 from sattjax.core._kernels.words import as_key, seed_words
-from sattjax.core._matching.splits import FoldSource, Splits
-from sattjax.core._regression.outcome import fit_model
+from sattjax.core._matching import FoldSource, Splits
+from sattjax.core._regression import fit_model
 from sattjax.core._sample import folds
 from sattjax.core._sample.preparing import Data, prepare_data
 from sattjax.core._tuned import draw

@@ -10,9 +10,10 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays as numpy_arrays
 
 from sattjax import core
-from sattjax._estimation import tuning
-from sattjax.core._kernels import blocks, buckets, indexing, linalg, sorting, words
-from sattjax.core._regression import spline
+from sattjax._estimation.splits import has_native_loops
+from sattjax.core import _regression
+from sattjax.core._kernels import indexing, linalg, sorting, words
+from sattjax.core._kernels.arrays import map_rows, sum_rows
 from sattjax.core._sample import folds
 
 from helpers import arrays, assert_rate, quick_jit
@@ -49,7 +50,7 @@ def test_sorting_by_several_keys(keys):
 def test_a_spline_between_two_knots_is_the_whole_spline_there(distinct):
     rng = np.random.default_rng(0)
     sample = rng.choice(rng.normal(size=distinct), 5000)
-    knots = spline.place_knots(sample, np.arange(5000) < 1000)
+    knots = _regression.place_knots(sample, np.arange(5000) < 1000)
     values = np.sort([*np.linspace(-9, 9, 400), *(knots.origin + knots.unit * knots.places)])
     slopes = rng.normal(size=len(knots.mix))
     for function in (knots.basis, lambda part: knots.slope(slopes, part)):
@@ -72,7 +73,7 @@ def test_bucket_sort_is_right_whatever_the_guess(guess, seed, share, distinct):
         "nan": np.full(700, np.nan),
     }[guess]
     with jax.enable_x64(True):
-        found = jax.jit(buckets.bucket_sort, static_argnums=3)(keys, place, present, 2**61)
+        found = jax.jit(sorting.bucket_sort, static_argnums=3)(keys, place, present, 2**61)
     np.testing.assert_array_equal(found, np.sort(np.where(present, keys, 2**61)))
 
 
@@ -93,7 +94,7 @@ def test_numpy_and_jax_round_to_the_same_levels(n, x64):
 
 def test_this_version_of_jax_still_compiles_the_bucket_sort_to_native_loops():
     """If this fails, results are the same, but the bootstrap has lost its fastest sort."""
-    assert tuning.has_native_loops() or jax.default_backend() != "cpu"
+    assert has_native_loops() or jax.default_backend() != "cpu"
 
 
 @pytest.mark.parametrize("weak", [1, 1e-3, 1e-7, 0])
@@ -174,7 +175,7 @@ def test_folds_keep_clusters_together(data):
 @pytest.mark.parametrize("xp", [np, jnp])
 def test_blocks_cover_every_row_once(xp):
     values, late = xp.arange(40_001), xp.arange(40_001) > 30_000
-    mapped = blocks.map_rows(lambda v: xp.stack([v, 2 * v]), values)
+    mapped = map_rows(lambda v: xp.stack([v, 2 * v]), values)
     np.testing.assert_array_equal(mapped, [values, 2 * values])
-    assert blocks.sum_rows(lambda v: v.sum(), values) == values.sum()
-    assert blocks.sum_rows(lambda v: v.sum(), values * late, where=late) == values[late].sum()
+    assert sum_rows(lambda v: v.sum(), values) == values.sum()
+    assert sum_rows(lambda v: v.sum(), values * late, where=late) == values[late].sum()

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import sattjax as sj
-from sattjax._screening.bunching import bunching
+from sattjax._screening.selection import bunching
 
 import twin
 from helpers import X, Z, arrays, assert_rate, fit

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import sattjax as sj
-from sattjax._display.reports.fit import finding
+from sattjax._display.fit_report import finding
 from sattjax._estimation import drift
 
 from helpers import Z, fit

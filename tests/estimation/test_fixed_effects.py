@@ -9,9 +9,9 @@ import pytest
 
 import sattjax as sj
 from sattjax import core
+from sattjax.core._inference.variance import SamplingUnits
 from sattjax.core._kernels.factors import Factors
-from sattjax.core._sample.grouping import cross, make_factors
-from sattjax.core._stages import SamplingUnits
+from sattjax.core._sample.preparing import cross, make_factors
 
 from helpers import X, Z, arrays, assert_rate, assert_same, figures, fit, quick_jit
 

@@ -15,7 +15,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import sattjax as sj
-from sattjax._estimation.outcomes.holm import holm
+from sattjax._estimation.outcomes import holm
 
 from helpers import X, Z, discrete, fit, rewrite
 

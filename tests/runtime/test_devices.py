@@ -12,8 +12,9 @@ import pytest
 from sattjax import core
 from sattjax._estimation import bootstrap
 from sattjax._runtime import backend, compiling, devices
+from sattjax.core._methods import METHODS
 from sattjax.core._resampling import pairs_inputs, wild_draw
-from sattjax.core._stages import METHODS, SplitPlan
+from sattjax.core._sample.folds import SplitPlan
 
 from helpers import arrays, finish, fit, start_python
 

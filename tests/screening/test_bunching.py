@@ -4,8 +4,13 @@ import numpy as np
 import pytest
 from screening_tools import fit_and_warnings, study_of, warned
 
-from sattjax._screening.bunching import bunching, stands_out
-from sattjax._screening.selection import bunching_notes, bunching_verdict, study_bunching
+from sattjax._screening.selection import (
+    bunching,
+    bunching_notes,
+    bunching_verdict,
+    stands_out,
+    study_bunching,
+)
 
 from helpers import confounded
 

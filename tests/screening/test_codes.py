@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from screening_tools import DATA, warned
 
-from sattjax._screening.codes import likely_codes
+from sattjax._screening.values import likely_codes
 
 CODE = "code for a missing value"
 RNG = np.random.default_rng(0)

@@ -9,12 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.arrays import Array, may_hold, namespace
-from .._kernels.blocks import map_rows, sum_rows
+from .._kernels.arrays import Array, map_rows, may_hold, namespace, sum_rows
 from .._kernels.indexing import count
 from .._kernels.linalg import dot, invert, ratio
-from .._regression.least_squares import Regression
-from .._regression.outcome import Model
+from .._regression import Model, Regression
 from .._sample.sample import Sample
 from .priors import DriftModel
 from .shocks import Grouping, Shocks, list_groupings

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._kernels.arrays import Array, namespace
 from .._kernels.linalg import dot, ratio, root
-from .._sample.status import Status, unless, worst
+from .._sample.sample import Status, unless, worst
 from .drift_error import DriftError, drift_mixture
 from .mixture import EffectDistribution
 from .variance import SamplingUnits

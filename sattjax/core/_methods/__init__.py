@@ -1,10 +1,8 @@
-"""The methods, one file and one entry each."""
+"""The methods by name. Each is a record of the shape in ``method.py``."""
 
-from .constant import CONSTANT
-from .drifting import ADAPTIVE, ROBUST
 from .matching import MATCHING
 from .method import Method
-from .smooth import SMOOTH
+from .regressions import ADAPTIVE, CONSTANT, ROBUST, SMOOTH
 
 METHODS: dict[str, Method] = {
     "matching": MATCHING,

@@ -17,14 +17,10 @@ from .._kernels.indexing import count, positions, take_last
 from .._kernels.linalg import dot, mean, ratio, root
 from .._kernels.tracing import FunctionError, Traced, trace
 from .._kernels.words import as_key, random_words, seed_words
-from .._matching.algorithm import Inputs
-from .._matching.splits import Splits
-from .._regression.least_squares import regress
-from .._regression.outcome import Model
+from .._matching import Inputs, Splits
+from .._regression import Model, regress
 from .._sample.folds import SplitPlan, resample_counts
-from .._sample.sample import Sample
-from .._sample.score import regress_score
-from .._sample.status import Status, unless, worst
+from .._sample.sample import Sample, Status, regress_score, unless, worst
 from .method import Drawn, Method, Weighed, has_both_arms
 
 WHY_NOT_ABSORB = (

@@ -11,9 +11,8 @@ from .._kernels.arrays import Array, each, either, namespace
 from .._kernels.indexing import add_at, positions, take
 from .._kernels.linalg import dot, ratio
 from .._kernels.words import child_keys
-from .._matching.algorithm import Inputs
-from .._matching.splits import KeptSplits, Splits
-from .._regression.outcome import Model, fit_model
+from .._matching import Inputs, KeptSplits, Splits
+from .._regression import Model, fit_model
 from .._sample.folds import SplitPlan, resample, resampled_folds, shuffle_and_deal, unit_rows
 from .._sample.sample import Sample
 from .._tuned.draw import split_estimate, tabulate

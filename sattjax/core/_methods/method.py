@@ -10,12 +10,10 @@ from .._inference.drift_error import DriftError
 from .._kernels.arrays import Array, namespace
 from .._kernels.indexing import count
 from .._kernels.linalg import dot, ratio
-from .._matching.algorithm import Inputs
-from .._matching.splits import KeptSplits, Splits
-from .._regression.outcome import Model, Regress, fit_controls, fit_model
+from .._matching import Inputs, KeptSplits, Splits
+from .._regression import Model, Regress, fit_controls, fit_model
 from .._sample.folds import SplitPlan, resample_counts
-from .._sample.sample import Sample
-from .._sample.status import Status, unless
+from .._sample.sample import Sample, Status, unless
 
 
 class Weighed(NamedTuple):

@@ -16,17 +16,14 @@ from jax import lax
 from .._drift.terms import DriftTerms
 from .._kernels.arrays import Array, each, namespace, on_host
 from .._kernels.indexing import sum_by
-from .._kernels.linalg import dot, invert, mean, ratio
-from .._kernels.ridges import solve_ridge
-from .._matching.algorithm import Inputs
-from .._regression.spline import knot_slots, place_knots
+from .._kernels.linalg import dot, invert, mean, ratio, solve_ridge
+from .._matching import Inputs
+from .._regression import knot_slots, place_knots
 from .._sample.folds import unit_counts
-from .._sample.sample import Sample
-from .._sample.score import solve_score
-from .._sample.status import Status, unless, worst
+from .._sample.sample import Sample, Status, solve_score, unless, worst
 from .._tuned.tiles import Blocks, Tile
-from .drifting import FittedDrift
 from .method import Drawn
+from .regressions import FittedDrift
 
 T = TypeVar("T")
 

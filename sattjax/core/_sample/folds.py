@@ -13,15 +13,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._kernels.arrays import Array, either, namespace, put, stored, together
+from .._kernels.arrays import (
+    NO_SHORTCUTS,
+    Array,
+    Shortcuts,
+    either,
+    namespace,
+    put,
+    stored,
+    together,
+)
 from .._kernels.indexing import count, nearest_flags, positions, take
 from .._kernels.linalg import dot
-from .._kernels.shortcuts import NO_SHORTCUTS, Shortcuts
 from .._kernels.sorting import sort_keys
 from .._kernels.words import below, random_words
-from .canonical import LARGE, ranked
-from .sample import Sample
-from .status import Status, unless, worst
+from .preparing import LARGE, ranked
+from .sample import Sample, Status, unless, worst
 
 ROTATIONS = {
     "crossfit": ((0, 1, 2), (1, 2, 0), (2, 0, 1)),

@@ -1,11 +1,157 @@
-"""The prepared rows that every method reads."""
+"""The prepared rows that every method reads, with their score regression and their status."""
 
+import enum
+import functools
 from typing import Any, NamedTuple
 
-from .._kernels.arrays import Array, namespace
+import jax.numpy as jnp
+import numpy as np
+
+from .._kernels.arrays import Array, namespace, on_host, stored, sum_rows
 from .._kernels.factors import Factors
-from .._kernels.indexing import place
-from .._kernels.linalg import Basis, mean
+from .._kernels.indexing import place, take, take_last
+from .._kernels.linalg import Basis, dot, fitted_values, gram, invert, mean, ratio, root
+
+# Status codes: how compiled code, which cannot raise, reports a failure.
+
+
+class Status(enum.IntEnum):
+    """Why an estimate is missing. Any code but ``OK`` comes with a NaN estimate.
+
+    >>> Status(0).name
+    'OK'
+    """
+
+    OK = 0
+    EMPTY_FOLD = 1
+    OVER_CAPACITY = 2
+    EMPTY_ARM = 3
+    BAD_INPUT = 4
+    UNIDENTIFIED = 5
+    NOT_FINITE = 6
+    NOT_LINEAR = 7
+    READS_TREATED = 8
+    MISSES_CONSTANT = 9
+
+    @property
+    def message(self) -> str:
+        """The cause, and what to try."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "The estimate is usable.",
+    Status.EMPTY_FOLD: (
+        "A fold lacks treated rows or has fewer than two controls. "
+        "Use split='none' or method='smooth', or folds that each hold both arms."
+    ),
+    Status.OVER_CAPACITY: "A fold has more rows than its capacity allows. Raise the capacity.",
+    Status.EMPTY_ARM: (
+        "Fewer than two treated rows or two controls have a positive weight, or fewer controls "
+        "than neighbours. Check the cutoff and the weights."
+    ),
+    Status.BAD_INPUT: (
+        "A value is NaN or infinite, a weight is negative, a flag is neither 0 nor 1, or a fold "
+        "or cluster number is out of range. Correct such rows or give them weight zero."
+    ),
+    Status.UNIDENTIFIED: (
+        "The other arm cannot estimate some rows' combination of fixed effects, as it links "
+        "their levels too weakly or not at all. Absorb fewer or coarser factors."
+    ),
+    Status.NOT_FINITE: (
+        "The function gives NaN or infinity where a number is needed, or its derivative does. "
+        "Look for 0 / 0, as at a row with no controls near it. Widen the bandwidth, or use trim."
+    ),
+    Status.NOT_LINEAR: (
+        "The function is not linear in y: each prediction must be a weighted sum of outcomes, with "
+        "weights that do not depend on y. A median, a clip, an added offset or a bandwidth chosen "
+        "from y breaks that, as do stop_gradient and heavy rounding. Fix such choices beforehand, "
+        "or bootstrap the whole estimate as a statistic."
+    ),
+    Status.READS_TREATED: (
+        "The function reads the treated rows' outcomes, which hold the effect. Weight every sum "
+        "or regression of y by controls, and do not tell the arms apart by q: they can swap."
+    ),
+    Status.MISSES_CONSTANT: (
+        "The function does not reproduce a constant: if every outcome is 1, it must predict 1 for "
+        "each treated row. Divide a kernel's weights by their sum, or give a regression an "
+        "intercept with no penalty. If some rows have no controls near them, use trim."
+    ),
+}
+
+
+def unless(sound: Array, code: Status) -> Array:
+    """``OK`` where ``sound`` holds, else ``code``."""
+    return namespace(sound).where(sound, np.int32(0), np.int32(code.value))
+
+
+def worst(*codes: Array) -> Array:
+    """The code to report, of several."""
+    return functools.reduce(np.maximum if all(map(on_host, codes)) else jnp.maximum, codes)
+
+
+def blank_failed(value: Array, status: Array) -> Array:
+    """NaN in place of a failed value, so that ignoring the status gives no wrong number."""
+    return namespace(status).where(status == 0, value, np.nan)
+
+
+# The regression of the score on Z. Here z has shape (covariates, rows).
+
+
+class ScoreRegression(NamedTuple):
+    """The fitted score, ``intercept + gamma @ z``."""
+
+    intercept: Array
+    gamma: Array
+    #: The inverse of the centred, weighted Gram matrix of z.
+    inverse: Array
+
+    def residual(self, z: Array, q: Array) -> Array:
+        """The part of the score that z does not explain."""
+        return q - self.intercept - fitted_values(self.gamma, z)
+
+
+def solve_score(moments: Array, metric: Array, anchor: Array) -> ScoreRegression:
+    """The least-squares fit, from the weighted Gram matrix of 1, z and q.
+
+    A direction in which z does not vary takes its coefficient from ``anchor``. In NumPy,
+    ``moments`` may be a stack of such matrices.
+    """
+    total, sums = moments[..., 0, 0], moments[..., 0, 1:]
+    means = ratio(sums, total[..., None])
+    centred = moments[..., 1:, 1:] - sums[..., :, None] * means[..., None, :]
+    zz, zq = centred[..., :-1, :-1], centred[..., :-1, -1]
+    inverse = invert(zz, metric, total)
+    gamma = anchor + dot(inverse, (zq - dot(zz, anchor))[..., None])[..., 0]
+    return ScoreRegression(means[..., -1] - (means[..., :-1] * gamma).sum(axis=-1), gamma, inverse)
+
+
+def regress_score(
+    z: Array, q: Array, weight: Array, metric: Array, anchor: Array | None = None
+) -> ScoreRegression:
+    """Weighted least squares of q on whitened z, with an intercept."""
+    anchor = namespace(q).zeros_like(metric) if anchor is None else anchor
+    return solve_score(sum_rows(_moments, z, q, weight), metric, anchor)
+
+
+def regress_score_in(
+    fold: Array, z: Array, q: Array, weight: Array, metric: Array, anchor: Array
+) -> ScoreRegression:
+    """The same on the rows that ``fold`` numbers. An entry of -1 is padding."""
+
+    def moments(present: Array, rows: Array) -> Array:
+        return _moments(take_last(z, rows), take(q, rows), present * take(weight, rows))
+
+    return solve_score(sum_rows(moments, fold >= 0, fold), metric, anchor)
+
+
+def _moments(z: Array, q: Array, weight: Array) -> Array:
+    scale = stored(root(weight)[None])
+    variables = namespace(q).concatenate([scale, scale * z, scale * q[None]])
+    return gram(variables.T, variables.T)
+
+
+# The rows themselves.
 
 
 class Rows(NamedTuple):

@@ -9,17 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._kernels.arrays import Array, each, in_any_lane, namespace, stored
+from .._kernels.arrays import Array, Ties, each, in_any_lane, namespace, stored
 from .._kernels.indexing import count, first_differences, take
 from .._kernels.linalg import combine, dot, gram, invert, ratio, root
-from .._kernels.shortcuts import Ties
 from .._kernels.sorting import Ordering, sort_rows
-from .._matching.algorithm import Inputs, fold_status
-from .._matching.differencing import Runs, difference_moments
-from .._matching.nearest import match_nearest
+from .._matching import Inputs, Runs, difference_moments, fold_status, match_nearest
 from .._sample.folds import Folds, SplitPlan
-from .._sample.sample import Sample
-from .._sample.score import solve_score
+from .._sample.sample import Sample, solve_score
 
 #: Rows of each fold gathered at a time: few enough to stay in a core's cache.
 _BLOCK = 512

@@ -21,8 +21,8 @@ from .._kernels.arrays import Array, namespace, on_host, stored
 from .._kernels.indexing import positions, sum_by, take, take_last
 from .._kernels.linalg import ratio
 from .._kernels.sorting import sort_keys
-from .._regression.spline import Knots
-from .._sample.canonical import LARGE
+from .._regression import Knots
+from .._sample.preparing import LARGE
 from .._sample.sample import Sample
 
 T = TypeVar("T")

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from ..._estimation import drift
-from ..._estimation.analysis import Analysis
-from ..._phrases import p_clause
-from ..._screening import overlap
-from ..._screening.selection import bunching_verdict
-from ..summary import Facts
+from .._errors import p_clause
+from .._estimation import drift
+from .._estimation.analysis import Analysis
+from .._screening import overlap
+from .._screening.selection import bunching_verdict
+from .summary import Facts
 
 #: From this p-value on, a test has found nothing.
 _NO_SIGN = 0.05

@@ -1,32 +1,34 @@
-"""Fit each outcome as ``analyse`` would, doing once the work that outcomes of the same rows share.
-
-That is the reading, the screens of the design, the matches, and all of the regressions that does
-not involve the outcome.
-"""
+"""Several outcomes of one design: their shared work, their warnings and adjusted p-values."""
 
 import contextlib
 import dataclasses
 import hashlib
+import itertools
+import re
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..._data import terms
-from ..._data.assembly import Assembled, read_study
-from ..._data.settings import Settings
-from ..._data.study import Study
-from ..._data.table import Table
-from ..._errors import DataError
-from ..._runtime import compiling, memory, threads
-from ..._screening.adequacy import check_outcome
-from ..._screening.codes import CodeNotes, code_notes
-from ...core._stages import count_splits
-from ..analysis import Analysis, Prepared
-from ..fitting import check_regressions, conclude, prepare
-from ..splits import KEPT_BYTES, FitSplits
-from ..workspace import Workspace
-from .warning import warn_once
+from .._data import terms
+from .._data.assembly import Assembled, read_study
+from .._data.settings import Settings
+from .._data.study import Study
+from .._data.table import Table
+from .._errors import DataError, DataWarning, ModelWarning, OverlapWarning, listing, warn
+from .._runtime import backend, compiling, memory
+from .._screening.adequacy import check_outcome
+from .._screening.values import CodeNotes, code_notes
+from ..core._matching import count_splits
+from .analysis import Analysis, Prepared
+from .fitting import check_regressions, conclude, prepare
+from .splits import KEPT_BYTES, FitSplits
+from .workspace import Workspace
+
+# Fit each outcome as ``analyse`` would, doing once the work that outcomes of the same rows share.
+# That is the reading, the screens of the design, the matches, and all of the regressions that does
+# not involve the outcome.
 
 
 def analyse_outcomes(
@@ -131,7 +133,7 @@ def _analyse_group(assembled: Assembled, studies: list[Study]) -> list[Analysis]
             return dataclasses.replace(found, prepared=prepared._replace(workspaces=[]))
         return found
 
-    return [analysis, *threads.in_order(analyse_another, studies[1:], first.workspaces[0].threads)]
+    return [analysis, *backend.in_order(analyse_another, studies[1:], first.workspaces[0].threads)]
 
 
 def _for_sharing(first: Workspace) -> Workspace:
@@ -165,3 +167,80 @@ def _naming(outcome: str) -> Iterator[None]:
         yield
     except DataError as error:
         raise DataError(f"Cannot fit the outcome {outcome!r}. {error}") from error.__cause__
+
+
+# The warnings of several outcomes: each about the design once, and the others by name.
+
+
+class Notice(NamedTuple):
+    """A warning, as it is given."""
+
+    text: str
+    category: type[Warning]
+
+
+def warn_once(analyses: list[Analysis]) -> None:
+    """Give the ``notices``."""
+    for notice in notices(analyses):
+        warn(*notice)
+
+
+def notices(analyses: list[Analysis]) -> list[Notice]:
+    """What the fits warn of."""
+    by_outcome = {}
+    for analysis in analyses:
+        found = [(note, DataWarning) for note in analysis.notes]
+        others = (analysis.overlap_note, OverlapWarning), (analysis.model_note, ModelWarning)
+        by_outcome[analysis.study.settings.outcome] = [
+            Notice(text, category) for text, category in (*found, *others) if text
+        ]
+    return joined(by_outcome)
+
+
+def joined(by_outcome: dict[str, list[Notice]]) -> list[Notice]:
+    """Each outcome's warnings, with those that say the same of the design made one."""
+    kinds: dict[tuple[type[Warning], str, int], dict[str, str]] = {}
+    of_models = []
+    for outcome, given in by_outcome.items():
+        for text, category in given:
+            if category is ModelWarning:
+                of_models.append(Notice(f"For {outcome!r}: {text}", category))
+                continue
+            # The findings on overlap vary with the outcome, but all concern the design.
+            words = text.partition(":")[0] if category is OverlapWarning else _without_figures(text)
+            # Two of one outcome's own warnings are never joined.
+            candidates = (kinds.setdefault((category, words, i), {}) for i in itertools.count())
+            next(texts for texts in candidates if outcome not in texts)[outcome] = text
+    merged = [Notice(_join(texts, len(by_outcome)), key[0]) for key, texts in kinds.items()]
+    return merged + of_models
+
+
+def _without_figures(note: str) -> str:
+    """The digits of a quoted name stay."""
+    return re.sub(r"""((?<!\w)'[^']*'|"[^"]*")|[-+]?\d[\d.,e+-]*""", r"\1", note)
+
+
+def _join(texts: dict[str, str], n_outcomes: int) -> str:
+    """One text for a warning that these outcomes have."""
+    first = next(iter(texts.values()))
+    same = [outcome for outcome, text in texts.items() if text == first]
+    others = [outcome for outcome, text in texts.items() if text != first]
+    if len(same) == n_outcomes:
+        return first
+    likewise = f", and with other figures for {listing(others, 20)}" if others else ""
+    return f"For {listing(same, 20)}{likewise}: {first}"
+
+
+# P-values adjusted for the number of outcomes.
+
+
+def holm(p_values: ArrayLike) -> np.ndarray:
+    """Holm's (1979) adjustment, which holds however the tests depend on one another.
+
+    A p-value that is NaN stays so, and still counts among the tests.
+    """
+    p_values = np.asarray(p_values, float)
+    order, adjusted = np.argsort(p_values), np.empty_like(p_values)
+    tests_left = np.arange(len(order), 0, -1)
+    adjusted[order] = np.minimum(np.maximum.accumulate(tests_left * p_values[order]), 1.0)
+    return adjusted

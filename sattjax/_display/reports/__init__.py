@@ -1,1 +1,0 @@
-"""What each summary says. ``summary.py`` lays it out."""

@@ -1,1 +1,0 @@
-"""Several outcomes of one design."""

@@ -1,1 +1,0 @@
-"""Differencing and matching in JAX, with the weights that they give each outcome."""

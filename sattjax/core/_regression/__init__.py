@@ -1,1 +1,0 @@
-"""Regressions on covariates and a spline of the residual."""

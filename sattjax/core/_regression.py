@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._kernels.arrays import Array, fixed, map_rows, namespace, sum_rows
+from ._kernels.arrays import Array, fixed, namespace
+from ._kernels.blocks import map_rows, sum_rows
 from ._kernels.factors import Factors
 from ._kernels.indexing import count, positions, sum_by, take
 from ._kernels.linalg import dot, invert, mean, ratio, root

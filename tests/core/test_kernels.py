@@ -13,7 +13,7 @@ from sattjax import core
 from sattjax._estimation.splits import has_native_loops
 from sattjax.core import _regression
 from sattjax.core._kernels import indexing, linalg, sorting, words
-from sattjax.core._kernels.arrays import map_rows, sum_rows
+from sattjax.core._kernels.blocks import map_rows, sum_rows
 from sattjax.core._sample import folds
 
 from helpers import arrays, assert_rate, quick_jit

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.arrays import Array, map_rows, may_hold, namespace, sum_rows
+from .._kernels.arrays import Array, may_hold, namespace
+from .._kernels.blocks import map_rows, sum_rows
 from .._kernels.indexing import count
 from .._kernels.linalg import dot, invert, ratio
 from .._regression import Model, Regression

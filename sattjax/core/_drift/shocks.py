@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import jax
 
-from .._kernels.arrays import Array, may_hold, namespace, sum_rows_by
+from .._kernels.arrays import Array, may_hold, namespace
+from .._kernels.blocks import sum_rows_by
 from .._kernels.indexing import count, least_by, sum_by, take, take_last
 from .._kernels.linalg import dot, mean, ratio, root
 from .._kernels.sorting import Ranking

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._kernels.arrays import Array, fixed, map_rows, namespace, normal_quantile, put, sum_rows
+from .._kernels.arrays import Array, fixed, namespace, normal_quantile, put
+from .._kernels.blocks import map_rows, sum_rows
 from .._kernels.indexing import count, positions
 from .._kernels.linalg import dot, mean, ratio, root
 from .._kernels.piecewise import Hinges

@@ -10,17 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .arrays import (
-    Array,
-    fixed,
-    in_any_lane,
-    map_rows,
-    namespace,
-    on_host,
-    sum_rows,
-    together,
-    unbatched_on_cpu,
-)
+from .arrays import Array, fixed, in_any_lane, namespace, on_host, together, unbatched_on_cpu
+from .blocks import map_rows, sum_rows
 
 #: Up to this many columns, a written-out sum beats XLA's reduction over a short axis.
 _UNROLLED = 8

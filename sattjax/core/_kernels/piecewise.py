@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Array, map_rows, namespace, on_host, sum_rows
+from .arrays import Array, namespace, on_host
+from .blocks import map_rows, sum_rows
 from .linalg import dot
 
 #: With more sets of weights or coefficients than this, a matrix product beats going by interval.

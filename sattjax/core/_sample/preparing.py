@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._kernels.arrays import Array, either, fixed, map_rows, namespace, on_host
+from .._kernels.arrays import Array, either, fixed, namespace, on_host
+from .._kernels.blocks import map_rows
 from .._kernels.factors import Factors
 from .._kernels.indexing import count, least_by, place, positions, sum_by, take, take_last
 from .._kernels.linalg import Basis, dot, fitted_values, mean, ratio, whiten

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from .._kernels.arrays import Array, namespace, on_host, stored, sum_rows
+from .._kernels.arrays import Array, namespace, on_host, stored
+from .._kernels.blocks import sum_rows
 from .._kernels.factors import Factors
 from .._kernels.indexing import place, take, take_last
 from .._kernels.linalg import Basis, dot, fitted_values, gram, invert, mean, ratio, root

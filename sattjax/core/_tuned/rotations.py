@@ -40,7 +40,7 @@ class Groups(NamedTuple):
 class Differencing(NamedTuple):
     """The controls of I2 in order of residual. Its methods take values in that order.
 
-    As in ``_matching/differencing.py``, differences are averaged over every order of tied rows.
+    As in ``_matching.py``, differences are averaged over every order of tied rows.
     """
 
     controls: np.ndarray

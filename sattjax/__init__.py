@@ -44,7 +44,7 @@ _HOMES = {
     "load": "._api",
     "plot_data": "._api",
     "read_table": "._reading",
-    "simulate": "._data.simulate",
+    "simulate": "._api",
 }
 
 __all__ = [

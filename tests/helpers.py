@@ -21,6 +21,7 @@ import sattjax as sj
 FORMAT_1 = Path(__file__).parent / "data" / "format1"
 FORMAT_2 = FORMAT_1.with_name("format2")
 FORMAT_3 = FORMAT_1.with_name("format3")
+FORMAT_4 = FORMAT_1.with_name("format4")
 X = ["x1", "x2", "x3"]
 Z = [*X, "x4"]
 TURKEY = [

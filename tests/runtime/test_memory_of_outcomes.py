@@ -28,6 +28,7 @@ def outcomes(shape):
     [
         ("same rows", {"estimand": "ate"}),
         ("same rows", {"method": "robust"}),
+        ("same rows", {"method": "adaptive"}),
         ("tied rows", {}),
         ("gaps", {"repeats": 20}),
         ("gaps", {"method": "robust"}),

@@ -65,6 +65,25 @@ def test_the_progress_bar_leaves_the_streams_in_place(monkeypatch):
         assert process_state() == before
 
 
+@pytest.mark.slow
+def test_batched_draws_on_two_threads_finish():
+    """Batched calls to LAPACK can each wait for a core that the other holds."""
+    code = """
+from concurrent.futures import ThreadPoolExecutor
+import jax, jax.numpy as jnp
+from sattjax import core
+data = core.simulate(jax.random.key(0), 3000, "paper")
+sample = core.prepare(data.y, data.x, data.z, data.q)
+keys = core.draw_keys(jax.random.key(1), jnp.arange(128))
+def run(_):
+    return core.pairs_bootstrap(keys, sample, "robust", batch_size=64).estimates.block_until_ready()
+with ThreadPoolExecutor(2) as pool:
+    first, *others = pool.map(run, range(8))
+print(bool(jnp.isfinite(first).all()), all(bool((each == first).all()) for each in others))
+"""
+    assert finish(start_python(code)) == "True True\n"
+
+
 def test_jaxs_guess_at_a_tpu_is_not_printed():
     code = """
 import logging, warnings, sattjax as sj

@@ -76,7 +76,7 @@ data = core.simulate(jax.random.key(0), 3000, "paper")
 sample = core.prepare(data.y, data.x, data.z, data.q)
 keys = core.draw_keys(jax.random.key(1), jnp.arange(128))
 def run(_):
-    return core.pairs_bootstrap(keys, sample, "robust", batch_size=64).estimates.block_until_ready()
+    return core.pairs_bootstrap(keys, sample, "robust", batch_size=64).estimate.block_until_ready()
 with ThreadPoolExecutor(2) as pool:
     first, *others = pool.map(run, range(8))
 print(bool(jnp.isfinite(first).all()), all(bool((each == first).all()) for each in others))

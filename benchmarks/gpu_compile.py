@@ -162,7 +162,7 @@ def first_program(call: Callable[[], Any], card: Card, free: int = 60 * 10**9) -
     with contextlib.ExitStack() as stack:
         stack.enter_context(backend.on_cpu(batched=True))
         stack.enter_context(patch.object(backend, "free_bytes", lambda: free))
-        stack.enter_context(patch("sattjax._runtime.backend.workers", lambda *_: 1))
+        stack.enter_context(patch("sattjax._runtime.threads.workers", lambda *_: 1))
         stack.enter_context(patch.multiple(compiling.Program, compile=compile_once, __call__=stop))
         try:
             call()

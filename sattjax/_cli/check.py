@@ -15,7 +15,7 @@ from .. import DataError, Fit, __version__, fit, simulate
 from .._checks import check_count
 from .._display.escapes import plain
 from .._errors import filter_warnings
-from .._runtime import backend, cache, memory
+from .._runtime import backend, cache, memory, threads
 
 #: The differences allowed between the two, in standard errors. In float32 a few matches change.
 _ALLOWED = {"float64": 1e-6, "float32": 0.05}
@@ -77,7 +77,7 @@ def _machine() -> dict[str, str]:
         "Devices": ", ".join(f"{kinds.count(kind)} x {kind}" for kind in dict.fromkeys(kinds)),
         **({"JAX says": " ".join(guesses)} if guesses else {}),
         "Device memory": "the host's" if free is None else f"{free / 1e9:.1f} GB free on each",
-        "Cores": f"{backend.cores()}"
+        "Cores": f"{threads.cores()}"
         + (f", under a quota of {quota:g}" if quota < math.inf else ""),
         "Host memory": f"{memory.available() / 1e9:.1f} GB free"
         + (f", and {limit / 1e9:.1f} GB under this job's limit" if limit < math.inf else ""),

@@ -234,9 +234,9 @@ def net_gain(settings: Settings, choice: Choice, ax: "Axes | None") -> "Axes":
     ax.vlines(places[chosen], table["conf.low"][chosen], table["conf.high"][chosen], ORANGE)
     ax.axvline(cutoff, color=GREY, linestyle="--", linewidth=1, label="Present cutoff")
     zero_line(ax)
-    # The totals of the furthest cutoffs, which are mostly guesses, would flatten the choice.
+    # The furthest cutoffs and their band, which are mostly guesses, would flatten the choice.
     reach = max(table["n.rows"].median(), table["n.rows"][chosen].item())
-    keep_in_view(ax, [0, *figures[table["n.rows"] <= reach].to_numpy().ravel()], figures)
+    keep_in_view(ax, [*table["gain"][table["n.rows"] <= reach], *figures[chosen].iloc[0]], figures)
     compress_tails(ax, places, cutoff)
     label_scores(ax, _new_cutoff_label(settings, score), places, cutoff)
     ax.set_ylabel(upright_label("Net gain in the total of", plot_label(settings.outcome)))

@@ -12,7 +12,7 @@ from jax import Array
 
 from .. import core
 from .._errors import DataError
-from .._runtime import backend, compiling
+from .._runtime import compiling, threads
 from ..core import draw_keys
 from ..core._kernels.words import as_key, seed_words
 from .learner import BLOCK, Ensemble, Training
@@ -105,7 +105,7 @@ class NetworkLearner:
             )
 
         starts = range(0, len(targets), _TOGETHER)
-        parts = list(backend.in_order(train, starts, backend.workers()))
+        parts = list(threads.in_order(train, starts, threads.workers()))
         if any(np.isnan(loss).any() for _, loss in parts):
             raise DataError("The network's training diverged. Use a lower learning rate.")
         models = [model for model, _ in parts]

@@ -15,7 +15,7 @@ import numpy as np
 
 from .._estimation.analysis import Analysis, Comparison
 from .._estimation.workspace import Workspace
-from .._runtime import backend
+from .._runtime import threads
 from ..core._inference.variance import SamplingUnits
 from .drift import DriftCoefficients, DriftingArm
 from .learner import Ensemble
@@ -96,7 +96,7 @@ def draw_errors(
         shared = sum(source(these, signs).take(rows, axis=1) for source in sources)
         errors[these] = shared + signs.take(rows, axis=1) * own
 
-    list(backend.in_order(fill, map(flip, range(0, draws, together)), first.threads))
+    list(threads.in_order(fill, map(flip, range(0, draws, together)), first.threads))
     return errors
 
 

@@ -52,9 +52,11 @@ def allowance(analysis: Analysis) -> Allowance:
 def robust(analysis: Analysis, drift: Any) -> Contrast:
     """The estimate and the interval at so much drift."""
     distribution = allowance(analysis).distribution
-    settings = analysis.study.settings
+    settings, drift = analysis.study.settings, check_drift(drift)
     term = f"{settings.estimand.upper()}, {settings.drifting_name}"
-    return drifting(term, distribution, check_drift(drift))
+    if settings.estimator.drift and drift == settings.drift_multiple:
+        return dataclasses.replace(analysis.contrast, term=term)
+    return drifting(term, distribution, drift)
 
 
 @remembered

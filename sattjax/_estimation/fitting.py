@@ -10,7 +10,7 @@ from .._data.settings import Settings
 from .._data.study import Study
 from .._data.table import Table
 from .._errors import DataError, ModelWarning, OverlapWarning, warn
-from .._runtime import backend, memory
+from .._runtime import memory, threads
 from .._screening import overlap
 from .._screening.adequacy import check_left, check_study
 from .._screening.selection import bunching_notes, cutoff_notes, selection_notes, study_bunching
@@ -91,8 +91,8 @@ def conclude(prepared: Prepared, reading_notes: list[str], table: Table) -> Anal
 def _side_by_side(study: Study, *jobs: Callable[[], Any]) -> list[Any]:
     """The jobs' results. These jobs take many short steps, so only large data repay a thread."""
     n = study.scored.n
-    count = backend.cores(memory.sample_bytes(n, study.width)) if n >= 80_000 else 1
-    return list(backend.in_order(lambda job: job(), jobs, count))
+    count = threads.cores(memory.sample_bytes(n, study.width)) if n >= 80_000 else 1
+    return list(threads.in_order(lambda job: job(), jobs, count))
 
 
 def _judge_overlap(workspace: Workspace, result: Result, comparison: Comparison) -> str | None:

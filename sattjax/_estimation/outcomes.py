@@ -17,7 +17,7 @@ from .._data.settings import Settings
 from .._data.study import Study
 from .._data.table import Table
 from .._errors import DataError, DataWarning, ModelWarning, OverlapWarning, listing, warn
-from .._runtime import backend, compiling, memory
+from .._runtime import compiling, memory, threads
 from .._screening.adequacy import check_outcome
 from .._screening.values import CodeNotes, code_notes
 from ..core._matching import count_splits
@@ -133,7 +133,7 @@ def _analyse_group(assembled: Assembled, studies: list[Study]) -> list[Analysis]
             return dataclasses.replace(found, prepared=prepared._replace(workspaces=[]))
         return found
 
-    return [analysis, *backend.in_order(analyse_another, studies[1:], first.workspaces[0].threads)]
+    return [analysis, *threads.in_order(analyse_another, studies[1:], first.workspaces[0].threads)]
 
 
 def _for_sharing(first: Workspace) -> Workspace:

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from .._data.study import Study
-from .._runtime import backend, compiling, memory
+from .._runtime import backend, compiling, memory, threads
 from .._runtime.compiling import size_class
 from ..core import Capacity
 from ..core._kernels.arrays import Shortcuts, Ties
@@ -49,7 +49,7 @@ _THREADED_ROWS = 40_000
 
 def host_threads(rows: int, bytes_each: int) -> int:
     """How many NumPy jobs on so many rows to run side by side."""
-    return backend.cores(bytes_each) if rows >= _THREADED_ROWS else 1
+    return threads.cores(bytes_each) if rows >= _THREADED_ROWS else 1
 
 
 class _Split(NamedTuple):
@@ -145,7 +145,7 @@ class FitSplits(Splits):
         width = len(rows.x) + len(rows.z) + sum(map(math.prod, shapes)) // n
         totals, returned, splits = [np.zeros(shape) for shape in shapes], [], []
         count = host_threads(n, memory.pass_bytes(n, width))
-        for parts, more_returned, more_splits in backend.in_order(job, self._jobs(), count):
+        for parts, more_returned, more_splits in threads.in_order(job, self._jobs(), count):
             for total, part in zip(totals, parts, strict=True):
                 total += part
             returned += more_returned
@@ -188,7 +188,7 @@ class FitSplits(Splits):
             parts = (numbers < self.repeats) / self.repeats
             return compiling.to_numpy(_weighted_sums(*arrays, numbers, parts, plan=plan))
 
-        jobs = backend.in_order(job, range(0, self.repeats, size), backend.workers(bytes_each))
+        jobs = threads.in_order(job, range(0, self.repeats, size), threads.workers(bytes_each))
         means = functools.reduce(_add, jobs, jax.tree.map(np.copy, next(jobs)))
         return means._replace(estimates=means.estimates[: self.repeats])
 

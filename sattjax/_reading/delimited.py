@@ -17,7 +17,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from .._errors import DataError
-from .._runtime import backend
+from .._runtime import threads
 from . import limits
 from .cells import TEXT, Reading, buffers, clean_all, looks_numeric, option
 from .columns import Column, TextColumn, build_frame
@@ -146,7 +146,7 @@ class _Body:
         """The result for each block. The first is done alone, so a small file starts no thread."""
         blocks = self._blocks()
         yield from map(function, itertools.islice(blocks, 1))
-        yield from backend.in_order(function, blocks, min(backend.cores(), _MOST_THREADS))
+        yield from threads.in_order(function, blocks, min(threads.cores(), _MOST_THREADS))
 
     def _rows(self, block: Block) -> CellRows:
         return self._split(block).only_data(self._layout)

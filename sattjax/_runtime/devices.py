@@ -14,7 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._errors import DataError
 from ..core._kernels.words import as_key, draw_keys, seed_words
-from . import backend, compiling, memory
+from . import backend, compiling, memory, threads
 
 #: ``draw(key, data)`` gives one estimate, or NaN. Equal draws share their compiled code.
 Draw = Callable[[Array, Any], Array]
@@ -149,7 +149,7 @@ class Runner:
         memory.require(lanes * self.bytes_each * devices, "This bootstrap", memory.available())
         most = min(batch_size or _MOST_DRAWS, math.ceil(_SECONDS / self.seconds_each))
         steps = min(math.ceil(most / lanes), _slots(lanes, self.work.shape))
-        cores = backend.cores(lanes * self.bytes_each)
+        cores = threads.cores(lanes * self.bytes_each)
         self.how = Plan(lanes, steps, devices, max(1, cores // devices))
 
     def needs(self, lanes: int) -> int:
@@ -175,7 +175,7 @@ class Runner:
             size = math.ceil(batches / calls) * how.lanes * how.devices
             pieces = [whole[start : start + size] for start in range(0, len(whole), size)]
             try:
-                for piece in backend.in_order(self._call, pieces, how.threads):
+                for piece in threads.in_order(self._call, pieces, how.threads):
                     wanted, new, early = wanted[len(piece) - early :], piece[early:], 0
                     yield new
             except (RuntimeError, ValueError, MemoryError) as error:

@@ -102,7 +102,7 @@ def test_the_quick_inverse_gives_way_where_rank_is_lost(weak, x64):
     rng = np.random.default_rng(0)
     columns = rng.normal(size=(50, 4)) * [1, 1, 1, weak] @ np.linalg.qr(rng.normal(size=(4, 4)))[0]
     matrix = columns.T @ columns
-    found = jax.jit(linalg.invert, static_argnums=3)(matrix, np.ones(4), 50.0, True)
+    found = jax.jit(linalg.invert)(matrix, np.ones(4), 50.0)
     np.testing.assert_allclose(found, np.linalg.pinv(matrix, rtol=1e-11), rtol=1e-7)
     np.testing.assert_allclose(linalg.invert(matrix, np.ones(4), 50.0), found, rtol=1e-7)
     stacked = linalg.invert(np.stack([matrix, 2 * np.eye(4)]), np.ones(4), np.full(2, 50.0))

@@ -6,7 +6,7 @@ import pytest
 
 import sattjax as sj
 from sattjax import core
-from sattjax._runtime import backend
+from sattjax._runtime import threads
 from sattjax.core._sample import folds
 
 import twin
@@ -52,7 +52,7 @@ def test_a_large_pairs_draw_is_the_estimator_on_a_resample(x64):
 
 def test_a_fit_does_not_depend_on_the_cores(monkeypatch):
     def on(cores):
-        monkeypatch.setattr(backend, "cores", lambda *_: cores)
+        monkeypatch.setattr(threads, "cores", lambda *_: cores)
         return fit(sj.simulate(13_000), repeats=11).rows()
 
     assert on(1).equals(on(5))
@@ -62,7 +62,7 @@ def test_a_fit_does_not_depend_on_the_cores(monkeypatch):
 def test_draws_do_not_depend_on_batches_threads_or_their_number(base, kind, monkeypatch):
     draws = base.bootstrap(50, kind).estimates
     np.testing.assert_array_equal(base.bootstrap(23, kind, batch_size=7).estimates, draws[:23])
-    monkeypatch.setattr(backend, "cores", lambda *_: 5)
+    monkeypatch.setattr(threads, "cores", lambda *_: 5)
     np.testing.assert_array_equal(base.bootstrap(50, kind).estimates, draws)
     assert not np.isin(base.bootstrap(50, kind, seed=1).estimates, draws).any()
 

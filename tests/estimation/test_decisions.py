@@ -259,7 +259,7 @@ def test_the_furthest_cutoffs_do_not_flatten_the_plot_of_the_gain():
     choice = adaptive(DATA.assign(y=DATA["y"] + 3 * np.maximum(-DATA["q"], 0) ** 3)).best_cutoff()
     (bottom, top), table = choice.plot().get_ylim(), choice.tidy()
     assert bottom < choice.confint()[0] <= choice.confint()[1] < top
-    assert bottom > table["gain"].min()
+    assert top - bottom < 10 * choice.gain < table["conf.high"].max()
     plt.close("all")
 
 

@@ -78,4 +78,4 @@ def test_reading_imports_little(tmp_path):
     )
     assert not modules & {"jax", "scipy", "formulaic", "matplotlib", "openpyxl", "pyreadstat"}
     ours = {name.split(".")[1] for name in modules if name.startswith("sattjax.")}
-    assert ours <= {"_reading", "_errors", "_checks", "_phrases", "_limits", "_runtime"}
+    assert ours <= {"_reading", "_errors", "_checks", "_limits", "_runtime"}

@@ -5,7 +5,7 @@ import math
 import pytest
 
 import sattjax as sj
-from sattjax._runtime import backend, memory
+from sattjax._runtime import memory, threads
 
 
 def machine(root, groups, mounts, files):
@@ -65,7 +65,7 @@ def test_without_groups_there_is_no_limit(tmp_path, text):
 
 def test_the_limits_reach_the_job(base, monkeypatch):
     monkeypatch.setattr(memory, "cores_in_cgroups", lambda: 0.5)
-    assert backend.cores() == 1
+    assert threads.cores() == 1
     monkeypatch.setattr(memory, "free_in_cgroups", lambda: 1000)
     with pytest.raises(sj.DataError, match="needs about"):
         base.bootstrap(10)

@@ -23,6 +23,7 @@ def outcomes(shape):
     return data
 
 
+@pytest.mark.filterwarnings("ignore:.*Rows with the same score share")  # Tied rows do.
 @pytest.mark.parametrize(
     ("shape", "options"),
     [

@@ -14,7 +14,7 @@ import threadpoolctl
 import sattjax as sj
 from sattjax._display import progress
 from sattjax._estimation import fitting
-from sattjax._runtime import backend
+from sattjax._runtime import threads
 
 from helpers import confounded, finish, fit, start_python
 
@@ -143,7 +143,7 @@ def test_each_item_is_done_once_however_many_threads_can_start(monkeypatch, allo
         started.append(start(thread))
 
     monkeypatch.setattr(threading.Thread, "start", start_a_few)
-    results = backend.in_order(lambda item: done.append(item) or -item, iter(range(9)), 3)
+    results = threads.in_order(lambda item: done.append(item) or -item, iter(range(9)), 3)
     assert list(results) == [-item for item in range(9)] and sorted(done) == list(range(9))
 
 

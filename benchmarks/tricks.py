@@ -42,7 +42,7 @@ DRAW_TRICKS = {
     "Cholesky before eigenvectors": (
         linalg,
         "_invert",
-        lambda matrix, metric, total, _: linalg._shortest_inverse(matrix, metric, total),
+        linalg._shortest_inverse,
     ),
     "looking for ties first": (splits, "_ties", lambda *_: Ties.ANY),
     "ties with the same x": (draw, "_same_x", lambda *_: jnp.bool_(False)),

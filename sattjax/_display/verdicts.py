@@ -96,7 +96,9 @@ def _overlap(analysis: Analysis) -> str:
                 f"{found.outside:.1%} of the {averaged} lie beyond the residuals of the {others}"
             )
     verdict = "weak, and allowed for" if is_weak else "adequate"
-    verdict = "weak, as the warning explains" if analysis.overlap_note else verdict
+    if analysis.overlap_note:
+        is_clear = is_weak or not analysis.study.settings.estimator.imputes
+        verdict = "weak, as the warning explains" if is_clear else "in doubt; see the warning"
     return f"{verdict}: {'; '.join(shares)}"
 
 

@@ -112,8 +112,12 @@ def measure_groups(
 ) -> Iterator[Measured]:
     """The mean effect in each group. Where drift is allowed for, the covariates' slopes drift too.
 
-    A group may hold controls. They show its level, in case the covariates do not.
+    Groups are masks; ``projection.py`` shows how to use other weights. A group may hold controls.
+    They show its level, in case the covariates do not. The groups share one model, so each
+    estimate depends a little on which others are asked for with it.
     """
+    if any(group.dtype != bool for group in groups):
+        raise TypeError("Groups must be boolean: the model of their drift assumes it.")
     members = [(w.side, w.store(np.array(groups))) for w in workspaces if w.method.drift]
     if all(side.are_bands(stored) for side, stored in members):
         return measure_bands(workspaces, groups)

@@ -102,6 +102,13 @@ def judge(study: Study, overlap: Overlap, bias: float, std_error: float) -> str 
             f"{others}, so they have no comparable row"
         )
     if abs(bias) > _BIAS * std_error and abs(bias) > 1e-6 * study.y.std():
+        if settings.estimator.imputes and not is_outside:
+            return (
+                f"Your function biases the estimate by about {study.sign * bias:+.3g}, beside a "
+                f"standard error of {std_error:.3g}: that is the effect that it finds in the "
+                f"fitted outcome of the {others}, which has none. Check that it adjusts for each "
+                "column of x, and for the residual. If it does, smooth less, or see plot_overlap()."
+            )
         findings.append(
             f"imperfect matches bias the estimate by about {study.sign * bias:+.3g}, beside a "
             f"standard error of {std_error:.3g}"

@@ -1,6 +1,7 @@
 """Differences between groups, projections, joint intervals and the best cutoff."""
 
 import warnings
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -11,6 +12,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import sattjax as sj
+from sattjax._estimation import groups as of_groups
 
 import twin
 from helpers import Z, assert_rate, fit
@@ -296,3 +298,14 @@ def test_a_table_too_large_for_the_memory_is_refused_before_it_starts(monkeypatc
     monkeypatch.setattr(memory, "available", lambda: 100_000_000)
     with pytest.raises(sj.DataError, match="A table of 200 groups needs about"):
         result.effect_by(np.arange(40_000) % 200)
+
+
+def test_the_question_in_the_map_of_the_code_gives_the_difference():
+    page = (Path(__file__).parents[2] / "docs" / "contributing.md").read_text("utf-8")
+    names, result = dict(vars(of_groups)), adaptive(DATA)
+    exec(page.split("```py\n")[1].split("```")[0], names)
+    found = names["gap"](result._analysis, "x1", False).confint()
+    table = result.effect_by(DATA["x1"] > 0, versus=False)
+    assert found == pytest.approx(table[["conf.low", "conf.high"]].iloc[0].tolist())
+    with pytest.raises(TypeError, match="boolean"):
+        of_groups.measure_groups(result._analysis.workspaces, [DATA["x1"].to_numpy()])

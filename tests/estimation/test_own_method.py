@@ -194,7 +194,7 @@ WRONG = {
     "a column": (r"gives shape \(900, 1\)", lambda y, *rest: line(y, *rest)[:, None]),
     "a mask": ("jnp.where in place of", lambda y, x, q, r, c: 0 * y + y[c > 0].mean()),
     "NumPy": ("in place of NumPy", lambda y, x, q, r, c: np.asarray(y)),
-    "arguments": (r"called with \(y, x, q, residual, controls\)", lambda y, x: y),
+    "arguments": (r"must take \(y, x, q, residual, controls\)", lambda y, x: y),
 }
 
 
@@ -388,3 +388,15 @@ def test_intervals_cover_and_the_pairs_bootstrap_agrees(method, x64):
     assert_rate(jax.lax.map(one, jax.random.split(jax.random.key(0), 1000)), 0.95)
     result = fit(sj.simulate(500, "constant"), method=method)
     assert result.bootstrap(600).std_error == pytest.approx(result.std_error, rel=0.12)
+
+
+def test_a_function_that_ignores_the_covariates_is_told_so():
+    def mean_of_controls(y, x, q, residual, controls):
+        return 0 * y + controls @ y / controls.sum()
+
+    with pytest.warns(sj.OverlapWarning, match="Your function biases .* adjusts for each column"):
+        result = sj.fit(
+            sj.simulate(1500, "constant"), "y", "q", [*X, "x4"], method=mean_of_controls
+        )
+    assert result.diagnostics().bias == pytest.approx(result.estimate - 1, abs=0.3)
+    assert "weak, as" not in str(result.summary())

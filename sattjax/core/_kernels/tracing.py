@@ -127,10 +127,10 @@ def _why_not_traced(error: Exception, role: str, arguments: dict[str, Any]) -> s
         return (
             f"The {role} cannot be traced by JAX, since it needs its arrays' values in Python. "
             "Use jax.numpy in place of NumPy, and jnp.where in place of an if or of picking rows "
-            f"with a mask, as in y[mask]. ({cause})"
+            f"with a mask, as in y[mask]. Close over a pandas column as to_numpy(). ({cause})"
         )
     shapes = ", ".join(f"{name} {like.shape}" for name, like in arguments.items())
     return (
-        f"The {role} cannot be traced by JAX. It was called with ({', '.join(arguments)}), whose "
-        f"shapes are {shapes}. ({cause})"
+        f"The {role} failed as JAX traced it. It must take ({', '.join(arguments)}), in that "
+        f"order, and return one array. Their shapes are {shapes}. ({cause})"
     )

@@ -93,6 +93,7 @@ def _draw(_: Method, key: Array, inputs: Inputs, __: SplitPlan) -> Drawn:
     return Drawn(found + error, has_both_arms(resample), resample.rows.treated_weight.sum())
 
 
+# With a model of the drift, ``Side.weigh`` takes the weights from that, and not from ``weigh``.
 ROBUST = SMOOTH._replace(
     title="spline control function, allowing for drift", drift=ROBUST_DRIFT, draw=_draw
 )

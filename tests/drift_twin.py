@@ -173,7 +173,7 @@ def pooled(rows, y, *, clustered=False, alpha=0.05):
         WIDE,
         log_normal(0.02, 1.5, 0.02, 1.5, 3),
         log_normal(0.3, 0.6, 0.08, 2, 6),
-        log_normal(0.5, 1.8, 0.015, 30, 9),
+        log_normal(0.8, 1.8, 0.015, 30, 9),
         log_normal(0.11, 1, 0.02, 6, 8),
     ]
     share, free = rows.target / rows.target.sum(), np.c_[own, own * treated]

@@ -21,7 +21,9 @@ def figures(result):
 def test_an_adaptive_fit_with_clusters_and_weights():
     result = sj.load(FORMAT_4 / "fit.sattjax")
     np.testing.assert_allclose(figures(result), EXPECTED["fit"], atol=1e-8)
-    np.testing.assert_allclose(figures(result.pooled()), EXPECTED["pooled"], atol=1e-8)
+    assert result.effect_by_score(2, cumulative=True)["estimate"][1] == pytest.approx(
+        result.estimate
+    )
 
 
 def test_a_fit_by_a_users_function():

@@ -82,15 +82,22 @@ def averages(data: pd.DataFrame, names: list[str]) -> Iterator[Record]:
     lower = min(data["q"].quantile(controls - 0.1), data["q"][data["q"] < 0].max())
     higher = max(data["q"].quantile(controls + 0.1), 1.000001 * data["q"][data["q"] > 0].min())
 
-    def nearest(bins: int) -> pd.Series:
-        return fit.effect_by_score(bins, cumulative=True, robust=True).iloc[0]
+    adaptive = functools.partial(sj.fit, data, "y", "q", names, method="adaptive")
+
+    def nearest(bins: int, of: sj.Fit = fit) -> pd.Series:
+        return of.effect_by_score(bins, cumulative=True, robust=True).iloc[0]
 
     intervals = {
         "ATT, conventional": lambda: fit,
         "ATT, robust": fit.robust,
         "The nearest half, robust": lambda: nearest(2),
         "The nearest quarter, robust": lambda: nearest(4),
+        "The nearest half, adaptive": lambda: nearest(2, adaptive()),
+        "The nearest quarter, adaptive": lambda: nearest(4, adaptive()),
         "At the cutoff, rdrobust": fit.local,
+        "ATU, adaptive": lambda: adaptive(estimand="atu"),
+        "A tenth more treated, adaptive": lambda: adaptive().move_cutoff(lower),
+        "A tenth fewer treated, adaptive": lambda: adaptive().move_cutoff(higher),
         "ATU, conventional": lambda: untreated,
         "ATU, robust": untreated.robust,
         "A tenth more treated, conventional": lambda: fit.move_cutoff(lower),
@@ -127,9 +134,6 @@ def adaptive_averages(data: pd.DataFrame, names: list[str]) -> Iterator[Record]:
         yield from holds_zero(name, functools.partial(at_level, method, alpha))
     yield from holds_zero(
         "ATT, adaptive, with no covariates", lambda: sj.fit(data, "y", "q", method="adaptive")
-    )
-    yield from holds_zero(
-        "The nearest half, adaptive", lambda: fit().effect_by_score(2, cumulative=True).iloc[0]
     )
     for gap in (0.0, GAP, -GAP):
         name = f"ATT, pooled, {gap:+g} from the effect at the cutoff" if gap else "ATT, pooled"

@@ -52,15 +52,15 @@ STUDIES = {
 }
 
 
-def conclusion(robust: sj.Fit) -> str:
-    """What the robust interval says. The paper's holds only if the model is exactly right."""
-    low, high = robust.confint()
+def conclusion(adaptive: sj.Fit) -> str:
+    """What the adaptive interval says. The paper's holds only if the model is exactly right."""
+    low, high = adaptive.confint()
     if low <= 0 <= high:
         finding = "includes zero, so these data do not establish"
     else:
         finding = "excludes zero, so these data point to"
     return (
-        f"Allowing for the model to be wrong, the effect is {robust.estimate:.2f} "
+        f"Allowing for the model to be wrong, the effect is {adaptive.estimate:.2f} "
         f"({low:.2f}, {high:.2f}).\nThat interval {finding} an average effect on the treated."
     )
 
@@ -73,15 +73,15 @@ def main() -> None:
     try:
         data = sj.read_table(parser.parse_args().file)
         study = STUDIES["probation" if "nextGPA" in data else "turkey"]
-        robust, matching = study.fit(data, "robust"), study.fit(data, "matching")
+        adaptive, matching = study.fit(data, "adaptive"), study.fit(data, "matching")
     except sj.DataError as error:
         parser.error(str(error))
-    print(robust.summary())
+    print(adaptive.summary())
     low, high = matching.bootstrap(1000).confint()
     print("\nThe paper's estimator, with the 95% interval of the pairs bootstrap")
     print(f"  as published  {study.published}")
     print(f"  by sattjax    {matching.estimate:.2f} ({low:.2f}, {high:.2f})")
-    print(f"\n{study.remark}\n\n{conclusion(robust)}")
+    print(f"\n{study.remark}\n\n{conclusion(adaptive)}")
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@
     python examples/scholarship.py FILE
 
 The data are from Londoño-Vélez, Rodríguez and Sánchez (2020). docs/validation.md says where they
-are published. The comparison with rdrobust needs the extra `local`.
+are published. The comparison with rdadaptive needs the extra `local`.
 """
 
 import argparse
@@ -21,22 +21,21 @@ def main() -> None:
         data = sj.read_table(parser.parse_args().file)
         background = [name for name in data if name.startswith("icfes_")]
         design = {"covariates": background, "treatment": "D", "fuzzy": True}
-        robust = sj.fit(data, "Y", "X1", **design, method="robust")
+        adaptive = sj.fit(data, "Y", "X1", **design, method="adaptive")
         matching = sj.fit(data, "Y", "X1", **design)
-        local = robust.local()
+        local = adaptive.local()
     except sj.DataError as error:
         parser.error(str(error))
-    print(robust.summary())
+    print(adaptive.summary())
     print("\nThe effect of taking up the scholarship on enrolment, with its 95% interval")
-    results = {"Robust": robust, "The paper's matching": matching, "Effect at the cutoff": local}
+    results = {"Adaptive": adaptive, "The paper's matching": matching, "Effect at the cutoff": local}
     for name, result in results.items():
         low, high = result.confint()
         print(f"  {name:<22}{result.estimate:.2f} ({low:.2f}, {high:.2f})")
     print(
-        "\nThe robust interval says that the scholarship raised enrolment, but hardly by how\n"
-        "much: it reaches past 1, which no effect on a share can. The covariates explain little\n"
-        "of the score, so few ineligible students resemble the eligible. These data say far more\n"
-        "about the cutoff than about the students beyond it."
+        "\nThe adaptive interval says that the scholarship raised enrolment, but hardly by how\n"
+        "much. The covariates explain little of the score, so few ineligible students resemble\n"
+        "the eligible. These data say far more about the cutoff than about the students beyond it."
     )
 
 

@@ -270,7 +270,7 @@ def simulate(n: int, design: str = "paper", seed: int = 0) -> pd.DataFrame:
     Args:
         n: The number of rows.
         design: "paper", "paper_cate", "constant", "few_treated", "many_treated",
-            "nonlinear", "weak_overlap", "curved" or "comparison"; docs/validation.md defines
+            "nonlinear", "weak_overlap", "curved" or "comparison"; docs/simulations.md defines
             them. The last has a column ``comparison``, of rows that the rule does not apply to.
         seed: The same seed gives the same frame.
 

@@ -54,7 +54,7 @@ class Simulated(NamedTuple):
 
 @functools.partial(jax.jit, static_argnames=("n", "design", "dtype"))
 def simulate(key: OneKey, n: int, design: str = "paper", dtype: DTypeLike = float) -> Simulated:
-    """Draw one data set from a design listed in docs/validation.md.
+    """Draw one data set from a design listed in docs/simulations.md.
 
     >>> simulate(jax.random.key(0), 100).x.shape
     (100, 3)

@@ -70,7 +70,7 @@ def main() -> None:
     warnings.simplefilter("ignore", UserWarning)
     describe_machine()
     data, rows, all_met = make_data(options.rows), [], True
-    for method in ("matching", "robust"):
+    for method in ("matching", "robust", "adaptive"):
         single, several, difference = measure(data, method, options.rounds)
         met = several / single <= MOST_RATIO and difference <= MOST_DIFFERENCE
         times = f"{single:.3f} s", f"{several:.3f} s", f"{several / single:.2f}"

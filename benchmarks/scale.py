@@ -79,7 +79,7 @@ def python(code: str, *args: object) -> str:
 
 def rows() -> None:
     """How time and memory grow from one million rows to ten."""
-    for method in ("robust", "matching"):
+    for method in ("adaptive", "robust", "matching"):
         _rows(method)
 
 

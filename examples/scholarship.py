@@ -28,7 +28,11 @@ def main() -> None:
         parser.error(str(error))
     print(adaptive.summary())
     print("\nThe effect of taking up the scholarship on enrolment, with its 95% interval")
-    results = {"Adaptive": adaptive, "The paper's matching": matching, "Effect at the cutoff": local}
+    results = {
+        "Adaptive": adaptive,
+        "The paper's matching": matching,
+        "Effect at the cutoff": local,
+    }
     for name, result in results.items():
         low, high = result.confint()
         print(f"  {name:<22}{result.estimate:.2f} ({low:.2f}, {high:.2f})")

@@ -25,7 +25,7 @@ from .drift import CONTRADICTED, drift_p_value
 from .groups import measure_bands, require_memory, require_varying_effect
 
 #: The candidates move these shares of an arm's rows.
-_SHARES = (0.02, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
+_SHARES = (0.02, 0.06, 0.12, 0.2, 0.3, 0.4, 0.53, 0.7, 0.9)
 #: A candidate lies at least this share of its shift from any score, so that no rounding decides.
 _CLEAR = 1e-6
 

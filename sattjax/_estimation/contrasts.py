@@ -163,9 +163,7 @@ def contrast(
         return Contrast(term, float(found.estimate), np.nan, np.nan)
     freedom = float(min(units.freedom(found.weight), most_freedom))
     if found.drift:
-        return drifting(
-            term, found.robust(units)._replace(freedom=np.float64(freedom)), found.multiple
-        )
+        return drifting(term, found.robust(units, np.float64(freedom)), found.multiple)
     distribution = (
         Ratio(found.parts, units.covariance(found.influences), freedom)
         if len(found.parts) == 2

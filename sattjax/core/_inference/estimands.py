@@ -104,9 +104,10 @@ class Measured(NamedTuple):
         total = self.robust(units).std_error(self.multiple)
         return total, influence * ratio(total, sampling)
 
-    def robust(self, units: SamplingUnits) -> EffectDistribution:
+    def robust(self, units: SamplingUnits, freedom: Array | None = None) -> EffectDistribution:
         """With the drift, for an estimate that allows for it."""
-        covariance, freedom = units.covariance(self.influences), units.freedom(self.weight)
+        covariance = units.covariance(self.influences)
+        freedom = units.freedom(self.weight) if freedom is None else freedom
         return EffectDistribution.of(self.parts, covariance, freedom, drift_mixture(self.drift))
 
 

@@ -49,9 +49,9 @@ def numpy_loop(fit: sj.Fit) -> Callable[[int], np.ndarray]:
     rows, hinges, drift = side.sample.rows, np.empty((0, n)), None
     if side.drifts:
         drift = FittedDrift.of(side.drifts[0], side.weigh().drift_errors[0], 1.0, 0)
-        hinges, terms = drift.terms.at(*drift.terms.inputs())[:, :n], [drift.free, drift.shrunk]
-        mixture = side.measure(side.weigh()).mixture
-        spread = np.sqrt(mixture.covariance(1)[:, 0, 0])
+        hinges, terms = drift.terms.at(*drift.terms.inputs)[:, :n], [drift.free, drift.shrunk]
+        spread = np.linalg.norm(drift.errors.loadings, axis=1)
+        chances = np.diff(drift.errors.cumulative, prepend=0) / drift.errors.cumulative[-1]
         # The fit has x before the spline, and the table below has the spline first.
         d, k = len(rows.x), len(drift.knots.mix)
         terms = np.vstack(terms)[:, np.r_[d : d + k, :d, d + k : d + k + len(hinges)]]
@@ -74,13 +74,14 @@ def numpy_loop(fit: sj.Fit) -> Callable[[int], np.ndarray]:
         if drift is None:
             slopes = np.linalg.solve(gram + 1e-9 * np.eye(len(gram)), products)
             return means[-1] - means[:-1] @ slopes
-        penalty = np.diag(np.r_[np.full(len(drift.free), 1e-9), drift.penalties[tau]])
+        own = drift.penalties[tau % len(drift.penalties)]  # Late bends do not change the fit.
+        penalty = np.diag(np.r_[np.full(len(drift.free), 1e-9), own])
         slopes = np.linalg.solve(terms @ gram @ terms.T + penalty, terms @ products) @ terms
         return means[-1] - means[:-1] @ slopes + spread[tau] * rng.normal()
 
     def run(draws: int) -> np.ndarray:
         rng = np.random.default_rng(0)
-        taus = rng.choice(len(spread), draws, p=mixture.weight) if drift else [0] * draws
+        taus = rng.choice(len(spread), draws, p=chances) if drift else [0] * draws
         return np.array([draw(rng, tau) for tau in taus])
 
     return run

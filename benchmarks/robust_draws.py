@@ -95,7 +95,7 @@ def beside_the_loop() -> Iterator[list[str]]:
             fit = sj.fit(data, "y", "q", names, treated=">", method=method)
             contenders = numpy_loop(fit), lambda count, fit=fit: fit.bootstrap(count).estimates
             seconds, spreads = [[], []], [0.0, 0.0]
-            for _ in range(4):
+            for _ in range(8):
                 for i, contender in enumerate(contenders):
                     start, estimates = time.perf_counter(), contender(draws)
                     seconds[i].append((time.perf_counter() - start) / draws)

@@ -19,6 +19,7 @@ from .._errors import DataError, warn
 from .._runtime import backend, compiling, devices, memory
 from ..core._inference.estimands import pool
 from ..core._inference.variance import SamplingUnits
+from ..core._kernels.arrays import Shortcuts
 from ..core._methods.method import Method
 from ..core._methods.tiled import Tiled, tile_size
 from ..core._resampling import (
@@ -111,9 +112,10 @@ class PairsTile:
     """The same for a tile of draws."""
 
     is_batched: bool
+    shortcuts: Shortcuts
 
     def __call__(self, keys: Array, inputs: PairsInputs) -> Array:
-        return pairs_tile(keys, inputs, self.is_batched)[0]
+        return pairs_tile(keys, inputs, self.is_batched, self.shortcuts)[0]
 
 
 def run_bootstrap(
@@ -183,7 +185,9 @@ def _work(analysis: Analysis, job: Job, *, corrected: bool = True) -> devices.Wo
     )
     if isinstance(inputs.parts, Tiled):
         needed = size * (8 if method.drift else 48)  # The counts, and any sort for the knots.
-        draws = PairsTile(backend.is_batched())
+        sorts_on_cpu = not (method.drift or backend.is_batched())
+        shortcuts = Shortcuts(native=sorts_on_cpu and splits.has_native_loops())
+        draws = PairsTile(backend.is_batched(), shortcuts)
         return devices.Work(draws, inputs, needed, seconds / 2, tile=tile_size(size))
     if method.drift:
         seconds, width = 3 * seconds, width + 3 * inputs.parts.drift.penalties.shape[-1]

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._kernels.arrays import Array, fixed, namespace
+from ._kernels.arrays import NO_SHORTCUTS, Array, Shortcuts, fixed, namespace
 from ._kernels.blocks import map_rows, sum_rows
 from ._kernels.factors import Factors
 from ._kernels.indexing import count, positions, sum_by, take
@@ -75,14 +75,17 @@ def knot_slots(n: int) -> int:
     return int(min(max(4, round(n**0.2) + 1), _MOST))
 
 
-def place_knots(values: Array, present: Array, slots: int | None = None) -> Knots:
+def place_knots(
+    values: Array, present: Array, slots: int | None = None, shortcuts: Shortcuts = NO_SHORTCUTS
+) -> Knots:
     """About m**(1/5) + 1 knots, from 4 to 16, at quantiles of the m present values."""
     xp, dtype = namespace(values), values.dtype
     slots = slots or knot_slots(len(values))
     size = xp.round(count(present).astype(np.float32) ** 0.2).astype(np.int32)
     used = xp.clip(size + 1, 4, slots)
     index, spans = positions(slots, xp).astype(dtype), (used - 1).astype(dtype)
-    raw = quantile(values, present, _TAIL + (1 - 2 * _TAIL) * xp.minimum(index / spans, 1))
+    shares = _TAIL + (1 - 2 * _TAIL) * xp.minimum(index / spans, 1)
+    raw = quantile(values, present, shares, shortcuts)
     unit = (raw[-1] - raw[0]) / spans
     unit = xp.where(unit > 0, unit, 1)
     places = (1 - _EVENNESS) * (raw - raw[0]) / unit + _EVENNESS * index

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from ._inference.drift_error import DriftDraws
 from ._inference.mixture import EffectDistribution
-from ._kernels.arrays import Array, namespace, stored
+from ._kernels.arrays import NO_SHORTCUTS, Array, Shortcuts, namespace, stored
 from ._kernels.indexing import positions, take
 from ._kernels.tracing import FunctionError, Traced, trace
 from ._kernels.words import random_words
@@ -152,9 +152,11 @@ def pairs_draw(
     return _pooled(draw, inputs)
 
 
-def pairs_tile(keys: Array, inputs: PairsInputs, is_batched: bool) -> tuple[Array, Array]:
+def pairs_tile(
+    keys: Array, inputs: PairsInputs, is_batched: bool, shortcuts: Shortcuts = NO_SHORTCUTS
+) -> tuple[Array, Array]:
     """The same for a vector of keys at once, where the inputs are ``Tiled``."""
-    return _pooled(lambda part: tiled_draws(keys, part, is_batched), inputs)
+    return _pooled(lambda part: tiled_draws(keys, part, is_batched, shortcuts), inputs)
 
 
 def _pooled(draw: Callable[[Any], Drawn], inputs: PairsInputs) -> tuple[Array, Array]:

@@ -203,7 +203,9 @@ def rank(values: Array, present: Array, apart: Array | None = None) -> Ranking:
     return Ranking(place(label, order), xp.where(present, place(share, order), 0.5))
 
 
-def quantile(values: Array, present: Array, probabilities: Array) -> Array:
+def quantile(
+    values: Array, present: Array, probabilities: Array, shortcuts: Shortcuts = NO_SHORTCUTS
+) -> Array:
     """Interpolated quantiles of the present values, differentiable in them."""
     xp, last = namespace(values), namespace(values).maximum(count(present) - 1, 0)
     exact = probabilities * last.astype(values.dtype)
@@ -212,7 +214,8 @@ def quantile(values: Array, present: Array, probabilities: Array) -> Array:
     if on_host(values):
         low, high = np.sort(values[present] if present.any() else values[:1])[places]
     else:
-        low, high = take(values, take(sort_by_residual(values, present, ~present).row, places))
+        order = sort_rows(values, positions(len(values)), present, ~present, shortcuts)
+        low, high = take(values, take(order.row, places))
     return low + (exact - under.astype(values.dtype)) * (high - low)
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 
 from .._drift.terms import DriftTerms
-from .._kernels.arrays import Array, each, namespace, on_host
+from .._kernels.arrays import Array, Shortcuts, each, namespace, on_host
 from .._kernels.indexing import sum_by
 from .._kernels.linalg import dot, invert, mean, ratio, solve_ridge
 from .._matching import Inputs
@@ -117,7 +117,7 @@ def _cells(sample: Sample, terms: DriftTerms) -> tuple[Array, Array]:
     return cell, lines
 
 
-def tiled_draws(keys: Array, tiled: Tiled, is_batched: bool) -> Drawn:
+def tiled_draws(keys: Array, tiled: Tiled, is_batched: bool, shortcuts: Shortcuts) -> Drawn:
     """One draw for each key."""
     controls, others, lines, drift = tiled.controls, tiled.others, tiled.lines, tiled.drift
     over_draws = _all_at_once if is_batched else each
@@ -132,7 +132,7 @@ def tiled_draws(keys: Array, tiled: Tiled, is_batched: bool) -> Drawn:
 
     if drift is None:
         knots = over_draws(
-            lambda pair: place_knots(pair[0], pair[1], tiled.sizes.knot_slots),
+            lambda pair: place_knots(pair[0], pair[1], tiled.sizes.knot_slots, shortcuts),
             tile.residuals(controls, to_residual),
         )
     else:
@@ -180,11 +180,18 @@ def _mean_error(
     means = ratio(totals[order], totals[0]) - shift
 
     if drift is not None:
-        terms = jnp.concatenate([drift.free, drift.shrunk])
-        terms = jax.scipy.linalg.block_diag(terms, jnp.ones((1, 1), terms.dtype))
-        gram, means = dot(terms, dot(gram, terms.T)), dot(terms, means)
+        # The drift's terms and y come last, and stay as they are.
+        kept = tiled.lines.shape[2] + 1
+        mix = jnp.concatenate([drift.free, drift.shrunk])
+        mix = mix[: len(mix) + 1 - kept, : size - 1 - kept]
+
+        def mixed(values: Array) -> Array:
+            return jnp.concatenate([dot(mix, values[:-kept]), values[-kept:]])
+
+        gram, means = mixed(mixed(gram).T), mixed(means)
     k = len(gram) - 1 if drift is None else len(drift.free)
-    metric = jnp.append(tiled.x_metric, jnp.ones(k - d, gram.dtype))
+    # A ramp whose knot is not used is zero, and counts as padding.
+    metric = jnp.append(tiled.x_metric, jnp.diagonal(gram)[d:k] != 0)
     fitted = dot(gram[k:, :k], invert(gram[:k, :k], metric, weight))
     left = means[k:] - dot(fitted, means[:k])
     if drift is None:

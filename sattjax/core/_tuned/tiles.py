@@ -5,10 +5,12 @@ cross products, give every moment that does not involve the residual. Only the r
 computed for each resample. The rows are laid out in blocks that each lie in one cell, between two
 knots of the score. There every term of the drift is a line in the score, so none is ever built.
 
-In subscripts, d is a draw, b a block and r a row of it, c a cell, and h a term of the drift.
+In subscripts, d is a draw, b a block and r a row of it, c a cell, and h a term of the drift. The
+draws are the last axis, so that a CPU's products are wide and need no transpose.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -32,6 +34,8 @@ _FEWEST_ROWS, _MOST_ROWS = 32, 256
 _STEP = 1 << 28
 #: From this many columns, a table of their cross products would cost more than it saves.
 _WIDE = 80
+#: A CPU adds up this many rows' products in one elementwise pass.
+_AT_ONCE = 8
 
 
 class Blocks(NamedTuple):
@@ -111,9 +115,8 @@ class Tile:
         return _square(self._scan(add, self._no_products(blocks, size), blocks, size)[0], size)
 
     def weights(self, blocks: Blocks, weight: Array) -> Array:
-        """With shape (blocks, draws, rows)."""
-        counts = take(self.counts, blocks.unit).swapaxes(1, 2)
-        return stored(counts.astype(weight.dtype) * weight[:, None, :])
+        """With shape (blocks, rows, draws)."""
+        return stored(take(self.counts, blocks.unit).astype(weight.dtype) * weight[:, :, None])
 
     def moments(
         self, blocks: Blocks, to_residual: Array, knots: Knots, lines: Array
@@ -126,34 +129,30 @@ class Tile:
 
         def add(totals: tuple[Array, ...], step: Blocks) -> tuple[tuple[Array, ...], Array]:
             weight = self.weights(step, step.arm_weight)
-            spline = _spline(step, to_residual, knots)
-            weighted = stored(spline * weight[:, :, None, :])
-            with_columns = _einsum("bdkr,bmr->bdkm", weighted, step.columns)
-            first_two = (step.columns[:, :2, None] * step.columns[:, None]).reshape(
-                len(weight), 2 * size, -1
-            )
-            with_line = _einsum("bdr,bpr->bdp", weight, first_two).reshape(
-                *weight.shape[:2], 2, size
-            )
+            spline = self._spline(step, to_residual, knots)
+            with_columns, with_itself = self._spline_products(spline, weight, step.columns)
+            first_two = step.columns[:, :2, None] * step.columns[:, None]
+            with_line = _einsum("bimr,brd->bimd", first_two, weight)
             parts = (
                 _products(weight, step.columns),
                 with_columns.sum(axis=0),
-                _einsum("bdkr,bdjr->bdkj", weighted, spline).sum(axis=0),
-                (weight > 0).sum(axis=(0, 2), dtype=np.int32),
+                with_itself,
+                (weight > 0).sum(axis=(0, 1), dtype=np.int32),
             )
-            by_block = jnp.concatenate([with_line, with_columns[..., :2].swapaxes(2, 3)], axis=3)
+            by_block = jnp.concatenate([with_line, with_columns[:, :2]], axis=2)
             return tuple(a + b for a, b in zip(totals, parts, strict=True)), by_block
 
         none, draws = self._no_products(blocks, size), len(to_residual)
-        zeros = (jnp.zeros((draws, k, other), none.dtype) for other in (size, k))
+        zeros = (jnp.zeros((other, k, draws), none.dtype) for other in (size, k))
         start = none, *zeros, jnp.zeros(draws, np.int32)
         (columns, cross, spline, n_rows), by_block = self._scan(add, start, blocks, size + k)
-        first = jnp.block([[_square(columns, size), cross.mT], [cross, spline]])
+        first = jnp.block([[_square(columns, size), cross.T.mT], [cross.T, spline.T]])
         if lines.shape[2] == 0:
             return first, n_rows
         by_cell = _by_cell(by_block, blocks, len(lines))
-        cross = _einsum("cih,cdim->dhm", lines, by_cell)
-        own = _einsum("cih,cdig->dhg", lines, _einsum("cdij,cjg->cdig", by_cell[..., :2], lines))
+        cross = _einsum("cih,cimd->dhm", lines, by_cell)
+        with_terms = (by_cell[:, :, :2, None] * lines[:, None, :, :, None]).sum(axis=2)
+        own = _einsum("cih,cigd->dhg", lines, with_terms)
         return jnp.block([[first, cross.mT], [cross, own]]), n_rows
 
     def totals(self, blocks: Blocks, to_residual: Array, knots: Knots, lines: Array) -> Array:
@@ -161,15 +160,14 @@ class Tile:
 
         def add(total: Array, step: Blocks) -> tuple[Array, Array]:
             weight = self.weights(step, step.arm_weight)
-            spline = (_ramps(_residual(step, to_residual), knots) * weight[:, :, None, :]).sum(
-                axis=(0, 3)
-            )
-            return total + spline, _einsum("bdr,bmr->bdm", weight, step.columns)
+            spline = self._spline(step, to_residual, knots)
+            total += self._sum_of_products(spline, weight[:, :, None])
+            return total, _einsum("bmr,brd->bmd", step.columns, weight)
 
-        start = jnp.zeros((len(to_residual), knots.places.shape[-1] - 1), to_residual.dtype)
-        spline, by_block = self._scan(add, start, blocks, start.shape[1])
-        terms = _einsum("cih,cdi->dh", lines, _by_cell(by_block[..., :2], blocks, len(lines)))
-        return jnp.concatenate([by_block.sum(axis=0), spline, terms], axis=1)
+        start = jnp.zeros((knots.places.shape[-1] - 1, len(to_residual)), to_residual.dtype)
+        spline, by_block = self._scan(add, start, blocks, len(start))
+        terms = _einsum("cih,cid->hd", lines, _by_cell(by_block[:, :2], blocks, len(lines)))
+        return jnp.concatenate([by_block.sum(axis=0), spline, terms]).T
 
     def taken_by_shocks(
         self,
@@ -189,17 +187,16 @@ class Tile:
 
         def add(sums: Array, step: Blocks) -> tuple[Array, None]:
             weight, columns = self.weights(step, step.arm_weight), step.columns
-            parts = [columns[:, None], _ramps(_residual(step, to_residual), knots)]
+            parts = [columns.mT[..., None], self._spline(step, to_residual, knots)]
             if group_cell is None:
-                parts.append(
-                    _einsum("bih,bir->bhr", take(lines, step.cell), columns[:, :2])[:, None]
-                )
-            weighted = jnp.concatenate([part * weight[:, :, None, :] for part in parts], axis=2)
-            by_row = jnp.moveaxis(weighted, 3, 1).reshape(-1, *weighted.shape[1:3])
+                terms = _einsum("bih,bir->brh", take(lines, step.cell), columns[:, :2])
+                parts.append(terms[..., None])
+            weighted = jnp.concatenate([part * weight[:, :, None] for part in parts], axis=2)
+            by_row = weighted.reshape(-1, *weighted.shape[2:])
             return sums.at[jnp.ravel(jnp.asarray(step.group))].add(by_row, mode="clip"), None
 
-        start = jnp.zeros((len(discount), len(to_residual), size), to_residual.dtype)
-        sums = self._scan(add, start, blocks, size)[0]
+        start = jnp.zeros((len(discount), size, len(to_residual)), to_residual.dtype)
+        sums = self._scan(add, start, blocks, size)[0].mT
         if group_cell is not None:
             terms = (sums[:, :, :2, None] * take(lines, group_cell)[:, None]).sum(axis=2)
             sums = jnp.concatenate([sums, terms], axis=2)
@@ -209,13 +206,48 @@ class Tile:
 
     def residuals(self, blocks: Blocks, to_residual: Array) -> tuple[Array, Array]:
         """Those of the rows, and which of them each resample holds, with shape (draws, rows)."""
-        found = _residual(blocks, to_residual), self.weights(blocks, blocks.arm_weight) > 0
-        residual, present = (part.swapaxes(0, 1).reshape(len(to_residual), -1) for part in found)
-        return residual, present
+        residual = _einsum("dp,bpr->dbr", to_residual, blocks.scores)
+        counts = take_last(self.counts.T, blocks.unit)
+        present = (counts > 0) & (blocks.arm_weight > 0)[None]
+        return residual.reshape(len(residual), -1), present.reshape(len(residual), -1)
+
+    def _spline(self, blocks: Blocks, to_residual: Array, knots: Knots) -> Array:
+        """``Knots.basis`` without its constant, with shape (blocks, rows, ramps, draws)."""
+        residual = stored(_einsum("bpr,pd->brd", blocks.scores, to_residual.T))
+        t = (residual - knots.origin[None, None]) / knots.unit[None, None]
+        if self.is_batched:  # Made with the rows last, as ``_spline_products`` will need it.
+            t = stored(t.mT)[:, :, None]
+            return _ramps(t, knots, lambda values: values[None, :, :, None]).swapaxes(1, 3)
+        # A CPU takes its vector instructions only if the ramps and the draws are one stored axis.
+        shape = (*t.shape[:2], knots.places.shape[-1] - 1, t.shape[2])
+        t = stored(jnp.broadcast_to(stored(t)[:, :, None], shape).reshape(*shape[:2], -1))
+        found = _ramps(
+            t, knots, lambda values: jnp.broadcast_to(values.T, shape[2:]).reshape(1, 1, -1)
+        )
+        return stored(found).reshape(shape)
+
+    def _spline_products(self, spline: Array, weight: Array, columns: Array) -> tuple[Array, Array]:
+        """Weighted: with the columns in each block, and with itself over all of them."""
+        if self.is_batched:  # An accelerator multiplies each draw's own matrices.
+            spline = stored(spline.swapaxes(1, 3))
+            weighted = stored(spline * weight.mT[:, :, None])
+            with_itself = _einsum("bdkr,bdjr->bdkj", weighted, spline).sum(axis=0).T
+            return _einsum("bdkr,bmr->bdkm", weighted, columns).swapaxes(1, 3), with_itself
+        weighted = stored(spline * weight[:, :, None])
+        with_itself = self._sum_of_products(weighted[:, :, :, None], spline[:, :, None])
+        return _einsum("bmr,brkd->bmkd", columns, weighted), with_itself
 
     def _no_products(self, blocks: Blocks, size: int) -> Array:
         n_products = size**2 if size >= _WIDE else size * (size + 1) // 2
-        return jnp.zeros((self.counts.shape[1], n_products), blocks.weight.dtype)
+        return jnp.zeros((n_products, self.counts.shape[1]), blocks.weight.dtype)
+
+    def _sum_of_products(self, first: Array, second: Array) -> Array:
+        """Over the blocks and their rows. On a CPU, XLA's own sum over them is ten times slower."""
+        if self.is_batched:
+            return (first * second).sum(axis=(0, 1))
+        parts = (first[:, i::_AT_ONCE] * second[:, i::_AT_ONCE] for i in range(_AT_ONCE))
+        sums = stored(functools.reduce(jnp.add, parts))
+        return _einsum("br,br...->...", jnp.ones(sums.shape[:2], sums.dtype), sums)
 
     def _scan(
         self, add: Callable[[T, Blocks], tuple[T, Any]], start: T, blocks: Blocks, width: int
@@ -251,18 +283,18 @@ def _einsum(subscripts: str, *arrays: Array) -> Array:
 def _products(weight: Array, columns: Array) -> Array:
     """For each draw, the weighted sum of the product of each two columns."""
     if columns.shape[1] >= _WIDE:
-        weighted = weight[:, :, None, :] * columns[:, None]
-        return _einsum("bdmr,bnr->dmn", weighted, columns).reshape(weight.shape[1], -1)
+        weighted = weight.mT[:, :, None] * columns[:, None]
+        return _einsum("bdmr,bnr->dmn", weighted, columns).reshape(weight.shape[2], -1).T
     first, second = np.triu_indices(columns.shape[1])
-    return _einsum("bdr,bpr->dp", weight, stored(columns[:, first] * columns[:, second]))
+    return _einsum("bpr,brd->pd", stored(columns[:, first] * columns[:, second]), weight)
 
 
 def _square(products: Array, size: int) -> Array:
     if size >= _WIDE:
-        return products.reshape(-1, size, size)
+        return products.T.reshape(-1, size, size)
     (first, second), place = np.triu_indices(size), np.zeros((size, size), np.int32)
     place[first, second] = place[second, first] = np.arange(len(first))
-    return products[:, place]
+    return products.T[:, place]
 
 
 def _by_cell(by_block: Array, blocks: Blocks, n_cells: int) -> Array:
@@ -271,27 +303,16 @@ def _by_cell(by_block: Array, blocks: Blocks, n_cells: int) -> Array:
     return _einsum("cb,b...->c...", members, by_block)
 
 
-def _residual(blocks: Blocks, to_residual: Array) -> Array:
-    return stored(_einsum("dp,bpr->dbr", to_residual, blocks.scores).swapaxes(0, 1))
-
-
-def _spline(blocks: Blocks, to_residual: Array, knots: Knots) -> Array:
-    return stored(_ramps(_residual(blocks, to_residual), knots))
-
-
-def _ramps(residual: Array, knots: Knots) -> Array:
-    """``Knots.basis`` without its constant, for each draw's knots, as (blocks, draws, ramps, rows).
+def _ramps(t: Array, knots: Knots, lay_out: Callable[[Array], Array]) -> Array:
+    """At t, in the knots' units. ``lay_out`` gives an array of (draws, ramps) the axes of t.
 
     A ramp combines three neighbouring cubes. Written so, all the ramps are one elementwise pass.
     """
     n_ramps = knots.places.shape[-1] - 1
-    ramp, t = (
-        np.arange(n_ramps),
-        ((residual - knots.origin[None, :, None]) / knots.unit[None, :, None])[:, :, None],
-    )
+    ramp = np.arange(n_ramps)
 
     def at(values: Array) -> Array:
-        return stored(values)[None, :, :, None]
+        return stored(lay_out(values))
 
     places = [knots.places[:, np.clip(ramp + step, 0, n_ramps)] for step in range(-1, 3)]
     past, found = [jnp.maximum(t - at(place), 0) for place in places], at(knots.mix[:, 1:, 1]) * t

@@ -21,6 +21,7 @@ from .._runtime import compiling, memory, threads
 from .._screening.adequacy import check_outcome
 from .._screening.values import CodeNotes, code_notes
 from ..core._matching import count_splits
+from ..core._methods.matching import net_sample
 from .analysis import Analysis, Prepared
 from .fitting import check_regressions, conclude, prepare
 from .splits import KEPT_BYTES, FitSplits
@@ -29,6 +30,9 @@ from .workspace import Workspace
 # Fit each outcome as ``analyse`` would, doing once the work that outcomes of the same rows share.
 # That is the reading, the screens of the design, the matches, and all of the regressions that does
 # not involve the outcome.
+
+#: Matching takes at most so many outcomes, and so many values, in one pass over its splits.
+_OUTCOMES_TOGETHER, _VALUES_TOGETHER = 16, 1 << 24
 
 
 def analyse_outcomes(
@@ -119,21 +123,45 @@ def _analyse_group(assembled: Assembled, studies: list[Study]) -> list[Analysis]
     if needs_own_order and len(studies) > 1:
         _require(len(studies) * _bytes_of_own_order(first.study), len(studies), first.study.n)
 
-    def analyse_another(study: Study) -> Analysis:
+    def prepare_another(study: Study) -> Prepared:
         with _naming(study.settings.outcome):
             check_outcome(study)
             another = _in_own_order if needs_own_order else _in_same_order
             workspaces = list(map(another, first.workspaces, study.sides))
             check_regressions(study, workspaces)
             notes = code_notes(study, by_column) + design_notes
-            prepared = Prepared(study, workspaces, notes, first.bunching)
+            return Prepared(study, workspaces, notes, first.bunching)
+
+    def conclude_another(prepared: Prepared) -> Analysis:
+        with _naming(prepared.study.settings.outcome):
             found = conclude(prepared, assembled.notes, assembled.table)
         if is_tied and not needs_own_order:
             # The estimate holds in any order, but a bootstrap's draws need each outcome's own.
             return dataclasses.replace(found, prepared=prepared._replace(workspaces=[]))
         return found
 
-    return [analysis, *threads.in_order(analyse_another, studies[1:], first.workspaces[0].threads)]
+    analyses, count = [analysis], first.workspaces[0].threads
+    together = int(np.clip(_VALUES_TOGETHER // first.workspaces[0].size, 1, _OUTCOMES_TOGETHER))
+    for start in range(1, len(studies), together):
+        others = list(threads.in_order(prepare_another, studies[start : start + together], count))
+        with _matched_together([] if is_tied else others):
+            analyses += threads.in_order(conclude_another, others, count)
+    return analyses
+
+
+@contextlib.contextmanager
+def _matched_together(outcomes: list[Prepared]) -> Iterator[None]:
+    """Apply each side's matches to all these outcomes in one pass."""
+    sides = [
+        side
+        for side in zip(*(each.workspaces for each in outcomes), strict=True)
+        if side[0].method.splits
+    ]
+    for side in sides:
+        side[0].splits.foresee([net_sample(workspace.model) for workspace in side])
+    yield
+    for side in sides:
+        side[0].splits.foresee([])
 
 
 def _for_sharing(first: Workspace) -> Workspace:

@@ -69,6 +69,7 @@ class FitSplits(Splits):
         self.compiled = compiled
         #: The arrays that decided the matches, and the matches. Threads replace the pair whole.
         self._kept: tuple[list[np.ndarray], list[_Split]] = [], []
+        self._foreseen: list[tuple[Sample, SplitMeans]] = []
 
     @classmethod
     def of(cls, study: Study, sample: Sample, method: Method) -> "FitSplits":
@@ -87,7 +88,15 @@ class FitSplits(Splits):
         """As ``Splits.means``. Only the estimate itself is ever compiled, not its groups."""
         if self.compiled and emphasis is None:
             return self._compiled_means(sample)
-        return self._numpy_means(sample, emphasis)
+        for known, found in self._foreseen if emphasis is None else []:
+            if _all_equal(jax.tree.leaves(known.rows), jax.tree.leaves(sample.rows)):
+                return found
+        return self._numpy_means([sample], emphasis)[0]
+
+    def foresee(self, samples: list[Sample]) -> None:
+        """Find the ``means`` of samples that differ only in y, in one pass. Forget any others."""
+        found = self._numpy_means(samples, None) if samples else []
+        self._foreseen = list(zip(samples, found, strict=True))
 
     def weighted_differences(self, sample: Sample, outcomes: np.ndarray) -> np.ndarray:
         """``SplitMeans.weighted_difference`` alone, for each of many outcomes."""
@@ -103,23 +112,23 @@ class FitSplits(Splits):
         """Each treated row's share of the mean times its distance in residual to its match."""
         return self._mean(sample, add_distances, [sample.rows.q.shape])[0][0]
 
-    def _numpy_means(self, sample: Sample, emphasis: Any) -> SplitMeans:
-        d, n = sample.rows.x.shape
+    def _numpy_means(self, samples: list[Sample], emphasis: Any) -> list[SplitMeans]:
+        sample, outcomes = samples[0], np.column_stack([each.rows.y for each in samples])
+        (d, n), k = sample.rows.x.shape, len(samples)
         factors = [None] if emphasis is None else emphasis
         cells = None if emphasis is None else Cells.of(emphasis, sample.rows.treated_weight)
-        add = functools.partial(
-            add_effects, outcomes=sample.rows.y[:, None], emphasis=cells or factors
-        )
+        add = functools.partial(add_effects, outcomes=outcomes, emphasis=cells or factors)
         of_weights = (len(factors), n) if cells is None else (n, cells.holds.shape[1])
-        shapes = [(d, 1), (n, 1), of_weights, of_weights]
+        shapes = [(d, k), (n, k), of_weights, of_weights]
         (beta, weighted, compared, differenced), each, status = self._mean(sample, add, shapes)
         if cells is not None:
             compared, differenced = cells.holds @ compared.T, cells.holds @ differenced.T
         share = self._mean(sample, add_score_shares, [(n,)])[0][0] if self.uneven else 1.0
-        estimates = np.full(self.repeats, np.nan) if status else np.mean(each, axis=1)[:, 0]
-        return SplitMeans(
-            beta[:, 0], weighted[:, 0], compared, differenced, share, estimates, status
-        )
+        estimates = np.full((self.repeats, k), np.nan) if status else np.mean(each, axis=1)
+        return [
+            SplitMeans(slopes, differences, compared, differenced, share, of_splits, status)
+            for slopes, differences, of_splits in zip(beta.T, weighted.T, estimates.T, strict=True)
+        ]
 
     def _mean(
         self, sample: Sample, add: Callable[..., Any], shapes: Sequence[tuple[int, ...]]

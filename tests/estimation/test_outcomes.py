@@ -87,6 +87,14 @@ def test_later_questions_equal_those_of_a_single_fit(data, method):
     np.testing.assert_allclose(*draws, atol=1e-9)
 
 
+def test_more_outcomes_than_one_pass_of_matching_takes():
+    noise = np.random.default_rng(0).normal(size=(len(DATA), 19))
+    data = DATA.join(pd.DataFrame(noise).add_prefix("noise"))
+    fits = fit(data, outcome=[f"noise{i}" for i in range(19)], repeats=3)
+    for name in ("noise1", "noise16", "noise17", "noise18"):
+        assert_equal_fits(fits[name], fit(data, outcome=name, repeats=3))
+
+
 def test_outcomes_of_the_same_rows_share_the_design_and_the_weights(fits):
     y, income, lost = (each._analysis for each in fits.values())
     assert y.study.x is income.study.x and y.workspace.splits is income.workspace.splits

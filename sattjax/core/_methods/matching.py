@@ -19,7 +19,7 @@ from .._tuned.draw import split_estimate, tabulate
 from .method import Drawn, Method, Weighed, anchored_inputs, regression_beta
 
 
-def _net_sample(model: Model) -> Sample:
+def net_sample(model: Model) -> Sample:
     """What the splits read: y less its linear part, and x and y net of any fixed effects."""
     fit, x = model.regression, model.sample.rows.x
     if fit.factors is not None:
@@ -29,14 +29,14 @@ def _net_sample(model: Model) -> Sample:
 
 def _draw_inputs(model: Model) -> Inputs:
     """Fixed effects are estimated again in each resample, so the tables must wait for them."""
-    return tabulate(_net_sample(model)) if model.sample.factors is None else anchored_inputs(model)
+    return tabulate(net_sample(model)) if model.sample.factors is None else anchored_inputs(model)
 
 
 def _refitted(sample: Sample, rows: Array) -> Inputs:
     """With the fixed effects of the resample that holds these rows."""
     drawn = (rows >= 0).reshape(-1).astype(sample.rows.q.dtype)
     times = add_at(jnp.zeros_like(sample.rows.q), rows.reshape(-1), drawn)
-    net = _net_sample(fit_model(sample.reweighted(times))).rows
+    net = net_sample(fit_model(sample.reweighted(times))).rows
     return tabulate(sample.with_rows(y=net.y, x=net.x, z=net.z, q=net.q))
 
 
@@ -54,7 +54,7 @@ def _treated_share(model: Model, compared: Array) -> Array:
 
 
 def _weigh(model: Model, emphasis: Array | None, splits: Splits) -> Weighed:
-    means = splits.means(_net_sample(model), emphasis)
+    means = splits.means(net_sample(model), emphasis)
     return Weighed(
         outcome_weight=_on_the_outcome(model, means.compared + means.differenced),
         compared=means.compared,
@@ -68,18 +68,18 @@ def _weigh(model: Model, emphasis: Array | None, splits: Splits) -> Weighed:
 
 def _differences(model: Model, outcomes: Array, splits: KeptSplits, compared: Array) -> Array:
     outcomes = outcomes - model.regression.linear_part(model.regression.solve(outcomes), outcomes)
-    weighted = splits.weighted_differences(_net_sample(model), outcomes)
+    weighted = splits.weighted_differences(net_sample(model), outcomes)
     return ratio(weighted, _treated_share(model, compared)[None])
 
 
 def _beta_weights(model: Model, splits: KeptSplits) -> Array:
-    weight = splits.beta_weights(_net_sample(model))
+    weight = splits.beta_weights(net_sample(model))
     return regression_beta(model) + weight - model.regression.reproduce(weight, spline=False)
 
 
 def match_distances(model: Model, splits: KeptSplits) -> Array:
     """Each treated row's share of the mean times its distance in residual to its match."""
-    return splits.weighted_distances(_net_sample(model))
+    return splits.weighted_distances(net_sample(model))
 
 
 def _draw(_: Method, key: Array, inputs: Inputs, plan: SplitPlan) -> Drawn:

@@ -46,7 +46,6 @@ DRAW_TRICKS = {
     ),
     "looking for ties first": (splits, "_ties", lambda *_: Ties.ANY),
     "ties with the same x": (draw, "_same_x", lambda *_: jnp.bool_(False)),
-    "arms known by position": (splits, "_arms_by_position", lambda _: False),
     "score moments in blocks": (draw, "_BLOCK", 1 << 30),
     "barriers against recomputing": (jax.lax, "optimization_barrier", lambda values: values),
 }

@@ -277,7 +277,7 @@ def draw_plan(study: Study, split: str, repeats: int, *, tied: bool) -> SplitPla
     """The static choices of the pairs bootstrap."""
     batched = backend.is_batched()
     ties = _ties(study, tied, Ties.RARE)
-    shortcuts = Shortcuts(ties, _arms_by_position(study), native=not batched and has_native_loops())
+    shortcuts = Shortcuts(ties, native=not batched and has_native_loops())
     return SplitPlan(split, capacity(study, split, resampled=True), shortcuts, repeats)
 
 
@@ -291,16 +291,6 @@ def draw_inputs(inputs: Inputs, study: Study) -> Inputs:
     # In large data time and memory count for more than compiling, so only x is padded, and only
     # where that is free: it is not if y alone would start a new vector.
     return widen(inputs, d if d == whole_vectors(d) else padded_d, p)
-
-
-def _arms_by_position(study: Study) -> bool:
-    """Whether the stored rows are the controls and then the treated, all of one weight."""
-    scored, settings = study.scored, study.settings
-    every_row_counts = study.n == scored.n and settings.trim is None
-    one_arm_averaged = settings.estimand != "ate"
-    return (
-        scored.weights is None and scored.clusters is None and every_row_counts and one_arm_averaged
-    )
 
 
 def _ties(study: Study, tied: bool, otherwise: Ties) -> Ties:

@@ -68,13 +68,12 @@ def tuned_draw(key, inputs, shortcuts):
     [
         (False, Shortcuts()),
         (True, Shortcuts(Ties.RARE, native=True)),
-        (False, Shortcuts(Ties.RARE, by_position=True)),
+        (False, Shortcuts(Ties.RARE)),
     ],
 )
 @settings(max_examples=40)
 @given(data=studies(), seed=st.integers(0, 1000))
 def test_the_tuned_draw_is_the_plain_algorithm_on_the_resample(clustered, shortcuts, data, seed):
-    data = data._replace(weight=np.ones(N)) if shortcuts.by_position else data
     sample = prepared(data, clustered)
     inputs = draw.widen(draw.tabulate(sample), 3, 4)
     with jax.enable_x64(True):

@@ -166,8 +166,6 @@ class Shortcuts(NamedTuple):
     """The defaults assume nothing, and suit any device, ``vmap`` and ``grad``."""
 
     ties: Ties = Ties.ANY
-    #: There are no weights, clusters or trimming, so a row's position tells its arm and weight.
-    by_position: bool = False
     #: The code runs unbatched on a CPU, where a branch not taken is free, and is compiled so
     #: that loops and sums become tight machine code.
     native: bool = False

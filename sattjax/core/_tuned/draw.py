@@ -63,13 +63,11 @@ def widen(inputs: Inputs, d: int, p: int) -> Inputs:
 
 def split_estimate(inputs: Inputs, folds: Folds, plan: SplitPlan) -> tuple[Array, Array]:
     """The mean of Algorithm 1 over the rotations of these folds, and its status."""
-    (sample, xy, scores, _), (ties, by_position, native) = inputs, plan.shortcuts
+    (sample, xy, scores, _), (ties, native) = inputs, plan.shortcuts
     z, q, gamma, scores = lax.stop_gradient((sample.rows.z, sample.rows.q, sample.gamma, scores))
     # A gather runs at half the speed when XLA fuses the index arithmetic into it.
     rows, size = stored(folds.rows), len(z) + 2
-    control = (rows >= 0) & (
-        rows < sample.strata[0] if by_position else take(sample.rows.control, rows)
-    )
+    control = (rows >= 0) & take(sample.rows.control, rows)
     score_moments = _fold_moments(scores, rows[: len(plan.rotations)], native)[:, :size, :size]
 
     def rotate(roles: Array) -> tuple[Array, Array]:
@@ -87,10 +85,7 @@ def split_estimate(inputs: Inputs, folds: Folds, plan: SplitPlan) -> tuple[Array
 
         both = sort_rows(residual, rows[i3], rows[i3] >= 0, ~control[i3], plan.shortcuts)
         adjusted = stored(combine(take(xy, both.row), jnp.append(-beta, 1)))
-        weight = (
-            jnp.ones((), xy.dtype) if by_position else take(sample.rows.treated_weight, both.row)
-        )
-        treated_weight = jnp.where(both.marked, weight, 0)
+        treated_weight = jnp.where(both.marked, take(sample.rows.treated_weight, both.row), 0)
         estimate = ratio(
             (treated_weight * _differences(adjusted, both, ties)).sum(), treated_weight.sum()
         )

@@ -70,6 +70,19 @@ def public_members(kind):
     return {name for name in vars(kind) if not name.startswith("_")}
 
 
+def test_no_module_sets_a_constant_twice():
+    """The second value would quietly replace the first, and neither ruff nor mypy says so."""
+    for path in SOURCE.rglob("*.py"):
+        names = [
+            name.id
+            for statement in ast.parse(path.read_text("utf-8")).body
+            if isinstance(statement, ast.Assign)
+            for name in ast.walk(statement)
+            if isinstance(name, ast.Name) and isinstance(name.ctx, ast.Store)
+        ]
+        assert len(names) == len(set(names)), path
+
+
 def test_every_public_name_is_in_the_reference():
     docs = Path(__file__).parent.parent / "docs"
     names = {*sj.__all__, *(f"core.{name}" for name in sj.core.__all__)} - {"core"}

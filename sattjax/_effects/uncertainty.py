@@ -21,7 +21,7 @@ from .drift import DriftCoefficients, DriftingArm
 from .learner import Ensemble
 
 #: The learner's bias is averaged over at most so many rows.
-_MOST_ROWS = 4096
+_BIAS_ROWS = 4096
 #: A misfit widens the intervals from this many standard errors, and fully from one more.
 _SEEN = 2.5
 _NEIGHBOURS = 5
@@ -176,7 +176,7 @@ def measure_misfit(
 
 def squared_bias(misfit: Misfit, fitted: Ensemble, refits: Ensemble, features: np.ndarray) -> float:
     """The larger of the misfit beyond noise, and of what the learner smooths away."""
-    some = features[:: math.ceil(len(features) / _MOST_ROWS)]
+    some = features[:: math.ceil(len(features) / _BIAS_ROWS)]
     seen = float(np.clip(misfit.evidence - _SEEN, 0, 1))
     missed = seen * (misfit.size - float(noise_of(fitted, refits, some).mean()))
     return max(missed, _smoothing_bias(fitted, refits, some))

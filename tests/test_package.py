@@ -77,7 +77,7 @@ def test_no_module_sets_a_constant_twice():
             name.id
             for statement in ast.parse(path.read_text("utf-8")).body
             if isinstance(statement, ast.Assign)
-            for name in ast.walk(statement)
+            for name in ast.walk(statement.targets[0])
             if isinstance(name, ast.Name) and isinstance(name.ctx, ast.Store)
         ]
         assert len(names) == len(set(names)), path

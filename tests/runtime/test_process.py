@@ -156,13 +156,16 @@ def counts():
 warnings.simplefilter("ignore")
 (usual,) = set(counts())
 sj.fit(sj.simulate(900), "y", "q", ["x1", "x2", "x3", "x4"], repeats=2)
-assert "scipy.linalg" not in sys.modules
+assert str("scipy.linalg" in sys.modules) == sys.argv[1]
 with backend.host_scope():
     import scipy.linalg
     assert set(counts()) == {1}, counts()
 assert set(counts()) == {usual}, counts()
 """
-    finish(start_python(code, OPENBLAS_NUM_THREADS="2"))
+    # A fit needs scipy.special alone, but in some versions of SciPy that imports scipy.linalg.
+    probe = "import sys, scipy.special; print('scipy.linalg' in sys.modules)"
+    comes_along = finish(start_python(probe)).strip()
+    finish(start_python(code, comes_along, OPENBLAS_NUM_THREADS="2"))
 
 
 def test_the_oldest_threadpoolctl_allowed_knows_the_blas_of_numpy_2():

@@ -267,6 +267,21 @@ def test_a_function_that_ignores_the_resamples_counts_is_warned_of(data):
         assert "too narrow" in " ".join(result.bootstrap(5).summary().split())
 
 
+def test_an_edit_to_an_array_inside_a_jitted_helper_is_seen(data):
+    """From jax 0.12.1 such an array is no part of the lowered text."""
+
+    def method(column):
+        values = data[column].to_numpy()
+        take = jax.jit(lambda rows: jnp.asarray(values)[rows])
+        return lambda y, x, q, r, c: least_squares(take(jnp.arange(len(y))), y, c)
+
+    fit(data, method=method("x1")).bootstrap(3)
+    edited = fit(data, method=method("x2"))
+    plain = fit(data, method=lambda y, x, q, r, c: least_squares(x[:, 1], y, c))
+    assert edited.estimate == pytest.approx(plain.estimate, abs=1e-10)
+    np.testing.assert_allclose(edited.bootstrap(3).estimates, plain.bootstrap(3).estimates)
+
+
 def test_a_fit_keeps_its_code_and_a_new_fit_sees_an_edit(data, monkeypatch):
     state, traces = {"power": 1, "mix": np.array([1.0, 0.0, 0.0])}, []
 

@@ -8,19 +8,18 @@ other that lowers to the same program.
 import dataclasses
 import hashlib
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from .arrays import Array
 
 #: A call back to Python. A lowered program gives only the function's number.
 CALLBACK = re.compile(r"custom_call @\w*(callback|partitioning)|is_host_transfer", re.IGNORECASE)
-#: An array that is written out in a lowered program, and its shape.
-_CONSTANT = re.compile(r'stablehlo\.constant dense<["\[].*> : tensor<([\dx]+)x')
 _NEEDS_VALUES = (
     jax.errors.ConcretizationTypeError,
     jax.errors.NonConcreteBooleanIndexError,
@@ -37,7 +36,7 @@ class FunctionError(ValueError):
 class Code:
     """The steps of a traced function, without the arrays that it closed over."""
 
-    #: A hash of the lowered program.
+    #: A hash of the lowered program, and of the arrays that its inner functions hold.
     digest: str
     #: None, unless the program calls back to Python. Then it equals no other.
     token: object
@@ -99,26 +98,52 @@ def trace(
         closed = jax.make_jaxpr(call)(*shapes)
         constants, generators = [], []
         for values in closed.consts:
-            is_key = jax.dtypes.issubdtype(jax.typeof(values).dtype, jax.dtypes.prng_key)
-            generators.append(jax.random.key_impl(values) if is_key else None)
-            values = jax.random.key_data(values) if is_key else values
+            generators.append(jax.random.key_impl(values) if _is_key(values) else None)
+            values = _without_key(values)
             # NumPy's arrays are copied, since they can be changed in place later.
             constants.append(values if isinstance(values, jax.Array) else np.array(values))
         code = Code("", None, closed.jaxpr, tuple(generators), frozenset())
         likes = [jax.ShapeDtypeStruct(values.shape, values.dtype) for values in constants]
         program = jax.jit(lambda c, *arrays: whole(Traced(c, code), *arrays), keep_unused=True)
-        text = program.lower(likes, *shapes).as_text()
+        steps = program.trace(likes, *shapes)
+        text = steps.lower().as_text()
     except Exception as error:
         raise FunctionError(_why_not_traced(error, role, arguments)) from error
-    lengths = [length for values in constants for length in values.shape]
-    lengths += [int(length) for shape in _CONSTANT.findall(text) for length in shape.split("x")]
+    digest, lengths = hashlib.sha256(text.encode()), {n for like in likes for n in like.shape}
+    for values in _held_within(steps.jaxpr):
+        lengths.update(np.shape(values))
+        if not isinstance(values, jax.core.Tracer):
+            with jax.ensure_compile_time_eval():
+                digest.update(np.asarray(_without_key(values)).tobytes())
     code = dataclasses.replace(
         code,
-        digest=hashlib.sha256(text.encode()).hexdigest(),
+        digest=digest.hexdigest(),
         token=object() if CALLBACK.search(text) else None,
         lengths=frozenset(lengths),
     )
     return Traced(constants, code)
+
+
+def _held_within(part: Any) -> Iterator[Array]:
+    """The arrays inside a jaxpr, such as those of a jitted helper. Lowered text may omit them."""
+    if isinstance(part, tuple | list):
+        for each in part:
+            yield from _held_within(each)
+    elif isinstance(part, Literal):
+        yield part.val
+    elif isinstance(part, Jaxpr | ClosedJaxpr):
+        yield from getattr(part, "consts", ())
+        jaxpr = getattr(part, "jaxpr", part)
+        steps = [[*step.invars, *step.params.values()] for step in jaxpr.eqns]
+        yield from _held_within([steps, jaxpr.outvars])
+
+
+def _is_key(values: Array) -> bool:
+    return bool(jax.dtypes.issubdtype(jax.typeof(values).dtype, jax.dtypes.prng_key))
+
+
+def _without_key(values: Array) -> Array:
+    return jax.random.key_data(values) if _is_key(values) else values
 
 
 def _why_not_traced(error: Exception, role: str, arguments: dict[str, Any]) -> str:

@@ -69,7 +69,7 @@ def assert_sound(results):
     ("title", "name"),
     [
         (PERIOD, "both_years"),
-        (CUTOFFS, "pooled"),
+        (CUTOFFS, "regions"),
         (CUTOFFS, "between"),
         (SCORES, "by_maths"),
         (MAP, "inside"),

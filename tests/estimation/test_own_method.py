@@ -129,9 +129,9 @@ def test_the_function_gets_the_users_own_numbers_in_the_users_order(rich, estima
 
     options = {"cutoff": 0.1, "treated": "<", "weights": "w", "estimand": estimand}
     result = fit(data, outcome="gaps", covariates=["x3", "x2"], method=spy, **options)
-    # The function also gets made-up outcomes near zero, and callbacks come in no fixed order.
-    y, x, q, residual, controls = max(seen, key=lambda arrays: np.median(arrays[0]))
+    # The function also gets made-up outcomes, and callbacks come in no fixed order.
     used = data.dropna()
+    y, x, q, residual, controls = min(seen, key=lambda arrays: abs(arrays[0] - used["gaps"]).max())
     is_control = (used["q"] < 0.1) == (estimand == "atu")
     expected = used["gaps"], used[["x3", "x2"]], used["q"], used["w"] * is_control
     for found, wanted in zip((y, x, q, controls), expected, strict=True):

@@ -15,7 +15,6 @@ from .._estimation.analysis import Analysis, Comparison
 from .._estimation.contrasts import critical_value
 from .._estimation.drift import allowance
 from .._estimation.workspace import Workspace
-from .._screening import overlap
 from ..core._inference.drift_error import drift_mixture
 from ..core._inference.mixture import EffectDistribution
 from ..core._inference.variance import SamplingUnits, influence
@@ -110,8 +109,7 @@ class Diagnostics:
 
 def diagnose(analysis: Analysis) -> Diagnostics:
     """Compute every figure. For the ATE, those of overlap and matching are the worse arm's."""
-    result, tests = analysis.result, allowance(analysis)
-    spreads = [overlap.measure(side, result.residual, c.counted) for side, c in analysis.sides]
+    result, tests, spreads = analysis.result, allowance(analysis), analysis.overlaps
     worse = int(np.argmax([spread.outside for spread in spreads]))
     (study, comparison), workspace = analysis.sides[worse], analysis.workspaces[worse]
     r_squared = outside = median = high = largest = math.nan

@@ -39,10 +39,7 @@ def checks(analysis: Analysis) -> Facts:
 
 def score_r_squared(analysis: Analysis) -> float | None:
     """The share of the score's variance that its covariates explain. None if it has none."""
-    if not analysis.study.has_residual:
-        return None
-    side, comparison = analysis.sides[0]
-    return overlap.measure(side, analysis.result.residual, comparison.counted).r_squared
+    return analysis.overlaps[0].r_squared if analysis.study.has_residual else None
 
 
 def drift_verdict(analysis: Analysis) -> str:
@@ -85,8 +82,7 @@ def _explained(analysis: Analysis) -> str:
 
 def _overlap(analysis: Analysis) -> str:
     shares, is_weak = [], False
-    for side, comparison in analysis.sides:
-        found = overlap.measure(side, analysis.result.residual, comparison.counted)
+    for side, found in zip(analysis.study.sides, analysis.overlaps, strict=True):
         is_weak |= overlap.lies_outside(side, found)
         averaged, others = side.arms
         if side.settings.trim is not None:

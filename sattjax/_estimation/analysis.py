@@ -11,6 +11,7 @@ import pandas as pd
 from .._data.study import Study
 from .._data.table import Table, per_row
 from .._errors import DataError
+from .._screening import overlap
 from .._screening.selection import study_bunching
 from ..core._inference.mixture import EffectDistribution
 from ..core._inference.variance import SamplingUnits
@@ -145,6 +146,12 @@ class Analysis:
     def sides(self) -> list[tuple[Study, Comparison]]:
         """Each comparison, with the study as it sees it."""
         return list(zip(self.study.sides, self.result.comparisons, strict=True))
+
+    @property
+    @remembered
+    def overlaps(self) -> list[overlap.Overlap]:
+        """How the residuals of the two arms lie, in each comparison."""
+        return [overlap.measure(side, self.result.residual, c.counted) for side, c in self.sides]
 
     @property
     def shares(self) -> np.ndarray:

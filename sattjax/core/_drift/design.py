@@ -58,7 +58,8 @@ class DriftDesign(NamedTuple):
 
         def products(weight: Array, *rows: Array) -> Array:
             own, others = terms.at(*rows[:n_inputs]), regression.design(*rows[n_inputs:])
-            return dot(own * weight[None, :], xp.concatenate([others, own]).T)
+            weighted = own * weight[None, :]
+            return xp.concatenate([dot(weighted, others.T), dot(weighted, own.T)], axis=1)
 
         found = sum_rows(products, weight, *terms.inputs, *regression.inputs, where=weight > 0)
         cross, own = xp.split(found, [len(regression.gram)], axis=1)

@@ -21,7 +21,7 @@ from .._matching import Inputs
 from .._regression import knot_slots, place_knots
 from .._sample.folds import unit_counts
 from .._sample.sample import Sample, Status, solve_score, unless, worst
-from .._tuned.tiles import Blocks, Tile
+from .._tuned.tiles import AcceleratorTile, Blocks, CpuTile
 from .method import Drawn
 from .regressions import FittedDrift
 
@@ -122,7 +122,7 @@ def tiled_draws(keys: Array, tiled: Tiled, is_batched: bool, shortcuts: Shortcut
     controls, others, lines, drift = tiled.controls, tiled.others, tiled.lines, tiled.drift
     over_draws = _all_at_once if is_batched else each
     counts = over_draws(lambda key: unit_counts(key, tiled.strata, tiled.sizes.n_units), keys)
-    tile = Tile(counts.T, is_batched)
+    tile = AcceleratorTile(counts.T) if is_batched else CpuTile(counts.T)
 
     # Regress the score on each resample. Its moments come in the order 1, q, z.
     order = np.r_[0, 2 : len(tiled.gamma) + 2, 1]

@@ -9,6 +9,7 @@ In subscripts, d is a draw, b a block and r a row of it, c a cell, and h a term 
 draws are the last axis, so that a CPU's products are wide and need no transpose.
 """
 
+import abc
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -30,7 +31,7 @@ from .._sample.sample import Sample
 T = TypeVar("T")
 #: The rows of a block, at least and at most. Each cell's last block is partly empty.
 _FEWEST_ROWS, _MOST_ROWS = 32, 256
-#: What an accelerator works on at a time, in rows times draws times columns. A CPU takes a block.
+#: What an accelerator works on at a time, in rows times draws times columns.
 _STEP = 1 << 28
 #: From this many columns, a table of their cross products would cost more than it saves.
 _WIDE = 80
@@ -97,13 +98,16 @@ class Blocks(NamedTuple):
         )
 
 
+#: Adds some blocks to a total, and may also return something for each of them.
+Add = Callable[[T, Blocks], tuple[T, Any]]
+
+
 @dataclasses.dataclass(frozen=True)
-class Tile:
+class Tile(abc.ABC):
     """Some resamples of the rows. Moments follow the columns 1, q, x, y, the spline and H."""
 
     #: How often each drew each unit, with shape (units, draws).
     counts: Array
-    is_batched: bool
 
     def score_moments(self, blocks: Blocks) -> Array:
         """The Gram matrix of 1, q and z."""
@@ -215,10 +219,34 @@ class Tile:
         """``Knots.basis`` without its constant, with shape (blocks, rows, ramps, draws)."""
         residual = stored(_einsum("bpr,pd->brd", blocks.scores, to_residual.T))
         t = (residual - knots.origin[None, None]) / knots.unit[None, None]
-        if self.is_batched:  # Made with the rows last, as ``_spline_products`` will need it.
-            t = stored(t.mT)[:, :, None]
-            return _ramps(t, knots, lambda values: values[None, :, :, None]).swapaxes(1, 3)
-        # A CPU takes its vector instructions only if the ramps and the draws are one stored axis.
+        return self._spline_at(t, knots)
+
+    def _no_products(self, blocks: Blocks, size: int) -> Array:
+        n_products = size**2 if size >= _WIDE else size * (size + 1) // 2
+        return jnp.zeros((n_products, self.counts.shape[1]), blocks.weight.dtype)
+
+    @abc.abstractmethod
+    def _spline_at(self, t: Array, knots: Knots) -> Array:
+        """``_spline``, from the residuals in the knots' units."""
+
+    @abc.abstractmethod
+    def _spline_products(self, spline: Array, weight: Array, columns: Array) -> tuple[Array, Array]:
+        """Weighted: with the columns in each block, and with itself over all of them."""
+
+    @abc.abstractmethod
+    def _sum_of_products(self, first: Array, second: Array) -> Array:
+        """Over the blocks and their rows."""
+
+    @abc.abstractmethod
+    def _scan(self, add: Add[T], start: T, blocks: Blocks, width: int) -> tuple[T, Any]:
+        """Add up blocks of so many columns. Also returns what ``add`` gives for each block."""
+
+
+class CpuTile(Tile):
+    """It takes one block at a step, which stays in the cache, and passes over the empty ones."""
+
+    def _spline_at(self, t: Array, knots: Knots) -> Array:
+        # Vector instructions are used only if the ramps and the draws are one stored axis.
         shape = (*t.shape[:2], knots.places.shape[-1] - 1, t.shape[2])
         t = stored(jnp.broadcast_to(stored(t)[:, :, None], shape).reshape(*shape[:2], -1))
         found = _ramps(
@@ -227,41 +255,17 @@ class Tile:
         return stored(found).reshape(shape)
 
     def _spline_products(self, spline: Array, weight: Array, columns: Array) -> tuple[Array, Array]:
-        """Weighted: with the columns in each block, and with itself over all of them."""
-        if self.is_batched:  # An accelerator multiplies each draw's own matrices.
-            spline = stored(spline.swapaxes(1, 3))
-            weighted = stored(spline * weight.mT[:, :, None])
-            with_itself = _einsum("bdkr,bdjr->bdkj", weighted, spline).sum(axis=0).T
-            return _einsum("bdkr,bmr->bdkm", weighted, columns).swapaxes(1, 3), with_itself
         weighted = stored(spline * weight[:, :, None])
         with_itself = self._sum_of_products(weighted[:, :, :, None], spline[:, :, None])
         return _einsum("bmr,brkd->bmkd", columns, weighted), with_itself
 
-    def _no_products(self, blocks: Blocks, size: int) -> Array:
-        n_products = size**2 if size >= _WIDE else size * (size + 1) // 2
-        return jnp.zeros((n_products, self.counts.shape[1]), blocks.weight.dtype)
-
     def _sum_of_products(self, first: Array, second: Array) -> Array:
-        """Over the blocks and their rows. On a CPU, XLA's own sum over them is ten times slower."""
-        if self.is_batched:
-            return (first * second).sum(axis=(0, 1))
+        # XLA's own sum over these axes is ten times slower.
         parts = (first[:, i::_AT_ONCE] * second[:, i::_AT_ONCE] for i in range(_AT_ONCE))
         sums = stored(functools.reduce(jnp.add, parts))
         return _einsum("br,br...->...", jnp.ones(sums.shape[:2], sums.dtype), sums)
 
-    def _scan(
-        self, add: Callable[[T, Blocks], tuple[T, Any]], start: T, blocks: Blocks, width: int
-    ) -> tuple[T, Any]:
-        """Add up the blocks, several at a step. Also returns what ``add`` gives for each block."""
-        count, length = blocks.unit.shape
-        most = max(_STEP // (length * width * self.counts.shape[1]), 1) if self.is_batched else 1
-        steps = -(-count // most)
-        together = -(-count // steps)
-
-        def in_steps(values: Array) -> Array:
-            values = jnp.pad(values, [(0, steps * together - count)] + [(0, 0)] * (values.ndim - 1))
-            return values.reshape(steps, together, *values.shape[1:])
-
+    def _scan(self, add: Add[T], start: T, blocks: Blocks, width: int) -> tuple[T, Any]:
         def unless_empty(total: T, step: Blocks) -> tuple[T, Any]:
             nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(add, total, step)[1])
             found: tuple[T, Any] = lax.cond(
@@ -269,11 +273,43 @@ class Tile:
             )
             return found
 
-        each_step = add if self.is_batched else unless_empty
-        total, by_step = lax.scan(each_step, start, jax.tree.map(in_steps, blocks))
-        return total, by_step if by_step is None else by_step.reshape(-1, *by_step.shape[2:])[
-            :count
-        ]
+        return _in_steps(unless_empty, start, blocks, 1)
+
+
+class AcceleratorTile(Tile):
+    """It takes many blocks at a step, and multiplies each draw's own matrices."""
+
+    def _spline_at(self, t: Array, knots: Knots) -> Array:
+        # Made with the rows last, as ``_spline_products`` will need it.
+        t = stored(t.mT)[:, :, None]
+        return _ramps(t, knots, lambda values: values[None, :, :, None]).swapaxes(1, 3)
+
+    def _spline_products(self, spline: Array, weight: Array, columns: Array) -> tuple[Array, Array]:
+        spline = stored(spline.swapaxes(1, 3))
+        weighted = stored(spline * weight.mT[:, :, None])
+        with_itself = _einsum("bdkr,bdjr->bdkj", weighted, spline).sum(axis=0).T
+        return _einsum("bdkr,bmr->bdkm", weighted, columns).swapaxes(1, 3), with_itself
+
+    def _sum_of_products(self, first: Array, second: Array) -> Array:
+        return (first * second).sum(axis=(0, 1))
+
+    def _scan(self, add: Add[T], start: T, blocks: Blocks, width: int) -> tuple[T, Any]:
+        each_block = blocks.unit.shape[1] * width * self.counts.shape[1]
+        return _in_steps(add, start, blocks, max(_STEP // each_block, 1))
+
+
+def _in_steps(add: Add[T], start: T, blocks: Blocks, most: int) -> tuple[T, Any]:
+    """``Tile._scan``, with at most so many blocks at a step."""
+    count = len(blocks.unit)
+    steps = -(-count // most)
+    together = -(-count // steps)
+
+    def cut(values: Array) -> Array:
+        values = jnp.pad(values, [(0, steps * together - count)] + [(0, 0)] * (values.ndim - 1))
+        return values.reshape(steps, together, *values.shape[1:])
+
+    total, by_step = lax.scan(add, start, jax.tree.map(cut, blocks))
+    return total, None if by_step is None else by_step.reshape(-1, *by_step.shape[2:])[:count]
 
 
 def _einsum(subscripts: str, *arrays: Array) -> Array:

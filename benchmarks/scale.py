@@ -3,6 +3,7 @@
 python benchmarks/scale.py [rows] [levels] [training] [draws] [float32]
 """
 
+import itertools
 import json
 import statistics
 import subprocess
@@ -146,16 +147,16 @@ def float32() -> None:
 
     def table() -> Iterator[list[str]]:
         for n, count in ((12_000, 1000), (1_000_000, 40)):
-            fit = fit_design(sj.simulate(n))
-            for kind in ("pairs", "wild"):
+            fits = {m: fit_design(sj.simulate(n), method=m) for m in ("matching", "adaptive")}
+            for (method, fit), kind in itertools.product(fits.items(), ("pairs", "wild")):
                 exact, rough = (fit.bootstrap(count, kind, dtype=t) for t in ("float64", "float32"))
                 apart = np.abs(rough.estimates - exact.estimates) / exact.std_error
                 figures = np.median(apart), apart.max(), abs(rough.std_error / exact.std_error - 1)
-                yield [f"{n:,}", kind, *(f"{figure:.0e}" for figure in figures)]
+                yield [f"{n:,}", method, kind, *(f"{figure:.0e}" for figure in figures)]
 
     show(
         "float32 against float64",
-        ["rows", "kind", "median difference", "largest difference", "change in SE"],
+        ["rows", "method", "kind", "median difference", "largest difference", "change in SE"],
         table(),
     )
 

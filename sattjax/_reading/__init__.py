@@ -1,7 +1,7 @@
 """Read a data file as people really save it.
 
-``formats`` tells the format and picks the reader: ``delimited`` for text, and ``binary`` for the
-rest. Text goes through these steps:
+``formats`` tells the format and picks the reader: ``delimited`` for text, ``workbooks`` for Excel,
+and ``binary`` for the rest. Text goes through these steps:
 
 1. ``text`` unpacks it, decodes it and cuts it into blocks of whole rows.
 2. ``layout`` finds the header among the first rows.

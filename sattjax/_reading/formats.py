@@ -14,10 +14,11 @@ import pandas as pd
 from .._checks import check_choice, check_count
 from .._errors import DataError, warn
 from . import limits
-from .binary import read_stored, read_workbook
+from .binary import read_stored
 from .cells import MissingValues, Options, Reading
 from .delimited import read_delimited
 from .text import COMPRESSIONS, DataFile, find_encoding
+from .workbooks import read_workbook
 
 #: For each format, a pattern for the first bytes. Some are also words that can begin a header.
 _STARTS = {

@@ -76,6 +76,8 @@ class Allowance:
     p_value: float
     #: With comparison rows: of the test that the two groups run parallel before the cutoff.
     parallel_p_value: float | None = None
+    #: The 95% interval at the fit's own drift, if fitting found it. It is not saved.
+    usual: np.ndarray | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -185,8 +187,8 @@ class Analysis:
         """The method's estimate."""
         result, settings = self.result, self.study.settings
         distribution: Any = result.ratio
-        if settings.estimator.drift and result.allowance is not None:
-            distribution = Drifting(result.allowance.distribution, settings.drift_multiple)
+        if settings.estimator.drift and (found := result.allowance) is not None:
+            distribution = Drifting(found.distribution, settings.drift_multiple, found.usual)
         figures = result.estimate, result.std_error, result.degrees_of_freedom
         return Contrast(settings.estimand.upper(), *figures, distribution)
 

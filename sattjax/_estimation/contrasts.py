@@ -183,11 +183,17 @@ def of_ratios(linear: Contrast, ratios: Sequence[Contrast]) -> Contrast:
 def drifting(term: Any, robust: EffectDistribution, multiple: float) -> Contrast:
     """The estimate that allows for so much drift."""
     with np.errstate(all="ignore"):
-        # Unless it is a ratio, one search gives both the interval and the standard error.
-        usual = None if robust.is_ratio else robust.interval(0.05, multiple)
-        error = robust.std_error(multiple) if usual is None else np.ptp(usual) / NORMAL_WIDTH
+        error, usual = usual_error(robust, multiple)
         estimate, std_error, freedom = map(float, (robust.estimate, error, robust.freedom))
     return Contrast(term, estimate, std_error, freedom, Drifting(robust, multiple, usual))
+
+
+def usual_error(robust: EffectDistribution, multiple: float) -> tuple[Any, Any]:
+    """The standard error and, unless it is of a ratio, the 95% interval that it comes from."""
+    if robust.is_ratio:
+        return robust.std_error(multiple), None
+    usual = robust.interval(0.05, multiple)
+    return np.ptp(usual) / NORMAL_WIDTH, usual
 
 
 def tidy(contrasts: Sequence[Contrast], alpha: float) -> pd.DataFrame:

@@ -16,7 +16,7 @@ from ..core._drift.posterior import pooled_estimate
 from ..core._drift.priors import ADAPTIVE_DRIFT
 from ..core._drift.shocks import list_groupings
 from ..core._drift.terms import rank_scores
-from ..core._inference.estimands import Measured, pool
+from ..core._inference.estimands import pool
 from ..core._inference.variance import SamplingUnits, control_influence
 from . import joint
 from .analysis import Allowance, Analysis, remembered
@@ -34,13 +34,18 @@ _FEWEST_POOLED = 20
 _DRIFTS = (0, 0.25, 0.5, 0.75, 1, 1.5, 2, 2.5, 3, 4, 5)
 
 
-def allow(workspaces: list[Workspace], found: Measured | None = None) -> Allowance:
-    """The estimate that allows for drift, unless it is ``found`` already, and the tests."""
+def allow(workspaces: list[Workspace]) -> Allowance:
+    """The estimate that allows for drift, whatever the method, and the tests."""
+    found = pool([workspace.drifting.measure() for workspace in workspaces])
+    return Allowance(found.robust(workspaces[0].units), *model_tests(workspaces))
+
+
+def model_tests(workspaces: list[Workspace]) -> tuple[float, float | None]:
+    """The p-values of the tests of no drift, and that any comparison rows run parallel."""
     first, parallel = workspaces[0], None
-    found = found or pool([workspace.drifting.measure() for workspace in workspaces])
     if first.study.comparison is not None:
         parallel = _test(first, first.drift.design.test_weights(own=True))
-    return Allowance(found.robust(first.units), drift_p_value(workspaces), parallel)
+    return drift_p_value(workspaces), parallel
 
 
 @remembered

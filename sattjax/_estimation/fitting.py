@@ -16,8 +16,8 @@ from .._screening.adequacy import check_left, check_study
 from .._screening.selection import bunching_notes, cutoff_notes, selection_notes, study_bunching
 from ..core._inference.estimands import Measured, pool
 from . import drift, fuzzy
-from .analysis import Analysis, Comparison, Prepared, Result
-from .contrasts import Ratio
+from .analysis import Allowance, Analysis, Comparison, Prepared, Result
+from .contrasts import Ratio, usual_error
 from .workspace import Workspace
 
 
@@ -49,14 +49,19 @@ def prepare(study: Study) -> Prepared:
     checked, workspaces, selected, bunching = _side_by_side(
         study,
         lambda: check_study(study),
-        lambda: [Workspace.of(side) for side in study.sides],
+        lambda: _regress(study),
         lambda: selection_notes(study),
         lambda: study_bunching(study),
     )
+    return Prepared(study, workspaces, checked + selected, bunching)
+
+
+def _regress(study: Study) -> list[Workspace]:
+    workspaces = [Workspace.of(side) for side in study.sides]
     for workspace in workspaces:
         check_trimmed(workspace)
     check_regressions(study, workspaces)
-    return Prepared(study, workspaces, checked + selected, bunching)
+    return workspaces
 
 
 def check_regressions(study: Study, workspaces: list[Workspace]) -> None:
@@ -110,13 +115,21 @@ def _estimate(study: Study, workspaces: list[Workspace]) -> Result:
     def compare() -> list[tuple[Measured, Comparison]]:
         return [_compare(workspace) for workspace in workspaces]
 
-    if study.settings.estimator.drift:
-        compared, allowance = compare(), None
-    else:  # Both jobs rest on the regressions, which have been fitted, and neither on the other.
+    models_drift = study.settings.estimator.drift is not None
+    # Both jobs rest on the regressions, which have been fitted, and neither on the other.
+    if models_drift:
+        compared, p_values = _side_by_side(study, compare, lambda: drift.model_tests(workspaces))
+    else:
         compared, allowance = _side_by_side(study, compare, lambda: drift.allow(workspaces))
     found, units = pool([arm for arm, _ in compared]), workspaces[0].units
     fuzzy.check_first_stage(study, found)
-    std_error, influence = found.total_error(units)
+    with_drift = None
+    if models_drift:
+        distribution = found.robust(units)
+        with_drift, usual = usual_error(distribution, study.settings.drift_multiple)
+        no_drift, parallel = p_values
+        allowance = Allowance(distribution, no_drift, parallel, usual)
+    std_error, influence = found.total_error(units, with_drift)
     freedom = float(units.freedom(found.weight))
     if not np.isfinite([found.estimate, std_error]).all():
         raise DataError("The estimate is not finite: some values overflow. Rescale the columns.")
@@ -131,7 +144,7 @@ def _estimate(study: Study, workspaces: list[Workspace]) -> Result:
         ratio=Ratio(found.parts, units.covariance(found.influences), freedom)
         if study.settings.fuzzy
         else None,
-        allowance=allowance or drift.allow(workspaces, found),
+        allowance=allowance,
     )
 
 

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 import sattjax as sj
 from sattjax import core
+from sattjax._runtime import threads
 
 import drift_twin
 import twin
@@ -220,3 +221,25 @@ def test_the_core_has_finite_gradients_in_every_input_in_float32():
     frame = {"y": data.y, "q": data.q, **dict(zip(Z, data.z.T, strict=True))}
     assert value == pytest.approx(fit(frame, method="adaptive").estimate, abs=1e-3)
     assert all(np.isfinite(slope).all() and slope.any() for slope in slopes)
+
+
+@pytest.mark.parametrize("drift", [0, 1, 2.5])
+@pytest.mark.parametrize("method", ["adaptive", "robust"])
+def test_the_interval_kept_from_fitting_is_that_of_a_new_search(method, drift):
+    result = fit(DATA, method=method, drift=drift, cluster="g")
+    searched = result.sensitivity([drift])[["conf.low", "conf.high"]].to_numpy()[0]
+    np.testing.assert_array_equal(result.confint(), searched)
+    assert result.std_error == pytest.approx(np.ptp(searched) / 3.919927969, rel=1e-9)
+    assert np.ptp(result.confint(0.5)) < 0.5 * np.ptp(searched)
+
+
+def test_a_fit_large_enough_for_threads_gives_one_cores_numbers_and_refusals(monkeypatch):
+    data = sj.simulate(80_000).assign(other=np.arange(80_000) % 3 == 0)
+    summaries = []
+    for count in (1, 3):
+        monkeypatch.setattr(threads, "cores", lambda *_, count=count: count)
+        result = fit(data, method="adaptive", comparison="other")
+        summaries.append((result.estimate, result.confint(), result.summary()))
+        with pytest.raises(sj.DataError, match="'copy' is the score under another name"):
+            fit(data.assign(copy=data["q"]), method="adaptive", covariates=["copy"], trim=0.4)
+    assert summaries[0] == summaries[1]

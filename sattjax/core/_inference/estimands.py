@@ -95,13 +95,16 @@ class Measured(NamedTuple):
             drift=self.drift + other.drift if other_arm else tuple(a.plus(b) for a, b in pairs),
         )
 
-    def total_error(self, units: SamplingUnits) -> tuple[Array, Array]:
-        """The standard error with any drift, and the influence values scaled up to give it."""
+    def total_error(self, units: SamplingUnits, total: Array = None) -> tuple[Array, Array]:
+        """The standard error with any drift, and the influence values scaled up to give it.
+
+        ``total`` is that standard error, if it has been found already.
+        """
         influence = self.influence
         sampling = units.std_error(influence)
         if not self.drift:
             return sampling, influence
-        total = self.robust(units).std_error(self.multiple)
+        total = self.robust(units).std_error(self.multiple) if total is None else total
         return total, influence * ratio(total, sampling)
 
     def robust(self, units: SamplingUnits, freedom: Array | None = None) -> EffectDistribution:

@@ -123,8 +123,11 @@ class EffectDistribution(NamedTuple):
             return xp.log(2 * xp.maximum(tails, np.finfo(dtype).tiny) / alpha).reshape(ends.shape)
 
         distance = falling_roots(excess, xp.full(2, 2.0, dtype), components, alpha)
+        ends = estimate + side * unit * distance
+        if not may_hold(self.is_ratio):
+            return ends
         unbounded = components.chance_below_zero(0 * sign[None], sign[None]) >= alpha / 2
-        return xp.where(unbounded, side * np.inf, estimate + side * unit * distance)
+        return xp.where(unbounded, side * np.inf, ends)
 
     def _gradient(self) -> Array:
         return namespace(self.parts).stack([1 + 0 * self.estimate, -self.estimate]) / self.parts[1]

@@ -23,6 +23,7 @@ from .contrasts import Contrast, contrast
 from .cutoffs import NewCutoff, comparable_rows, shifts_over, warn_of_band
 from .drift import CONTRADICTED, drift_p_value
 from .groups import measure_bands, require_memory, require_varying_effect
+from .workspace import side_by_side
 
 #: The candidates move these shares of an arm's rows.
 _SHARES = (0.02, 0.06, 0.12, 0.2, 0.3, 0.4, 0.53, 0.7, 0.9)
@@ -40,6 +41,14 @@ class Candidate(NamedTuple):
     band: np.ndarray
     gain: Contrast
     measured: Measured
+
+
+class Search(NamedTuple):
+    """The candidates in one direction, or why there are none."""
+
+    candidates: list[Candidate]
+    refusal: str | None = None
+    warning: str | None = None
 
 
 class Choice(NamedTuple):
@@ -60,12 +69,17 @@ def best_cutoff(analysis: Analysis, cost: Any, alpha: float, goal: str, robust: 
     check_choice("goal", goal, ("higher", "lower"))
     study, alpha, costs = analysis.study, check_alpha(alpha), _costs(analysis, cost)
     require_memory(analysis, 2 * len(_SHARES), "cutoffs")
-    by_arm, notes, direction = [], [], 1 if goal == "higher" else -1
-    for arm, treating in ((1, "fewer"), (-1, "more")):
-        try:
-            by_arm.append(_candidates(analysis, arm, costs, direction, robust))
-        except DataError as error:
-            notes.append(f"Cutoffs that treat {treating} rows were not tried. {error}")
+    direction = 1 if goal == "higher" else -1
+    arms = side_by_side(
+        study,
+        lambda: _search(analysis, 1, costs, direction, robust),
+        lambda: _search(analysis, -1, costs, direction, robust),
+    )
+    for arm in arms:
+        if arm.warning:
+            warn(arm.warning, ModelWarning)
+    by_arm = [arm.candidates for arm in arms if arm.candidates]
+    notes = [arm.refusal for arm in arms if arm.refusal]
     if not by_arm:
         raise DataError(" ".join(notes))
     candidates = [each for arm in by_arm for each in arm]
@@ -125,6 +139,27 @@ def _costs(analysis: Analysis, cost: Any) -> np.ndarray:
     return costs
 
 
+def _search(
+    analysis: Analysis, arm: int, costs: np.ndarray, direction: int, robust: bool
+) -> Search:
+    """Try the cutoffs that take rows out of this arm, and test the model that they rest on."""
+    treating = "fewer" if arm == 1 else "more"
+    try:
+        candidates = _candidates(analysis, arm, costs, direction, robust)
+        workspace = analysis.workspace_for(arm)
+        p_value = np.nan if robust or workspace.method.drift else drift_p_value([workspace])
+    except DataError as error:
+        return Search([], refusal=f"Cutoffs that treat {treating} rows were not tried. {error}")
+    if p_value < CONTRADICTED:
+        warning = (
+            f"The {workspace.study.arms[1]} contradict their outcome model ({p_clause(p_value)}), "
+            f"so the gains from treating {treating} rows may be far off. "
+            "Fit with method='adaptive'."
+        )
+        return Search(candidates, warning=warning)
+    return Search(candidates)
+
+
 def _candidates(
     analysis: Analysis, arm: int, costs: np.ndarray, direction: int, robust: bool
 ) -> list[Candidate]:
@@ -144,20 +179,11 @@ def _candidates(
             "Those rows have too few scores, rows or clusters to move the cutoff among."
         )
     workspace, bands = analysis.workspace_for(arm), [new.moved & counted for new in news]
-    if (
-        not (robust or workspace.method.drift)
-        and (p_value := drift_p_value([workspace])) < CONTRADICTED
-    ):
-        warn(
-            f"The {workspace.study.arms[1]} contradict their outcome model ({p_clause(p_value)}), "
-            f"so the gains from treating {'fewer' if arm == 1 else 'more'} rows may be far off. "
-            "Fit with method='adaptive'.",
-            ModelWarning,
-        )
     effects, found = measure_bands([workspace.drifting if robust else workspace], bands), []
     for new, band, effect in zip(news, bands, effects, strict=True):
-        weight = study.weight[band]
-        cost = weight @ costs[band] / weight.sum()
+        rows = np.flatnonzero(band)
+        weight = study.weight[rows]
+        cost = weight @ costs[rows] / weight.sum()
         # In a fuzzy design only those who take it up bring the cost, and their number is estimated.
         net = effect.combination([direction, -cost])
         net = net if study.settings.fuzzy else net._replace(parts=net.parts - cost)

@@ -22,7 +22,7 @@ from .._screening import overlap
 from .._screening.adequacy import check_side
 from ..core._inference.estimands import Measured
 from ..core._sample.preparing import ESTIMANDS
-from .analysis import Analysis
+from .analysis import Analysis, remembered
 from .contrasts import Contrast, contrast
 from .fitting import check_trimmed
 from .groups import measure_bands, require_varying_effect
@@ -369,6 +369,7 @@ def comparable_rows(analysis: Analysis, sign: int) -> np.ndarray:
     return workspace.restore(workspace.sample.rows.treated_weight) > 0
 
 
+@remembered
 def _unchecked_notes(analysis: Analysis, sign: int) -> list[str]:
     """Screen an arm that the fit had no cause to."""
     is_known = sign in ESTIMANDS[analysis.study.settings.estimand]

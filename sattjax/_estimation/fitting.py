@@ -1,6 +1,5 @@
 """One fit from start to finish."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,6 @@ from .._data.settings import Settings
 from .._data.study import Study
 from .._data.table import Table
 from .._errors import DataError, ModelWarning, OverlapWarning, warn
-from .._runtime import memory, threads
 from .._screening import overlap
 from .._screening.adequacy import check_left, check_study
 from .._screening.selection import bunching_notes, cutoff_notes, selection_notes, study_bunching
@@ -18,7 +16,7 @@ from ..core._inference.estimands import Measured, pool
 from . import drift, fuzzy
 from .analysis import Allowance, Analysis, Comparison, Prepared, Result
 from .contrasts import Ratio, usual_error
-from .workspace import Workspace
+from .workspace import Workspace, side_by_side
 
 
 def analyse(
@@ -46,7 +44,7 @@ def analyse(
 def prepare(study: Study) -> Prepared:
     """Screen the study, and fit its whole-sample regressions."""
     # Errors surface in this order, so a refusal of the study comes before any that it causes.
-    checked, workspaces, selected, bunching = _side_by_side(
+    checked, workspaces, selected, bunching = side_by_side(
         study,
         lambda: check_study(study),
         lambda: _regress(study),
@@ -93,13 +91,6 @@ def conclude(prepared: Prepared, reading_notes: list[str], table: Table) -> Anal
     return analysis
 
 
-def _side_by_side(study: Study, *jobs: Callable[[], Any]) -> list[Any]:
-    """The jobs' results. These jobs take many short steps, so only large data repay a thread."""
-    n = study.scored.n
-    count = threads.cores(memory.sample_bytes(n, study.width)) if n >= 80_000 else 1
-    return list(threads.in_order(lambda job: job(), jobs, count))
-
-
 def _judge_overlap(workspace: Workspace, result: Result, comparison: Comparison) -> str | None:
     side, counted = workspace.study, comparison.counted
     measured = overlap.measure(side, result.residual, counted)
@@ -118,9 +109,9 @@ def _estimate(study: Study, workspaces: list[Workspace]) -> Result:
     models_drift = study.settings.estimator.drift is not None
     # Both jobs rest on the regressions, which have been fitted, and neither on the other.
     if models_drift:
-        compared, p_values = _side_by_side(study, compare, lambda: drift.model_tests(workspaces))
+        compared, p_values = side_by_side(study, compare, lambda: drift.model_tests(workspaces))
     else:
-        compared, allowance = _side_by_side(study, compare, lambda: drift.allow(workspaces))
+        compared, allowance = side_by_side(study, compare, lambda: drift.allow(workspaces))
     found, units = pool([arm for arm, _ in compared]), workspaces[0].units
     fuzzy.check_first_stage(study, found)
     with_drift = None

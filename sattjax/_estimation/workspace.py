@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from .._data.design import Design
 from .._data.study import Study
 from .._errors import DataError
-from .._runtime import compiling, memory
+from .._runtime import compiling, memory, threads
 from .._runtime.compiling import pad, size_class
 from ..core import Status
 from ..core._drift.posterior import Drift
@@ -191,6 +192,13 @@ def checked(weighed: Weighed) -> Weighed:
     if weighed.status:
         raise DataError(Status(int(weighed.status)).message)
     return weighed
+
+
+def side_by_side(study: Study, *jobs: Callable[[], Any]) -> list[Any]:
+    """The jobs' results. These jobs take many short steps, so only large data repay a thread."""
+    n = study.scored.n
+    count = threads.cores(memory.sample_bytes(n, study.width)) if n >= 80_000 else 1
+    return list(threads.in_order(lambda job: job(), jobs, count))
 
 
 def _working(design: Design, size: int) -> np.ndarray:

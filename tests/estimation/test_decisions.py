@@ -13,7 +13,9 @@ from scipy import stats
 
 import sattjax as sj
 from sattjax._estimation import groups as of_groups
+from sattjax._runtime import threads
 
+import functions
 import twin
 from helpers import Z, assert_rate, fit
 
@@ -309,3 +311,25 @@ def test_the_question_in_the_map_of_the_code_gives_the_difference():
     assert found == pytest.approx(table[["conf.low", "conf.high"]].iloc[0].tolist())
     with pytest.raises(TypeError, match="boolean"):
         of_groups.measure_groups(result._analysis.workspaces, [DATA["x1"].to_numpy()])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"comparison": "old"}, {"method": "smooth"}, {"method": functions.line}],
+    ids=["plain", "comparison rows", "smooth", "own function"],
+)
+def test_a_search_large_enough_for_threads_gives_one_cores_table_and_warnings(options, monkeypatch):
+    data, found = sample(80_000), []
+    data["y"] += np.sin(2 * data["q"])
+    for count in (1, 3):
+        monkeypatch.setattr(threads, "cores", lambda *_, count=count: count)
+        result = adaptive(data, **options)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            choice = result.best_cutoff(1.0)
+        found.append((choice.tidy().to_dict(), str(choice), [str(w.message) for w in caught]))
+        assert {w.filename for w in caught} <= {__file__}
+    assert found[0] == found[1]
+    _, text, messages = found[0]
+    assert ("were not tried" in " ".join(text.split())) == ("comparison" in options)
+    assert sum("contradict" in each for each in messages) == (2 if "method" in options else 0)

@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._checks import check_alpha
+from .._runtime import threads
 from ..core._inference.estimands import Measured, invert_test
 from ..core._inference.mixture import NORMAL_WIDTH, EffectDistribution
 from ..core._inference.variance import SamplingUnits
@@ -84,11 +85,13 @@ class Drifting(NamedTuple):
         """The low and the high end."""
         if alpha == 0.05 and self.usual is not None:
             return self.usual
-        return self.robust.interval(alpha, self.multiple)
+        with threads.one_blas_thread():
+            return self.robust.interval(alpha, self.multiple)
 
     def p_value(self) -> float:
         """Against zero."""
-        return min(float(self.robust.p_value(self.multiple)), 1.0)
+        with threads.one_blas_thread():
+            return min(float(self.robust.p_value(self.multiple)), 1.0)
 
 
 class OfRatios(NamedTuple):

@@ -6,6 +6,7 @@ import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import threadpoolctl
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -243,3 +244,13 @@ def test_a_fit_large_enough_for_threads_gives_one_cores_numbers_and_refusals(mon
         with pytest.raises(sj.DataError, match="'copy' is the score under another name"):
             fit(data.assign(copy=data["q"]), method="adaptive", covariates=["copy"], trim=0.4)
     assert summaries[0] == summaries[1]
+
+
+def test_intervals_and_p_values_do_not_depend_on_the_threads_of_blas():
+    # Two arms multiply the mixture's components, to so many that BLAS would split their sums.
+    result, found = fit(DATA, method="adaptive", estimand="ate", cluster="g"), []
+    for count in (1, 2):
+        with threadpoolctl.threadpool_limits(count):
+            intervals = [result.confint(alpha) for alpha in np.linspace(0.01, 0.5, 12)]
+            found.append((result.p_value, intervals))
+    assert found[0] == found[1]

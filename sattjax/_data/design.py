@@ -59,7 +59,7 @@ def correlations(*blocks: np.ndarray) -> np.ndarray:
     n = len(blocks[0])
     # One pass, about a value from the data: a constant column is then exactly zero.
     probe = np.hstack([block[:: max(n // 1000, 1)] for block in blocks])
-    centre = np.sort(probe, axis=0)[(len(probe) - 1) // 2]
+    centre = np.quantile(probe, 0.5, axis=0, method="lower")
     products, sums = np.zeros((len(centre),) * 2), np.zeros(len(centre))
     for start in range(0, n, 8192):
         batch = np.concatenate([block[start : start + 8192].T for block in blocks])

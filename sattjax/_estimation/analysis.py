@@ -77,7 +77,7 @@ class Allowance:
     #: With comparison rows: of the test that the two groups run parallel before the cutoff.
     parallel_p_value: float | None = None
     #: The 95% interval at the fit's own drift, if fitting found it. It is not saved.
-    usual: np.ndarray | None = None
+    interval_95: np.ndarray | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -188,7 +188,7 @@ class Analysis:
         result, settings = self.result, self.study.settings
         distribution: Any = result.ratio
         if settings.estimator.drift and (found := result.allowance) is not None:
-            distribution = Drifting(found.distribution, settings.drift_multiple, found.usual)
+            distribution = Drifting(found.distribution, settings.drift_multiple, found.interval_95)
         figures = result.estimate, result.std_error, result.degrees_of_freedom
         return Contrast(settings.estimand.upper(), *figures, distribution)
 

@@ -79,12 +79,12 @@ class Drifting(NamedTuple):
     robust: EffectDistribution
     multiple: float
     #: The 95% interval, if it has been found already.
-    usual: Any = None
+    interval_95: Any = None
 
     def interval(self, alpha: float) -> Any:
         """The low and the high end."""
-        if alpha == 0.05 and self.usual is not None:
-            return self.usual
+        if alpha == 0.05 and self.interval_95 is not None:
+            return self.interval_95
         with threads.one_blas_thread():
             return self.robust.interval(alpha, self.multiple)
 
@@ -186,17 +186,17 @@ def of_ratios(linear: Contrast, ratios: Sequence[Contrast]) -> Contrast:
 def drifting(term: Any, robust: EffectDistribution, multiple: float) -> Contrast:
     """The estimate that allows for so much drift."""
     with np.errstate(all="ignore"):
-        error, usual = usual_error(robust, multiple)
+        error, interval = error_and_interval(robust, multiple)
         estimate, std_error, freedom = map(float, (robust.estimate, error, robust.freedom))
-    return Contrast(term, estimate, std_error, freedom, Drifting(robust, multiple, usual))
+    return Contrast(term, estimate, std_error, freedom, Drifting(robust, multiple, interval))
 
 
-def usual_error(robust: EffectDistribution, multiple: float) -> tuple[Any, Any]:
+def error_and_interval(robust: EffectDistribution, multiple: float) -> tuple[Any, Any]:
     """The standard error and, unless it is of a ratio, the 95% interval that it comes from."""
     if robust.is_ratio:
         return robust.std_error(multiple), None
-    usual = robust.interval(0.05, multiple)
-    return np.ptp(usual) / NORMAL_WIDTH, usual
+    interval = robust.interval(0.05, multiple)
+    return np.ptp(interval) / NORMAL_WIDTH, interval
 
 
 def tidy(contrasts: Sequence[Contrast], alpha: float) -> pd.DataFrame:

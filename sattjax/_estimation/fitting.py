@@ -15,7 +15,7 @@ from .._screening.selection import bunching_notes, cutoff_notes, selection_notes
 from ..core._inference.estimands import Measured, pool
 from . import drift, fuzzy
 from .analysis import Allowance, Analysis, Comparison, Prepared, Result
-from .contrasts import Ratio, usual_error
+from .contrasts import Ratio, error_and_interval
 from .workspace import Workspace, side_by_side
 
 
@@ -106,20 +106,17 @@ def _estimate(study: Study, workspaces: list[Workspace]) -> Result:
     def compare() -> list[tuple[Measured, Comparison]]:
         return [_compare(workspace) for workspace in workspaces]
 
-    models_drift = study.settings.estimator.drift is not None
+    units = workspaces[0].units
     # Both jobs rest on the regressions, which have been fitted, and neither on the other.
-    if models_drift:
+    if study.settings.estimator.drift:
         compared, p_values = side_by_side(study, compare, lambda: drift.model_tests(workspaces))
+        found, (no_drift, parallel) = _pool_arms(study, compared), p_values
+        distribution = found.robust(units)
+        with_drift, interval = error_and_interval(distribution, study.settings.drift_multiple)
+        allowance = Allowance(distribution, no_drift, parallel, interval)
     else:
         compared, allowance = side_by_side(study, compare, lambda: drift.allow(workspaces))
-    found, units = pool([arm for arm, _ in compared]), workspaces[0].units
-    fuzzy.check_first_stage(study, found)
-    with_drift = None
-    if models_drift:
-        distribution = found.robust(units)
-        with_drift, usual = usual_error(distribution, study.settings.drift_multiple)
-        no_drift, parallel = p_values
-        allowance = Allowance(distribution, no_drift, parallel, usual)
+        found, with_drift = _pool_arms(study, compared), None
     std_error, influence = found.total_error(units, with_drift)
     freedom = float(units.freedom(found.weight))
     if not np.isfinite([found.estimate, std_error]).all():
@@ -137,6 +134,13 @@ def _estimate(study: Study, workspaces: list[Workspace]) -> Result:
         else None,
         allowance=allowance,
     )
+
+
+def _pool_arms(study: Study, compared: list[tuple[Measured, Comparison]]) -> Measured:
+    """The estimate over the arms. A fuzzy design without a first stage is refused."""
+    found = pool([arm for arm, _ in compared])
+    fuzzy.check_first_stage(study, found)
+    return found
 
 
 def _compare(workspace: Workspace) -> tuple[Measured, Comparison]:

@@ -109,6 +109,17 @@ def keep_in_view(ax: "Axes", essential: ArrayLike, rest: ArrayLike) -> None:
         ax.set_ylim(bottom, top)
 
 
+def mark_beyond(ax: "Axes", x: np.ndarray, y: np.ndarray) -> None:
+    """An arrow at the top or the foot, for each point that lies beyond it."""
+    (bottom, top), label = ax.get_ylim(), "Beyond the axis"
+    ax.set_ylim(bottom, top)
+    for is_cut, edge, arrow in ((y > top, top, "^"), (y < bottom, bottom, "v")):
+        if is_cut.any():
+            edges = np.full(is_cut.sum(), edge)
+            ax.scatter(x[is_cut], edges, 25, BLUE, marker=arrow, clip_on=False, label=label)
+            label = ""
+
+
 def usual_ends(estimate: ArrayLike, low: ArrayLike, high: ArrayLike) -> np.ndarray:
     """The ends of the intervals, with any that is far longer than most cut short."""
     centre, ends = np.asarray(estimate, float), np.array([low, high], float)

@@ -28,6 +28,7 @@ from .axes import (
     label_scores,
     legend,
     level,
+    mark_beyond,
     points,
     prepare,
     rug,
@@ -234,9 +235,11 @@ def net_gain(settings: Settings, choice: Choice, ax: "Axes | None") -> "Axes":
     ax.vlines(places[chosen], table["conf.low"][chosen], table["conf.high"][chosen], ORANGE)
     ax.axvline(cutoff, color=GREY, linestyle="--", linewidth=1, label="Present cutoff")
     zero_line(ax)
-    # The furthest cutoffs and their band, which are mostly guesses, would flatten the choice.
-    reach = max(table["n.rows"].median(), table["n.rows"][chosen].item())
-    keep_in_view(ax, [*table["gain"][table["n.rows"] <= reach], *figures[chosen].iloc[0]], figures)
+    # The furthest cutoffs and their band, which are mostly guesses, would flatten a chosen move.
+    moved = table["n.rows"][chosen].item()
+    near = table["n.rows"] <= (max(table["n.rows"].median(), moved) if moved else np.inf)
+    keep_in_view(ax, [*table["gain"][near], *figures[chosen].iloc[0]], figures)
+    mark_beyond(ax, places, table["gain"].to_numpy())
     compress_tails(ax, places, cutoff)
     label_scores(ax, _new_cutoff_label(settings, score), places, cutoff)
     ax.set_ylabel(upright_label("Net gain in the total of", plot_label(settings.outcome)))

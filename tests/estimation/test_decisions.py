@@ -261,9 +261,20 @@ def test_the_plot_of_groups_marks_one_that_has_no_interval():
 
 def test_the_furthest_cutoffs_do_not_flatten_the_plot_of_the_gain():
     choice = adaptive(DATA.assign(y=DATA["y"] + 3 * np.maximum(-DATA["q"], 0) ** 3)).best_cutoff()
-    (bottom, top), table = choice.plot().get_ylim(), choice.tidy()
+    ax, table = choice.plot(), choice.tidy()
+    bottom, top = ax.get_ylim()
     assert bottom < choice.confint()[0] <= choice.confint()[1] < top
     assert top - bottom < 10 * choice.gain < table["conf.high"].max()
+    beyond = table["cutoff"][~table["gain"].between(bottom, top)]
+    arrows = [x for marks in ax.collections[2:] for x, _ in marks.get_offsets()]
+    assert len(beyond) and sorted(arrows) == pytest.approx(list(beyond))
+    plt.close("all")
+
+
+def test_the_whole_curve_is_in_view_where_the_cutoff_is_kept():
+    fit = adaptive(DATA.assign(y=np.random.default_rng(1).normal(size=len(DATA))))
+    choice = fit.best_cutoff(0.1, alpha=1e-6)
+    assert choice.gain == 0 and choice.tidy()["gain"].between(*choice.plot().get_ylim()).all()
     plt.close("all")
 
 

@@ -175,9 +175,12 @@ def balance(analysis: Analysis) -> pd.DataFrame:
     """
     study, result = analysis.study, analysis.result
     if not study.has_residual and not without_indicator(study.x).kept:
+        shows = "whether the comparison rows run parallel to the others"
+        if study.comparison is None:
+            shows = "how the outcome runs along the score"
         raise DataError(
-            "This fit has no covariates, so there is nothing to balance. plot_drift() shows "
-            "whether the comparison rows run parallel to the others."
+            "This fit has no covariates, so there is nothing to balance. "
+            f"plot_drift() shows {shows}."
         )
     residual = study.settings.sign * result.residual[: study.n]
     columns = [("(residual)", residual)] if study.has_residual else []

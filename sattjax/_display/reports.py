@@ -119,12 +119,6 @@ def _meanings(names: list[str], analyses: list[Analysis]) -> list[str]:
 # What the summary of a bootstrap says.
 
 
-IGNORES_COUNTS = (
-    "The method's function predicts the same however often a resample draws a control, so this "
-    "interval is too narrow. Weight its sums by controls, or use kind='wild'."
-)
-
-
 def describe_bootstrap(analysis: Analysis, job: Job) -> tuple[Facts, list[str]]:
     """The facts of a bootstrap, and notes on what its interval does and does not describe."""
     study, result = analysis.study, analysis.result
@@ -157,6 +151,16 @@ def describe_bootstrap(analysis: Analysis, job: Job) -> tuple[Facts, list[str]]:
             "that, and a percentile interval does not."
         )
     return facts, notes
+
+
+def too_few_draws(count: int, alpha: float) -> list[str]:
+    """A note if not even one draw is expected beyond each end of the true interval."""
+    if count * alpha >= 2:
+        return []
+    return [
+        f"{count:,} draws are too few for this interval, which is too narrow. "
+        f"Take at least {20 / alpha:,.0f}."
+    ]
 
 
 def _drift_note(analysis: Analysis, job: Job) -> str:

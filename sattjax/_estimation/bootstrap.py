@@ -15,11 +15,12 @@ from jax import Array
 
 from .. import _limits
 from .._checks import check_choice, check_count, check_seed
-from .._errors import DataError, warn
+from .._errors import DataError, listing, warn
 from .._runtime import backend, compiling, devices, memory
 from ..core._inference.estimands import pool
 from ..core._inference.variance import SamplingUnits
 from ..core._kernels.arrays import Shortcuts
+from ..core._kernels.linalg import ratio
 from ..core._methods.method import Method
 from ..core._methods.tiled import Tiled, tile_size
 from ..core._resampling import (
@@ -36,10 +37,13 @@ from ..core._resampling import (
 from ..core._sample.folds import SplitPlan
 from . import splits
 from .analysis import Analysis, remembered
+from .drift import CONTRADICTED
 from .functions import Statistic
 from .resuming import Store, identify, resume
 
 _SAVE_EVERY = 1.0
+#: Fewer draws of a coarse statistic can all be the same by chance.
+_ENOUGH_TO_VARY = 30
 
 
 @dataclasses.dataclass(frozen=True)
@@ -198,21 +202,6 @@ def _work(analysis: Analysis, job: Job, *, corrected: bool = True) -> devices.Wo
     )
 
 
-def ignores_counts(analysis: Analysis) -> bool:
-    """Whether a user's method predicts the same, however often a resample draws each control."""
-    workspace = analysis.workspace
-    if not workspace.method.imputes:
-        return False
-    model, y = workspace.model, workspace.sample.rows.y[None]
-    times = np.random.default_rng(0).integers(1, 4, workspace.size)
-    once, often = (
-        workspace.method.differences(model._replace(sample=sample), y, workspace.splits, None)
-        for sample in (model.sample, model.sample.reweighted(times))
-    )
-    spread = y[0, model.sample.rows.control].std()
-    return bool(spread > 0 and np.abs(once - often).max() < 1e-6 * spread)
-
-
 def _wild_work(analysis: Analysis, dtype: str) -> devices.Work:
     workspace, settings = analysis.workspace, analysis.study.settings
     units = SamplingUnits.stored(workspace.sample)
@@ -291,3 +280,69 @@ def _check_failures(estimates: np.ndarray, why: tuple[str, str]) -> None:
         raise DataError(f"{problem} {remedy}")
     if failed:
         warn(f"{problem} They are left out, which may narrow the interval. {remedy}")
+
+
+# Where a user's function makes the draws mislead.
+
+
+def function_warnings(analysis: Analysis, job: Job) -> list[str]:
+    """What is known before any draw is made."""
+    study = analysis.study
+    if job.statistic is None and job.kind == "pairs" and _ignores_counts(analysis):
+        return [
+            "The method's function predicts the same however often a resample draws a control, so "
+            "this interval is too narrow. Weight its sums by controls, or use kind='wild'."
+        ]
+    if job.statistic is not None and job.statistic.reads_z and _is_picked_by_score(analysis):
+        return [
+            f"A regression of q on z is biased in the {study.n:,} rows that the statistic gets, "
+            "since subset or missing values picked them by their score. The fit's own uses all "
+            f"{study.scored.n:,}. To keep those, fit with no subset and with the gaps filled, and "
+            "leave the unwanted rows out of the statistic's other sums."
+        ]
+    return []
+
+
+def constant_draws(job: Job, estimates: np.ndarray) -> list[str]:
+    """A warning if a statistic, or an element of it, never varies."""
+    if job.statistic is None or len(estimates) < _ENOUGH_TO_VARY:
+        return []
+    low, high = (np.ravel(end(estimates, axis=0)) for end in (np.nanmin, np.nanmax))
+    constant = np.flatnonzero(high - low <= 8 * np.finfo(job.dtype).eps * abs(high))
+    which = f" at {listing(constant.tolist())}" if job.shape else ""
+    note = (
+        f"The statistic is the same in every draw{which}, so its interval has no width. Weight "
+        "every sum by weights. A quantile of a discrete outcome may be too coarse to bootstrap."
+    )
+    return [note] if len(constant) else []
+
+
+def _ignores_counts(analysis: Analysis) -> bool:
+    """Whether a user's method predicts the same, however often a resample draws each control."""
+    workspace = analysis.workspace
+    if not workspace.method.imputes:
+        return False
+    model, y = workspace.model, workspace.sample.rows.y[None]
+    times = np.random.default_rng(0).integers(1, 4, workspace.size)
+    once, often = (
+        workspace.method.differences(model._replace(sample=sample), y, workspace.splits, None)
+        for sample in (model.sample, model.sample.reweighted(times))
+    )
+    spread = y[0, model.sample.rows.control].std()
+    return bool(spread > 0 and np.abs(once - often).max() < 1e-6 * spread)
+
+
+def _is_picked_by_score(analysis: Analysis) -> bool:
+    """Whether z predicts the score's residual among the used rows. Among all, it cannot."""
+    from scipy.special import chdtrc
+
+    study = analysis.study
+    if study.scored.n == study.n or not study.z.kept:
+        return False
+    share = study.weight / study.weight.sum()
+    z, residual = study.z.values[: study.n, study.z.kept], analysis.result.residual[: study.n]
+    z, residual = (np.sqrt(share) * (values - share @ values).T for values in (z, residual))
+    z = ratio(z, np.linalg.norm(z, axis=1, keepdims=True))
+    explained = np.linalg.lstsq(z.T, residual)[0] @ z
+    r_squared = ratio(explained @ explained, residual @ residual)
+    return bool(chdtrc(len(z), r_squared / (share @ share)) < CONTRADICTED)

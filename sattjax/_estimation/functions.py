@@ -116,6 +116,11 @@ class Statistic(NamedTuple):
         units = units.with_rows(y=None, x=None, z=None, q=sample.rows.q.astype(dtype, copy=False))
         return cls(function.name, StatisticInputs(units, rows, traced), estimate)
 
+    @property
+    def reads_z(self) -> bool:
+        """Whether it uses the score's covariates."""
+        return self.inputs.statistic.reads(Observed._fields.index("z"))
+
 
 @compiling.Program
 def _evaluate(statistic: Traced, rows: Observed) -> Any:

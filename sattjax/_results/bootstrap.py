@@ -11,11 +11,17 @@ from .._checks import check_alpha, check_count
 from .._display import fit_plots
 from .._display.fit_report import finding
 from .._display.progress import progress_bar
-from .._display.reports import IGNORES_COUNTS, describe_bootstrap
+from .._display.reports import describe_bootstrap, too_few_draws
 from .._display.summary import Summary, figures
 from .._errors import warn
 from .._estimation.analysis import Analysis
-from .._estimation.bootstrap import Job, count_failures, ignores_counts, run_bootstrap
+from .._estimation.bootstrap import (
+    Job,
+    constant_draws,
+    count_failures,
+    function_warnings,
+    run_bootstrap,
+)
 from .._runtime import backend
 from .._storage.saving import Checkpoint
 
@@ -67,8 +73,9 @@ class Bootstrap:
             rows = [{"": f"[{number}]", **row} for number, row in enumerate(rows)]
         count = ("Draws", f"{len(self.estimates):,}, of which {self.n_failed:,} failed")
         title = f"{self.kind.capitalize()} bootstrap"
-        table_notes = [finding(note.removeprefix("Warning: ")) for note in self._notes]
-        return Summary(title, rows, [[count, *self._facts]], self._notes, "", table_notes)
+        notes = [*self._notes, *too_few_draws(len(self.estimates) - self.n_failed, alpha)]
+        table_notes = [finding(note.removeprefix("Warning: ")) for note in notes]
+        return Summary(title, rows, [[count, *self._facts]], notes, "", table_notes)
 
     def plot(self, ax: "Axes | None" = None, *, alpha: float = 0.05) -> "Axes":
         """Plot the draws, the estimate and the interval. Of a vector, plot each element's."""
@@ -104,10 +111,16 @@ def bootstrap(
     with backend.host_scope():
         job = Job.checked(analysis, kind, **options)
         facts, notes = describe_bootstrap(analysis, job)
-        if job.kind == "pairs" and job.statistic is None and ignores_counts(analysis):
-            warn(IGNORES_COUNTS, UserWarning)
-            notes.insert(0, f"Warning: {IGNORES_COUNTS}")
+        notes = _warned(function_warnings(analysis, job)) + notes
         with progress_bar(draws, progress) as report:
             estimates = run_bootstrap(analysis, job, draws, batch_size, store, report)
+    notes = _warned(constant_draws(job, estimates)) + notes
     estimate = analysis.result.estimate if job.statistic is None else _plain(job.statistic.estimate)
     return Bootstrap(estimates, estimate, job.kind, facts, notes)
+
+
+def _warned(warnings: list[str]) -> list[str]:
+    """Give these warnings, and return them as the summary repeats them."""
+    for text in warnings:
+        warn(text, UserWarning)
+    return [f"Warning: {text}" for text in warnings]

@@ -173,3 +173,9 @@ def test_a_small_fit_and_its_checks_compile_nothing(compiled):
         result.summary(), result.diagnostics(), result.placebo(), result.coefficients()
         result.effect_by(data["x1"] > 0), result.ite("spline").effect_interval(data[:0])
     assert compiled == []
+
+
+def test_the_summary_says_when_the_draws_are_too_few_for_its_level(base):
+    draws = base.bootstrap(100, "wild")
+    assert "too few" not in draws.summary()
+    assert "100 draws are too few for this interval" in draws.summary(0.01)

@@ -197,6 +197,9 @@ WRONG = {
     "a mask": ("jnp.where in place of", lambda y, x, q, r, c: 0 * y + y[c > 0].mean()),
     "NumPy": ("in place of NumPy", lambda y, x, q, r, c: np.asarray(y)),
     "arguments": (r"must take \(y, x, q, residual, controls\)", lambda y, x: y),
+    "swapped": ("takes residual in the place where it is given q", lambda y, x, residual, q, c: y),
+    "a mask of weights": ("write controls > 0", lambda y, x, q, r, c: jnp.where(~c, 0, y)),
+    "effects": ("not y less it", lambda y, *rest: y - line(y, *rest)),
 }
 
 

@@ -45,6 +45,30 @@ def test_it_gets_the_used_rows_in_the_users_units_and_order(data):
     np.testing.assert_array_equal(found.reshape(expected.shape), expected.astype(float))
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_score_regression_on_rows_picked_by_their_score_is_warned_of(data):
+    def slope(y, x, z, q, treated, weights):
+        return sj.core.score_regression(z, q, weights).gamma[3]
+
+    with pytest.warns(sj.DataWarning, match="of the controls"):
+        gaps = fit(data.assign(y=data["y"].where(data["q"] > -0.5)))
+    for result in (fit(data, subset="abs(q) < 1"), gaps):
+        with pytest.warns(UserWarning, match="picked them by their score"):
+            draws = result.bootstrap(40, statistic=slope)
+        assert draws.confint()[1] < 0.95 and "Warning: A regression of q on z" in draws.summary()
+        result.bootstrap(40, statistic=median)
+    at_random = fit(data.assign(y=data["y"].where(data.index % 3 > 0)))
+    assert at_random.bootstrap(40, statistic=slope).estimate == pytest.approx(1, abs=0.07)
+
+
+def test_an_element_that_ignores_the_resample_is_warned_of(base):
+    def means(y, x, z, q, treated, weights):
+        return jnp.average(y, weights=weights), y.mean()
+
+    with pytest.warns(UserWarning, match="the same in every draw at 1,"):
+        base.bootstrap(40, statistic=means)
+
+
 def test_a_vector_is_its_elements_side_by_side(base, data):
     vector, middle = (base.bootstrap(50, statistic=f) for f in (quartiles, median))
     assert vector.estimates.shape == (50, 3) and isinstance(middle.estimate, float)
@@ -107,6 +131,7 @@ def test_a_draw_fails_whole_where_an_element_does(base):
         ({"statistic": lambda y, x, z, q, t, w: x * w[:, None]}, r"shape \(900, 3\)"),
         ({"statistic": lambda y, x, z, q, t, w: w @ jnp.log(y)}, "on the whole sample"),
         ({"statistic": lambda y, x, z, q, t, w: w[t] @ y[t]}, "cannot be traced"),
+        ({"statistic": lambda y, x, z, q, weights, treated: weights @ y}, "it is given treated"),
     ],
 )
 def test_refusals(base, options, words):

@@ -7,6 +7,7 @@ other that lowers to the same program.
 
 import dataclasses
 import hashlib
+import inspect
 import re
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -84,6 +85,7 @@ def trace(
     shapes = [jax.ShapeDtypeStruct(like.shape, like.dtype) for like in arguments.values()]
     if isinstance(function, jax.stages.Wrapped):  # A jitted function remembers its own traces.
         function = getattr(function, "__wrapped__", function)
+    _check_order(function, role, list(arguments))
 
     def call(*arrays: Array) -> Array:
         return jnp.asarray(function(*arrays)).astype(shapes[0].dtype)
@@ -124,6 +126,21 @@ def trace(
     return Traced(constants, code)
 
 
+def _check_order(function: Callable[..., Any], role: str, names: list[str]) -> None:
+    """Refuse our own names in other places. Arrays of one shape would be swapped unnoticed."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):  # Not every callable has a signature.
+        return
+    own = [p.name for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    for name, given in zip(own, names, strict=False):
+        if name != given and name in names:
+            raise FunctionError(
+                f"The {role} takes {name} in the place where it is given {given}. It must take "
+                f"({', '.join(names)}), in that order."
+            )
+
+
 def _held_within(part: Any) -> Iterator[Array]:
     """The arrays inside a jaxpr, such as those of a jitted helper. Lowered text may omit them."""
     if isinstance(part, tuple | list):
@@ -156,6 +173,7 @@ def _why_not_traced(error: Exception, role: str, arguments: dict[str, Any]) -> s
         )
     shapes = ", ".join(f"{name} {like.shape}" for name, like in arguments.items())
     return (
-        f"The {role} failed as JAX traced it. It must take ({', '.join(arguments)}), in that "
-        f"order, and return one array. Their shapes are {shapes}. ({cause})"
+        f"The {role} failed as JAX traced it ({cause}). It must take ({', '.join(arguments)}), in "
+        f"that order, and return one array. Their shapes are {shapes}. The last holds weights: for "
+        f"a mask, write {list(arguments)[-1]} > 0."
     )

@@ -70,8 +70,9 @@ _MESSAGES = {
         "or bootstrap the whole estimate as a statistic."
     ),
     Status.READS_TREATED: (
-        "The function reads the treated rows' outcomes, which hold the effect. Weight every sum "
-        "or regression of y by controls, and do not tell the arms apart by q: they can swap."
+        "The function reads the treated rows' outcomes, which hold the effect. Return the "
+        "prediction itself, not y less it. Weight every sum or regression of y by controls, and do "
+        "not tell the arms apart by q: they can swap."
     ),
     Status.MISSES_CONSTANT: (
         "The function does not reproduce a constant: if every outcome is 1, it must predict 1 for "

@@ -11,7 +11,7 @@ from .. import _limits
 from .._checks import check_alpha, check_count
 from .._data.assembly import without_indicator
 from .._errors import DataError
-from .._estimation.analysis import Analysis, Comparison
+from .._estimation.analysis import Analysis, ArmResult
 from .._estimation.contrasts import critical_value
 from .._estimation.drift import allowance
 from .._estimation.workspace import Workspace
@@ -109,18 +109,18 @@ class Diagnostics:
 
 def diagnose(analysis: Analysis) -> Diagnostics:
     """Compute every figure. For the ATE, those of overlap and matching are the worse arm's."""
-    result, tests, spreads = analysis.result, allowance(analysis), analysis.overlaps
+    tests, spreads = allowance(analysis), analysis.overlaps
     worse = int(np.argmax([spread.outside for spread in spreads]))
-    (study, comparison), workspace = analysis.sides[worse], analysis.workspaces[worse]
+    (study, arm), workspace = analysis.sides[worse], analysis.workspaces[worse]
     r_squared = outside = median = high = largest = math.nan
     if study.has_residual:
-        distances = _distances(workspace, comparison) / result.residual.std()
+        distances = _distances(workspace, arm) / analysis.residual.std()
         median, high, largest = np.quantile(distances, [0.5, 0.95, 1]).tolist()
         r_squared, outside = spreads[worse].r_squared, spreads[worse].outside
-    scale = 1 if result.ratio is None else result.ratio.parts[1]
+    scale = 1 if analysis.ratio is None else analysis.ratio.parts[1]
     is_exact = workspace.method.reproduces_model
-    bias = math.nan if is_exact else float(study.sign * comparison.bias / scale)
-    split_sd = float(comparison.split_sd / abs(scale))
+    bias = math.nan if is_exact else float(study.sign * arm.bias / scale)
+    split_sd = float(arm.split_sd / abs(scale))
     bunching_ratio, bunching_p_value = analysis.bunching
     return Diagnostics(
         score_r2=r_squared,
@@ -128,12 +128,12 @@ def diagnose(analysis: Analysis) -> Diagnostics:
         distance_median=median,
         distance_p95=high,
         distance_max=largest,
-        effective_controls=comparison.effective_controls(study),
-        max_control_weight=float(-comparison.match_weight[~study.treated].min()),
+        effective_controls=arm.effective_controls(study),
+        max_control_weight=float(-arm.match_weight[~study.treated].min()),
         bias=bias,
-        bias_to_se=bias / result.std_error if result.std_error else math.nan,
+        bias_to_se=bias / analysis.std_error if analysis.std_error else math.nan,
         split_sd=split_sd,
-        split_error=split_sd / math.sqrt(len(comparison.split_estimates)),
+        split_error=split_sd / math.sqrt(len(arm.split_estimates)),
         bunching_ratio=bunching_ratio,
         bunching_p_value=bunching_p_value,
         drift_p_value=tests.p_value,
@@ -143,10 +143,10 @@ def diagnose(analysis: Analysis) -> Diagnostics:
     )
 
 
-def _distances(workspace: Workspace, comparison: Comparison) -> np.ndarray:
+def _distances(workspace: Workspace, arm: ArmResult) -> np.ndarray:
     """How far each matched row's residual is from its match's, on average over the splits."""
-    matched, weight = ~np.isnan(comparison.difference), workspace.study.weight
-    share = comparison.match_weight if workspace.method.splits else weight / weight[matched].sum()
+    matched, weight = ~np.isnan(arm.difference), workspace.study.weight
+    share = arm.match_weight if workspace.method.splits else weight / weight[matched].sum()
     weighted = workspace.restore(match_distances(workspace.model, workspace.splits))
     return np.asarray(weighted[matched] / share[matched])
 
@@ -173,7 +173,7 @@ def balance(analysis: Analysis) -> pd.DataFrame:
 
     Comparison rows count among the controls, and ``mean.comparison`` gives their own means.
     """
-    study, result = analysis.study, analysis.result
+    study = analysis.study
     if not study.has_residual and not without_indicator(study.x).kept:
         shows = "whether the comparison rows run parallel to the others"
         if study.comparison is None:
@@ -182,7 +182,7 @@ def balance(analysis: Analysis) -> pd.DataFrame:
             "This fit has no covariates, so there is nothing to balance. "
             f"plot_drift() shows {shows}."
         )
-    residual = study.settings.sign * result.residual[: study.n]
+    residual = study.settings.sign * analysis.residual[: study.n]
     columns = [("(residual)", residual)] if study.has_residual else []
     covariates = {
         design.terms.names[i]: design.values[: study.n, i]
@@ -214,14 +214,14 @@ def balance(analysis: Analysis) -> pd.DataFrame:
 
 def per_row_table(analysis: Analysis) -> pd.DataFrame:
     """What each used row contributed, under the user's index."""
-    study, result = analysis.study, analysis.result
+    study = analysis.study
     return pd.DataFrame(
         {
             "treated": study.treated,
-            "residual": study.settings.sign * result.residual[: study.n],
+            "residual": study.settings.sign * analysis.residual[: study.n],
             "matched_difference": analysis.difference,
-            "weight": result.outcome_weight,
-            "influence": result.influence[: study.n],
+            "weight": analysis.outcome_weight,
+            "influence": analysis.influence[: study.n],
         },
         index=study.index,
         copy=True,

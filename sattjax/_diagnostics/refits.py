@@ -8,14 +8,14 @@ from .._errors import DataError
 from .._estimation.analysis import Analysis
 from .._estimation.contrasts import Contrast, contrast
 from .._estimation.workspace import Workspace
-from ..core._inference.estimands import Measured, pool
+from ..core._inference.estimands import Measured, pool_arms
 from ..core._methods import CONSTANT
 
 
 def placebo(analysis: Analysis) -> Contrast:
     """Estimate the effect of a false cutoff at the controls' median score."""
     arms = [_false_cutoff(workspace).measure().part(0) for workspace in analysis.workspaces]
-    return contrast("placebo", pool(arms), analysis.units)
+    return contrast("placebo", pool_arms(arms), analysis.units)
 
 
 def _false_cutoff(workspace: Workspace) -> Workspace:
@@ -49,7 +49,7 @@ def _false_cutoff(workspace: Workspace) -> Workspace:
 
 def compare_constant(analysis: Analysis) -> Contrast:
     """The estimate less the homogeneous-effect one, with the error of their difference."""
-    workspace, result = analysis.workspace, analysis.result
+    workspace = analysis.workspace
     if not workspace.method.varies:
         raise DataError(
             "This fit is the constant estimate. Call compare_constant on a fit with "
@@ -73,9 +73,9 @@ def compare_constant(analysis: Analysis) -> Contrast:
         own = _less_drift_in(other, workspace)
     else:
         own = other._replace(
-            parts=result.estimate,
-            influences=workspace.padded(result.influence),
-            weight=workspace.padded(result.outcome_weight),
+            parts=analysis.estimate,
+            influences=workspace.padded(analysis.influence),
+            weight=workspace.padded(analysis.outcome_weight),
         )
     difference = own._replace(
         parts=own.parts - other.parts,
@@ -96,10 +96,10 @@ def _less_drift_in(other: Measured, workspace: Workspace) -> Measured:
 
 def most_influential(analysis: Analysis, k: int) -> pd.DataFrame:
     """Screen rows by influence, then refit without each in turn, keeping the folds."""
-    study, result, order = analysis.study, analysis.result, analysis.workspace.order
+    study, order = analysis.study, analysis.workspace.order
     k, used = min(check_count("k", k, 1, 1000), study.n), order[order < study.n]
     # A control's match passes to its neighbour, so weight matters even where the error is small.
-    size, heavy = (np.abs(values[used]) for values in (result.influence, result.outcome_weight))
+    size, heavy = (np.abs(values[used]) for values in (analysis.influence, analysis.outcome_weight))
     chosen = used[np.union1d(np.argsort(-size)[: 2 * k + 5], np.argsort(-heavy)[: k // 2 + 2])]
 
     def without(row: int) -> float:
@@ -108,7 +108,7 @@ def most_influential(analysis: Analysis, k: int) -> pd.DataFrame:
             for w in analysis.workspaces
         )
         try:
-            return float(pool([workspace.measure() for workspace in smaller]).estimate)
+            return float(pool_arms([workspace.measure() for workspace in smaller]).estimate)
         except DataError as error:
             raise DataError(f"The data are too few to refit without a row. {error}") from None
 
@@ -116,10 +116,10 @@ def most_influential(analysis: Analysis, k: int) -> pd.DataFrame:
     table = pd.DataFrame(
         {
             "treated": study.treated[chosen],
-            "influence": result.influence[chosen],
-            "change": refitted - result.estimate,
+            "influence": analysis.influence[chosen],
+            "change": refitted - analysis.estimate,
             "estimate_without": refitted,
         },
         index=study.index[chosen],
     )
-    return table.iloc[np.argsort(-np.abs(refitted - result.estimate), kind="stable")[:k]]
+    return table.iloc[np.argsort(-np.abs(refitted - analysis.estimate), kind="stable")[:k]]

@@ -35,7 +35,7 @@ def overlap(analysis: Analysis, ax: "Axes | None") -> "Axes":
             "be plotted. plot_drift() shows how the outcome runs along the score."
         )
     study, ax = analysis.study, prepare(ax)
-    residual = study.settings.sign * analysis.result.residual[: study.n]
+    residual = study.settings.sign * analysis.residual[: study.n]
     edges = _residual_edges(residual, study.margin)
     controls, treated = ("Ineligible", "Eligible") if study.settings.fuzzy else _ARMS
     groups = [(controls, ~study.treated & study.under_rule, BLUE), (treated, study.treated, ORANGE)]

@@ -135,7 +135,7 @@ def _explain_nearest(analysis: Analysis) -> list[str]:
 
 def stages(analysis: Analysis, alpha: float) -> Facts:
     """The two effects of the rule in a fuzzy design."""
-    if analysis.result.ratio is None:
+    if analysis.ratio is None:
         return []
     facts = []
     for label, on_take_up in (("First stage", True), ("Effect of eligibility", False)):
@@ -176,7 +176,7 @@ def set_up(analysis: Analysis) -> Facts:
         )
     counts = (len(np.unique(codes)) for codes in study.cluster_labels)
     clusters = " and ".join(map("{:,} clusters of {}".format, counts, settings.cluster_names))
-    freedom = f"t with {analysis.result.degrees_of_freedom:,.0f} degrees of freedom"
+    freedom = f"t with {analysis.degrees_of_freedom:,.0f} degrees of freedom"
     return [
         *facts,
         ("Method", _method(analysis)),
@@ -298,7 +298,7 @@ def _names(names: list[str]) -> str:
 
 
 def _splitting(analysis: Analysis) -> str:
-    study, count = analysis.study, len(analysis.result.comparisons[0].split_estimates)
+    study, count = analysis.study, len(analysis.arms[0].split_estimates)
     if not study.settings.estimator.splits:
         return ""
     if study.settings.split == "none":

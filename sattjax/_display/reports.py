@@ -121,7 +121,7 @@ def _meanings(names: list[str], analyses: list[Analysis]) -> list[str]:
 
 def describe_bootstrap(analysis: Analysis, job: Job) -> tuple[Facts, list[str]]:
     """The facts of a bootstrap, and notes on what its interval does and does not describe."""
-    study, result = analysis.study, analysis.result
+    study = analysis.study
     unit = "row" if study.clusters is None else f"cluster of {study.settings.cluster}"
     facts = [("Drawn by", unit), ("Seed", str(job.seed)), ("Precision", job.dtype)]
     if job.statistic is not None:
@@ -134,18 +134,18 @@ def describe_bootstrap(analysis: Analysis, job: Job) -> tuple[Facts, list[str]]:
     found = (analysis.model_note, analysis.overlap_note, *fuzzy.first_stage_notes(analysis))
     notes = [f"Warning: {note}" for note in found if note]
     notes.append(_drift_note(analysis, job))
-    splits = len(result.comparisons[0].split_estimates)
+    splits = len(analysis.arms[0].split_estimates)
     if job.kind == "pairs" and job.repeats < splits:
         each = "one split" if job.repeats == 1 else f"{job.repeats} splits"
         notes.append(
             f"Each draw uses {each}, as in the paper, while the fit averages {splits}. So this "
             "interval is wider than the fit's, whose standard error is "
-            f"{result.std_error:.3g}. "
+            f"{analysis.std_error:.3g}. "
             "Raise repeats, or use kind='wild', to describe the averaged estimate."
         )
     if job.kind == "pairs" and study.settings.estimator.splits and not study.settings.splits:
         notes.append("Without splitting, the pairs bootstrap overstates matching's variance.")
-    if result.degrees_of_freedom < 30:
+    if analysis.degrees_of_freedom < 30:
         notes.append(
             "A few rows or clusters carry this estimate. The interval of confint() allows for "
             "that, and a percentile interval does not."

@@ -100,8 +100,8 @@ def _overlap(analysis: Analysis) -> str:
 
 def _effective_controls(analysis: Analysis) -> str:
     counts, fewest = [], math.inf
-    for side, comparison in analysis.sides:
-        effective = comparison.effective_controls(side)
+    for side, arm in analysis.sides:
+        effective = arm.effective_controls(side)
         whose = " treated" if side.sign < 0 else ""
         if side.comparison is not None:
             whose = " controls and comparison rows"
@@ -113,9 +113,8 @@ def _effective_controls(analysis: Analysis) -> str:
 
 def _variation_over_splits(analysis: Analysis) -> Facts:
     """How far another seed would move the estimate, beside its standard error."""
-    result = analysis.result
-    errors = [c.split_sd / len(c.split_estimates) ** 0.5 for c in result.comparisons]
-    std_error = result.std_error if result.ratio is None else result.ratio.part(0).std_error
+    errors = [c.split_sd / len(c.split_estimates) ** 0.5 for c in analysis.arms]
+    std_error = analysis.outcome_error
     if not (np.isfinite(errors).all() and std_error > 0):
         return []
     share = round(float(np.linalg.norm(analysis.shares * errors) / std_error), 2)

@@ -83,7 +83,7 @@ class ScoreModel:
         return dataclasses.replace(score, fixed_effects=score._fixed_effects(analysis))
 
     def _fixed_effects(self, analysis: Analysis) -> list[FixedEffects]:
-        study, workspace, residual = analysis.study, analysis.workspace, analysis.result.residual
+        study, workspace, residual = analysis.study, analysis.workspace, analysis.residual
         if (factors := workspace.sample.factors) is None:
             return []
         fitted = self.level + (study.z.values[:, self.working] - self.centre) @ self.gamma
@@ -151,7 +151,7 @@ class Features:
         columns = {
             name: columns[name][rows if wanted is None else ...] for name in design.terms.levels
         }
-        eta = study.settings.sign * analysis.result.residual[: study.n][rows]
+        eta = study.settings.sign * analysis.residual[: study.n][rows]
         raw = np.column_stack([values, eta]) if residual else values
         low, high = raw.min(axis=0), raw.max(axis=0)
         candidates = [*design.working, *([raw.shape[1] - 1] if residual else [])]
@@ -159,7 +159,7 @@ class Features:
         if not inputs:
             raise DataError("No feature varies among the treated. Give features, or residual=True.")
         shown = {**columns, _residual_name(columns): eta}
-        outside = overlap.beyond(study, analysis.result.residual)[rows] & study.has_residual
+        outside = overlap.beyond(study, analysis.residual)[rows] & study.has_residual
         # A formula may deal with a column's missing values, which plots then pass over.
         known = {name: ~pd.isna(values) for name, values in shown.items()}
         if unknown := [name for name, rows in known.items() if not rows.any()]:
@@ -239,7 +239,7 @@ class Features:
         table, used = source_table(analysis)
         places = np.flatnonzero(used)[rows]
         columns = {name: table.column(name).iloc[places] for name in self.terms.levels}
-        residual = analysis.study.settings.sign * analysis.result.residual[rows]
+        residual = analysis.study.settings.sign * analysis.residual[rows]
         return pd.DataFrame(columns, index=places).reset_index(drop=True), residual
 
     def inputs_at(self, analysis: Analysis, rows: np.ndarray) -> np.ndarray:

@@ -119,7 +119,7 @@ def algorithm_2(task: Task, name: str) -> Effects:
         verdict=functools.cache(functools.partial(validate, task)),
         allows_drift=task.allows_drift,
         shrinkage=shrinkage,
-        mean_error=0.0 if shrinkage is None else analysis.result.std_error,
+        mean_error=0.0 if shrinkage is None else analysis.std_error,
     )
     variances = functools.partial(carried_variances, effects, analysis, rows, seed)
     return dataclasses.replace(effects, variances=functools.cache(variances))

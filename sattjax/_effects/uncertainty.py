@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._estimation.analysis import Analysis, Comparison
+from .._estimation.analysis import Analysis, ArmResult
 from .._estimation.workspace import Workspace
 from .._runtime import threads
 from ..core._inference.variance import SamplingUnits
@@ -55,7 +55,7 @@ def noise_of(fitted: Ensemble, refits: Ensemble, inputs: np.ndarray) -> np.ndarr
 
 def own_errors(analysis: Analysis) -> np.ndarray:
     """Each averaged row's effect plus its own noise, by the other arm's regression."""
-    arms = zip(analysis.workspaces, analysis.result.comparisons, strict=True)
+    arms = zip(analysis.workspaces, analysis.arms, strict=True)
     return np.asarray(sum(w.study.sign * c.counted * w.restore(w.model.error) for w, c in arms))
 
 
@@ -77,7 +77,7 @@ def draw_errors(
         first.sample.restore(way) for way in (labels if stored.ways is None else stored.ways[:2])
     ]
     if drifting is None:
-        arms = zip(analysis.workspaces, analysis.result.comparisons, strict=True)
+        arms = zip(analysis.workspaces, analysis.arms, strict=True)
         sources = [_shared_errors(*arm) for arm in arms]
     else:
         sources = [_robust_errors(arm, arm.draw_drifts(draws, generator)) for arm in drifting]
@@ -100,10 +100,10 @@ def draw_errors(
     return errors
 
 
-def _shared_errors(workspace: Workspace, comparison: Comparison) -> ErrorSource:
+def _shared_errors(workspace: Workspace, arm: ArmResult) -> ErrorSource:
     """What the other arm's noise and the error in gamma do to one arm's differences."""
-    compared = workspace.store(comparison.match_weight)
-    factor = workspace.study.sign * comparison.counted
+    compared = workspace.store(arm.match_weight)
+    factor = workspace.study.sign * arm.counted
 
     def errors(_: slice, signs: np.ndarray) -> np.ndarray:
         outcomes = _noisy_outcomes(workspace, signs)

@@ -45,7 +45,7 @@ class Prepared(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Comparison:
+class ArmResult:
     """One arm against the other, seen with that arm as the treated. Arrays follow the used rows."""
 
     #: The rows that the estimate averages over: all of the arm but the trimmed.
@@ -81,9 +81,10 @@ class Allowance:
 
 
 @dataclasses.dataclass(frozen=True)
-class Result:
-    """What was estimated."""
+class Analysis:
+    """A study, what was estimated from it, and the warnings that go with that."""
 
+    study: Study
     estimate: float
     std_error: float
     degrees_of_freedom: float
@@ -92,22 +93,14 @@ class Result:
     influence: np.ndarray
     outcome_weight: np.ndarray
     #: One for each arm that the estimand averages over.
-    comparisons: list[Comparison]
+    arms: list[ArmResult]
     #: For a fuzzy design.
     ratio: Ratio | None
     #: None in a fit of format 1.
     allowance: Allowance | None
-
-
-@dataclasses.dataclass(frozen=True)
-class Analysis:
-    """A study, its result and the warnings that go with them."""
-
-    study: Study
-    result: Result
-    notes: list[str]
-    overlap_note: str | None
-    model_note: str | None
+    notes: list[str] = dataclasses.field(default_factory=list)
+    overlap_note: str | None = None
+    model_note: str | None = None
     #: The user's data, for columns that the fit did not use. A saved fit does not keep it.
     table: Table | None = None
     #: What fitting left ready. A saved or copied fit prepares again when it is asked a question.
@@ -116,6 +109,12 @@ class Analysis:
     def __getstate__(self) -> dict[str, Any]:
         names = [field.name for field in dataclasses.fields(self) if field.name != "prepared"]
         return {name: getattr(self, name) for name in names}
+
+    def with_notes(self, **notes: Any) -> "Analysis":
+        """With these warnings. No answer depends on them, so those found so far are kept."""
+        noted = dataclasses.replace(self, **notes)
+        vars(noted)["_answers"] = vars(self).get("_answers", {})
+        return noted
 
     @remembered
     def workspace_for(self, sign: int) -> Workspace:
@@ -145,20 +144,20 @@ class Analysis:
         return self.workspace.units
 
     @property
-    def sides(self) -> list[tuple[Study, Comparison]]:
-        """Each comparison, with the study as it sees it."""
-        return list(zip(self.study.sides, self.result.comparisons, strict=True))
+    def sides(self) -> list[tuple[Study, ArmResult]]:
+        """Each arm's result, with the study as that arm sees it."""
+        return list(zip(self.study.sides, self.arms, strict=True))
 
     @property
     @remembered
     def overlaps(self) -> list[overlap.Overlap]:
-        """How the residuals of the two arms lie, in each comparison."""
-        return [overlap.measure(side, self.result.residual, c.counted) for side, c in self.sides]
+        """How the residuals of the two arms lie, as each averaged arm sees them."""
+        return [overlap.measure(side, self.residual, c.counted) for side, c in self.sides]
 
     @property
     def shares(self) -> np.ndarray:
-        """Each comparison's share of the estimate."""
-        masses = np.array([self.study.weight[c.counted].sum() for c in self.result.comparisons])
+        """Each arm's share of the estimate."""
+        masses = np.array([self.study.weight[c.counted].sum() for c in self.arms])
         return np.asarray(masses / masses.sum())
 
     @property
@@ -169,7 +168,7 @@ class Analysis:
     @property
     def n_counted(self) -> int:
         """The rows that the estimate averages over."""
-        return sum(int(c.counted.sum()) for c in self.result.comparisons)
+        return sum(int(c.counted.sum()) for c in self.arms)
 
     @property
     def n_trimmed(self) -> int:
@@ -185,12 +184,17 @@ class Analysis:
     @property
     def contrast(self) -> Contrast:
         """The method's estimate."""
-        result, settings = self.result, self.study.settings
-        distribution: Any = result.ratio
-        if settings.estimator.drift and (found := result.allowance) is not None:
+        settings = self.study.settings
+        distribution: Any = self.ratio
+        if settings.estimator.drift and (found := self.allowance) is not None:
             distribution = Drifting(found.distribution, settings.drift_multiple, found.interval_95)
-        figures = result.estimate, result.std_error, result.degrees_of_freedom
+        figures = self.estimate, self.std_error, self.degrees_of_freedom
         return Contrast(settings.estimand.upper(), *figures, distribution)
+
+    @property
+    def outcome_error(self) -> float:
+        """The standard error of the rule's effect on the outcome, whatever the take-up."""
+        return self.std_error if self.ratio is None else self.ratio.part(0).std_error
 
     @property
     def warnings(self) -> list[str]:

@@ -17,7 +17,7 @@ from .. import _limits
 from .._checks import check_choice, check_count, check_seed
 from .._errors import DataError, listing, warn
 from .._runtime import backend, compiling, devices, memory
-from ..core._inference.estimands import pool
+from ..core._inference.estimands import pool_arms
 from ..core._inference.variance import SamplingUnits
 from ..core._kernels.arrays import Shortcuts
 from ..core._kernels.linalg import ratio
@@ -137,7 +137,7 @@ def run_bootstrap(
         identity = identify(analysis.workspace, options, job.statistic)
     memory.require(24 * draws * math.prod(job.shape), f"Keeping {draws:,} draws")
 
-    centre = analysis.result.estimate if job.kind == "wild" else 0.0
+    centre = analysis.estimate if job.kind == "wild" else 0.0
 
     def redraw(count: int, corrected: bool) -> np.ndarray:
         work = _work(analysis, job, corrected=corrected)
@@ -207,11 +207,11 @@ def _wild_work(analysis: Analysis, dtype: str) -> devices.Work:
     units = SamplingUnits.stored(workspace.sample)
     costs = 16 * units.size, 1e-5 + 2e-9 * units.size
     if not settings.estimator.drift:
-        values = units.sums(workspace.store(analysis.result.influence))
+        values = units.sums(workspace.store(analysis.influence))
         return devices.Work(wild_draw, values.astype(dtype), *costs)
     # The stored influence values count the drift as if it were normal. Here it is drawn itself.
-    found = pool([arm.measure() for arm in analysis.workspaces])
-    drift = wild_drift(found.robust(analysis.units), settings.drift_multiple)
+    found = pool_arms([arm.measure() for arm in analysis.workspaces])
+    drift = wild_drift(found.distribution(analysis.units), settings.drift_multiple)
     inputs = WildInputs(units.sums(workspace.store(found.influence)), drift)
     return devices.Work(robust_wild_draw, jax.tree.map(lambda a: a.astype(dtype), inputs), *costs)
 
@@ -340,7 +340,7 @@ def _is_picked_by_score(analysis: Analysis) -> bool:
     if study.scored.n == study.n or not study.z.kept:
         return False
     share = study.weight / study.weight.sum()
-    z, residual = study.z.values[: study.n, study.z.kept], analysis.result.residual[: study.n]
+    z, residual = study.z.values[: study.n, study.z.kept], analysis.residual[: study.n]
     z, residual = (np.sqrt(share) * (values - share @ values).T for values in (z, residual))
     z = ratio(z, np.linalg.norm(z, axis=1, keepdims=True))
     explained = np.linalg.lstsq(z.T, residual)[0] @ z

@@ -76,7 +76,7 @@ class Ratio(NamedTuple):
 class Drifting(NamedTuple):
     """Allows for ``multiple`` times the usual drift past the cutoff."""
 
-    robust: EffectDistribution
+    distribution: EffectDistribution
     multiple: float
     #: The 95% interval, if it has been found already.
     interval_95: Any = None
@@ -86,12 +86,12 @@ class Drifting(NamedTuple):
         if alpha == 0.05 and self.interval_95 is not None:
             return self.interval_95
         with threads.one_blas_thread():
-            return self.robust.interval(alpha, self.multiple)
+            return self.distribution.interval(alpha, self.multiple)
 
     def p_value(self) -> float:
         """Against zero."""
         with threads.one_blas_thread():
-            return min(float(self.robust.p_value(self.multiple)), 1.0)
+            return min(float(self.distribution.p_value(self.multiple)), 1.0)
 
 
 class OfRatios(NamedTuple):
@@ -166,7 +166,7 @@ def contrast(
         return Contrast(term, float(found.estimate), np.nan, np.nan)
     freedom = float(min(units.freedom(found.weight), most_freedom))
     if found.drift:
-        return drifting(term, found.robust(units, np.float64(freedom)), found.multiple)
+        return drifting(term, found.distribution(units, np.float64(freedom)), found.multiple)
     distribution = (
         Ratio(found.parts, units.covariance(found.influences), freedom)
         if len(found.parts) == 2
@@ -183,19 +183,21 @@ def of_ratios(linear: Contrast, ratios: Sequence[Contrast]) -> Contrast:
     return dataclasses.replace(linear, _distribution=distribution)
 
 
-def drifting(term: Any, robust: EffectDistribution, multiple: float) -> Contrast:
+def drifting(term: Any, distribution: EffectDistribution, multiple: float) -> Contrast:
     """The estimate that allows for so much drift."""
     with np.errstate(all="ignore"):
-        error, interval = error_and_interval(robust, multiple)
-        estimate, std_error, freedom = map(float, (robust.estimate, error, robust.freedom))
-    return Contrast(term, estimate, std_error, freedom, Drifting(robust, multiple, interval))
+        error, interval = error_and_interval(distribution, multiple)
+        estimate, std_error, freedom = map(
+            float, (distribution.estimate, error, distribution.freedom)
+        )
+    return Contrast(term, estimate, std_error, freedom, Drifting(distribution, multiple, interval))
 
 
-def error_and_interval(robust: EffectDistribution, multiple: float) -> tuple[Any, Any]:
+def error_and_interval(distribution: EffectDistribution, multiple: float) -> tuple[Any, Any]:
     """The standard error and, unless it is of a ratio, the 95% interval that it comes from."""
-    if robust.is_ratio:
-        return robust.std_error(multiple), None
-    interval = robust.interval(0.05, multiple)
+    if distribution.is_ratio:
+        return distribution.std_error(multiple), None
+    interval = distribution.interval(0.05, multiple)
     return np.ptp(interval) / NORMAL_WIDTH, interval
 
 

@@ -387,6 +387,6 @@ def warn_of_band(analysis: Analysis, sign: int, band: np.ndarray) -> None:
             "are trimmed. The effect, n_rows and the total leave them out."
         )
     if np.any(band & counted) and side.has_residual:
-        spread = overlap.measure(side, analysis.result.residual, band & counted)
+        spread = overlap.measure(side, analysis.residual, band & counted)
         if finding := overlap.judge(side, spread._replace(trimmed=0), 0, 0):
             warn(f"Among the rows that would change arm: {finding}", OverlapWarning)

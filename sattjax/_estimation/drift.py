@@ -16,7 +16,7 @@ from ..core._drift.posterior import pooled_estimate
 from ..core._drift.priors import ADAPTIVE_DRIFT
 from ..core._drift.shocks import list_groupings
 from ..core._drift.terms import rank_scores
-from ..core._inference.estimands import pool
+from ..core._inference.estimands import pool_arms
 from ..core._inference.variance import SamplingUnits, control_influence
 from . import joint
 from .analysis import Allowance, Analysis, remembered
@@ -36,8 +36,8 @@ _DRIFTS = (0, 0.25, 0.5, 0.75, 1, 1.5, 2, 2.5, 3, 4, 5)
 
 def allow(workspaces: list[Workspace]) -> Allowance:
     """The estimate that allows for drift, whatever the method, and the tests."""
-    found = pool([workspace.drifting.measure() for workspace in workspaces])
-    return Allowance(found.robust(workspaces[0].units), *model_tests(workspaces))
+    found = pool_arms([workspace.drifting.measure() for workspace in workspaces])
+    return Allowance(found.distribution(workspaces[0].units), *model_tests(workspaces))
 
 
 def model_tests(workspaces: list[Workspace]) -> tuple[float, float | None]:
@@ -51,7 +51,7 @@ def model_tests(workspaces: list[Workspace]) -> tuple[float, float | None]:
 @remembered
 def allowance(analysis: Analysis) -> Allowance:
     """The stored one or, for a fit of format 1, a new one."""
-    return analysis.result.allowance or allow(analysis.workspaces)
+    return analysis.allowance or allow(analysis.workspaces)
 
 
 def robust(analysis: Analysis, drift: Any) -> Contrast:
@@ -74,7 +74,7 @@ def conventional(analysis: Analysis) -> Contrast | None:
         return analysis.contrast
     if not analysis.study.has_residual:
         return None
-    found = pool([workspace.conventional.measure() for workspace in analysis.workspaces])
+    found = pool_arms([workspace.conventional.measure() for workspace in analysis.workspaces])
     return contrast(analysis.contrast.term, found, analysis.units)
 
 

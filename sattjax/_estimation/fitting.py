@@ -12,9 +12,9 @@ from .._errors import DataError, ModelWarning, OverlapWarning, warn
 from .._screening import overlap
 from .._screening.adequacy import check_left, check_study
 from .._screening.selection import bunching_notes, cutoff_notes, selection_notes, study_bunching
-from ..core._inference.estimands import Measured, pool
+from ..core._inference.estimands import Measured, pool_arms
 from . import drift, fuzzy
-from .analysis import Allowance, Analysis, Comparison, Prepared, Result
+from .analysis import Allowance, Analysis, ArmResult, Prepared
 from .contrasts import Ratio, error_and_interval
 from .workspace import Workspace, side_by_side
 
@@ -58,102 +58,92 @@ def _regress(study: Study) -> list[Workspace]:
     workspaces = [Workspace.of(side) for side in study.sides]
     for workspace in workspaces:
         check_trimmed(workspace)
-    check_regressions(study, workspaces)
+    fit_regressions(study, workspaces)
     return workspaces
 
 
-def check_regressions(study: Study, workspaces: list[Workspace]) -> None:
+def fit_regressions(study: Study, workspaces: list[Workspace]) -> None:
     """Fit the regressions, and refuse those that leave nothing to compare."""
-    model, *_ = [workspace.model for workspace in workspaces]
+    model, *_ = [workspace.side.model for workspace in workspaces]  # This calls ``Side.of``.
     if study.settings.absorb:
         check_left(study, workspaces[0].residual, model.error[model.regression.weight > 0])
 
 
 def conclude(prepared: Prepared, reading_notes: list[str], table: Table) -> Analysis:
     """Estimate, and note what the user should know. It gives no warning itself."""
-    study, workspaces = prepared.study, prepared.workspaces
-    result = _estimate(study, workspaces)
-    findings = [
-        _judge_overlap(workspace, result, comparison)
-        for workspace, comparison in zip(workspaces, result.comparisons, strict=True)
-    ]
-    overlap_note = " ".join(filter(None, findings)) or None
-    notes = [*reading_notes, *prepared.notes]
-    assert result.allowance is not None
-    model_note = drift.model_note(workspaces, result.allowance)
-    analysis = Analysis(study, result, notes, overlap_note, model_note, table, prepared)
-    notes += [
-        *bunching_notes(study, *prepared.bunching),
-        *cutoff_notes(study, result.residual),
-        *drift.shock_notes(workspaces[0]),
-        *fuzzy.first_stage_notes(analysis),
-    ]
-    return analysis
+    study, workspaces, analysis = prepared.study, prepared.workspaces, _estimate(prepared, table)
+    assert analysis.allowance is not None
+    findings = (
+        overlap.judge(side, spread, arm.bias, analysis.outcome_error)
+        for (side, arm), spread in zip(analysis.sides, analysis.overlaps, strict=True)
+    )
+    return analysis.with_notes(
+        overlap_note=" ".join(filter(None, findings)) or None,
+        model_note=drift.model_note(workspaces, analysis.allowance),
+        notes=[
+            *reading_notes,
+            *prepared.notes,
+            *bunching_notes(study, *prepared.bunching),
+            *cutoff_notes(study, analysis.residual),
+            *drift.shock_notes(workspaces[0]),
+            *fuzzy.first_stage_notes(analysis),
+        ],
+    )
 
 
-def _judge_overlap(workspace: Workspace, result: Result, comparison: Comparison) -> str | None:
-    side, counted = workspace.study, comparison.counted
-    measured = overlap.measure(side, result.residual, counted)
-    return overlap.judge(side, measured, comparison.bias, _error(result))
+def _estimate(prepared: Prepared, table: Table) -> Analysis:
+    study, workspaces, units = prepared.study, prepared.workspaces, prepared.workspaces[0].units
 
+    def measure() -> list[tuple[Measured, ArmResult]]:
+        return [_measure_arm(workspace) for workspace in workspaces]
 
-def _error(result: Result) -> float:
-    """The standard error in the units of a comparison's bias, which is that of the outcome."""
-    return result.std_error if result.ratio is None else result.ratio.part(0).std_error
-
-
-def _estimate(study: Study, workspaces: list[Workspace]) -> Result:
-    def compare() -> list[tuple[Measured, Comparison]]:
-        return [_compare(workspace) for workspace in workspaces]
-
-    units = workspaces[0].units
     # Both jobs rest on the regressions, which have been fitted, and neither on the other.
     if study.settings.estimator.drift:
-        compared, p_values = side_by_side(study, compare, lambda: drift.model_tests(workspaces))
-        found, (no_drift, parallel) = _pool_arms(study, compared), p_values
-        distribution = found.robust(units)
+        arms, p_values = side_by_side(study, measure, lambda: drift.model_tests(workspaces))
+        found, (no_drift, parallel) = _over_arms(study, arms), p_values
+        distribution = found.distribution(units)
         with_drift, interval = error_and_interval(distribution, study.settings.drift_multiple)
         allowance = Allowance(distribution, no_drift, parallel, interval)
     else:
-        compared, allowance = side_by_side(study, compare, lambda: drift.allow(workspaces))
-        found, with_drift = _pool_arms(study, compared), None
+        arms, allowance = side_by_side(study, measure, lambda: drift.allow(workspaces))
+        found, with_drift = _over_arms(study, arms), None
     std_error, influence = found.total_error(units, with_drift)
     freedom = float(units.freedom(found.weight))
     if not np.isfinite([found.estimate, std_error]).all():
         raise DataError("The estimate is not finite: some values overflow. Rescale the columns.")
-    return Result(
+    is_fuzzy = study.settings.fuzzy
+    return Analysis(
+        study=study,
         estimate=float(found.estimate),
         std_error=float(std_error),
         degrees_of_freedom=freedom,
         residual=workspaces[0].study.sign * workspaces[0].residual,
         influence=influence[: study.scored.n],
         outcome_weight=found.outcome_weight[: study.n],
-        comparisons=[comparison for _, comparison in compared],
-        ratio=Ratio(found.parts, units.covariance(found.influences), freedom)
-        if study.settings.fuzzy
-        else None,
+        arms=[arm for _, arm in arms],
+        ratio=Ratio(found.parts, units.covariance(found.influences), freedom) if is_fuzzy else None,
         allowance=allowance,
+        table=table,
+        prepared=prepared,
     )
 
 
-def _pool_arms(study: Study, compared: list[tuple[Measured, Comparison]]) -> Measured:
+def _over_arms(study: Study, arms: list[tuple[Measured, ArmResult]]) -> Measured:
     """The estimate over the arms. A fuzzy design without a first stage is refused."""
-    found = pool([arm for arm, _ in compared])
+    found = pool_arms([measured for measured, _ in arms])
     fuzzy.check_first_stage(study, found)
     return found
 
 
-def _compare(workspace: Workspace) -> tuple[Measured, Comparison]:
+def _measure_arm(workspace: Workspace) -> tuple[Measured, ArmResult]:
     weighed = workspace.weigh()
     found = workspace.side.measure(weighed)
     estimate, splits = workspace.study.sign * found.parts[0], weighed.split_estimates
-    counted, compared = (
-        found.members[: workspace.study.n] > 0,
-        workspace.restore(weighed.compared[0]),
-    )
+    counted = found.members[: workspace.study.n] > 0
+    compared = workspace.restore(weighed.compared[0])
     difference = workspace.side.differences(weighed)[: workspace.study.n]
     bias = estimate - weighed.outcome_weight[0] @ workspace.model.error
-    return found, Comparison(
+    return found, ArmResult(
         counted=counted,
         match_weight=compared,
         difference=np.where(counted & (compared != 0), difference, np.nan),

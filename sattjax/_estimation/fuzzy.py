@@ -16,13 +16,13 @@ _FEWEST_NEAR = 30
 
 def effect_of_rule(analysis: Analysis, on_take_up: bool) -> Contrast:
     """The first stage, or the effect of eligibility on the outcome."""
-    term, ratio = "first stage" if on_take_up else "intention to treat", analysis.result.ratio
+    term, ratio = "first stage" if on_take_up else "intention to treat", analysis.ratio
     if ratio is None:
         raise DataError(
             f"A sharp fit has no {term} apart from its estimate. If take-up can disagree with "
             "the rule, fit with treatment= and fuzzy=True."
         )
-    settings, allowance = analysis.study.settings, analysis.result.allowance
+    settings, allowance = analysis.study.settings, analysis.allowance
     if settings.estimator.drift and allowance is not None:
         part = allowance.distribution.combination(np.eye(2)[int(on_take_up)])
         return drifting(term, part, settings.drift_multiple)
@@ -41,7 +41,7 @@ def check_first_stage(study: Study, found: Measured) -> None:
 
 def first_stage_notes(analysis: Analysis) -> list[str]:
     """A note on a first stage that is weak, or that runs the wrong way."""
-    if analysis.result.ratio is None:
+    if analysis.ratio is None:
         return []
     stage, settings = effect_of_rule(analysis, True), analysis.study.settings
     moves = f"the rule moves {settings.treatment!r} by {stage.estimate:.3g}"

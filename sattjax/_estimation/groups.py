@@ -16,7 +16,7 @@ from .._runtime import memory
 from .._screening import overlap
 from .._screening.adequacy import bound_note, largest_effect
 from ..core._drift.posterior import Drift
-from ..core._inference.estimands import Measured, pool
+from ..core._inference.estimands import Measured, pool_arms
 from ..core._sample.preparing import ESTIMANDS
 from . import joint
 from .analysis import Analysis, remembered
@@ -96,7 +96,7 @@ def require_varying_effect(analysis: Analysis, what: str) -> None:
 def averaged_rows(analysis: Analysis, robust: bool) -> np.ndarray:
     """The rows behind the estimate. A single split matches only some; the robust one has all."""
     if robust:
-        return np.asarray(np.any([c.counted for c in analysis.result.comparisons], axis=0))
+        return np.asarray(np.any([c.counted for c in analysis.arms], axis=0))
     return np.asarray(~np.isnan(analysis.difference))
 
 
@@ -140,7 +140,7 @@ def measure_under(
         for workspace, drift in zip(workspaces, larger, strict=True):
             weighed = workspace.weigh(workspace.store(members).astype(float), drift)
             arms.append([workspace.side.measure(weighed, i) for i in range(len(members))])
-        yield from (pool(list(parts)) for parts in zip(*arms, strict=True))
+        yield from (pool_arms(list(parts)) for parts in zip(*arms, strict=True))
 
 
 def require_memory(analysis: Analysis, count: int, what: str) -> None:
@@ -370,7 +370,7 @@ def effect_by_score(
     )
     table["score.low"], table["score.high"] = lows, highs
     table["score.mean"] = [score[band].mean() for band in bands]
-    residual = analysis.result.residual
+    residual = analysis.residual
     table["weak.overlap"] = [
         study.has_residual and overlap.lacking(study, residual, band) for band in bands
     ]

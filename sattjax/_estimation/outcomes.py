@@ -23,7 +23,7 @@ from .._screening.values import CodeNotes, code_notes
 from ..core._matching import count_splits
 from ..core._methods.matching import net_sample
 from .analysis import Analysis, Prepared
-from .fitting import check_regressions, conclude, prepare
+from .fitting import conclude, fit_regressions, prepare
 from .splits import KEPT_BYTES, FitSplits
 from .workspace import Workspace
 
@@ -128,7 +128,7 @@ def _analyse_group(assembled: Assembled, studies: list[Study]) -> list[Analysis]
             check_outcome(study)
             another = _in_own_order if needs_own_order else _in_same_order
             workspaces = list(map(another, first.workspaces, study.sides))
-            check_regressions(study, workspaces)
+            fit_regressions(study, workspaces)
             notes = code_notes(study, by_column) + design_notes
             return Prepared(study, workspaces, notes, first.bunching)
 

@@ -208,9 +208,7 @@ def _coefficients(
     groups.require_memory(analysis, 2 * len(design), "coefficients")
     study, workspaces = analysis.study, analysis.workspaces_for(robust)
     shares, effects = np.zeros((2, study.n))
-    for workspace, arm, part in zip(
-        workspaces, analysis.result.comparisons, analysis.shares, strict=True
-    ):
+    for workspace, arm, part in zip(workspaces, analysis.arms, analysis.shares, strict=True):
         own = arm.counted * (arm.match_weight if workspace.method.splits else study.weight)
         own, error = (
             own / own.sum(),

@@ -120,7 +120,7 @@ def resume(
             scale = np.nan_to_num(np.abs(second)).max(axis=0, initial=0)
             tolerance = (1e-9 if is_double else 1e-3) * scale
         else:
-            tolerance = (1e-7 if is_double else 1e-2) * analysis.result.std_error
+            tolerance = (1e-7 if is_double else 1e-2) * analysis.std_error
         return bool(np.isclose(first, second, rtol=0, atol=tolerance, equal_nan=True).all())
 
     def reproduces(corrected: bool) -> bool:

@@ -115,7 +115,7 @@ def bootstrap(
         with progress_bar(draws, progress) as report:
             estimates = run_bootstrap(analysis, job, draws, batch_size, store, report)
     notes = _warned(constant_draws(job, estimates)) + notes
-    estimate = analysis.result.estimate if job.statistic is None else _plain(job.statistic.estimate)
+    estimate = analysis.estimate if job.statistic is None else _plain(job.statistic.estimate)
     return Bootstrap(estimates, estimate, job.kind, facts, notes)
 
 

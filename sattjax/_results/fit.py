@@ -41,17 +41,17 @@ class Fit(TableColumn):
     @property
     def estimate(self) -> float:
         """The method's estimate. It allows for drift under "adaptive" and "robust"."""
-        return self._analysis.result.estimate
+        return self._analysis.estimate
 
     @property
     def std_error(self) -> float:
         """The standard error, which counts every step, and clusters if there are any."""
-        return self._analysis.result.std_error
+        return self._analysis.std_error
 
     @property
     def degrees_of_freedom(self) -> float:
         """Of the t distribution behind ``p_value`` and ``confint``."""
-        return self._analysis.result.degrees_of_freedom
+        return self._analysis.degrees_of_freedom
 
     @property
     def p_value(self) -> float:

@@ -14,7 +14,7 @@ from .._data.settings import Settings
 from .._data.study import LeftOut, Omissions, Scored, Study, WithoutAbsorb
 from .._data.terms import Column, Terms
 from .._errors import DataError
-from .._estimation.analysis import Allowance, Analysis, Comparison, Result
+from .._estimation.analysis import Allowance, Analysis, ArmResult
 from .._estimation.contrasts import Ratio
 from ..core._inference.mixture import EffectDistribution, Mixture
 from .schema import Record, build, fields, record, require
@@ -39,35 +39,32 @@ def store_fit(analysis: Analysis, columns: Iterable[str]) -> Record:
         left_out=study.left_out and record("left out", study.left_out),
         without_absorb=study.without_absorb and record("without absorb", study.without_absorb),
     )
-    return record("analysis", analysis, study=stored, result=_store_result(analysis.result))
+    return record("analysis", analysis, study=stored, result=_store_result(analysis))
 
 
 def load_fit(stored: Record, trusted: bool) -> Analysis:
     """The fit, checked so that nothing later can trip over it."""
-    analysis = build(
-        Analysis,
-        stored,
-        study=lambda part: _load_study(part, trusted),
-        result=_load_result,
-    )
-    study, result = analysis.study, analysis.result
-    by_used = [result.outcome_weight]
-    for c in result.comparisons:
+    load_study = functools.partial(_load_study, trusted=trusted)
+    parts: dict[str, Any] = build(dict, stored, study=load_study, result=_load_result)
+    analysis = Analysis(**parts.pop("result"), **parts)
+    study = analysis.study
+    by_used = [analysis.outcome_weight]
+    for c in analysis.arms:
         by_used += [c.counted, c.match_weight, c.difference]
     require(
         all(len(values) == study.n for values in by_used)
-        and len(result.residual) == len(result.influence) == study.scored.n
-        and len(result.comparisons) == len(study.sides)
-        and (result.ratio is not None) == study.settings.fuzzy
-        and (result.allowance is not None or not study.settings.estimator.drift),
+        and len(analysis.residual) == len(analysis.influence) == study.scored.n
+        and len(analysis.arms) == len(study.sides)
+        and (analysis.ratio is not None) == study.settings.fuzzy
+        and (analysis.allowance is not None or not study.settings.estimator.drift),
         "its results do not match its rows",
     )
     require(
-        result.std_error >= 0
-        and result.degrees_of_freedom >= 1
+        analysis.std_error >= 0
+        and analysis.degrees_of_freedom >= 1
         and all(
             len(c.split_estimates) and c.counted.any() and not np.isnan(c.difference).all()
-            for c in result.comparisons
+            for c in analysis.arms
         ),
         "its results are impossible",
     )
@@ -91,29 +88,35 @@ def load_fits(stored: Record, trusted: bool) -> list[Analysis]:
     return analyses
 
 
-def _store_result(result: Result) -> Record:
-    allowance = result.allowance
+def _store_result(analysis: Analysis) -> Record:
+    allowance = analysis.allowance
     if allowance is not None:
-        robust = allowance.distribution
-        parts = {**robust._asdict(), **robust.mixture._asdict(), "freedom": float(robust.freedom)}
+        distribution = allowance.distribution
+        parts = {
+            **distribution._asdict(),
+            **distribution.mixture._asdict(),
+            "freedom": float(distribution.freedom),
+        }
     return record(
         "result",
-        result,
-        comparisons=[record("comparison", comparison) for comparison in result.comparisons],
-        ratio=result.ratio and record("ratio", result.ratio),
+        analysis,
+        comparisons=[record("comparison", arm) for arm in analysis.arms],
+        ratio=analysis.ratio and record("ratio", analysis.ratio),
         allowance=allowance and record("allowance", allowance, **parts),
     )
 
 
-def _load_result(stored: Record) -> Result:
-    result = build(
-        Result,
+def _load_result(stored: Record) -> dict[str, Any]:
+    """The fields of the analysis that the format keeps in a record of their own."""
+    result: dict[str, Any] = build(
+        dict,
         stored,
-        comparisons=lambda parts: [build(Comparison, part) for part in parts],
+        comparisons=lambda parts: [build(ArmResult, part) for part in parts],
         ratio=lambda part: build(Ratio, part),
         allowance=_load_allowance,
     )
-    ratios: list[Any] = [result.ratio, result.allowance and result.allowance.distribution]
+    result["arms"], allowance = result.pop("comparisons"), result["allowance"]
+    ratios: list[Any] = [result["ratio"], allowance and allowance.distribution]
     for each in filter(None, ratios):
         sound = (each.parts.shape, each.covariance.shape) == ((2,), (2, 2)) and each.freedom >= 1
         require(sound and np.all(each.covariance.diagonal() >= 0), "its errors are impossible")
@@ -126,10 +129,10 @@ def _load_allowance(stored: Record) -> Allowance:
     size = len(mixture.weight)
     shapes = [part.shape for part in mixture[1:]]
     require(size and shapes == [(size, 2), (size, 2, 2), (size, 2, 2)], "its drift is malformed")
-    robust = EffectDistribution(
+    distribution = EffectDistribution(
         parts["parts"], parts["covariance"], np.float64(parts["freedom"]), mixture
     )
-    return Allowance(robust, parts["p_value"], parts["parallel_p_value"])
+    return Allowance(distribution, parts["p_value"], parts["parallel_p_value"])
 
 
 def _load_study(stored: Record, trusted: bool) -> Study:

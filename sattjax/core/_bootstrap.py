@@ -21,7 +21,7 @@ from ._arguments import (
     prepare_arrays,
     with_function,
 )
-from ._inference.estimands import pool
+from ._inference.estimands import pool_arms
 from ._inference.variance import SamplingUnits, cluster_sums
 from ._kernels.arrays import Shortcuts, Ties, each
 from ._methods.tiled import Tiled, tile_size
@@ -246,8 +246,8 @@ def wild_bootstrap(
     if sample is not None:
         arms = [arm for arm in (sample, sample.other) if arm is not None]
         sides = [Side.of(arm, drifting_method(method), UNSPLIT) for arm in arms]
-        mean_effect = pool([side.measure(side.weigh()) for side in sides])
-        distribution = mean_effect.robust(SamplingUnits.restored(sample))
+        mean_effect = pool_arms([side.measure(side.weigh()) for side in sides])
+        distribution = mean_effect.distribution(SamplingUnits.restored(sample))
         inputs = WildInputs(values, wild_drift(distribution, 1.0 if drift is None else drift))
         draw = functools.partial(robust_wild_draw, inputs=inputs)
     elif drift is not None:

@@ -20,7 +20,7 @@ from ._arguments import (
     prepare_arrays,
     with_function,
 )
-from ._inference.estimands import invert_test, pool
+from ._inference.estimands import invert_test, pool_arms
 from ._inference.variance import SamplingUnits, cluster_sums
 from ._kernels.linalg import dot
 from ._matching import FoldSource, Splits, count_splits
@@ -187,7 +187,7 @@ def estimate_att(
 
     def summarise(weights: list[Weighed]) -> Estimate:
         arms, (first, *_) = list(zip(sides, weights, strict=True)), sides
-        found, sample = pool([side.measure(weighed) for side, weighed in arms]), first.sample
+        found, sample = pool_arms([side.measure(weighed) for side, weighed in arms]), first.sample
         status = worst(found.status, *(sample.status for sample in samples))
         std_error, influence = found.total_error(units)
         return Estimate(
@@ -304,9 +304,11 @@ def robust_att(
     sides = [Side.of(sample, drifting_method(method), UNSPLIT, drift) for sample in samples]
 
     def summarise(weights: list[Weighed]) -> RobustEstimate:
-        found = pool([side.measure(weighed) for side, weighed in zip(sides, weights, strict=True)])
+        found = pool_arms(
+            [side.measure(weighed) for side, weighed in zip(sides, weights, strict=True)]
+        )
         status = worst(*(sample.status for sample in samples), found.status)
-        distribution = found.robust(SamplingUnits.restored(samples[0]))
+        distribution = found.distribution(SamplingUnits.restored(samples[0]))
         low, high = blank_failed(distribution.interval(alpha, drift), status)
         return RobustEstimate(
             estimate=blank_failed(distribution.estimate, status),

@@ -1,7 +1,7 @@
 """The one driver of the estimator, for the public functions and for ``sattjax.fit`` alike.
 
-The stages are ``prepare_data``, ``Side.of``, ``Side.weigh``, ``Side.measure`` and ``pool``. Given
-JAX arrays they trace, and given NumPy arrays they run at once. Only the splits may be run
+The stages are ``prepare_data``, ``Side.of``, ``Side.weigh``, ``Side.measure`` and ``pool_arms``.
+Given JAX arrays they trace, and given NumPy arrays they run at once. Only the splits may be run
 differently, as ``Splits`` says.
 """
 

@@ -28,10 +28,9 @@ def words(summary):
 
 def with_p_values(result, **p_values):
     analysis = result._analysis
-    allowance = dataclasses.replace(analysis.result.allowance, **p_values)
-    changed = dataclasses.replace(analysis.result, allowance=allowance)
+    allowance = dataclasses.replace(analysis.allowance, **p_values)
     note = drift.model_note(analysis.workspaces, allowance)
-    return sj.Fit(dataclasses.replace(analysis, result=changed, model_note=note))
+    return sj.Fit(dataclasses.replace(analysis, allowance=allowance, model_note=note))
 
 
 @pytest.fixture(scope="module")

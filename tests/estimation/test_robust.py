@@ -91,7 +91,7 @@ def test_whatever_is_added_to_the_treated_moves_it_by_its_mean(seed, size, weigh
     )
     mean = np.average(added, weights=(CURVED["q"] >= 0) * (CURVED["w"] if weighted else 1))
     assert after.robust().estimate == pytest.approx(before.robust().estimate + mean, abs=1e-9)
-    drifts = [result._analysis.result.allowance for result in (before, after)]
+    drifts = [result._analysis.allowance for result in (before, after)]
     assert drifts[0].p_value == pytest.approx(drifts[1].p_value, rel=1e-6)
     for old, new in zip(*(found.distribution.mixture for found in drifts), strict=True):
         np.testing.assert_allclose(new, old, rtol=1e-6, atol=1e-12)
@@ -135,9 +135,7 @@ def warns(design, seed, n):
         result = sj.fit(
             data, "y", "q", data.attrs["covariates"], score_covariates=Z, method="smooth"
         )
-    return sj.ModelWarning in [
-        w.category for w in caught
-    ], result._analysis.result.allowance.p_value
+    return sj.ModelWarning in [w.category for w in caught], result._analysis.allowance.p_value
 
 
 @pytest.mark.slow

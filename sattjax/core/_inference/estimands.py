@@ -19,6 +19,7 @@ class Measured(NamedTuple):
     #: One estimate and one set of influence values for each of the two.
     parts: Array
     influences: Array
+    #: The outcome weights of the first.
     weight: Array
     #: The sampling weight of each row that is averaged over.
     members: Array
@@ -104,17 +105,19 @@ class Measured(NamedTuple):
         sampling = units.std_error(influence)
         if not self.drift:
             return sampling, influence
-        total = self.robust(units).std_error(self.multiple) if total is None else total
+        total = self.distribution(units).std_error(self.multiple) if total is None else total
         return total, influence * ratio(total, sampling)
 
-    def robust(self, units: SamplingUnits, freedom: Array | None = None) -> EffectDistribution:
+    def distribution(
+        self, units: SamplingUnits, freedom: Array | None = None
+    ) -> EffectDistribution:
         """With the drift, for an estimate that allows for it."""
         covariance = units.covariance(self.influences)
         freedom = units.freedom(self.weight) if freedom is None else freedom
         return EffectDistribution.of(self.parts, covariance, freedom, drift_mixture(self.drift))
 
 
-def pool(arms: list[Measured]) -> Measured:
+def pool_arms(arms: list[Measured]) -> Measured:
     """The mean over the members of every arm. The noise in the arms' shares counts too."""
     if len(arms) == 1:
         return arms[0]

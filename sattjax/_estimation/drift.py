@@ -12,7 +12,7 @@ from .. import _limits
 from .._checks import MOST_DRIFT, check_alpha, check_drift, check_list
 from .._data.study import Study
 from .._errors import DataError, p_clause
-from ..core._drift.posterior import pooled_estimate
+from ..core._drift.pooled import pooled_estimate
 from ..core._drift.priors import ADAPTIVE_DRIFT
 from ..core._drift.shocks import list_groupings
 from ..core._drift.terms import rank_scores

@@ -101,7 +101,7 @@ def read_study(
         score_terms=rule.terms,
         columns={**y_columns, **columns},
         omissions=_omissions(inputs, selection),
-        level_names=inputs.absorbed.names,
+        level_names=inputs.level_names,
         cutoffs=rule.cutoff[used] if cutoff_is_category else None,
         left_out=_left_out(inputs, used),
         without_absorb=_without_absorb(inputs, selection),
@@ -130,7 +130,7 @@ def _build_designs(
     if inputs.z is not inputs.x or selection.scored.sum() > len(rows):
         z, z_columns, rows = _build_design(inputs.z, used, selection.scored)
     if inputs.settings.comparison is not None:
-        is_shared, marked, levels = z is x, inputs.is_comparison, inputs.absorbed.codes
+        is_shared, marked, levels = z is x, inputs.is_comparison, inputs.levels
         x = with_indicator(x, marked[used], levels[:, used])
         z = x if is_shared else with_indicator(z, marked[rows], levels[:, rows])
     return x, z, {**z_columns, **x_columns}, rows
@@ -179,7 +179,7 @@ def _scored(inputs: Inputs, rows: np.ndarray, used: np.ndarray, folds: Any) -> S
         clusters=clusters,
         folds=folds,
         ways=ways if len(ways) == 2 else None,
-        levels=inputs.absorbed.codes[:, rows] if settings.absorb else None,
+        levels=inputs.levels[:, rows] if settings.absorb else None,
         comparison=None if settings.comparison is None else inputs.is_comparison[rows],
     )
 

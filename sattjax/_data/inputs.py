@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -15,13 +15,6 @@ from .rule import Rule, assign, read_rule, read_subset
 from .settings import Settings
 from .table import Table
 from .terms import Request
-
-
-class Absorbed(NamedTuple):
-    """For each factor: each row's level, which is -1 if it is missing, and the levels' names."""
-
-    codes: np.ndarray
-    names: list[list[Level]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,7 +31,9 @@ class Inputs:
     treatment: np.ndarray | None
     #: 1 for a comparison row, and 0 for a row under the rule.
     comparison: np.ndarray
-    absorbed: Absorbed
+    #: For each absorbed factor: each row's level, and the levels' names.
+    levels: np.ndarray
+    level_names: list[list[Level]]
     #: Each row's cluster, for each way of clustering.
     clusters: list[np.ndarray]
     #: 1 for a row of the subset, and 0 for one outside it.
@@ -97,11 +92,12 @@ def read_inputs(
         treatment = as_numbers_or_answers(table.column(settings.treatment))
         if comparison is not None and not settings.fuzzy:  # They need no record of treatment.
             treatment = np.where((picked == 1) & np.isnan(treatment), 0, treatment)
-    absorbed = _read_absorbed(table, settings)
+    factors = [as_categories(table.column(name)) for name in settings.absorb]
+    level_names = [factor.categories.tolist() for factor in factors]
     clusters = [as_labels(table.column(name)) for name in settings.cluster_names]
 
     notes = [*dict.fromkeys([*x.slips, *z.slips]), *_cutoff_notes(table, settings)]
-    for name, levels in zip(settings.absorb, absorbed.names, strict=True):
+    for name, levels in zip(settings.absorb, level_names, strict=True):
         notes += label_notes(name, levels, "level")
     for name, (_, labels) in zip(settings.cluster_names, clusters, strict=True):
         notes += label_notes(name, labels, "cluster")
@@ -115,7 +111,8 @@ def read_inputs(
         weights=weights,
         treatment=treatment,
         comparison=picked,
-        absorbed=absorbed,
+        levels=np.array([factor.codes for factor in factors], np.int32).reshape(len(factors), n),
+        level_names=level_names,
         clusters=[codes for codes, _ in clusters],
         subset=np.ones(n) if subset is None else read_subset(table, subset),
         notes=notes,
@@ -201,13 +198,6 @@ def _read_weights(table: Table, name: str) -> np.ndarray:
             "Sampling weights must be zero or more."
         )
     return weights
-
-
-def _read_absorbed(table: Table, settings: Settings) -> Absorbed:
-    columns = [as_categories(table.column(name)) for name in settings.absorb]
-    codes = np.array([column.codes for column in columns], np.int32)
-    names = [column.categories.tolist() for column in columns]
-    return Absorbed(codes.reshape(len(columns), len(table.index)), names)
 
 
 def _cutoff_notes(table: Table, settings: Settings) -> list[str]:

@@ -103,7 +103,7 @@ class Selection:
 
 def select_rows(inputs: Inputs) -> Selection:
     """Drop what cannot be used, and refuse what is left if it cannot show an effect."""
-    settings, codes = inputs.settings, inputs.absorbed.codes
+    settings, codes = inputs.settings, inputs.levels
     selection = Selection(inputs.subset, inputs.has_score, _missing_values(inputs))
     _check_arms_remain(inputs, selection)
     if settings.absorb:
@@ -124,7 +124,7 @@ def _missing_values(inputs: Inputs) -> list[Reason]:
         return {} if values is None else {str(name): np.isnan(values)}
 
     clusters = zip(settings.cluster_names, inputs.clusters, strict=True)
-    factors = zip(settings.absorb, inputs.absorbed.codes, strict=True)
+    factors = zip(settings.absorb, inputs.levels, strict=True)
     reasons = [
         *_missing(inputs.outcome.missing, Cause.OUTCOME, scored=True),
         *_missing(inputs.rule.missing),

@@ -24,7 +24,7 @@ from ..core._matching import count_splits
 from ..core._methods.matching import net_sample
 from .analysis import Analysis, Prepared
 from .fitting import conclude, fit_regressions, prepare
-from .splits import KEPT_BYTES, FitSplits
+from .splits import KEPT_BYTES
 from .workspace import Workspace
 
 # Fit each outcome as ``analyse`` would, doing once the work that outcomes of the same rows share.
@@ -166,8 +166,7 @@ def _matched_together(outcomes: list[Prepared]) -> Iterator[None]:
 
 def _for_sharing(first: Workspace) -> Workspace:
     """The same with splits that keep their matches, which compiled splits do not."""
-    splits = FitSplits(first.splits.source, first.splits.repeats, first.splits.plan)
-    return dataclasses.replace(first, splits=splits, fitted=(first.side,))
+    return dataclasses.replace(first, splits=first.splits.afresh(), fitted=(first.side,))
 
 
 def _in_same_order(first: Workspace, study: Study) -> Workspace:

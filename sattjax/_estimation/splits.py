@@ -20,7 +20,7 @@ from ..core import Capacity
 from ..core._kernels.arrays import Shortcuts, Ties
 from ..core._kernels.sorting import bucket_sort
 from ..core._kernels.words import as_key, seed_words
-from ..core._matching import FoldSource, Inputs, SplitMeans, Splits, count_splits
+from ..core._matching import Inputs, SplitMeans, Splits, count_splits
 from ..core._methods.method import Method
 from ..core._sample.folds import SplitPlan
 from ..core._sample.preparing import LARGE
@@ -63,9 +63,9 @@ class FitSplits(Splits):
     """The splits of a fit. They keep their matches for the questions that follow it."""
 
     def __init__(
-        self, source: FoldSource, repeats: int, plan: SplitPlan, compiled: bool = False
+        self, key: Any, labels: Any, repeats: int, plan: SplitPlan, compiled: bool = False
     ) -> None:
-        super().__init__(source, repeats, plan)
+        super().__init__(key, labels, repeats, plan)
         self.compiled = compiled
         #: The arrays that decided the matches, and the matches. Threads replace the pair whole.
         self._kept: tuple[list[np.ndarray], list[_Split]] = [], []
@@ -78,11 +78,16 @@ class FitSplits(Splits):
         split = settings.split if method.splits else "none"
         labels = None if folds is None or split == "none" else compiling.pad(folds, size)
         return cls(
-            source=FoldSource(seed_words(settings.seed), labels),
+            key=seed_words(settings.seed),
+            labels=labels,
             repeats=count_splits(split, settings.repeats, labels is not None, study.n),
             plan=split_plan(study, split, tied=bool(sample.tied)),
             compiled=size >= COMPILED_ROWS,
         )
+
+    def afresh(self) -> "FitSplits":
+        """The same splits with no matches kept yet, and in NumPy, where they can be kept."""
+        return FitSplits(self.key, self.labels, self.repeats, self.plan)
 
     def means(self, sample: Sample, emphasis: Any) -> SplitMeans:
         """As ``Splits.means``. Only the estimate itself is ever compiled, not its groups."""
@@ -189,7 +194,7 @@ class FitSplits(Splits):
         size = max(min(2, self.repeats), plan.lanes)
         xy = compiling.aligned_zeros((len(sample.order), len(sample.rows.x) + 1), np.float64)
         xy[:, :-1], xy[:, -1] = sample.rows.x.T, sample.rows.y
-        arrays = compiling.to_device((self.source, sample.with_rows(x=None, y=None), xy))
+        arrays = compiling.to_device((self.key, self.labels, sample.with_rows(x=None, y=None), xy))
 
         def job(first: int) -> SplitMeans:
             # Every call has as many splits, so one program serves any number of them.
@@ -216,9 +221,9 @@ def _add(total: SplitMeans, more: SplitMeans) -> SplitMeans:
 
 @compiling.Program
 def _weighted_sums(
-    source: FoldSource, sample: Sample, xy: Any, numbers: Any, parts: Any, *, plan: SplitPlan
+    key: Any, labels: Any, sample: Sample, xy: Any, numbers: Any, parts: Any, *, plan: SplitPlan
 ) -> SplitMeans:
-    splits = Splits(source._replace(key=as_key(source.key)), len(numbers), plan)
+    splits = Splits(as_key(key), labels, len(numbers), plan)
     return splits.weighted_sums(sample, xy, None, numbers, parts)
 
 

@@ -23,7 +23,7 @@ from ._arguments import (
 from ._inference.estimands import invert_test, pool_arms
 from ._inference.variance import SamplingUnits, cluster_sums
 from ._kernels.linalg import dot
-from ._matching import FoldSource, Splits, count_splits
+from ._matching import Splits, count_splits
 from ._methods.method import Weighed
 from ._sample.folds import Capacity, SplitPlan
 from ._sample.sample import blank_failed, worst
@@ -179,11 +179,12 @@ def estimate_att(
         with_function(sample, method)
         for sample in prepare_arrays(arrays, n_clusters, n_levels, trim, estimand)
     ]
-    source = FoldSource(key, None if folds is None else jnp.asarray(folds))
+    labels = None if folds is None else jnp.asarray(folds)
     count = count_splits(split, repeats, folds is not None, len(samples[0].order))
     plan = SplitPlan(split, capacity or Capacity(), lanes=min(batch_size, count))
     multiple, units = check_method(chosen, samples[0], drift), SamplingUnits.restored(samples[0])
-    sides = [Side.of(sample, chosen, Splits(source, count, plan), multiple) for sample in samples]
+    splits = Splits(key, labels, count, plan)
+    sides = [Side.of(sample, chosen, splits, multiple) for sample in samples]
 
     def summarise(weights: list[Weighed]) -> Estimate:
         arms, (first, *_) = list(zip(sides, weights, strict=True)), sides

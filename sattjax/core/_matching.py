@@ -301,13 +301,6 @@ def fold_status(
 # The mean of Algorithm 1 over random splits, and over the rotations of each.
 
 
-class FoldSource(NamedTuple):
-    """What decides the splits: a key, or a fold for each row in the caller's order."""
-
-    key: Array
-    labels: Array | None
-
-
 class SplitMeans(NamedTuple):
     """Means over every rotation of every split, in stored order."""
 
@@ -327,22 +320,23 @@ class SplitMeans(NamedTuple):
 class Splits:
     """The splits of an estimate, traced. ``sattjax.fit`` has its own: ``_estimation/splits.py``."""
 
-    def __init__(self, source: FoldSource, repeats: int, plan: SplitPlan) -> None:
-        self.source, self.repeats, self.plan = source, repeats, plan
+    def __init__(self, key: Array, labels: Array | None, repeats: int, plan: SplitPlan) -> None:
+        """The key draws the folds, unless ``labels`` gives each row's, in the caller's order."""
+        self.key, self.labels, self.repeats, self.plan = key, labels, repeats, plan
 
     @property
     def uneven(self) -> bool:
         """Whether some rows count for more than others in the score regressions."""
-        return self.plan.split == "single" or self.source.labels is not None
+        return self.plan.split == "single" or self.labels is not None
 
     def keys(self, numbers: Array) -> Array:
         """The key of each of these splits."""
-        return child_keys(self.source.key, numbers)
+        return child_keys(self.key, numbers)
 
     def folds(self, sample: Sample, key: Array) -> Folds:
         """The split that has this key."""
-        if self.source.labels is not None:
-            return given_folds(sample, take(self.source.labels, sample.order), self.plan.capacity)
+        if self.labels is not None:
+            return given_folds(sample, take(self.labels, sample.order), self.plan.capacity)
         return random_folds(key, sample, self.plan.n_folds, self.plan.capacity)
 
     def means(self, sample: Sample, emphasis: Array) -> SplitMeans:

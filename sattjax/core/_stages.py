@@ -16,7 +16,7 @@ from ._inference.estimands import Measured
 from ._inference.variance import influence
 from ._kernels.arrays import Array, namespace
 from ._kernels.linalg import dot, mean, ratio, root
-from ._matching import FoldSource, Splits
+from ._matching import Splits
 from ._methods import SMOOTH
 from ._methods.method import Method, Weighed
 from ._regression import Model, fit_model
@@ -205,4 +205,4 @@ def _with_take_up(model: Model) -> tuple[Model, ...]:
 
 
 #: What a method that does not split the rows is given for its splits.
-UNSPLIT = Splits(FoldSource(None, None), 1, SplitPlan("none"))
+UNSPLIT = Splits(None, None, 1, SplitPlan("none"))

@@ -16,7 +16,7 @@ from sattjax._estimation import splits
 from sattjax.core import _algorithm as plain
 from sattjax.core._kernels.arrays import Shortcuts, Ties
 from sattjax.core._kernels.words import as_key, seed_words
-from sattjax.core._matching import FoldSource, Splits
+from sattjax.core._matching import Splits
 from sattjax.core._regression import fit_model
 from sattjax.core._sample import folds
 from sattjax.core._sample.preparing import Data, prepare_data
@@ -84,7 +84,7 @@ def test_the_tuned_draw_is_the_plain_algorithm_on_the_resample(clustered, shortc
 
 @quick_jit
 def traced_means(words, sample, emphasis):
-    traced = Splits(FoldSource(as_key(words), None), 3, PLAN._replace(lanes=2))
+    traced = Splits(as_key(words), None, 3, PLAN._replace(lanes=2))
     return traced.means(sample, emphasis)
 
 
@@ -92,8 +92,8 @@ def traced_means(words, sample, emphasis):
 @settings(max_examples=40)
 @given(data=studies(), seed=st.integers(0, 1000))
 def test_a_fit_is_the_plain_algorithm_on_its_splits(clustered, data, seed):
-    sample, source = prepared(data, clustered), FoldSource(seed_words(seed), None)
-    host, emphasis = splits.FitSplits(source, 3, PLAN), np.stack([np.ones(N), np.arange(N) % 2])
+    sample, host = prepared(data, clustered), splits.FitSplits(seed_words(seed), None, 3, PLAN)
+    emphasis = np.stack([np.ones(N), np.arange(N) % 2])
     found = host.means(sample, emphasis)
     with jax.enable_x64(True):
         for key, estimate in zip(host.keys(np.arange(3)), found.estimates, strict=True):
@@ -102,7 +102,7 @@ def test_a_fit_is_the_plain_algorithm_on_its_splits(clustered, data, seed):
         weight = (found.compared + found.differenced)[0]
         assert weight @ sample.rows.y == pytest.approx(found.estimates.mean(), abs=1e-9)
         if not clustered:
-            for traced, part in zip(traced_means(source.key, sample, emphasis), found, strict=True):
+            for traced, part in zip(traced_means(host.key, sample, emphasis), found, strict=True):
                 np.testing.assert_allclose(traced, part, atol=1e-9)
 
 
@@ -166,7 +166,7 @@ def test_outcomes_share_the_kept_splits_and_other_rows_do_not(data, searches):
     other = fit_model(sample.with_rows(z=sample.rows.z * (np.arange(4) != 1)[:, None]))
     together.append(workspace.method.weigh(other, None, kept))
     for model, found in zip([*models, other], together, strict=True):
-        fresh = splits.FitSplits(kept.source, kept.repeats, kept.plan)
+        fresh = kept.afresh()
         for part, expected in zip(
             found[:5], workspace.method.weigh(model, None, fresh), strict=False
         ):

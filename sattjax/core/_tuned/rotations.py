@@ -305,29 +305,31 @@ def add_effects(
     outcomes: np.ndarray,
     emphasis: np.ndarray | list[None] | Cells,
 ) -> np.ndarray:
-    """The first four fields of ``SplitMeans``, for each column of ``outcomes``.
+    """Steps 4 and 6 of Algorithm 1, for one assignment of the three folds to I1, I2 and I3.
 
+    The totals are the first four fields of ``SplitMeans``, for each column of ``outcomes``.
     Each vector in ``emphasis`` gets outcome weights, and None stands for a vector of ones.
     For ``Cells``, the totals of the weights have a column for each cell.
     """
     betas, weighted_differences, compared, differenced = totals
     _, _, differencing, inverse, matching = rotation
     share = _shares(rotation, row_major)
-    control_x, matched_x = (
-        take(row_major.x, differencing.controls),
-        matching.differences(row_major.x),
-    )
 
-    control_y = take(outcomes, differencing.controls)
+    # Step 4: regress the controls' first differences.
+    control_x, control_y = (take(each, differencing.controls) for each in (row_major.x, outcomes))
     # The sum of products is symmetric, so the narrower of the two is the one to difference.
     if outcomes.shape[1] <= row_major.x.shape[1]:
         beta = inverse @ (control_x.T @ differencing.transfer(control_y))
     else:
         beta = inverse @ (differencing.transfer(control_x).T @ control_y)
+
+    # Step 6: each treated row's part in the mean of the matched differences.
+    matched_x = matching.differences(row_major.x)
     weighted = share[:, None] * (matching.differences(outcomes) - matched_x @ beta)
     betas += beta
     _add_rows(weighted_differences, matching.treated, weighted)
 
+    # The weight that those two steps give each outcome.
     estimates = np.asarray(weighted.sum(axis=0))
     if isinstance(emphasis, Cells):
         cell = take(emphasis.label, matching.treated)

@@ -16,7 +16,7 @@ from .._data.table import Table
 from .._data.terms import Columns, Terms
 from .._errors import DataError, listing, warn
 from .._estimation.analysis import Analysis
-from .._estimation.projection import KnownTerms, request_terms, source_table, warn_unchecked
+from .._estimation.traits import KnownTerms, request_terms, source_table, warn_unchecked
 from .._screening import overlap
 from ..core._inference.variance import SamplingUnits
 

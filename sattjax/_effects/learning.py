@@ -10,7 +10,7 @@ import pandas as pd
 from .._checks import check_choice, check_count, check_seed
 from .._errors import DataError, ModelWarning, filter_warnings, warn
 from .._estimation.analysis import Analysis, merge_arms
-from .._estimation.groups import averaged_rows, require_varying_effect
+from .._estimation.questions import averaged_rows, require_varying_effect
 from ..core._methods import ADAPTIVE
 from .drift import DriftingArm
 from .features import Features, other_features

@@ -18,7 +18,7 @@ import numpy as np
 from .._errors import DataError
 from .._estimation.analysis import Analysis, merge_arms
 from .._estimation.contrasts import Contrast, contrast, critical_value
-from .._estimation.groups import measure_under
+from .._estimation.questions import measure_under
 from .._estimation.workspace import Workspace
 from ..core._inference.estimands import Measured
 from ..core._inference.mixture import NORMAL_WIDTH

@@ -22,7 +22,7 @@ from .analysis import Analysis
 from .contrasts import Contrast, contrast
 from .cutoffs import NewCutoff, comparable_rows, shifts_over, warn_of_band
 from .drift import CONTRADICTED, drift_p_value
-from .groups import measure_bands, require_memory, require_varying_effect
+from .questions import measure_bands, require_memory, require_varying_effect
 from .workspace import side_by_side
 
 #: The candidates move these shares of an arm's rows.

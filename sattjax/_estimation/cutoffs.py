@@ -25,7 +25,7 @@ from ..core._sample.preparing import ESTIMANDS
 from .analysis import Analysis, remembered
 from .contrasts import Contrast, contrast
 from .fitting import check_trimmed
-from .groups import measure_bands, require_varying_effect
+from .questions import measure_bands, require_varying_effect
 from .workspace import Workspace
 
 #: By default the plot moves the cutoff over these shares of each arm.

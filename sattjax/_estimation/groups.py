@@ -1,6 +1,6 @@
 """The mean effect in each of several groups of rows or bins of the score, and their differences."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,16 +12,20 @@ from .._data.columns import as_labels, label_notes
 from .._data.design import correlations, independent
 from .._data.study import Study
 from .._errors import DataError, ModelWarning, listing, p_cell, plural, suggest, warn
-from .._runtime import memory
 from .._screening import overlap
 from .._screening.adequacy import bound_note, largest_effect
-from ..core._drift.posterior import Drift
-from ..core._inference.estimands import Measured, pool_arms
+from ..core._inference.estimands import Measured
 from ..core._sample.preparing import ESTIMANDS
 from . import joint
 from .analysis import Analysis, remembered
 from .contrasts import Contrast, contrast, of_ratios, tidy
-from .workspace import Workspace
+from .questions import (
+    averaged_rows,
+    measure_bands,
+    measure_groups,
+    require_memory,
+    require_varying_effect,
+)
 
 
 class Group(NamedTuple):
@@ -84,72 +88,6 @@ def _reference(versus: Any, names: list[Any], column: Any, noun: str) -> int:
     )
 
 
-def require_varying_effect(analysis: Analysis, what: str) -> None:
-    """Refuse to describe heterogeneity with a method that assumes there is none."""
-    if not (settings := analysis.study.settings).estimator.varies:
-        raise DataError(
-            f"method={settings.method!r} assumes one effect for everyone, so it has no {what}. "
-            "Fit with method='adaptive' or method='matching'."
-        )
-
-
-def averaged_rows(analysis: Analysis, robust: bool) -> np.ndarray:
-    """The rows behind the estimate. A single split matches only some; the robust one has all."""
-    if robust:
-        return np.asarray(np.any([c.counted for c in analysis.arms], axis=0))
-    return np.asarray(~np.isnan(analysis.difference))
-
-
-def measure_bands(
-    workspaces: Sequence[Workspace], bands: Sequence[np.ndarray]
-) -> Iterator[Measured]:
-    """The mean effect in each band of scores. Where drift is allowed for, they share one."""
-    return measure_under(workspaces, bands, [()] * len(workspaces))
-
-
-def measure_groups(
-    workspaces: Sequence[Workspace], groups: Sequence[np.ndarray]
-) -> Iterator[Measured]:
-    """The mean effect in each group. Where drift is allowed for, the covariates' slopes drift too.
-
-    Groups are masks; ``projection.py`` shows how to use other weights. A group may hold controls.
-    They show its level, in case the covariates do not. The groups share one model, so each
-    estimate depends a little on which others are asked for with it.
-    """
-    if any(group.dtype != bool for group in groups):
-        raise TypeError("Groups must be boolean: the model of their drift assumes it.")
-    members = [(w.side, w.store(np.array(groups))) for w in workspaces if w.method.drift]
-    if all(side.are_bands(stored) for side, stored in members):
-        return measure_bands(workspaces, groups)
-    larger = [side.drifting_slopes(stored) for side, stored in members]
-    return measure_under(workspaces, groups, larger)
-
-
-def measure_under(
-    workspaces: Sequence[Workspace],
-    groups: Sequence[np.ndarray],
-    larger: Sequence[tuple[Drift, ...]],
-) -> Iterator[Measured]:
-    """The mean effect in each group, under each arm's larger model of the drift if it has one.
-
-    Several groups share each pass over the rows, as far as memory allows.
-    """
-    together = min(max(2_000_000 // workspaces[0].size, 1), 32)
-    for start in range(0, len(groups), together):
-        members, arms = np.array(groups[start : start + together]), []
-        for workspace, drift in zip(workspaces, larger, strict=True):
-            weighed = workspace.weigh(workspace.store(members).astype(float), drift)
-            arms.append([workspace.side.measure(weighed, i) for i in range(len(members))])
-        yield from (pool_arms(list(parts)) for parts in zip(*arms, strict=True))
-
-
-def require_memory(analysis: Analysis, count: int, what: str) -> None:
-    """Refuse so many estimates if the host cannot hold their weights and influence values."""
-    copies = 3 + analysis.study.settings.fuzzy + 3 * bool(analysis.study.cluster_labels)
-    size = analysis.workspace.size
-    memory.require(8 * size * (copies * count + 40), f"A table of {count:,} {what}")
-
-
 def estimate_groups(
     analysis: Analysis,
     labels: Sequence[Any],
@@ -159,13 +97,11 @@ def estimate_groups(
     bands: bool = False,
 ) -> list[Group]:
     """``robust`` allows for drift although the method does not. ``bands`` are of the score."""
+    if any(each.dtype != bool for each in rows):
+        raise TypeError("Groups must be boolean. For other weights, use measure_emphases.")
     require_memory(analysis, len(rows), "groups")
-    averaged, workspaces, groups = (
-        averaged_rows(analysis, robust),
-        analysis.workspaces_for(robust),
-        [],
-    )
-    members = [each & averaged for each in rows]
+    averaged, workspaces = averaged_rows(analysis, robust), analysis.workspaces_for(robust)
+    members, groups = [each & averaged for each in rows], []
     # Only a model of the drift reads a group's controls, for their level.
     measure = measure_bands if bands else measure_groups
     measured = measure(workspaces, rows if workspaces[0].method.drift else members)

@@ -4,101 +4,30 @@ With B the terms and a constant, and w the averaged rows' shares, it is (B'wB)^-
 effects. Each coefficient is so a mean of the effects, under an emphasis of its own.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .. import _limits
 from .._checks import check_alpha
-from .._data import terms
-from .._data.design import Design, correlations, independent
-from .._data.table import Table
+from .._data.design import correlations, independent
 from .._errors import DataError, ModelWarning, listing, plural, warn
 from ..core._inference.estimands import Measured
 from ..core._regression import inflation
 from . import groups
 from .analysis import Analysis
 from .contrasts import Contrast, contrast, tidy
+from .questions import averaged_rows, require_memory, require_varying_effect
+from .traits import KnownTerms, request_terms, warn_unchecked
 from .workspace import checked
 
 INTERCEPT = "Intercept"
-#: A column with less than this share of its variance left is one of the covariates, or constant.
-_NEGLIGIBLE = 1e-8
-
-
-class KnownTerms(NamedTuple):
-    """The user's own terms, at the used rows of both arms where they are known."""
-
-    design: Design
-    known: np.ndarray
-
-    @classmethod
-    def of(cls, request: terms.Request, used: np.ndarray) -> "KnownTerms":
-        """From ``request_terms``."""
-        whole = used & ~terms.any_of(request.missing.values(), len(used))
-        if not whole.any():
-            raise DataError(f"No row has a value in all of {listing(request.columns)}.")
-        recipe, values, _ = terms.build(request, whole)
-        finite = np.isfinite(values).all(axis=1)
-        whole[whole] = finite
-        return cls(Design.of(recipe, values[finite]), whole[used])
-
-    def values(self) -> np.ndarray:
-        """At every used row, with NaN where they are not known."""
-        values = np.full((len(self.known), self.design.values.shape[1]), np.nan)
-        values[self.known] = self.design.values
-        return values
-
-    def traits(self, analysis: Analysis) -> tuple[np.ndarray, list[str]]:
-        """Those that are not covariates, for the larger model; and those that it cannot check.
-
-        The controls' regression leaves such a term's own influence on the outcome in each treated
-        row's difference, where it would pass for an effect. The larger model learns it from the
-        controls. The traits have shape (traits, used rows), and are scaled as the covariates are.
-        """
-        study, known, own = analysis.study, self.known, self.design.values
-        values, spread = np.zeros((study.n, own.shape[1])), own.std(axis=0)
-        values[known] = (own - own.mean(axis=0)) / np.where(spread > 0, spread, 1)
-        covariates = np.column_stack([np.ones(study.n), study.x.values[:, study.x.working]])[known]
-        left = values[known] - covariates @ np.linalg.lstsq(covariates, values[known])[0]
-        is_other, shown = left.var(axis=0) > _NEGLIGIBLE, np.ones(own.shape[1], bool)
-        for side in study.sides:
-            mostly_known = known[~side.treated].mean() >= 0.5
-            shown &= mostly_known and values[~side.treated & known].var(axis=0) > _NEGLIGIBLE
-        kept, names = values[:, is_other & shown], self.design.terms.names
-        unchecked = [names[j] for j in np.flatnonzero(is_other & ~shown)]
-        return kept.T / np.sqrt(max(kept.shape[1], 1)), unchecked
-
-
-def source_table(analysis: Analysis) -> tuple[Table, np.ndarray]:
-    """The user's data, or the columns that a saved fit kept, and which rows the fit used."""
-    if analysis.table is None:
-        return Table(analysis.study.columns), np.ones(analysis.study.n, bool)
-    return analysis.table, analysis.study.used.copy()
-
-
-def request_terms(analysis: Analysis, wanted: Any, option: str) -> tuple[terms.Request, np.ndarray]:
-    """The user's own terms, and which of their rows the fit used."""
-    study, (table, used) = analysis.study, source_table(analysis)
-    known = [name for name, values in study.columns.items() if isinstance(values, pd.Categorical)]
-    return terms.request_covariates(table, wanted, option, known), used
-
-
-def warn_unchecked(names: str, option: str) -> None:
-    """Warn of terms whose influence on the outcome the controls do not show."""
-    warn(
-        f"The rows that serve as controls show nothing of {names}, which the covariates lack: "
-        "the values there are mostly missing, or all the same. If the outcome depends on them "
-        f"without treatment, that will look like an effect. Fill them in, or leave them out of "
-        f"{option}.",
-        ModelWarning,
-    )
 
 
 def effect_on(analysis: Analysis, wanted: Any, alpha: float, robust: bool) -> pd.DataFrame:
     """A row for the intercept, and one for each term."""
-    groups.require_varying_effect(analysis, "projection of the effect")
+    require_varying_effect(analysis, "projection of the effect")
     alpha, own = check_alpha(alpha), _read(analysis, wanted, robust)
     names, found = (
         [INTERCEPT, *own.design.terms.names],
@@ -126,7 +55,7 @@ def _read(analysis: Analysis, wanted: Any, robust: bool) -> KnownTerms:
         warn(note)
     if not request.columns:
         raise DataError("terms is empty. Name the columns to project the effect on.")
-    own, averaged = KnownTerms.of(request, used), groups.averaged_rows(analysis, robust)
+    own, averaged = KnownTerms.of(request, used), averaged_rows(analysis, robust)
     names, values = own.design.terms.names, own.values()[averaged & own.known]
     if len(names) >= _limits.GROUPS or study.count_units(averaged & own.known) <= len(names) + 1:
         units = "clusters" if study.cluster_labels else f"{study.averaged}s"
@@ -148,7 +77,7 @@ def _read(analysis: Analysis, wanted: Any, robust: bool) -> KnownTerms:
 
 
 def _project(analysis: Analysis, own: KnownTerms, robust: bool, *, quiet: bool) -> list[Contrast]:
-    values, rows = own.values(), groups.averaged_rows(analysis, robust) & own.known
+    values, rows = own.values(), averaged_rows(analysis, robust) & own.known
     if (patterns := _patterns(values[rows])) is not None:
         return _from_groups(analysis, own, patterns, robust, quiet)
     if analysis.study.settings.fuzzy:
@@ -193,9 +122,7 @@ def _from_groups(
     found = groups.estimate_groups(analysis, labels, rows, robust)
     if not quiet:
         groups.warn_of_gaps(analysis, found)
-        groups.warn_of_unshown(
-            analysis, "the terms", labels, rows, groups.averaged_rows(analysis, robust)
-        )
+        groups.warn_of_unshown(analysis, "the terms", labels, rows, averaged_rows(analysis, robust))
     factors = np.linalg.inv(np.column_stack([np.ones(len(patterns)), patterns]))
     factors[np.abs(factors) < 1e-12 * np.abs(factors).max(axis=1, keepdims=True)] = 0
     return [groups.combine(analysis, "", found, list(each)).effect for each in factors]
@@ -205,7 +132,7 @@ def _coefficients(
     analysis: Analysis, design: np.ndarray, to_raw: np.ndarray, traits: np.ndarray, robust: bool
 ) -> list[Measured]:
     """``design`` has shape (coefficients, used rows), and is zero outside the projection's rows."""
-    groups.require_memory(analysis, 2 * len(design), "coefficients")
+    require_memory(analysis, 2 * len(design), "coefficients")
     study, workspaces = analysis.study, analysis.workspaces_for(robust)
     shares, effects = np.zeros((2, study.n))
     for workspace, arm, part in zip(workspaces, analysis.arms, analysis.shares, strict=True):

@@ -13,6 +13,7 @@ from scipy import stats
 
 import sattjax as sj
 from sattjax._estimation import groups as of_groups
+from sattjax._estimation import questions
 from sattjax._runtime import threads
 
 import functions
@@ -313,15 +314,33 @@ def test_a_table_too_large_for_the_memory_is_refused_before_it_starts(monkeypatc
         result.effect_by(np.arange(40_000) % 200)
 
 
-def test_the_question_in_the_map_of_the_code_gives_the_difference():
+def questions_in_the_map():
     page = (Path(__file__).parents[2] / "docs" / "contributing.md").read_text("utf-8")
-    names, result = dict(vars(of_groups)), adaptive(DATA)
-    exec(page.split("```py\n")[1].split("```")[0], names)
-    found = names["gap"](result._analysis, "x1", False).confint()
+    names = vars(of_groups) | vars(questions)
+    for block in page.split("```py\n")[1:]:
+        exec(block.split("```")[0], names)
+    return names["gap"], names["weighted_mean"]
+
+
+def test_the_question_in_the_map_of_the_code_gives_the_difference():
+    (gap, _), result = questions_in_the_map(), adaptive(DATA)
     table = result.effect_by(DATA["x1"] > 0, versus=False)
+    found = gap(result._analysis, "x1", False).confint()
     assert found == pytest.approx(table[["conf.low", "conf.high"]].iloc[0].tolist())
     with pytest.raises(TypeError, match="boolean"):
-        of_groups.measure_groups(result._analysis.workspaces, [DATA["x1"].to_numpy()])
+        of_groups.estimate_groups(result._analysis, ["x1"], [DATA["x1"].to_numpy()], False)
+
+
+@pytest.mark.parametrize("method", ["adaptive", "matching"])
+def test_the_weighted_mean_in_the_map_moves_by_that_of_an_added_effect(method):
+    (_, weighted_mean), treated = questions_in_the_map(), DATA["q"] >= 0
+    data, added = DATA.assign(emphasis=np.exp(DATA["x1"])), treated * DATA["x1"]
+    before, after = (
+        weighted_mean(adaptive(each, method=method)._analysis, "emphasis").estimate
+        for each in (data, data.assign(y=data["y"] + added))
+    )
+    expected = np.average(added, weights=treated * data["emphasis"])
+    assert after - before == pytest.approx(expected, rel=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -58,8 +58,8 @@ def correlations(*blocks: np.ndarray) -> np.ndarray:
     """The correlation matrix of the blocks' columns; a constant column gives zeros."""
     n = len(blocks[0])
     # One pass, about a value from the data: a constant column is then exactly zero.
-    probe = np.hstack([block[:: max(n // 1000, 1)] for block in blocks])
-    centre = np.quantile(probe, 0.5, axis=0, method="lower")
+    probe = np.hstack([block[:: max(n // 100, 1)] for block in blocks])
+    centre = np.sort(probe, axis=0)[len(probe) // 2]
     products, sums = np.zeros((len(centre),) * 2), np.zeros(len(centre))
     for start in range(0, n, 8192):
         batch = np.concatenate([block[start : start + 8192].T for block in blocks])

@@ -107,7 +107,8 @@ class Workspace:
 
     def padded(self, values: np.ndarray) -> np.ndarray:
         """Values of the used or the scored rows, followed by zeros."""
-        return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, self.size - values.shape[-1])])
+        zeros = np.zeros((*values.shape[:-1], self.size - values.shape[-1]), values.dtype)
+        return np.concatenate([values, zeros], axis=-1)
 
     @functools.cached_property
     def units(self) -> SamplingUnits:

@@ -136,20 +136,39 @@ class Regression(NamedTuple):
         self, linear: Array, residual: Array, basis: Array | None, codes: Array | None
     ) -> Array:
         """The design of these rows."""
-        basis = self.knots.basis(residual) if basis is None else basis
-        terms = namespace(residual).concatenate([linear - self.centre[:, None], basis])
+        centred = linear - self.centre[:, None]
+        terms = namespace(residual).concatenate([centred, self._spline(residual, basis)])
         return terms if self.factors is None else terms - self.factors.spread(self.effects, codes)
 
     def times(self, vectors: Array, where: Array | None = None) -> Array:
-        """Each vector times the design."""
-        return map_rows(lambda *rows: dot(vectors, self.design(*rows)), *self.inputs, where=where)
+        """Each vector times the design. Rows outside ``where`` may get any number."""
+        slopes, of_spline = vectors[:, : len(self.centre)], vectors[:, len(self.centre) :]
+        level = dot(slopes, self.centre)[:, None]
+
+        def product(linear: Array, residual: Array, basis: Array | None) -> Array:
+            return dot(slopes, linear) - level + dot(of_spline, self._spline(residual, basis))
+
+        found = map_rows(product, *self.inputs[:3], where=where)
+        if self.factors is None:
+            return found
+        return found - self.factors.spread(dot(vectors, self.effects))
 
     def total(self, weight: Array) -> Array:
         """The sum of each term under each set of weights."""
+
+        def sums(weight: Array, linear: Array, residual: Array, basis: Array | None) -> Array:
+            centred = dot(weight, linear.T) - weight.sum(axis=1)[:, None] * self.centre[None, :]
+            of_spline = dot(weight, self._spline(residual, basis).T)
+            return namespace(weight).concatenate([centred, of_spline], axis=1)
+
         where = weight[0] != 0 if len(weight) == 1 else (weight != 0).any(axis=0)
-        return sum_rows(
-            lambda w, *rows: dot(w, self.design(*rows).T), weight, *self.inputs, where=where
-        )
+        found = sum_rows(sums, weight, *self.inputs[:3], where=where)
+        if self.factors is None:
+            return found
+        return found - dot(self.factors.sums(weight), self.effects.T)
+
+    def _spline(self, residual: Array, basis: Array | None) -> Array:
+        return self.knots.basis(residual) if basis is None else basis
 
     def solve(self, outcomes: Array) -> Array:
         """The coefficients of each outcome."""

@@ -1,7 +1,7 @@
 """Passes over the rows in blocks, so that a wide design matrix is never held whole.
 
 The last axis of every array runs over the rows. ``where`` marks the rows that matter, so
-that NumPy can pass over the blocks that have none.
+that NumPy can pass over long runs of the others.
 """
 
 from collections.abc import Callable, Iterator
@@ -17,6 +17,9 @@ from .indexing import sum_by
 
 T = TypeVar("T")
 _BLOCK = 8192
+#: On fewer rows, NumPy sums in blocks down to this size. Wide arrays for a large share of the rows
+#: would each take fresh pages of memory, which costs more than the arithmetic.
+_SMALL_BLOCK = 2048
 
 
 def map_rows(function: Callable[..., Array], *arrays: Any, where: Array | None = None) -> Array:
@@ -44,8 +47,9 @@ def sum_rows(function: Callable[..., Array], *arrays: Any, where: Array | None =
     Rows of zeros must add nothing, and nor must those outside ``where``.
     """
     n = arrays[0].shape[-1]
-    if on_host(arrays[0]) and n > _BLOCK:
-        blocks = list(_slices(n, where)) or [slice(1)]
+    if on_host(arrays[0]) and (n > _BLOCK or where is not None):
+        size = min(max(n // 8, _SMALL_BLOCK), _BLOCK)
+        blocks = list(_slices(n, where, size)) or [slice(1)]
         return sum(function(*_cut(arrays, rows)) for rows in blocks)
     if n <= 4 * _BLOCK:
         return function(*arrays)
@@ -74,8 +78,9 @@ def sum_rows_by(
     return label[rows[opens]], sums
 
 
-def _slices(n: int, where: Array | None) -> Iterator[slice]:
-    blocks = (slice(start, start + _BLOCK) for start in range(0, n, _BLOCK))
+def _slices(n: int, where: Array | None, size: int = _BLOCK) -> Iterator[slice]:
+    first, last = (0, n) if where is None else (where.argmax(), n - where[::-1].argmax())
+    blocks = (slice(start, min(start + size, last)) for start in range(first, last, size))
     return (rows for rows in blocks if where is None or where[rows].any())
 
 

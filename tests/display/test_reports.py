@@ -1,6 +1,7 @@
 """Summaries, tables and plots, and that users' text stays text in each."""
 
 import io
+import warnings
 from xml.etree import ElementTree
 
 import maketables
@@ -129,3 +130,17 @@ def test_a_term_with_many_columns_is_named_once(data):
     data["year"], data["sex"] = np.arange(900) % 9, np.arange(900) % 2
     text = fit(data, covariates="x1 + x3 + x4 + C(year) + C(sex)", score_covariates=None).summary()
     assert "x1, x3, x4, C(year) (8 columns), C(sex)[T.1]" in text
+
+
+@pytest.mark.parametrize("method", ["matching", "robust", "adaptive"])
+def test_our_own_plain_text_is_ascii(method):
+    """Windows writes a redirected print in a code page such as cp1250, which has no R squared."""
+    data = sj.simulate(900, "curved").assign(other=lambda frame: frame["y"] ** 2)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        result, several = (fit(data, method=method, outcome=y) for y in ("y", ["y", "other"]))
+        model = result.ite("spline")
+        printed = [result, several, result.diagnostics(), result.bootstrap(50, "wild"), model]
+        printed += [model.validate(), result.robust(), result.shift_cutoff(0.3), result.local()]
+        texts = [*map(str, printed), *(str(each.message) for each in caught)]
+    assert [text for text in texts if not text.isascii()] == []
+    assert "R-squared" in texts[0] and "R-squared" in texts[2]

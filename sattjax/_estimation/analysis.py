@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import types
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -110,6 +111,12 @@ class Analysis:
         names = [field.name for field in dataclasses.fields(self) if field.name != "prepared"]
         return {name: getattr(self, name) for name in names}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "result" in state:  # Version 0.3 kept the figures in a record of their own.
+            state.update(vars(state.pop("result")))
+            state["arms"] = state.pop("comparisons")
+        vars(self).update(state)
+
     def with_notes(self, **notes: Any) -> "Analysis":
         """With these warnings. No answer depends on them, so those found so far are kept."""
         noted = dataclasses.replace(self, **notes)
@@ -215,6 +222,10 @@ class Analysis:
                 f"{error} A saved fit holds only the columns it used: "
                 "keep others with fit.save(path, columns=[...])."
             ) from None
+
+
+#: The names under which pickled fits of version 0.3 hold their parts.
+Result, Comparison = types.SimpleNamespace, ArmResult
 
 
 def merge_arms(values: list[np.ndarray]) -> np.ndarray:

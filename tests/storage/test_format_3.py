@@ -1,6 +1,7 @@
 """Files of format 3. Never regenerate them: they stand for what users keep."""
 
 import json
+import pickle
 import shutil
 
 import numpy as np
@@ -46,3 +47,11 @@ def test_a_checkpoint_of_robust_draws(tmp_path):
     path = shutil.copy(FORMAT_3 / "checkpoint.sattjax", tmp_path)
     resumed = sj.load(FORMAT_3 / "fit.sattjax").bootstrap(6, checkpoint=path)
     assert resumed.estimates.tolist() == EXPECTED["draws"]
+
+
+def test_a_fit_that_the_release_pickled_opens():
+    """Made by 74714fe, with the interval and the groups' effects that it gave."""
+    result, expected = pickle.loads((FORMAT_3 / "fit.pickle").read_bytes())
+    groups = result.effect_by(sj.simulate(150, "constant", 1)["x1"].to_numpy() > 0)
+    assert [*result.confint(), *groups["estimate"]] == pytest.approx(expected, abs=1e-9)
+    assert "Robust" in result.summary()

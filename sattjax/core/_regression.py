@@ -157,15 +157,21 @@ class Regression(NamedTuple):
         """The sum of each term under each set of weights."""
 
         def sums(weight: Array, linear: Array, residual: Array, basis: Array | None) -> Array:
-            centred = dot(weight, linear.T) - weight.sum(axis=1)[:, None] * self.centre[None, :]
+            centred = self._centred_totals(weight, linear)
             of_spline = dot(weight, self._spline(residual, basis).T)
             return namespace(weight).concatenate([centred, of_spline], axis=1)
 
         where = weight[0] != 0 if len(weight) == 1 else (weight != 0).any(axis=0)
-        found = sum_rows(sums, weight, *self.inputs[:3], where=where)
+        return self._net_totals(weight, sum_rows(sums, weight, *self.inputs[:3], where=where))
+
+    def _centred_totals(self, weight: Array, linear: Array) -> Array:
+        return dot(weight, linear.T) - weight.sum(axis=1)[:, None] * self.centre[None, :]
+
+    def _net_totals(self, weight: Array, totals: Array) -> Array:
+        """The terms' totals, less those of their fixed effects."""
         if self.factors is None:
-            return found
-        return found - dot(self.factors.sums(weight), self.effects.T)
+            return totals
+        return totals - dot(self.factors.sums(weight), self.effects.T)
 
     def _spline(self, residual: Array, basis: Array | None) -> Array:
         return self.knots.basis(residual) if basis is None else basis
@@ -223,17 +229,14 @@ class Regression(NamedTuple):
         With design D and the regression's weights W, that is W D (D'W D)^-1 D'a. Without
         ``spline``, the fitted values are those of the other terms alone.
         """
-        factors = self.factors
         if spline:
             totals = self.total(weight)
         else:
-            totals = dot(weight, self.linear.T) - weight.sum(axis=1)[:, None] * self.centre[None, :]
+            totals = self._centred_totals(weight, self.linear)
             totals = namespace(weight).pad(totals, ((0, 0), (0, len(self.knots.places))))
-            totals = (
-                totals if factors is None else totals - dot(factors.sums(weight), self.effects.T)
-            )
+            totals = self._net_totals(weight, totals)
         found = self.outcome_weight(totals)
-        return found if factors is None else found + weight - self.balanced(weight)
+        return found if self.factors is None else found + weight - self.balanced(weight)
 
 
 def regress(

@@ -144,7 +144,7 @@ def adaptive(rows, y, *, clustered=False, among=True, drift=1.0, alpha=0.05):
         np.tile(each @ y, 5),
         (variance + late_taus[:, None] ** 2 * late).ravel(),
         sampling,
-        min(rows.freedom(a), most),
+        min(rows.dof(a), most),
         alpha,
     )
 
@@ -194,5 +194,5 @@ def pooled(rows, y, *, clustered=False, alpha=0.05):
     values = rows.influence(a - extra, y) + extra * errors + rows.through_gamma(extra, slopes)
     sampling = np.sum(rows.sums(values) ** 2)
     return a @ y, *twin.mixture_interval(
-        posterior, each @ y, variance, sampling, rows.freedom(a), alpha
+        posterior, each @ y, variance, sampling, rows.dof(a), alpha
     )

@@ -283,7 +283,7 @@ class Controls:
         a, posterior, centre, variance = self.drift(y, among, drift, groups)
         sampling = np.sum(self.sums(self.influence(a, y)) ** 2)
         most = len(set(self.clusters[(self.target * among) > 0])) - 1
-        freedom = self.freedom(a) if among is True else min(self.freedom(a), most)
+        freedom = self.dof(a) if among is True else min(self.dof(a), most)
         return a @ y, *mixture_interval(posterior, centre, variance, sampling, freedom, alpha)
 
 

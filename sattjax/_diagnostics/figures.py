@@ -257,7 +257,7 @@ def drift_table(workspace: Workspace, bins: int, alpha: float) -> pd.DataFrame:
             share = workspace.store(study.weight * members / study.weight[members].sum())[None]
             (weight,), expected, errors = drift.uncorrected(share)
             std_error = units.std_error(influence(model, weight))
-            reach = critical_value(alpha, units.freedom(weight)) * std_error
+            reach = critical_value(alpha, units.dof(weight)) * std_error
             band = EffectDistribution.of(expected, np.zeros((1, 1)), np.inf, drift_mixture(errors))
             low, high = band.interval(alpha, side.multiple)
             score = study.settings.sign * (share[0] @ workspace.store(study.margin))

@@ -194,15 +194,15 @@ def _warn_of_step(
     units = np.arange(len(is_past)) if rows.clusters is None else rows.clusters
     is_near = np.abs(rows.margin) < bandwidths["h"][is_past.astype(int)]
     # rdrobust's normal p-value is too small where a side has few rows or clusters.
-    freedom = min(len(np.unique(units[is_near & side])) for side in (is_past, ~is_past)) - order - 2
-    if freedom < 1 or np.ptp(rows.y[is_near]) == 0:
+    dof = min(len(np.unique(units[is_near & side])) for side in (is_past, ~is_past)) - order - 2
+    if dof < 1 or np.ptp(rows.y[is_near]) == 0:
         return
     try:
         sharp = dataclasses.replace(rows, treated=is_past, take_up=None)
         jump = _jump(sharp, bandwidths, kernel, order)
     except DataError:  # They have too few scores near the cutoff to show a step.
         return
-    if (p_value := Student(jump.corrected, jump.robust_error, freedom).p_value()) < _STEP:
+    if (p_value := Student(jump.corrected, jump.robust_error, dof).p_value()) < _STEP:
         warn(
             f"The comparison rows show a step at the cutoff too: their outcome changes by "
             f"{jump.estimate:.3g} on the treated side ({p_clause(p_value)}). If the other rows "

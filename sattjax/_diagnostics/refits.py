@@ -8,7 +8,7 @@ from .._errors import DataError
 from .._estimation.analysis import Analysis
 from .._estimation.contrasts import Contrast, contrast
 from .._estimation.workspace import Workspace
-from ..core._inference.estimands import Measured, pool_arms
+from ..core._inference.estimands import LinearEstimate, pool_arms
 from ..core._methods import CONSTANT
 
 
@@ -85,7 +85,7 @@ def compare_constant(analysis: Analysis) -> Contrast:
     return contrast(f"{analysis.contrast.term} - constant", difference, analysis.units)
 
 
-def _less_drift_in(other: Measured, workspace: Workspace) -> Measured:
+def _less_drift_in(other: LinearEstimate, workspace: Workspace) -> LinearEstimate:
     """The fit's estimate, with the drift that is left once ``other`` is subtracted from it."""
     weight = workspace.sample.rows.treated_weight[None]
     _, errors = workspace.drift.mean_errors(

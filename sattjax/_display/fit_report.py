@@ -176,11 +176,11 @@ def set_up(analysis: Analysis) -> Facts:
         )
     counts = (len(np.unique(codes)) for codes in study.cluster_labels)
     clusters = " and ".join(map("{:,} clusters of {}".format, counts, settings.cluster_names))
-    freedom = f"t with {analysis.degrees_of_freedom:,.0f} degrees of freedom"
+    dof = f"t with {analysis.degrees_of_freedom:,.0f} degrees of freedom"
     return [
         *facts,
         ("Method", _method(analysis)),
-        ("Standard error", f"{clusters or 'by row'}; {freedom}"),
+        ("Standard error", f"{clusters or 'by row'}; {dof}"),
     ]
 
 

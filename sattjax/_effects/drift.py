@@ -40,10 +40,10 @@ class DriftingArm:
     mean_weight: np.ndarray
 
     @classmethod
-    def of(cls, workspace: Workspace, traits: np.ndarray) -> "DriftingArm":
+    def of(cls, workspace: Workspace, moderators: np.ndarray) -> "DriftingArm":
         """From a workspace of any method, and the features that its covariates lack."""
         workspace = workspace.drifting
-        (larger,) = workspace.side.drifting_slopes(workspace.store(traits))
+        (larger,) = workspace.side.drifting_slopes(workspace.store(moderators))
         return cls(workspace, larger, workspace.weigh().outcome_weight[0])
 
     @functools.cached_property

@@ -16,7 +16,7 @@ from .._data.table import Table
 from .._data.terms import Columns, Terms
 from .._errors import DataError, listing, warn
 from .._estimation.analysis import Analysis
-from .._estimation.traits import KnownTerms, request_terms, source_table, warn_unchecked
+from .._estimation.moderators import KnownTerms, request_terms, source_table, warn_unchecked
 from .._screening import overlap
 from ..core._inference.variance import SamplingUnits
 
@@ -312,7 +312,7 @@ def _weak(values: terms.Column, outside: np.ndarray) -> np.ndarray:
 
 
 def other_features(analysis: Analysis, wanted: Any) -> np.ndarray:
-    """The features that the covariates lack, as traits for the model of the drift.
+    """The features that the covariates lack, as moderators for the model of the drift.
 
     One that the controls cannot show is left out, with a warning.
     """
@@ -324,7 +324,7 @@ def other_features(analysis: Analysis, wanted: Any) -> np.ndarray:
     except DataError as error:
         warn_unchecked(f"the features (their formula fails there: {error})", "features")
         return none
-    traits, unchecked = own.traits(analysis)
+    moderators, unchecked = own.moderators(analysis)
     if unchecked:
         warn_unchecked(listing(unchecked), "features")
-    return traits
+    return moderators

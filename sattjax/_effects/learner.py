@@ -19,7 +19,7 @@ BLOCK = 4096
 
 
 class Training(NamedTuple):
-    """The treated rows, in canonical order."""
+    """The treated rows, in stored order."""
 
     features: np.ndarray
     weight: np.ndarray

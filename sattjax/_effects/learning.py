@@ -48,7 +48,7 @@ def learn_effects(
             rows=rows,
             training=training,
             seed=seed,
-            traits=other_features(analysis, terms),
+            moderators=other_features(analysis, terms),
             allows_drift=allows_drift,
             shrinks=shrinks,
         )
@@ -77,7 +77,7 @@ def algorithm_2(task: Task, name: str) -> Effects:
         drifting = None
         difference, error = analysis.difference[rows], own_errors(analysis)[rows]
     else:
-        drifting = [DriftingArm.of(arm, task.traits) for arm in analysis.workspaces]
+        drifting = [DriftingArm.of(arm, task.moderators) for arm in analysis.workspaces]
         difference = error = merge_arms([arm.effects() for arm in drifting])[rows]
 
     # Step 2: regress the standardised differences on the features.
@@ -178,7 +178,7 @@ def _training_rows(
 ) -> tuple[np.ndarray, Training]:
     """The averaged rows' numbers, and their features, weights and random subfolds.
 
-    They are in canonical order, so that the model does not depend on the order of the user's rows.
+    They are in stored order, so that the model does not depend on the order of the user's rows.
     """
     study, workspace = analysis.study, analysis.workspace
     rows = workspace.order[np.flatnonzero(workspace.store(averaged))]

@@ -118,9 +118,9 @@ def _errors(
         errors[learnt.rows[is_averaged]] = left[is_averaged]
         for start in range(0, len(parts), together):
             these = slice(start, start + together)
-            emphasis = np.zeros((len(parts[these]), n))
-            emphasis[:, learnt.rows] = parts[these]
-            weighed = workspace.side.weigh_sums(workspace.store(emphasis), (arm.larger,))
+            targets = np.zeros((len(parts[these]), n))
+            targets[:, learnt.rows] = parts[these]
+            weighed = workspace.side.weigh_sums(workspace.store(targets), (arm.larger,))
             influences[these, :n] += arm_share * workspace.restore(weighed.outcome_weight) * errors
             drift_errors += weighed.drift_errors
         multiple = float(workspace.side.multiple)

@@ -65,11 +65,11 @@ class SplineLearner:
         return _solve(fitted.knots, rows, targets)[1]
 
 
-def _place_knots(features: np.ndarray, freedom: int) -> list[np.ndarray | None]:
+def _place_knots(features: np.ndarray, dof: int) -> list[np.ndarray | None]:
     def one(values: np.ndarray) -> np.ndarray | None:
         if np.all((values == values.min()) | (values == values.max())):
             return None
-        return np.unique(np.quantile(values, np.linspace(0, 1, freedom - 1)))
+        return np.unique(np.quantile(values, np.linspace(0, 1, dof - 1)))
 
     return [one(values) for values in features.T]
 

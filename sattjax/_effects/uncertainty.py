@@ -69,7 +69,7 @@ def draw_errors(
 ) -> np.ndarray:
     """Shape (draws, rows), for these matched rows, which have the errors ``own``."""
     first, generator = analysis.workspace, np.random.default_rng([seed, 1])
-    # Signs are drawn in canonical order, so that the order of the user's rows does not matter.
+    # Signs are drawn in stored order, so that the order of the user's rows does not matter.
     stored = SamplingUnits.stored(first.sample)
     labels = [np.arange(first.size) if stored.label is None else stored.label]
     # Two ways each give a sign. Their sum counts a row's own noise twice, which errs wide.

@@ -20,7 +20,7 @@ from .._estimation.analysis import Analysis, merge_arms
 from .._estimation.contrasts import Contrast, contrast, critical_value
 from .._estimation.questions import measure_under
 from .._estimation.workspace import Workspace
-from ..core._inference.estimands import Measured
+from ..core._inference.estimands import LinearEstimate
 from ..core._inference.mixture import NORMAL_WIDTH
 from ..core._inference.variance import SamplingUnits
 from .drift import DriftBound, DriftingArm
@@ -47,7 +47,7 @@ class Task(NamedTuple):
     training: Training
     seed: int
     #: The features that the covariates lack, if any, for the model of the drift.
-    traits: np.ndarray
+    moderators: np.ndarray
     allows_drift: bool
     shrinks: bool
 
@@ -96,18 +96,18 @@ class _Half(NamedTuple):
     drifting: list[DriftingArm] | None = None
 
     @classmethod
-    def of(cls, workspaces: list[Workspace], traits: np.ndarray | None) -> "_Half":
-        """``traits`` is None unless drift is allowed for."""
+    def of(cls, workspaces: list[Workspace], moderators: np.ndarray | None) -> "_Half":
+        """``moderators`` is None unless drift is allowed for."""
         try:
-            if traits is None:
+            if moderators is None:
                 return cls(workspaces, merge_arms([_differences(w) for w in workspaces]))
-            arms = [DriftingArm.of(workspace, traits) for workspace in workspaces]
+            arms = [DriftingArm.of(workspace, moderators) for workspace in workspaces]
         except DataError as error:
             raise DataError(f"validate() halves the data, which leaves too few. {error}") from None
         difference = merge_arms([arm.effects() for arm in arms])
         return cls([arm.workspace for arm in arms], difference, arms)
 
-    def measure(self, groups: list[np.ndarray]) -> Iterator[Measured]:
+    def measure(self, groups: list[np.ndarray]) -> Iterator[LinearEstimate]:
         """The mean effect under each set of weights."""
         arms = self.drifting
         larger = [()] * len(self.workspaces) if arms is None else [(arm.larger,) for arm in arms]
@@ -132,9 +132,9 @@ class _Test(NamedTuple):
 
 def validate(task: Task, number: int) -> Verdict:
     """The verdict of one halving."""
-    analysis, traits = task.analysis, task.traits if task.allows_drift else None
+    analysis, moderators = task.analysis, task.moderators if task.allows_drift else None
     halves = _halve(analysis, np.random.default_rng([task.seed, 4, number]))
-    first, second = (_Half.of(workspaces, traits) for workspaces in halves)
+    first, second = (_Half.of(workspaces, moderators) for workspaces in halves)
     trained, tested = (~np.isnan(half.difference[task.rows]) for half in (first, second))
     if min(trained.sum(), tested.sum()) < _FEWEST_ROWS:
         raise DataError(
@@ -152,7 +152,7 @@ def validate(task: Task, number: int) -> Verdict:
     # Targeting allows for drift under every method. It also lets the controls show whether the
     # outcome has the learner's curve without treatment, and so does an adaptive fit's verdict.
     try:
-        curved = _Half.of(second.workspaces, np.vstack([task.traits, _curve(task, function)]))
+        curved = _Half.of(second.workspaces, np.vstack([task.moderators, _curve(task, function)]))
     except DataError as error:
         return dataclasses.replace(_judge(test, second, test.bound(second)), gains=str(error))
     bound = test.bound(curved)
@@ -163,7 +163,7 @@ def validate(task: Task, number: int) -> Verdict:
 
 
 def _halve(analysis: Analysis, generator: np.random.Generator) -> list[list[Workspace]]:
-    """Each arm's workspace on two random halves of the rows or clusters, in canonical order."""
+    """Each arm's workspace on two random halves of the rows or clusters, in stored order."""
     sample, units = analysis.workspace.sample, SamplingUnits.stored(analysis.workspace.sample)
     label = np.arange(units.size) if units.label is None else units.label
     label = label if units.ways is None else min(units.ways[:2], key=np.max)
@@ -208,7 +208,7 @@ def _train(task: Task, half: _Half, trained: np.ndarray) -> _Function:
 
 
 def _curve(task: Task, function: _Function) -> np.ndarray:
-    """What the learner has beyond a line, if anything, as a trait of every used row."""
+    """What the learner has beyond a line, if anything, as a moderator of every used row."""
     study = task.analysis.study
     inputs = task.features.inputs_at(task.analysis, np.arange(study.n))
     inputs[task.rows] = task.training.features
@@ -287,7 +287,7 @@ def _allow(slope: Contrast, steepest: np.ndarray) -> tuple[Contrast, float]:
     return widened, chance_above(slope.estimate)
 
 
-def _with_prediction(found: Measured, predicted: np.ndarray) -> Measured:
+def _with_prediction(found: LinearEstimate, predicted: np.ndarray) -> LinearEstimate:
     """Beside the mean effect, the same mean of the predictions, which the slope divides by."""
     share = found.members / found.members.sum()
     mean = share @ predicted
@@ -308,18 +308,18 @@ def _gains(test: _Test, half: _Half, bound: DriftBound, generator: np.random.Gen
     # The top rows' sum is that of all the rows with those counted twice, less the plain one. Their
     # errors are then centred on the mean of all, which shows their noise even if they are few.
     units, (whole,) = analysis.units, half.measure([held_out])
-    found, influences, freedoms = [], [], []
+    found, influences, dofs = [], [], []
     for share, twice in zip(SHARES, half.measure([held_out + top for top in tops]), strict=True):
         weight = (1 + share) * twice.weight - whole.weight
         found.append((1 + share) * twice.estimate - whole.estimate)
         influences.append((1 + share) * twice.influence - whole.influence)
         rest = whole.weight - weight if share < 1 else weight
-        freedoms.append([units.freedom(weight), units.freedom(rest)])
+        dofs.append([units.dof(weight), units.dof(rest)])
 
     variances, axes = np.linalg.eigh(units.covariance(np.array(influences)))
     noise = axes * np.sqrt(variances.clip(0)) @ generator.normal(size=(len(axes), len(bound.size)))
     # Few clusters widen each by Student's t, at about the level that a joint band needs.
-    widening = critical_value(0.01, np.transpose(freedoms)) / critical_value(0.01, np.inf)
+    widening = critical_value(0.01, np.transpose(dofs)) / critical_value(0.01, np.inf)
     noise = widening[..., None] * np.array([noise, noise[-1] - noise])
     errors = np.abs(noise + np.array([SHARES, 1 - SHARES])[..., None] * bound.in_the_mean)
     errors[:, :-1] += np.array([bound.covariance(top) for top in tops[:-1]])

@@ -16,7 +16,7 @@ from .._checks import check_alpha, check_choice
 from .._data.columns import as_numbers, zone_named
 from .._data.study import Study
 from .._errors import DataError, ModelWarning, p_clause, plural, warn
-from ..core._inference.estimands import Measured
+from ..core._inference.estimands import LinearEstimate
 from . import joint
 from .analysis import Analysis
 from .contrasts import Contrast, contrast
@@ -40,7 +40,7 @@ class Candidate(NamedTuple):
     #: Those of the rows that would change arm which have a comparison.
     band: np.ndarray
     gain: Contrast
-    measured: Measured
+    measured: LinearEstimate
 
 
 class Search(NamedTuple):
@@ -188,8 +188,8 @@ def _candidates(
         net = effect.combination([direction, -cost])
         net = net if study.settings.fuzzy else net._replace(parts=net.parts - cost)
         gain = net.times(-arm * weight.sum())._replace(members=None)
-        freedom = study.count_units(band) - 1
-        found.append(Candidate(new, arm, band, contrast("", gain, analysis.units, freedom), gain))
+        dof = study.count_units(band) - 1
+        found.append(Candidate(new, arm, band, contrast("", gain, analysis.units, dof), gain))
     return found
 
 

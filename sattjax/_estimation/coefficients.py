@@ -6,7 +6,7 @@ import pandas as pd
 from .._checks import check_alpha
 from .._runtime import memory
 from ..core._inference.drift_error import DriftError
-from ..core._inference.estimands import Measured
+from ..core._inference.estimands import LinearEstimate
 from ..core._inference.variance import SamplingUnits, influence
 from .contrasts import Contrast, contrast, tidy
 from .workspace import Workspace
@@ -54,7 +54,7 @@ def _slope(workspace: Workspace, combination: np.ndarray, weights: np.ndarray) -
         (weight,), errors = side.drifts[0].slope_weights(combination[None])
     values = influence(side.model, weight, workspace.score_share, 0 if side.method.splits else None)
     estimate = np.array([weight @ workspace.sample.rows.y])
-    found = Measured(estimate, values[None], weight, None, None, tuple(errors), side.multiple)
+    found = LinearEstimate(estimate, values[None], weight, None, None, tuple(errors), side.multiple)
     return contrast("", found, units)
 
 
@@ -75,8 +75,8 @@ def _gamma(workspace: Workspace) -> np.ndarray:
     values = study.settings.sign * np.array([intercept, *slopes])
     if not isinstance(study.settings.cutoff, str):
         values[0] += study.settings.cutoff
-    freedom = (study.scored.n_clusters or study.n_clusters or study.scored.n - len(values) + 1) - 1
-    table = np.stack([values, np.array(errors), np.full(len(values), freedom)], axis=1)
+    dof = (study.scored.n_clusters or study.n_clusters or study.scored.n - len(values) + 1) - 1
+    table = np.stack([values, np.array(errors), np.full(len(values), dof)], axis=1)
     if study.settings.absorb:  # The fixed effects take the intercept, and any column like it.
         lost = to_raw @ (np.eye(len(z)) - model.score.inverse @ (z * weight) @ z.T)
         table[[True, *(np.linalg.norm(lost, axis=1) > 1e-6 * np.linalg.norm(to_raw, axis=1))]] = (

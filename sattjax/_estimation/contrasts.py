@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._checks import check_alpha
 from .._runtime import threads
-from ..core._inference.estimands import Measured, invert_test
+from ..core._inference.estimands import LinearEstimate, invert_test
 from ..core._inference.mixture import NORMAL_WIDTH, EffectDistribution
 from ..core._inference.variance import SamplingUnits
 
@@ -37,18 +37,18 @@ class Student(NamedTuple):
 
     centre: float
     std_error: float
-    freedom: float
+    dof: float
 
     def interval(self, alpha: float) -> Any:
         """The low and the high end."""
-        reach = critical_value(alpha, self.freedom) * self.std_error
+        reach = critical_value(alpha, self.dof) * self.std_error
         return self.centre - reach, self.centre + reach
 
     def p_value(self) -> float:
         """Against zero."""
         from scipy.special import stdtr
 
-        return float(2 * stdtr(self.freedom, -abs(np.divide(self.centre, self.std_error))))
+        return float(2 * stdtr(self.dof, -abs(np.divide(self.centre, self.std_error))))
 
 
 class Ratio(NamedTuple):
@@ -56,17 +56,17 @@ class Ratio(NamedTuple):
 
     parts: np.ndarray
     covariance: np.ndarray
-    freedom: float
+    dof: float
 
     def part(self, which: int) -> Student:
         """One of the two."""
         return Student(
-            float(self.parts[which]), float(self.covariance[which, which] ** 0.5), self.freedom
+            float(self.parts[which]), float(self.covariance[which, which] ** 0.5), self.dof
         )
 
     def interval(self, alpha: float) -> Any:
         """The effects that the test of Anderson and Rubin does not reject."""
-        return invert_test(self.parts, self.covariance, critical_value(alpha, self.freedom))
+        return invert_test(self.parts, self.covariance, critical_value(alpha, self.dof))
 
     def p_value(self) -> float:
         """The ratio is zero where the rule does not move the outcome."""
@@ -159,21 +159,21 @@ class Contrast:
 
 
 def contrast(
-    term: Any, found: Measured, units: SamplingUnits, most_freedom: float = np.inf
+    term: Any, found: LinearEstimate, units: SamplingUnits, most_dof: float = np.inf
 ) -> Contrast:
     """With the interval that suits it: robust if it allows for drift, inverted if it is a ratio."""
-    if most_freedom < 1:
+    if most_dof < 1:
         return Contrast(term, float(found.estimate), np.nan, np.nan)
-    freedom = float(min(units.freedom(found.weight), most_freedom))
+    dof = float(min(units.dof(found.weight), most_dof))
     if found.drift:
-        return drifting(term, found.distribution(units, np.float64(freedom)), found.multiple)
+        return drifting(term, found.distribution(units, np.float64(dof)), found.multiple)
     distribution = (
-        Ratio(found.parts, units.covariance(found.influences), freedom)
+        Ratio(found.parts, units.covariance(found.influences), dof)
         if len(found.parts) == 2
         else None
     )
     return Contrast(
-        term, float(found.estimate), float(units.std_error(found.influence)), freedom, distribution
+        term, float(found.estimate), float(units.std_error(found.influence)), dof, distribution
     )
 
 
@@ -187,10 +187,8 @@ def drifting(term: Any, distribution: EffectDistribution, multiple: float) -> Co
     """The estimate that allows for so much drift."""
     with np.errstate(all="ignore"):
         error, interval = error_and_interval(distribution, multiple)
-        estimate, std_error, freedom = map(
-            float, (distribution.estimate, error, distribution.freedom)
-        )
-    return Contrast(term, estimate, std_error, freedom, Drifting(distribution, multiple, interval))
+        estimate, std_error, dof = map(float, (distribution.estimate, error, distribution.dof))
+    return Contrast(term, estimate, std_error, dof, Drifting(distribution, multiple, interval))
 
 
 def error_and_interval(distribution: EffectDistribution, multiple: float) -> tuple[Any, Any]:

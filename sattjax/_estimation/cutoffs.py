@@ -20,7 +20,7 @@ from .._data.table import per_row
 from .._errors import DataError, OverlapWarning, plural, warn
 from .._screening import overlap
 from .._screening.adequacy import check_side
-from ..core._inference.estimands import Measured
+from ..core._inference.estimands import LinearEstimate
 from ..core._sample.preparing import ESTIMANDS
 from .analysis import Analysis, remembered
 from .contrasts import Contrast, contrast
@@ -319,7 +319,7 @@ def _moves(
 
 
 def _describe(
-    workspace: Workspace, new: NewCutoff, band: np.ndarray, effect: Measured
+    workspace: Workspace, new: NewCutoff, band: np.ndarray, effect: LinearEstimate
 ) -> CutoffMove:
     """The move whose effect was measured on ``band``."""
     side = workspace.study

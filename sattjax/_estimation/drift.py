@@ -14,7 +14,7 @@ from .._data.study import Study
 from .._errors import DataError, p_clause
 from ..core._drift.pooled import pooled_estimate
 from ..core._drift.priors import ADAPTIVE_DRIFT
-from ..core._drift.shocks import list_groupings
+from ..core._drift.random_effects import list_groupings
 from ..core._drift.terms import rank_scores
 from ..core._inference.estimands import pool_arms
 from ..core._inference.variance import SamplingUnits, control_influence

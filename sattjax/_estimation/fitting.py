@@ -12,7 +12,7 @@ from .._errors import DataError, ModelWarning, OverlapWarning, warn
 from .._screening import overlap
 from .._screening.adequacy import check_left, check_study
 from .._screening.selection import bunching_notes, cutoff_notes, selection_notes, study_bunching
-from ..core._inference.estimands import Measured, pool_arms
+from ..core._inference.estimands import LinearEstimate, pool_arms
 from . import drift, fuzzy
 from .analysis import Allowance, Analysis, ArmResult, Prepared
 from .contrasts import Ratio, error_and_interval
@@ -64,7 +64,7 @@ def _regress(study: Study) -> list[Workspace]:
 
 def fit_regressions(study: Study, workspaces: list[Workspace]) -> None:
     """Fit the regressions, and refuse those that leave nothing to compare."""
-    model, *_ = [workspace.side.model for workspace in workspaces]  # This calls ``Side.of``.
+    model, *_ = [workspace.side.model for workspace in workspaces]  # This calls ``ArmFit.of``.
     if study.settings.absorb:
         check_left(study, workspaces[0].residual, model.error[model.regression.weight > 0])
 
@@ -94,7 +94,7 @@ def conclude(prepared: Prepared, reading_notes: list[str], table: Table) -> Anal
 def _estimate(prepared: Prepared, table: Table) -> Analysis:
     study, workspaces, units = prepared.study, prepared.workspaces, prepared.workspaces[0].units
 
-    def measure() -> list[tuple[Measured, ArmResult]]:
+    def measure() -> list[tuple[LinearEstimate, ArmResult]]:
         return [_measure_arm(workspace) for workspace in workspaces]
 
     # Both jobs rest on the regressions, which have been fitted, and neither on the other.
@@ -108,7 +108,7 @@ def _estimate(prepared: Prepared, table: Table) -> Analysis:
         arms, allowance = side_by_side(study, measure, lambda: drift.allow(workspaces))
         found, with_drift = _over_arms(study, arms), None
     std_error, influence = found.total_error(units, with_drift)
-    freedom = float(units.freedom(found.weight))
+    dof = float(units.dof(found.weight))
     if not np.isfinite([found.estimate, std_error]).all():
         raise DataError("The estimate is not finite: some values overflow. Rescale the columns.")
     is_fuzzy = study.settings.fuzzy
@@ -116,26 +116,26 @@ def _estimate(prepared: Prepared, table: Table) -> Analysis:
         study=study,
         estimate=float(found.estimate),
         std_error=float(std_error),
-        degrees_of_freedom=freedom,
+        degrees_of_freedom=dof,
         residual=workspaces[0].study.sign * workspaces[0].residual,
         influence=influence[: study.scored.n],
         outcome_weight=found.outcome_weight[: study.n],
         arms=[arm for _, arm in arms],
-        ratio=Ratio(found.parts, units.covariance(found.influences), freedom) if is_fuzzy else None,
+        ratio=Ratio(found.parts, units.covariance(found.influences), dof) if is_fuzzy else None,
         allowance=allowance,
         table=table,
         prepared=prepared,
     )
 
 
-def _over_arms(study: Study, arms: list[tuple[Measured, ArmResult]]) -> Measured:
+def _over_arms(study: Study, arms: list[tuple[LinearEstimate, ArmResult]]) -> LinearEstimate:
     """The estimate over the arms. A fuzzy design without a first stage is refused."""
     found = pool_arms([measured for measured, _ in arms])
     fuzzy.check_first_stage(study, found)
     return found
 
 
-def _measure_arm(workspace: Workspace) -> tuple[Measured, ArmResult]:
+def _measure_arm(workspace: Workspace) -> tuple[LinearEstimate, ArmResult]:
     weighed = workspace.weigh()
     found = workspace.side.measure(weighed)
     estimate, splits = workspace.study.sign * found.parts[0], weighed.split_estimates

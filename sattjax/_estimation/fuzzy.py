@@ -4,7 +4,7 @@ import numpy as np
 
 from .._data.study import Study
 from .._errors import DataError
-from ..core._inference.estimands import Measured
+from ..core._inference.estimands import LinearEstimate
 from .analysis import Analysis
 from .contrasts import Contrast, drifting
 
@@ -29,7 +29,7 @@ def effect_of_rule(analysis: Analysis, on_take_up: bool) -> Contrast:
     return Contrast(term, *ratio.part(int(on_take_up)))
 
 
-def check_first_stage(study: Study, found: Measured) -> None:
+def check_first_stage(study: Study, found: LinearEstimate) -> None:
     """Refuse a first stage that is zero but for rounding."""
     if study.take_up is not None and not abs(found.parts[1]) > 1e-10 * study.take_up.std():
         raise DataError(

@@ -14,7 +14,7 @@ from .._data.study import Study
 from .._errors import DataError, ModelWarning, listing, p_cell, plural, suggest, warn
 from .._screening import overlap
 from .._screening.adequacy import bound_note, largest_effect
-from ..core._inference.estimands import Measured
+from ..core._inference.estimands import LinearEstimate
 from ..core._sample.preparing import ESTIMANDS
 from . import joint
 from .analysis import Analysis, remembered
@@ -35,7 +35,7 @@ class Group(NamedTuple):
     #: The averaged rows behind it.
     members: np.ndarray
     #: What its covariance with others comes from. None if it has no standard error.
-    measured: Measured | None
+    measured: LinearEstimate | None
 
 
 def effect_by(
@@ -128,8 +128,8 @@ def combine(
     found, *others = parts
     for other in others:
         found = found.plus(other)
-    freedom = sum(analysis.study.count_units(group.members) - 1 for group, _ in pairs)
-    effect = contrast(term, found, analysis.units, freedom)
+    dof = sum(analysis.study.count_units(group.members) - 1 for group, _ in pairs)
+    effect = contrast(term, found, analysis.units, dof)
     if analysis.study.settings.fuzzy:
         effect = of_ratios(effect, [group.effect for group, _ in pairs])
     return Group(effect, members, found)

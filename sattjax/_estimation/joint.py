@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core._inference.drift_error import drift_covariance
-from ..core._inference.estimands import Measured
+from ..core._inference.estimands import LinearEstimate
 from ..core._inference.variance import SamplingUnits
 from .contrasts import Contrast
 
@@ -28,7 +28,7 @@ class Covariances(NamedTuple):
     drift: np.ndarray
 
 
-def covariances(by_model: Sequence[Sequence[Measured]], units: SamplingUnits) -> Covariances:
+def covariances(by_model: Sequence[Sequence[LinearEstimate]], units: SamplingUnits) -> Covariances:
     """For estimates of one part each, listed by the model of the drift that they share."""
     sampling = units.covariance(np.array([each.influence for part in by_model for each in part]))
     drift, start = np.zeros_like(sampling), 0
@@ -63,7 +63,7 @@ def alpha_for_each(effects: Sequence[Contrast], parts: Covariances, alpha: float
 
 
 def equality(
-    effects: Sequence[Contrast], measured: Sequence[Measured], units: SamplingUnits
+    effects: Sequence[Contrast], measured: Sequence[LinearEstimate], units: SamplingUnits
 ) -> float:
     """The p-value that the effects are all the same. It is NaN if they are too noisy to test."""
     parts, estimates = covariances([measured], units), np.array([c.estimate for c in effects])
@@ -75,25 +75,25 @@ def equality(
     if np.linalg.matrix_rank(spread) < len(steps):
         return np.nan
     wald = differences @ np.linalg.solve(spread, differences)
-    freedom = np.array([each.degrees_of_freedom for each in effects])
+    dof = np.array([each.degrees_of_freedom for each in effects])
     estimated_share = np.trace(np.linalg.solve(spread, steps @ parts.sampling @ steps.T)) / len(
         steps
     )
-    if too_noisy(freedom / estimated_share**2):
+    if too_noisy(dof / estimated_share**2):
         return np.nan
     if units.label is None and units.ways is None:
-        return welch(wald, np.diagonal(covariance), freedom)
+        return welch(wald, np.diagonal(covariance), dof)
     weights = np.array([each.weight - measured[0].weight for each in measured[1:]])
     return hotelling(wald, weights, units, estimated_share)
 
 
-def too_noisy(freedom: np.ndarray) -> bool:
+def too_noisy(dof: np.ndarray) -> bool:
     """Whether the groups' variances are too uncertain for either test.
 
     Among many groups of a few rows or clusters, some variance is nearly zero by chance, and that
     group then decides the test. Two groups are safe, since their variances are added.
     """
-    return len(freedom) > 2 and float(np.sum(1 / freedom**2)) > _MOST_NOISE
+    return len(dof) > 2 and float(np.sum(1 / dof**2)) > _MOST_NOISE
 
 
 def centred(wald: float, units: SamplingUnits) -> float:
@@ -103,12 +103,12 @@ def centred(wald: float, units: SamplingUnits) -> float:
     return wald * (count - 1) / max(count - wald, 1e-9)
 
 
-def welch(wald: float, variances: np.ndarray, freedom: np.ndarray) -> float:
+def welch(wald: float, variances: np.ndarray, dof: np.ndarray) -> float:
     """Welch's (1951) test that groups with these variances and degrees of freedom are equal."""
     from scipy.special import fdtrc
 
     k, precision = len(variances), 1 / variances
-    excess = np.sum((1 - precision / precision.sum()) ** 2 / freedom) / (k**2 - 1)
+    excess = np.sum((1 - precision / precision.sum()) ** 2 / dof) / (k**2 - 1)
     return float(fdtrc(k - 1, 1 / (3 * excess), wald / (k - 1) / (1 + 2 * (k - 2) * excess)))
 
 
@@ -124,14 +124,14 @@ def hotelling(
     from scipy.special import fdtrc
 
     ways: Any = [units.label] if units.ways is None else units.ways[:2]
-    q, freedom = len(weights), min(_wishart_freedom(weights, labels) for labels in ways)
-    if freedom - q + 1 < _FEWEST_DEGREES:
+    q, dof = len(weights), min(_wishart_dof(weights, labels) for labels in ways)
+    if dof - q + 1 < _FEWEST_DEGREES:
         return np.nan
-    freedom /= max(estimated_share, 1e-6) ** 2
-    return float(fdtrc(q, freedom - q + 1, wald * (freedom - q + 1) / (freedom * q)))
+    dof /= max(estimated_share, 1e-6) ** 2
+    return float(fdtrc(q, dof - q + 1, wald * (dof - q + 1) / (dof * q)))
 
 
-def _wishart_freedom(weights: np.ndarray, labels: np.ndarray) -> float:
+def _wishart_dof(weights: np.ndarray, labels: np.ndarray) -> float:
     """For G like clusters this is G - 1. It is fewer if some carry more of the estimates."""
     q = len(weights)
     values, axes = np.linalg.eigh(weights @ weights.T)

@@ -13,13 +13,13 @@ from .. import _limits
 from .._checks import check_alpha
 from .._data.design import correlations, independent
 from .._errors import DataError, ModelWarning, listing, plural, warn
-from ..core._inference.estimands import Measured
+from ..core._inference.estimands import LinearEstimate
 from ..core._regression import inflation
 from . import groups
 from .analysis import Analysis
 from .contrasts import Contrast, contrast, tidy
+from .moderators import KnownTerms, request_terms, warn_unchecked
 from .questions import averaged_rows, require_memory, require_varying_effect
-from .traits import KnownTerms, request_terms, warn_unchecked
 from .workspace import checked
 
 INTERCEPT = "Intercept"
@@ -86,7 +86,7 @@ def _project(analysis: Analysis, own: KnownTerms, robust: bool, *, quiet: bool) 
             "projected only on groups. Use one factor, or fit without fuzzy and treatment for the "
             "effect of being eligible."
         )
-    traits, unchecked = own.traits(analysis)
+    moderators, unchecked = own.moderators(analysis)
     if unchecked and not quiet:
         warn_unchecked(listing(unchecked), "terms")
     # Standardised terms keep the algebra well posed. ``to_raw`` undoes that.
@@ -94,9 +94,9 @@ def _project(analysis: Analysis, own: KnownTerms, robust: bool, *, quiet: bool) 
     design = np.vstack([rows, np.where(rows, ((values - centre) / spread).T, 0)])
     to_raw = np.diag(np.append(1, 1 / spread))
     to_raw[0, 1:] = -centre / spread
-    freedom = analysis.study.count_units(rows) - len(design)
-    measured = _coefficients(analysis, design, to_raw, traits, robust)
-    return [contrast("", found, analysis.units, freedom) for found in measured]
+    dof = analysis.study.count_units(rows) - len(design)
+    measured = _coefficients(analysis, design, to_raw, moderators, robust)
+    return [contrast("", found, analysis.units, dof) for found in measured]
 
 
 def _patterns(values: np.ndarray) -> np.ndarray | None:
@@ -129,8 +129,8 @@ def _from_groups(
 
 
 def _coefficients(
-    analysis: Analysis, design: np.ndarray, to_raw: np.ndarray, traits: np.ndarray, robust: bool
-) -> list[Measured]:
+    analysis: Analysis, design: np.ndarray, to_raw: np.ndarray, moderators: np.ndarray, robust: bool
+) -> list[LinearEstimate]:
     """``design`` has shape (coefficients, used rows), and is zero outside the projection's rows."""
     require_memory(analysis, 2 * len(design), "coefficients")
     study, workspaces = analysis.study, analysis.workspaces_for(robust)
@@ -154,10 +154,10 @@ def _coefficients(
         (solved * weighted).sum(axis=0)
     )
 
-    totals: list[Measured] = []
+    totals: list[LinearEstimate] = []
     for workspace, part in zip(workspaces, analysis.shares, strict=True):
         side, sign = workspace.side, workspace.study.sign
-        larger = side.drifting_slopes(workspace.store(traits)) if side.drifts else ()
+        larger = side.drifting_slopes(workspace.store(moderators)) if side.drifts else ()
         weighed = checked(side.weigh_sums(workspace.store(to_raw @ solved), larger))
         found = [
             side.measure(weighed, j, sign * workspace.store(left)).times(part)

@@ -10,7 +10,7 @@ import numpy as np
 from .._errors import DataError
 from .._runtime import memory
 from ..core._drift.posterior import Drift
-from ..core._inference.estimands import Measured, pool_arms
+from ..core._inference.estimands import LinearEstimate, pool_arms
 from .analysis import Analysis
 from .workspace import Workspace
 
@@ -33,14 +33,14 @@ def averaged_rows(analysis: Analysis, robust: bool) -> np.ndarray:
 
 def measure_bands(
     workspaces: Sequence[Workspace], bands: Sequence[np.ndarray]
-) -> Iterator[Measured]:
+) -> Iterator[LinearEstimate]:
     """The mean effect in each band of scores. Where drift is allowed for, they share one."""
     return measure_under(workspaces, bands, [()] * len(workspaces))
 
 
 def measure_groups(
     workspaces: Sequence[Workspace], groups: Sequence[np.ndarray]
-) -> Iterator[Measured]:
+) -> Iterator[LinearEstimate]:
     """The mean effect in each group. Where drift is allowed for, the covariates' slopes drift too.
 
     A group may hold controls. They show its level, in case the covariates do not. The groups share
@@ -49,33 +49,35 @@ def measure_groups(
     masks = np.array(groups)
     if all(w.side.are_bands(w.store(masks)) for w in workspaces if w.method.drift):
         return measure_bands(workspaces, groups)
-    return measure_emphases(workspaces, groups, traits=masks)
+    return measure_emphases(workspaces, groups, moderators=masks)
 
 
 def measure_emphases(
-    workspaces: Sequence[Workspace], emphases: Sequence[np.ndarray], traits: np.ndarray
-) -> Iterator[Measured]:
+    workspaces: Sequence[Workspace], targets: Sequence[np.ndarray], moderators: np.ndarray
+) -> Iterator[LinearEstimate]:
     """The mean effect, weighted by each emphasis, which has a number for each used row.
 
-    ``traits`` has a row for each column that the emphases follow, in case the covariates lack it.
+    ``moderators`` has a row for each column that the weights follow, beyond the covariates.
     It must be a mask or be standardised, since its scale sets the prior on its drift.
     """
-    larger = [w.side.drifting_slopes(w.store(traits)) if w.method.drift else () for w in workspaces]
-    return measure_under(workspaces, emphases, larger)
+    larger = [
+        w.side.drifting_slopes(w.store(moderators)) if w.method.drift else () for w in workspaces
+    ]
+    return measure_under(workspaces, targets, larger)
 
 
 def measure_under(
     workspaces: Sequence[Workspace],
-    emphases: Sequence[np.ndarray],
+    targets: Sequence[np.ndarray],
     larger: Sequence[tuple[Drift, ...]],
-) -> Iterator[Measured]:
+) -> Iterator[LinearEstimate]:
     """The same, under each arm's larger model of the drift if it has one.
 
     Several emphases share each pass over the rows, as far as memory allows.
     """
     together = min(max(2_000_000 // workspaces[0].size, 1), 32)
-    for start in range(0, len(emphases), together):
-        chosen, arms = np.array(emphases[start : start + together]), []
+    for start in range(0, len(targets), together):
+        chosen, arms = np.array(targets[start : start + together]), []
         for workspace, drift in zip(workspaces, larger, strict=True):
             weighed = workspace.weigh(workspace.store(chosen).astype(float), drift)
             arms.append([workspace.side.measure(weighed, i) for i in range(len(chosen))])

@@ -20,7 +20,7 @@ from ..core import Capacity
 from ..core._kernels.arrays import Shortcuts, Ties
 from ..core._kernels.sorting import bucket_sort
 from ..core._kernels.words import as_key, seed_words
-from ..core._matching import Inputs, SplitMeans, Splits, count_splits
+from ..core._matching import DrawInputs, SplitMeans, Splits, count_splits
 from ..core._methods.method import Method
 from ..core._sample.folds import SplitPlan
 from ..core._sample.preparing import LARGE
@@ -89,14 +89,14 @@ class FitSplits(Splits):
         """The same splits with no matches kept yet, and in NumPy, where they can be kept."""
         return FitSplits(self.key, self.labels, self.repeats, self.plan)
 
-    def means(self, sample: Sample, emphasis: Any) -> SplitMeans:
+    def means(self, sample: Sample, targets: Any) -> SplitMeans:
         """As ``Splits.means``. Only the estimate itself is ever compiled, not its groups."""
-        if self.compiled and emphasis is None:
+        if self.compiled and targets is None:
             return self._compiled_means(sample)
-        for known, found in self._foreseen if emphasis is None else []:
+        for known, found in self._foreseen if targets is None else []:
             if _all_equal(jax.tree.leaves(known.rows), jax.tree.leaves(sample.rows)):
                 return found
-        return self._numpy_means([sample], emphasis)[0]
+        return self._numpy_means([sample], targets)[0]
 
     def foresee(self, samples: list[Sample]) -> None:
         """Find the ``means`` of samples that differ only in y, in one pass. Forget any others."""
@@ -106,7 +106,7 @@ class FitSplits(Splits):
     def weighted_differences(self, sample: Sample, outcomes: np.ndarray) -> np.ndarray:
         """``SplitMeans.weighted_difference`` alone, for each of many outcomes."""
         (d, n), k = sample.rows.x.shape, len(outcomes)
-        add = functools.partial(add_effects, outcomes=np.ascontiguousarray(outcomes.T), emphasis=[])
+        add = functools.partial(add_effects, outcomes=np.ascontiguousarray(outcomes.T), targets=[])
         return self._mean(sample, add, [(d, k), (n, k), (0, n), (0, n)])[0][1].T
 
     def beta_weights(self, sample: Sample) -> np.ndarray:
@@ -117,12 +117,12 @@ class FitSplits(Splits):
         """Each treated row's share of the mean times its distance in residual to its match."""
         return self._mean(sample, add_distances, [sample.rows.q.shape])[0][0]
 
-    def _numpy_means(self, samples: list[Sample], emphasis: Any) -> list[SplitMeans]:
+    def _numpy_means(self, samples: list[Sample], targets: Any) -> list[SplitMeans]:
         sample, outcomes = samples[0], np.column_stack([each.rows.y for each in samples])
         (d, n), k = sample.rows.x.shape, len(samples)
-        factors = [None] if emphasis is None else emphasis
-        cells = None if emphasis is None else Cells.of(emphasis, sample.rows.treated_weight)
-        add = functools.partial(add_effects, outcomes=outcomes, emphasis=cells or factors)
+        factors = [None] if targets is None else targets
+        cells = None if targets is None else Cells.of(targets, sample.rows.treated_weight)
+        add = functools.partial(add_effects, outcomes=outcomes, targets=cells or factors)
         of_weights = (len(factors), n) if cells is None else (n, cells.holds.shape[1])
         shapes = [(d, k), (n, k), of_weights, of_weights]
         (beta, weighted, compared, differenced), each, status = self._mean(sample, add, shapes)
@@ -286,7 +286,7 @@ def draw_plan(study: Study, split: str, repeats: int, *, tied: bool) -> SplitPla
     return SplitPlan(split, capacity(study, split, resampled=True), shortcuts, repeats)
 
 
-def draw_inputs(inputs: Inputs, study: Study) -> Inputs:
+def draw_inputs(inputs: DrawInputs, study: Study) -> DrawInputs:
     """The inputs of the pairs bootstrap, padded so that nearby models share compiled code."""
     d, p = len(study.x.working), len(study.z.working)
     # The table of x also holds y, so x gets one column less than whole vectors.

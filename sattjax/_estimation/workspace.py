@@ -14,14 +14,14 @@ from .._runtime import compiling, memory, threads
 from .._runtime.compiling import pad, size_class
 from ..core import Status
 from ..core._drift.posterior import Drift
-from ..core._inference.estimands import Measured
+from ..core._inference.estimands import LinearEstimate
 from ..core._inference.variance import SamplingUnits
 from ..core._methods import ROBUST, SMOOTH
-from ..core._methods.method import Method, Weighed
+from ..core._methods.method import Method, OutcomeWeights
 from ..core._regression import Model
 from ..core._sample.preparing import Data, prepare_data
 from ..core._sample.sample import Sample
-from ..core._stages import Side
+from ..core._stages import ArmFit
 from .functions import with_method
 from .splits import FitSplits, host_threads
 
@@ -30,7 +30,7 @@ from .splits import FitSplits, host_threads
 class Workspace:
     """A prepared sample and a method.
 
-    The sample's arrays are padded, and in canonical order. What the core returns in the
+    The sample's arrays are padded, and in stored order. What the core returns in the
     caller's order has the used rows first, then the other scored rows, then the padding.
     """
 
@@ -39,7 +39,7 @@ class Workspace:
     method: Method
     splits: FitSplits
     #: Regressions that another workspace has fitted already, each under its own method.
-    fitted: tuple[Side, ...] = ()
+    fitted: tuple[ArmFit, ...] = ()
 
     @classmethod
     def of(cls, study: Study) -> "Workspace":
@@ -121,13 +121,13 @@ class Workspace:
         return self.splits.plan.split
 
     @functools.cached_property
-    def side(self) -> Side:
+    def side(self) -> ArmFit:
         """The whole-sample regressions, with the method and its splits."""
         if self.fitted:
             return self._side_under(self.method, self.fitted[0])
-        return Side.of(self.sample, self.method, self.splits, self.study.settings.drift_multiple)
+        return ArmFit.of(self.sample, self.method, self.splits, self.study.settings.drift_multiple)
 
-    def _side_under(self, method: Method, nearest: Side) -> Side:
+    def _side_under(self, method: Method, nearest: ArmFit) -> ArmFit:
         known = next((side for side in self.fitted if side.method is method), nearest)
         return known.under(method)._replace(splits=self.splits)
 
@@ -141,16 +141,18 @@ class Workspace:
         """The whole-sample residual of the margin at the scored rows, in the user's order."""
         return np.asarray(self.sample.restore(self.model.residual)[: self.study.scored.n])
 
-    def weigh(self, emphasis: np.ndarray | None = None, larger: tuple[Drift, ...] = ()) -> Weighed:
-        """``Side.weigh``. A failure is an error."""
-        return checked(self.side.weigh(emphasis, larger))
+    def weigh(
+        self, targets: np.ndarray | None = None, larger: tuple[Drift, ...] = ()
+    ) -> OutcomeWeights:
+        """``ArmFit.weigh``. A failure is an error."""
+        return checked(self.side.weigh(targets, larger))
 
     @functools.cached_property
     def score_share(self) -> Any:
         """Each row's weight in the score regressions, beside an even share."""
         return self.weigh().score_share if self.splits.uneven else 1.0
 
-    def measure(self) -> Measured:
+    def measure(self) -> LinearEstimate:
         """The method's estimate."""
         return self.side.measure(self.weigh())
 
@@ -188,7 +190,7 @@ class Workspace:
         return np.asarray(self.sample.rows.z - self.sample.rows.z_mean[:, None])
 
 
-def checked(weighed: Weighed) -> Weighed:
+def checked(weighed: OutcomeWeights) -> OutcomeWeights:
     """The same weights, unless they failed."""
     if weighed.status:
         raise DataError(Status(int(weighed.status)).message)

@@ -95,13 +95,13 @@ def _store_result(analysis: Analysis) -> Record:
         parts = {
             **distribution._asdict(),
             **distribution.mixture._asdict(),
-            "freedom": float(distribution.freedom),
+            "freedom": float(distribution.dof),
         }
     return record(
         "result",
         analysis,
         comparisons=[record("comparison", arm) for arm in analysis.arms],
-        ratio=analysis.ratio and record("ratio", analysis.ratio),
+        ratio=analysis.ratio and record("ratio", analysis.ratio, freedom=analysis.ratio.dof),
         allowance=allowance and record("allowance", allowance, **parts),
     )
 
@@ -112,15 +112,19 @@ def _load_result(stored: Record) -> dict[str, Any]:
         dict,
         stored,
         comparisons=lambda parts: [build(ArmResult, part) for part in parts],
-        ratio=lambda part: build(Ratio, part),
+        ratio=lambda part: _load_ratio(fields(part)),
         allowance=_load_allowance,
     )
     result["arms"], allowance = result.pop("comparisons"), result["allowance"]
     ratios: list[Any] = [result["ratio"], allowance and allowance.distribution]
     for each in filter(None, ratios):
-        sound = (each.parts.shape, each.covariance.shape) == ((2,), (2, 2)) and each.freedom >= 1
+        sound = (each.parts.shape, each.covariance.shape) == ((2,), (2, 2)) and each.dof >= 1
         require(sound and np.all(each.covariance.diagonal() >= 0), "its errors are impossible")
     return result
+
+
+def _load_ratio(parts: dict[str, Any]) -> Ratio:
+    return Ratio(parts["parts"], parts["covariance"], parts["freedom"])
 
 
 def _load_allowance(stored: Record) -> Allowance:

@@ -10,16 +10,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ._kernels.arrays import stored
+from ._kernels.arrays import optimization_barrier
 from ._kernels.linalg import ratio
 from ._kernels.tracing import Traced
 from ._methods import METHODS, Method, method_named
 from ._methods.imputing import IMPUTING, WHY_NOT_ABSORB, trace_imputer
-from ._methods.method import Weighed
+from ._methods.method import OutcomeWeights
 from ._sample.folds import ROTATIONS
 from ._sample.preparing import ESTIMANDS, Data, prepare_data
 from ._sample.sample import Given, Sample, Status, unless, worst
-from ._stages import Side
+from ._stages import ArmFit
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -42,7 +42,7 @@ def as_floats(**arrays: tuple[ArrayLike, int]) -> list[Array]:
 def unit_weights(weights: ArrayLike | None, like: ArrayLike) -> ArrayLike:
     """The weights, or a one for each row of ``like``."""
     # Unless they are stored, XLA folds these ones at compile time, for minutes on large data.
-    return stored(jnp.ones(jnp.shape(like)[:1], bool)) if weights is None else weights
+    return optimization_barrier(jnp.ones(jnp.shape(like)[:1], bool)) if weights is None else weights
 
 
 def as_flags(values: ArrayLike) -> tuple[Array, Array]:
@@ -244,7 +244,7 @@ T = TypeVar("T")
 
 
 def average_among(
-    sides: list[Side], among: ArrayLike | None, summarise: Callable[[list[Weighed]], T]
+    sides: list[ArmFit], among: ArrayLike | None, summarise: Callable[[list[OutcomeWeights]], T]
 ) -> T:
     """``summarise`` of each side's weights for the mean under these weights, or over all."""
     if among is None:
@@ -255,7 +255,7 @@ def average_among(
     members = jnp.where(sound == 0, ratio(given, given.max()), 1)
     arms = [(side, members[side.sample.order][None]) for side in sides]
 
-    def checked(weights: list[Weighed]) -> T:
+    def checked(weights: list[OutcomeWeights]) -> T:
         return summarise([each._replace(status=worst(each.status, sound)) for each in weights])
 
     def as_band() -> T:

@@ -23,7 +23,7 @@ from ._arguments import (
 )
 from ._inference.estimands import pool_arms
 from ._inference.variance import SamplingUnits, cluster_sums
-from ._kernels.arrays import Shortcuts, Ties, each
+from ._kernels.arrays import Shortcuts, Ties, map_in_turn
 from ._methods.tiled import Tiled, tile_size
 from ._resampling import (
     Observed,
@@ -52,7 +52,7 @@ from ._shapes import (
     OutcomeCovariates,
     ScoreCovariates,
 )
-from ._stages import UNSPLIT, Side
+from ._stages import UNSPLIT, ArmFit
 
 T = TypeVar("T")
 _TWO_WAYS = "Two-way clusters cannot be resampled: use the standard error instead."
@@ -157,7 +157,7 @@ def _over_tiles(keys: Array, inputs: PairsInputs, size: int, *, is_batched: bool
     """The last tile is filled with the first keys again."""
     size = max(min(size, len(keys)) if is_batched else size, 1)
     tiles = keys[np.resize(np.arange(len(keys)), (-(-len(keys) // size), size))]
-    found = each(lambda tile: pairs_tile(tile, inputs, is_batched), tiles)
+    found = map_in_turn(lambda tile: pairs_tile(tile, inputs, is_batched), tiles)
     return Draws(*(part.reshape(-1)[: len(keys)] for part in found))
 
 
@@ -245,7 +245,7 @@ def wild_bootstrap(
     draw = functools.partial(wild_draw, influence=values)
     if sample is not None:
         arms = [arm for arm in (sample, sample.other) if arm is not None]
-        sides = [Side.of(arm, drifting_method(method), UNSPLIT) for arm in arms]
+        sides = [ArmFit.of(arm, drifting_method(method), UNSPLIT) for arm in arms]
         mean_effect = pool_arms([side.measure(side.weigh()) for side in sides])
         distribution = mean_effect.distribution(SamplingUnits.restored(sample))
         inputs = WildInputs(values, wild_drift(distribution, 1.0 if drift is None else drift))

@@ -24,7 +24,7 @@ from ._inference.estimands import invert_test, pool_arms
 from ._inference.variance import SamplingUnits, cluster_sums
 from ._kernels.linalg import dot
 from ._matching import Splits, count_splits
-from ._methods.method import Weighed
+from ._methods.method import OutcomeWeights
 from ._sample.folds import Capacity, SplitPlan
 from ._sample.sample import blank_failed, worst
 from ._shapes import (
@@ -41,7 +41,7 @@ from ._shapes import (
     Scalar,
     ScoreCovariates,
 )
-from ._stages import UNSPLIT, Side
+from ._stages import UNSPLIT, ArmFit
 
 
 class Estimate(NamedTuple):
@@ -184,9 +184,9 @@ def estimate_att(
     plan = SplitPlan(split, capacity or Capacity(), lanes=min(batch_size, count))
     multiple, units = check_method(chosen, samples[0], drift), SamplingUnits.restored(samples[0])
     splits = Splits(key, labels, count, plan)
-    sides = [Side.of(sample, chosen, splits, multiple) for sample in samples]
+    sides = [ArmFit.of(sample, chosen, splits, multiple) for sample in samples]
 
-    def summarise(weights: list[Weighed]) -> Estimate:
+    def summarise(weights: list[OutcomeWeights]) -> Estimate:
         arms, (first, *_) = list(zip(sides, weights, strict=True)), sides
         found, sample = pool_arms([side.measure(weighed) for side, weighed in arms]), first.sample
         status = worst(found.status, *(sample.status for sample in samples))
@@ -196,7 +196,7 @@ def estimate_att(
             std_error=blank_failed(std_error, status),
             influence=influence,
             status=status,
-            degrees_of_freedom=units.freedom(found.weight),
+            degrees_of_freedom=units.dof(found.weight),
             beta=dot(sample.x_basis.matrix, first.beta(weights[0])),
             gamma=sample.sign * dot(sample.z_basis.matrix, first.model.score.gamma),
             residual=sample.sign * sample.restore(first.model.residual),
@@ -302,9 +302,9 @@ def robust_att(
         with_function(sample, method)
         for sample in prepare_arrays(arrays, n_clusters, n_levels, trim, estimand)
     ]
-    sides = [Side.of(sample, drifting_method(method), UNSPLIT, drift) for sample in samples]
+    sides = [ArmFit.of(sample, drifting_method(method), UNSPLIT, drift) for sample in samples]
 
-    def summarise(weights: list[Weighed]) -> RobustEstimate:
+    def summarise(weights: list[OutcomeWeights]) -> RobustEstimate:
         found = pool_arms(
             [side.measure(weighed) for side, weighed in zip(sides, weights, strict=True)]
         )

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ._kernels.arrays import Array, Ties, together
+from ._kernels.arrays import Array, Ties, vmap
 from ._kernels.indexing import (
     add_at,
     count,
@@ -223,7 +223,7 @@ def _match_nearer(order: Ordering, left: Array, right: Array) -> SortedMatches:
 # It reads only the rows of each fold, and keeps what a standard error needs.
 
 
-class Inputs(NamedTuple):
+class DrawInputs(NamedTuple):
     """What every draw of the pairs bootstrap reads."""
 
     sample: Sample
@@ -307,7 +307,7 @@ class SplitMeans(NamedTuple):
     beta: Array
     #: Each treated row's share of the estimate times its matched difference.
     weighted_difference: Array
-    #: For each vector of emphasis, the outcome weights from matching, and those through beta.
+    #: For each vector of target weights, the outcome weights from matching, and those through beta.
     compared: Array
     differenced: Array
     #: Each row's weight in the score regressions, beside an even share.
@@ -339,25 +339,25 @@ class Splits:
             return given_folds(sample, take(self.labels, sample.order), self.plan.capacity)
         return random_folds(key, sample, self.plan.n_folds, self.plan.capacity)
 
-    def means(self, sample: Sample, emphasis: Array) -> SplitMeans:
-        """A vector of ``emphasis`` multiplies the shares; None is all ones."""
+    def means(self, sample: Sample, targets: Array) -> SplitMeans:
+        """A vector of ``targets`` multiplies the shares; None is all ones."""
         # Splits that only fill the last batch of lanes count for nothing.
         numbers = positions(self.plan.lanes * -(-self.repeats // self.plan.lanes))
         parts = (numbers < self.repeats).astype(sample.rows.q.dtype) / self.repeats
         xy = jnp.concatenate([sample.rows.x, sample.rows.y[None]]).T
-        means = self.weighted_sums(sample, xy, emphasis, numbers, parts)
+        means = self.weighted_sums(sample, xy, targets, numbers, parts)
         return means._replace(estimates=means.estimates[: self.repeats])
 
     def weighted_sums(
-        self, sample: Sample, xy: Array, emphasis: Array, numbers: Array, parts: Array
+        self, sample: Sample, xy: Array, targets: Array, numbers: Array, parts: Array
     ) -> SplitMeans:
         """The splits with these numbers, each times its part. ``plan.lanes`` run at a time."""
-        lanes, n_vectors = self.plan.lanes, 1 if emphasis is None else len(emphasis)
+        lanes, n_vectors = self.plan.lanes, 1 if targets is None else len(targets)
         numbers, parts = (a.reshape(-1, lanes) for a in (numbers, parts / len(self.plan.rotations)))
 
         def add_rotations(folds: Array, part: Array, sums: Array, roles: Array) -> Array:
-            run = functools.partial(self._rotation, sample, xy, emphasis)
-            listed, found = together(run, folds[:, roles], part)
+            run = functools.partial(self._rotation, sample, xy, targets)
+            listed, found = vmap(run, folds[:, roles], part)
             return [
                 _add_listed(total, *new) for total, new in zip(sums, listed, strict=True)
             ], found
@@ -366,7 +366,7 @@ class Splits:
         @functools.partial(jax.checkpoint, prevent_cse=False)
         def add_splits(sums: Array, batch: tuple[Array, Array]) -> Array:
             keys, part = batch
-            folds = together(functools.partial(self.folds, sample), keys)
+            folds = vmap(functools.partial(self.folds, sample), keys)
             add = functools.partial(add_rotations, folds.rows, part)
             sums, (beta, estimate, status) = lax.scan(
                 add, sums, np.array(self.plan.rotations, np.int32)
@@ -388,13 +388,13 @@ class Splits:
         )
 
     def _rotation(
-        self, sample: Sample, xy: Array, emphasis: Array, folds: Array, part: Array
+        self, sample: Sample, xy: Array, targets: Array, folds: Array, part: Array
     ) -> tuple[list[tuple[Array, Array]], tuple[Array, Array, Array]]:
         """One rotation's ``part`` of the means. Values come with their rows, to save memory."""
         found = rotate(sample, xy, folds, self.plan)
         third, share = found.matches.order.row, part * found.share
-        shares = share[None] if emphasis is None else share * take_last(emphasis, third)
-        matched, differenced = together(found.outcome_weights, shares)
+        shares = share[None] if targets is None else share * take_last(targets, third)
+        matched, differenced = vmap(found.outcome_weights, shares)
         listed = [
             (third, (share * found.difference)[None]),
             (third, matched),

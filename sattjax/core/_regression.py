@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._kernels.arrays import NO_SHORTCUTS, Array, Shortcuts, fixed, namespace
+from ._kernels.arrays import NO_SHORTCUTS, Array, Shortcuts, namespace, stop_gradient
 from ._kernels.blocks import map_rows, sum_rows
 from ._kernels.factors import Factors
 from ._kernels.indexing import count, positions, sum_by, take
@@ -272,7 +272,7 @@ def regress(
     inverse = invert(
         matrix, xp.concatenate([metric, xp.ones(size - len(metric), y.dtype)]), weight.sum()
     )
-    rank = fixed(inverse * matrix).sum()
+    rank = stop_gradient(inverse * matrix).sum()
     if factors is not None:
         rank = rank + (count(factors.sums(weight) > 0) - len(factors.codes) + 1).astype(y.dtype)
     return fit._replace(gram=matrix, inverse=inverse, rank=rank), dot(inverse, moments[:-1, -1])

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 
 from ._inference.drift_error import DriftDraws
 from ._inference.mixture import EffectDistribution
-from ._kernels.arrays import NO_SHORTCUTS, Array, Shortcuts, namespace, stored
+from ._kernels.arrays import NO_SHORTCUTS, Array, Shortcuts, namespace, optimization_barrier
 from ._kernels.indexing import positions, take
 from ._kernels.tracing import FunctionError, Traced, trace
 from ._kernels.words import random_words
-from ._matching import Inputs
+from ._matching import DrawInputs
 from ._methods import SMOOTH
 from ._methods.method import Drawn, Method
 from ._methods.regressions import FittedDrift
@@ -20,14 +20,14 @@ from ._methods.tiled import Tiled, tiled_draws
 from ._regression import Model
 from ._sample.folds import SplitPlan, resample_counts
 from ._sample.sample import Sample, Status, blank_failed, unless, worst
-from ._stages import UNSPLIT, Side
+from ._stages import UNSPLIT, ArmFit
 
 
 class PairsInputs(NamedTuple):
     """What the draws of the pairs bootstrap share."""
 
     #: That of each arm and each outcome. Their arrays are stacked, unless there is only one.
-    parts: Inputs | Tiled
+    parts: DrawInputs | Tiled
     #: The sign of each, by arm and outcome.
     signs: Array
 
@@ -80,12 +80,12 @@ def pairs_inputs(
     sample: Sample,
     method: Method,
     multiple: Array | float,
-    first: Side | None = None,
-    pad: Callable[[Inputs], Inputs] = lambda inputs: inputs,
+    first: ArmFit | None = None,
+    pad: Callable[[DrawInputs], DrawInputs] = lambda inputs: inputs,
 ) -> PairsInputs:
     """Fit what the draws share. ``first`` is the first arm's fit, if that has been made."""
     sides = [
-        first if first and index == 0 else Side.of(arm, method, UNSPLIT, multiple)
+        first if first and index == 0 else ArmFit.of(arm, method, UNSPLIT, multiple)
         for index, arm in enumerate(_arms(sample))
     ]
     models = [model for side in sides for model in _own_models(side)]
@@ -101,7 +101,7 @@ def pairs_inputs(
     return PairsInputs(stacked, signs.reshape(len(sides), -1))
 
 
-def _own_models(side: Side) -> list[Model]:
+def _own_models(side: ArmFit) -> list[Model]:
     """The take-up gets a regression of its own where the terms depend on the outcome."""
     outcome, *others = side.models
     return [
@@ -115,7 +115,7 @@ def _own_models(side: Side) -> list[Model]:
     ]
 
 
-def _fitted_drifts(sides: list[Side]) -> list[Any]:
+def _fitted_drifts(sides: list[ArmFit]) -> list[Any]:
     """By arm and outcome."""
     found = []
     for side in sides:
@@ -145,7 +145,7 @@ def pairs_draw(
 ) -> tuple[Array, Array]:
     """Resample the rows or clusters and rerun every step. Returns the estimate and its status."""
 
-    def draw(part: Inputs) -> Drawn:
+    def draw(part: DrawInputs) -> Drawn:
         drawn = method.draw(method, key, part, plan)
         return drawn._replace(status=worst(drawn.status, part.sample.status))
 
@@ -206,7 +206,7 @@ def statistic_draw(key: Array, inputs: StatisticInputs) -> Array:
 def random_signs(key: Array, n: int) -> Array:
     """N coin flips, 32 from each random word."""
     words, _ = random_words(key, positions(-(-n // 32)))
-    bits = stored(words)[:, None] >> jnp.arange(32, dtype=jnp.uint32)[None, :]
+    bits = optimization_barrier(words)[:, None] >> jnp.arange(32, dtype=jnp.uint32)[None, :]
     return (bits & 1 == 1).reshape(-1)[:n]
 
 

@@ -1,6 +1,6 @@
 """The one driver of the estimator, for the public functions and for ``sattjax.fit`` alike.
 
-The stages are ``prepare_data``, ``Side.of``, ``Side.weigh``, ``Side.measure`` and ``pool_arms``.
+The stages are ``prepare_data``, the methods of ``ArmFit``, and ``pool_arms``.
 Given JAX arrays they trace, and given NumPy arrays they run at once. Only the splits may be run
 differently, as ``Splits`` says.
 """
@@ -12,19 +12,19 @@ import numpy as np
 from ._drift.design import DriftDesign
 from ._drift.posterior import Drift
 from ._inference.drift_error import DriftError
-from ._inference.estimands import Measured
+from ._inference.estimands import LinearEstimate
 from ._inference.variance import influence
 from ._kernels.arrays import Array, namespace
 from ._kernels.linalg import dot, mean, ratio, root
 from ._matching import Splits
 from ._methods import SMOOTH
-from ._methods.method import Method, Weighed
+from ._methods.method import Method, OutcomeWeights
 from ._regression import Model, fit_model
 from ._sample.folds import SplitPlan
 from ._sample.sample import Sample, Status, unless, worst
 
 
-class Side(NamedTuple):
+class ArmFit(NamedTuple):
     """The comparison of one arm with the model of the other."""
 
     method: Method
@@ -39,7 +39,7 @@ class Side(NamedTuple):
     @classmethod
     def of(
         cls, sample: Sample, method: Method, splits: Splits, multiple: Array | float = 1.0
-    ) -> "Side":
+    ) -> "ArmFit":
         """Fit the whole-sample regressions."""
         models = _with_take_up(fit_model(sample, method.regress))
         return cls(method, models, splits, _fit_drifts(models, method), multiple)
@@ -54,63 +54,63 @@ class Side(NamedTuple):
         """The prepared rows."""
         return self.model.sample
 
-    def with_outcome(self, y: Array) -> "Side":
+    def with_outcome(self, y: Array) -> "ArmFit":
         """For another outcome of the same rows, centred and in stored order. Much is shared."""
         sample = self.sample.with_rows(y=y)
         if self.method.regress is not SMOOTH.regress:  # Its terms depend on the outcome.
-            return Side.of(sample, self.method, self.splits)
+            return ArmFit.of(sample, self.method, self.splits)
         model, drifts = self.model.of_outcome(sample), self.drifts
         if drifts:
             design = drifts[0].design
             drifts = (Drift.of(design, model, design.shocks(model)), *drifts[1:])
         return self._replace(models=(model, *self.models[1:]), drifts=drifts)
 
-    def under(self, method: Method) -> "Side":
+    def under(self, method: Method) -> "ArmFit":
         """The same rows under another method."""
         if method is self.method:
             return self
         if method.regress is not self.method.regress:
-            return Side.of(self.sample, method, self.splits)
+            return ArmFit.of(self.sample, method, self.splits)
         return self._replace(method=method, drifts=_fit_drifts(self.models, method))
 
-    def weigh(self, emphasis: Array | None = None, larger: tuple[Drift, ...] = ()) -> Weighed:
-        """The weights of the mean effect, or of its weighted mean under each row of ``emphasis``.
+    def weigh(self, targets: Array | None = None, larger: tuple[Drift, ...] = ()) -> OutcomeWeights:
+        """The weights of the mean effect, or of its weighted mean under each row of ``targets``.
 
         Where drift is allowed for, that suits bands of the score. Other groups need the ``larger``
         model of ``drifting_slopes``.
         """
-        if emphasis is None:
+        if targets is None:
             return self.weigh_sums(None)
         counted = self.sample.rows.treated_weight
         if not self.method.splits:
-            total = mean(emphasis, counted)[:, None]
-            return self.weigh_sums(ratio(emphasis, total), larger)._replace(emphasis=emphasis)
+            total = mean(targets, counted)[:, None]
+            return self.weigh_sums(ratio(targets, total), larger)._replace(targets=targets)
         # A row's share of the mean depends on the splits.
-        weighed = self.weigh_sums(emphasis)
-        total = dot(weighed.compared, (counted > 0).astype(emphasis.dtype))[:, None]
+        weighed = self.weigh_sums(targets)
+        total = dot(weighed.compared, (counted > 0).astype(targets.dtype))[:, None]
         return weighed._replace(
             outcome_weight=ratio(weighed.outcome_weight, total),
             compared=ratio(weighed.compared, total),
         )
 
-    def weigh_sums(self, emphasis: Array | None, larger: tuple[Drift, ...] = ()) -> Weighed:
-        """The weights of the mean of each row of ``emphasis`` times the effect."""
+    def weigh_sums(self, targets: Array | None, larger: tuple[Drift, ...] = ()) -> OutcomeWeights:
+        """The weights of the mean of each row of ``targets`` times the effect."""
         if self.drifts:
-            weighed = self._weigh_with_drift(emphasis, larger)
+            weighed = self._weigh_with_drift(targets, larger)
         else:
-            weighed = self.method.weigh(self.model, emphasis, self.splits)
+            weighed = self.method.weigh(self.model, targets, self.splits)
         if (factors := self.sample.factors) is not None:
             weights = weighed.outcome_weight
             left, size = (abs(factors.sums(w)).sum() for w in (weights, abs(weights)))
             balanced = left <= np.finfo(size.dtype).eps ** 0.4 * size
             status = worst(weighed.status, unless(balanced, Status.UNIDENTIFIED))
             weighed = weighed._replace(status=status)
-        return weighed._replace(emphasis=emphasis)
+        return weighed._replace(targets=targets)
 
-    def drifting_slopes(self, traits: Array) -> tuple[Drift, ...]:
+    def drifting_slopes(self, moderators: Array) -> tuple[Drift, ...]:
         """The larger model of each drift, in which the covariates' slopes drift too."""
         smaller = self.drifts[0].design
-        terms = smaller.terms.with_slopes(self.sample, traits)
+        terms = smaller.terms.with_slopes(self.sample, moderators)
         design = DriftDesign.with_terms(self.sample, smaller.regression, terms, ())
         return tuple(Drift.of(design, each.model, each.partialled.shocks) for each in self.drifts)
 
@@ -125,7 +125,9 @@ class Side(NamedTuple):
         high = xp.where(members, score, -np.inf).max(axis=1, keepdims=True)
         return (groups * counted == (counted & (score >= low) & (score <= high))).all()
 
-    def measure(self, weighed: Weighed, index: int = 0, centred: Array = None) -> Measured:
+    def measure(
+        self, weighed: OutcomeWeights, index: int = 0, centred: Array = None
+    ) -> LinearEstimate:
         """The estimate that one set of weights gives. ``centred`` is as in ``influence``."""
         sample, weight = self.sample, weighed.outcome_weight[index]
         xp, compared = namespace(weight), weighed.compared[index] if self.method.splits else None
@@ -141,33 +143,33 @@ class Side(NamedTuple):
         values = [
             influence(model, own, weighed.score_share, compared, centred) for model, own in pairs
         ]
-        emphasis = 1 if weighed.emphasis is None else weighed.emphasis[index]
+        targets = 1 if weighed.targets is None else weighed.targets[index]
         errors = weighed.drift_errors
-        return Measured(
+        return LinearEstimate(
             parts=sample.sign * xp.stack(parts),
             influences=sample.sign * sample.restore(xp.stack(values)),
             weight=sample.sign * sample.restore(weight),
-            members=sample.restore(sample.rows.treated_weight * emphasis),
+            members=sample.restore(sample.rows.treated_weight * targets),
             code=weighed.status,
             drift=(errors[index].times(sample.sign),) if errors else (),
             multiple=self.multiple,
         )
 
-    def differences(self, weighed: Weighed) -> Array:
+    def differences(self, weighed: OutcomeWeights) -> Array:
         """Each averaged row's outcome less its comparison, in the caller's order."""
         counted = (self.sample.rows.treated_weight > 0) & (weighed.compared[0] != 0)
         difference = self.drifts[0].errors() if self.drifts else weighed.difference
         return self.sample.restore(namespace(counted).where(counted, difference, 0))
 
-    def beta(self, weighed: Weighed) -> Array:
+    def beta(self, weighed: OutcomeWeights) -> Array:
         """The slopes of the whitened x, as the method estimates them."""
         return self.drifts[0].beta() if self.drifts else weighed.beta
 
-    def _weigh_with_drift(self, emphasis: Array | None, larger: tuple[Drift, ...]) -> Weighed:
+    def _weigh_with_drift(self, targets: Array | None, larger: tuple[Drift, ...]) -> OutcomeWeights:
         """The outcome and any take-up each have their own drift, and so their own weights."""
         counted = self.sample.rows.treated_weight
         whole = ratio(counted, counted.sum())[None]
-        shares = whole if emphasis is None else whole * emphasis
+        shares = whole if targets is None else whole * targets
 
         def weigh(drift: Drift, larger: Drift | None) -> tuple[Array, list[DriftError]]:
             if larger is None:
@@ -177,7 +179,9 @@ class Side(NamedTuple):
             return larger.mean_errors(shares - totals * whole, totals * drift.mean_errors(whole)[0])
 
         (weights, errors), *others = map(weigh, self.drifts, larger or (None, None))
-        weighed = Weighed(weights, weights, self.model.error, self.model.beta, drift_errors=errors)
+        weighed = OutcomeWeights(
+            weights, weights, self.model.error, self.model.beta, drift_errors=errors
+        )
         if not others:
             return weighed
         ((take_up_weight, take_up_errors),), controls = others, self.model.regression.weight

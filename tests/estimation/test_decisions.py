@@ -68,7 +68,7 @@ def test_a_difference_equals_its_twin():
         weights, *mixture = rows.drift(y, group, groups=groups, versus=a)
         own = [rows.drift(y, each, groups=groups)[0] for each in (group, a)]
         sampling = np.sum((rows.influence(own[0], y) - rows.influence(own[1], y)) ** 2)
-        freedom = min(rows.freedom(weights), np.sum((group | a) & (rows.target > 0)) - 2)
+        freedom = min(rows.dof(weights), np.sum((group | a) & (rows.target > 0)) - 2)
         ends = twin.mixture_interval(*mixture, sampling, freedom)
         assert (row["estimate"], row["conf.low"], row["conf.high"]) == pytest.approx(
             (weights @ y, *ends), abs=1e-8

@@ -93,7 +93,7 @@ def test_the_robust_ate_equals_its_twin():
         np.subtract.outer(p * centre, (1 - p) * other).ravel(),
         np.add.outer(p**2 * variance, (1 - p) ** 2 * more).ravel(),
         np.sum(np.bincount(G, influence) ** 2),
-        first.freedom(weight),
+        first.dof(weight),
     )
     found = fit(DATA, method="smooth", estimand="ate", **BOTH).robust()
     assert figures(found) == pytest.approx((estimate, *ends), abs=1e-8)
@@ -107,7 +107,7 @@ def test_a_fuzzy_interval_inverts_the_test():
 
     def excess(t):
         estimate, influence, weight = pooled(y - t * D)
-        critical = stats.t.ppf(0.95, sides()[0].freedom(weight))
+        critical = stats.t.ppf(0.95, sides()[0].dof(weight))
         return abs(estimate) - critical * np.linalg.norm(np.bincount(G, influence))
 
     ends = [

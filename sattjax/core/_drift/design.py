@@ -16,7 +16,7 @@ from .._kernels.linalg import dot, invert, ratio
 from .._regression import Model, Regression
 from .._sample.sample import Sample
 from .priors import DriftModel
-from .shocks import Grouping, Shocks, list_groupings
+from .random_effects import Grouping, RandomEffects, list_groupings
 from .terms import Bends, DriftTerms, Levels, rank_scores
 
 #: Of a block of bends, the line and these four hinges make the rough fit that shocks are read from.
@@ -112,7 +112,7 @@ class DriftDesign(NamedTuple):
         weighted = (self.regression.weight * model.error)[None]
         return namespace(weighted).pad(self.terms.totals(weighted)[0], (self.n_first, 0))
 
-    def shocks(self, model: Model) -> Shocks | None:
+    def shocks(self, model: Model) -> RandomEffects | None:
         """Those of this outcome. They are what a rough fit of the drift leaves of its errors."""
         if not self.groupings:
             return None
@@ -124,7 +124,7 @@ class DriftDesign(NamedTuple):
         chosen = xp.eye(len(self.gram), dtype=self.gram.dtype)[np.concatenate(rough)]
         fitted = dot(self.inverse_on(chosen, self.gram), self.products(model))
         error = model.error - self.values(fitted[None])[0]
-        found = Shocks.of(self.groupings, error, self.regression.weight)
+        found = RandomEffects.of(self.groupings, error, self.regression.weight)
         return found if may_hold(found.discount.max() > 0) else None
 
     def test_weights(self, *, own: bool) -> np.ndarray:
@@ -161,7 +161,7 @@ class Partialled(NamedTuple):
     """One outcome, and the terms that have a prior, with the free terms taken out of both."""
 
     design: DriftDesign
-    shocks: Shocks | None
+    shocks: RandomEffects | None
     #: Scales the weights, so that a row of weight one has noise of variance sigma squared.
     scale: Array
     #: With a row's totals, this gives its fit on the free terms.
@@ -172,14 +172,14 @@ class Partialled(NamedTuple):
     outcome: Array
     #: The Gram matrix of those terms and then the outcome, and its degrees of freedom.
     moments: Array
-    freedom: Array
+    dof: Array
 
     @classmethod
     def of(
         cls,
         design: DriftDesign,
         model: Model,
-        shocks: Shocks | None,
+        shocks: RandomEffects | None,
         free_and_shrunk: tuple[Array, Array] | None = None,
     ) -> "Partialled":
         """By default the terms are those of the design's own model."""
@@ -217,7 +217,7 @@ class Partialled(NamedTuple):
             terms=net[:-1, :-1],
             outcome=net[-1, :-1],
             moments=scale * dot(net, dot(gram, net.T)),
-            freedom=per_row * xp.maximum(n_rows - n_free, 0.01 * n_rows),
+            dof=per_row * xp.maximum(n_rows - n_free, 0.01 * n_rows),
         )
 
     def weighted(self, values: Array) -> Array:
@@ -236,7 +236,7 @@ class Partialled(NamedTuple):
         return self.weighted(self.design.values(combination))
 
 
-def _taken_by_shocks(design: DriftDesign, error: Array, shocks: Shocks) -> Array:
+def _taken_by_shocks(design: DriftDesign, error: Array, shocks: RandomEffects) -> Array:
     """What generalised least squares takes from the Gram matrix of the columns and the error."""
     regression, xp = design.regression, namespace(error)
     terms: DriftTerms | Levels = design.terms

@@ -10,7 +10,7 @@ This is for NumPy arrays.
 import numpy as np
 
 from .._inference.drift_error import DriftError
-from .._inference.estimands import Measured
+from .._inference.estimands import LinearEstimate
 from .._inference.variance import control_influence, influence
 from .._kernels.linalg import mean, ratio, root
 from .._regression import Model, Regression, fit_model, regress
@@ -18,7 +18,7 @@ from .._sample.sample import Sample, Status
 from .design import DriftDesign, Partialled
 from .posterior import Posterior
 from .priors import ADAPTIVE_DRIFT, POOLED_PRIORS
-from .shocks import list_groupings
+from .random_effects import list_groupings
 from .terms import BlockPrior, DriftTerms, rank_scores
 
 #: An arm's noise is taken to have at least this share of the other's variance. One with none, as
@@ -28,7 +28,7 @@ _LEAST_NOISE = 0.01
 _EFFECT_IN_RESIDUAL = 0.5
 
 
-def pooled_estimate(controls: Model, multiple: float) -> Measured:
+def pooled_estimate(controls: Model, multiple: float) -> LinearEstimate:
     """From the controls' spline regression. ``multiple`` scales the late bends."""
     sample, ranking = controls.sample, rank_scores(controls.sample)
     rows, terms = sample.rows, DriftTerms.of(sample, ADAPTIVE_DRIFT, ranking).with_late_seen()
@@ -50,8 +50,8 @@ def pooled_estimate(controls: Model, multiple: float) -> Measured:
     noise = np.maximum(noise, _LEAST_NOISE * noise.max() + np.finfo(float).tiny ** 0.5)
     after = after._replace(scale=after.scale * (precision := noise[0] / noise[1]))
     priors = [BlockPrior(len(b), *p.grid()) for b, p in zip(blocks, POOLED_PRIORS, strict=True)]
-    moments, freedom = before.moments + precision * after.moments, before.freedom + after.freedom
-    posterior = Posterior.of(moments, freedom, priors)
+    moments, dof = before.moments + precision * after.moments, before.dof + after.dof
+    posterior = Posterior.of(moments, dof, priors)
 
     # The treated rows' mean error from the controls' free terms, less the drift that both show.
     share = (rows.treated_weight / rows.treated_weight.sum())[None]
@@ -72,7 +72,7 @@ def pooled_estimate(controls: Model, multiple: float) -> Measured:
     error = DriftError.of(
         posterior.probability, shift[:, 0], leftover[:, 0], np.zeros(leftover.shape[2], bool)
     )._replace(shocks=np.hstack([np.zeros((1, 0)), *shocks]))
-    return Measured(
+    return LinearEstimate(
         parts=np.array([weight @ rows.y]),
         influences=sample.restore(values[None]),
         weight=sample.restore(weight),
@@ -104,4 +104,4 @@ def _noise(arm: Partialled) -> float:
     gram, products = arm.moments[:-1, :-1], arm.moments[:-1, -1]
     solved = np.linalg.solve(gram + np.eye(len(gram)), np.column_stack([products, gram]))
     left = arm.moments[-1, -1] - products @ solved[:, 0] - solved[:, 0] @ solved[:, 0]
-    return float(max(left, 0) / max(arm.freedom - np.trace(solved[:, 1:]), 1))
+    return float(max(left, 0) / max(arm.dof - np.trace(solved[:, 1:]), 1))

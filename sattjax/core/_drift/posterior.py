@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._inference.drift_error import DriftError
-from .._kernels.arrays import Array, fixed, namespace
+from .._kernels.arrays import Array, namespace, stop_gradient
 from .._kernels.linalg import Ridges, dot, grid_points, ratio, root
 from .._regression import Model
 from .design import DriftDesign, Partialled
-from .shocks import Shocks
+from .random_effects import RandomEffects
 from .terms import BlockPrior
 
 
@@ -28,7 +28,7 @@ class Posterior(NamedTuple):
     sigma2: Array
 
     @classmethod
-    def of(cls, moments: Array, freedom: Array, priors: list[BlockPrior]) -> "Posterior":
+    def of(cls, moments: Array, dof: Array, priors: list[BlockPrior]) -> "Posterior":
         """Step 3: weight each tau by its prior and its likelihood.
 
         ``moments`` is the Gram matrix of the terms and then the outcome. The likelihood is the
@@ -44,11 +44,11 @@ class Posterior(NamedTuple):
         coefficients = ridges.solve(products)[:, 0]
         unexplained = xp.maximum(squares - dot(coefficients, products[0]), 0)
         share_left = xp.maximum(ratio(unexplained, squares), np.finfo(dtype).eps)
-        evidence = -0.5 * (ridges.log_determinants() + freedom * xp.log(share_left))
+        evidence = -0.5 * (ridges.log_determinants() + dof * xp.log(share_left))
         for prior, values in zip(priors, grid_points([len(p.taus) for p in priors]), strict=True):
             evidence = evidence + xp.log(xp.asarray(prior.chances, dtype))[values]
-        probability = xp.exp(evidence - fixed(evidence.max()))
-        return cls(ridges, probability / probability.sum(), coefficients, unexplained / freedom)
+        probability = xp.exp(evidence - stop_gradient(evidence.max()))
+        return cls(ridges, probability / probability.sum(), coefficients, unexplained / dof)
 
     def mean(self, values: Array) -> Array:
         """The mean over tau, which runs along the first axis."""
@@ -86,14 +86,14 @@ class Drift(NamedTuple):
     posterior: Posterior
 
     @classmethod
-    def of(cls, design: DriftDesign, model: Model, shocks: Shocks | None) -> "Drift":
+    def of(cls, design: DriftDesign, model: Model, shocks: RandomEffects | None) -> "Drift":
         """From the controls' spline regression of that outcome."""
         partialled, terms = Partialled.of(design, model, shocks), design.terms
         priors = terms.priors
         if (curve := terms.model.curve) is not None:
             size = len(partialled.terms) - len(terms.unseen)
             priors = [BlockPrior(size, *curve.grid(terms.added_blocks)), *priors]
-        return cls(model, partialled, Posterior.of(partialled.moments, partialled.freedom, priors))
+        return cls(model, partialled, Posterior.of(partialled.moments, partialled.dof, priors))
 
     @property
     def design(self) -> DriftDesign:

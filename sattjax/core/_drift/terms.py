@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._kernels.arrays import Array, fixed, namespace, normal_quantile, put
+from .._kernels.arrays import Array, namespace, normal_quantile, put, stop_gradient
 from .._kernels.blocks import map_rows, sum_rows
 from .._kernels.indexing import count, positions
 from .._kernels.linalg import dot, mean, ratio, root
@@ -23,11 +23,11 @@ from .priors import WIDE, DriftModel
 _KNOTS, _SLOPE_KNOTS, _LATE_KNOTS = 30, 6, 8
 #: Standardised covariates are clipped here, so that no outlier carries a drifting slope.
 _CLIP = 4.0
-#: The sizes of a trait's level and of its drifting slope, beside the other terms of their block.
-_TRAIT_LEVEL, _TRAIT_SLOPE = 10.0, 0.5
-#: Beyond this many traits, each has only a straight line in the score, at full size. Its hinges
+#: The sizes of a moderator's level and drifting slope, beside the other terms of their block.
+_MODERATOR_LEVEL, _MODERATOR_SLOPE = 10.0, 0.5
+#: Beyond this many moderators, each has only a straight line in the score, at full size. Its hinges
 #: would make the model too large to solve quickly.
-_MOST_BENDING_TRAITS = 20
+_MOST_BENDING_MODERATORS = 20
 
 
 class Bends(NamedTuple):
@@ -89,36 +89,39 @@ class Levels(NamedTuple):
 
 
 class DriftingSlopes(NamedTuple):
-    """Each covariate and trait times a line and its hinges, and each trait's level."""
+    """Each covariate and moderator times a line and its hinges, and each moderator's level."""
 
     bends: Bends
     covariates: Array
     #: What rows are compared by, beyond the covariates: groups' indicators, or features.
-    traits: Array
+    moderators: Array
 
     @property
     def unseen(self) -> Array:
         """For each term, whether it is a hinge that no control reaches."""
-        xp, n_traits = namespace(self.covariates), len(self.traits)
-        n_bending = n_traits if n_traits <= _MOST_BENDING_TRAITS else 0
+        xp, n_moderators = namespace(self.covariates), len(self.moderators)
+        n_bending = n_moderators if n_moderators <= _MOST_BENDING_MODERATORS else 0
         hinges = xp.tile(self.bends.unseen, len(self.covariates) + n_bending)
-        return xp.concatenate([hinges, xp.zeros(2 * n_traits - n_bending, bool)])
+        return xp.concatenate([hinges, xp.zeros(2 * n_moderators - n_bending, bool)])
 
     @property
     def inputs(self) -> tuple[Array, ...]:
         """What ``at`` takes, for every row."""
-        return self.bends.hinges.x, self.covariates, self.traits
+        return self.bends.hinges.x, self.covariates, self.moderators
 
-    def at(self, score: Array, covariates: Array, traits: Array) -> Array:
+    def at(self, score: Array, covariates: Array, moderators: Array) -> Array:
         """With shape (terms, rows)."""
-        xp, traits = namespace(score), traits.astype(score.dtype)
-        if len(traits) <= _MOST_BENDING_TRAITS:
-            bending, straight = xp.concatenate([covariates, _TRAIT_SLOPE * traits]), traits[:0]
+        xp, moderators = namespace(score), moderators.astype(score.dtype)
+        if len(moderators) <= _MOST_BENDING_MODERATORS:
+            bending, straight = (
+                xp.concatenate([covariates, _MODERATOR_SLOPE * moderators]),
+                moderators[:0],
+            )
         else:
-            bending, straight = covariates, traits
+            bending, straight = covariates, moderators
         slopes = bending[:, None, :] * self.bends.hinges.at(score)[None]
         slopes = slopes.reshape(len(bending) * (_SLOPE_KNOTS + 1), len(score))
-        return xp.concatenate([slopes, straight * score[None, :], _TRAIT_LEVEL * traits])
+        return xp.concatenate([slopes, straight * score[None, :], _MODERATOR_LEVEL * moderators])
 
     def totals(self, weights: Array) -> Array:
         """Each term's sum under each set of weights."""
@@ -149,7 +152,7 @@ class DriftTerms(NamedTuple):
     #: With comparison rows: the same terms in the other rows alone, and a step at the cutoff.
     own: Bends | None = None
     step: Levels | None = None
-    #: For comparisons between rows. With comparison rows, the traits' levels and the covariates'
+    #: For comparing rows. With comparison rows, the moderators' levels and the covariates'
     #: slopes may also differ under the rule.
     slopes: DriftingSlopes | None = None
     own_levels: Levels | None = None
@@ -175,15 +178,15 @@ class DriftTerms(NamedTuple):
         step = Levels((xp.stack([rows.past_cutoff]),), xp.ones_like(score)) if model.step else None
         return terms._replace(own=_bends(hinges, _own_controls(sample), under_rule), step=step)
 
-    def with_slopes(self, sample: Sample, traits: Array) -> "DriftTerms":
-        """The larger model, for comparing rows. ``traits`` has shape (traits, rows)."""
+    def with_slopes(self, sample: Sample, moderators: Array) -> "DriftTerms":
+        """The larger model, for comparing rows. ``moderators`` has shape (moderators, rows)."""
         rows, covariates = sample.rows, _standardised_covariates(sample)
-        if len(covariates) + len(traits) == 0:
+        if len(covariates) + len(moderators) == 0:
             return self
 
         def shown_by(controls: Array) -> Array:
             """A group with no controls shows no level of its own, and is taken to have none."""
-            return traits * ((traits != 0) & controls[None, :]).any(axis=1, keepdims=True)
+            return moderators * ((moderators != 0) & controls[None, :]).any(axis=1, keepdims=True)
 
         bends = _bends(_hinges(sample, self.shared.hinges.x, _SLOPE_KNOTS), rows.control)
         larger = self._replace(slopes=DriftingSlopes(bends, covariates, shown_by(rows.control)))
@@ -305,7 +308,7 @@ def _late_bends(sample: Sample, score: Array, ranking: Ranking) -> Bends:
     short tail of a skewed score, the first alone would put many rows next to the cutoff.
     """
     xp, counted = namespace(score), sample.rows.treated_weight > 0
-    normal = normal_quantile(fixed(ranking.share_below.astype(score.dtype)))
+    normal = normal_quantile(stop_gradient(ranking.share_below.astype(score.dtype)))
     normal = xp.where(_rises(sample), normal, -normal)
     gaps = (values - _highest(values, _own_controls(sample)) for values in (score, normal))
     distance = xp.where(counted, xp.maximum(xp.maximum(*gaps), 0), 0)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
 
-from .._kernels.arrays import Array, fixed, namespace
+from .._kernels.arrays import Array, namespace, stop_gradient
 from .._kernels.indexing import count, positions
 from .._kernels.linalg import dot, ratio, root
 from .._kernels.words import random_words
@@ -70,7 +70,8 @@ class DriftError(NamedTuple):
         ends = [xp.cumsum(each.probability) for each in (self, other)]
         edges = xp.sort(xp.concatenate(ends))
         first, second = (
-            xp.minimum(xp.searchsorted(fixed(own), fixed(edges)), len(own) - 1) for own in ends
+            xp.minimum(xp.searchsorted(stop_gradient(own), stop_gradient(edges)), len(own) - 1)
+            for own in ends
         )
         paired = {
             name: xp.concatenate([getattr(self, name)[first], getattr(other, name)[second]], axis=1)

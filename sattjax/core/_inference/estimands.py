@@ -13,7 +13,7 @@ from .mixture import EffectDistribution
 from .variance import SamplingUnits
 
 
-class Measured(NamedTuple):
+class LinearEstimate(NamedTuple):
     """One weighted sum, of the outcome and of any take-up. Rows are in the caller's order."""
 
     #: One estimate and one set of influence values for each of the two.
@@ -57,7 +57,7 @@ class Measured(NamedTuple):
     def _denominator(self) -> Array:
         return self.parts[1] if len(self.parts) == 2 else 1
 
-    def combination(self, factors: Sequence[Any]) -> "Measured":
+    def combination(self, factors: Sequence[Any]) -> "LinearEstimate":
         """The one estimate ``factors @ parts``. Its outcome weights are those of the first."""
         mix = namespace(self.parts).asarray(factors[: len(self.parts)], self.parts.dtype)
         return self._replace(
@@ -66,18 +66,18 @@ class Measured(NamedTuple):
             drift=tuple(arm.combination(mix) for arm in self.drift),
         )
 
-    def part(self, which: int) -> "Measured":
+    def part(self, which: int) -> "LinearEstimate":
         """The effect of the rule itself, on the outcome (0) or on take-up (1)."""
         return self if len(self.parts) == 1 else self.combination([1 - which, which])
 
-    def linearised(self) -> "Measured":
+    def linearised(self) -> "LinearEstimate":
         """The effect as one estimate. A ratio has its error to first order."""
         if len(self.parts) == 1:
             return self
         linear = self.combination([1 / self.parts[1], -self.estimate / self.parts[1]])
         return linear._replace(parts=self.estimate[None], weight=self.outcome_weight)
 
-    def times(self, factor: Array | float) -> "Measured":
+    def times(self, factor: Array | float) -> "LinearEstimate":
         """A multiple of each part."""
         return self._replace(
             parts=factor * self.parts,
@@ -86,7 +86,7 @@ class Measured(NamedTuple):
             drift=tuple(arm.times(factor) for arm in self.drift),
         )
 
-    def plus(self, other: "Measured", *, other_arm: bool = False) -> "Measured":
+    def plus(self, other: "LinearEstimate", *, other_arm: bool = False) -> "LinearEstimate":
         """The sum of two estimates. They share their model of any drift, unless arms differ."""
         pairs = zip(self.drift, other.drift, strict=True)
         return self._replace(
@@ -108,16 +108,14 @@ class Measured(NamedTuple):
         total = self.distribution(units).std_error(self.multiple) if total is None else total
         return total, influence * ratio(total, sampling)
 
-    def distribution(
-        self, units: SamplingUnits, freedom: Array | None = None
-    ) -> EffectDistribution:
+    def distribution(self, units: SamplingUnits, dof: Array | None = None) -> EffectDistribution:
         """With the drift, for an estimate that allows for it."""
         covariance = units.covariance(self.influences)
-        freedom = units.freedom(self.weight) if freedom is None else freedom
-        return EffectDistribution.of(self.parts, covariance, freedom, drift_mixture(self.drift))
+        dof = units.dof(self.weight) if dof is None else dof
+        return EffectDistribution.of(self.parts, covariance, dof, drift_mixture(self.drift))
 
 
-def pool_arms(arms: list[Measured]) -> Measured:
+def pool_arms(arms: list[LinearEstimate]) -> LinearEstimate:
     """The mean over the members of every arm. The noise in the arms' shares counts too."""
     if len(arms) == 1:
         return arms[0]
@@ -132,7 +130,7 @@ def pool_arms(arms: list[Measured]) -> Measured:
     weight = sum(share * arm.weight for share, arm in shared)
     drift = tuple(error.times(share) for share, arm in shared for error in arm.drift)
     code = worst(*(arm.code for arm in arms))
-    return Measured(parts, influences, weight, members, code, drift, arms[0].multiple)
+    return LinearEstimate(parts, influences, weight, members, code, drift, arms[0].multiple)
 
 
 def invert_test(parts: Array, covariance: Array, critical: Array | float) -> Array:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.arrays import Array, fixed, may_hold, namespace, normal_below
+from .._kernels.arrays import Array, may_hold, namespace, normal_below, stop_gradient
 from .._kernels.linalg import dot, root
 from .._kernels.roots import falling_roots
 
@@ -57,15 +57,15 @@ class EffectDistribution(NamedTuple):
     parts: Array
     #: The covariance of the sampling error, and its degrees of freedom.
     covariance: Array
-    freedom: Array
+    dof: Array
     mixture: Mixture
 
     @classmethod
     def of(
-        cls, estimates: Array, covariance: Array, freedom: Array, mixture: Mixture
+        cls, estimates: Array, covariance: Array, dof: Array, mixture: Mixture
     ) -> "EffectDistribution":
         """From one estimate, or from two whose ratio is wanted."""
-        whole = cls(estimates, covariance, freedom, mixture)
+        whole = cls(estimates, covariance, dof, mixture)
         if len(estimates) == 2:
             return whole
         return whole.combination(namespace(estimates).ones_like(estimates))
@@ -86,7 +86,7 @@ class EffectDistribution(NamedTuple):
         matrix = xp.stack([factors, 0 * factors])
         parts = xp.stack([dot(factors, self.parts), xp.ones_like(self.parts[0])])
         covariance = dot(matrix, dot(self.covariance, matrix.T))
-        return EffectDistribution(parts, covariance, self.freedom, self.mixture.transformed(matrix))
+        return EffectDistribution(parts, covariance, self.dof, self.mixture.transformed(matrix))
 
     def linearised(self) -> "EffectDistribution":
         """The ratio's error to first order, as a distribution around zero."""
@@ -113,7 +113,7 @@ class EffectDistribution(NamedTuple):
         components = self._components(xp.asarray(multiple, dtype))
         # Each end is sought as a distance from the estimate, in units of the typical error.
         unit = components.typical_spread(self._gradient())
-        estimate, unit, sign = fixed((self.estimate, unit, xp.sign(self.parts[1])))
+        estimate, unit, sign = stop_gradient((self.estimate, unit, xp.sign(self.parts[1])))
 
         def excess(distance: Array, components: _Components, alpha: Array) -> Array:
             """The log of the chance beyond each end, less that of alpha / 2."""
@@ -138,7 +138,7 @@ class EffectDistribution(NamedTuple):
             self.parts[None, :] + self.mixture.shift,
             self.covariance.reshape(1, 4),
             self.mixture.covariance(multiple).reshape(-1, 4),
-            self.freedom,
+            self.dof,
             self.mixture.within.reshape(-1, 4),
         )
 
@@ -150,7 +150,7 @@ class _Components(NamedTuple):
     means: Array
     sampling: Array
     from_drift: Array
-    freedom: Array
+    dof: Array
     #: What ``from_drift`` would be with no bending past the cutoff.
     least_from_drift: Array
 
@@ -167,11 +167,11 @@ class _Components(NamedTuple):
         least that with none past the cutoff.
         """
         xp, chance = namespace(a), self._chance(a, b, self.from_drift)
-        if not may_hold(xp.asarray(self.freedom) < _FEW_DEGREES):
+        if not may_hold(xp.asarray(self.dof) < _FEW_DEGREES):
             return chance
         least = self._chance(a, b, self.least_from_drift)
         return xp.where(
-            (self.freedom < _FEW_DEGREES) & (least < 0.5), xp.maximum(chance, least), chance
+            (self.dof < _FEW_DEGREES) & (least < 0.5), xp.maximum(chance, least), chance
         )
 
     def _chance(self, a: Array, b: Array, from_drift: Array) -> Array:
@@ -185,7 +185,7 @@ class _Components(NamedTuple):
         t = xp.where(has_error, centre / xp.sqrt(variance), xp.sign(centre) * most)
         t = xp.minimum(xp.maximum(t, -most), most)
         # Student's t with Satterthwaite's degrees of freedom, by Wallace's (1959) approximation.
-        per_freedom = (sampling / variance) ** 2 / self.freedom
-        x = xp.maximum(t * t * per_freedom, limits.eps)
-        z = t * (8 + per_freedom) / (8 + 3 * per_freedom) * xp.sqrt(xp.log1p(x) / x)
+        per_dof = (sampling / variance) ** 2 / self.dof
+        x = xp.maximum(t * t * per_dof, limits.eps)
+        z = t * (8 + per_dof) / (8 + 3 * per_dof) * xp.sqrt(xp.log1p(x) / x)
         return dot(self.weight, normal_below(-z))

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from .._kernels.arrays import Array, fixed, namespace
+from .._kernels.arrays import Array, namespace, stop_gradient
 from .._kernels.indexing import count, sum_by, take
 from .._kernels.linalg import dot, eigh, mean, ratio, root
 from .._regression import Model, inflation
@@ -106,7 +106,7 @@ class SamplingUnits(NamedTuple):
         # Cameron, Gelbach and Miller's (2011) sum can be negative, or below either of its parts.
         total, scale = first + second - both, root(xp.diagonal(first + second))
         if len(total) > 1:
-            values, axes = eigh(fixed(ratio(total, xp.outer(scale, scale))))
+            values, axes = eigh(stop_gradient(ratio(total, xp.outer(scale, scale))))
             total = total + dot(axes * xp.maximum(-values, 0)[None, :], axes.T) * xp.outer(
                 scale, scale
             )
@@ -116,12 +116,12 @@ class SamplingUnits(NamedTuple):
         """Of the estimate that has these influence values."""
         return root(self.covariance(influence[None])[0, 0])
 
-    def freedom(self, outcome_weight: Array) -> Array:
+    def dof(self, outcome_weight: Array) -> Array:
         """Satterthwaite's degrees of freedom, which are few if few units carry the estimate."""
         xp = namespace(outcome_weight)
         if self.ways is not None:
             return xp.minimum(
-                *(SamplingUnits(way, self.size).freedom(outcome_weight) for way in self.ways[:2])
+                *(SamplingUnits(way, self.size).dof(outcome_weight) for way in self.ways[:2])
             )
         load = self.sums(abs(outcome_weight))
         load = ratio(load, load.max()) ** 2

@@ -31,17 +31,17 @@ def namespace(values: Array) -> Any:
     return np if isinstance(values, _HOST) else jnp
 
 
-def fixed(values: T) -> T:
+def stop_gradient(values: T) -> T:
     """The same values, with no gradient."""
     return values if on_host(values) else lax.stop_gradient(values)
 
 
-def stored(values: T) -> T:
+def optimization_barrier(values: T) -> T:
     """The same values, computed once: XLA would otherwise redo them inside each loop they feed."""
     return values if on_host(values) else lax.optimization_barrier(values)
 
 
-def either(test: Array, yes: Callable[[], T], no: Callable[[], T]) -> T:
+def cond(test: Array, yes: Callable[[], T], no: Callable[[], T]) -> T:
     """``yes()`` if ``test`` holds, else ``no()``."""
     if on_host(test):
         return yes() if test else no()
@@ -64,15 +64,15 @@ def repeat(count: Array | int, step: Callable[[Array, T], T], state: T, xp: Any)
     return state
 
 
-def each(function: Callable[[Array], T], items: Array) -> T:
+def map_in_turn(function: Callable[[Array], T], items: Array) -> T:
     """``function`` of each item along the first axis, one after another, stacked."""
     if on_host(items) or len(items) == 1:
-        return together(function, items)
+        return vmap(function, items)
     result: T = lax.map(function, items)
     return result
 
 
-def together(function: Callable[..., T], *items: Array) -> T:
+def vmap(function: Callable[..., T], *items: Array) -> T:
     """The same, of several arrays in step. JAX vmaps it, unless there is only one item."""
     result: T
     if on_host(items) or len(items[0]) == 1:

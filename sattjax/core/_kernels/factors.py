@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import lax
 
-from .arrays import Array, fixed, namespace, on_host
+from .arrays import Array, namespace, on_host, stop_gradient
 from .indexing import sum_by, take_last
 from .linalg import ratio
 
@@ -41,14 +41,14 @@ class Factors(NamedTuple):
         if len(self.codes) == 1:
             return totals * scale
         # Where the sums cancel, rounding is all that is left of them.
-        noise = fixed((self.sums(abs(values)) ** 2 * scale).sum(axis=-1, keepdims=True))
+        noise = stop_gradient((self.sums(abs(values)) ** 2 * scale).sum(axis=-1, keepdims=True))
         weight = weight.reshape(*scale.shape[:-1], -1)
 
         def product(effects: Array) -> Array:
             return self.sums(weight * self.spread(effects))
 
         def solver(product: Callable[[Array], Array], totals: Array) -> Array:
-            return _conjugate_gradients(product, totals, fixed(scale), noise)
+            return _conjugate_gradients(product, totals, stop_gradient(scale), noise)
 
         if on_host(weight):
             return solver(product, totals)

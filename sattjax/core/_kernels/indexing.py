@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .arrays import Array, namespace, on_host, stored
+from .arrays import Array, namespace, on_host, optimization_barrier
 
 _WORD = 32
 
@@ -71,7 +71,9 @@ def run_means(values: Array, start: Array, share: Array) -> Array:
     """Each row's mean over its run, which begins at ``start`` and gives each row ``share``."""
     empty = jnp.zeros_like(values).at[start]
     totals = empty.add(values, indices_are_sorted=True, mode="clip", wrap_negative_indices=False)
-    return stored(take(totals, start) * _as_column(stored(share), values))
+    return optimization_barrier(
+        take(totals, start) * _as_column(optimization_barrier(share), values)
+    )
 
 
 def first_differences(values: Array, present: Array) -> Array:
@@ -85,7 +87,7 @@ def _as_column(vector: Array, like: Array) -> Array:
 
 def index_where(flags: Array, index: Array, otherwise: int) -> Array:
     """``index`` where the flag is set, else ``otherwise``: stored, for the gathers that follow."""
-    return stored(jnp.where(flags, index, otherwise))
+    return optimization_barrier(jnp.where(flags, index, otherwise))
 
 
 def count(flags: Array) -> Array:
@@ -120,4 +122,4 @@ def nearest_flags(flags: Array) -> tuple[Array, Array]:
     upto = jnp.uint32(0xFFFFFFFF) >> (31 - lane)
     before = highest(words & upto, running[:, :1])
     after = lowest(words & ~upto, n - 1 - running[::-1, 1:])
-    return stored((before.reshape(-1)[:n], after.reshape(-1)[:n]))
+    return optimization_barrier((before.reshape(-1)[:n], after.reshape(-1)[:n]))

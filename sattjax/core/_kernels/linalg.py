@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .arrays import Array, fixed, in_any_lane, namespace, on_host, together, unbatched_on_cpu
+from .arrays import Array, in_any_lane, namespace, on_host, stop_gradient, unbatched_on_cpu, vmap
 from .blocks import map_rows, sum_rows
 
 #: Up to this many columns, a written-out sum beats XLA's reduction over a short axis.
@@ -79,7 +79,7 @@ def whiten(columns: Array, present: Array) -> tuple[Array, Basis]:
     Estimates do not depend on the basis, so no gradient flows through its choice.
     """
     xp, eps = namespace(columns), np.finfo(columns.dtype).eps
-    weight, variables = present.astype(columns.dtype), fixed(columns).T
+    weight, variables = present.astype(columns.dtype), stop_gradient(columns).T
     # Starting from a real row makes a constant column exactly zero, whatever its offset.
     origin = variables[:, xp.argmax(present)]
     sums = sum_rows(lambda w, block: dot(block - origin[:, None], w), weight, variables)
@@ -188,7 +188,7 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
         if not np.isfinite(matrix).all():  # As JAX does, where NumPy would raise.
             return np.full(matrix.shape[:-1], np.nan), np.full(matrix.shape, np.nan)
         return np.linalg.eigh(matrix)
-    return _eigh(fixed(matrix))
+    return _eigh(stop_gradient(matrix))
 
 
 @unbatched_on_cpu
@@ -229,7 +229,7 @@ class Ridges(NamedTuple):
         The grid points are ordered as by ``grid_points``.
         """
         xp, blocks = namespace(gram), [(size, grid.astype(gram.dtype)) for size, grid in blocks]
-        matrix, log_dets, eliminations = fixed(gram)[None], xp.zeros(1, gram.dtype), []
+        matrix, log_dets, eliminations = stop_gradient(gram)[None], xp.zeros(1, gram.dtype), []
         for size, grid in reversed(blocks):
             rest = matrix.shape[-1] - size
             values, eigenvectors = _stacked_eigh(matrix[:, rest:, rest:])
@@ -270,7 +270,7 @@ def solve_ridge(gram: Array, penalty: Array, products: Array) -> Array:
     # The floor keeps the matrix definite where its rounding exceeds a small penalty.
     floor = 4 * np.finfo(gram.dtype).eps * gram.trace()
     matrix = gram + jnp.diag(jnp.maximum(penalty, floor))
-    solve = functools.partial(unbatched_on_cpu(jnp.linalg.solve), fixed(matrix))
+    solve = functools.partial(unbatched_on_cpu(jnp.linalg.solve), stop_gradient(matrix))
     return lax.custom_linear_solve(
         lambda found: dot(matrix, found), products, lambda _, wanted: solve(wanted), symmetric=True
     )
@@ -282,7 +282,7 @@ def grid_points(n_values: Sequence[int]) -> np.ndarray:
 
 
 def _stacked_eigh(matrices: Array) -> tuple[Array, Array]:
-    return eigh(matrices) if on_host(matrices) else together(eigh, matrices)
+    return eigh(matrices) if on_host(matrices) else vmap(eigh, matrices)
 
 
 def _solve(eliminations: tuple[_Elimination, ...], vectors: Array) -> Array:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import lax
 
-from .arrays import Array, fixed, namespace, on_host
+from .arrays import Array, namespace, on_host, stop_gradient
 from .linalg import ratio
 
 #: Bisection alone would by then have narrowed the bracket to rounding.
@@ -30,7 +30,7 @@ def falling_roots(function: Callable[..., Array], start: Array, *inputs: Any) ->
     should be of about unit size.
     """
     # The search cannot carry a gradient. One more Newton step does, and doubles the digits.
-    constants = fixed(inputs)
+    constants = stop_gradient(inputs)
     guess, slope = _search(lambda points: function(points, *constants), start)
     last_step = ratio(function(guess[None], *inputs)[0], slope)
     return guess - namespace(start).where(slope < 0, last_step, 0)

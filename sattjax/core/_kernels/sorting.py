@@ -17,7 +17,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .arrays import NO_SHORTCUTS, Array, Shortcuts, fixed, namespace, on_host, repeat, stored
+from .arrays import (
+    NO_SHORTCUTS,
+    Array,
+    Shortcuts,
+    namespace,
+    on_host,
+    optimization_barrier,
+    repeat,
+    stop_gradient,
+)
 from .indexing import count, nearest_flags, place, positions, take
 
 #: More bits than this would separate residuals that differ only by rounding.
@@ -85,7 +94,7 @@ def _unpack(packed: Array, n: int) -> tuple[Array, Array]:
 def quantise(values: Array, present: Array, bits: int) -> Array:
     """Round to integers in [0, 2**bits), keeping the order of the present rows."""
     xp = namespace(values)
-    values = xp.where(present, fixed(values), 0)
+    values = xp.where(present, stop_gradient(values), 0)
     reach, half = xp.abs(values).max(), 1 << (bits - 1)
     steps = xp.floor(values * (0.999 * half / xp.where(reach > 0, reach, 1)))
     return steps.astype(np.int32 if bits < 32 else np.int64) + half
@@ -137,11 +146,11 @@ class Ordering(NamedTuple):
 
     def rounded_at(self, position: Array) -> Array:
         """The rounded residuals at these positions in the order."""
-        return stored(take(self.rounded, position))
+        return optimization_barrier(take(self.rounded, position))
 
     def gather(self, table: Array) -> Array:
         """The rows of a table, in this order."""
-        return stored(take(table, self.row))
+        return optimization_barrier(take(table, self.row))
 
 
 def sort_rows(
@@ -152,7 +161,7 @@ def sort_rows(
     With ``shortcuts.native``, the absent entries all get row 0.
     """
     n, rows = len(residual), jnp.maximum(rows, 0)
-    values, exact = stored(take(residual, rows)), residual.dtype == np.float64
+    values, exact = optimization_barrier(take(residual, rows)), residual.dtype == np.float64
     bits = _rounding_bits(max(n, len(rows))) if exact else 29
     rounded = quantise(values, present, bits)
     keys = jnp.where(present, rounded << 1 | marked.astype(rounded.dtype), 2 << bits)
@@ -173,7 +182,7 @@ def sort_by_residual(residual: Array, present: Array, marked: Array) -> Ordering
 
 def _rough_quantile(residual: Array, present: Array) -> Array:
     """A rising map to [0, 1] that spreads values about zero evenly, whatever their tails."""
-    values = jnp.where(present, fixed(residual), 0)
+    values = jnp.where(present, stop_gradient(residual), 0)
     scale = 2 * abs(values).sum() / count(present).astype(values.dtype)
     return 0.5 + 0.5 * values / (scale + abs(values))
 

@@ -12,16 +12,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._kernels.arrays import Array, either, fixed, namespace, on_host
+from .._kernels.arrays import Array, cond, namespace, on_host, stop_gradient
 from .._kernels.indexing import count, positions, take_last
 from .._kernels.linalg import dot, mean, ratio, root
 from .._kernels.tracing import FunctionError, Traced, trace
 from .._kernels.words import as_key, random_words, seed_words
-from .._matching import Inputs, Splits
+from .._matching import DrawInputs, Splits
 from .._regression import Model, regress
 from .._sample.folds import SplitPlan, resample_counts
 from .._sample.sample import Sample, Status, regress_score, unless, worst
-from .method import Drawn, Method, Weighed, has_both_arms
+from .method import Drawn, Method, OutcomeWeights, has_both_arms
 
 WHY_NOT_ABSORB = (
     "absorb cannot be used with a function as the method, since the function does not see the "
@@ -126,14 +126,16 @@ def _made_up_outcomes(model: Model, y: Array, noise: Array) -> list[Array]:
     return [spread * smooth, 1e-4 * spread * noise[0], spread * outliers, 1e4 * size * noise[2]]
 
 
-def _weigh(run: Respond, model: Model, emphasis: Array | None, _: Splits | None) -> Weighed:
+def _weigh(run: Respond, model: Model, targets: Array | None, _: Splits | None) -> OutcomeWeights:
     sample, xp = model.sample, namespace(model.residual)
     given, arguments = sample.given, _arguments(sample, model.residual)
     whole = ratio(sample.rows.treated_weight, sample.rows.treated_weight.sum())[None]
-    shares = whole if emphasis is None else whole * emphasis
+    shares = whole if targets is None else whole * targets
     y, own = _centred(_shown(sample, sample.rows.y), arguments), given.filled(given.y)
     noise = _noise(y)
-    checked = xp.stack([own, y, xp.ones_like(y), *fixed(_made_up_outcomes(model, own, noise))])
+    checked = xp.stack(
+        [own, y, xp.ones_like(y), *stop_gradient(_made_up_outcomes(model, own, noise))]
+    )
     models = [model]
     if sample.rows.take_up is not None:
         models.append(model.of_outcome(sample.with_rows(y=sample.rows.take_up)))
@@ -147,7 +149,7 @@ def _weigh(run: Respond, model: Model, emphasis: Array | None, _: Splits | None)
     predictions, pulled = _respond_to_all(run, given.function, arguments, outcomes, asked)
     differences = _stored(sample, xp.where(averaged[None], outcomes - predictions, 0))
     predictions = xp.where(averaged[None], predictions[: len(checked)], 0)
-    status = _judge(*fixed((checked, predictions, asked, pulled)), averaged, is_control)
+    status = _judge(*stop_gradient((checked, predictions, asked, pulled)), averaged, is_control)
 
     # What passed the checks as rounding is taken out, so that the weights sum to zero exactly.
     pulled = xp.where(is_control[None], pulled[1:], 0)
@@ -159,7 +161,9 @@ def _weigh(run: Respond, model: Model, emphasis: Array | None, _: Splits | None)
     of_data = worst(sample.status, has_both_arms(sample))
     status = xp.where(of_data == 0, status, of_data)
     no_beta = xp.full_like(model.beta, np.nan)
-    return Weighed(weights, weights, differences[1], no_beta, status=status, models=as_fitted)
+    return OutcomeWeights(
+        weights, weights, differences[1], no_beta, status=status, models=as_fitted
+    )
 
 
 def _less_what_is_missed(model: Model, missed: Array) -> Model:
@@ -194,7 +198,7 @@ def _respond_to_all(
         xp.pad(shares, ((0, most - len(shares)), (0, 0))),
     )
     predictions, plain = run(function, arguments, *paired, guarded=False)
-    pulled = either(
+    pulled = cond(
         xp.isfinite(plain).all(),
         lambda: plain,
         lambda: run(function, arguments, *paired, guarded=True)[1],
@@ -246,12 +250,12 @@ def _differences(run: Respond, model: Model, outcomes: Array, *_: object) -> Arr
     return xp.where(averaged, _stored(sample, outcomes - predictions), 0)
 
 
-def _draw_inputs(run: Respond, model: Model) -> Inputs:
+def _draw_inputs(run: Respond, model: Model) -> DrawInputs:
     """The function is checked once, on the whole sample."""
-    return Inputs(model.sample._replace(status=_weigh(run, model, None, None).status))
+    return DrawInputs(model.sample._replace(status=_weigh(run, model, None, None).status))
 
 
-def _draw(_: Method, key: Array, inputs: Inputs, __: SplitPlan) -> Drawn:
+def _draw(_: Method, key: Array, inputs: DrawInputs, __: SplitPlan) -> Drawn:
     """Refit the score on a resample, whose counts reach the function through ``controls``."""
     sample = inputs.sample.reweighted(resample_counts(key, inputs.sample))
     rows, given = sample.rows, sample.given

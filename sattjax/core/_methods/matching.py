@@ -7,16 +7,16 @@ the whole sample's. Where x varies, nothing changes.
 
 import jax.numpy as jnp
 
-from .._kernels.arrays import Array, each, either, namespace
+from .._kernels.arrays import Array, cond, map_in_turn, namespace
 from .._kernels.indexing import add_at, positions, take
 from .._kernels.linalg import dot, ratio
 from .._kernels.words import child_keys
-from .._matching import Inputs, KeptSplits, Splits
+from .._matching import DrawInputs, KeptSplits, Splits
 from .._regression import Model, fit_model
 from .._sample.folds import SplitPlan, resample, resampled_folds, shuffle_and_deal, unit_rows
 from .._sample.sample import Sample
 from .._tuned.draw import split_estimate, tabulate
-from .method import Drawn, Method, Weighed, anchored_inputs, regression_beta
+from .method import Drawn, Method, OutcomeWeights, regression_beta, residualised_inputs
 
 
 def net_sample(model: Model) -> Sample:
@@ -27,12 +27,14 @@ def net_sample(model: Model) -> Sample:
     return model.sample.with_rows(x=x, y=model.error + model.spline_fit)
 
 
-def _draw_inputs(model: Model) -> Inputs:
+def _draw_inputs(model: Model) -> DrawInputs:
     """Fixed effects are estimated again in each resample, so the tables must wait for them."""
-    return tabulate(net_sample(model)) if model.sample.factors is None else anchored_inputs(model)
+    return (
+        tabulate(net_sample(model)) if model.sample.factors is None else residualised_inputs(model)
+    )
 
 
-def _refitted(sample: Sample, rows: Array) -> Inputs:
+def _refitted(sample: Sample, rows: Array) -> DrawInputs:
     """With the fixed effects of the resample that holds these rows."""
     drawn = (rows >= 0).reshape(-1).astype(sample.rows.q.dtype)
     times = add_at(jnp.zeros_like(sample.rows.q), rows.reshape(-1), drawn)
@@ -44,7 +46,7 @@ def _on_the_outcome(model: Model, weight: Array) -> Array:
     """Weights on the outcome less its linear part, as weights on the outcome itself."""
     balanced = (abs(dot(weight, model.sample.rows.x.T)) < 1e-13).all()
     balanced &= model.sample.factors is None
-    return weight - either(
+    return weight - cond(
         balanced, lambda: 0 * weight, lambda: model.regression.reproduce(weight, spline=False)
     )
 
@@ -53,9 +55,9 @@ def _treated_share(model: Model, compared: Array) -> Array:
     return namespace(compared).where(model.sample.rows.treated_weight > 0, compared, 0)
 
 
-def _weigh(model: Model, emphasis: Array | None, splits: Splits) -> Weighed:
-    means = splits.means(net_sample(model), emphasis)
-    return Weighed(
+def _weigh(model: Model, targets: Array | None, splits: Splits) -> OutcomeWeights:
+    means = splits.means(net_sample(model), targets)
+    return OutcomeWeights(
         outcome_weight=_on_the_outcome(model, means.compared + means.differenced),
         compared=means.compared,
         difference=ratio(means.weighted_difference, _treated_share(model, means.compared[0])),
@@ -82,7 +84,7 @@ def match_distances(model: Model, splits: KeptSplits) -> Array:
     return splits.weighted_distances(net_sample(model))
 
 
-def _draw(_: Method, key: Array, inputs: Inputs, plan: SplitPlan) -> Drawn:
+def _draw(_: Method, key: Array, inputs: DrawInputs, plan: SplitPlan) -> Drawn:
     """Resample the rows or clusters, and rerun every step."""
     sample, n_units = inputs.sample, inputs.sample.n_units
 
@@ -101,7 +103,7 @@ def _draw(_: Method, key: Array, inputs: Inputs, plan: SplitPlan) -> Drawn:
         return run(jnp.where(slots >= 0, take(drawn, slots), -1))
 
     # Positions below n_units were used for the resample; these keys come from the far end.
-    estimates, codes, masses = each(again, child_keys(key, ~positions(plan.repeats)))
+    estimates, codes, masses = map_in_turn(again, child_keys(key, ~positions(plan.repeats)))
     return Drawn(estimates.mean(), codes.max(), masses[0])
 
 

@@ -10,16 +10,16 @@ from .._inference.drift_error import DriftError
 from .._kernels.arrays import Array, namespace
 from .._kernels.indexing import count
 from .._kernels.linalg import dot, ratio
-from .._matching import Inputs, KeptSplits, Splits
+from .._matching import DrawInputs, KeptSplits, Splits
 from .._regression import Model, Regress, fit_controls, fit_model
 from .._sample.folds import SplitPlan, resample_counts
 from .._sample.sample import Sample, Status, unless
 
 
-class Weighed(NamedTuple):
+class OutcomeWeights(NamedTuple):
     """An estimate as a weighted sum of outcomes, in stored order."""
 
-    #: A vector for each vector of emphasis, or a single one for all the treated.
+    #: A vector for each vector of target weights, or a single one for all the treated.
     outcome_weight: Array
     #: The same without any differencing: positive if treated, negative for controls.
     compared: Array
@@ -36,7 +36,7 @@ class Weighed(NamedTuple):
     models: tuple[Model, ...] = ()
     #: Filled in by the driver: the emphasis and, where drift is allowed for, the weights of any
     #: take-up and each estimate's error from drift.
-    emphasis: Array | None = None
+    targets: Array | None = None
     take_up_weight: Array | None = None
     drift_errors: Sequence[DriftError] = ()
 
@@ -49,9 +49,9 @@ class Drawn(NamedTuple):
     mass: Array
 
 
-#: ``weigh(model, emphasis, splits)``. Each vector of emphasis multiplies the treated rows'
+#: ``weigh(model, emphasis, splits)``. Each vector of target weights multiplies the treated rows'
 #: shares, so a vector of 0 and 1 picks a group. None stands for one vector of ones.
-Weigh = Callable[[Model, Array | None, Splits], Weighed]
+Weigh = Callable[[Model, Array | None, Splits], OutcomeWeights]
 
 
 def at_once(weights: Callable[[Model, Array], Array]) -> Weigh:
@@ -60,16 +60,16 @@ def at_once(weights: Callable[[Model, Array], Array]) -> Weigh:
     That takes vectors of shares of the treated rows, and gives the outcome weights of each.
     """
 
-    def weigh(model: Model, emphasis: Array | None, _: Splits) -> Weighed:
+    def weigh(model: Model, targets: Array | None, _: Splits) -> OutcomeWeights:
         treated_weight = model.sample.rows.treated_weight
         shares = ratio(treated_weight, treated_weight.sum())[None]
-        found = weights(model, shares if emphasis is None else shares * emphasis)
-        return Weighed(found, found, model.error, model.beta)
+        found = weights(model, shares if targets is None else shares * targets)
+        return OutcomeWeights(found, found, model.error, model.beta)
 
     return weigh
 
 
-def anchored_inputs(model: Model) -> Inputs:
+def residualised_inputs(model: Model) -> DrawInputs:
     """The sample with X beta and any fixed effects taken from y.
 
     A direction of x that does not vary in a resample gets coefficient zero there, which
@@ -77,10 +77,10 @@ def anchored_inputs(model: Model) -> Inputs:
     """
     rows = model.sample.rows
     absorbed = model.regression.absorbed(model.coefficients, rows.y)
-    return Inputs(model.sample.with_rows(y=rows.y - dot(model.beta, rows.x) - absorbed))
+    return DrawInputs(model.sample.with_rows(y=rows.y - dot(model.beta, rows.x) - absorbed))
 
 
-def reweighted_draw(method: "Method", key: Array, inputs: Inputs, plan: SplitPlan) -> Drawn:
+def reweighted_draw(method: "Method", key: Array, inputs: DrawInputs, plan: SplitPlan) -> Drawn:
     """A resample is the sample weighted by how often it drew each row."""
     sample = inputs.sample.reweighted(resample_counts(key, inputs.sample))
     value = method.value(method, fit_model(sample, method.regress))
@@ -128,14 +128,14 @@ class Method(NamedTuple):
     imputes: bool = False
     #: Its model of the drift. Without one, it takes the outcome model as exactly right.
     drift: DriftModel | None = None
-    #: ``differences(model, outcomes, splits, compared)``: ``Weighed.difference`` of other outcomes.
+    #: ``differences(model, outcomes, splits, compared)``: the differences of other outcomes.
     differences: Callable[[Model, Array, KeptSplits, Array], Array] = _errors
     #: ``beta_weights(model, splits)``: a vector of outcome weights for each coefficient.
     beta_weights: Callable[[Model, KeptSplits], Array] = regression_beta
     #: For the pairs bootstrap: what its draws share, one draw, and for the
     #: default draw, the estimate alone.
-    inputs: Callable[[Model], Inputs] = anchored_inputs
-    draw: Callable[["Method", Array, Inputs, SplitPlan], Drawn] = reweighted_draw
+    inputs: Callable[[Model], DrawInputs] = residualised_inputs
+    draw: Callable[["Method", Array, DrawInputs, SplitPlan], Drawn] = reweighted_draw
     value: Callable[["Method", Model], Array] = _weighted_sum
     #: Whether ``tiled.py`` gives the same draws, as it does for the spline regression.
     is_tiled: bool = False

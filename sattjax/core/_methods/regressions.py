@@ -8,16 +8,16 @@ import numpy as np
 from .._drift.design import DriftDesign, Partialled
 from .._drift.posterior import Drift
 from .._drift.priors import ADAPTIVE_DRIFT, ROBUST_DRIFT
-from .._drift.shocks import Shocks
+from .._drift.random_effects import RandomEffects
 from .._drift.terms import DriftTerms
 from .._inference.drift_error import DriftDraws, DriftError, drift_mixture
-from .._kernels.arrays import Array, fixed, namespace
+from .._kernels.arrays import Array, namespace, stop_gradient
 from .._kernels.linalg import dot, mean, ratio, solve_ridge
-from .._matching import Inputs, Splits
+from .._matching import DrawInputs, Splits
 from .._regression import Knots, Model, Regression, fit_controls, fit_model, regress
 from .._sample.folds import SplitPlan, resample_counts
 from .._sample.sample import Sample
-from .method import Drawn, Method, Weighed, at_once, has_both_arms
+from .method import Drawn, Method, OutcomeWeights, at_once, has_both_arms
 
 # The smooth estimator: the treated rows' mean outcome less the controls' fitted spline model.
 
@@ -47,7 +47,7 @@ class FittedDrift(NamedTuple):
     terms: DriftTerms
     #: Those of the spline of the residual.
     knots: Knots
-    shocks: Shocks | None
+    shocks: RandomEffects | None
     #: As ``DriftDesign.free_and_shrunk`` gives them.
     free: Array
     shrunk: Array
@@ -74,7 +74,7 @@ class FittedDrift(NamedTuple):
         )
 
 
-def _draw(_: Method, key: Array, inputs: Inputs, __: SplitPlan) -> Drawn:
+def _draw(_: Method, key: Array, inputs: DrawInputs, __: SplitPlan) -> Drawn:
     """Draw tau, refit on a resample with that tau, and add the drift that the fit leaves.
 
     Tau comes from the whole sample's posterior, since a resample would take its repeated rows for
@@ -93,7 +93,7 @@ def _draw(_: Method, key: Array, inputs: Inputs, __: SplitPlan) -> Drawn:
     return Drawn(found + error, has_both_arms(resample), resample.rows.treated_weight.sum())
 
 
-# With a model of the drift, ``Side.weigh`` takes the weights from that, and not from ``weigh``.
+# With a model of the drift, ``ArmFit.weigh`` takes the weights from that, and not from ``weigh``.
 ROBUST = SMOOTH._replace(
     title="spline control function, allowing for drift", drift=ROBUST_DRIFT, draw=_draw
 )
@@ -123,17 +123,17 @@ def fit_constant(sample: Sample, residual: Array) -> tuple[Regression, Array]:
     balance = ratio(outcome_variance, mean(residual**2, rows.weight))
 
     z = rows.z - rows.z_mean[:, None]
-    scale = fixed(mean(slope**2, weight) + balance)
+    scale = stop_gradient(mean(slope**2, weight) + balance)
     linear = xp.concatenate([linear, ratio(slope, xp.sqrt(scale))[None] * z])
     penalty = ratio(balance, scale) * dot(z * rows.weight[None], z.T)
     return regress(sample, linear, residual, weight, penalty)
 
 
-def _weigh(model: Model, _: None, __: Splits) -> Weighed:
+def _weigh(model: Model, _: None, __: Splits) -> OutcomeWeights:
     xp, d = namespace(model.error), len(model.beta)
     on_treatment = xp.eye(1, len(model.coefficients), d, dtype=model.error.dtype)
     weight = model.regression.outcome_weight(on_treatment)
-    return Weighed(weight, weight, model.coefficients[d] + model.error, model.beta)
+    return OutcomeWeights(weight, weight, model.coefficients[d] + model.error, model.beta)
 
 
 def _coefficient(_: Method, model: Model) -> Array:

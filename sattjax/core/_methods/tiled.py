@@ -14,10 +14,10 @@ import numpy as np
 from jax import lax
 
 from .._drift.terms import DriftTerms
-from .._kernels.arrays import Array, Shortcuts, each, namespace, on_host
+from .._kernels.arrays import Array, Shortcuts, map_in_turn, namespace, on_host
 from .._kernels.indexing import sum_by
 from .._kernels.linalg import dot, invert, mean, ratio, solve_ridge
-from .._matching import Inputs
+from .._matching import DrawInputs
 from .._regression import knot_slots, place_knots
 from .._sample.folds import unit_counts
 from .._sample.sample import Sample, Status, solve_score, unless, worst
@@ -52,12 +52,12 @@ class Tiled(NamedTuple):
     status: Array
     #: Where drift is allowed for. Its terms are left out, since ``lines`` stands for them.
     drift: FittedDrift | None = None
-    #: With shocks: as in ``Shocks``, and each group's cell if it has only one.
+    #: With shocks: as in ``RandomEffects``, and each group's cell if it has only one.
     discount: Array | None = None
     group_cell: Array | None = None
 
     @classmethod
-    def of(cls, inputs: Inputs) -> "Tiled":
+    def of(cls, inputs: DrawInputs) -> "Tiled":
         """From what the method's own draw would take."""
         sample, drift = inputs.sample, inputs.drift
         rows, xp = sample.rows, namespace(sample.rows.q)
@@ -120,7 +120,7 @@ def _cells(sample: Sample, terms: DriftTerms) -> tuple[Array, Array]:
 def tiled_draws(keys: Array, tiled: Tiled, is_batched: bool, shortcuts: Shortcuts) -> Drawn:
     """One draw for each key."""
     controls, others, lines, drift = tiled.controls, tiled.others, tiled.lines, tiled.drift
-    over_draws = _all_at_once if is_batched else each
+    over_draws = _all_at_once if is_batched else map_in_turn
     counts = over_draws(lambda key: unit_counts(key, tiled.strata, tiled.sizes.n_units), keys)
     tile = AcceleratorTile(counts.T) if is_batched else CpuTile(counts.T)
 

@@ -17,11 +17,11 @@ from .._kernels.arrays import (
     NO_SHORTCUTS,
     Array,
     Shortcuts,
-    either,
+    cond,
     namespace,
+    optimization_barrier,
     put,
-    stored,
-    together,
+    vmap,
 )
 from .._kernels.indexing import count, nearest_flags, positions, take
 from .._kernels.linalg import dot
@@ -146,7 +146,7 @@ def resample(key: Array, strata: Array, slots: Array) -> tuple[Array, Array]:
     first, second = random_words(key, slots)
     live = slots < strata[-1]
     # Stored once, or XLA draws the words again for each count.
-    trial = stored(jnp.where(live, below(first, strata[-1]), strata[-1]))
+    trial = optimization_barrier(jnp.where(live, below(first, strata[-1]), strata[-1]))
     ends = jnp.stack([*(jnp.sum(trial < strata[i], dtype=jnp.int32) for i in range(3)), strata[3]])
     low, high = jnp.int32(0), strata[0]
     for i in range(3):
@@ -176,7 +176,7 @@ def resample_sorted(key: Array, total: Array, slots: Array) -> Array:
         return -jnp.log((words.astype(jnp.float64) + 0.5) / 2**32)
 
     live = slots < total
-    steps = jnp.where(live, spacings(stored(random_words(key, slots)[0])), 0)
+    steps = jnp.where(live, spacings(optimization_barrier(random_words(key, slots)[0])), 0)
     # A product with a triangle sums each 16 faster than XLA's running sum does.
     blocks = steps.reshape(len(slots), -1, 16)
     within = dot(blocks.reshape(-1, 16), jnp.triu(jnp.ones((16, 16)))).reshape(blocks.shape)
@@ -203,7 +203,7 @@ def unit_rows(sample: Sample, units: Array, capacity: Capacity) -> Folds:
         slot = positions(room, xp)
         return xp.where(slot < end[-1], take(start, opened) + slot - opened, -1), end[-1]
 
-    rows, used = together(expand, units)
+    rows, used = vmap(expand, units)
     return Folds(rows, unless((used <= room).all(), Status.OVER_CAPACITY))
 
 
@@ -227,4 +227,4 @@ def _in_stored_order(
         return otherwise()
     controls, mixed, treated, total = sample.strata
     plenty = (total >= LARGE) & (controls >= 1000) & (treated - mixed >= 1000)
-    return either(plenty, ordered, otherwise)
+    return cond(plenty, ordered, otherwise)

@@ -1,4 +1,4 @@
-"""Data made ready once: checked, whitened and put in canonical order."""
+"""Data made ready once: checked, whitened and put in stored order."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._kernels.arrays import Array, either, fixed, namespace, on_host
+from .._kernels.arrays import Array, cond, namespace, on_host, stop_gradient
 from .._kernels.blocks import map_rows
 from .._kernels.factors import Factors
 from .._kernels.indexing import count, least_by, place, positions, sum_by, take, take_last
@@ -55,12 +55,12 @@ def prepare_data(data: Data, n_clusters: int | None, trim: Array | None, sign: i
 
     # Centre and whiten, so that no result depends on the units or the origin of a column.
     centred: Any = (
-        None if a is None else xp.where(rows, a - fixed(mean(a, rows.astype(dtype))), 0)
+        None if a is None else xp.where(rows, a - stop_gradient(mean(a, rows.astype(dtype))), 0)
         for a, rows in ((data.y, used), (data.q, present), (data.take_up, used))
     )
     y, q, take_up = centred
     weight = xp.where(
-        present, ratio(data.weight, fixed(mean(data.weight, present.astype(dtype)))), 0
+        present, ratio(data.weight, stop_gradient(mean(data.weight, present.astype(dtype)))), 0
     )
     x, x_basis = whiten(data.x, used)
     z, z_basis = (x, x_basis) if data.z is data.x else whiten(data.z, present)
@@ -74,8 +74,8 @@ def prepare_data(data: Data, n_clusters: int | None, trim: Array | None, sign: i
             xp.clip(data.levels, 0, data.n_levels - 1), data.n_levels, labels, present
         )
         z, q = (z.T - factors.fitted(weight, z.T)).T, q - factors.fitted(weight, q)
-    score = regress_score(*fixed((z.T, q, weight)), z_basis.metric)
-    residual = fixed(score.residual(z.T, q))
+    score = regress_score(*stop_gradient((z.T, q, weight)), z_basis.metric)
+    residual = stop_gradient(score.residual(z.T, q))
     has_residual = None
     if data.comparison is not None:
         has_residual = _varies_within(margin - residual, margin, data.comparison, weight)
@@ -151,7 +151,7 @@ def _sort_keys(data: Data, margin: Array, residual: Array, slopes: Array) -> tup
         return margin, residual
     xp, present = namespace(margin), data.weight > 0
     large = count(present) >= LARGE
-    rough = rough_residual(*fixed((data.z.T, data.q)), slopes, present)
+    rough = rough_residual(*stop_gradient((data.z.T, data.q)), slopes, present)
     return xp.where(large, rough, margin), xp.where(large, margin, residual)
 
 
@@ -169,7 +169,7 @@ def _varies_within(fitted: Array, score: Array, comparison: Array, weight: Array
     """Whether the fitted score varies among the comparison rows, or among the others."""
     groups = (weight * comparison.astype(weight.dtype), weight * (~comparison).astype(weight.dtype))
     spread = sum(mean((fitted - mean(fitted, group)) ** 2, group) for group in groups)
-    return fixed(spread > np.finfo(score.dtype).eps ** 0.7 * mean(score**2, weight))
+    return stop_gradient(spread > np.finfo(score.dtype).eps ** 0.7 * mean(score**2, weight))
 
 
 def _in_range(labels: Array, size: int, present: Array) -> Array:
@@ -208,7 +208,7 @@ def _tie_breakers(rows: Rows, x_basis: Basis, z_basis: Basis) -> list[Array]:
     ]
 
 
-# A canonical order of the rows, over which folds and resamples are drawn.
+# A stored order of the rows, over which folds and resamples are drawn.
 
 
 #: Rows and clusters are stored by stratum: controls, mixed clusters, the treated, and then
@@ -271,7 +271,7 @@ def order_rows(
     order = sort_by_keys(positions(len(first), xp), keys)
     high, low = (take(values, order) for values in keys)
     tied = ((high[1:] == high[:-1]) & (low[1:] == low[:-1]) & (high[1:] >> 29 != ABSENT)).any()
-    return either(
+    return cond(
         tied, lambda: sort_by_keys(order, [*keys, *keys_of(*tie_breakers())]), lambda: order
     ), tied
 

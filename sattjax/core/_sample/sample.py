@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from .._kernels.arrays import Array, namespace, on_host, stored
+from .._kernels.arrays import Array, namespace, on_host, optimization_barrier
 from .._kernels.blocks import sum_rows
 from .._kernels.factors import Factors
 from .._kernels.indexing import place, take, take_last
@@ -148,7 +148,7 @@ def regress_score_in(
 
 
 def _moments(z: Array, q: Array, weight: Array) -> Array:
-    scale = stored(root(weight)[None])
+    scale = optimization_barrier(root(weight)[None])
     variables = namespace(q).concatenate([scale, scale * z, scale * q[None]])
     return gram(variables.T, variables.T)
 

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._kernels.arrays import Array, Ties, each, in_any_lane, namespace, stored
+from .._kernels.arrays import Array, Ties, in_any_lane, map_in_turn, namespace, optimization_barrier
 from .._kernels.indexing import count, first_differences, take
 from .._kernels.linalg import combine, dot, gram, invert, ratio, root
 from .._kernels.sorting import Ordering, sort_rows
-from .._matching import Inputs, Runs, difference_moments, fold_status, match_nearest
+from .._matching import DrawInputs, Runs, difference_moments, fold_status, match_nearest
 from .._sample.folds import Folds, SplitPlan
 from .._sample.sample import Sample, solve_score
 
@@ -26,7 +26,7 @@ def whole_vectors(columns: int) -> int:
     return 4 * math.ceil(columns / 4)
 
 
-def tabulate(sample: Sample) -> Inputs:
+def tabulate(sample: Sample) -> DrawInputs:
     """The sample with each row's values side by side, so that one gather fetches them all.
 
     ``scores`` holds 1, z and q, times the root of the weight. Its last row of zeros is what the
@@ -35,10 +35,10 @@ def tabulate(sample: Sample) -> Inputs:
     xp, rows = namespace(sample.rows.y), sample.rows
     scores = xp.column_stack([xp.ones_like(rows.q), *rows.z, rows.q]) * root(rows.weight)[:, None]
     xy = xp.column_stack([*rows.x, rows.y])
-    return Inputs(sample.with_rows(x=rows.x[:0]), xy, xp.pad(scores, ((0, 1), (0, 0))))
+    return DrawInputs(sample.with_rows(x=rows.x[:0]), xy, xp.pad(scores, ((0, 1), (0, 0))))
 
 
-def widen(inputs: Inputs, d: int, p: int) -> Inputs:
+def widen(inputs: DrawInputs, d: int, p: int) -> DrawInputs:
     """Pad x to d covariates and z to p, with zeros. This is for NumPy arrays."""
     sample, xy, scores, drift = inputs
     more_x, more_z = d - len(sample.x_basis.metric), p - len(sample.z_basis.metric)
@@ -56,17 +56,17 @@ def widen(inputs: Inputs, d: int, p: int) -> Inputs:
     sample = sample._replace(x_basis=x_basis, z_basis=z_basis, gamma=grown(sample.gamma, more_z))
     sample = sample.with_rows(z=grown(sample.rows.z, more_z))
     if xy is None:
-        return Inputs(sample.with_rows(x=grown(sample.rows.x, more_x)), drift=drift)
+        return DrawInputs(sample.with_rows(x=grown(sample.rows.x, more_x)), drift=drift)
     scores = np.pad(spaced(scores, more_z), ((0, 0), (0, whole_vectors(p + 2) - (p + 2))))
-    return Inputs(sample, spaced(xy, more_x), scores)
+    return DrawInputs(sample, spaced(xy, more_x), scores)
 
 
-def split_estimate(inputs: Inputs, folds: Folds, plan: SplitPlan) -> tuple[Array, Array]:
+def split_estimate(inputs: DrawInputs, folds: Folds, plan: SplitPlan) -> tuple[Array, Array]:
     """The mean of Algorithm 1 over the rotations of these folds, and its status."""
     (sample, xy, scores, _), (ties, native) = inputs, plan.shortcuts
     z, q, gamma, scores = lax.stop_gradient((sample.rows.z, sample.rows.q, sample.gamma, scores))
     # A gather runs at half the speed when XLA fuses the index arithmetic into it.
-    rows, size = stored(folds.rows), len(z) + 2
+    rows, size = optimization_barrier(folds.rows), len(z) + 2
     control = (rows >= 0) & take(sample.rows.control, rows)
     score_moments = _fold_moments(scores, rows[: len(plan.rotations)], native)[:, :size, :size]
 
@@ -84,14 +84,14 @@ def split_estimate(inputs: Inputs, folds: Folds, plan: SplitPlan) -> tuple[Array
         beta = dot(invert(moments[:, :-1], sample.x_basis.metric, total), moments[:, -1])
 
         both = sort_rows(residual, rows[i3], rows[i3] >= 0, ~control[i3], plan.shortcuts)
-        adjusted = stored(combine(take(xy, both.row), jnp.append(-beta, 1)))
+        adjusted = optimization_barrier(combine(take(xy, both.row), jnp.append(-beta, 1)))
         treated_weight = jnp.where(both.marked, take(sample.rows.treated_weight, both.row), 0)
         estimate = ratio(
             (treated_weight * _differences(adjusted, both, ties)).sum(), treated_weight.sum()
         )
         return estimate, fold_status(rows[i1], control[i2], control[i3], used, treated_weight)
 
-    estimates, codes = each(rotate, jnp.asarray(plan.rotations, np.int32))
+    estimates, codes = map_in_turn(rotate, jnp.asarray(plan.rotations, np.int32))
     return estimates.mean(), jnp.maximum(folds.status, codes.max())
 
 
@@ -102,7 +102,7 @@ def _fold_moments(table: Array, folds: Array, in_blocks: bool) -> Array:
     """
 
     def moments(rows: Array) -> Array:
-        gathered = stored(take(table, rows))
+        gathered = optimization_barrier(take(table, rows))
         return gram(gathered, gathered)
 
     n_blocks = math.ceil(folds.shape[1] / _BLOCK) if in_blocks else 1
@@ -110,7 +110,7 @@ def _fold_moments(table: Array, folds: Array, in_blocks: bool) -> Array:
     blocks = jnp.where(folds < 0, len(table) - 1, folds).reshape(len(folds), n_blocks, -1)
     zeros = jnp.zeros((len(folds), table.shape[1], table.shape[1]), table.dtype)
     return lax.scan(
-        lambda sums, block: (sums + each(moments, block), None), zeros, blocks.swapaxes(0, 1)
+        lambda sums, block: (sums + map_in_turn(moments, block), None), zeros, blocks.swapaxes(0, 1)
     )[0]
 
 

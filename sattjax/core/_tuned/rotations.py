@@ -282,19 +282,19 @@ class Cells(NamedTuple):
     holds: np.ndarray
 
     @classmethod
-    def of(cls, emphasis: np.ndarray, treated_weight: np.ndarray) -> "Cells | None":
+    def of(cls, targets: np.ndarray, treated_weight: np.ndarray) -> "Cells | None":
         """None unless the emphasis is on whole groups, which make no more cells than they are."""
-        are_groups = ((emphasis == 0) | (emphasis == 1)).all()
-        if not (are_groups and _FEWEST_GROUPS <= len(emphasis) <= _MOST_GROUPS):
+        are_groups = ((targets == 0) | (targets == 1)).all()
+        if not (are_groups and _FEWEST_GROUPS <= len(targets) <= _MOST_GROUPS):
             return None
-        pattern = (2.0 ** np.arange(len(emphasis)) @ emphasis) * (treated_weight > 0)
+        pattern = (2.0 ** np.arange(len(targets)) @ targets) * (treated_weight > 0)
         rows = np.flatnonzero(pattern)
         _, first, cell = np.unique(pattern[rows], return_index=True, return_inverse=True)
-        if not 0 < len(first) <= len(emphasis):
+        if not 0 < len(first) <= len(targets):
             return None
         label = np.full(len(pattern), -1)
         label[rows] = cell
-        return cls(label, emphasis[:, rows[first]])
+        return cls(label, targets[:, rows[first]])
 
 
 def add_effects(
@@ -303,12 +303,12 @@ def add_effects(
     row_major: RowMajor,
     *,
     outcomes: np.ndarray,
-    emphasis: np.ndarray | list[None] | Cells,
+    targets: np.ndarray | list[None] | Cells,
 ) -> np.ndarray:
     """Steps 4 and 6 of Algorithm 1, for one assignment of the three folds to I1, I2 and I3.
 
     The totals are the first four fields of ``SplitMeans``, for each column of ``outcomes``.
-    Each vector in ``emphasis`` gets outcome weights, and None stands for a vector of ones.
+    Each vector in ``targets`` gets outcome weights, and None stands for a vector of ones.
     For ``Cells``, the totals of the weights have a column for each cell.
     """
     betas, weighted_differences, compared, differenced = totals
@@ -331,13 +331,13 @@ def add_effects(
 
     # The weight that those two steps give each outcome.
     estimates = np.asarray(weighted.sum(axis=0))
-    if isinstance(emphasis, Cells):
-        cell = take(emphasis.label, matching.treated)
+    if isinstance(targets, Cells):
+        cell = take(targets.label, matching.treated)
         imbalances = _add_cell_weights(compared, matching, cell, share) @ matched_x
         corrections = differencing.transfer(control_x @ (inverse @ -imbalances.T))
         _add_rows(differenced, differencing.controls, corrections)
         return estimates
-    for i, factor in enumerate(emphasis):
+    for i, factor in enumerate(targets):
         emphasised = share if factor is None else share * take(factor, matching.treated)
         matching.add_weights(compared[i], emphasised)
         imbalance = emphasised @ matched_x

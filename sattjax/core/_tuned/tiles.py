@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._kernels.arrays import Array, namespace, on_host, stored
+from .._kernels.arrays import Array, namespace, on_host, optimization_barrier
 from .._kernels.indexing import positions, sum_by, take, take_last
 from .._kernels.linalg import ratio
 from .._kernels.sorting import sort_keys
@@ -120,7 +120,9 @@ class Tile(abc.ABC):
 
     def weights(self, blocks: Blocks, weight: Array) -> Array:
         """With shape (blocks, rows, draws)."""
-        return stored(take(self.counts, blocks.unit).astype(weight.dtype) * weight[:, :, None])
+        return optimization_barrier(
+            take(self.counts, blocks.unit).astype(weight.dtype) * weight[:, :, None]
+        )
 
     def moments(
         self, blocks: Blocks, to_residual: Array, knots: Knots, lines: Array
@@ -182,7 +184,7 @@ class Tile(abc.ABC):
         discount: Array,
         group_cell: Array | None,
     ) -> Array:
-        """What generalised least squares takes from ``moments``, as ``Shocks`` has it.
+        """What generalised least squares takes from ``moments``, as ``RandomEffects`` has it.
 
         If each group lies in one cell, ``group_cell`` saves adding up the terms of the drift.
         """
@@ -217,7 +219,7 @@ class Tile(abc.ABC):
 
     def _spline(self, blocks: Blocks, to_residual: Array, knots: Knots) -> Array:
         """``Knots.basis`` without its constant, with shape (blocks, rows, ramps, draws)."""
-        residual = stored(_einsum("bpr,pd->brd", blocks.scores, to_residual.T))
+        residual = optimization_barrier(_einsum("bpr,pd->brd", blocks.scores, to_residual.T))
         t = (residual - knots.origin[None, None]) / knots.unit[None, None]
         return self._spline_at(t, knots)
 
@@ -248,21 +250,23 @@ class CpuTile(Tile):
     def _spline_at(self, t: Array, knots: Knots) -> Array:
         # Vector instructions are used only if the ramps and the draws are one stored axis.
         shape = (*t.shape[:2], knots.places.shape[-1] - 1, t.shape[2])
-        t = stored(jnp.broadcast_to(stored(t)[:, :, None], shape).reshape(*shape[:2], -1))
+        t = optimization_barrier(
+            jnp.broadcast_to(optimization_barrier(t)[:, :, None], shape).reshape(*shape[:2], -1)
+        )
         found = _ramps(
             t, knots, lambda values: jnp.broadcast_to(values.T, shape[2:]).reshape(1, 1, -1)
         )
-        return stored(found).reshape(shape)
+        return optimization_barrier(found).reshape(shape)
 
     def _spline_products(self, spline: Array, weight: Array, columns: Array) -> tuple[Array, Array]:
-        weighted = stored(spline * weight[:, :, None])
+        weighted = optimization_barrier(spline * weight[:, :, None])
         with_itself = self._sum_of_products(weighted[:, :, :, None], spline[:, :, None])
         return _einsum("bmr,brkd->bmkd", columns, weighted), with_itself
 
     def _sum_of_products(self, first: Array, second: Array) -> Array:
         # XLA's own sum over these axes is ten times slower.
         parts = (first[:, i::_AT_ONCE] * second[:, i::_AT_ONCE] for i in range(_AT_ONCE))
-        sums = stored(functools.reduce(jnp.add, parts))
+        sums = optimization_barrier(functools.reduce(jnp.add, parts))
         return _einsum("br,br...->...", jnp.ones(sums.shape[:2], sums.dtype), sums)
 
     def _scan(self, add: Add[T], start: T, blocks: Blocks, width: int) -> tuple[T, Any]:
@@ -281,12 +285,12 @@ class AcceleratorTile(Tile):
 
     def _spline_at(self, t: Array, knots: Knots) -> Array:
         # Made with the rows last, as ``_spline_products`` will need it.
-        t = stored(t.mT)[:, :, None]
+        t = optimization_barrier(t.mT)[:, :, None]
         return _ramps(t, knots, lambda values: values[None, :, :, None]).swapaxes(1, 3)
 
     def _spline_products(self, spline: Array, weight: Array, columns: Array) -> tuple[Array, Array]:
-        spline = stored(spline.swapaxes(1, 3))
-        weighted = stored(spline * weight.mT[:, :, None])
+        spline = optimization_barrier(spline.swapaxes(1, 3))
+        weighted = optimization_barrier(spline * weight.mT[:, :, None])
         with_itself = _einsum("bdkr,bdjr->bdkj", weighted, spline).sum(axis=0).T
         return _einsum("bdkr,bmr->bdkm", weighted, columns).swapaxes(1, 3), with_itself
 
@@ -322,7 +326,9 @@ def _products(weight: Array, columns: Array) -> Array:
         weighted = weight.mT[:, :, None] * columns[:, None]
         return _einsum("bdmr,bnr->dmn", weighted, columns).reshape(weight.shape[2], -1).T
     first, second = np.triu_indices(columns.shape[1])
-    return _einsum("bpr,brd->pd", stored(columns[:, first] * columns[:, second]), weight)
+    return _einsum(
+        "bpr,brd->pd", optimization_barrier(columns[:, first] * columns[:, second]), weight
+    )
 
 
 def _square(products: Array, size: int) -> Array:
@@ -348,7 +354,7 @@ def _ramps(t: Array, knots: Knots, lay_out: Callable[[Array], Array]) -> Array:
     ramp = np.arange(n_ramps)
 
     def at(values: Array) -> Array:
-        return stored(lay_out(values))
+        return optimization_barrier(lay_out(values))
 
     places = [knots.places[:, np.clip(ramp + step, 0, n_ramps)] for step in range(-1, 3)]
     past, found = [jnp.maximum(t - at(place), 0) for place in places], at(knots.mix[:, 1:, 1]) * t

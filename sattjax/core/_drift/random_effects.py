@@ -71,7 +71,7 @@ def list_groupings(
     return tuple(grouping for grouping in map(repeats, found) if may_hold(grouping.allowed))
 
 
-class Shocks(NamedTuple):
+class RandomEffects(NamedTuple):
     """The random intercepts of one outcome. Variances are in units of the drift's sigma squared."""
 
     label: Array
@@ -86,7 +86,7 @@ class Shocks(NamedTuple):
     n_repeats: Array
 
     @classmethod
-    def of(cls, groupings: tuple[Grouping, ...], error: Array, weight: Array) -> "Shocks":
+    def of(cls, groupings: tuple[Grouping, ...], error: Array, weight: Array) -> "RandomEffects":
         """By analysis of the errors' variance, in the grouping under which they are likeliest."""
         xp = namespace(error)
         (misfit, best), *others = (_analyse(grouping, error, weight) for grouping in groupings)
@@ -126,7 +126,7 @@ def _means(values: Array, weight: Array, label: Array) -> Array:
     return ratio(sum_by(weight * values, label, len(values)), sum_by(weight, label, len(values)))
 
 
-def _analyse(grouping: Grouping, error: Array, weight: Array) -> tuple[Array, Shocks]:
+def _analyse(grouping: Grouping, error: Array, weight: Array) -> tuple[Array, RandomEffects]:
     """The shocks of one grouping, and minus twice their log likelihood for each row."""
     xp, label, rows = namespace(error), grouping.label, (weight > 0).astype(error.dtype)
     error = error - mean(error, rows)
@@ -148,7 +148,7 @@ def _analyse(grouping: Grouping, error: Array, weight: Array) -> tuple[Array, Sh
         grouping.clustered & grouping.shares_score, xp.maximum(averaged, 1), 1
     )
     effective = ratio(sum_by(weight, label, len(rows)) ** 2, sum_by(weight**2, label, len(rows)))
-    return xp.where(found, misfit, xp.inf), Shocks(
+    return xp.where(found, misfit, xp.inf), RandomEffects(
         label=label,
         discount=effective * rho / (1 + effective * rho),
         noise=1 / sigma2,

@@ -38,12 +38,12 @@ class KnownTerms(NamedTuple):
         values[self.known] = self.design.values
         return values
 
-    def traits(self, analysis: Analysis) -> tuple[np.ndarray, list[str]]:
+    def moderators(self, analysis: Analysis) -> tuple[np.ndarray, list[str]]:
         """Those that are not covariates, for the larger model; and those that it cannot check.
 
         The controls' regression leaves such a term's own influence on the outcome in each treated
         row's difference, where it would pass for an effect. The larger model learns it from the
-        controls. The traits have shape (traits, used rows), and are scaled as the covariates are.
+        controls. The result has shape (moderators, used rows), scaled as the covariates are.
         """
         study, known, own = analysis.study, self.known, self.design.values
         values, spread = np.zeros((study.n, own.shape[1])), own.std(axis=0)

@@ -11,8 +11,8 @@ import sattjax as sj
 SOURCE = Path(sj.__file__).parent
 #: Bottom up. A module imports only from its own folder and those before it.
 LAYERS = [
-    *("core._kernels", "core._sample", "core._regression", "core._matching", "core._tuned"),
-    *("core._inference", "core._drift", "core._methods", "core"),
+    *("core._kernels", "core._sample", "core._regression", "core._matching", "core._splits"),
+    *("core._tuned", "core._inference", "core._drift", "core._methods", "core"),
     *("_errors", "_limits", "_checks", "_runtime"),
     "_reading",
     *("_formulas", "_data", "_screening", "_estimation", "_diagnostics", "_effects", "_display"),

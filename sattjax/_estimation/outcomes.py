@@ -20,8 +20,8 @@ from .._errors import DataError, DataWarning, ModelWarning, OverlapWarning, list
 from .._runtime import compiling, memory, threads
 from .._screening.adequacy import check_outcome
 from .._screening.values import CodeNotes, code_notes
-from ..core._matching import count_splits
 from ..core._methods.matching import net_sample
+from ..core._splits import count_splits
 from .analysis import Analysis, Prepared
 from .fitting import conclude, fit_regressions, prepare
 from .splits import KEPT_BYTES

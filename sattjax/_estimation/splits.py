@@ -20,11 +20,11 @@ from ..core import Capacity
 from ..core._kernels.arrays import Shortcuts, Ties
 from ..core._kernels.sorting import bucket_sort
 from ..core._kernels.words import as_key, seed_words
-from ..core._matching import DrawInputs, SplitMeans, Splits, count_splits
 from ..core._methods.method import Method
 from ..core._sample.folds import SplitPlan
 from ..core._sample.preparing import LARGE
 from ..core._sample.sample import Sample, Status
+from ..core._splits import DrawInputs, SplitMeans, Splits, count_splits
 from ..core._tuned.draw import whole_vectors, widen
 from ..core._tuned.rotations import (
     Cells,

@@ -23,7 +23,6 @@ from ._arguments import (
 from ._inference.estimands import invert_test, pool_arms
 from ._inference.variance import SamplingUnits, cluster_sums
 from ._kernels.linalg import dot
-from ._matching import Splits, count_splits
 from ._methods.method import OutcomeWeights
 from ._sample.folds import Capacity, SplitPlan
 from ._sample.sample import blank_failed, worst
@@ -41,6 +40,7 @@ from ._shapes import (
     Scalar,
     ScoreCovariates,
 )
+from ._splits import Splits, count_splits
 from ._stages import UNSPLIT, ArmFit
 
 

@@ -12,7 +12,6 @@ from ._kernels.arrays import NO_SHORTCUTS, Array, Shortcuts, namespace, optimiza
 from ._kernels.indexing import positions, take
 from ._kernels.tracing import FunctionError, Traced, trace
 from ._kernels.words import random_words
-from ._matching import DrawInputs
 from ._methods import SMOOTH
 from ._methods.method import Drawn, Method
 from ._methods.regressions import FittedDrift
@@ -20,6 +19,7 @@ from ._methods.tiled import Tiled, tiled_draws
 from ._regression import Model
 from ._sample.folds import SplitPlan, resample_counts
 from ._sample.sample import Sample, Status, blank_failed, unless, worst
+from ._splits import DrawInputs
 from ._stages import UNSPLIT, ArmFit
 
 

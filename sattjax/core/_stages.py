@@ -16,12 +16,12 @@ from ._inference.estimands import LinearEstimate
 from ._inference.variance import influence
 from ._kernels.arrays import Array, namespace
 from ._kernels.linalg import dot, mean, ratio, root
-from ._matching import Splits
 from ._methods import SMOOTH
 from ._methods.method import Method, OutcomeWeights
 from ._regression import Model, fit_model
 from ._sample.folds import SplitPlan
 from ._sample.sample import Sample, Status, unless, worst
+from ._splits import Splits
 
 
 class ArmFit(NamedTuple):

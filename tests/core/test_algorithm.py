@@ -16,10 +16,10 @@ from sattjax._estimation import splits
 from sattjax.core import _algorithm as plain
 from sattjax.core._kernels.arrays import Shortcuts, Ties
 from sattjax.core._kernels.words import as_key, seed_words
-from sattjax.core._matching import Splits
 from sattjax.core._regression import fit_model
 from sattjax.core._sample import folds
 from sattjax.core._sample.preparing import Data, prepare_data
+from sattjax.core._splits import Splits
 from sattjax.core._tuned import draw
 
 from helpers import fit, quick_jit

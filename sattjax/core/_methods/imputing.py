@@ -17,10 +17,10 @@ from .._kernels.indexing import count, positions, take_last
 from .._kernels.linalg import dot, mean, ratio, root
 from .._kernels.tracing import FunctionError, Traced, trace
 from .._kernels.words import as_key, random_words, seed_words
-from .._matching import DrawInputs, Splits
 from .._regression import Model, regress
 from .._sample.folds import SplitPlan, resample_counts
 from .._sample.sample import Sample, Status, regress_score, unless, worst
+from .._splits import DrawInputs, Splits
 from .method import Drawn, Method, OutcomeWeights, has_both_arms
 
 WHY_NOT_ABSORB = (

@@ -11,10 +11,10 @@ from .._kernels.arrays import Array, cond, map_in_turn, namespace
 from .._kernels.indexing import add_at, positions, take
 from .._kernels.linalg import dot, ratio
 from .._kernels.words import child_keys
-from .._matching import DrawInputs, KeptSplits, Splits
 from .._regression import Model, fit_model
 from .._sample.folds import SplitPlan, resample, resampled_folds, shuffle_and_deal, unit_rows
 from .._sample.sample import Sample
+from .._splits import DrawInputs, KeptSplits, Splits
 from .._tuned.draw import split_estimate, tabulate
 from .method import Drawn, Method, OutcomeWeights, regression_beta, residualised_inputs
 

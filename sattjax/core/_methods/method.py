@@ -10,10 +10,10 @@ from .._inference.drift_error import DriftError
 from .._kernels.arrays import Array, namespace
 from .._kernels.indexing import count
 from .._kernels.linalg import dot, ratio
-from .._matching import DrawInputs, KeptSplits, Splits
 from .._regression import Model, Regress, fit_controls, fit_model
 from .._sample.folds import SplitPlan, resample_counts
 from .._sample.sample import Sample, Status, unless
+from .._splits import DrawInputs, KeptSplits, Splits
 
 
 class OutcomeWeights(NamedTuple):

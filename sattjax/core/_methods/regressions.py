@@ -13,10 +13,10 @@ from .._drift.terms import DriftTerms
 from .._inference.drift_error import DriftDraws, DriftError, drift_mixture
 from .._kernels.arrays import Array, namespace, stop_gradient
 from .._kernels.linalg import dot, mean, ratio, solve_ridge
-from .._matching import DrawInputs, Splits
 from .._regression import Knots, Model, Regression, fit_controls, fit_model, regress
 from .._sample.folds import SplitPlan, resample_counts
 from .._sample.sample import Sample
+from .._splits import DrawInputs, Splits
 from .method import Drawn, Method, OutcomeWeights, at_once, has_both_arms
 
 # The smooth estimator: the treated rows' mean outcome less the controls' fitted spline model.

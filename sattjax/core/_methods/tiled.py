@@ -17,10 +17,10 @@ from .._drift.terms import DriftTerms
 from .._kernels.arrays import Array, Shortcuts, map_in_turn, namespace, on_host
 from .._kernels.indexing import sum_by
 from .._kernels.linalg import dot, invert, mean, ratio, solve_ridge
-from .._matching import DrawInputs
 from .._regression import knot_slots, place_knots
 from .._sample.folds import unit_counts
 from .._sample.sample import Sample, Status, solve_score, unless, worst
+from .._splits import DrawInputs
 from .._tuned.tiles import AcceleratorTile, Blocks, CpuTile
 from .method import Drawn
 from .regressions import FittedDrift

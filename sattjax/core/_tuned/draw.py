@@ -13,9 +13,10 @@ from .._kernels.arrays import Array, Ties, in_any_lane, map_in_turn, namespace, 
 from .._kernels.indexing import count, first_differences, take
 from .._kernels.linalg import combine, dot, gram, invert, ratio, root
 from .._kernels.sorting import Ordering, sort_rows
-from .._matching import DrawInputs, Runs, difference_moments, fold_status, match_nearest
+from .._matching import Runs, difference_moments, fold_status, match_nearest
 from .._sample.folds import Folds, SplitPlan
 from .._sample.sample import Sample, solve_score
+from .._splits import DrawInputs
 
 #: Rows of each fold gathered at a time: few enough to stay in a core's cache.
 _BLOCK = 512

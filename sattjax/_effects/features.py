@@ -59,7 +59,7 @@ class ScoreModel:
 
     @classmethod
     def of(cls, analysis: Analysis) -> "ScoreModel":
-        """From a fit."""
+        """The score regression of a fit."""
         study, workspace = analysis.study, analysis.workspace
         flip = workspace.study.sign
         model, z = workspace.model, workspace.centred_z()
@@ -100,7 +100,7 @@ class ScoreModel:
         return list(map(FixedEffects, study.settings.absorb, study.level_names, *parts))
 
     def apply(self, table: Table, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each row's margin, its residual in the score's own direction, and that one's error."""
+        """Each row's margin, its residual in the score's own direction, and the latter's error."""
         by_row = isinstance(self.cutoff, str)
         cutoff = terms.as_score(table.column(str(self.cutoff))) if by_row else float(self.cutoff)
         margin = self.sign * (self.score.matrix(self.score.read(table), n)[:, 0] - cutoff)
@@ -197,7 +197,7 @@ class Features:
 
     @property
     def residual_name(self) -> str:
-        """What a plot calls the residual."""
+        """The name that plots and tables give the residual."""
         return _residual_name(self.typical)
 
     def read(self, data: Any) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
@@ -235,7 +235,7 @@ class Features:
         return np.column_stack([raw, residual]) if self.score else raw
 
     def sources(self, analysis: Analysis, rows: np.ndarray) -> tuple[pd.DataFrame, np.ndarray]:
-        """What ``build`` takes, at these of the fit's used rows."""
+        """The columns and the residual that ``build`` takes, at these of the fit's used rows."""
         table, used = source_table(analysis)
         places = np.flatnonzero(used)[rows]
         columns = {name: table.column(name).iloc[places] for name in self.terms.levels}
@@ -289,7 +289,7 @@ def _central(values: np.ndarray) -> list[float]:
 
 
 def _residual_name(columns: Collection[str]) -> str:
-    """A column that is itself called "residual" keeps its name."""
+    """The residual's name, in brackets if a column is itself called "residual"."""
     return f"({RESIDUAL})" if RESIDUAL in columns else RESIDUAL
 
 

@@ -39,11 +39,11 @@ class Learner(Protocol):
 
     @property
     def draws(self) -> int:
-        """How many refits its intervals rest on."""
+        """The number of refits behind the learner's intervals."""
 
     @property
     def folds(self) -> int:
-        """Rows whose subfolds are equal modulo this are held out together. With 1, each alone."""
+        """The number of folds that the subfolds are dealt to. With 1, a row is held out alone."""
 
     def fit(self, rows: Training, target: np.ndarray) -> tuple[Ensemble, np.ndarray]:
         """Models whose mean is the estimate, and each row's prediction when it was held out."""
@@ -53,7 +53,7 @@ class Learner(Protocol):
 
 
 def mean_prediction(fitted: Ensemble, features: np.ndarray) -> np.ndarray:
-    """That of the models, found for a few rows at a time."""
+    """The mean of the models' predictions, found for a few rows at a time."""
     blocks = np.array_split(features, -(-len(features) // BLOCK))
     return np.concatenate([fitted.predict(block).mean(axis=0) for block in blocks])
 
@@ -71,14 +71,14 @@ class Regressors:
 
 @dataclasses.dataclass(frozen=True)
 class RegressorLearner:
-    """Fits copies, so the user's own object is left as it was."""
+    """A scikit-learn style regressor as a learner. It fits copies, never the user's own object."""
 
     template: Any
     seed: int
     draws, folds = 24, 4
 
     def fit(self, rows: Training, target: np.ndarray) -> tuple[Ensemble, np.ndarray]:
-        """Also returns cross-validated predictions."""
+        """A copy fitted to all the rows, and each row's cross-validated prediction."""
         held_out = np.empty(len(target))
         for fold in np.unique(rows.subfold % self.folds):
             held = rows.subfold % self.folds == fold

@@ -60,7 +60,7 @@ class Effects:
 
     @backend.host_scope()
     def complete(self) -> "Effects":
-        """The same model, with all that needs the rows made."""
+        """A copy of the model in which every part that needs the rows has been made."""
         robust = self.with_drift()
         return dataclasses.replace(
             self,
@@ -73,7 +73,7 @@ class Effects:
 
     @property
     def kind(self) -> str:
-        """What plots call these effects."""
+        """The name that plots give these effects."""
         if not self.allows_drift:
             return "Conventional"
         return "Robust" if self.shrinkage is None else "Adaptive"
@@ -125,7 +125,7 @@ class Effects:
     def band(
         self, raw: np.ndarray, residual_error: np.ndarray, alpha: float
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The same, with the two ends of its interval."""
+        """The effect at raw features, with the two ends of its interval."""
         critical, uncertainty = critical_value(alpha, self.degrees_of_freedom), self._uncertainty
         noise = self._by_block(
             lambda inputs: noise_of(self.fitted, uncertainty.refits, inputs), raw
@@ -165,7 +165,7 @@ class Effects:
     def _by_block(
         self, function: Callable[[np.ndarray], np.ndarray], raw: np.ndarray
     ) -> np.ndarray:
-        """Apply to the complete rows, a few at a time. One with a missing value gives NaN."""
+        """Apply a function of the inputs to a few rows at a time. An incomplete row gives NaN."""
         result, whole = np.full(len(raw), np.nan), np.flatnonzero(~np.isnan(raw).any(axis=1))
         for start in range(0, len(whole), BLOCK):
             rows = whole[start : start + BLOCK]
@@ -218,7 +218,7 @@ def carried_variances(
 
 
 class Curve(NamedTuple):
-    """What a plot of it shows."""
+    """The effect along one feature, with all that its plot shows."""
 
     feature: str
     #: The columns value, effect, low and high, for each kind of model. The fit's own is first.
@@ -232,7 +232,7 @@ class Curve(NamedTuple):
 
 
 def curve(effects: Effects, feature: str, at: Mapping[str, Any], alpha: float) -> Curve:
-    """The others stay at their typical values, unless ``at`` gives them."""
+    """The effect along one feature. The others are at typical values, unless ``at`` gives them."""
     features, residual = effects.features, effects.features.residual_name
     row: dict[str, Any] = dict(features.typical)
     spans = dict(features.span)

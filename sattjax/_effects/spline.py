@@ -39,7 +39,7 @@ class SplineLearner:
     draws = 100
 
     def fit(self, rows: Training, target: np.ndarray) -> tuple[Ensemble, np.ndarray]:
-        """Also returns held-out predictions."""
+        """The spline with the best knots, and each row's prediction when it was held out."""
         n, options = len(target), [_place_knots(rows.features, df) for df in _FREEDOMS]
         most = min(n // 2, _limits.COLUMNS)
         if _width(options[0]) > most:
@@ -60,7 +60,7 @@ class SplineLearner:
         return fitted, held_out
 
     def refit(self, rows: Training, fitted: Ensemble, targets: np.ndarray) -> Ensemble:
-        """Keeps the chosen knots."""
+        """One spline for each set of targets, on the knots already chosen."""
         assert isinstance(fitted, Splines)
         return _solve(fitted.knots, rows, targets)[1]
 

@@ -37,8 +37,9 @@ class Shape:
 
 @dataclasses.dataclass(frozen=True)
 class NetworkLearner:
-    """``module`` is a flax module, or a function of ``(n_features, rngs)`` that builds one."""
+    """A flax network as a learner."""
 
+    #: A flax module, or a function of ``(n_features, rngs)`` that builds one.
     module: Any
     optimizer: Any
     steps: int | None
@@ -69,7 +70,7 @@ class NetworkLearner:
 
     @functools.cached_property
     def _program(self) -> compiling.Program[tuple[Any, Array]]:
-        """The user's code may have changed since it was last traced, so it is traced anew."""
+        """The compiled training. The user's code may have changed, so it is traced anew."""
         return _DEFAULT_TRAINING if self._is_default else compiling.Program(_train_together)
 
     def _train(self, rows: Training, targets: np.ndarray, first: int) -> Ensemble:
@@ -170,7 +171,7 @@ class Modules:
         return Modules, (self.stacked,)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Earlier releases pickled the fields, and had no program among them."""
+        """Open an earlier release's pickle, which holds the fields and no program."""
         self.__dict__.update(vars(Modules(state["stacked"])))
 
     def predict(self, features: np.ndarray) -> np.ndarray:
@@ -184,7 +185,7 @@ def _predict(stacked: Any, features: jax.Array) -> jax.Array:
 
 
 def is_network(learner: Any) -> bool:
-    """Whether this is a flax module, or can be called to build one."""
+    """Whether the learner is a flax module, or can be called to build one."""
     if _is_module(learner):
         return True
     try:
@@ -201,7 +202,7 @@ def _is_module(value: Any) -> bool:
 
 
 def check_optimizer(optimizer: Any) -> None:
-    """Refuse one whose update needs more than gradients, such as a loss for a line search."""
+    """Refuse an optimizer that needs more than gradients, such as a loss for a line search."""
     params = {"kernel": jax.ShapeDtypeStruct((2, 2), np.float32)}
     try:
         jax.eval_shape(lambda p: optimizer.update(p, optimizer.init(p), p), params)

@@ -32,7 +32,7 @@ class Validation:
     _effects: Effects
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Earlier releases pickled the verdict of the one halving."""
+        """Open an earlier release's pickle, which holds the verdict of its one halving."""
         self.__dict__.update({"_halvings": [state.get("_verdict")], **state})
 
     @functools.cached_property

@@ -18,7 +18,7 @@ from .schema import Record, build, fields, record, require
 
 
 def store_effects(effects: Effects) -> Record:
-    """The effect function, and the refits behind its intervals."""
+    """The record of an effect function, and of the refits behind its intervals."""
     if not isinstance(effects.fitted, Networks | Splines):
         raise DataError(
             f"A model with your own learner ({effects.learner}) cannot be saved, as loading it "
@@ -54,7 +54,7 @@ def store_effects(effects: Effects) -> Record:
 
 
 def load_effects(stored: Record, trusted: bool) -> Effects:
-    """The model, checked so that nothing later can trip over it."""
+    """The effect model in a record, checked so that nothing later can trip over it."""
     features = _load_features(fields(stored)["features"], trusted)
 
     def ensemble(part: Record) -> Networks | Splines:

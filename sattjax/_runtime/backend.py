@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 from .._errors import DataError, warn
-from . import memory, threads
+from . import blas, memory
 
 #: Metal has no float64, and a TPU lacks many 64-bit operations.
 _SOUND = ("cpu", "gpu", "cuda", "rocm")
@@ -63,7 +63,7 @@ def is_batched() -> bool:
 
 
 def free_bytes() -> int | None:
-    """On the fullest accelerator. None where the memory is the host's, or is not reported."""
+    """The free memory of the fullest accelerator. None on a CPU, or if it is not reported."""
     stats = [] if is_cpu() else [device.memory_stats() or {} for device in devices()]
     free = [s["bytes_limit"] - s.get("bytes_in_use", 0) for s in stats if "bytes_limit" in s]
     return int(min(free)) if free else None
@@ -125,7 +125,7 @@ def host_scope() -> Iterator[None]:
     refuse_forked()
     with (
         memory.refusing_exhaustion(),
-        threads.one_blas_thread(),
+        blas.one_blas_thread(),
         np.errstate(all="ignore"),
         hardware_guesses(),
         users_device(),

@@ -145,7 +145,7 @@ def _evict(home: Path) -> None:
 
 @contextlib.contextmanager
 def _without_loader_noise() -> Iterator[None]:
-    """On some processors XLA's loader mistakes its own tuning flags for missing features.
+    """Silence XLA's loader, which can mistake its own tuning flags for missing features.
 
     It says so on standard error, from C++. Everything else written meanwhile is passed on.
     """

@@ -56,7 +56,7 @@ def _require_room_to_compile() -> None:
 
 
 def compiler_options() -> dict[str, Any]:
-    """Those of our options that this version of XLA knows. They are all for the CPU."""
+    """Our options for the CPU's compiler, as far as this version of XLA knows them."""
     return _known_options() if backend.is_cpu() else {}
 
 
@@ -149,7 +149,7 @@ class Program(Generic[T]):
         return options
 
     def _lower(self, leaves: list[Any], tree: Any, static: dict[str, Any]) -> tuple[Any, Any]:
-        """Without pytrees, whose classes the lowered program does not show."""
+        """Lower the function on flat arrays: a lowered program does not show a pytree's classes."""
         result_trees = []
 
         def flat(*leaves: Any) -> list[Any]:
@@ -188,7 +188,7 @@ def to_device(tree: T) -> T:
 
 
 def to_numpy(tree: T) -> T:
-    """The same pytree with NumPy leaves, which keep float64 outside the scope."""
+    """A pytree with NumPy leaves, which keep float64 outside the scope."""
     result: T = jax.tree.map(np.asarray, tree)
     return result
 

@@ -77,7 +77,7 @@ def is_exhausted(error: BaseException) -> bool:
 
 @contextlib.contextmanager
 def refusing_exhaustion() -> Iterator[None]:
-    """Give the same refusal where a job needed more than was foreseen. Also a decorator."""
+    """Refuse a job that needs more memory than was foreseen. Also a decorator."""
     try:
         yield
     except DataError:

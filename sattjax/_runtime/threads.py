@@ -1,30 +1,20 @@
-"""Keep every core busy with calls of its own, and each call on one core."""
+"""Keep every core busy with calls of its own."""
 
 import collections
-import contextlib
 import contextvars
-import functools
 import itertools
 import math
 import os
-import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from . import memory
+from .blas import one_blas_thread as one_blas_thread
 
 T = TypeVar("T")
 U = TypeVar("U")
-
-#: About the addresses that OpenBLAS reserves for itself, and again for each of its threads.
-_BLAS_BYTES = 100e6
-_LOCK = threading.Lock()
-#: For each BLAS that the calls in progress have limited, what restores the user's threads.
-_LIMITED: dict[str, Any] = {}
-#: One entry for each call in progress.
-_CALLS: list[None] = []
 
 
 def cores(bytes_each: int = 0) -> int:
@@ -35,7 +25,7 @@ def cores(bytes_each: int = 0) -> int:
 
 
 def workers(bytes_each: int = 0) -> int:
-    """The same for compiled calls. An accelerator takes one at a time."""
+    """How many compiled calls to keep going at once. An accelerator takes one at a time."""
     from . import backend  # It imports JAX, which the reader of files does without.
 
     return 1 if backend.is_batched() else cores(bytes_each)
@@ -76,35 +66,3 @@ def _started_pool(count: int) -> ThreadPoolExecutor | None:
     finally:
         all_started.set()
     return pool
-
-
-@functools.lru_cache(maxsize=1)
-def _libraries(modules_loaded: int) -> Any:
-    """The search takes milliseconds, so it is repeated only after an import."""
-    import threadpoolctl
-
-    # SciPy has a BLAS of its own, which must be loaded to be limited. A fit needs this module
-    # anyway, and it loads that BLAS. But that ends the process if ulimit leaves it no room.
-    if memory.free_under_ulimit() > _BLAS_BYTES * (1 + (os.cpu_count() or 1)):
-        import scipy.special  # noqa: F401
-    return threadpoolctl.ThreadpoolController().select(user_api="blas")
-
-
-@contextlib.contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """BLAS's threads would compete with ours, and make a sum's last bits depend on the cores.
-
-    It has one count of threads for the whole process, so the last call to leave restores it.
-    """
-    with _LOCK:
-        libraries = _libraries(len(sys.modules))
-        for path in {library.filepath for library in libraries.lib_controllers} - set(_LIMITED):
-            _LIMITED[path] = libraries.select(filepath=path).limit(limits=1)
-        _CALLS.append(None)
-    try:
-        yield
-    finally:
-        with _LOCK:
-            _CALLS.pop()
-            while _LIMITED and not _CALLS:
-                _LIMITED.popitem()[1].restore_original_limits()

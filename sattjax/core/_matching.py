@@ -134,7 +134,7 @@ class SortedMatches(NamedTuple):
         return jnp.minimum(self.left, self.right)
 
     def sharing_ties(self, dtype: jnp.dtype) -> "SortedMatches":
-        """The same matches, each shared among all the controls that are as near."""
+        """The matches, each shared among all the controls that are as near."""
         n, (run, _) = len(self.left), nearest_flags(self.order.starts())
         left, right = (
             index_where(side < n, take(run, side), n) for side in (self.left, self.right)

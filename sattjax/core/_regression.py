@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._kernels.arrays import NO_SHORTCUTS, Array, Shortcuts, namespace, stop_gradient
+from ._kernels.arrays import NO_SHORTCUTS, UNSET, Array, Shortcuts, namespace, stop_gradient
 from ._kernels.blocks import map_rows, sum_rows
 from ._kernels.factors import Factors
 from ._kernels.indexing import count, positions, sum_by, take
@@ -65,7 +65,7 @@ class Knots(NamedTuple):
         return line, size[:, None] * eye[1:]
 
     def constant_unless(self, bends: Array | bool) -> "Knots":
-        """The same basis if ``bends`` holds, and otherwise only its constant."""
+        """The whole basis if ``bends`` holds, and otherwise only its constant."""
         kept = (positions(len(self.mix), namespace(self.mix)) == 0) | bends
         return self._replace(mix=self.mix * kept[:, None])
 
@@ -119,16 +119,16 @@ class Regression(NamedTuple):
     #: The spline's basis at every row, unless it is computed at each use.
     basis: Array | None
     #: The weighted Gram matrix of the design, and its inverse.
-    gram: Array = None
-    inverse: Array = None
+    gram: Array = UNSET
+    inverse: Array = UNSET
     #: How many directions are fitted.
-    rank: Array = None
+    rank: Array = UNSET
     factors: Factors | None = None
     #: For each term, its fixed effects.
-    effects: Array = None
+    effects: Array = UNSET
 
     @property
-    def inputs(self) -> tuple[Array, ...]:
+    def inputs(self) -> tuple[Array, Array, Array | None, Array | None]:
         """What ``design`` takes, for every row."""
         return self.linear, self.residual, self.basis, self.factors and self.factors.codes
 
@@ -189,7 +189,7 @@ class Regression(NamedTuple):
         return values if self.factors is None else values - self.factors.fitted(self.weight, values)
 
     def balanced(self, weights: Array) -> Array:
-        """For each set of weights a, those that give ``a @ net(Y)``."""
+        """For each set of weights a, the outcome weights of ``a @ net(Y)``."""
         if (factors := self.factors) is None:
             return weights
         return weights - self.weight[None, :] * factors.spread(factors.solve(self.weight, weights))
@@ -302,7 +302,7 @@ class Leverage(NamedTuple):
         design: Callable[..., Array],
         *inputs: Any,
     ) -> "Leverage":
-        """For the regression on ``design(*inputs)``, with this inverse Gram matrix."""
+        """The correction of a regression on ``design(*inputs)`` with this inverse Gram matrix."""
         fitted, clusters = weight > 0, sample.clusters
         absorbed = 0 * weight if sample.factors is None else sample.factors.leverage(weight)
         alone = None if sample.factors is None else absorbed > 0.999
@@ -321,7 +321,7 @@ class Leverage(NamedTuple):
     def correct(self, error: Array) -> Array:
         """The errors, with the variance that they would have had without fitting."""
         xp, weight = namespace(error), self.weight
-        if self.clusters is not None:
+        if self.clusters is not None and self.cluster_share is not None:
             added = _sums(weight * error, self.clusters) * self.cluster_share
             error = error + xp.where(weight > 0, take(added, self.clusters.label), 0)
         noise = error * self.factor
@@ -360,14 +360,14 @@ class Model(NamedTuple):
     corrected_residual: Array
     regression: Regression
     leverage: Leverage
-    coefficients: Array = None
+    coefficients: Array = UNSET
     #: The outcome's spline in the residual, and its slope.
-    spline_fit: Array = None
-    slope: Array = None
+    spline_fit: Array = UNSET
+    slope: Array = UNSET
     #: The outcome less its fit. At a treated row this holds the effect, unless that was fitted.
-    error: Array = None
+    error: Array = UNSET
     #: ``error``, corrected for leverage.
-    corrected_error: Array = None
+    corrected_error: Array = UNSET
 
     @property
     def residual(self) -> Array:
@@ -385,7 +385,7 @@ class Model(NamedTuple):
         return (self.sample.rows.treated_weight > 0) & (self.regression.weight == 0)
 
     def of_outcome(self, sample: Sample, coefficients: Array | None = None) -> "Model":
-        """The same regressions, for a sample that differs only in its outcome."""
+        """The model refitted to a sample that differs only in its outcome."""
         y, regression = sample.rows.y, self.regression
         coefficients = regression.solve(y[None])[0] if coefficients is None else coefficients
         spline_fit, slope = regression.curve(coefficients)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ._kernels.arrays import Array, vmap
+from ._kernels.arrays import UNSET, Array, vmap
 from ._kernels.indexing import (
     add_at,
     positions,
@@ -21,14 +21,18 @@ from ._matching import rotate
 from ._sample.folds import Folds, SplitPlan, given_folds, random_folds
 from ._sample.sample import Sample
 
+#: The running sums of per-row values; and the beta, estimate and status of each run.
+_Sums = list[Array]
+_Found = tuple[Array, Array, Array]
+
 
 class DrawInputs(NamedTuple):
     """What every draw of the pairs bootstrap reads."""
 
     sample: Sample
     #: For matching, tables that hold each row's values side by side: see ``_tuned/draw.py``.
-    xy: Array = None
-    scores: Array = None
+    xy: Array = UNSET
+    scores: Array = UNSET
     #: A ``FittedDrift``, where drift is allowed for.
     drift: Any = None
 
@@ -43,7 +47,7 @@ class SplitMeans(NamedTuple):
     compared: Array
     differenced: Array
     #: Each row's weight in the score regressions, beside an even share.
-    score_share: Array
+    score_share: Array | float
     #: The estimate of each split, and the worst status of any.
     estimates: Array
     status: Array
@@ -71,8 +75,8 @@ class Splits:
             return given_folds(sample, take(self.labels, sample.order), self.plan.capacity)
         return random_folds(key, sample, self.plan.n_folds, self.plan.capacity)
 
-    def means(self, sample: Sample, targets: Array) -> SplitMeans:
-        """A vector of ``targets`` multiplies the shares; None is all ones."""
+    def means(self, sample: Sample, targets: Array | None) -> SplitMeans:
+        """The means over the splits. Each vector of ``targets`` multiplies the shares."""
         # Splits that only fill the last batch of lanes count for nothing.
         numbers = positions(self.plan.lanes * -(-self.repeats // self.plan.lanes))
         parts = (numbers < self.repeats).astype(sample.rows.q.dtype) / self.repeats
@@ -81,13 +85,15 @@ class Splits:
         return means._replace(estimates=means.estimates[: self.repeats])
 
     def weighted_sums(
-        self, sample: Sample, xy: Array, targets: Array, numbers: Array, parts: Array
+        self, sample: Sample, xy: Array, targets: Array | None, numbers: Array, parts: Array
     ) -> SplitMeans:
         """The splits with these numbers, each times its part. ``plan.lanes`` run at a time."""
         lanes, n_vectors = self.plan.lanes, 1 if targets is None else len(targets)
         numbers, parts = (a.reshape(-1, lanes) for a in (numbers, parts / len(self.plan.rotations)))
 
-        def add_rotations(folds: Array, part: Array, sums: Array, roles: Array) -> Array:
+        def add_rotations(
+            folds: Array, part: Array, sums: _Sums, roles: Array
+        ) -> tuple[_Sums, _Found]:
             run = functools.partial(self._rotation, sample, xy, targets)
             listed, found = vmap(run, folds[:, roles], part)
             return [
@@ -96,18 +102,17 @@ class Splits:
 
         # Recomputing a split in the backward pass keeps its sorted folds out of memory.
         @functools.partial(jax.checkpoint, prevent_cse=False)
-        def add_splits(sums: Array, batch: tuple[Array, Array]) -> Array:
+        def add_splits(sums: _Sums, batch: tuple[Array, Array]) -> tuple[_Sums, _Found]:
             keys, part = batch
             folds = vmap(functools.partial(self.folds, sample), keys)
             add = functools.partial(add_rotations, folds.rows, part)
-            sums, (beta, estimate, status) = lax.scan(
-                add, sums, np.array(self.plan.rotations, np.int32)
-            )
+            sums, found = lax.scan(add, sums, np.array(self.plan.rotations, np.int32))
+            beta, estimate, status = found
             status = jnp.where(part > 0, jnp.maximum(folds.status, status.max(axis=0)), 0)
             return sums, (beta.sum(axis=(0, 1)), estimate.mean(axis=0), status)
 
         heights = [1, n_vectors, n_vectors, *[1] * self.uneven]
-        empty = [jnp.zeros((height, len(xy)), xy.dtype) for height in heights]
+        empty: _Sums = [jnp.zeros((height, len(xy)), xy.dtype) for height in heights]
         sums, (beta, estimates, status) = lax.scan(add_splits, empty, (self.keys(numbers), parts))
         return SplitMeans(
             beta=beta.sum(axis=0),
@@ -120,8 +125,8 @@ class Splits:
         )
 
     def _rotation(
-        self, sample: Sample, xy: Array, targets: Array, folds: Array, part: Array
-    ) -> tuple[list[tuple[Array, Array]], tuple[Array, Array, Array]]:
+        self, sample: Sample, xy: Array, targets: Array | None, folds: Array, part: Array
+    ) -> tuple[list[tuple[Array, Array]], _Found]:
         """One rotation's ``part`` of the means. Values come with their rows, to save memory."""
         found = rotate(sample, xy, folds, self.plan)
         third, share = found.matches.order.row, part * found.share

@@ -90,7 +90,7 @@ def score_regression(z: ScoreCovariates, q: Column, weights: Column | None = Non
     # Return to the caller's z.
     gamma, at_z_mean = dot(basis.matrix, fit.gamma), q_mean + fit.intercept
     residual = q - at_z_mean - dot(z - basis.centre[None, :], gamma)
-    return ScoreFit(residual, gamma, intercept=at_z_mean - dot(basis.centre, gamma))
+    return ScoreFit(residual, jnp.asarray(gamma), intercept=at_z_mean - dot(basis.centre, gamma))
 
 
 @jax.jit
@@ -199,7 +199,8 @@ def influence_values(
         take(jnp.asarray(values, model.error.dtype), sample.order)
         for values in (outcome_weight, outcome_weight if match_weight is None else match_weight)
     )
-    return blank_failed(sample.restore(influence_of(model, weight, 1.0, matched)), sample.status)
+    values = sample.restore(influence_of(model, weight, 1.0, matched))
+    return jnp.asarray(blank_failed(values, sample.status))
 
 
 @jax.jit
@@ -215,6 +216,7 @@ def standard_error(influence: Column, clusters: LabelColumns | None = None) -> S
     if clusters is not None and jnp.ndim(clusters) == 2:
         ways = jnp.asarray(clusters, jnp.int32).T
         known = sum(cluster_sums(values, way).sum() for way in ways)  # NaN if one is out of range.
-        return SamplingUnits(None, len(values), cross(ways)).std_error(values) + 0 * known
-    values = values if clusters is None else cluster_sums(values, jnp.asarray(clusters))
-    return SamplingUnits(None, len(values)).std_error(values)
+        error = SamplingUnits(None, len(values), cross(ways)).std_error(values)
+        return jnp.asarray(error + 0 * known)
+    sums = values if clusters is None else cluster_sums(values, jnp.asarray(clusters))
+    return jnp.asarray(SamplingUnits(None, len(sums)).std_error(sums))

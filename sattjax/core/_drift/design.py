@@ -26,7 +26,7 @@ _TESTED = 3
 
 
 class DriftDesign(NamedTuple):
-    """All of that regression that does not depend on the outcome."""
+    """The controls' regression on the drift's terms, as far as it needs no outcome."""
 
     regression: Regression
     terms: DriftTerms
@@ -38,7 +38,7 @@ class DriftDesign(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, drift: DriftModel) -> "DriftDesign":
-        """For the mean effect."""
+        """The design behind the mean effect."""
         sample, regression = model.sample, model.regression
         ranking = rank_scores(sample) if drift.any_shocks or sample.cluster_labels else None
         groupings = list_groupings(sample, regression.weight > 0, drift, ranking)
@@ -53,7 +53,7 @@ class DriftDesign(NamedTuple):
         terms: DriftTerms,
         groupings: tuple[Grouping, ...],
     ) -> "DriftDesign":
-        """For the rows that this regression is fitted on."""
+        """The design with these terms, for the rows that this regression is fitted on."""
         xp, weight, n_inputs = namespace(regression.weight), regression.weight, len(terms.inputs)
 
         def products(weight: Array, *rows: Array) -> Array:
@@ -113,7 +113,7 @@ class DriftDesign(NamedTuple):
         return namespace(weighted).pad(self.terms.totals(weighted)[0], (self.n_first, 0))
 
     def shocks(self, model: Model) -> RandomEffects | None:
-        """Those of this outcome. They are what a rough fit of the drift leaves of its errors."""
+        """The outcome's random effects, from what a rough fit of the drift leaves of its errors."""
         if not self.groupings:
             return None
         xp, rough, start = namespace(self.gram), [np.arange(self.n_first)], self.n_first
@@ -148,8 +148,8 @@ class DriftDesign(NamedTuple):
         shown = vectors.T[values > np.finfo(float).eps ** 0.5 * weight.sum()]
         return np.asarray(weight * self.values(shown @ net))
 
-    def step_weights(self, past_cutoff: np.ndarray) -> np.ndarray:
-        """The same for a step at the cutoff, beyond what a drift with a tau of one could make."""
+    def step_weights(self, past_cutoff: Array) -> np.ndarray:
+        """The outcome weights of a step at the cutoff, net of a drift with a tau of one."""
         weight, step = self.regression.weight, self.regression.net(past_cutoff[None] * 1.0)
         penalty = np.arange(len(self.gram)) >= self.n_first
         penalised = self.gram + np.diag(penalty * (weight @ weight / weight.sum()))
@@ -182,7 +182,7 @@ class Partialled(NamedTuple):
         shocks: RandomEffects | None,
         free_and_shrunk: tuple[Array, Array] | None = None,
     ) -> "Partialled":
-        """By default the terms are those of the design's own model."""
+        """Take the free terms out. By default they are those of the design's own model."""
         regression, weight, xp = design.regression, design.regression.weight, namespace(model.error)
         free, shrunk = free_and_shrunk or design.free_and_shrunk()
         products = design.products(model)[None]

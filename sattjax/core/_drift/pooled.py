@@ -12,6 +12,7 @@ import numpy as np
 from .._inference.drift_error import DriftError
 from .._inference.estimands import LinearEstimate
 from .._inference.variance import control_influence, influence
+from .._kernels.arrays import Array, scalar
 from .._kernels.linalg import mean, ratio, root
 from .._regression import Model, Regression, fit_model, regress
 from .._sample.sample import Sample, Status
@@ -29,11 +30,11 @@ _EFFECT_IN_RESIDUAL = 0.5
 
 
 def pooled_estimate(controls: Model, multiple: float) -> LinearEstimate:
-    """From the controls' spline regression. ``multiple`` scales the late bends."""
+    """The pooled estimate, from the controls' regression. ``multiple`` scales the late bends."""
     sample, ranking = controls.sample, rank_scores(controls.sample)
     rows, terms = sample.rows, DriftTerms.of(sample, ADAPTIVE_DRIFT, ranking).with_late_seen()
 
-    def on_treated(sample: Sample, residual: np.ndarray) -> tuple[Regression, np.ndarray]:
+    def on_treated(sample: Sample, residual: Array) -> tuple[Regression, Array]:
         knots = controls.regression.knots
         return regress(sample, rows.x, residual, rows.treated_weight, knots=knots)
 
@@ -77,14 +78,14 @@ def pooled_estimate(controls: Model, multiple: float) -> LinearEstimate:
         influences=sample.restore(values[None]),
         weight=sample.restore(weight),
         members=sample.restore(rows.treated_weight),
-        code=np.int32(Status.OK),
+        code=scalar(np.int32(Status.OK)),
         drift=(error,),
     )
 
 
 def _terms(
     design: DriftDesign, controls: Model, multiple: float, *, is_treated: bool
-) -> tuple[np.ndarray, list[np.ndarray]]:
+) -> tuple[Array, list[Array]]:
     """One arm's free terms, and its blocks in the order of ``POOLED_PRIORS``."""
     (free, shrunk), late_bends = design.free_and_shrunk(), design.terms.seen_late
     assert late_bends is not None

@@ -87,7 +87,7 @@ class Drift(NamedTuple):
 
     @classmethod
     def of(cls, design: DriftDesign, model: Model, shocks: RandomEffects | None) -> "Drift":
-        """From the controls' spline regression of that outcome."""
+        """Fit the drift, from the controls' spline regression of the outcome."""
         partialled, terms = Partialled.of(design, model, shocks), design.terms
         priors = terms.priors
         if (curve := terms.model.curve) is not None:
@@ -121,7 +121,7 @@ class Drift(NamedTuple):
         return weights, self._errors(weights, shift, leftover)
 
     def slope_weights(self, combinations: Array) -> tuple[Array, list[DriftError]]:
-        """The same for combinations of the slopes of the whitened x."""
+        """The outcome weights and drift errors of combinations of the whitened x's slopes."""
         totals = namespace(combinations).pad(
             combinations, ((0, 0), (0, len(self.design.gram) - combinations.shape[1]))
         )
@@ -178,7 +178,7 @@ class Drift(NamedTuple):
         return self.partialled.fit_weights(totals, correction), shift, leftover
 
     def _errors(self, weights: Array, shift: Array, leftover: Array) -> list[DriftError]:
-        """With what no control shows: bends that start past the cutoff, and shocks at a score."""
+        """Each estimate's error, with what no control shows: late bends and random effects."""
         xp, posterior, terms = namespace(weights), self.posterior, self.design.terms
         sigma, shocks = root(posterior.sigma2), self.partialled.shocks
         errors = [

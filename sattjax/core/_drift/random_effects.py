@@ -105,7 +105,7 @@ class RandomEffects(NamedTuple):
     def taken_from_moments(
         self, weight: Array, columns: Callable[..., Array], *arrays: Any
     ) -> Array:
-        """What those weights take from the weighted Gram matrix of ``columns(*arrays)``."""
+        """What the random effects take from the weighted Gram matrix of ``columns(*arrays)``."""
         per_weight = self._per_weight(weight)
         groups, sums = sum_rows_by(
             lambda w, *rows: w[None, :] * columns(*rows), self.label, weight > 0, weight, *arrays

@@ -40,12 +40,12 @@ class Bends(NamedTuple):
     rows: Array | None = None
 
     @property
-    def inputs(self) -> tuple[Array, ...]:
+    def inputs(self) -> tuple[Array, Array | None]:
         """What ``at`` takes, for every row."""
         return self.hinges.x, self.rows
 
     def at(self, x: Array, rows: Array | None) -> Array:
-        """With shape (terms, rows)."""
+        """The terms at these rows, with shape (terms, rows)."""
         return _only_at(rows, self.hinges.at(x))
 
     def totals(self, weights: Array) -> Array:
@@ -62,12 +62,12 @@ class Levels(NamedTuple):
 
     #: Each has shape (columns, rows).
     columns: tuple[Array, ...]
-    #: As in ``Bends``.
+    #: 1 at the rows that have these terms and 0 at the others.
     rows: Array
 
     @property
     def unseen(self) -> Array:
-        """None is a hinge."""
+        """For each term, whether it is a hinge that no control reaches: none is."""
         return namespace(self.rows).zeros(sum(map(len, self.columns)), bool)
 
     @property
@@ -76,7 +76,7 @@ class Levels(NamedTuple):
         return self.rows, *self.columns
 
     def at(self, rows: Array, *columns: Array) -> Array:
-        """With shape (terms, rows)."""
+        """The terms at these rows, with shape (terms, rows)."""
         return namespace(rows).concatenate([_only_at(rows, c.astype(rows.dtype)) for c in columns])
 
     def totals(self, weights: Array) -> Array:
@@ -110,7 +110,7 @@ class DriftingSlopes(NamedTuple):
         return self.bends.hinges.x, self.covariates, self.moderators
 
     def at(self, score: Array, covariates: Array, moderators: Array) -> Array:
-        """With shape (terms, rows)."""
+        """The terms at these rows, with shape (terms, rows)."""
         xp, moderators = namespace(score), moderators.astype(score.dtype)
         if len(moderators) <= _MOST_BENDING_MODERATORS:
             bending, straight = (
@@ -179,7 +179,7 @@ class DriftTerms(NamedTuple):
         return terms._replace(own=_bends(hinges, _own_controls(sample), under_rule), step=step)
 
     def with_slopes(self, sample: Sample, moderators: Array) -> "DriftTerms":
-        """The larger model, for comparing rows. ``moderators`` has shape (moderators, rows)."""
+        """The terms with varying slopes, for comparing rows. Each row of ``moderators`` is one."""
         rows, covariates = sample.rows, _standardised_covariates(sample)
         if len(covariates) + len(moderators) == 0:
             return self
@@ -189,19 +189,19 @@ class DriftTerms(NamedTuple):
             return moderators * ((moderators != 0) & controls[None, :]).any(axis=1, keepdims=True)
 
         bends = _bends(_hinges(sample, self.shared.hinges.x, _SLOPE_KNOTS), rows.control)
-        larger = self._replace(slopes=DriftingSlopes(bends, covariates, shown_by(rows.control)))
-        if self.own is None:
-            return larger
+        varying = self._replace(slopes=DriftingSlopes(bends, covariates, shown_by(rows.control)))
+        if self.own is None or self.own.rows is None:
+            return varying
         columns = rows.x, shown_by(_own_controls(sample))
-        return larger._replace(own_levels=Levels(columns, self.own.rows))
+        return varying._replace(own_levels=Levels(columns, self.own.rows))
 
     def with_late_seen(self) -> "DriftTerms":
-        """For the pooled model."""
+        """The terms of the pooled model, in which the late bends are fitted."""
         return self._replace(late=None, seen_late=self.late)
 
     @property
     def blocks(self) -> list[Block]:
-        """In the order of their terms."""
+        """The blocks that are present, in the order of their terms."""
         every = self.shared, self.own, self.step, self.slopes, self.own_levels, self.seen_late
         return [block for block in every if block is not None]
 
@@ -212,7 +212,7 @@ class DriftTerms(NamedTuple):
 
     @property
     def priors(self) -> list[BlockPrior]:
-        """Those of ``blocks``."""
+        """The prior of each of ``blocks``."""
         model, found = self.model, []
         priors = model.shared, model.own, model.step, model.slopes, WIDE
         for block, prior in zip(self[1:6], priors, strict=True):
@@ -220,7 +220,7 @@ class DriftTerms(NamedTuple):
                 found.append(BlockPrior(len(block.unseen), *prior.grid(self.added_blocks)))
         if self.own is not None:
             _, without = model.own_without_covariates.grid(self.added_blocks)
-            chances = namespace(self.own.rows).where(self.has_residual, found[1].chances, without)
+            chances = namespace(self.own.unseen).where(self.has_residual, found[1].chances, without)
             found[1] = found[1]._replace(chances=chances)
         return found
 
@@ -230,12 +230,12 @@ class DriftTerms(NamedTuple):
         return namespace(self.shared.unseen).concatenate([block.unseen for block in self.blocks])
 
     @property
-    def inputs(self) -> tuple[Array, ...]:
+    def inputs(self) -> tuple[Array | None, ...]:
         """What ``at`` takes, for every row."""
         return tuple(values for block in self.blocks for values in block.inputs)
 
     def at(self, *inputs: Array) -> Array:
-        """With shape (terms, rows)."""
+        """The terms at these rows, with shape (terms, rows)."""
         rest, terms = iter(inputs), []
         for block in self.blocks:
             terms.append(block.at(*(next(rest) for _ in block.inputs)))
@@ -280,7 +280,9 @@ def _hinge_scales(n_knots: int) -> np.ndarray:
     return np.append(1, np.sqrt(np.diff([NormalDist().inv_cdf(share) for share in shares])))
 
 
-def _hinges(sample: Sample, score: Array, n_knots: int, last_control: Array = None) -> Hinges:
+def _hinges(
+    sample: Sample, score: Array, n_knots: int, last_control: Array | None = None
+) -> Hinges:
     """The score, and max(score - knot, 0) for knots at evenly spaced quantiles.
 
     If no knot lies between ``last_control`` and the furthest treated row, one moves to the first.
@@ -357,7 +359,7 @@ def _standardised_score(sample: Sample) -> Array:
 
 
 def _standardised_covariates(sample: Sample) -> Array:
-    """Each with variance 1, clipped, and then over the root of their number.
+    """The covariates with variance 1, clipped, and then over the root of their number.
 
     One that is constant under the rule, as the comparison rows' indicator is, is left at zero.
     """

@@ -45,7 +45,7 @@ class DriftError(NamedTuple):
 
     @classmethod
     def of(cls, probability: Array, shift: Array, leftover: Array, unseen: Array) -> "DriftError":
-        """For one outcome, with no late bends or shocks."""
+        """The error of one outcome, with no late bends or random effects."""
         xp, one = namespace(shift), namespace(shift).ones(1, shift.dtype)
         return cls(
             probability=probability,
@@ -90,23 +90,23 @@ class DriftError(NamedTuple):
         )
 
     def with_variance(self, deviation: Array) -> "DriftError":
-        """With one more independent part, which has this standard deviation at each tau."""
+        """The error plus an independent part, which has this standard deviation at each tau."""
         xp = namespace(deviation)
         leftover = xp.concatenate([self.leftover, deviation[:, None, None]], axis=2)
         return self._replace(leftover=leftover, unseen=xp.pad(self.unseen, (0, 1)))
 
     def times(self, factor: Array | float) -> "DriftError":
-        """For a multiple of the estimate."""
+        """The error of a multiple of the estimate."""
         return self._replace(**{name: factor * getattr(self, name) for name in _LINEAR})
 
     def plus(self, other: "DriftError") -> "DriftError":
-        """For the sum of two estimates under the same model of the drift."""
+        """The error of the sum of two estimates under the same model of the drift."""
         return self._replace(
             **{name: getattr(self, name) + getattr(other, name) for name in _LINEAR}
         )
 
     def combination(self, factors: Array) -> "DriftError":
-        """For the one estimate ``factors @ (the outcomes' estimates)``."""
+        """The error of the one estimate ``factors @ (the outcomes' estimates)``."""
         xp = namespace(self.shift)
         mix = (factors[:, None] * square_root(self.correlation[None])[0]).T
 
@@ -130,7 +130,7 @@ class DriftError(NamedTuple):
         )
 
     def _mixtures(self) -> tuple[Mixture, Mixture]:
-        """Without the late bends; and of those alone, if their tau is one."""
+        """The mixture without the late bends; and that of those alone, if their tau is one."""
         beyond = self.leftover * self.unseen[None, None, :]
         within = self._covariance(self.leftover - beyond) + self._covariance(self.shocks)[None]
         early = Mixture(self.probability, self.shift, within, self._covariance(beyond))
@@ -184,7 +184,7 @@ class DriftDraws(NamedTuple):
 
     @classmethod
     def of(cls, mixture: Mixture, multiple: Array | float, outcome: int = 0) -> "DriftDraws":
-        """For one of the mixture's outcomes, with ``multiple`` times the drift past the cutoff."""
+        """The draws for one outcome, with ``multiple`` times the drift past the cutoff."""
         cumulative = namespace(mixture.weight).cumsum(mixture.weight)
         loadings = square_root(mixture.covariance(multiple))[:, outcome]
         return cls(cumulative, mixture.shift[:, outcome], loadings)

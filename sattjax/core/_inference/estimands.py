@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._kernels.arrays import Array, namespace
+from .._kernels.arrays import Array, add_up, namespace
 from .._kernels.linalg import dot, ratio, root
 from .._sample.sample import Status, unless, worst
 from .drift_error import DriftError, drift_mixture
@@ -49,12 +49,12 @@ class LinearEstimate(NamedTuple):
 
     @property
     def status(self) -> Array:
-        """That of the weights, or a failure without members or without a first stage."""
+        """The weights' status, or a failure without members or without a first stage."""
         sound = (self.members.sum() > 0) & (self._denominator != 0)
         return worst(self.code, unless(sound, Status.EMPTY_ARM))
 
     @property
-    def _denominator(self) -> Array:
+    def _denominator(self) -> Array | int:
         return self.parts[1] if len(self.parts) == 2 else 1
 
     def combination(self, factors: Sequence[Any]) -> "LinearEstimate":
@@ -96,7 +96,7 @@ class LinearEstimate(NamedTuple):
             drift=self.drift + other.drift if other_arm else tuple(a.plus(b) for a, b in pairs),
         )
 
-    def total_error(self, units: SamplingUnits, total: Array = None) -> tuple[Array, Array]:
+    def total_error(self, units: SamplingUnits, total: Array | None = None) -> tuple[Array, Array]:
         """The standard error with any drift, and the influence values scaled up to give it.
 
         ``total`` is that standard error, if it has been found already.
@@ -109,7 +109,7 @@ class LinearEstimate(NamedTuple):
         return total, influence * ratio(total, sampling)
 
     def distribution(self, units: SamplingUnits, dof: Array | None = None) -> EffectDistribution:
-        """With the drift, for an estimate that allows for it."""
+        """The effect's distribution, for an estimate that allows for drift."""
         covariance = units.covariance(self.influences)
         dof = units.dof(self.weight) if dof is None else dof
         return EffectDistribution.of(self.parts, covariance, dof, drift_mixture(self.drift))
@@ -122,12 +122,12 @@ def pool_arms(arms: list[LinearEstimate]) -> LinearEstimate:
     members = arms[0].members + arms[1].members
     total = members.sum()
     shared = [(ratio(arm.members.sum(), total), arm) for arm in arms]
-    parts = sum(share * arm.parts for share, arm in shared)
-    influences = sum(
+    parts = add_up(share * arm.parts for share, arm in shared)
+    influences = add_up(
         share * arm.influences + (arm.parts - parts)[:, None] * ratio(arm.members, total)[None, :]
         for share, arm in shared
     )
-    weight = sum(share * arm.weight for share, arm in shared)
+    weight = add_up(share * arm.weight for share, arm in shared)
     drift = tuple(error.times(share) for share, arm in shared for error in arm.drift)
     code = worst(*(arm.code for arm in arms))
     return LinearEstimate(parts, influences, weight, members, code, drift, arms[0].multiple)

@@ -32,12 +32,12 @@ class Mixture(NamedTuple):
         return self.within + multiple**2 * self.beyond
 
     def transformed(self, matrix: Array) -> "Mixture":
-        """For the estimates ``matrix @ estimates``."""
+        """The mixture of the estimates ``matrix @ estimates``."""
         spreads = (dot(matrix[None], dot(part, matrix.T[None])) for part in self[2:])
         return Mixture(self.weight, dot(self.shift, matrix.T), *spreads)
 
     def plus(self, other: "Mixture") -> "Mixture":
-        """For the sum of two sets of estimates whose drifts are independent."""
+        """The mixture of the sum of two sets of estimates whose drifts are independent."""
         weight = (self.weight[:, None] * other.weight[None, :]).reshape(-1)
         sums = (a[:, None] + b[None, :] for a, b in zip(self[1:], other[1:], strict=True))
         return Mixture(weight, *(part.reshape(-1, *part.shape[2:]) for part in sums))
@@ -64,7 +64,7 @@ class EffectDistribution(NamedTuple):
     def of(
         cls, estimates: Array, covariance: Array, dof: Array, mixture: Mixture
     ) -> "EffectDistribution":
-        """From one estimate, or from two whose ratio is wanted."""
+        """The distribution of one estimate, or of the ratio of two."""
         whole = cls(estimates, covariance, dof, mixture)
         if len(estimates) == 2:
             return whole
@@ -72,7 +72,7 @@ class EffectDistribution(NamedTuple):
 
     @property
     def estimate(self) -> Array:
-        """The ratio."""
+        """The effect: the numerator over the denominator."""
         return self.parts[0] / self.parts[1]
 
     @property
@@ -93,7 +93,7 @@ class EffectDistribution(NamedTuple):
         return self.combination(self._gradient())
 
     def std_error(self, multiple: Array | float) -> Array:
-        """That of a normal estimate with as wide a 95% interval, to first order in a ratio."""
+        """The standard error that gives as wide a 95% interval, to first order in a ratio."""
         low, high = self.linearised().interval(0.05, multiple)
         return (high - low) / NORMAL_WIDTH
 

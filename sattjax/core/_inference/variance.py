@@ -15,8 +15,8 @@ def influence(
     model: Model,
     outcome_weight: Array,
     score_share: Array | float = 1.0,
-    compared: Array = None,
-    centred: Array = None,
+    compared: Array | None = None,
+    centred: Array | None = None,
 ) -> Array:
     """psi_i = a_i (u_i - T_i mean u) + (sum_j a_j l'_j Z_j)' (Z'Z)^-1 Z_i eta_i, in stored order.
 
@@ -46,7 +46,7 @@ def influence(
 
 
 def control_influence(model: Model, outcome_weight: Array) -> Array:
-    """The same for a weighted sum of the controls' outcomes alone, with no effect to centre."""
+    """The influence values of a weighted sum of the controls' outcomes alone."""
     return _with_score_error(model, outcome_weight, model.corrected_error, 1.0)
 
 
@@ -79,13 +79,13 @@ class SamplingUnits(NamedTuple):
 
     @classmethod
     def stored(cls, sample: Sample) -> "SamplingUnits":
-        """For values in the sample's stored order."""
+        """The units of values in the sample's stored order."""
         label = None if sample.clusters is None else sample.clusters.label
         return cls(label, sample.n_units, sample.ways)
 
     @classmethod
     def restored(cls, sample: Sample) -> "SamplingUnits":
-        """For values in the caller's order."""
+        """The units of values in the caller's order."""
         label, size, ways = cls.stored(sample)
         label, ways = (None if part is None else sample.restore(part) for part in (label, ways))
         return cls(label, size, ways)
@@ -95,7 +95,7 @@ class SamplingUnits(NamedTuple):
         return values if self.label is None else sum_by(values, self.label, self.size)
 
     def covariance(self, influence: Array) -> Array:
-        """Of the estimates that have these influence values, with shape (estimates, rows)."""
+        """The covariance of estimates, from influence values of shape (estimates, rows)."""
         if self.ways is None:
             sums = self.sums(influence)
             return dot(sums, sums.T)
@@ -113,7 +113,7 @@ class SamplingUnits(NamedTuple):
         return total + xp.diag(xp.maximum(xp.diagonal(xp.maximum(first, second) - total), 0))
 
     def std_error(self, influence: Array) -> Array:
-        """Of the estimate that has these influence values."""
+        """The standard error of the estimate that has these influence values."""
         return root(self.covariance(influence[None])[0, 0])
 
     def dof(self, outcome_weight: Array) -> Array:
@@ -123,7 +123,7 @@ class SamplingUnits(NamedTuple):
             return xp.minimum(
                 *(SamplingUnits(way, self.size).dof(outcome_weight) for way in self.ways[:2])
             )
-        load = self.sums(abs(outcome_weight))
+        load = self.sums(xp.abs(outcome_weight))
         load = ratio(load, load.max()) ** 2
         most = xp.maximum(count(load > 0) - 1, 1).astype(load.dtype)
         return xp.clip(ratio(load.sum() ** 2, (load**2).sum()), 1, most)
@@ -134,7 +134,7 @@ class SamplingUnits(NamedTuple):
             return 1.0
         xp = namespace(weight)
         fewer = xp.minimum(
-            *(count(sum_by(abs(weight), way, self.size) > 0) for way in self.ways[:2])
+            *(count(sum_by(xp.abs(weight), way, self.size) > 0) for way in self.ways[:2])
         )
         return root(ratio(fewer.astype(weight.dtype), (fewer - 1).astype(weight.dtype)))
 

@@ -5,8 +5,8 @@ libraries differ, in control flow, updates and gradients, they call these.
 """
 
 import enum
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,11 @@ from jax import lax
 
 T = TypeVar("T")
 #: A JAX array or a NumPy one.
-Array: TypeAlias = Any
+Array: TypeAlias = jax.Array | np.ndarray
+#: For a function whose result belongs to the same library as its arguments.
+Alike = TypeVar("Alike", np.ndarray, jax.Array, Array)
+#: For a field that is filled in before anything reads it, or dropped because nothing will.
+UNSET = cast(Array, None)
 _HOST = (np.ndarray, np.generic)
 
 
@@ -31,13 +35,23 @@ def namespace(values: Array) -> Any:
     return np if isinstance(values, _HOST) else jnp
 
 
+def scalar(value: np.generic | jax.Array) -> Array:
+    """One number as an ``Array``. NumPy's scalars serve as arrays with no axes."""
+    return cast(Array, value)
+
+
+def add_up(terms: Iterable[Array]) -> Array:
+    """The sum of one or more arrays."""
+    return cast(Array, sum(terms))
+
+
 def stop_gradient(values: T) -> T:
-    """The same values, with no gradient."""
+    """``lax.stop_gradient``, which passes NumPy's arrays through."""
     return values if on_host(values) else lax.stop_gradient(values)
 
 
 def optimization_barrier(values: T) -> T:
-    """The same values, computed once: XLA would otherwise redo them inside each loop they feed."""
+    """Have these values computed once: XLA would otherwise redo them in each loop they feed."""
     return values if on_host(values) else lax.optimization_barrier(values)
 
 
@@ -60,11 +74,11 @@ def repeat(count: Array | int, step: Callable[[Array, T], T], state: T, xp: Any)
         result: T = lax.fori_loop(0, count, lambda i, s: step(jnp.int32(i), s), state)
         return result
     for i in range(int(count)):
-        state = step(np.int32(i), state)
+        state = step(scalar(np.int32(i)), state)
     return state
 
 
-def map_in_turn(function: Callable[[Array], T], items: Array) -> T:
+def map_in_turn(function: Callable[[Any], T], items: Any) -> T:
     """``function`` of each item along the first axis, one after another, stacked."""
     if on_host(items) or len(items) == 1:
         return vmap(function, items)
@@ -73,7 +87,7 @@ def map_in_turn(function: Callable[[Array], T], items: Array) -> T:
 
 
 def vmap(function: Callable[..., T], *items: Array) -> T:
-    """The same, of several arrays in step. JAX vmaps it, unless there is only one item."""
+    """``function`` of each item of several arrays in step, stacked. JAX batches two or more."""
     result: T
     if on_host(items) or len(items[0]) == 1:
         array = namespace(items[0]).asarray
@@ -99,7 +113,7 @@ def _in_any_lane(_: int, is_batched: list[bool], flag: Array) -> tuple[Array, bo
 
 
 def unbatched_on_cpu(function: Callable[..., T]) -> Callable[..., T]:
-    """For a call to LAPACK, which has no gradient here: under ``vmap``, a CPU takes lanes in turn.
+    """Wrap a call to LAPACK so that a CPU takes its lanes in turn. It has no gradient.
 
     In jax 0.10 a batched call waits on XLA's own threads, and two at once can wait for ever.
     """
@@ -123,7 +137,7 @@ def unbatched_on_cpu(function: Callable[..., T]) -> Callable[..., T]:
 
 def put(values: Array, index: Any, new: Array) -> Array:
     """A copy with ``new`` at ``index``, which must be in range."""
-    if not on_host(values):
+    if not isinstance(values, np.ndarray):
         return values.at[index].set(new)
     values = values.copy()
     values[index] = new
@@ -140,7 +154,7 @@ def normal_below(values: Array) -> Array:
 
 
 def normal_quantile(shares: Array) -> Array:
-    """Its inverse."""
+    """The standard normal quantile function."""
     if on_host(shares):
         from scipy.special import ndtri
 

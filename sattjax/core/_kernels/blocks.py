@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .arrays import Array, on_host
+from .arrays import UNSET, Array, add_up, on_host
 from .indexing import sum_by
 
 T = TypeVar("T")
@@ -50,7 +50,7 @@ def sum_rows(function: Callable[..., Array], *arrays: Any, where: Array | None =
     if on_host(arrays[0]) and (n > _BLOCK or where is not None):
         size = min(max(n // 8, _SMALL_BLOCK), _BLOCK)
         blocks = list(_slices(n, where, size)) or [slice(1)]
-        return sum(function(*_cut(arrays, rows)) for rows in blocks)
+        return add_up(function(*_cut(arrays, rows)) for rows in blocks)
     if n <= 4 * _BLOCK:
         return function(*arrays)
     return jnp.sum(_each_block(lambda block: function(*block), arrays), axis=0)
@@ -69,11 +69,11 @@ def sum_rows_by(
     rows = np.flatnonzero(where)
     rows = rows[np.argsort(label[rows], kind="stable")]
     opens = np.diff(label[rows], prepend=-1) != 0
-    group, sums = np.cumsum(opens) - 1, None
+    group, sums = np.cumsum(opens) - 1, UNSET
     for block in _slices(len(rows), None):
         values = function(*(None if a is None else a.take(rows[block], axis=-1) for a in arrays))
         starts = np.flatnonzero(np.diff(group[block], prepend=-1))
-        sums = np.zeros((len(values), opens.sum())) if sums is None else sums
+        sums = np.zeros((len(values), opens.sum())) if sums is UNSET else sums
         sums[:, group[block][starts]] += np.add.reduceat(values, starts, axis=1)
     return label[rows[opens]], sums
 

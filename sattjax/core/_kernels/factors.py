@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import lax
 
-from .arrays import Array, namespace, on_host, stop_gradient
+from .arrays import Array, add_up, namespace, on_host, scalar, stop_gradient
 from .indexing import sum_by, take_last
 from .linalg import ratio
 
@@ -24,11 +24,13 @@ class Factors(NamedTuple):
 
     def sums(self, values: Array) -> Array:
         """Sums by level, along the last axis."""
-        return sum(sum_by(values, level, len(self.slots)) for level in self.codes)
+        return add_up(sum_by(values, level, len(self.slots)) for level in self.codes)
 
     def spread(self, effects: Array, codes: Array | None = None) -> Array:
         """The total effect of each row's levels."""
-        return sum(take_last(effects, level) for level in (self.codes if codes is None else codes))
+        return add_up(
+            take_last(effects, level) for level in (self.codes if codes is None else codes)
+        )
 
     def solve(self, weight: Array, values: Array) -> Array:
         """Effects e for which ``weight * spread(e)`` has the same sums by level as ``values``.
@@ -41,7 +43,7 @@ class Factors(NamedTuple):
         if len(self.codes) == 1:
             return totals * scale
         # Where the sums cancel, rounding is all that is left of them.
-        noise = stop_gradient((self.sums(abs(values)) ** 2 * scale).sum(axis=-1, keepdims=True))
+        noise = stop_gradient((self.sums(xp.abs(values)) ** 2 * scale).sum(axis=-1, keepdims=True))
         weight = weight.reshape(*scale.shape[:-1], -1)
 
         def product(effects: Array) -> Array:
@@ -67,13 +69,17 @@ class Factors(NamedTuple):
 
     def reached(self, rows: Array) -> Array:
         """The rows each of whose levels holds some of ``rows``."""
-        return (take_last(self.sums(rows.astype(np.int32)), self.codes) > 0).all(axis=0)
+        held = take_last(self.sums(rows.astype(np.int32)), self.codes)
+        return namespace(rows).all(held > 0, axis=0)
 
 
 def _conjugate_gradients(
     product: Callable[[Array], Array], totals: Array, scale: Array, noise: Array
 ) -> Array:
-    """Each vector stops by itself: the system is singular, so going on would amplify rounding."""
+    """Solve ``product(effects) = totals``.
+
+    Each vector stops by itself: the system is singular, so going on would amplify rounding.
+    """
     xp, eps = namespace(totals), np.finfo(totals.dtype).eps
 
     def inner(a: Array, b: Array) -> Array:
@@ -93,7 +99,7 @@ def _conjugate_gradients(
 
     start = inner(totals, scale * totals)
     enough = eps**1.7 * xp.maximum(start, noise)
-    state: tuple[Array, ...] = (np.int32(0), 0 * totals, totals, scale * totals, start)
+    state: tuple[Array, ...] = (scalar(np.int32(0)), 0 * totals, totals, scale * totals, start)
     if not on_host(totals):
         return lax.while_loop(unfinished, step, state)[1]
     while unfinished(state):

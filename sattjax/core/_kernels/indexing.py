@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .arrays import Array, namespace, on_host, optimization_barrier
+from .arrays import Alike, Array, namespace, on_host, optimization_barrier, scalar
 
 _WORD = 32
 
@@ -16,16 +16,17 @@ def positions(n: int, xp: Any = jnp) -> Array:
     return xp.arange(n, dtype=np.int32)
 
 
-def take(values: Array, index: Array) -> Array:
+def take(values: Alike, index: Array) -> Alike:
     """Rows of ``values``. An index of -1, which marks padding, reads the first row."""
     if isinstance(values, np.ndarray) and on_host(index):
         return values.take(index, axis=0, mode="clip")
-    return jnp.asarray(values).at[index].get(mode="clip", wrap_negative_indices=False)
+    found: Any = jnp.asarray(values).at[index].get(mode="clip", wrap_negative_indices=False)
+    return found
 
 
 def take_last(values: Array, index: Array) -> Array:
-    """The same along the last axis, for arrays in which that axis runs over the rows."""
-    if on_host(values):
+    """Entries along the last axis, which runs over the rows. An index of -1 reads the first."""
+    if isinstance(values, np.ndarray):
         return values.take(index, axis=-1, mode="clip")
     return values.at[..., index].get(mode="clip", wrap_negative_indices=False)
 
@@ -42,7 +43,7 @@ def place(values: Array, order: Array) -> Array:
 
 def add_at(totals: Array, index: Array, values: Array) -> Array:
     """Add ``values`` at these places on the last axis of a JAX array."""
-    return totals.at[..., index].add(values, mode="clip", wrap_negative_indices=False)
+    return jnp.asarray(totals).at[..., index].add(values, mode="clip", wrap_negative_indices=False)
 
 
 def sum_by(values: Array, label: Array, size: int, *, rising: bool = False) -> Array:
@@ -92,7 +93,9 @@ def index_where(flags: Array, index: Array, otherwise: int) -> Array:
 
 def count(flags: Array) -> Array:
     """How many flags are set."""
-    return np.int32(np.count_nonzero(flags)) if on_host(flags) else jnp.sum(flags, dtype=np.int32)
+    if on_host(flags):
+        return scalar(np.int32(np.count_nonzero(flags)))
+    return jnp.sum(flags, dtype=np.int32)
 
 
 def nearest_flags(flags: Array) -> tuple[Array, Array]:

@@ -3,14 +3,23 @@
 import contextlib
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .arrays import Array, in_any_lane, namespace, on_host, stop_gradient, unbatched_on_cpu, vmap
+from .arrays import (
+    Alike,
+    Array,
+    in_any_lane,
+    namespace,
+    on_host,
+    stop_gradient,
+    unbatched_on_cpu,
+    vmap,
+)
 from .blocks import map_rows, sum_rows
 
 #: Up to this many columns, a written-out sum beats XLA's reduction over a short axis.
@@ -22,11 +31,12 @@ def dot(a: Array, b: Array) -> Array:
     return a @ b if on_host(a) and on_host(b) else jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
-def gram(a: Array, b: Array) -> Array:
+def gram(a: Alike, b: Alike) -> Alike:
     """``a' b``, summing over the first axis."""
     if on_host(a) and on_host(b):
         return a.T @ b
-    return lax.dot_general(a, b, (((0,), (0,)), ((), ())), precision=lax.Precision.HIGHEST)
+    found: Any = lax.dot_general(a, b, (((0,), (0,)), ((), ())), precision=lax.Precision.HIGHEST)
+    return found
 
 
 def combine(columns: Array, coefficients: Array) -> Array:
@@ -113,8 +123,8 @@ def invert(matrix: Array, metric: Array, total: Array) -> Array:
     return _invert(matrix, metric, total)
 
 
-def _invert_at_once(matrix: np.ndarray, metric: np.ndarray, total: Array) -> Array:
-    """NumPy's arrays have no columns of padding. It also takes a stack of matrices and totals."""
+def _invert_at_once(matrix: Array, metric: Array, total: Array) -> Array:
+    """``invert`` in NumPy, which has no columns of padding, and takes stacks too."""
     with contextlib.suppress(np.linalg.LinAlgError):
         half = np.linalg.inv(np.linalg.cholesky(matrix))
         inverse = half.swapaxes(-1, -2) @ half
@@ -127,7 +137,7 @@ def _invert_at_once(matrix: np.ndarray, metric: np.ndarray, total: Array) -> Arr
 
 @jax.custom_jvp
 def _invert(matrix: Array, metric: Array, total: Array) -> Array:
-    """Cholesky's factor is cheaper than eigenvectors, and serves unless the rank is lost."""
+    """``invert`` in JAX, by Cholesky's factor unless the rank is lost."""
     if len(matrix) == 0:
         return matrix
     inverse = _inverse_by_cholesky(matrix)
@@ -147,7 +157,7 @@ def _invert_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tupl
 
 
 @unbatched_on_cpu
-def _inverse_by_cholesky(matrix: Array) -> Array:
+def _inverse_by_cholesky(matrix: jax.Array) -> Array:
     factor, eye = (
         lax.linalg.cholesky(matrix, symmetrize_input=False),
         jnp.eye(len(matrix), dtype=matrix.dtype),
@@ -192,7 +202,7 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
 
 
 @unbatched_on_cpu
-def _eigh(matrix: Array) -> tuple[Array, Array]:
+def _eigh(matrix: jax.Array) -> tuple[Array, Array]:
     vectors, values = lax.linalg.eigh(matrix, symmetrize_input=False)
     return values, vectors
 
@@ -224,7 +234,7 @@ class Ridges(NamedTuple):
 
     @classmethod
     def of(cls, gram: Array, blocks: Sequence[tuple[int, np.ndarray]]) -> "Ridges":
-        """For blocks that each have a size, and a grid of the variances that it takes.
+        """The ridges of blocks that each have a size, and a grid of the variances that it takes.
 
         The grid points are ordered as by ``grid_points``.
         """
@@ -261,7 +271,7 @@ class Ridges(NamedTuple):
         )
 
     def log_determinants(self) -> Array:
-        """That of ``I + gram @ diag(variances[g])``, for each grid point."""
+        """The log determinant of ``I + gram @ diag(variances[g])``, for each grid point."""
         return self.log_dets if on_host(self.gram) else _log_determinants(self)
 
 

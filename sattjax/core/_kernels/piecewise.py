@@ -27,6 +27,7 @@ class Hinges(NamedTuple):
     @classmethod
     def of(cls, x: Array, knots: Array, scales: Array) -> "Hinges":
         """The knots must not fall."""
+        interval: Array
         if on_host(x):
             interval = np.searchsorted(knots, x)  # In 64 bits, or NumPy converts it at each use.
         else:
@@ -87,7 +88,7 @@ def cubic_slope(mix: Array, places: Array, t: Array) -> Array:
     """The derivative of ``cubic_values``, for one mix of the pieces."""
     if local := _one_cubic(mix, places, t):
         cubic, powers = local
-        return (cubic[1:] * (1, 2, 3)) @ powers[:3]
+        return (cubic[1:] * np.arange(1, 4)) @ powers[:3]
     inside, past, width = _ramps(places, t)
     return mix[1] + dot(3 * mix[2:] / width[:, 0], inside * inside) + dot(6 * mix[2:], past[1:])
 
@@ -102,7 +103,7 @@ def _ramps(places: Array, t: Array) -> tuple[Array, Array, Array]:
     return past[:-1] - past[1:], past, (places[1:] - places[:-1])[:, None]
 
 
-def _one_cubic(mix: Array, places: Array, t: Array) -> tuple[np.ndarray, np.ndarray] | None:
+def _one_cubic(mix: Array, places: Array, t: Array) -> tuple[Array, Array] | None:
     """If no knot parts these NumPy values: each function's cubic, and their four powers.
 
     Large samples are stored by residual, so that holds for nearly every block of rows.

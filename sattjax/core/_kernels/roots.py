@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import lax
 
-from .arrays import Array, namespace, on_host, stop_gradient
+from .arrays import Array, namespace, on_host, scalar, stop_gradient
 from .linalg import ratio
 
 #: Bisection alone would by then have narrowed the bracket to rounding.
@@ -42,7 +42,7 @@ def _search(function: Callable[[Array], Array], start: Array) -> tuple[Array, Ar
     offsets = np.array([[-1], [0], [1]], start.dtype) * eps ** (1 / 3)
 
     def step(search: _Bracketed) -> _Bracketed:
-        guess, size = search.guess, 1 + abs(search.guess)
+        guess, size = search.guess, 1 + xp.abs(search.guess)
         before, value, after = function(guess[None, :] + offsets * size[None, :])
         slope, angle = (after - before) / (2 * offsets[2, 0] * size), xp.arctan(guess)
         low, high = xp.where(value > 0, angle, search.low), xp.where(value > 0, search.high, angle)
@@ -56,7 +56,7 @@ def _search(function: Callable[[Array], Array], start: Array) -> tuple[Array, Ar
         return ~search.converged & (search.steps < _MOST_STEPS)
 
     edge = xp.full_like(start, np.nextafter(start.dtype.type(np.pi / 2), start.dtype.type(0)))
-    search = _Bracketed(np.int32(0), start, -edge, edge, 0 * start, np.False_)
+    search = _Bracketed(scalar(np.int32(0)), start, -edge, edge, 0 * start, scalar(np.False_))
     if on_host(start):
         while unfinished(search):
             search = step(search)

@@ -46,11 +46,11 @@ def sort_keys(keys: Array, rows: Array | None = None, n: int = 0) -> tuple[Array
         return _unpack(np.sort(_pack(keys, rows, n)), n)
 
     def with_payload() -> tuple[Array, Array]:
-        found, order = lax.sort((keys, rows), num_keys=1, is_stable=True)
+        found, order = lax.sort((jnp.asarray(keys), jnp.asarray(rows)), num_keys=1, is_stable=True)
         return found, order
 
     def in_one_word() -> tuple[Array, Array]:
-        found, order = _unpack(lax.sort(_pack(keys, rows, n), is_stable=True), n)
+        found, order = _unpack(lax.sort(jnp.asarray(_pack(keys, rows, n)), is_stable=True), n)
         return found.astype(keys.dtype), order
 
     if keys.dtype.itemsize == 8:
@@ -164,7 +164,7 @@ def sort_rows(
     values, exact = optimization_barrier(take(residual, rows)), residual.dtype == np.float64
     bits = _rounding_bits(max(n, len(rows))) if exact else 29
     rounded = quantise(values, present, bits)
-    keys = jnp.where(present, rounded << 1 | marked.astype(rounded.dtype), 2 << bits)
+    keys: Array = jnp.where(present, rounded << 1 | marked.astype(rounded.dtype), 2 << bits)
     if shortcuts.native:
         guess, last = _rough_quantile(values, present), 2 << bits << n.bit_length()
         keys, row = _unpack(bucket_sort(_pack(keys, rows, n), guess, present, last), n)
@@ -197,7 +197,7 @@ class Ranking(NamedTuple):
 
 
 def rank(values: Array, present: Array, apart: Array | None = None) -> Ranking:
-    """Among the present rows. Two rows tie only if they have the same flag in ``apart``."""
+    """Rank the present rows. Two rows tie only if they have the same flag in ``apart``."""
     xp, n = namespace(values), len(values)
     bits = _rounding_bits(n) if values.dtype == np.float64 else 29
     keys = quantise(values, present, bits) << 1
@@ -283,7 +283,8 @@ def _count(bucket: Array, n_words: int) -> tuple[Array, Array]:
         counts = _put(counts, mine >> 3, _get(counts, mine >> 3) + (1 << _shift(mine)))
         return counts, _put(arrival, i, _byte(_get(counts, mine >> 3), mine))
 
-    return _loop(0, len(bucket), join, (jnp.zeros(n_words, jnp.uint64), jnp.zeros_like(bucket)))
+    empty: tuple[Array, Array] = jnp.zeros(n_words, jnp.uint64), jnp.zeros_like(bucket)
+    return _loop(0, len(bucket), join, empty)
 
 
 def _insertion_sort(keys: Array) -> Array:

@@ -58,14 +58,16 @@ class Traced:
 
     def __call__(self, *arguments: Array) -> Array:
         constants = (
-            values if generator is None else jax.random.wrap_key_data(values, impl=generator)
+            values
+            if generator is None
+            else jax.random.wrap_key_data(jnp.asarray(values), impl=generator)
             for values, generator in zip(self.constants, self.code.generators, strict=True)
         )
         return jax.core.eval_jaxpr(self.code.jaxpr, list(constants), *arguments)[0]
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Of the result."""
+        """The shape of the function's result."""
         return tuple(self.code.jaxpr.outvars[0].aval.shape)
 
     def reads(self, position: int) -> bool:

@@ -38,7 +38,7 @@ def random_words(key: Array, position: Array) -> tuple[Array, Array]:
 
 
 def child_keys(key: Array, index: Array) -> Array:
-    """``draw_keys``, in NumPy too."""
+    """The key of each draw or split, as ``draw_keys`` has it, in either library."""
     words = namespace(index).stack(random_words(key, index), axis=-1)
     return words if on_host(index) else as_key(words)
 
@@ -52,8 +52,7 @@ def draw_keys(
     >>> bool(keys[7] == jax.random.fold_in(jax.random.key(0), 7))
     True
     """
-    keys: JaxArray = child_keys(key, jnp.asarray(index))
-    return keys
+    return as_key(jnp.stack(random_words(key, jnp.asarray(index)), axis=-1))
 
 
 def seed_words(seed: int) -> np.ndarray:
@@ -61,9 +60,9 @@ def seed_words(seed: int) -> np.ndarray:
     return np.array([seed >> 32, seed & 0xFFFFFFFF], np.uint32)
 
 
-def as_key(words: Array) -> Array:
+def as_key(words: Array) -> JaxArray:
     """The JAX key with these words."""
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
+    return jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
 
 
 def below(word: Array, bound: Array) -> Array:

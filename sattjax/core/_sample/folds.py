@@ -17,10 +17,12 @@ from .._kernels.arrays import (
     NO_SHORTCUTS,
     Array,
     Shortcuts,
+    add_up,
     cond,
     namespace,
     optimization_barrier,
     put,
+    scalar,
     vmap,
 )
 from .._kernels.indexing import count, nearest_flags, positions, take
@@ -94,7 +96,7 @@ def shuffle_and_deal(key: Array, strata: Array, n_units: int, n_folds: int) -> A
     if n_folds == 1:
         return xp.where(slots < strata[-1], slots, -1)
     unit = positions(n_units, xp)
-    stratum = sum((unit >= end).astype(np.uint8) for end in strata)
+    stratum = add_up((unit >= end).astype(np.uint8) for end in strata)
     _, order = sort_keys(ranked(stratum, random_words(key, unit)[0] >> 3))
     return xp.where(slots < strata[-1], take(order, slots), -1)
 
@@ -104,7 +106,7 @@ def deal_in_threes(key: Array, strata: Array, n_units: int) -> Array:
     xp = namespace(strata)
     triple = positions(_fold_length(n_units, 3), xp)[None, :]
     first, second = random_words(key, triple)
-    start, stride = below(first, np.int32(3)), 1 + (second & 1).astype(np.int32)
+    start, stride = below(first, scalar(np.int32(3))), 1 + (second & 1).astype(np.int32)
     turn = (start + stride * positions(3, xp)[:, None]).astype(np.uint32) % 3
     units = 3 * triple + turn.astype(np.int32)
     return xp.where(units < strata[-1], units, -1)

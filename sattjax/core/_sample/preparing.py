@@ -1,12 +1,12 @@
 """Data made ready once: checked, whitened and put in stored order."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from .._kernels.arrays import Array, cond, namespace, on_host, stop_gradient
+from .._kernels.arrays import UNSET, Array, cond, namespace, on_host, stop_gradient
 from .._kernels.blocks import map_rows
 from .._kernels.factors import Factors
 from .._kernels.indexing import count, least_by, place, positions, sum_by, take, take_last
@@ -45,104 +45,147 @@ class Data(NamedTuple):
 ESTIMANDS = {"att": (1,), "atu": (-1,), "ate": (1, -1)}
 
 
-def prepare_data(data: Data, n_clusters: int | None, trim: Array | None, sign: int = 1) -> Sample:
+class _Standardised(NamedTuple):
+    """The rows before they have roles: centred and whitened, with the score regressed on z."""
+
+    y: Array
+    x: Array
+    z: Array
+    q: Array
+    weight: Array
+    take_up: Array | None
+    x_basis: Basis
+    z_basis: Basis
+    #: The score before any absorbed levels were taken out of it and of z.
+    margin: Array
+    factors: Factors | None
+    gamma: Array
+    residual: Array
+
+
+def prepare_data(
+    data: Data, n_clusters: int | None, trim: Array | float | None, sign: int = 1
+) -> Sample:
     """``prepare``, on arrays of either library. A ``sign`` of -1 mirrors the score and the arms."""
     data = data if sign == 1 else data._replace(q=-data.q, treated=~data.treated)
-    xp, dtype, present, used = namespace(data.y), data.y.dtype, data.weight > 0, data.used
-    given = (data.y, data.x, data.z, data.q, data.weight, data.take_up)
-    total = sum(a.sum() for a in given if a is not None)
-    sound = (data.weight >= 0).all() & xp.isfinite(total)
-
-    # Centre and whiten, so that no result depends on the units or the origin of a column.
-    centred: Any = (
-        None if a is None else xp.where(rows, a - stop_gradient(mean(a, rows.astype(dtype))), 0)
-        for a, rows in ((data.y, used), (data.q, present), (data.take_up, used))
-    )
-    y, q, take_up = centred
-    weight = xp.where(
-        present, ratio(data.weight, stop_gradient(mean(data.weight, present.astype(dtype)))), 0
-    )
-    x, x_basis = whiten(data.x, used)
-    z, z_basis = (x, x_basis) if data.z is data.x else whiten(data.z, present)
-
-    # Regress the score on z and any absorbed levels.
-    factors, margin = None, q
-    if data.levels is not None:
-        labels = data.ways if data.clusters is None else data.clusters[None]
-        sound &= _in_range(data.levels, data.n_levels, present)
-        factors = make_factors(
-            xp.clip(data.levels, 0, data.n_levels - 1), data.n_levels, labels, present
-        )
-        z, q = (z.T - factors.fitted(weight, z.T)).T, q - factors.fitted(weight, q)
-    score = regress_score(*stop_gradient((z.T, q, weight)), z_basis.metric)
-    residual = stop_gradient(score.residual(z.T, q))
-    has_residual = None
-    if data.comparison is not None:
-        has_residual = _varies_within(margin - residual, margin, data.comparison, weight)
-
-    # Give each row its role. A treated row is averaged over only if it has a comparison.
-    control, treated = used & ~data.treated, used & data.treated
-    stratum = xp.where(treated, TREATED, xp.where(present, SCORE_ONLY, ABSENT))
-    stratum = xp.where(control, CONTROL, stratum).astype(np.int32)
-    if trim is not None:
-        treated &= within_range(residual, control, trim)
-    if factors is not None:
-        treated &= factors.reached(control)
-    treated_weight = xp.where(treated, weight, 0)
-    rows = Rows(
-        y=y,
-        x=x.T,
-        z=z.T,
-        q=q,
-        weight=weight,
-        treated_weight=treated_weight,
-        control=control,
-        take_up=take_up,
-        margin=factors and margin,
-        comparison=data.comparison,
-        past_cutoff=None if data.comparison is None else _past_cutoff(data, data.comparison),
-    )
-
-    # Store the rows in an order that does not depend on the caller's.
-    def breakers() -> list[Array]:
-        given = (None if data.clusters is None else data.clusters[None], data.ways, data.levels)
-        labels = [codes.astype(dtype) for kind in given if kind is not None for codes in kind]
-        return [*_tie_breakers(rows, x_basis, z_basis), *labels]
-
-    keys = _sort_keys(data, margin, residual, dot(z_basis.matrix, score.gamma))
-    order, tied = order_rows(stratum, *keys, breakers)
-    clusters = ways = None
+    xp, n, slots = namespace(data.y), len(data.y), n_clusters or len(data.y)
+    standard = _standardise(data)
+    rows, stratum = _give_roles(data, standard, trim)
+    order, tied = _stored_order(data, standard, rows, stratum)
+    clusters = None
     if data.clusters is not None:
-        slots = n_clusters or len(y)
-        sound &= _in_range(data.clusters[None], slots, present)
         order, label, stratum = order_clusters(order, stratum, data.clusters, slots)
         size = sum_by(xp.ones_like(label), label, slots)
         clusters = Clusters(label, xp.cumsum(size, dtype=np.int32) - size, size)
-    if data.ways is not None:
-        sound &= _in_range(data.ways, len(y), present)
-        ways = take_last(cross(xp.clip(data.ways, 0, len(y) - 1)), order)
-    factors = factors and factors._replace(codes=take_last(factors.codes, order))
-    strata = xp.stack([count(stratum <= kind) for kind in range(ABSENT)])
-    own_controls = control if data.comparison is None else control & ~data.comparison
-    both_arms = (count(treated) >= 2) & (count(own_controls) >= 2)
-    status = worst(unless(sound, Status.BAD_INPUT), unless(both_arms, Status.EMPTY_ARM))
-    rows = jax.tree.map(lambda v: take_last(v, order), rows._replace(z=None) if z is x else rows)
-    rows = rows._replace(z=rows.x) if z is x else rows
+    factors, ways = standard.factors, data.ways
     return Sample(
-        rows=rows,
-        x_basis=x_basis,
-        z_basis=z_basis,
-        gamma=score.gamma,
+        rows=_reorder(rows, order, z_is_x=standard.z is standard.x),
+        x_basis=standard.x_basis,
+        z_basis=standard.z_basis,
+        gamma=standard.gamma,
         order=order,
-        strata=strata,
+        strata=xp.stack([count(stratum <= kind) for kind in range(ABSENT)]),
         clusters=clusters,
         tied=tied,
-        status=status,
-        sign=xp.asarray(sign, dtype),
-        factors=factors,
-        ways=ways,
-        has_residual=has_residual,
+        status=_status(data, rows, slots),
+        sign=xp.asarray(sign, data.y.dtype),
+        factors=factors and factors._replace(codes=take_last(factors.codes, order)),
+        ways=None if ways is None else take_last(cross(xp.clip(ways, 0, n - 1)), order),
+        has_residual=None if data.comparison is None else _has_residual(standard, data.comparison),
     )
+
+
+def _standardise(data: Data) -> _Standardised:
+    """Centre and whiten, so that no result depends on the units or the origin of a column."""
+    xp, dtype, present = namespace(data.y), data.y.dtype, data.weight > 0
+
+    def level(values: Array, rows: Array) -> Array:
+        return stop_gradient(mean(values, rows.astype(dtype)))
+
+    def centred(values: Array, rows: Array) -> Array:
+        return xp.where(rows, values - level(values, rows), 0)
+
+    y, margin = centred(data.y, data.used), centred(data.q, present)
+    take_up = None if data.take_up is None else centred(data.take_up, data.used)
+    weight = xp.where(present, ratio(data.weight, level(data.weight, present)), 0)
+    x, x_basis = whiten(data.x, data.used)
+    z, z_basis = (x, x_basis) if data.z is data.x else whiten(data.z, present)
+
+    # Regress the score on z and any absorbed levels.
+    factors, q = None, margin
+    if data.levels is not None:
+        labels = data.ways if data.clusters is None else data.clusters[None]
+        codes = xp.clip(data.levels, 0, data.n_levels - 1)
+        factors = make_factors(codes, data.n_levels, labels, present)
+        z, q = (z.T - factors.fitted(weight, z.T)).T, q - factors.fitted(weight, q)
+    score = regress_score(*stop_gradient((z.T, q, weight)), z_basis.metric)
+    residual = stop_gradient(score.residual(z.T, q))
+    return _Standardised(
+        y, x, z, q, weight, take_up, x_basis, z_basis, margin, factors, score.gamma, residual
+    )
+
+
+def _give_roles(
+    data: Data, standard: _Standardised, trim: Array | float | None
+) -> tuple[Rows, Array]:
+    """The rows and their strata. A treated row is averaged over only if it has a comparison."""
+    xp, control, treated = namespace(data.y), data.used & ~data.treated, data.used & data.treated
+    stratum = xp.where(treated, TREATED, xp.where(data.weight > 0, SCORE_ONLY, ABSENT))
+    stratum = xp.where(control, CONTROL, stratum).astype(np.int32)
+    if trim is not None:
+        treated &= within_range(standard.residual, control, trim)
+    if standard.factors is not None:
+        treated &= standard.factors.reached(control)
+    rows = Rows(
+        y=standard.y,
+        x=standard.x.T,
+        z=standard.z.T,
+        q=standard.q,
+        weight=standard.weight,
+        treated_weight=xp.where(treated, standard.weight, 0),
+        control=control,
+        take_up=standard.take_up,
+        margin=None if standard.factors is None else standard.margin,
+        comparison=data.comparison,
+        past_cutoff=None if data.comparison is None else _past_cutoff(data, data.comparison),
+    )
+    return rows, stratum
+
+
+def _stored_order(
+    data: Data, standard: _Standardised, rows: Rows, stratum: Array
+) -> tuple[Array, Array]:
+    """An order of the rows that does not depend on the caller's, and whether any rows tie."""
+
+    def breakers() -> list[Array]:
+        given = (None if data.clusters is None else data.clusters[None], data.ways, data.levels)
+        labels = [c.astype(data.y.dtype) for kind in given if kind is not None for c in kind]
+        return [*_tie_breakers(rows, standard.x_basis, standard.z_basis), *labels]
+
+    slopes = dot(standard.z_basis.matrix, standard.gamma)
+    keys = _sort_keys(data, standard.margin, standard.residual, slopes)
+    return order_rows(stratum, *keys, breakers)
+
+
+def _reorder(rows: Rows, order: Array, *, z_is_x: bool) -> Rows:
+    """The rows in this order. If z is x, they share one copy."""
+    rows = jax.tree.map(lambda v: take_last(v, order), rows._replace(z=UNSET) if z_is_x else rows)
+    return rows._replace(z=rows.x) if z_is_x else rows
+
+
+def _status(data: Data, rows: Rows, n_clusters: int) -> Array:
+    """Whether every number is finite, every label is in range, and each arm has two rows."""
+    given = (data.y, data.x, data.z, data.q, data.weight, data.take_up)
+    total = sum(a.sum() for a in given if a is not None)
+    sound = (data.weight >= 0).all() & namespace(data.y).isfinite(total)
+    clusters = None if data.clusters is None else data.clusters[None]
+    ranges = (data.levels, data.n_levels), (clusters, n_clusters), (data.ways, len(data.y))
+    for labels, size in ranges:
+        if labels is not None:
+            sound &= ((data.weight <= 0)[None, :] | ((labels >= 0) & (labels < size))).all()
+    own_controls = rows.control if data.comparison is None else rows.control & ~data.comparison
+    both_arms = (count(rows.treated_weight != 0) >= 2) & (count(own_controls) >= 2)
+    return worst(unless(sound, Status.BAD_INPUT), unless(both_arms, Status.EMPTY_ARM))
 
 
 def _sort_keys(data: Data, margin: Array, residual: Array, slopes: Array) -> tuple[Array, Array]:
@@ -165,18 +208,16 @@ def _past_cutoff(data: Data, comparison: Array) -> Array:
     return (q >= first) | ((q > last) & (q >= 0))
 
 
-def _varies_within(fitted: Array, score: Array, comparison: Array, weight: Array) -> Array:
+def _has_residual(standard: _Standardised, comparison: Array) -> Array:
     """Whether the fitted score varies among the comparison rows, or among the others."""
+    score, weight = standard.margin, standard.weight
+    fitted = score - standard.residual
     groups = (weight * comparison.astype(weight.dtype), weight * (~comparison).astype(weight.dtype))
     spread = sum(mean((fitted - mean(fitted, group)) ** 2, group) for group in groups)
     return stop_gradient(spread > np.finfo(score.dtype).eps ** 0.7 * mean(score**2, weight))
 
 
-def _in_range(labels: Array, size: int, present: Array) -> Array:
-    return (~present[None, :] | ((labels >= 0) & (labels < size))).all()
-
-
-def within_range(residual: Array, control: Array, trim: Array) -> Array:
+def within_range(residual: Array, control: Array, trim: Array | float) -> Array:
     """The rows between the ``trim`` and ``1 - trim`` quantiles of the controls' residuals."""
     ends = namespace(residual).asarray([trim, 1 - trim], residual.dtype)
     low, high = quantile(residual, control, ends)
@@ -310,15 +351,16 @@ def cross(labels: Array) -> Array:
 
 
 def make_factors(codes: Array, size: int, clusters: Array | None, present: Array) -> Factors:
-    """As in fixest, a factor nested in clusters costs no degrees of freedom.
+    """The absorbed factors. ``clusters`` has shape (ways, rows).
 
-    Its effects cancel within each cluster's sum. ``clusters`` has shape (ways, rows).
+    As in fixest, a factor nested in clusters costs no degrees of freedom: its effects cancel
+    within each cluster's sum.
     """
     xp, most = namespace(codes), np.iinfo(np.int32).max
 
     def is_nested(factor: Array, cluster: Array) -> Array:
         level = xp.where(present, factor, size)
-        return (~present | (take(least_by(cluster, level, size, most), level) == cluster)).all()
+        return xp.all(~present | (take(least_by(cluster, level, size, most), level) == cluster))
 
     counted = xp.ones(len(codes), bool)
     for cluster in () if clusters is None else clusters:

@@ -82,9 +82,9 @@ _MESSAGES = {
 }
 
 
-def unless(sound: Array, code: Status) -> Array:
+def unless(sound: Array | np.bool_, code: Status) -> Array:
     """``OK`` where ``sound`` holds, else ``code``."""
-    return namespace(sound).where(sound, np.int32(0), np.int32(code.value))
+    return (np if on_host(sound) else jnp).where(sound, np.int32(0), np.int32(code.value))
 
 
 def worst(*codes: Array) -> Array:
@@ -139,7 +139,7 @@ def regress_score(
 def regress_score_in(
     fold: Array, z: Array, q: Array, weight: Array, metric: Array, anchor: Array
 ) -> ScoreRegression:
-    """The same on the rows that ``fold`` numbers. An entry of -1 is padding."""
+    """The score's regression on the rows that ``fold`` numbers. An entry of -1 is padding."""
 
     def moments(present: Array, rows: Array) -> Array:
         return _moments(take_last(z, rows), take(q, rows), present * take(weight, rows))
@@ -208,7 +208,7 @@ class Given(NamedTuple):
     function: Any = None
 
     def filled(self, values: Array) -> Array:
-        """With a used row's values at the other rows, so that a log or a ratio stays finite."""
+        """The values, with a used row's at the other rows, so that a log or a ratio is finite."""
         if self.used is None:
             return values
         xp = namespace(self.used)
@@ -262,7 +262,7 @@ class Sample(NamedTuple):
         return place(values, self.order)
 
     def with_rows(self, **changes: Any) -> "Sample":
-        """The same order and folds, with other values or roles for the rows."""
+        """The sample with other values or roles for its rows, in unchanged order and folds."""
         return self._replace(rows=self.rows._replace(**changes))
 
     def reweighted(self, times: Array) -> "Sample":
@@ -281,7 +281,7 @@ class Sample(NamedTuple):
         return sample.with_rows(z=z, q=q)
 
     def comparable(self) -> "Sample":
-        """Without the treated in levels that have no controls, in the mean over the treated."""
+        """The sample whose mean leaves out the treated in levels that have no controls."""
         if self.factors is None:
             return self
         return self.with_rows(

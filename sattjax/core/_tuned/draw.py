@@ -9,7 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._kernels.arrays import Array, Ties, in_any_lane, map_in_turn, namespace, optimization_barrier
+from .._kernels.arrays import (
+    UNSET,
+    Array,
+    Ties,
+    in_any_lane,
+    map_in_turn,
+    namespace,
+    optimization_barrier,
+)
 from .._kernels.indexing import count, first_differences, take
 from .._kernels.linalg import combine, dot, gram, invert, ratio, root
 from .._kernels.sorting import Ordering, sort_rows
@@ -51,12 +59,12 @@ def widen(inputs: DrawInputs, d: int, p: int) -> DrawInputs:
         return np.insert(table, [-1] * more, 0, axis=1) if more else table
 
     x_basis, z_basis = (
-        basis._replace(centre=None, matrix=None, metric=grown(basis.metric, more))
+        basis._replace(centre=UNSET, matrix=UNSET, metric=grown(basis.metric, more))
         for basis, more in ((sample.x_basis, more_x), (sample.z_basis, more_z))
     )
     sample = sample._replace(x_basis=x_basis, z_basis=z_basis, gamma=grown(sample.gamma, more_z))
     sample = sample.with_rows(z=grown(sample.rows.z, more_z))
-    if xy is None:
+    if xy is UNSET:
         return DrawInputs(sample.with_rows(x=grown(sample.rows.x, more_x)), drift=drift)
     scores = np.pad(spaced(scores, more_z), ((0, 0), (0, whole_vectors(p + 2) - (p + 2))))
     return DrawInputs(sample, spaced(xy, more_x), scores)
@@ -97,7 +105,7 @@ def split_estimate(inputs: DrawInputs, folds: Folds, plan: SplitPlan) -> tuple[A
 
 
 def _fold_moments(table: Array, folds: Array, in_blocks: bool) -> Array:
-    """The Gram matrix of each fold's rows of ``Inputs.scores``.
+    """The Gram matrix of each fold's rows of ``DrawInputs.scores``.
 
     In blocks the folds take turns, so in large data, where they are sorted, they share each read.
     """

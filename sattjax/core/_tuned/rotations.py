@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.arrays import Ties
+from .._kernels.arrays import Array, Ties
 from .._kernels.indexing import take
 from .._kernels.linalg import gram, invert
 from .._kernels.sorting import SLACK, sort_rounded
@@ -89,7 +89,7 @@ class Matching(NamedTuple):
     def differences(self, values: np.ndarray) -> np.ndarray:
         """Each treated row's values less those of its match."""
         matched = take(values, self.nearest)
-        if self.pools is not None:
+        if self.pools is not None and self.pool is not None:
             matched[self.shared] = take(self.pools.means(values), self.pool)
         return np.subtract(take(values, self.treated), matched, out=matched)
 
@@ -126,8 +126,8 @@ class RowMajor(NamedTuple):
     #: The columns 1, z and q.
     scores: np.ndarray
     #: None where all are 1, and where every row but the controls counts alike in the mean.
-    weight: np.ndarray | None
-    treated_weight: np.ndarray | None
+    weight: Array | None
+    treated_weight: Array | None
 
     @classmethod
     def of(cls, sample: Sample) -> "RowMajor":
@@ -168,7 +168,7 @@ def find_rotations(
     ):
         return None
 
-    def score_moments(i: int) -> np.ndarray:
+    def score_moments(i: int) -> Array:
         return gram(
             tables[i] if weight is None else tables[i] * take(weight, folds[i])[:, None], tables[i]
         )
@@ -209,9 +209,9 @@ def _order_controls(residual: np.ndarray, rows: np.ndarray, n: int, may_tie: boo
 def _match(
     residual: np.ndarray,
     rows: np.ndarray,
-    control: np.ndarray,
+    control: Array,
     n: int,
-    treated_weight: np.ndarray | None,
+    treated_weight: Array | None,
     may_tie: bool,
 ) -> Matching:
     """Both arms are sorted together, so a treated row has one candidate on each side."""
@@ -272,7 +272,7 @@ _FEWEST_GROUPS, _MOST_GROUPS = 3, 52
 class Cells(NamedTuple):
     """Groups of rows, cut into parts that share no row: nested groups, for one, into rings.
 
-    Outcome weights are linear in the emphasis. So one pass finds those of every cell, and a
+    Outcome weights are linear in the target weights. So one pass finds those of every cell, and a
     group's are the sum of its cells'.
     """
 
@@ -282,8 +282,8 @@ class Cells(NamedTuple):
     holds: np.ndarray
 
     @classmethod
-    def of(cls, targets: np.ndarray, treated_weight: np.ndarray) -> "Cells | None":
-        """None unless the emphasis is on whole groups, which make no more cells than they are."""
+    def of(cls, targets: np.ndarray, treated_weight: Array) -> "Cells | None":
+        """The cells, or None unless the targets are groups that make no more cells than that."""
         are_groups = ((targets == 0) | (targets == 1)).all()
         if not (are_groups and _FEWEST_GROUPS <= len(targets) <= _MOST_GROUPS):
             return None
@@ -338,9 +338,9 @@ def add_effects(
         _add_rows(differenced, differencing.controls, corrections)
         return estimates
     for i, factor in enumerate(targets):
-        emphasised = share if factor is None else share * take(factor, matching.treated)
-        matching.add_weights(compared[i], emphasised)
-        imbalance = emphasised @ matched_x
+        targeted = share if factor is None else share * take(factor, matching.treated)
+        matching.add_weights(compared[i], targeted)
+        imbalance = targeted @ matched_x
         correction = differencing.transfer(control_x @ (inverse @ -imbalance))
         np.add.at(differenced[i], differencing.controls, correction)
     return estimates
@@ -382,7 +382,7 @@ def add_score_shares(
 ) -> None:
     """How much each row counts in the score regression, beside an even share."""
     weight = row_major.sample.rows.weight
-    totals[0][rotation.first] += weight.sum() / take(weight, rotation.first).sum()
+    totals[0][rotation.first] += weight.sum() / weight[rotation.first].sum()
 
 
 def add_beta_weights(

@@ -119,7 +119,7 @@ class Tile(abc.ABC):
         return _square(self._scan(add, self._no_products(blocks, size), blocks, size)[0], size)
 
     def weights(self, blocks: Blocks, weight: Array) -> Array:
-        """With shape (blocks, rows, draws)."""
+        """Each row's weight in each resample, with shape (blocks, rows, draws)."""
         return optimization_barrier(
             take(self.counts, blocks.unit).astype(weight.dtype) * weight[:, :, None]
         )
@@ -170,7 +170,7 @@ class Tile(abc.ABC):
             total += self._sum_of_products(spline, weight[:, :, None])
             return total, _einsum("bmr,brd->bmd", step.columns, weight)
 
-        start = jnp.zeros((knots.places.shape[-1] - 1, len(to_residual)), to_residual.dtype)
+        start: Array = jnp.zeros((knots.places.shape[-1] - 1, len(to_residual)), to_residual.dtype)
         spline, by_block = self._scan(add, start, blocks, len(start))
         terms = _einsum("cih,cid->hd", lines, _by_cell(by_block[:, :2], blocks, len(lines)))
         return jnp.concatenate([by_block.sum(axis=0), spline, terms]).T
@@ -199,9 +199,10 @@ class Tile(abc.ABC):
                 parts.append(terms[..., None])
             weighted = jnp.concatenate([part * weight[:, :, None] for part in parts], axis=2)
             by_row = weighted.reshape(-1, *weighted.shape[2:])
-            return sums.at[jnp.ravel(jnp.asarray(step.group))].add(by_row, mode="clip"), None
+            group = jnp.ravel(jnp.asarray(step.group))
+            return jnp.asarray(sums).at[group].add(by_row, mode="clip"), None
 
-        start = jnp.zeros((len(discount), size, len(to_residual)), to_residual.dtype)
+        start: Array = jnp.zeros((len(discount), size, len(to_residual)), to_residual.dtype)
         sums = self._scan(add, start, blocks, size)[0].mT
         if group_cell is not None:
             terms = (sums[:, :, :2, None] * take(lines, group_cell)[:, None]).sum(axis=2)
@@ -211,7 +212,7 @@ class Tile(abc.ABC):
         )
 
     def residuals(self, blocks: Blocks, to_residual: Array) -> tuple[Array, Array]:
-        """Those of the rows, and which of them each resample holds, with shape (draws, rows)."""
+        """The rows' residuals, and which rows each resample holds, with shape (draws, rows)."""
         residual = _einsum("dp,bpr->dbr", to_residual, blocks.scores)
         counts = take_last(self.counts.T, blocks.unit)
         present = (counts > 0) & (blocks.arm_weight > 0)[None]
@@ -233,11 +234,11 @@ class Tile(abc.ABC):
 
     @abc.abstractmethod
     def _spline_products(self, spline: Array, weight: Array, columns: Array) -> tuple[Array, Array]:
-        """Weighted: with the columns in each block, and with itself over all of them."""
+        """The spline's weighted products: with the columns by block, and with itself in all."""
 
     @abc.abstractmethod
     def _sum_of_products(self, first: Array, second: Array) -> Array:
-        """Over the blocks and their rows."""
+        """The sum of the products over the blocks and their rows."""
 
     @abc.abstractmethod
     def _scan(self, add: Add[T], start: T, blocks: Blocks, width: int) -> tuple[T, Any]:
@@ -245,7 +246,7 @@ class Tile(abc.ABC):
 
 
 class CpuTile(Tile):
-    """It takes one block at a step, which stays in the cache, and passes over the empty ones."""
+    """A tile that takes one block at a step, to stay in the cache, and skips the empty ones."""
 
     def _spline_at(self, t: Array, knots: Knots) -> Array:
         # Vector instructions are used only if the ramps and the draws are one stored axis.
@@ -281,7 +282,7 @@ class CpuTile(Tile):
 
 
 class AcceleratorTile(Tile):
-    """It takes many blocks at a step, and multiplies each draw's own matrices."""
+    """A tile that takes many blocks at a step, and multiplies each draw's own matrices."""
 
     def _spline_at(self, t: Array, knots: Knots) -> Array:
         # Made with the rows last, as ``_spline_products`` will need it.
@@ -340,7 +341,7 @@ def _square(products: Array, size: int) -> Array:
 
 
 def _by_cell(by_block: Array, blocks: Blocks, n_cells: int) -> Array:
-    """As a product, which an accelerator adds up in a fixed order."""
+    """The blocks' sums by cell, as a product, which an accelerator adds up in a fixed order."""
     members = (blocks.cell[None, :] == positions(n_cells)[:, None]).astype(by_block.dtype)
     return _einsum("cb,b...->c...", members, by_block)
 

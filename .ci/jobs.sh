@@ -2,6 +2,10 @@
 
 job_titles=()
 job_ids=()
+not_run=()
+
+# skip WHAT: the last lines will say that this did not run.
+skip() { not_run+=("$1"); }
 
 # start TITLE COMMAND...
 start() { start_with_niceness 0 "$@"; }
@@ -22,7 +26,7 @@ start_with_niceness() {
     set +m
 }
 
-# Print each log as its turn comes, and fail if any job did.
+# Print each log as its turn comes, and then what did not run. Fail if any job did.
 finish_jobs() {
     local failed=() i
     for i in "${!job_ids[@]}"; do
@@ -34,9 +38,15 @@ finish_jobs() {
     if [ ${#failed[@]} -gt 0 ]; then
         printf '\n== FAILED: %s' "${failed[@]}"
         echo
-        return 1
+    elif [ ${#not_run[@]} -gt 0 ]; then
+        printf '\n== All that ran passed, in %s s\n' "$SECONDS"
+    else
+        printf '\n== All passed, in %s s\n' "$SECONDS"
     fi
-    printf '\n== All passed, in %s s\n' "$SECONDS"
+    if [ ${#not_run[@]} -gt 0 ]; then
+        printf '== DID NOT RUN: %s\n' "${not_run[@]}"
+    fi
+    [ ${#failed[@]} -eq 0 ]
 }
 
 stop_jobs() {

@@ -1,9 +1,12 @@
 """Run the manual's code, and write what it draws and prints into the manual.
 
-    python docs/refresh.py [PAGE ...]
+    python docs/refresh.py [PAGE or NOTEBOOK ...]
 
 A Python block that draws must be followed by the link to its picture. A text block holds what
 the code before it printed. The tests run the pages through ``run_page`` too, and write nothing.
+
+A notebook's stored output is replaced by that of a fresh run. The tests compare the two, and
+loosely in a cell with the tag "noisy", which is for timings and for what a network learnt.
 """
 
 import contextlib
@@ -14,10 +17,13 @@ import shlex
 import sys
 import tempfile
 from collections.abc import Iterator
+from decimal import Decimal
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
+import nbclient
+import nbformat
 from matplotlib.figure import Figure
 from PIL import Image
 
@@ -25,6 +31,8 @@ from sattjax._cli.main import main
 
 ROOT = Path(__file__).resolve().parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NOTEBOOKS = sorted(ROOT.glob("examples/*.ipynb"))
+_NUMBER = re.compile(r"-?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]?\d+)?")
 _BLOCK = re.compile(r"^```(?P<kind>\w+)\n(?P<body>.*?)^```$", re.S | re.M)
 _PICTURE = re.compile(r"\s*(?:```text\n(?:(?!```).)*```\s*)?!\[[^]]*\]\(([^)]+)\)", re.S)
 
@@ -104,7 +112,63 @@ def _save_small(figure: Figure, path: Path) -> None:
     image.quantize(128, Image.Quantize.MAXCOVERAGE).save(path, optimize=True)
 
 
+def run_notebook(path: Path) -> nbformat.NotebookNode:
+    """The notebook with the output of a fresh run in an empty folder."""
+    if "SATTJAX_DATA" in path.read_text("utf-8") and not os.environ.get("SATTJAX_DATA"):
+        raise NoDataError(f"{path.name} needs SATTJAX_DATA to name the folder of public data")
+    notebook = nbformat.read(path, as_version=4)
+    metadata = notebook.metadata.copy()
+    client = nbclient.NotebookClient(
+        notebook, timeout=600, record_timing=False, coalesce_streams=True
+    )
+    # Under another backend than the kernel's own, no picture would be stored.
+    environment = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
+    with tempfile.TemporaryDirectory() as folder:
+        client.execute(cwd=folder, env=environment)
+    notebook.metadata = metadata
+    for cell in notebook.cells:
+        if "outputs" in cell:  # Warnings hold paths, and progress indicators come and go.
+            cell.outputs = [output for output in cell.outputs if output.get("name") != "stderr"]
+    return notebook
+
+
+def shown(cell: nbformat.NotebookNode) -> str:
+    """The text that a cell prints or displays."""
+    texts = []
+    for output in cell.get("outputs", []):
+        forms = output.get("data", {})
+        if "image/png" not in forms:
+            texts.append(
+                output.get("text", forms.get("text/plain", forms.get("text/markdown", "")))
+            )
+    return "\n".join(texts)
+
+
+def agrees(stored: str, fresh: str, noisy: bool) -> bool:
+    """Whether two outputs have the same words, and numbers that differ only in rounding.
+
+    Noisy outputs need only have as many numbers, each within a quarter or within 0.02.
+    """
+    old, new = ([Decimal(n.replace(",", "")) for n in _NUMBER.findall(t)] for t in (stored, fresh))
+    if len(old) != len(new):
+        return False
+    pairs = zip(old, new, strict=True)
+    if noisy:
+        return all(abs(a - b) <= max(abs(a) / 4, Decimal("0.02")) for a, b in pairs)
+    if _NUMBER.sub("#", stored).split() != _NUMBER.sub("#", fresh).split():
+        return False
+    return all(abs(a - b) <= Decimal(10) ** int(a.as_tuple().exponent) for a, b in pairs)
+
+
+def refresh_notebook(path: Path) -> None:
+    """Store the output of a fresh run in the notebook."""
+    stored, fresh = nbformat.read(path, as_version=4), run_notebook(path)
+    nbformat.write(fresh, path)
+    if list(map(shown, stored.cells)) != list(map(shown, fresh.cells)):
+        print(f"{path.name} prints something new. Check the sentences that quote its figures.")
+
+
 if __name__ == "__main__":
     plt.switch_backend("agg")
-    for chosen in [Path(name).resolve() for name in sys.argv[1:]] or PAGES:
-        refresh(chosen)
+    for chosen in [Path(name).resolve() for name in sys.argv[1:]] or PAGES + NOTEBOOKS:
+        (refresh_notebook if chosen.suffix == ".ipynb" else refresh)(chosen)

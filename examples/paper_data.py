@@ -19,7 +19,7 @@ class Study(NamedTuple):
 
     outcome: str
     covariates: str
-    published: str
+    published: tuple[float, float, float]  #: The estimate, and the ends of its interval.
     remark: str
 
     def fit(self, data: pd.DataFrame, method: str = "matching") -> sj.Fit:
@@ -37,19 +37,29 @@ STUDIES = {
         "I(Y - hischshr1520m)",
         "vshr_islam1994 + partycount + lpop1994 + merkezi + merkezp + subbuyuk + buyuk"
         " + ageshr19 + ageshr60 + sexr + shhs",
-        "0.65 (-0.62, 2.13)",
-        "A single random split moves the estimate by about 0.4 from seed to seed.\n"
-        "We average 100, and the two results agree.",
+        (0.65, -0.62, 2.13),
+        "A single random split moves the estimate by about 0.4 from seed to seed. We average 100.",
     ),
     "probation": Study(
         "nextGPA",
         "hsgrade_pct + totcredits_year1 + loc_campus1 + loc_campus2 + male + bpl_north_america"
         " + age_at_entry + english",
-        "0.28 (0.22, 0.32)",
-        "The paper's interval is narrower than ours, and we could not reproduce it.\n"
+        (0.28, 0.22, 0.32),
         "Overlap is weak in these data, so a few controls carry much of the estimate.",
     ),
 }
+
+
+def comparison(published: tuple[float, ...], ours: tuple[float, ...]) -> str:
+    """Two estimates with their intervals, and how far apart they are."""
+    (theirs, their_low, their_high), (estimate, low, high) = published, ours
+    place = "inside" if low <= theirs <= high else "outside"
+    return (
+        f"  as published  {theirs:.2f} ({their_low:.2f}, {their_high:.2f})\n"
+        f"  by sattjax    {estimate:.2f} ({low:.2f}, {high:.2f})\n\n"
+        f"The published estimate lies {place} our interval, which is "
+        f"{(high - low) / (their_high - their_low):.1f} times as wide as the paper's."
+    )
 
 
 def conclusion(adaptive: sj.Fit) -> str:
@@ -77,11 +87,10 @@ def main() -> None:
     except sj.DataError as error:
         parser.error(str(error))
     print(adaptive.summary())
-    low, high = matching.bootstrap(1000).confint()
+    ours = matching.estimate, *matching.bootstrap(1000).confint()
     print("\nThe paper's estimator, with the 95% interval of the pairs bootstrap")
-    print(f"  as published  {study.published}")
-    print(f"  by sattjax    {matching.estimate:.2f} ({low:.2f}, {high:.2f})")
-    print(f"\n{study.remark}\n\n{conclusion(adaptive)}")
+    print(comparison(study.published, ours))
+    print(f"{study.remark}\n\n{conclusion(adaptive)}")
 
 
 if __name__ == "__main__":

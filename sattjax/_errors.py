@@ -135,5 +135,5 @@ def p_cell(p_value: float, least: float = 0.001) -> str:
 
 
 def p_clause(p_value: float, least: float = 0.001) -> str:
-    """The same in a sentence."""
+    """A p-value as part of a sentence, such as "p < 0.001"."""
     return f"p {'' if p_value < least else '= '}{p_cell(p_value, least)}"

@@ -25,6 +25,17 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 
+# The quick tier is these files, less their slow tests and the few that compile or take seconds.
+QUICK_FILES = {
+    *("test_package", "test_released", "test_twins", "test_adaptive", "test_robust_method"),
+    *("test_estimands", "test_outcomes", "test_by_score", "test_decisions", "test_cutoff_moves"),
+    *("test_saving", "test_format_2", "test_format_3", "test_format_4"),
+}
+NOT_QUICK = (
+    *("the_core", "public_steps", "checkpoint", "format_1", "the_pooled_", "everything_works"),
+    *("the_scholarship", "large_enough_for_threads", "[everyone"),
+)
+
 
 def pytest_configure(config):
     """The suite's processes share compiled code for one run, and leave the user's cache alone."""
@@ -59,6 +70,9 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.path.parent.name == "runtime":
             item.add_marker("runtime")
+        costly = item.get_closest_marker("slow") or any(part in item.name for part in NOT_QUICK)
+        if item.path.stem in QUICK_FILES and not costly:
+            item.add_marker("quick")
 
 
 @pytest.fixture

@@ -4,18 +4,18 @@ import doctest
 import importlib
 import pkgutil
 import re
+import runpy
 import socket
 import subprocess
 import sys
 from pathlib import Path
 
-import nbclient
 import nbformat
 import pytest
 
 import sattjax as sj
 
-from refresh import PAGES, NoDataError, Printed, run_page
+from refresh import NOTEBOOKS, PAGES, NoDataError, Printed, agrees, run_notebook, run_page, shown
 
 pytestmark = pytest.mark.docs
 ROOT = Path(__file__).parent.parent
@@ -92,21 +92,59 @@ def test_docstrings():
     assert runner.failures == 0 and runner.tries > 25
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.ipynb")), ids=lambda p: p.name)
-def test_notebook(path, tmp_path, request):
-    if "SATTJAX_DATA" in path.read_text("utf-8"):
-        request.getfixturevalue("real_data")  # Skips if the data are absent.
-    notebook = nbformat.read(path, as_version=4)
-    nbclient.execute(notebook, cwd=tmp_path, timeout=600)
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.name)
+def test_notebook(path):
+    """Its code runs, draws, and prints what the file has stored."""
+    try:
+        fresh = run_notebook(path)
+    except NoDataError as error:
+        pytest.skip(str(error))
+    outputs = [output for cell in fresh.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
+    for old, new in zip(nbformat.read(path, as_version=4).cells, fresh.cells, strict=True):
+        if not agrees(shown(old), shown(new), "noisy" in old.metadata.get("tags", [])):
+            assert shown(old) == shown(new), f"Run docs/refresh.py examples/{path.name}"
 
 
 @pytest.mark.parametrize(
-    ("name", "words"), [("turkey", "0.65 (-0.62, 2.13)"), ("probation", "narrower than ours")]
+    ("fresh", "exactly", "roughly"),
+    [
+        ("ATT  0.376 from 1,200", True, True),
+        ("ATT 0.380 from 1,200", False, True),
+        ("ATT 0.375 from 1,300", False, True),
+        ("ATE 0.375 from 1,200", False, True),
+        ("ATT -0.375 from 1,200", False, False),
+        ("ATT 0.6 from 1,200", False, False),
+        ("ATT 0.375", False, False),
+    ],
 )
-def test_the_papers_data(real_data, name, words):
-    assert words in run_example("paper_data.py", real_data(f"{name}.csv"))
+def test_a_notebooks_numbers_may_differ_only_by_rounding_or_noise(fresh, exactly, roughly):
+    stored = "ATT 0.375 from 1,200"
+    assert (agrees(stored, fresh, False), agrees(stored, fresh, True)) == (exactly, roughly)
+
+
+@pytest.mark.parametrize(
+    ("name", "matching", "adaptive", "tolerance", "finding"),
+    [
+        ("turkey", (0.70, -0.75, 2.02), (0.87, -0.60, 2.47), 0.05, "includes zero"),
+        ("probation", (0.24, 0.16, 0.34), (0.20, 0.03, 0.36), 0.011, "excludes zero"),
+    ],
+    ids=["turkey", "probation"],
+)
+def test_the_papers_data(real_data, name, matching, adaptive, tolerance, finding):
+    output = run_example("paper_data.py", real_data(f"{name}.csv"))
+
+    def figures(start):
+        return tuple(map(float, re.search(start + r" +(\S+) \((\S+), (\S+)\)", output).groups()))
+
+    assert figures("by sattjax") == pytest.approx(matching, abs=tolerance)
+    assert figures("the effect is") == pytest.approx(adaptive, abs=tolerance)
+    assert "lies inside our interval" in output and finding in output
+
+
+def test_the_example_says_when_it_differs_from_the_paper():
+    comparison = runpy.run_path(str(ROOT / "examples" / "paper_data.py"))["comparison"]
+    assert "outside our interval, which is 0.5 times" in comparison((1, 0, 2), (3, 2.5, 3.5))
 
 
 def test_the_scholarship_example(real_data):

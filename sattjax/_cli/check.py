@@ -60,7 +60,7 @@ def check(options: argparse.Namespace, _: list[str]) -> None:
 
 
 def _difference(estimates: np.ndarray, reference: np.ndarray, dtype: str) -> float:
-    """In standard errors: the largest between two draws, or in float32 the median."""
+    """The draws' largest gap from the reference, in standard errors. In float32, the median."""
     differences = np.nan_to_num(np.abs(estimates - reference) / np.nanstd(reference), nan=1e9)
     differences[np.isnan(estimates) & np.isnan(reference)] = 0
     return float(differences.max() if dtype == "float64" else np.median(differences))

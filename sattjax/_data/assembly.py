@@ -159,7 +159,7 @@ def _build_design(
 
 
 def _rule_columns(inputs: Inputs) -> Columns:
-    """Those of the score, the cutoff, the treatment and the weights."""
+    """The columns of the score, the cutoff, the treatment and the weights."""
     settings = inputs.settings
     others = (settings.treatment, inputs.treatment), (settings.weights, inputs.weights)
     return inputs.rule.columns | {str(name): v for name, v in others if v is not None}

@@ -32,7 +32,7 @@ _PAIRS = (
 
 
 def as_numbers(values: pd.Series) -> np.ndarray:
-    """Float64, with NaN where a value is missing."""
+    """A column as float64, with NaN where a value is missing."""
     if _is_number_type(values):
         result = values.to_numpy(dtype=np.float64, na_value=np.nan)
     else:
@@ -51,7 +51,7 @@ def as_numbers(values: pd.Series) -> np.ndarray:
 
 
 def as_numbers_or_answers(values: pd.Series) -> np.ndarray:
-    """As ``as_numbers``, but a pair of words such as Yes and No is read as 1 and 0."""
+    """A column as numbers, in which a pair of words such as Yes and No is read as 1 and 0."""
     if _is_number_type(values):
         return as_numbers(values)
     codes, distinct = _factorise(values)
@@ -267,7 +267,7 @@ def is_date(value: Any) -> bool:
 
 
 def as_times(values: pd.Series) -> pd.Series | None:
-    """In pandas' own type for dates or for durations. None unless the column holds either."""
+    """A column in pandas' own type for dates or for durations. None unless it holds either."""
     if values.dtype.kind in "biuf":
         return None
     present = values.dropna()
@@ -289,7 +289,7 @@ def as_times(values: pd.Series) -> pd.Series | None:
 
 
 def as_days(values: pd.Series) -> Days | None:
-    """None unless the column holds dates or durations."""
+    """A column of dates or durations, counted in days. None for any other column."""
     times = as_times(values)
     if times is None:
         return None

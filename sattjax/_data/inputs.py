@@ -160,7 +160,7 @@ def check_roles(
 
 
 def _split_sums(table: Table, settings: Settings) -> Settings:
-    """With ``"a + b"`` in absorb or cluster read as a list, unless a column has that name."""
+    """The settings, with ``"a + b"`` in absorb or cluster as a list, unless it names a column."""
     absorb, ways = (
         list(dict.fromkeys(name for text in given for name in table.split(text, "+")))
         for given in (settings.absorb, settings.cluster_names)

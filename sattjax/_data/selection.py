@@ -90,12 +90,12 @@ class Selection:
         return {name: count for name, count in counts.items() if count}
 
     def adding(self, reason: Reason, *notes: str) -> "Selection":
-        """With one more reason."""
+        """The selection with one more reason to drop rows."""
         reasons = [*self.reasons, reason]
         return dataclasses.replace(self, reasons=reasons, notes=[*self.notes, *notes])
 
     def with_outcome(self, outcome: Request) -> "Selection":
-        """With the missing values of another outcome."""
+        """The selection with the missing values of another outcome."""
         others = [reason for reason in self.reasons if reason.cause is not Cause.OUTCOME]
         own = _missing(outcome.missing, Cause.OUTCOME, scored=True)
         return dataclasses.replace(self, reasons=own + others)
@@ -117,7 +117,7 @@ def select_rows(inputs: Inputs) -> Selection:
 
 
 def _missing_values(inputs: Inputs) -> list[Reason]:
-    """In the order in which the summary lists them."""
+    """The reasons that missing values give to drop rows, in the summary's order."""
     settings = inputs.settings
 
     def blank(name: str | None, values: np.ndarray | None) -> dict[str, np.ndarray]:
@@ -239,7 +239,7 @@ def _check_comparison(
 
 
 def _singletons(codes: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Those of the rows that are alone in a level, once the others like them have gone.
+    """The rows that are alone in a level, once the others like them have gone.
 
     Such a row fits its own fixed effect exactly, so it informs nothing.
     """

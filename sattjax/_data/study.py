@@ -42,7 +42,7 @@ class Scored:
 
     @property
     def coarsest_clusters(self) -> np.ndarray | None:
-        """For checks that count one way of clustering only: the way that has fewer."""
+        """The way of clustering that has fewer clusters, for checks that count only one."""
         return self.clusters if self.ways is None else min(self.ways, key=np.max)
 
     @property
@@ -98,7 +98,7 @@ _Rows = TypeVar("_Rows", Scored, LeftOut, WithoutAbsorb)
 
 
 def _mirrored(rows: _Rows) -> _Rows:
-    """With the untreated in the place of the treated."""
+    """The rows with the untreated in the place of the treated."""
     return dataclasses.replace(rows, margin=-rows.margin, treated=~rows.treated)
 
 
@@ -231,7 +231,7 @@ class Study:
         return [self.seen_from(sign) for sign in ESTIMANDS[self.settings.estimand]]
 
     def seen_from(self, sign: int) -> "Study":
-        """With the treated (1) or the untreated (-1) in the place of the treated."""
+        """The study with the treated (1) or the untreated (-1) in the place of the treated."""
         if sign == self.sign:
             return self
         return dataclasses.replace(

@@ -229,7 +229,7 @@ def _is_positive(value: Any) -> bool:
 
 
 def describe_bandwidth(bandwidth: Bandwidth) -> str:
-    """In a few digits."""
+    """A bandwidth, or a pair of them, in a few digits."""
 
     def short(width: float) -> str:
         return f"{width:,.0f}" if 1e3 <= width < 1e12 else f"{width:.4g}"
@@ -325,7 +325,7 @@ def _unit(values: np.ndarray) -> float:
 
 
 def _run_rdrobust(arguments: dict[str, Any]) -> tuple[Any, list[str]]:
-    """Its result, and what it printed or warned of."""
+    """The result of rdrobust, and what it printed or warned of."""
     try:
         from rdrobust import rdrobust
     except ModuleNotFoundError:

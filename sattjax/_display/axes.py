@@ -53,7 +53,7 @@ def split(ax: "Axes") -> "Axes":
 
 
 def legend(ax: "Axes", most_columns: int, handles: "list[Artist] | None" = None) -> None:
-    """Above the axes, where it can hide no data, in as many columns as there is room for."""
+    """Put a legend above the axes, where it hides no data, in as many columns as fit."""
     for columns in range(most_columns, 0, -1):
         box = ax.legend(
             handles=handles, loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False,
@@ -70,7 +70,7 @@ def legend(ax: "Axes", most_columns: int, handles: "list[Artist] | None" = None)
 
 
 def level(alpha: float) -> str:
-    """Such as 95%."""
+    """The level of an interval in words, such as 95%."""
     return f"{100 * (1 - alpha):g}%"
 
 
@@ -171,7 +171,7 @@ def label_scores(ax: "Axes", label: str, places: ArrayLike, cutoff: float) -> No
 
 
 def few_ticks(ax: "Axes") -> None:
-    """So that scores with many digits do not run into each other."""
+    """Thin the ticks, so that scores with many digits do not run into each other."""
     for parts in range(_MOST_TICKS, 0, -1) if ax.get_xscale() == "linear" else ():
         ax.locator_params("x", nbins=parts)
         if not _ticks_collide(ax):
@@ -199,7 +199,7 @@ def grid_step(distinct: np.ndarray) -> float:
 
 
 def effect_label(settings: Settings) -> str:
-    """For an axis of effects. In a fuzzy design they are those of take-up."""
+    """The label of an axis of effects. In a fuzzy design they are those of take-up."""
     cause = f" of {plot_label(settings.treatment)}" if settings.fuzzy else ""
     return upright_label(f"Effect{cause} on", plot_label(settings.outcome))
 

@@ -104,7 +104,7 @@ class _Series(NamedTuple):
 
     @property
     def colour(self) -> str:
-        """As in the figures of a fit."""
+        """The series' colour, which is that of its arm in the figures of a fit."""
         return GREEN if self.is_comparison else ORANGE if self.side.is_past else BLUE
 
 

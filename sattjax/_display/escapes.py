@@ -53,7 +53,7 @@ _LATEX |= {letter: rf"$\{name}$" for letter, name in _GREEK.items()}
 
 
 def plain(text: object) -> str:
-    """With control characters spelt out, so that they cannot drive a terminal."""
+    """Text with control characters spelt out, so that they cannot drive a terminal."""
     if str(text).isprintable():
         return str(text)
     return "".join(
@@ -63,7 +63,7 @@ def plain(text: object) -> str:
 
 
 def latex(text: object) -> str:
-    """For a LaTeX table."""
+    """Text escaped for a LaTeX table."""
     escaped = "".join(_LATEX.get(sign, sign) for sign in plain(text))
     escaped = re.sub(r"(?<![^ (])-(?=\d)", "$-$", escaped)  # The sign of a number is no hyphen.
     escaped = re.sub(r"(?<![^ (])'(?=[^ '])", "`", escaped)  # An opening quotation mark.
@@ -71,22 +71,22 @@ def latex(text: object) -> str:
 
 
 def latex_number(text: str) -> str:
-    """For a LaTeX table's figures, which hold none of the user's text."""
+    """A figure for a LaTeX table. It holds none of the user's text."""
     return re.sub(r"(-?)\binf\b", r"$\1\\infty$", latex(text))
 
 
 def markdown(text: object) -> str:
-    """For a Markdown table, which may also render HTML and mathematics."""
+    """Text escaped for a Markdown table, which may also render HTML and mathematics."""
     escaped = re.sub(r"([\\`*_\[\]|$~!])", r"\\\1", plain(text))
     return escaped.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
 
 
 def plot_label(text: object) -> str:
-    """For matplotlib, which reads mathematics between dollar signs."""
+    """Text escaped for matplotlib, which reads mathematics between dollar signs."""
     return plain(text).replace("$", r"\$")
 
 
 def csv_cell(value: object) -> object:
-    """For a spreadsheet, which runs a text cell that starts like a formula."""
+    """A value escaped for a spreadsheet, which runs a text cell that starts like a formula."""
     risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{value}" if risky else value

@@ -188,12 +188,12 @@ class ShownEstimate(NamedTuple):
 
     @classmethod
     def of(cls, contrast: Contrast, alpha: float) -> "ShownEstimate":
-        """With the interval that misses with chance ``alpha``."""
+        """An estimate with the interval that misses with chance ``alpha``."""
         return cls(contrast, contrast.confint(alpha), alpha)
 
     @property
     def width(self) -> float:
-        """Of the interval."""
+        """The width of the interval."""
         return self.interval[1] - self.interval[0]
 
     def figures(self, like: float = 0) -> dict[str, str]:

@@ -84,7 +84,7 @@ class Interpreter:
         return operators.finished(self._used_levels(value))
 
     def evaluate_freely(self, expression: Expression) -> Any:
-        """The same, leaving types that we do not know to pandas. For the user's own text only."""
+        """An expression's value, with unknown types left to pandas. For the user's own text."""
         return operators.finished(dataclasses.replace(self, trusted=True)._value(expression.tree))
 
     def part(self, expression: Expression, node: ast.expr) -> Any:
@@ -98,7 +98,7 @@ class Interpreter:
         return dataclasses.replace(self, trusted=not expression.is_known)
 
     def of_rows(self, rows: np.ndarray) -> "Interpreter":
-        """For some of the rows, with nothing more to learn."""
+        """An interpreter for some of the rows, with nothing more to learn."""
         columns, operands = (
             {name: values.iloc[rows].reset_index(drop=True) for name, values in group.items()}
             for group in (self.columns, self.operands)
@@ -334,7 +334,7 @@ class Interpreter:
         return compute(subject)
 
     def _python(self, node: ast.expr) -> Any:
-        """Anything else. Parts that stand alone are still interpreted, so that they can learn."""
+        """Have Python evaluate a node. Parts that stand alone are interpreted, to learn."""
         if not self.trusted:
             raise ValueError("it goes beyond the known transforms")
         scope: dict[str, Any] = {**vars(builtins), **namespace(), **self.replaced}
@@ -382,7 +382,7 @@ def _as_float64(values: Any) -> Any:
 
 
 def _in_order(values: Any) -> Any:
-    """Sorted and without missing values, so that no order of the rows changes what is learnt."""
+    """The values that are present, sorted so that no order of the rows changes what is learnt."""
     if isinstance(values, dict) or np.ndim(values) != 1:
         return values
     array = np.asarray(values, np.float64)

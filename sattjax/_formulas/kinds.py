@@ -65,7 +65,7 @@ def is_narrow(value: Any) -> bool:
 
 
 def widened(value: Any) -> Any:
-    """Such a column in 64 bits. The rest is unchanged."""
+    """A column of narrow floats in 64 bits. Any other value is unchanged."""
     if not is_narrow(value):
         return value
     return value.astype("Float64" if is_nullable(value) else "float64")
@@ -92,7 +92,7 @@ def as_days(value: Any) -> Any:
 
 
 def count_days(times: np.ndarray) -> np.ndarray:
-    """Counted in one unit, so that equal times stored in different units give equal numbers."""
+    """Times in days, counted in one unit so that their stored units make no difference."""
     microseconds = times.astype(f"{times.dtype.kind}8[us]").astype(np.int64)
     return np.where(np.isnat(times), np.nan, microseconds / _MICROSECONDS_A_DAY)
 
@@ -201,7 +201,7 @@ def _own_kind(stored: pd.Series) -> str:
 
 
 def _as_number(stored: pd.Series, floats: np.ndarray, type_name: str) -> pd.Series:
-    """Nullable only where a value is missing, and is not a float's NaN."""
+    """Floats in their column's stored type, nullable only where a NaN cannot mark a gap."""
     own, missing = _own_kind(stored), np.isnan(floats)
     present = floats[~missing]
     if type_name == "boolean" and np.isin(present, (0, 1)).all():

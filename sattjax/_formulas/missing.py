@@ -35,7 +35,7 @@ class MissingRows:
     tested: set[str]
 
     def within(self, part: ast.expr) -> "MissingRows":
-        """With the columns that this part asks about."""
+        """A finder that knows which columns this part of the code tests for missing values."""
         tests = [node for node in ast.walk(part) if _is_test(node) and not self._misses_nan(node)]
         return dataclasses.replace(self, tested={n for test in tests for n in columns_in(test)})
 

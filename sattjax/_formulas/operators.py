@@ -135,7 +135,7 @@ def truth(value: Any) -> Any:
 
 
 def _whole_arithmetic(sign: ast.AST, left: Any, right: Any) -> Any:
-    """Exact where the result fits in 64 bits, and otherwise in floating point: it never wraps."""
+    """Arithmetic on whole numbers: exact within 64 bits, and in floating point beyond them."""
     operation = _BINARY[type(sign)]
     if isinstance(sign, ast.LShift | ast.RShift | ast.MatMult | ast.Div):
         return operation(left, right)
@@ -288,7 +288,7 @@ def _where(condition: Any, first: Any, second: Any) -> Any:
 
 
 def _as_labels(value: Any) -> np.ndarray:
-    """As objects, since NumPy's own text would copy the longest label into every row."""
+    """Labels as objects, since NumPy's own text would copy the longest label into every row."""
     if kind(value) in "biuf":
         value = np.asarray(kinds.without_nullable(value)).astype(str)
     return np.asarray(value, object)

@@ -26,7 +26,7 @@ class Formula:
 
     @property
     def factors(self) -> list[Expression]:
-        """Those that the terms use, each once."""
+        """The factors that the terms use, each once."""
         found = {f.text: f for term in self.terms for f in term if isinstance(f, Expression)}
         return list(found.values())
 

@@ -237,7 +237,7 @@ def _parse(code: str) -> ast.expr:
 
 
 def _parse_as_pandas(code: str) -> ast.expr:
-    """With & and | read as ``and`` and ``or``. Where that changes nothing, they stay as written."""
+    """The tree of the code, with & and | read as ``and`` and ``or`` wherever that matters."""
     words = {"&": " and ", "|": " or "}
     spelt_out = _QUOTED_OR_SIGN.sub(lambda match: words.get(match[0], match[0]), code)
     if spelt_out == code:

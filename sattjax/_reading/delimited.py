@@ -335,7 +335,7 @@ def _check_lengths(cells: pa.Array, lines: np.ndarray) -> None:
 
 
 def _without_extra_fields(rows: CellRows, width: int) -> CellRows:
-    """Fields beyond the header have to be empty."""
+    """The rows cut to the header's width. Fields beyond it have to be empty."""
     columns, lines, fields = rows
     if extra := columns[width:]:
         limits.check_columns(len(columns), f"Line {lines[fields.argmax()]}")

@@ -367,7 +367,7 @@ class CellRows(NamedTuple):
     fields: np.ndarray
 
     def only_data(self, layout: Layout) -> "CellRows":
-        """Without blank rows, and without the header, which files joined end to end repeat."""
+        """The rows less any that are blank or repeat the header, as files joined end to end do."""
         dropped = rows_equal_to(self.columns, [""] * len(self.columns))
         if layout.recognisable:
             dropped = np.append(dropped, rows_equal_to(self.columns, layout.header))

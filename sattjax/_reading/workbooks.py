@@ -118,7 +118,7 @@ def _fill_merged(sheet: Sheet, ranges: Iterable[tuple[int, int, int]]) -> None:
 
 
 def _sparse(rows: Iterable[Iterable[Any]]) -> Sheet:
-    """Without the empty cells, of which one stray entry can make billions."""
+    """A sheet without its empty cells, of which one stray entry can make billions."""
     filled = (
         {j: value for j, value in enumerate(row) if value not in (None, "") and value == value}
         for row in rows

@@ -35,7 +35,7 @@ class CutoffChoice:
 
     @property
     def gain(self) -> float:
-        """Its estimated net gain over the present cutoff, in the outcome's units."""
+        """The chosen cutoff's estimated net gain over the present one, in the outcome's units."""
         return float(self._chosen["gain"])
 
     def confint(self) -> tuple[float, float]:

@@ -36,7 +36,7 @@ def save_fit(analysis: Analysis, path: archive.PathLike, columns: Iterable[str])
 
 
 def save_fits(analyses: list[Analysis], path: archive.PathLike, columns: Iterable[str]) -> None:
-    """The same for the fits of several outcomes, in one file."""
+    """Write the fits of several outcomes to one file, with any further ``columns``."""
     _save(store_fits(analyses, columns), "set of fits", path)
 
 

@@ -9,11 +9,12 @@ import pytest
 import sattjax as sj
 from sattjax import core
 
-from helpers import Z, assert_rate, clustered, discrete, fit
+from helpers import Z, assert_rate, clustered, discrete, figures, fit
 
 pytestmark = pytest.mark.slow
 N = 1000
 SOUND = ["paper", "paper_cate", "constant", "few_treated", "many_treated", "nonlinear"]
+RECOMMENDED = ["adaptive"]
 
 
 @functools.cache
@@ -68,6 +69,24 @@ def test_smooth_covers(design):
 @pytest.mark.parametrize("design", ["constant", "few_treated", "weak_overlap"])
 def test_constant_covers_where_the_effect_is_constant(design):
     assert_rate(study(samples(design), "constant")[1], 0.95)
+
+
+@pytest.mark.filterwarnings("ignore:Scores show bunching")
+@pytest.mark.parametrize("method", RECOMMENDED)
+@pytest.mark.parametrize(
+    "design", ["paper", "few_treated", "weak_overlap", "curved", "ties", "clusters"]
+)
+def test_the_recommended_methods_cover(method, design):
+    """They are cautious where there is no drift, so the other side is bounded by their width."""
+    frames = (
+        [clustered(N, s) for s in range(120)] if design == "clusters" else samples(design)[:120]
+    )
+    options = {"covariates": frames[0].attrs["covariates"], "method": method}
+    options["cluster"] = "g" if design == "clusters" else None
+    found = np.array([figures(fit(data, **options)) for data in frames])
+    miss, low, high = (found - frames[0].attrs["att"]).T
+    assert np.mean((low < 0) & (high > 0)) >= 0.9
+    assert np.median(high - low) < 2.5 * 2 * 1.96 * np.sqrt(np.mean(miss**2))
 
 
 def test_one_cross_fit_has_the_papers_variance():

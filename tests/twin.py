@@ -184,7 +184,7 @@ class Controls:
         pull = np.linalg.solve(self.z.T * self.weight @ self.z, (a * (self.slopes @ b)) @ self.z)
         return self.z @ pull * self.weight * self.corrected(self.eta, self.z, self.weight)
 
-    def freedom(self, a):
+    def dof(self, a):
         load = self.sums(np.abs(a)) ** 2
         return min(load.sum() ** 2 / np.sum(load**2), np.count_nonzero(load) - 1)
 

@@ -20,7 +20,6 @@ import numpy as np
 from speed import load
 
 import sattjax as sj
-from sattjax.core._methods.regressions import FittedDrift
 from sattjax.core._regression import place_knots
 
 from common import ROOT, describe_machine, release, show
@@ -45,10 +44,9 @@ def numpy_loop(fit: sj.Fit) -> Callable[[int], np.ndarray]:
 
     What the draws share comes from the fit: the drift's terms, the knots and the posterior of tau.
     """
-    side, n = fit._analysis.workspace.side, fit.n_obs
-    rows, hinges, drift = side.sample.rows, np.empty((0, n)), None
-    if side.drifts:
-        drift = FittedDrift.of(side.drifts[0], side.weigh().drift_errors[0], 1.0, 0)
+    fitted, n = fit._analysis.estimator.arms[0].fit, fit.n_obs
+    rows, hinges, drift = fitted.sample.rows, np.empty((0, n)), fitted.draw_inputs()[0].drift
+    if drift:
         hinges, terms = drift.terms.at(*drift.terms.inputs)[:, :n], [drift.free, drift.shrunk]
         spread = np.linalg.norm(drift.errors.loadings, axis=1)
         chances = np.diff(drift.errors.cumulative, prepend=0) / drift.errors.cumulative[-1]

@@ -7,6 +7,7 @@ import re
 from pathlib import Path
 
 import sattjax as sj
+from sattjax.core._methods import METHODS
 
 SOURCE = Path(sj.__file__).parent
 #: Bottom up. A module imports only from its own folder and those before it.
@@ -106,12 +107,69 @@ def test_every_public_name_has_a_docstring():
         assert all(getattr(kind, name).__doc__ for name in public_members(kind) - fields)
 
 
-def test_at_most_three_files_ask_which_method_is_running():
-    def asks(node):
-        tests = isinstance(node, ast.Compare | ast.MatchValue)
-        named = (part.value for part in ast.walk(node) if isinstance(part, ast.Constant))
-        return tests and not {"matching", "smooth", "constant", "robust", "adaptive"}.isdisjoint(
-            named
-        )
+#: Names that say which method is running, or whether there is drift.
+METHOD_WORDS = re.compile(
+    r"[Dd]rift|robust|conventional|cross_check|method(?!_of)|METHODS|^Feature$|Tiled|needs_cov",
+)
+#: Such names that are something else: pandas' methods, rdrobust, and a kind of axis.
+OTHER_USES = (
+    "sattjax._checks",
+    "sattjax._formulas",
+    "sattjax._diagnostics.local",
+    "sattjax._display.axes",
+)
+#: These ask whether the user gave a number for ``drift`` or ``drifts``, not what the method is.
+ARGUMENT_GIVEN = re.compile(r"(given\['drift'\]|self\.drift|drifts?) is( not)? None")
+ARGUMENT_MODULES = ("settings", "_arguments", "._bootstrap", "_estimation.drift")
 
-    assert len([name for name, tree in MODULES.items() if any(map(asks, ast.walk(tree)))]) <= 3
+
+def conditions(tree):
+    for node in ast.walk(tree):
+        if isinstance(node, ast.If | ast.IfExp | ast.While):
+            yield node.test
+        elif isinstance(node, ast.comprehension):
+            yield from node.ifs
+        elif isinstance(node, ast.Match):
+            yield node.subject
+
+
+def flags(tree):
+    """The local names that are set to a condition on the method."""
+    return {
+        node.targets[0].id
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Assign) and isinstance(node.targets[0], ast.Name)
+        if isinstance(node.value, ast.Compare | ast.BoolOp | ast.UnaryOp)
+        if asks_about_the_method(node.value, ())
+    }
+
+
+def asks_about_the_method(condition, flags):
+    """By the words in its names, attributes and strings. Comparing sizes is not asking."""
+    if isinstance(condition, ast.Compare) and isinstance(
+        condition.ops[0], ast.Lt | ast.LtE | ast.Gt | ast.GtE
+    ):
+        return False
+    for node in ast.walk(condition):
+        if isinstance(node, ast.Constant) and node.value in (*METHODS, "function", "drift"):
+            return True
+        name = getattr(node, "id", getattr(node, "attr", ""))
+        if name in flags or METHOD_WORDS.search(name):
+            return True
+    return False
+
+
+def branches_on_the_method():
+    for module in sorted(name for name in MODULES if not name.startswith(OTHER_USES)):
+        own = flags(MODULES[module])
+        for condition in conditions(MODULES[module]):
+            text = ast.unparse(condition)
+            is_argument = module.endswith(ARGUMENT_MODULES) and ARGUMENT_GIVEN.fullmatch(text)
+            if asks_about_the_method(condition, own) and not is_argument:
+                yield module, text
+
+
+def test_few_branches_ask_about_drift_or_the_method():
+    asking = list(branches_on_the_method())
+    listed = "\n".join(f"{module}: {text}" for module, text in asking)
+    assert len(asking) <= 50 and len({module for module, _ in asking}) <= 20, listed

@@ -28,6 +28,7 @@ from .._errors import warn
 from .._estimation import drift
 from .._estimation.outcomes import Notice, joined
 from ..core._methods import METHODS
+from ..core._methods.method import Feature
 from .output import (
     Figures,
     Report,
@@ -136,9 +137,14 @@ def given(options: argparse.Namespace, names: tuple[str, ...]) -> dict[str, Any]
     return {name: vars(options)[name] for name in names if vars(options).get(name) is not None}
 
 
-def allows_drift(options: argparse.Namespace) -> bool:
+def drift_of_fit(options: argparse.Namespace) -> float | None:
+    """The ``drift`` to fit with. Under other methods, the option asks for ``robust(drift)``."""
+    return options.drift if _allows_drift(options) else None
+
+
+def _allows_drift(options: argparse.Namespace) -> bool:
     """Whether the method allows for drift."""
-    return options.method in METHODS and METHODS[options.method].drift is not None
+    return options.method in METHODS and Feature.DRIFT in METHODS[options.method].features
 
 
 def answer(
@@ -237,14 +243,14 @@ def _asking_about(outcome: str, held: dict[str, list[Notice]]) -> Iterator[None]
 
 def _versions(key: str, options: argparse.Namespace) -> list[tuple[list[str], bool]]:
     """The keys of an answer by the method and of the robust one, which may be the same answer."""
-    if allows_drift(options):
+    if _allows_drift(options):
         return [([key, f"{key}_robust"], True)]
     return [([key], False), ([f"{key}_robust"], True)]
 
 
 def _contrasts(result: Fit, options: argparse.Namespace) -> Iterator[tuple[list[str], Contrast]]:
     """Each further estimate, with its keys in the JSON."""
-    if options.drift is not None and not allows_drift(options):
+    if options.drift is not None and not _allows_drift(options):
         found = result.robust(options.drift)
         term = f"{found.term}, drift {options.drift:g}"
         yield ["robust_at_drift"], dataclasses.replace(found, term=term)
@@ -322,7 +328,7 @@ def headline(result: Fit, alpha: float) -> Report:
     study, settings = analysis.study, analysis.study.settings
     names = ("degrees_of_freedom", "n_obs", "n_treated", "n_dropped", "n_trimmed")
     stages = ("first_stage", "intention_to_treat") * settings.fuzzy
-    conventional = drift.conventional(analysis)
+    exact = (json_estimate(each, alpha) for each in drift.conventional(analysis))
     return {
         **json_estimate(result, alpha),
         "alpha": alpha,
@@ -337,7 +343,7 @@ def headline(result: Fit, alpha: float) -> Report:
             **json_estimate(result.robust(settings.drift_multiple), alpha),
             "drift": settings.drift_multiple,
         },
-        "conventional": conventional and json_estimate(conventional, alpha),
+        "conventional": next(exact, None),
         **{name: json_estimate(getattr(result, name)(), alpha) for name in stages},
     }
 
@@ -383,7 +389,7 @@ def _plots(result: Fit, boot: Bootstrap | None, options: argparse.Namespace) -> 
         plots |= {"overlap": result.plot_overlap, "balance": result.plot_balance}
     plots["drift"] = functools.partial(result.plot_drift, alpha=alpha)
     plots["sensitivity"] = functools.partial(result.plot_sensitivity, alpha=alpha)
-    if study.settings.estimator.varies or options.cumulative:
+    if Feature.VARYING_EFFECTS in study.settings.method_type.features or options.cumulative:
         bins = {} if options.effect_by_score is None else {"bins": options.effect_by_score}
         plots["effect_by_score"] = functools.partial(
             result.plot_effect_by_score,

@@ -96,7 +96,7 @@ def _fit_arguments(options: argparse.Namespace, data: pd.DataFrame) -> dict[str,
         "cluster": _labels(options.cluster, data),
         "absorb": _labels(options.absorb, data),
         "cutoff": _cutoff(options.cutoff),
-        "drift": options.drift if answers.allows_drift(options) else None,
+        "drift": answers.drift_of_fit(options),
         **answers.given(options, _MODEL),
     }
 

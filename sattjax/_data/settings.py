@@ -14,8 +14,8 @@ from .. import _limits
 from .._checks import check_choice, check_count, check_drift, check_flag, check_seed
 from .._errors import DataError
 from ..core._methods import METHODS
-from ..core._methods.imputing import IMPUTING, WHY_NOT_ABSORB
-from ..core._methods.method import Method
+from ..core._methods.imputing import WHY_NOT_ABSORB, ImputingFit
+from ..core._methods.method import Feature, Method, require
 from ..core._sample.folds import ROTATIONS
 from ..core._sample.preparing import ESTIMANDS
 from .columns import is_date
@@ -112,19 +112,21 @@ class Settings:
         return 1.0 if self.treated.startswith(">") else -1.0
 
     @property
-    def estimator(self) -> Method:
-        """The method's record."""
-        return IMPUTING if self.method.startswith(_FUNCTION) else METHODS[self.method]
+    def method_type(self) -> Method:
+        """The class that fits the method."""
+        return METHODS.get(self.method, ImputingFit)
+
+    estimator = method_type
 
     @property
     def splits(self) -> bool:
         """Whether the rows are split into folds."""
-        return self.estimator.splits and self.split != "none"
+        return self.method_type.split_kind(self.split) != "none"
 
     @property
     def drifting_name(self) -> str:
-        """The method behind the figures that allow for drift: the fit's own, or else "robust"."""
-        return self.method if self.estimator.drift else "robust"
+        """The method behind the figures that allow for drift: the fit's own, or its cross-check."""
+        return (self.method, *self.method_type.cross_checks)[-1]
 
     @property
     def drift_multiple(self) -> float:
@@ -146,22 +148,36 @@ class Settings:
         """With the opposite rule."""
         return dataclasses.replace(self, treated=RULES[3 - RULES.index(self.treated)])
 
+    def require(self, feature: Feature, refusal: str) -> None:
+        """Refuse to ask of the method what it cannot do."""
+        require(self.method_type, feature, DataError(refusal))
+
+    def require_varying_effect(self, what: str) -> None:
+        """Refuse to describe heterogeneity with a method that assumes there is none."""
+        self.require(
+            Feature.VARYING_EFFECTS,
+            f"method={self.method!r} assumes one effect for everyone, so it has no {what}. "
+            "Fit with method='adaptive' or method='matching'.",
+        )
+
     def _check_question(self) -> None:
         if self.fuzzy and self.treatment is None:
             raise DataError("fuzzy=True needs treatment=, the column of take-up or of the dose.")
-        if (self.fuzzy or self.estimand != "att") and not self.estimator.varies:
+        if self.fuzzy or self.estimand != "att":
             option = "fuzzy" if self.fuzzy else "estimand"
-            raise DataError(
+            self.require(
+                Feature.VARYING_EFFECTS,
                 f"method={self.method!r} assumes that the rule has one effect for everyone, so "
-                f"{option} does not apply. Leave it out, or use another method."
+                f"{option} does not apply. Leave it out, or use another method.",
             )
-        if self.absorb and self.estimator.imputes:
-            raise DataError(WHY_NOT_ABSORB)
-        if self.drift is not None and not self.estimator.drift:
-            raise DataError(
+        if self.absorb:
+            self.require(Feature.ABSORB, WHY_NOT_ABSORB)
+        if self.drift is not None:
+            self.require(
+                Feature.DRIFT,
                 "drift applies only to method='robust' and method='adaptive', not "
                 f"{self.method!r}. Use one of those, or leave out drift and call robust(drift) on "
-                "the fit."
+                "the fit.",
             )
         if self.comparison is not None and self.estimand != "att":
             raise DataError(
@@ -172,10 +188,11 @@ class Settings:
 
     def _check_splitting(self, has_folds: bool) -> None:
         repeated = self.repeats not in (None, 1)
-        if not self.estimator.splits and (has_folds or repeated or self.split == "single"):
-            raise DataError(
+        if has_folds or repeated or self.split == "single":
+            self.require(
+                Feature.SPLITS,
                 f"method={self.method!r} does not split the data. "
-                "Leave out split, repeats and folds, or use method='matching'."
+                "Leave out split, repeats and folds, or use method='matching'.",
             )
         if self.split == "none" and (has_folds or repeated):
             raise DataError(

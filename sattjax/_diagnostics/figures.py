@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Iterator
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -11,13 +12,14 @@ from .. import _limits
 from .._checks import check_alpha, check_count
 from .._data.assembly import without_indicator
 from .._errors import DataError
-from .._estimation.analysis import Analysis, ArmResult
+from .._estimation.analysis import Analysis
+from .._estimation.arm import Arm
 from .._estimation.contrasts import critical_value
-from .._estimation.drift import allowance
-from .._estimation.workspace import Workspace
+from .._estimation.drift import tests
 from ..core._inference.drift_error import drift_mixture
 from ..core._inference.mixture import EffectDistribution
 from ..core._inference.variance import SamplingUnits, influence
+from ..core._methods.drifting import DriftingFit
 from ..core._methods.matching import match_distances
 
 _LABELS = {
@@ -109,58 +111,56 @@ class Diagnostics:
 
 def diagnose(analysis: Analysis) -> Diagnostics:
     """Compute every figure. For the ATE, those of overlap and matching are the worse arm's."""
-    tests, spreads = allowance(analysis), analysis.overlaps
+    tested, spreads = tests(analysis), analysis.overlaps
     worse = int(np.argmax([spread.outside for spread in spreads]))
-    (study, arm), workspace = analysis.sides[worse], analysis.workspaces[worse]
+    (study, result), arm = analysis.sides[worse], analysis.estimator.arms[worse]
     r_squared = outside = median = high = largest = math.nan
     if study.has_residual:
-        distances = _distances(workspace, arm) / analysis.residual.std()
+        distances = _distances(arm) / analysis.residual.std()
         median, high, largest = np.quantile(distances, [0.5, 0.95, 1]).tolist()
         r_squared, outside = spreads[worse].r_squared, spreads[worse].outside
-    scale = 1 if analysis.ratio is None else analysis.ratio.parts[1]
-    is_exact = workspace.method.reproduces_model
-    bias = math.nan if is_exact else float(study.sign * arm.bias / scale)
-    split_sd = float(arm.split_sd / abs(scale))
+    scale = 1 if analysis.ratio is None else float(analysis.ratio.parts[1])
+    bias = float(study.sign * result.bias / scale)
+    split_sd = float(result.split_sd / abs(scale))
     bunching_ratio, bunching_p_value = analysis.bunching
-    return Diagnostics(
+    found = Diagnostics(
         score_r2=r_squared,
         share_outside=outside,
         distance_median=median,
         distance_p95=high,
         distance_max=largest,
-        effective_controls=arm.effective_controls(study),
-        max_control_weight=float(-arm.match_weight[~study.treated].min()),
+        effective_controls=result.effective_controls(study),
+        max_control_weight=float(-result.match_weight[~study.treated].min()),
         bias=bias,
         bias_to_se=bias / analysis.std_error if analysis.std_error else math.nan,
         split_sd=split_sd,
-        split_error=split_sd / math.sqrt(len(arm.split_estimates)),
+        split_error=split_sd / math.sqrt(len(result.split_estimates)),
         bunching_ratio=bunching_ratio,
         bunching_p_value=bunching_p_value,
-        drift_p_value=tests.p_value,
+        drift_p_value=tested.p_value,
         warnings=tuple(analysis.warnings),
-        _parallel_p_value=tests.parallel_p_value,
-        _reasons=_possible_reasons(workspace),
+        _parallel_p_value=tested.parallel_p_value,
+        _reasons=_possible_reasons(arm),
     )
+    lacking: dict[str, Any] = dict.fromkeys(arm.fit.inapplicable, math.nan)
+    return dataclasses.replace(found, **lacking)
 
 
-def _distances(workspace: Workspace, arm: ArmResult) -> np.ndarray:
+def _distances(arm: Arm) -> np.ndarray:
     """How far each matched row's residual is from its match's, on average over the splits."""
-    matched, weight = ~np.isnan(arm.difference), workspace.study.weight
-    share = arm.match_weight if workspace.method.splits else weight / weight[matched].sum()
-    weighted = workspace.restore(match_distances(workspace.model, workspace.splits))
-    return np.asarray(weighted[matched] / share[matched])
+    share, weighted = arm.shares(), arm.restore(match_distances(arm.fit))
+    return np.asarray(weighted[share > 0] / share[share > 0])
 
 
-def _possible_reasons(workspace: Workspace) -> dict[str, str]:
+def _possible_reasons(arm: Arm) -> dict[str, str]:
     """Why each figure would be NaN."""
-    matches, only_matching = workspace.method.splits, "only for matching"
-    is_exact = workspace.method.reproduces_model
     reasons = {
         _OF_THE_RESIDUAL: "the score has no covariates",
-        ("bias", "bias_to_se"): only_matching if is_exact else "the standard error is zero",
-        ("split_sd", "split_error"): "there is one split" if matches else only_matching,
+        ("bias", "bias_to_se"): "the standard error is zero",
+        ("split_sd", "split_error"): "there is one split",
         ("bunching_ratio", "bunching_p_value"): "too few rows near the cutoff",
         ("drift_p_value", "parallel_p_value"): "too few clusters",
+        arm.fit.inapplicable: "only for matching",
     }
     return {name: reason for names, reason in reasons.items() for name in names}
 
@@ -235,32 +235,36 @@ def per_row_table(analysis: Analysis) -> pd.DataFrame:
 _FEWEST_ROWS = 3
 
 
-def drift_table(workspace: Workspace, bins: int, alpha: float) -> pd.DataFrame:
+def drift_table(arm: Arm, bins: int, alpha: float) -> pd.DataFrame:
     """For each bin: its rows, its mean score, its mean error with an interval, and the drift.
 
+    The arm must allow for drift.
     ``rows`` is "controls", "treated" or "comparison". Among the treated an error holds the effect
     too. ``drift`` is what the model expects of it without one, in a band from ``low`` to ``high``.
     The comparison rows are raised or lowered as one, to meet the controls.
     """
-    study, side, drift = workspace.study, workspace.drifting.side, workspace.drift
-    model, units, rows = side.model, SamplingUnits.stored(workspace.sample), []
+    study, fit = arm.study, cast(DriftingFit, arm.fit)
+    drift = fit.drifts[0]
+    model, units, rows = fit.model, SamplingUnits.stored(arm.sample), []
     alpha, bins = check_alpha(alpha), check_count("bins", bins, 1, _limits.GROUPS)
     is_past = study.margin >= 0 if "=" in study.settings.treated else study.margin > 0
     parts = [
         ("controls", ~study.treated & study.under_rule),
-        ("treated", workspace.restore(model.sample.rows.treated_weight) > 0),
+        ("treated", arm.restore(model.sample.rows.treated_weight) > 0),
         ("comparison", ~study.under_rule & ~is_past),
         ("comparison", ~study.under_rule & is_past),
     ]
     for name, part in parts:
         for members in _bins(study.margin, part, bins):
-            share = workspace.store(study.weight * members / study.weight[members].sum())[None]
+            share = arm.store(study.weight * members / study.weight[members].sum())[None]
             (weight,), expected, errors = drift.uncorrected(share)
             std_error = units.std_error(influence(model, weight))
             reach = critical_value(alpha, units.dof(weight)) * std_error
-            band = EffectDistribution.of(expected, np.zeros((1, 1)), np.inf, drift_mixture(errors))
-            low, high = band.interval(alpha, side.multiple)
-            score = study.settings.sign * (share[0] @ workspace.store(study.margin))
+            band = EffectDistribution.of(
+                expected, np.zeros((1, 1)), np.array(np.inf), drift_mixture(errors)
+            )
+            low, high = band.interval(alpha, fit.options.multiple)
+            score = study.settings.sign * (share[0] @ arm.store(study.margin))
             rows.append((name, score, weight @ model.sample.rows.y, reach, expected[0], low, high))
     table = pd.DataFrame(rows, columns=["rows", "score", "error", "reach", "drift", "low", "high"])
     if study.comparison is not None:

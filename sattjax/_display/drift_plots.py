@@ -12,7 +12,7 @@ from .._diagnostics.figures import drift_table
 from .._errors import DataError
 from .._estimation import drift as allowing
 from .._estimation.analysis import Analysis
-from .._estimation.workspace import Workspace
+from .._estimation.arm import Arm
 from .axes import (
     BLUE,
     GREEN,
@@ -42,8 +42,8 @@ def drift(
     analysis: Analysis, ax: "Axes | None", bins: int, alpha: float, estimand: str | None
 ) -> "Axes":
     """The model's errors along the score, as in an event study."""
-    workspace = _arm(analysis, estimand)
-    side, table = workspace.study, drift_table(workspace, bins, alpha)
+    arm = _arm(analysis, estimand)
+    side, table = arm.study, drift_table(arm, bins, alpha)
     ax, (cutoff, label) = prepare(ax), score_axis(side.settings)
     table = table.assign(score=table["score"] + cutoff).sort_values("score")
     under_rule = table[table["rows"] != "comparison"]
@@ -82,17 +82,17 @@ def drift(
     return ax
 
 
-def _arm(analysis: Analysis, estimand: str | None) -> Workspace:
+def _arm(analysis: Analysis, estimand: str | None) -> Arm:
     """The outcome model behind an estimand: by default, the fit's first."""
     if estimand is None:
-        return analysis.workspace
+        return analysis.estimator.robust.arms[0]
     check_choice("estimand", estimand, ("att", "atu"))
     if estimand == "atu" and analysis.study.comparison is not None:
         raise DataError(
             "A fit with comparison rows has no model of treated outcomes, which "
             "estimand='atu' would plot. Leave estimand out, or fit without those rows."
         )
-    return analysis.workspace_for(1 if estimand == "att" else -1)
+    return analysis.estimator.robust.on_arm(1 if estimand == "att" else -1).arms[0]
 
 
 def _group_names(side: Study) -> dict[str, str]:
@@ -114,11 +114,13 @@ def _group_names(side: Study) -> dict[str, str]:
 def sensitivity(analysis: Analysis, ax: "Axes | None", alpha: float) -> "Axes":
     """The robust interval against the drift that it allows, beside any conventional one."""
     settings, table = analysis.study.settings, _sensitivity_table(analysis, alpha)
-    conventional, breakdown = allowing.conventional(analysis), allowing.breakdown(analysis, alpha)
+    breakdown = allowing.breakdown(analysis, alpha)
     ax, drifts, low, high = prepare(ax), table["drift"], table["conf.low"], table["conf.high"]
     name = settings.drifting_name.capitalize()
     # As in every figure, the fit's own kind of interval is blue.
-    colour, other_colour = (BLUE, ORANGE) if settings.estimator.drift else (ORANGE, BLUE)
+    kinds = dict.fromkeys([settings.method_type.kind, settings.drifting_name, "conventional"])
+    colours = dict(zip(kinds, (BLUE, ORANGE), strict=True))
+    colour, other_colour = colours[settings.drifting_name], colours["conventional"]
     ax.plot(drifts, table["estimate"], color=colour, label=f"{name} estimate")
     shading: dict[str, Any] = {"color": colour, "linewidth": 0}
     bounded, interval = np.isfinite(low), f"{level(alpha)} interval"
@@ -129,7 +131,7 @@ def sensitivity(analysis: Analysis, ax: "Axes | None", alpha: float) -> "Axes":
     zero_line(ax)
 
     essential = [0, *usual_ends(table["estimate"], low, high).ravel()]
-    if conventional is not None:
+    for conventional in allowing.conventional(analysis):
         ends, beside = conventional.confint(alpha), -0.05 * drifts.max()
         style: dict[str, Any] = {"color": other_colour, "label": f"Conventional {interval}"}
         points(ax, [beside], [conventional.estimate], [ends[0]], [ends[1]], **style)

@@ -14,6 +14,7 @@ from .._estimation import groups
 from .._estimation.analysis import Analysis
 from .._estimation.best_cutoff import Choice
 from .._estimation.cutoffs import CutoffMove, cutoff_curves
+from .._estimation.estimator import Estimator
 from .axes import (
     BLUE,
     GREEN,
@@ -56,8 +57,8 @@ def effect_by_score(
     """
     options = {"cumulative": cumulative, "jointly": jointly, "test": False}
     tables = {
-        kind: groups.effect_by_score(analysis, bins, alpha, robust=robust, **options)
-        for kind, robust in _kinds(analysis.study.settings).items()
+        kind: groups.effect_by_score(analysis, estimator, bins, alpha, **options)
+        for kind, estimator in _kinds(analysis).items()
     }
     study, ax, whole = analysis.study, prepare(ax), analysis.contrast
     cutoff, label = score_axis(study.settings)
@@ -102,10 +103,10 @@ def effect_by_score(
     return ax
 
 
-def _kinds(settings: Settings) -> dict[str, bool]:
-    """Each kind of interval, and whether it allows for drift. The fit's own is first."""
-    kinds = {} if settings.estimator.drift else {"Conventional": False}
-    return kinds | {settings.drifting_name.capitalize(): True}
+def _kinds(analysis: Analysis) -> dict[str, Estimator]:
+    """Each kind of interval, with its estimator. The fit's own is first."""
+    shown = analysis.estimator, *analysis.estimator.cross_checks
+    return {estimator.method.kind.capitalize(): estimator for estimator in shown}
 
 
 def _label(kind: str, alpha: float, jointly: bool) -> str:
@@ -121,9 +122,9 @@ def effect_by(
     """
     settings = analysis.study.settings
     tables: dict[str, pd.DataFrame] = {}
-    for kind, robust in _kinds(settings).items():
+    for kind, estimator in _kinds(analysis).items():
         with filter_warnings("ignore") if tables else contextlib.nullcontext():  # Warn once.
-            tables[kind] = groups.effect_by(analysis, column, alpha, robust, versus, jointly)
+            tables[kind] = groups.effect_by(analysis, estimator, column, alpha, versus, jointly)
     own = next(iter(tables.values()))
     ax = prepare(ax, height=min(1.5 + len(own) * (0.14 + 0.1 * len(tables)), 60))
     heights, essential = {str(term): i for i, term in enumerate(own["term"])}, [0.0]
@@ -196,9 +197,8 @@ def cutoffs(
     means = split(totals)
     cutoff, score = score_axis(settings)
     places, present = cutoff + np.array(shifts), int(np.searchsorted(shifts, 0))
-    for colour, (robust, found) in zip((BLUE, ORANGE), moves.items(), strict=False):
-        kind = settings.drifting_name.capitalize() if robust else "Conventional"
-        label = f"{kind}, with {level(alpha)} interval"
+    for colour, (kind, found) in zip((BLUE, ORANGE), moves.items(), strict=False):
+        label = f"{kind.capitalize()}, with {level(alpha)} interval"
         total = np.reshape([(m.total, *m.total_confint(alpha)) for m in found], (-1, 3))
         mean = np.reshape([(m.estimate, *m.confint(alpha)) for m in found], (-1, 3))
         # At the present cutoff no row moves, so the total is zero and there is no mean.

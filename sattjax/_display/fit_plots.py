@@ -88,7 +88,7 @@ def _residual_edges(residual: np.ndarray, margin: np.ndarray) -> np.ndarray:
 def balance(analysis: Analysis, ax: "Axes | None") -> "Axes":
     """Standardised differences, for any residual and the least balanced covariates."""
     study, table = analysis.study, figures.balance(analysis)
-    has_residual, matches = study.has_residual, study.settings.estimator.splits
+    has_residual, (step, reading) = study.has_residual, study.settings.method_type.balancing
     first = int(has_residual)
     worst = table["smd.before"].iloc[first:].abs().nlargest(_MOST_COVARIATES).index
     table = table.loc[[*range(first), *sorted(worst)]]
@@ -98,15 +98,12 @@ def balance(analysis: Analysis, ax: "Axes | None") -> "Axes":
     if has_residual:
         ax.axhspan(-0.5, 0.5, color=GREY, alpha=0.12, linewidth=0)
     ax.hlines(place, before, after, color=GREY, linewidth=0.8)
-    step = "matching" if matches else "weighting"
     ring: dict[str, Any] = {"markersize": 8, "markerfacecolor": "white"}  # It shows around a dot.
     ax.plot(before, place, "o", color=ORANGE, label=f"Before {step}", **ring)
     ax.plot(after, place, "o", color=BLUE, markersize=5, label=f"After {step}")
     ax.set_yticks(place, [plot_label(term) for term in table["term"]])
     ax.set_ylim(len(table) - 0.5, -0.5)
-    reading = "\n(only the residual is meant to balance)" if matches else ""
-    if study.settings.estimator.reproduces_model:
-        reading = "\n(the weights balance the outcome's covariates exactly)"
+    reading = reading and f"\n({reading})"
     ax.set_xlabel(f"Standardised difference, treated less controls{reading}")
     legend(ax, 2)
     return ax
@@ -143,11 +140,16 @@ def vector_draws(
 def forest(analyses: list[Analysis], alpha: float, ax: "Axes | None") -> "Axes":
     """Each effect in standard deviations of its outcome, with its own figures at the right."""
     settings, count = analyses[0].study.settings, len(analyses)
-    allowing = [drift.robust(analysis, settings.drift_multiple) for analysis in analyses]
-    series = {settings.drifting_name.capitalize(): (BLUE, allowing)}
-    if not settings.estimator.drift:
-        name = f"Conventional ({settings.method})"
-        series[name] = ORANGE, [analysis.contrast for analysis in analyses]
+    kind = settings.method_type.kind
+    names_of_kinds = {"conventional": f"Conventional ({settings.method})"}
+    by_kind = {
+        name: [drift.cross_checks(analysis)[name] for analysis in analyses]
+        for name in settings.method_type.cross_checks
+    } | {kind: [analysis.contrast for analysis in analyses]}
+    series = {
+        names_of_kinds.get(name, name.capitalize()): (colour, contrasts)
+        for colour, (name, contrasts) in zip((BLUE, ORANGE), by_kind.items(), strict=False)
+    }
     ax = prepare(ax, height=min(1.3 + count * (0.2 + 0.2 * len(series)), 60))
     scales = np.array([_standard_deviation(analysis.study) for analysis in analyses])
     estimates = [

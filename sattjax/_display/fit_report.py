@@ -14,11 +14,11 @@ from .._estimation.drift import why_not_pooled
 from .._estimation.groups import Nearest, nearest_rows
 from .._screening.adequacy import bound_note, largest_effect
 from .._screening.selection import dropped_shares
-from ..core._methods import ADAPTIVE
+from ..core._methods.method import Feature
 from .summary import Facts, ShownEstimate, Summary, score_range
 from .verdicts import LITTLE, checks, score_r_squared
+from .wording import wording
 
-RECOMMENDATION = "For the estimate to report, fit with method='adaptive'."
 _WHOSE = {"att": "the treated", "atu": "the untreated", "ate": "everyone"}
 _WHOSE_FUZZY = {"att": "the eligible", "atu": "the ineligible", "ate": "everyone"}
 
@@ -27,12 +27,14 @@ def summarise_fit(analysis: Analysis, alpha: float) -> Summary:
     """Everything that a reader needs to judge the estimate."""
     settings, own = analysis.study.settings, ShownEstimate.of(analysis.contrast, alpha)
     estimates, explained, narrowing = {settings.method.capitalize(): own}, [], []
-    if settings.estimator.drift:
-        advice = [] if settings.estimator is ADAPTIVE else [RECOMMENDATION]
+    advice = [wording(settings).advice]
+    for name, other in drift.cross_checks(analysis).items():
+        estimates[name.capitalize()] = ShownEstimate.of(other, alpha)
+    if not settings.method_type.cross_checks:
         nearest = {
             _label(near): ShownEstimate.of(near.effect, alpha) for near in _nearest(analysis)
         }
-        if (found := drift.conventional(analysis)) is not None:
+        for found in drift.conventional(analysis):
             estimates["Conventional"] = ShownEstimate.of(found, alpha)
             advice.insert(
                 0, "The conventional row needs the model to be exact, so rely on the first."
@@ -42,12 +44,6 @@ def summarise_fit(analysis: Analysis, alpha: float) -> Summary:
         )
         estimates |= nearest
         explained = _explain_nearest(analysis) if nearest else []
-    else:
-        advice = [
-            "The first row holds only if the model is exactly right, and the robust row allows for "
-            f"drift. {RECOMMENDATION}"
-        ]
-        estimates["Robust"] = ShownEstimate.of(drift.robust(analysis, 1), alpha)
     rows = [estimate.row(name, own.contrast.std_error) for name, estimate in estimates.items()]
     blocks = [stages(analysis, alpha), checks(analysis), set_up(analysis)]
     notes = [*meaning(analysis), *explained]
@@ -56,7 +52,7 @@ def summarise_fit(analysis: Analysis, alpha: float) -> Summary:
         rows,
         blocks,
         [*(f"Warning: {note}" for note in analysis.warnings), *notes, *narrowing],
-        " ".join([*advice, *_cautions(analysis, own)]),
+        " ".join(filter(None, [*advice, *_cautions(analysis, own)])),
         table_notes=[robust_note(analysis), *notes, *map(finding, analysis.warnings)],
     )
 
@@ -81,7 +77,7 @@ def describe_effect(analysis: Analysis) -> str:
     if settings.fuzzy:
         whose = _WHOSE_FUZZY[settings.estimand]
         return f"Average effect of {settings.treatment} on compliers among {whose}"
-    if not settings.estimator.varies:
+    if Feature.VARYING_EFFECTS not in settings.method_type.features:
         return "Constant effect"
     return f"Average effect on {_WHOSE[settings.estimand]} ({settings.estimand.upper()})"
 
@@ -209,9 +205,9 @@ def _rows(study: Study) -> Facts:
 
 def _method(analysis: Analysis) -> str:
     study, settings = analysis.study, analysis.study.settings
-    if settings.estimator.imputes:
+    if settings.method_type.name == "function":
         return f"the {settings.method}, with {describe_columns('x', study.x.names)}"
-    title = settings.estimator.title
+    title = settings.method_type.title
     if not study.has_residual:
         shared = "" if study.comparison is None else " shared with the comparison rows"
         title = f"a trend in the score{shared}, allowing for drift"
@@ -299,7 +295,7 @@ def _names(names: list[str]) -> str:
 
 def _splitting(analysis: Analysis) -> str:
     study, count = analysis.study, len(analysis.arms[0].split_estimates)
-    if not study.settings.estimator.splits:
+    if Feature.SPLITS not in study.settings.method_type.features:
         return ""
     if study.settings.split == "none":
         return ", unsplit"
@@ -328,12 +324,12 @@ _SKEWED = 1.0
 def narrowing_notes(
     analysis: Analysis,
     own: ShownEstimate,
-    conventional: ShownEstimate | None,
+    narrowest: ShownEstimate | None,
     nearest: list[ShownEstimate],
 ) -> list[str]:
     """Notes for an interval that is wide, beside the conventional one or the outcome's spread."""
     study, width, notes = analysis.study, own.width, []
-    usual = np.nan if conventional is None else conventional.width
+    usual = np.nan if narrowest is None else narrowest.width
     is_wider = width > _MUCH_WIDER * usual > 0
     if is_wider and (remedies := _remedies(analysis, width, nearest)):
         size = f"{width / usual:.1f} times as wide as" if np.isfinite(width) else "far wider than"
@@ -382,7 +378,7 @@ def _covariate_remedies(analysis: Analysis) -> list[str]:
 
 def _outcome_r_squared(analysis: Analysis) -> float:
     """Of the outcome's model, on the rows that it was fitted on. It is 1 if they do not vary."""
-    model = analysis.workspace.model
+    model = analysis.estimator.arms[0].model
     weight, y = model.regression.weight, model.sample.rows.y
     variance = weight @ (y - np.average(y, weights=weight)) ** 2
     return float(1 - weight @ model.error**2 / variance) if variance > 0 else 1.0

@@ -9,7 +9,6 @@ from .._estimation.bootstrap import Job
 from .._estimation.contrasts import Contrast
 from .._estimation.outcomes import holm, notices
 from .fit_report import (
-    RECOMMENDATION,
     describe_columns,
     describe_effect,
     finding,
@@ -20,6 +19,7 @@ from .fit_report import (
 )
 from .summary import Facts, ShownEstimate, Summary
 from .verdicts import checks
+from .wording import wording
 
 # The summary of several outcomes.
 
@@ -37,16 +37,12 @@ def summarise_outcomes(analyses: list[Analysis], alpha: float) -> Summary:
     first, settings = analyses[0], analyses[0].study.settings
     names = [analysis.study.settings.outcome for analysis in analyses]
     rows = _rows(names, [analysis.contrast for analysis in analyses], alpha)
-    advice = ""
-    if not settings.estimator.drift:
-        advice = (
-            "The robust rows allow for drift, and the others hold only if the model is exactly "
-            f"right. {RECOMMENDATION}"
-        )
-        robust = _rows(names, [drift.robust(analysis, 1) for analysis in analyses], alpha)
+    others = list(map(drift.cross_checks, analyses))
+    for name in others[0]:
+        checked = _rows(names, [each[name] for each in others], alpha)
         labelled = (
             [row | {"": f"{row['']}, {method}"} for row in part]
-            for part, method in ((rows, settings.method), (robust, "robust"))
+            for part, method in ((rows, settings.method), (checked, name))
         )
         rows = [row for pair in zip(*labelled, strict=True) for row in pair]
     blocks = [
@@ -65,7 +61,7 @@ def summarise_outcomes(analyses: list[Analysis], alpha: float) -> Summary:
         rows,
         blocks,
         [*(f"Warning: {warning}" for warning in warnings), *notes],
-        advice,
+        wording(settings).advice_on_outcomes,
         table_notes=[robust_note(first), *notes, *map(finding, warnings)],
     )
 
@@ -133,7 +129,7 @@ def describe_bootstrap(analysis: Analysis, job: Job) -> tuple[Facts, list[str]]:
         return [("Statistic", f"{job.statistic.name}, with {x} and {z}"), *facts], [note]
     found = (analysis.model_note, analysis.overlap_note, *fuzzy.first_stage_notes(analysis))
     notes = [f"Warning: {note}" for note in found if note]
-    notes.append(_drift_note(analysis, job))
+    notes.append(getattr(wording(study.settings), job.kind))
     splits = len(analysis.arms[0].split_estimates)
     if job.kind == "pairs" and job.repeats < splits:
         each = "one split" if job.repeats == 1 else f"{job.repeats} splits"
@@ -143,8 +139,8 @@ def describe_bootstrap(analysis: Analysis, job: Job) -> tuple[Facts, list[str]]:
             f"{analysis.std_error:.3g}. "
             "Raise repeats, or use kind='wild', to describe the averaged estimate."
         )
-    if job.kind == "pairs" and study.settings.estimator.splits and not study.settings.splits:
-        notes.append("Without splitting, the pairs bootstrap overstates matching's variance.")
+    if job.kind == "pairs":
+        notes += study.settings.method_type.pairs_caveats(study.settings.split)
     if analysis.degrees_of_freedom < 30:
         notes.append(
             "A few rows or clusters carry this estimate. The interval of confint() allows for "
@@ -161,18 +157,3 @@ def too_few_draws(count: int, alpha: float) -> list[str]:
         f"{count:,} draws are too few for this interval, which is too narrow. "
         f"Take at least {20 / alpha:,.0f}."
     ]
-
-
-def _drift_note(analysis: Analysis, job: Job) -> str:
-    if not analysis.study.settings.estimator.drift:
-        return (
-            "This bootstrap takes the model as right. With method='adaptive' it allows for drift "
-            "too."
-        )
-    note = "These draws count the drift as well as the sampling error, as the fit's interval does."
-    if job.kind == "pairs":
-        note += (
-            " Each takes the drift's size (tau) from the whole sample's posterior, since a "
-            "resample would mistake its repeated rows for drift."
-        )
-    return note

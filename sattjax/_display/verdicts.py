@@ -10,6 +10,7 @@ from .._estimation.analysis import Analysis
 from .._screening import overlap
 from .._screening.selection import bunching_verdict
 from .summary import Facts
+from .wording import wording
 
 #: From this p-value on, a test has found nothing.
 _NO_SIGN = 0.05
@@ -44,24 +45,21 @@ def score_r_squared(analysis: Analysis) -> float | None:
 
 def drift_verdict(analysis: Analysis) -> str:
     """It starts with "found" where ``fit`` warns, or would if the method did not allow for it."""
-    p_value, robust = drift.allowance(analysis).p_value, analysis.study.settings.estimator.drift
+    p_value = drift.tests(analysis).p_value
     if math.isnan(p_value):
         return "too few clusters to test"
     shown = p_clause(p_value)
     if p_value >= _NO_SIGN:
         return f"none found ({shown})"
+    words = wording(analysis.study.settings)
     if p_value >= drift.CONTRADICTED:
-        return f"some sign of it ({shown}), " + (
-            "and allowed for" if robust else "too weak for a warning"
-        )
-    if robust:
-        return f"found ({shown}), and allowed for"
-    return f"found ({shown}): the conventional model is contradicted"
+        return f"some sign of it ({shown}){words.weak_drift}"
+    return f"found ({shown}){words.clear_drift}"
 
 
 def parallel_verdict(analysis: Analysis) -> str:
     """Whether comparison rows run parallel to the others. It starts with "no" if ``fit`` warns."""
-    p_value = drift.allowance(analysis).parallel_p_value
+    p_value = drift.tests(analysis).parallel_p_value
     if p_value is None or math.isnan(p_value):
         return "too few clusters to test"
     shown = p_clause(p_value)
@@ -93,8 +91,8 @@ def _overlap(analysis: Analysis) -> str:
             )
     verdict = "weak, and allowed for" if is_weak else "adequate"
     if analysis.overlap_note:
-        is_clear = is_weak or not analysis.study.settings.estimator.imputes
-        verdict = "weak, as the warning explains" if is_clear else "in doubt; see the warning"
+        of_bias = analysis.study.settings.method_type.bias_verdict
+        verdict = "weak, as the warning explains" if is_weak else of_bias
     return f"{verdict}: {'; '.join(shares)}"
 
 

@@ -2,12 +2,14 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from .._estimation.workspace import Workspace
+from .._estimation.arm import Arm, checked
 from ..core._drift.posterior import Drift
+from ..core._kernels.arrays import Array
+from ..core._methods.drifting import DriftingFit
 
 #: The drift's slope on a prediction is bounded from at most so many rows, and so many draws.
 _MOST_ROWS, _DRAWS = 20_000, 4000
@@ -34,70 +36,72 @@ class DriftingArm:
     Arrays of rows are in stored order.
     """
 
-    workspace: Workspace
-    larger: Drift
+    arm: Arm
+    varying_slopes: Drift
     #: The outcome weights of the mean effect.
     mean_weight: np.ndarray
 
     @classmethod
-    def of(cls, workspace: Workspace, moderators: np.ndarray) -> "DriftingArm":
-        """From a workspace of any method, and the features that its covariates lack."""
-        workspace = workspace.drifting
-        (larger,) = workspace.side.drifting_slopes(workspace.store(moderators))
-        return cls(workspace, larger, workspace.weigh().outcome_weight[0])
+    def of(cls, arm: Arm, moderators: np.ndarray) -> "DriftingArm":
+        """From an arm that allows for drift, and the features that its covariates lack."""
+        fit = cast(DriftingFit, arm.fit).comparing(arm.store(moderators))
+        mean_weight = np.asarray(checked(arm.fit.weigh()).outcome_weight[0])
+        return cls(arm.with_fit(fit), fit.varying_slopes[0], mean_weight)
 
     @functools.cached_property
     def inverse(self) -> np.ndarray:
-        """From an outcome's weighted totals on the larger model's columns, to its fit on them."""
-        net, penalised = self.larger.partialled, self.larger.posterior.mean_inverse()
+        """From an outcome's weighted totals on that model's columns, to its fit on them."""
+        net, penalised = (
+            self.varying_slopes.partialled,
+            self.varying_slopes.posterior.mean_inverse(),
+        )
         return np.asarray(net.free_inverse + net.scale * net.terms.T @ penalised @ net.terms)
 
     @property
     def n_terms(self) -> int:
-        """Those of the larger model, and any late bends."""
-        late = self.larger.design.terms.late
-        return len(self.larger.unseen) + (0 if late is None else len(late.unseen))
+        """The number of terms with a prior, and of any late bends."""
+        late = self.varying_slopes.design.terms.late
+        return len(self.varying_slopes.unseen) + (0 if late is None else len(late.unseen))
 
     def differences(self, outcomes: np.ndarray) -> np.ndarray:
         """Each outcome less what the controls predict of it, drift included, at every row.
 
-        The larger model gives only each row's departure from the mean effect.
+        The model with varying slopes gives only each row's departure from the mean effect.
         """
-        design = self.larger.design
+        design = self.varying_slopes.design
         errors = design.regression.net(outcomes)
         fitted = design.values(
-            design.totals(self.larger.partialled.weighted(errors)) @ self.inverse
+            design.totals(self.varying_slopes.partialled.weighted(errors)) @ self.inverse
         )
         return self._with_mean(errors - fitted, outcomes @ self.mean_weight)
 
     def effects(self) -> np.ndarray:
         """Each averaged row's effect plus noise, in the user's order, and NaN at other rows."""
-        rows, sign = self.workspace.sample.rows, self.workspace.study.sign
-        (found,) = self._with_mean(self.larger.errors()[None], rows.y[None] @ self.mean_weight)
-        return self.workspace.restore(np.where(rows.treated_weight > 0, sign * found, np.nan))
+        rows, sign = self.arm.sample.rows, self.arm.study.sign
+        (found,) = self._with_mean(
+            self.varying_slopes.errors()[None], rows.y[None] @ self.mean_weight
+        )
+        return self.arm.restore(np.where(rows.treated_weight > 0, sign * found, np.nan))
 
     def errors(self) -> np.ndarray:
         """Each used row's outcome less its fit, in the user's order, and signed as an effect is."""
-        return self.workspace.study.sign * self.workspace.restore(self.larger.errors())
+        return self.arm.study.sign * self.arm.restore(self.varying_slopes.errors())
 
     def draw_drifts(self, count: int, generator: np.random.Generator) -> DriftCoefficients:
         """Draw tau from its posterior, and then each term's coefficient from its prior.
 
         The draws are spread evenly over tau's quantiles, so that a few represent it well.
         """
-        larger, posterior, multiple = (
-            self.larger,
-            self.larger.posterior,
-            self.workspace.side.multiple,
-        )
+        slopes, multiple = self.varying_slopes, self.arm.fit.options.multiple
+        posterior = slopes.posterior
 
-        def evenly(chances: np.ndarray) -> np.ndarray:
+        def evenly(chances: Array) -> np.ndarray:
             quantiles = generator.permutation(np.arange(count) + 0.5) / count
             return np.searchsorted(np.cumsum(chances), quantiles)
 
         index, variances = evenly(posterior.probability), posterior.ridges.variances
         sigma = np.sqrt(posterior.sigma2[index])[:, None]
-        spread = sigma * np.sqrt(variances[index]) * np.where(larger.unseen, multiple, 1)
+        spread = sigma * np.sqrt(variances[index]) * np.where(slopes.unseen, multiple, 1)
         drawn = spread * generator.standard_normal(spread.shape)
         # The ridge regression at each tau misses part of the drift. The estimate also takes the
         # mean of those regressions in place of the right one.
@@ -106,8 +110,8 @@ class DriftingArm:
             penalised = posterior.ridges.gram + np.diag(1 / variances[point])
             here = index == point
             missed[here] += np.linalg.solve(penalised, (drawn[here] / variances[point]).T).T
-        mean_weight, terms = self.mean_weight[None], larger.design.terms
-        in_the_mean = drawn @ larger.exposure(mean_weight)[0]
+        mean_weight, terms = self.mean_weight[None], slopes.design.terms
+        in_the_mean = drawn @ slopes.exposure(mean_weight)[0]
         if terms.late is not None and terms.model.late is not None:
             taus, chances = terms.model.late.grid()
             late = generator.standard_normal((count, len(terms.late.unseen)))
@@ -116,10 +120,10 @@ class DriftingArm:
                 np.hstack([missed, late]),
                 in_the_mean + late @ terms.late.totals(mean_weight)[0],
             )
-        if (shocks := larger.partialled.shocks) is not None and shocks.uncounted > 0:
+        if (shocks := slopes.partialled.shocks) is not None and shocks.uncounted > 0:
             size = np.linalg.norm(shocks.loadings(mean_weight))
             in_the_mean += size * sigma[:, 0] * generator.standard_normal(count)
-        return DriftCoefficients(missed, in_the_mean)
+        return DriftCoefficients(np.asarray(missed), in_the_mean)
 
     def drift_errors(self, drifts: DriftCoefficients) -> np.ndarray:
         """What each drawn drift adds to the differences, at every row."""
@@ -127,7 +131,7 @@ class DriftingArm:
 
     def net_curves(self, coefficients: np.ndarray) -> np.ndarray:
         """The drift with each set of coefficients, less its fit on the free terms."""
-        design, terms = self.larger.design, self.larger.partialled.terms
+        design, terms = self.varying_slopes.design, self.varying_slopes.partialled.terms
         curves = design.values(coefficients[:, : len(terms)] @ terms)
         if design.terms.late is not None:
             curves += design.terms.late.curves(coefficients[:, len(terms) :])
@@ -135,13 +139,13 @@ class DriftingArm:
 
     def terms_at(self, rows: np.ndarray) -> np.ndarray:
         """Each term less its fit on the free terms, at these stored rows, as (terms, rows)."""
-        eye, together = np.eye(self.n_terms), max(3_000_000 // self.workspace.size, 1)
+        eye, together = np.eye(self.n_terms), max(3_000_000 // self.arm.size, 1)
         blocks = (eye[start : start + together] for start in range(0, len(eye), together))
         return np.vstack([self.net_curves(block)[:, rows] for block in blocks])
 
-    def _with_mean(self, values: np.ndarray, means: np.ndarray) -> np.ndarray:
+    def _with_mean(self, values: Array, means: Array) -> np.ndarray:
         """Each set of values, moved so that its mean over the averaged rows is the one given."""
-        weight = self.workspace.sample.rows.treated_weight
+        weight = self.arm.sample.rows.treated_weight
         return np.asarray(values + (means - values @ weight / weight.sum())[:, None])
 
 
@@ -170,10 +174,10 @@ class DriftBound(NamedTuple):
         from scipy.linalg import block_diag
 
         parts, stride = [], int(members.sum()) // _MOST_ROWS + 1
-        for arm in arms:
-            weight = arm.workspace.store(members) * arm.workspace.sample.rows.treated_weight
-            rows, drawn = np.flatnonzero(weight)[::stride], arm.draw_drifts(_DRAWS, generator)
-            parts.append((arm.workspace.order[rows], weight[rows], arm.terms_at(rows), *drawn))
+        for each in arms:
+            weight = each.arm.store(members) * each.arm.sample.rows.treated_weight
+            rows, drawn = np.flatnonzero(weight)[::stride], each.draw_drifts(_DRAWS, generator)
+            parts.append((each.arm.order[rows], weight[rows], each.terms_at(rows), *drawn))
         used, weights, terms, missed, in_the_mean = zip(*parts, strict=True)
         masses = np.array([weight.sum() for weight in weights])
         share = np.concatenate(weights) / masses.sum()
@@ -198,7 +202,7 @@ class DriftBound(NamedTuple):
         return np.asarray(np.linalg.norm(f @ self.root) * self.size)
 
     def slope(self, predicted: np.ndarray) -> np.ndarray:
-        """The same for the slope of the drift on them."""
+        """Draws of a bound on the slope of the drift on these values."""
         f = _centred(predicted[self.rows], self.share)
         return np.asarray(self.covariance(predicted) / (f @ f))
 

@@ -60,11 +60,11 @@ class ScoreModel:
     @classmethod
     def of(cls, analysis: Analysis) -> "ScoreModel":
         """The score regression of a fit."""
-        study, workspace = analysis.study, analysis.workspace
-        flip = workspace.study.sign
-        model, z = workspace.model, workspace.centred_z()
-        to_raw = workspace.sample.z_basis.matrix
-        sums = SamplingUnits.stored(workspace.sample).sums(z * model.corrected_residual).T
+        study, arm = analysis.study, analysis.estimator.arms[0]
+        flip = arm.study.sign
+        model, z = arm.model, arm.centred_z()
+        to_raw = arm.sample.z_basis.matrix
+        sums = SamplingUnits.stored(arm.sample).sums(z * model.corrected_residual).T
         z_terms = study.z.terms if study.comparison is None else without_indicator(study.z).terms
         root: Any = np.linalg.qr(sums @ model.score.inverse, mode="r")
         score = cls(
@@ -74,7 +74,7 @@ class ScoreModel:
             z=z_terms,
             working=study.z.working,
             centre=np.average(study.z.values, axis=0, weights=study.scored.weight)[study.z.working],
-            gamma=flip * to_raw @ model.score.gamma,
+            gamma=np.asarray(flip * to_raw @ model.score.gamma),
             level=float(np.average(study.scored.margin, weights=study.scored.weight)),
             uncertainty=to_raw @ root.T,
             fixed_effects=[],
@@ -83,14 +83,12 @@ class ScoreModel:
         return dataclasses.replace(score, fixed_effects=score._fixed_effects(analysis))
 
     def _fixed_effects(self, analysis: Analysis) -> list[FixedEffects]:
-        study, workspace, residual = analysis.study, analysis.workspace, analysis.residual
-        if (factors := workspace.sample.factors) is None:
+        study, arm, residual = analysis.study, analysis.estimator.arms[0], analysis.residual
+        if (factors := arm.sample.factors) is None:
             return []
         fitted = self.level + (study.z.values[:, self.working] - self.centre) @ self.gamma
-        weight = workspace.sample.rows.weight
-        effects = factors.solve(
-            weight, weight * workspace.store(study.scored.margin - residual - fitted)
-        )
+        weight = arm.sample.rows.weight
+        effects = factors.solve(weight, weight * arm.store(study.scored.margin - residual - fitted))
         size = factors.sums(weight)
         variances = np.nan_to_num(residual.var() * factors.sums(weight**2) / size**2)
         parts = (

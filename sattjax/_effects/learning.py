@@ -9,17 +9,16 @@ import pandas as pd
 
 from .._checks import check_choice, check_count, check_seed
 from .._errors import DataError, ModelWarning, filter_warnings, warn
-from .._estimation.analysis import Analysis, merge_arms
-from .._estimation.questions import averaged_rows, require_varying_effect
-from ..core._methods import ADAPTIVE
-from .drift import DriftingArm
+from .._estimation.analysis import Analysis
+from .._estimation.estimator import Estimator
+from .differences import differences_type
 from .features import Features, other_features
 from .learner import SUBFOLDS, Learner, RegressorLearner, Training
 from .model import Effects, carried_variances
-from .shrinkage import Learnt, shrink
+from .shrinkage import Learnt
 from .spline import SplineLearner
 from .training import NetworkLearner, Shape, check_optimizer, is_network
-from .uncertainty import Misfit, Uncertainty, draw_errors, measure_misfit, own_errors, squared_bias
+from .uncertainty import Misfit, Uncertainty, draw_errors, measure_misfit, squared_bias
 from .validation import Task, validate
 
 _FEWEST_UNITS = 30
@@ -31,13 +30,12 @@ def learn_effects(
     analysis: Analysis, choice: Any, terms: Any, residual: bool, seed: int, **network: Any
 ) -> Effects:
     """Fit the effect function. ``choice`` and ``terms`` are ``ite``'s learner and features."""
-    seed, shrinks = check_seed(seed), analysis.study.settings.estimator is ADAPTIVE
+    seed = check_seed(seed)
 
-    def learn(allows_drift: bool) -> Effects:
-        averaged = averaged_rows(analysis, allows_drift)
+    def learn(estimator: Estimator) -> Effects:
+        averaged, kind = estimator.averaged, differences_type(estimator)
         _check_rows(analysis, averaged)
-        # Shrinkage rests on held-out predictions, so for it the spline holds out whole clusters.
-        spline = SplineLearner(4 if shrinks and analysis.study.cluster_labels else 1)
+        spline = SplineLearner(kind.cluster_folds if analysis.study.cluster_labels else 1)
         learner, name = _choose_learner(choice, spline, seed, int(averaged.sum()), **network)
         features, values = Features.of(analysis, terms, bool(residual), averaged)
         rows, training = _training_rows(analysis, averaged, features.standardise(values), seed)
@@ -48,37 +46,26 @@ def learn_effects(
             rows=rows,
             training=training,
             seed=seed,
-            moderators=other_features(analysis, terms),
-            allows_drift=allows_drift,
-            shrinks=shrinks,
+            differences=kind(estimator, other_features(analysis, terms)),
         )
         return algorithm_2(task, name)
 
-    if analysis.study.settings.estimator.drift:
-        return learn(allows_drift=True)
-
-    @functools.cache
-    def robust() -> Effects:
+    def cross_check() -> Effects:
         with filter_warnings("ignore"):  # They would repeat the first model's.
-            return learn(allows_drift=True)
+            return learn(analysis.estimator.robust)
 
-    return dataclasses.replace(learn(allows_drift=False), robust=robust)
+    return dataclasses.replace(learn(analysis.estimator), robust=functools.cache(cross_check))
 
 
 def algorithm_2(task: Task, name: str) -> Effects:
     """Learn the effects. Intervals, importance and validation wait until they are wanted."""
     analysis, learner, rows, training = task.analysis, task.learner, task.rows, task.training
-    study, seed = analysis.study, task.seed
+    study, seed, differences = analysis.study, task.seed, task.differences
 
     # Step 1: each treated row's difference from its comparison, which is its effect plus noise.
     # The intervals need that noise without the matched control's share, so they take it from the
     # row's error in the controls' regression. Where drift is allowed for, the two are the same.
-    if not task.allows_drift:
-        drifting = None
-        difference, error = analysis.difference[rows], own_errors(analysis)[rows]
-    else:
-        drifting = [DriftingArm.of(arm, task.moderators) for arm in analysis.workspaces]
-        difference = error = merge_arms([arm.effects() for arm in drifting])[rows]
+    difference, error = differences.values()[rows], differences.with_own_noise()[rows]
 
     # Step 2: regress the standardised differences on the features.
     centre = float(np.average(difference, weights=training.weight))
@@ -96,16 +83,14 @@ def algorithm_2(task: Task, name: str) -> Effects:
 
     @functools.cache
     def uncertainty() -> Uncertainty:
-        errors = draw_errors(analysis, rows, left, learner.draws, seed, drifting)
+        first = differences.estimator.arms[0]
+        errors = draw_errors(first, differences.error_sources, rows, left, learner.draws, seed)
         refits = learner.refit(training, fitted, target + errors / scale)
         return Uncertainty(refits, squared_bias(misfit, fitted, refits, training.features))
 
-    shrinkage = None
-    if task.shrinks and drifting is not None:
-        learnt = Learnt(rows, training, target, scale, fitted, held_out)
-        shrinkage = shrink(analysis, drifting, task.features, learnt)
-
-    n_units = study.count_units(averaged_rows(analysis, task.allows_drift))
+    learnt = Learnt(rows, training, target, scale, fitted, held_out)
+    shrinkage = differences.shrinkage(analysis, task.features, learnt)
+    n_units = study.count_units(differences.estimator.averaged)
     effects = Effects(
         learner=name,
         outcome=study.settings.outcome,
@@ -117,7 +102,7 @@ def algorithm_2(task: Task, name: str) -> Effects:
         degrees_of_freedom=1 / (1 / learner.draws + 1 / (n_units - 1)),
         uncertainty=uncertainty,
         verdict=functools.cache(functools.partial(validate, task)),
-        allows_drift=task.allows_drift,
+        allows_drift=differences.allows_drift,
         shrinkage=shrinkage,
         mean_error=0.0 if shrinkage is None else analysis.std_error,
     )
@@ -180,8 +165,8 @@ def _training_rows(
 
     They are in stored order, so that the model does not depend on the order of the user's rows.
     """
-    study, workspace = analysis.study, analysis.workspace
-    rows = workspace.order[np.flatnonzero(workspace.store(averaged))]
+    study, arm = analysis.study, analysis.estimator.arms[0]
+    rows = arm.order[np.flatnonzero(arm.store(averaged))]
     clusters = study.scored.coarsest_clusters
     unit = np.arange(len(rows)) if clusters is None else pd.factorize(clusters[rows])[0]
     subfold = np.random.default_rng([seed, 0]).permutation(unit.max() + 1)[unit] % SUBFOLDS
@@ -192,7 +177,7 @@ def _training_rows(
 def _check_rows(analysis: Analysis, averaged: np.ndarray) -> None:
     """Refuse a fit from which individual effects cannot be learnt."""
     study, units = analysis.study, analysis.study.count_units(averaged)
-    require_varying_effect(analysis, "individual effects")
+    study.settings.require_varying_effect("individual effects")
     if study.settings.fuzzy:
         raise DataError(
             "A fuzzy fit has no individual effects: the data do not show which rows would comply. "

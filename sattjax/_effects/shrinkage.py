@@ -22,7 +22,7 @@ from .learner import Ensemble, Training, mean_prediction
 #: vary little, and large ones are left alone. One part, which may be any, has ten times as much.
 _EFFECT_SIZE, _LEADING = Prior(0.01, ends=(0.002, 10), sizes=(24,)), 10
 #: The drift's standard deviation, as a multiple of its root mean square. Its tau is uncertain, so
-#: it is mostly smaller than that, and at times much larger.
+#: it is mostly smaller than that, and at times much slopes.
 _DRIFT_SIZE = Prior(0.6, 0.7, ends=(0.3, 5), sizes=(5,))
 #: The rest is compared with the errors of at most so many controls.
 _MOST_CONTROLS = 20_000
@@ -107,23 +107,23 @@ def _errors(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The covariances that noise and drift give to the parts' mean products with the target."""
     n, left = analysis.study.n, learnt.target - learnt.held_out
-    influences, drift = np.zeros((len(parts), analysis.workspace.size)), np.zeros_like(gram)
-    masses = np.array([arm.workspace.sample.rows.treated_weight.sum() for arm in arms])
-    together = max(4_000_000 // analysis.workspace.size, 1)
-    for arm, arm_share in zip(arms, masses / masses.sum(), strict=True):
-        workspace = arm.workspace
+    influences, drift = np.zeros((len(parts), analysis.estimator.size)), np.zeros_like(gram)
+    masses = np.array([each.arm.sample.rows.treated_weight.sum() for each in arms])
+    together = max(4_000_000 // analysis.estimator.size, 1)
+    for each, arm_share in zip(arms, masses / masses.sum(), strict=True):
+        arm = each.arm
         drift_errors: list[DriftError] = []
-        is_averaged = workspace.restore(workspace.sample.rows.treated_weight)[learnt.rows] > 0
-        errors = arm.errors() / learnt.scale
+        is_averaged = arm.restore(arm.sample.rows.treated_weight)[learnt.rows] > 0
+        errors = each.errors() / learnt.scale
         errors[learnt.rows[is_averaged]] = left[is_averaged]
         for start in range(0, len(parts), together):
             these = slice(start, start + together)
             targets = np.zeros((len(parts[these]), n))
             targets[:, learnt.rows] = parts[these]
-            weighed = workspace.side.weigh_sums(workspace.store(targets), (arm.larger,))
-            influences[these, :n] += arm_share * workspace.restore(weighed.outcome_weight) * errors
+            weighed = arm.fit.weigh(arm.store(targets))
+            influences[these, :n] += arm_share * arm.restore(weighed.outcome_weight) * errors
             drift_errors += weighed.drift_errors
-        multiple = float(workspace.side.multiple)
+        multiple = float(arm.fit.options.multiple)
         drift += drift_covariance(drift_errors, multiple) * (arm_share / learnt.scale) ** 2
 
     # Few clusters, or a rare dummy, can hide the noise of some combination of the parts. None is
@@ -132,7 +132,9 @@ def _errors(
     variances, axes = np.linalg.eigh(gram)
     root = axes * np.sqrt(np.where(variances > NEGLIGIBLE, variances, 0))
     inverse = np.linalg.pinv(root)
-    variances, axes = np.linalg.eigh(inverse @ analysis.units.covariance(influences) @ inverse.T)
+    variances, axes = np.linalg.eigh(
+        inverse @ analysis.estimator.units.covariance(influences) @ inverse.T
+    )
     least = max((share @ share) * (share @ left**2), NEGLIGIBLE)
     return (root @ axes * np.maximum(variances, least)) @ (root @ axes).T, drift
 
@@ -145,10 +147,10 @@ def _among_controls(
     If the outcome curves in a covariate, the controls' linear regression leaves that curve in every
     row's error. The learner takes it for an effect, but the controls have it too.
     """
-    products, squares = np.zeros(analysis.workspace.size), 0.0
-    for arm in arms:
-        workspace = arm.workspace
-        rows = workspace.order[np.flatnonzero(workspace.sample.rows.control)]
+    products, squares = np.zeros(analysis.estimator.size), 0.0
+    for each in arms:
+        arm = each.arm
+        rows = arm.order[np.flatnonzero(arm.sample.rows.control)]
         rows = rows[:: len(rows) // _MOST_CONTROLS + 1]
         inputs = features.inputs_at(analysis, rows)
         if not (known := ~np.isnan(inputs).any(axis=1)).any():
@@ -156,11 +158,14 @@ def _among_controls(
         rows, inputs = rows[known], inputs[known]
         share = analysis.study.weight[rows] / analysis.study.weight[rows].sum()
         rest = split_line(mean_prediction(learnt.fitted, inputs), inputs, share)[1] / size
-        products[rows] += share * rest * arm.errors()[rows] / learnt.scale
+        products[rows] += share * rest * each.errors()[rows] / learnt.scale
         squares += share @ rest**2
     if squares < NEGLIGIBLE:
         return 0.0, 0.0
-    slope, error = products.sum() / squares, float(analysis.units.std_error(products)) / squares
+    slope, error = (
+        products.sum() / squares,
+        float(analysis.estimator.units.std_error(products)) / squares,
+    )
     # James and Stein's factor, so that controls that show the rest poorly count for nothing.
     credit = 1 - (error / slope) ** 2 if slope > error else 0.0
     return credit * slope, credit * error**2

@@ -13,8 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._estimation.analysis import Analysis, ArmResult
-from .._estimation.workspace import Workspace
+from .._estimation.arm import Arm
 from .._runtime import threads
 from ..core._inference.variance import SamplingUnits
 from .drift import DriftCoefficients, DriftingArm
@@ -53,22 +52,16 @@ def noise_of(fitted: Ensemble, refits: Ensemble, inputs: np.ndarray) -> np.ndarr
     return np.asarray(np.maximum(total - members.var(axis=0), total / 3))
 
 
-def own_errors(analysis: Analysis) -> np.ndarray:
-    """Each averaged row's effect plus its own noise, by the other arm's regression."""
-    arms = zip(analysis.workspaces, analysis.arms, strict=True)
-    return np.asarray(sum(w.study.sign * c.counted * w.restore(w.model.error) for w, c in arms))
-
-
 def draw_errors(
-    analysis: Analysis,
+    first: Arm,
+    error_sources: Callable[[int, np.random.Generator], list[ErrorSource]],
     rows: np.ndarray,
     own: np.ndarray,
     draws: int,
     seed: int,
-    drifting: list[DriftingArm] | None = None,
 ) -> np.ndarray:
-    """Shape (draws, rows), for these matched rows, which have the errors ``own``."""
-    first, generator = analysis.workspace, np.random.default_rng([seed, 1])
+    """Draws of the error at these matched rows, whose own is ``own``, as (draws, rows)."""
+    generator = np.random.default_rng([seed, 1])
     # Signs are drawn in stored order, so that the order of the user's rows does not matter.
     stored = SamplingUnits.stored(first.sample)
     labels = [np.arange(first.size) if stored.label is None else stored.label]
@@ -76,11 +69,7 @@ def draw_errors(
     units = [
         first.sample.restore(way) for way in (labels if stored.ways is None else stored.ways[:2])
     ]
-    if drifting is None:
-        arms = zip(analysis.workspaces, analysis.arms, strict=True)
-        sources = [_shared_errors(*arm) for arm in arms]
-    else:
-        sources = [_robust_errors(arm, arm.draw_drifts(draws, generator)) for arm in drifting]
+    sources = error_sources(draws, generator)
     together = min(max(3_000_000 // first.size, 4), draws)
     errors = np.empty((draws, len(rows)), np.float32)
 
@@ -100,37 +89,37 @@ def draw_errors(
     return errors
 
 
-def _shared_errors(workspace: Workspace, arm: ArmResult) -> ErrorSource:
+def shared_errors(arm: Arm) -> ErrorSource:
     """What the other arm's noise and the error in gamma do to one arm's differences."""
-    compared = workspace.store(arm.match_weight)
-    factor = workspace.study.sign * arm.counted
+    compared = arm.store(arm.result.match_weight)
+    factor = arm.study.sign * arm.counted
 
     def errors(_: slice, signs: np.ndarray) -> np.ndarray:
-        outcomes = _noisy_outcomes(workspace, signs)
-        found = workspace.method.differences(workspace.model, outcomes, workspace.splits, compared)
-        return np.asarray(factor * workspace.restore(found))
+        outcomes = _noisy_outcomes(arm, signs)
+        found = arm.fit.differences_in(outcomes, compared)
+        return np.asarray(factor * arm.restore(found))
 
     return errors
 
 
-def _robust_errors(arm: DriftingArm, drifts: DriftCoefficients) -> ErrorSource:
-    """The same under the robust method, with a draw of the drift for each set of signs."""
-    workspace = arm.workspace
-    factor = workspace.study.sign * (workspace.sample.rows.treated_weight > 0)
+def drifting_errors(drifting: DriftingArm, drifts: DriftCoefficients) -> ErrorSource:
+    """``shared_errors`` where drift is allowed for, with a draw of it for each set of signs."""
+    arm = drifting.arm
+    factor = arm.study.sign * (arm.sample.rows.treated_weight > 0)
 
     def errors(draws: slice, signs: np.ndarray) -> np.ndarray:
-        sampling = arm.differences(_noisy_outcomes(workspace, signs))
-        return workspace.restore(factor * (sampling + arm.drift_errors(drifts.part(draws))))
+        sampling = drifting.differences(_noisy_outcomes(arm, signs))
+        return arm.restore(factor * (sampling + drifting.drift_errors(drifts.part(draws))))
 
     return errors
 
 
-def _noisy_outcomes(workspace: Workspace, signs: np.ndarray) -> np.ndarray:
+def _noisy_outcomes(arm: Arm, signs: np.ndarray) -> np.ndarray:
     """Outcomes that hold only the other arm's noise and the error in gamma, under these signs."""
-    sample, model, z = workspace.sample, workspace.model, workspace.centred_z()
+    sample, model, z = arm.sample, arm.model, arm.centred_z()
     signs = signs.take(sample.order, axis=1)
     shocks = signs * model.corrected_residual
-    score_error = (shocks * workspace.score_share) @ z.T @ model.score.inverse @ z
+    score_error = (shocks * arm.fit.score_share()) @ z.T @ model.score.inverse @ z
     if sample.factors is not None:
         score_error += sample.factors.spread(sample.factors.solve(sample.rows.weight, shocks))
     noise = signs * np.where(sample.rows.control, model.corrected_error, 0)

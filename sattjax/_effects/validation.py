@@ -9,24 +9,28 @@ learner chose its direction after seeing it. So the test with drift allows for t
 that drift could give a prediction of that shape, however it was chosen.
 """
 
+import contextlib
 import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._errors import DataError
-from .._estimation.analysis import Analysis, merge_arms
+from .._estimation.analysis import Analysis
+from .._estimation.arm import Arm
 from .._estimation.contrasts import Contrast, contrast, critical_value
-from .._estimation.questions import measure_under
-from .._estimation.workspace import Workspace
+from .._estimation.estimator import Estimator
 from ..core._inference.estimands import LinearEstimate
 from ..core._inference.mixture import NORMAL_WIDTH
 from ..core._inference.variance import SamplingUnits
-from .drift import DriftBound, DriftingArm
+from ..core._sample.sample import Sample
+from .differences import Differences, DriftingDifferences
+from .drift import DriftBound
 from .features import Features
 from .learner import Ensemble, Learner, Training, mean_prediction
-from .shrinkage import NEGLIGIBLE, Learnt, Shrinkage, shrink, split_line
+from .shrinkage import NEGLIGIBLE, Learnt, Shrinkage, split_line
 
 _GROUPS = 5
 _FEWEST_ROWS = 30
@@ -46,10 +50,7 @@ class Task(NamedTuple):
     rows: np.ndarray
     training: Training
     seed: int
-    #: The features that the covariates lack, if any, for the model of the drift.
-    moderators: np.ndarray
-    allows_drift: bool
-    shrinks: bool
+    differences: Differences
 
 
 class Gains(NamedTuple):
@@ -87,31 +88,12 @@ class Verdict:
     gains: Gains | str = BEFORE_TARGETING
 
 
-class _Half(NamedTuple):
-    """A random half of the rows or clusters, fitted on its own."""
-
-    workspaces: list[Workspace]
-    #: Each used row's effect plus noise, and NaN outside this half's averaged rows.
-    difference: np.ndarray
-    drifting: list[DriftingArm] | None = None
-
-    @classmethod
-    def of(cls, workspaces: list[Workspace], moderators: np.ndarray | None) -> "_Half":
-        """``moderators`` is None unless drift is allowed for."""
-        try:
-            if moderators is None:
-                return cls(workspaces, merge_arms([_differences(w) for w in workspaces]))
-            arms = [DriftingArm.of(workspace, moderators) for workspace in workspaces]
-        except DataError as error:
-            raise DataError(f"validate() halves the data, which leaves too few. {error}") from None
-        difference = merge_arms([arm.effects() for arm in arms])
-        return cls([arm.workspace for arm in arms], difference, arms)
-
-    def measure(self, groups: list[np.ndarray]) -> Iterator[LinearEstimate]:
-        """The mean effect under each set of weights."""
-        arms = self.drifting
-        larger = [()] * len(self.workspaces) if arms is None else [(arm.larger,) for arm in arms]
-        return measure_under(self.workspaces, groups, larger)
+@contextlib.contextmanager
+def _on_a_half() -> Iterator[None]:
+    try:
+        yield
+    except DataError as error:
+        raise DataError(f"validate() halves the data, which leaves too few. {error}") from None
 
 
 class _Test(NamedTuple):
@@ -124,24 +106,21 @@ class _Test(NamedTuple):
     ranked: np.ndarray
     seed: list[int]
 
-    def bound(self, half: _Half) -> DriftBound | None:
-        if half.drifting is None:
-            return None
-        return DriftBound.of(half.drifting, self.held_out, np.random.default_rng(self.seed))
-
 
 def validate(task: Task, number: int) -> Verdict:
     """The verdict of one halving."""
-    analysis, moderators = task.analysis, task.moderators if task.allows_drift else None
-    halves = _halve(analysis, np.random.default_rng([task.seed, 4, number]))
-    first, second = (_Half.of(workspaces, moderators) for workspaces in halves)
-    trained, tested = (~np.isnan(half.difference[task.rows]) for half in (first, second))
+    analysis, whole = task.analysis, task.differences
+    halves = _halve(whole.estimator, np.random.default_rng([task.seed, 4, number]))
+    first, second = (dataclasses.replace(whole, estimator=half) for half in halves)
+    with _on_a_half():
+        values = first.values(), second.values()
+    trained, tested = (~np.isnan(each[task.rows]) for each in values)
     if min(trained.sum(), tested.sum()) < _FEWEST_ROWS:
         raise DataError(
             f"validate() halves the data, and needs {_FEWEST_ROWS} matched rows in each half. "
             "Use effect_by for a few groups instead."
         )
-    function = _train(task, first, trained)
+    function = _train(task, first, values[0], trained)
     predicted, held_out = np.zeros(analysis.study.n), np.zeros(analysis.study.n, bool)
     held_out[task.rows[tested]] = True
     predicted[task.rows[tested]] = function.effect(task.training.features[tested])
@@ -151,32 +130,34 @@ def validate(task: Task, number: int) -> Verdict:
 
     # Targeting allows for drift under every method. It also lets the controls show whether the
     # outcome has the learner's curve without treatment, and so does an adaptive fit's verdict.
+    moderators = np.vstack([whole.moderators, _curve(task, function)])
+    curved = DriftingDifferences(second.estimator.robust, moderators)
     try:
-        curved = _Half.of(second.workspaces, np.vstack([task.moderators, _curve(task, function)]))
+        with _on_a_half():
+            bound = curved.bound(held_out, test.seed)
     except DataError as error:
-        return dataclasses.replace(_judge(test, second, test.bound(second)), gains=str(error))
-    bound = test.bound(curved)
-    assert bound is not None
-    judged = (curved, bound) if task.shrinks else (second, test.bound(second))
+        verdict = _judge(test, second, second.bound(held_out, test.seed))
+        return dataclasses.replace(verdict, gains=str(error))
+    half = second.for_verdict(curved)
+    judged = half, bound if half is curved else half.bound(held_out, test.seed)
     gains = _gains(test, curved, bound, np.random.default_rng([task.seed, 7, number]))
     return dataclasses.replace(_judge(test, *judged), gains=gains)
 
 
-def _halve(analysis: Analysis, generator: np.random.Generator) -> list[list[Workspace]]:
-    """Each arm's workspace on two random halves of the rows or clusters, in stored order."""
-    sample, units = analysis.workspace.sample, SamplingUnits.stored(analysis.workspace.sample)
+def _halve(estimator: Estimator, generator: np.random.Generator) -> list[Estimator]:
+    """The estimator on two random halves of the rows or clusters, drawn in stored order."""
+    sample = estimator.arms[0].sample
+    units = SamplingUnits.stored(sample)
     label = np.arange(units.size) if units.label is None else units.label
     label = label if units.ways is None else min(units.ways[:2], key=np.max)
     # Neighbours in that order are alike, so one of each two goes to each half.
     coins = generator.integers(2, size=label.max() // 2 + 1)
     half = sample.restore(coins[label // 2] ^ (label & 1))
-    return [
-        [
-            w.with_sample(w.sample.reweighted(half[w.sample.order] == which).comparable())
-            for w in analysis.workspaces
-        ]
-        for which in (0, 1)
-    ]
+
+    def one_half(which: int, arm: Arm) -> Sample:
+        return arm.sample.reweighted(half[arm.sample.order] == which).comparable()
+
+    return [estimator.refitted(functools.partial(one_half, which)) for which in (0, 1)]
 
 
 class _Function(NamedTuple):
@@ -193,18 +174,15 @@ class _Function(NamedTuple):
         return np.asarray(self.centre + self.scale * found)
 
 
-def _train(task: Task, half: _Half, trained: np.ndarray) -> _Function:
+def _train(task: Task, half: Differences, values: np.ndarray, trained: np.ndarray) -> _Function:
     rows, training = task.rows[trained], Training(*(part[trained] for part in task.training))
-    target = half.difference[rows]
+    target = values[rows]
     centre, scale = np.average(target, weights=training.weight), target.std() or 1.0
     target = (target - centre) / scale
     training = training._replace(weight=training.weight / training.weight.mean())
     fitted, held_out = task.learner.fit(training, target)
-    shrinkage = None
-    if task.shrinks and half.drifting is not None:
-        learnt = Learnt(rows, training, target, scale, fitted, held_out)
-        shrinkage = shrink(task.analysis, half.drifting, task.features, learnt)
-    return _Function(centre, scale, fitted, shrinkage)
+    learnt = Learnt(rows, training, target, scale, fitted, held_out)
+    return _Function(centre, scale, fitted, half.shrinkage(task.analysis, task.features, learnt))
 
 
 def _curve(task: Task, function: _Function) -> np.ndarray:
@@ -221,27 +199,22 @@ def _curve(task: Task, function: _Function) -> np.ndarray:
     return curve
 
 
-def _differences(workspace: Workspace) -> np.ndarray:
-    weighed = workspace.weigh()
-    matched = (workspace.sample.rows.treated_weight > 0) & (weighed.compared[0] != 0)
-    return workspace.restore(np.where(matched, workspace.study.sign * weighed.difference, np.nan))
-
-
-def _judge(test: _Test, half: _Half, bound: DriftBound | None) -> Verdict:
+def _judge(test: _Test, half: Differences, bound: DriftBound | None) -> Verdict:
     from scipy.special import stdtr
 
     analysis, held_out, predicted = test.analysis, test.held_out, test.predicted
-    study, units, flat = analysis.study, analysis.units, not test.ranked[held_out].any()
+    study, units, flat = analysis.study, analysis.estimator.units, not test.ranked[held_out].any()
     edges = np.quantile(predicted[held_out], np.arange(1, _GROUPS) / _GROUPS)
     codes = np.searchsorted(edges, predicted) * (not flat)
     groups = [held_out & (codes == code) for code in np.unique(codes[held_out])]
     # A mean tilted towards high predictions, less the plain mean, is a covariance.
     tilt = held_out * (1.0 if flat else predicted - predicted[held_out].min())
-    plain, tilted, *measured = half.measure([held_out, tilt, *groups])
+    plain, tilted, *measured = half.means([held_out, tilt, *groups])
     slope, p_value = Contrast("slope", np.nan, np.nan, np.nan), 1.0
     if not flat:
         high, low = (
-            _with_prediction(part, analysis.workspace.padded(predicted)) for part in (tilted, plain)
+            _with_prediction(part, analysis.estimator.arms[0].padded(predicted))
+            for part in (tilted, plain)
         )
         difference = high._replace(
             drift=(),
@@ -295,7 +268,9 @@ def _with_prediction(found: LinearEstimate, predicted: np.ndarray) -> LinearEsti
     return found._replace(parts=np.append(found.parts, mean), influences=influences)
 
 
-def _gains(test: _Test, half: _Half, bound: DriftBound, generator: np.random.Generator) -> Gains:
+def _gains(
+    test: _Test, half: Differences, bound: DriftBound, generator: np.random.Generator
+) -> Gains:
     """The gain from each top share, with a joint band from draws of the noise and the drift."""
     analysis, held_out = test.analysis, test.held_out
     # Rows that tie at the edge of a share are treated at random, so each counts in part.
@@ -307,9 +282,9 @@ def _gains(test: _Test, half: _Half, bound: DriftBound, generator: np.random.Gen
 
     # The top rows' sum is that of all the rows with those counted twice, less the plain one. Their
     # errors are then centred on the mean of all, which shows their noise even if they are few.
-    units, (whole,) = analysis.units, half.measure([held_out])
+    units, (whole,) = analysis.estimator.units, half.means([held_out])
     found, influences, dofs = [], [], []
-    for share, twice in zip(SHARES, half.measure([held_out + top for top in tops]), strict=True):
+    for share, twice in zip(SHARES, half.means([held_out + top for top in tops]), strict=True):
         weight = (1 + share) * twice.weight - whole.weight
         found.append((1 + share) * twice.estimate - whole.estimate)
         influences.append((1 + share) * twice.influence - whole.influence)

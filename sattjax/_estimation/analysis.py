@@ -15,10 +15,9 @@ from .._errors import DataError
 from .._screening import overlap
 from .._screening.selection import study_bunching
 from ..core._inference.mixture import EffectDistribution
-from ..core._inference.variance import SamplingUnits
-from ..core._sample.preparing import ESTIMANDS
+from .arm import ArmResult
 from .contrasts import Contrast, Drifting, Ratio
-from .workspace import Workspace
+from .estimator import Estimator
 
 Question = TypeVar("Question", bound=Callable[..., Any])
 
@@ -36,49 +35,13 @@ def remembered(question: Question) -> Question:
     return cast(Question, ask)
 
 
-class Prepared(NamedTuple):
-    """A study that passed the screens, with a workspace for each arm that is averaged over."""
+class DriftTests(NamedTuple):
+    """The p-values of the tests of the outcome model. They are NaN with too few clusters."""
 
-    study: Study
-    workspaces: list[Workspace]
-    notes: list[str]
-    bunching: tuple[float, float]
-
-
-@dataclasses.dataclass(frozen=True)
-class ArmResult:
-    """One arm against the other, seen with that arm as the treated. Arrays follow the used rows."""
-
-    #: The rows that the estimate averages over: all of the arm but the trimmed.
-    counted: np.ndarray
-    match_weight: np.ndarray
-    #: NaN except at the rows that were matched.
-    difference: np.ndarray
-    split_estimates: np.ndarray
-    #: The method applied to the other arm's fitted outcome, which would be zero without bias.
-    bias: float
-
-    @property
-    def split_sd(self) -> float:
-        """The spread of single splits' estimates; NaN with one split."""
-        return float(self.split_estimates.std(ddof=1)) if len(self.split_estimates) > 1 else np.nan
-
-    def effective_controls(self, side: Study) -> float:
-        """How many equally weighted rows would make as precise a comparison."""
-        return float(1 / np.sum(self.match_weight[~side.treated] ** 2))
-
-
-@dataclasses.dataclass(frozen=True)
-class Allowance:
-    """The estimate that allows for drift, and the p-value of the test that there is none."""
-
-    distribution: EffectDistribution
-    #: NaN if there are too few clusters for the test.
+    #: That the controls' errors do not drift with the score.
     p_value: float
-    #: With comparison rows: of the test that the two groups run parallel before the cutoff.
+    #: With comparison rows: that the two groups run parallel before the cutoff.
     parallel_p_value: float | None = None
-    #: The 95% interval at the fit's own drift, if fitting found it. It is not saved.
-    interval_95: np.ndarray | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,24 +60,31 @@ class Analysis:
     arms: list[ArmResult]
     #: For a fuzzy design.
     ratio: Ratio | None
+    #: What the interval comes from, unless it is Student's.
+    distribution: Ratio | Drifting | None
     #: None in a fit of format 1.
-    allowance: Allowance | None
+    tests: DriftTests | None
+    #: In a saved fit, the distribution of the estimate that allows for drift.
+    saved_robust: EffectDistribution | None = None
     notes: list[str] = dataclasses.field(default_factory=list)
     overlap_note: str | None = None
     model_note: str | None = None
     #: The user's data, for columns that the fit did not use. A saved fit does not keep it.
     table: Table | None = None
-    #: What fitting left ready. A saved or copied fit prepares again when it is asked a question.
-    prepared: Prepared | None = None
+    #: What fitting left ready. A saved or copied fit is fitted again when it is asked a question.
+    fitted: Estimator | None = None
+    known_bunching: tuple[float, float] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        names = [field.name for field in dataclasses.fields(self) if field.name != "prepared"]
+        names = [field.name for field in dataclasses.fields(self) if field.name != "fitted"]
         return {name: getattr(self, name) for name in names}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "result" in state:  # Version 0.3 kept the figures in a record of their own.
             state.update(vars(state.pop("result")))
             state["arms"] = state.pop("comparisons")
+        if "allowance" in state:
+            state |= from_allowance(state["study"], state["ratio"], state.pop("allowance"))
         vars(self).update(state)
 
     def with_notes(self, **notes: Any) -> "Analysis":
@@ -123,32 +93,11 @@ class Analysis:
         vars(noted)["_answers"] = vars(self).get("_answers", {})
         return noted
 
+    @property
     @remembered
-    def workspace_for(self, sign: int) -> Workspace:
-        """With the treated (1) or the untreated (-1) as the arm that is averaged over."""
-        for workspace in self.prepared.workspaces if self.prepared else ():
-            if workspace.study.sign == sign:
-                return workspace
-        return Workspace.of(self.study.seen_from(sign))
-
-    @property
-    def workspaces(self) -> list[Workspace]:
-        """One for each arm that the estimand averages over."""
-        return [self.workspace_for(sign) for sign in ESTIMANDS[self.study.settings.estimand]]
-
-    def workspaces_for(self, robust: bool) -> list[Workspace]:
-        """The same or, to allow for drift whatever the method, their robust counterparts."""
-        return [workspace.drifting if robust else workspace for workspace in self.workspaces]
-
-    @property
-    def workspace(self) -> Workspace:
-        """The first of them, whose order of the rows the bootstraps follow."""
-        return self.workspace_for(ESTIMANDS[self.study.settings.estimand][0])
-
-    @property
-    def units(self) -> SamplingUnits:
-        """For influence values in the user's order."""
-        return self.workspace.units
+    def estimator(self) -> Estimator:
+        """The fitted estimator, which every further question is put to."""
+        return self.fitted or Estimator.of(self.study).knowing(self.arms)
 
     @property
     def sides(self) -> list[tuple[Study, ArmResult]]:
@@ -186,17 +135,13 @@ class Analysis:
     @remembered
     def bunching(self) -> tuple[float, float]:
         """The ratio of the score's densities at the cutoff, and its p-value."""
-        return self.prepared.bunching if self.prepared else study_bunching(self.study)
+        return self.known_bunching or study_bunching(self.study)
 
     @property
     def contrast(self) -> Contrast:
         """The method's estimate."""
-        settings = self.study.settings
-        distribution: Any = self.ratio
-        if settings.estimator.drift and (found := self.allowance) is not None:
-            distribution = Drifting(found.distribution, settings.drift_multiple, found.interval_95)
         figures = self.estimate, self.std_error, self.degrees_of_freedom
-        return Contrast(settings.estimand.upper(), *figures, distribution)
+        return Contrast(self.study.settings.estimand.upper(), *figures, self.distribution)
 
     @property
     def outcome_error(self) -> float:
@@ -224,8 +169,22 @@ class Analysis:
             ) from None
 
 
-#: The names under which pickled fits of version 0.3 hold their parts.
-Result, Comparison = types.SimpleNamespace, ArmResult
+#: The names under which the pickled fits of earlier releases hold their parts.
+Result = Allowance = types.SimpleNamespace
+Comparison = ArmResult
+
+
+def from_allowance(study: Study, ratio: Ratio | None, allowance: Any) -> dict[str, Any]:
+    """The fields of an ``Analysis`` that a file, or an earlier pickle, keeps in one record."""
+    if allowance is None:
+        return {"distribution": ratio, "tests": None}
+    robust, settings = allowance.distribution, study.settings
+    is_own = not settings.method_type.cross_checks
+    return {
+        "distribution": Drifting(robust, settings.drift_multiple) if is_own else ratio,
+        "tests": DriftTests(allowance.p_value, getattr(allowance, "parallel_p_value", None)),
+        "saved_robust": robust,
+    }
 
 
 def merge_arms(values: list[np.ndarray]) -> np.ndarray:

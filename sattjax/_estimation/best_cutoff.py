@@ -20,10 +20,9 @@ from ..core._inference.estimands import LinearEstimate
 from . import joint
 from .analysis import Analysis
 from .contrasts import Contrast, contrast
-from .cutoffs import NewCutoff, comparable_rows, shifts_over, warn_of_band
-from .drift import CONTRADICTED, drift_p_value
-from .questions import measure_bands, require_memory, require_varying_effect
-from .workspace import side_by_side
+from .cutoffs import NewCutoff, estimator_of_arm, shifts_over, warn_of_band
+from .drift import CONTRADICTED, caveats, p_value_against
+from .estimator import Estimator, side_by_side
 
 #: The candidates move these shares of an arm's rows.
 _SHARES = (0.02, 0.06, 0.12, 0.2, 0.3, 0.4, 0.53, 0.7, 0.9)
@@ -63,17 +62,19 @@ class Choice(NamedTuple):
     notes: list[str]
 
 
-def best_cutoff(analysis: Analysis, cost: Any, alpha: float, goal: str, robust: bool) -> Choice:
+def best_cutoff(
+    analysis: Analysis, estimator: Estimator, cost: Any, alpha: float, goal: str
+) -> Choice:
     """Search in each direction that the fit allows."""
-    require_varying_effect(analysis, "best cutoff")
+    analysis.study.settings.require_varying_effect("best cutoff")
     check_choice("goal", goal, ("higher", "lower"))
     study, alpha, costs = analysis.study, check_alpha(alpha), _costs(analysis, cost)
-    require_memory(analysis, 2 * len(_SHARES), "cutoffs")
+    estimator.require_memory(2 * len(_SHARES), "cutoffs")
     direction = 1 if goal == "higher" else -1
     arms = side_by_side(
         study,
-        lambda: _search(analysis, 1, costs, direction, robust),
-        lambda: _search(analysis, -1, costs, direction, robust),
+        lambda: _search(analysis, estimator, 1, costs, direction),
+        lambda: _search(analysis, estimator, -1, costs, direction),
     )
     for arm in arms:
         if arm.warning:
@@ -83,7 +84,7 @@ def best_cutoff(analysis: Analysis, cost: Any, alpha: float, goal: str, robust: 
     if not by_arm:
         raise DataError(" ".join(notes))
     candidates = [each for arm in by_arm for each in arm]
-    covariances = joint.covariances([[c.measured for c in arm] for arm in by_arm], analysis.units)
+    covariances = joint.covariances([[c.measured for c in arm] for arm in by_arm], estimator.units)
     level = joint.alpha_for_each([each.gain for each in candidates], covariances, alpha)
     ends = np.array([each.gain.confint(level) for each in candidates])
     best = candidates[np.argmax(ends[:, 0])] if ends[:, 0].max() > 0 else None
@@ -97,14 +98,10 @@ def best_cutoff(analysis: Analysis, cost: Any, alpha: float, goal: str, robust: 
         sorted(rows), columns=["shift", "n.rows", "gain", "conf.low", "conf.high", "chosen"]
     )
     table.insert(0, "cutoff", [_as_cutoff(study, shift) for shift in table["shift"]])
-    if not (robust or study.settings.estimator.drift):
-        notes.append(
-            "This takes the outcome model as exactly right. Before acting on it, fit with "
-            "method='adaptive', which allows for drift."
-        )
+    notes += caveats(estimator)
     if best is None:
         return Choice(table, alpha, 0, notes)
-    warn_of_band(analysis, best.arm, best.new.moved)
+    warn_of_band(analysis, estimator.on_arm(best.arm), best.new.moved)
     if best.arm == -1:
         notes.append("Treating more rows rests on a model of the treated rows' outcomes.")
     if any(best is arm[-1] for arm in by_arm):
@@ -140,19 +137,19 @@ def _costs(analysis: Analysis, cost: Any) -> np.ndarray:
 
 
 def _search(
-    analysis: Analysis, arm: int, costs: np.ndarray, direction: int, robust: bool
+    analysis: Analysis, estimator: Estimator, arm: int, costs: np.ndarray, direction: int
 ) -> Search:
     """Try the cutoffs that take rows out of this arm, and test the model that they rest on."""
     treating = "fewer" if arm == 1 else "more"
     try:
-        candidates = _candidates(analysis, arm, costs, direction, robust)
-        workspace = analysis.workspace_for(arm)
-        p_value = np.nan if robust or workspace.method.drift else drift_p_value([workspace])
+        candidates = _candidates(analysis, estimator, arm, costs, direction)
+        p_value = p_value_against(estimator, arm)
     except DataError as error:
         return Search([], refusal=f"Cutoffs that treat {treating} rows were not tried. {error}")
     if p_value < CONTRADICTED:
         warning = (
-            f"The {workspace.study.arms[1]} contradict their outcome model ({p_clause(p_value)}), "
+            f"The {analysis.study.seen_from(arm).arms[1]} contradict their outcome model "
+            f"({p_clause(p_value)}), "
             f"so the gains from treating {treating} rows may be far off. "
             "Fit with method='adaptive'."
         )
@@ -161,9 +158,9 @@ def _search(
 
 
 def _candidates(
-    analysis: Analysis, arm: int, costs: np.ndarray, direction: int, robust: bool
+    analysis: Analysis, estimator: Estimator, arm: int, costs: np.ndarray, direction: int
 ) -> list[Candidate]:
-    """Those that take rows out of this arm, nearest first."""
+    """The new cutoffs that take rows out of this arm, nearest first."""
     study = analysis.study
     if arm == -1 and study.comparison is not None:
         raise DataError(
@@ -171,25 +168,25 @@ def _candidates(
         )
     shifts = (_rounded(study, shift) for shift in shifts_over(study, arm, _SHARES))
     news = [NewCutoff.between_scores(study, shift) for shift in shifts]
-    counted = comparable_rows(analysis, arm) if news else None
+    on_arm = estimator_of_arm(analysis, estimator, arm) if news else estimator
+    counted = on_arm.arms[0].counted
     by_size = {int(new.moved.sum()): new for new in news}  # Rounding can make two the same.
     news = [new for new in by_size.values() if study.count_units(new.moved & counted) > 1]
     if not news:
         raise DataError(
             "Those rows have too few scores, rows or clusters to move the cutoff among."
         )
-    workspace, bands = analysis.workspace_for(arm), [new.moved & counted for new in news]
-    effects, found = measure_bands([workspace.drifting if robust else workspace], bands), []
-    for new, band, effect in zip(news, bands, effects, strict=True):
+    bands, found = [new.moved & counted for new in news], []
+    for new, band, effect in zip(news, bands, on_arm.estimates(bands), strict=True):
         rows = np.flatnonzero(band)
         weight = study.weight[rows]
         cost = weight @ costs[rows] / weight.sum()
         # In a fuzzy design only those who take it up bring the cost, and their number is estimated.
         net = effect.combination([direction, -cost])
         net = net if study.settings.fuzzy else net._replace(parts=net.parts - cost)
-        gain = net.times(-arm * weight.sum())._replace(members=None)
+        gain = net.times(-arm * weight.sum())._replace(members=np.empty(0))
         dof = study.count_units(band) - 1
-        found.append(Candidate(new, arm, band, contrast("", gain, analysis.units, dof), gain))
+        found.append(Candidate(new, arm, band, contrast("", gain, estimator.units, dof), gain))
     return found
 
 

@@ -10,18 +10,17 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from .. import _limits
 from .._checks import check_choice, check_count, check_seed
 from .._errors import DataError, listing, warn
 from .._runtime import backend, compiling, devices, memory
-from ..core._inference.estimands import pool_arms
 from ..core._inference.variance import SamplingUnits
-from ..core._kernels.arrays import Shortcuts
+from ..core._kernels.arrays import Array, Shortcuts
 from ..core._kernels.linalg import ratio
-from ..core._methods.method import Method
+from ..core._methods.method import Feature, Method
 from ..core._methods.tiled import Tiled, tile_size
 from ..core._resampling import (
     PairsInputs,
@@ -37,6 +36,7 @@ from ..core._resampling import (
 from ..core._sample.folds import SplitPlan
 from . import splits
 from .analysis import Analysis, remembered
+from .contrasts import Drifting
 from .drift import CONTRADICTED
 from .functions import Statistic
 from .resuming import Store, identify, resume
@@ -80,12 +80,13 @@ class Job:
                     "A statistic is computed once on each resample. It has no influence values for "
                     "kind='wild', and no splits for repeats. Leave them out."
                 )
-            own = Statistic.of(statistic, analysis.study, analysis.workspace.sample, dtype)
+            own = Statistic.of(statistic, analysis.study, analysis.estimator.arms[0].sample, dtype)
             return cls(kind, repeats, seed, dtype, own)
-        if kind == "pairs" and dtype == "float32" and analysis.study.settings.estimator.imputes:
-            raise DataError(
+        if kind == "pairs" and dtype == "float32":
+            analysis.study.settings.require(
+                Feature.SINGLE_PRECISION,
                 "The method's function was traced in float64 at the fit, and its draws run the "
-                "same code. Leave out dtype, or use core.pairs_bootstrap on float32 arrays."
+                "same code. Leave out dtype, or use core.pairs_bootstrap on float32 arrays.",
             )
         if repeats > 1 and not (kind == "pairs" and analysis.study.settings.splits):
             raise DataError(
@@ -107,19 +108,19 @@ class PairsDraw:
     method: Method
     plan: SplitPlan
 
-    def __call__(self, key: Array, inputs: PairsInputs) -> Array:
-        return pairs_draw(key, inputs, self.method, self.plan)[0]
+    def __call__(self, key: Array, inputs: PairsInputs) -> jax.Array:
+        return jnp.asarray(pairs_draw(key, inputs, self.method, self.plan)[0])
 
 
 @dataclasses.dataclass(frozen=True)
 class PairsTile:
-    """The same for a tile of draws."""
+    """A tile of draws of the pairs bootstrap, as such a value."""
 
     is_batched: bool
     shortcuts: Shortcuts
 
-    def __call__(self, keys: Array, inputs: PairsInputs) -> Array:
-        return pairs_tile(keys, inputs, self.is_batched, self.shortcuts)[0]
+    def __call__(self, keys: Array, inputs: PairsInputs) -> jax.Array:
+        return jnp.asarray(pairs_tile(keys, inputs, self.is_batched, self.shortcuts)[0])
 
 
 def run_bootstrap(
@@ -134,7 +135,7 @@ def run_bootstrap(
     identity = {}
     if store or jax.process_count() > 1:
         options = {name: getattr(job, name) for name in ("kind", "repeats", "seed", "dtype")}
-        identity = identify(analysis.workspace, options, job.statistic)
+        identity = identify(analysis.estimator.arms[0], options, job.statistic)
     memory.require(24 * draws * math.prod(job.shape), f"Keeping {draws:,} draws")
 
     centre = analysis.estimate if job.kind == "wild" else 0.0
@@ -171,65 +172,58 @@ def run_bootstrap(
 
 
 def _work(analysis: Analysis, job: Job, *, corrected: bool = True) -> devices.Work:
-    workspace = analysis.workspace
-    study, size, width, split = (
-        workspace.study,
-        workspace.size,
-        workspace.study.width,
-        workspace.split,
-    )
+    arm = analysis.estimator.arms[0]
+    study, size, width = arm.study, arm.size, arm.study.width
     if job.kind == "wild":
         return _wild_work(analysis, job.dtype)
     if job.statistic is not None:
         needed = memory.pass_bytes(size, width)
         return devices.Work(statistic_draw, job.statistic.inputs, needed, None, job.shape)
-    inputs, method = _draw_inputs(analysis, job.dtype, corrected), workspace.method
+    inputs, method = _draw_inputs(analysis, job.dtype, corrected), analysis.estimator.method
     seconds = (
         3e-4 + size * job.repeats * (1e-7 + 1e-8 * width + 3e-11 * width**2) * inputs.signs.size
     )
     if isinstance(inputs.parts, Tiled):
-        needed = size * (8 if method.drift else 48)  # The counts, and any sort for the knots.
-        sorts_on_cpu = not (method.drift or backend.is_batched())
+        needed = size * (8 + 40 * inputs.parts.sorts)  # The counts, and any sort for the knots.
+        sorts_on_cpu = inputs.parts.sorts and not backend.is_batched()
         shortcuts = Shortcuts(native=sorts_on_cpu and splits.has_native_loops())
         draws = PairsTile(backend.is_batched(), shortcuts)
         return devices.Work(draws, inputs, needed, seconds / 2, tile=tile_size(size))
-    if method.drift:
-        seconds, width = 3 * seconds, width + 3 * inputs.parts.drift.penalties.shape[-1]
+    expected, width = method.draw_cost(inputs.parts, seconds, width)
     needed = memory.pass_bytes(size, width + 60 * len(study.settings.absorb))
-    plan = splits.draw_plan(study, split, job.repeats, tied=bool(workspace.sample.tied))
-    return devices.Work(
-        PairsDraw(method, plan), inputs, needed, None if method.imputes else seconds
-    )
+    split, tied = arm.splits.plan.split, bool(arm.sample.tied)
+    plan = splits.draw_plan(study, split, job.repeats, tied=tied)
+    return devices.Work(PairsDraw(method, plan), inputs, needed, expected)
 
 
 def _wild_work(analysis: Analysis, dtype: str) -> devices.Work:
-    workspace, settings = analysis.workspace, analysis.study.settings
-    units = SamplingUnits.stored(workspace.sample)
+    estimator, arm = analysis.estimator, analysis.estimator.arms[0]
+    units = SamplingUnits.stored(arm.sample)
     costs = 16 * units.size, 1e-5 + 2e-9 * units.size
-    if not settings.estimator.drift:
-        values = units.sums(workspace.store(analysis.influence))
+    if not isinstance(analysis.distribution, Drifting):
+        values = units.sums(arm.store(analysis.influence))
         return devices.Work(wild_draw, values.astype(dtype), *costs)
     # The stored influence values count the drift as if it were normal. Here it is drawn itself.
-    found = pool_arms([arm.measure() for arm in analysis.workspaces])
-    drift = wild_drift(found.distribution(analysis.units), settings.drift_multiple)
-    inputs = WildInputs(units.sums(workspace.store(found.influence)), drift)
+    found = estimator.mean_effect()
+    drift = wild_drift(found.distribution(estimator.units), found.multiple)
+    inputs = WildInputs(units.sums(arm.store(found.influence)), drift)
     return devices.Work(robust_wild_draw, jax.tree.map(lambda a: a.astype(dtype), inputs), *costs)
 
 
 @remembered
 def _draw_inputs(analysis: Analysis, dtype: str, corrected: bool = True) -> PairsInputs:
     """Without the correction, a direction that a fold lacks gets zero, as in format 1."""
-    first, *others = analysis.workspaces
-    side, sample = first.side, first.sample._replace(other=others[0].sample if others else None)
+    first, *others = analysis.estimator.arms
+    fit, sample = first.fit, first.sample
     if not corrected:
-        model = side.model._replace(
+        model = fit.model._replace(
             sample=sample._replace(gamma=0 * sample.gamma),
-            coefficients=0 * side.model.coefficients,
-            error=sample.rows.y - side.model.spline_fit,
+            coefficients=0 * fit.model.coefficients,
+            error=sample.rows.y - fit.model.spline_fit,
         )
-        side = side._replace(models=(model, *side.models[1:]))
+        fit = dataclasses.replace(fit, models=(model, *fit.models[1:]))
     pad = functools.partial(splits.draw_inputs, study=first.study)
-    inputs = pairs_inputs(sample, first.method, side.multiple, side, pad)
+    inputs = pairs_inputs(fit, others[0].sample if others else None, pad)
     # Rounding comes last: centring and whitening in float32 would lose weak directions.
     rounded = jax.tree.map(lambda a: a.astype(dtype, copy=False) if a.dtype == float else a, inputs)
     return compiling.to_device(rounded)
@@ -264,12 +258,7 @@ def _why_draws_fail(analysis: Analysis, job: Job) -> tuple[str, str]:
     """The cause, and a remedy."""
     if job.statistic is not None:
         return "the statistic gave NaN or infinity", "Look for 0 / 0 where a group has no weight."
-    cause = "a resample or one of its folds lacked an arm"
-    if analysis.study.settings.estimator.imputes:
-        cause = (
-            "a resample lacked an arm, or on it the function gave NaN, missed a constant or read "
-            "rows that controls leaves out"
-        )
+    cause = analysis.study.settings.method_type.draw_failure
     return cause, "Use kind='wild', which does not resample."
 
 
@@ -288,7 +277,8 @@ def _check_failures(estimates: np.ndarray, why: tuple[str, str]) -> None:
 def function_warnings(analysis: Analysis, job: Job) -> list[str]:
     """What is known before any draw is made."""
     study = analysis.study
-    if job.statistic is None and job.kind == "pairs" and _ignores_counts(analysis):
+    is_refitted = job.statistic is None and job.kind == "pairs"
+    if is_refitted and analysis.estimator.arms[0].fit.ignores_counts():
         return [
             "The method's function predicts the same however often a resample draws a control, so "
             "this interval is too narrow. Weight its sums by controls, or use kind='wild'."
@@ -317,21 +307,6 @@ def constant_draws(job: Job, estimates: np.ndarray) -> list[str]:
     return [note] if len(constant) else []
 
 
-def _ignores_counts(analysis: Analysis) -> bool:
-    """Whether a user's method predicts the same, however often a resample draws each control."""
-    workspace = analysis.workspace
-    if not workspace.method.imputes:
-        return False
-    model, y = workspace.model, workspace.sample.rows.y[None]
-    times = np.random.default_rng(0).integers(1, 4, workspace.size)
-    once, often = (
-        workspace.method.differences(model._replace(sample=sample), y, workspace.splits, None)
-        for sample in (model.sample, model.sample.reweighted(times))
-    )
-    spread = y[0, model.sample.rows.control].std()
-    return bool(spread > 0 and np.abs(once - often).max() < 1e-6 * spread)
-
-
 def _is_picked_by_score(analysis: Analysis) -> bool:
     """Whether z predicts the score's residual among the used rows. Among all, it cannot."""
     from scipy.special import chdtrc
@@ -342,7 +317,7 @@ def _is_picked_by_score(analysis: Analysis) -> bool:
     share = study.weight / study.weight.sum()
     z, residual = study.z.values[: study.n, study.z.kept], analysis.residual[: study.n]
     z, residual = (np.sqrt(share) * (values - share @ values).T for values in (z, residual))
-    z = ratio(z, np.linalg.norm(z, axis=1, keepdims=True))
+    z = np.asarray(ratio(z, np.linalg.norm(z, axis=1, keepdims=True)))
     explained = np.linalg.lstsq(z.T, residual)[0] @ z
     r_squared = ratio(explained @ explained, residual @ residual)
     return bool(chdtrc(len(z), r_squared / (share @ share)) < CONTRADICTED)

@@ -9,10 +9,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._checks import check_alpha
-from .._runtime import threads
+from .._runtime import blas
 from ..core._inference.estimands import LinearEstimate, invert_test
 from ..core._inference.mixture import NORMAL_WIDTH, EffectDistribution
 from ..core._inference.variance import SamplingUnits
+from ..core._kernels.arrays import Array
 
 
 def critical_value(alpha: float, degrees_of_freedom: ArrayLike) -> np.ndarray:
@@ -54,8 +55,8 @@ class Student(NamedTuple):
 class Ratio(NamedTuple):
     """For a fuzzy design: the effects of the rule on the outcome and on take-up."""
 
-    parts: np.ndarray
-    covariance: np.ndarray
+    parts: Array
+    covariance: Array
     dof: float
 
     def part(self, which: int) -> Student:
@@ -63,6 +64,10 @@ class Ratio(NamedTuple):
         return Student(
             float(self.parts[which]), float(self.covariance[which, which] ** 0.5), self.dof
         )
+
+    def effect_of_rule(self, term: str, which: int) -> "Contrast":
+        """The rule's effect on the outcome (0) or on take-up (1)."""
+        return Contrast(term, *self.part(which))
 
     def interval(self, alpha: float) -> Any:
         """The effects that the test of Anderson and Rubin does not reject."""
@@ -81,16 +86,20 @@ class Drifting(NamedTuple):
     #: The 95% interval, if it has been found already.
     interval_95: Any = None
 
+    def effect_of_rule(self, term: str, which: int) -> "Contrast":
+        """In a fuzzy design, the rule's effect on the outcome (0) or on take-up (1)."""
+        return drifting(term, self.distribution.combination(np.eye(2)[which]), self.multiple)
+
     def interval(self, alpha: float) -> Any:
         """The low and the high end."""
         if alpha == 0.05 and self.interval_95 is not None:
             return self.interval_95
-        with threads.one_blas_thread():
+        with blas.one_blas_thread():
             return self.distribution.interval(alpha, self.multiple)
 
     def p_value(self) -> float:
         """Against zero."""
-        with threads.one_blas_thread():
+        with blas.one_blas_thread():
             return min(float(self.distribution.p_value(self.multiple)), 1.0)
 
 
@@ -141,7 +150,7 @@ class Contrast:
         return float(low), float(high)
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The same as a frame of one row."""
+        """The estimate as a frame of one row."""
         return tidy([self], alpha)
 
     @property
@@ -161,12 +170,12 @@ class Contrast:
 def contrast(
     term: Any, found: LinearEstimate, units: SamplingUnits, most_dof: float = np.inf
 ) -> Contrast:
-    """With the interval that suits it: robust if it allows for drift, inverted if it is a ratio."""
+    """An estimate with its interval: a mixture if it has drift, and inverted if it is a ratio."""
     if most_dof < 1:
         return Contrast(term, float(found.estimate), np.nan, np.nan)
     dof = float(min(units.dof(found.weight), most_dof))
     if found.drift:
-        return drifting(term, found.distribution(units, np.float64(dof)), found.multiple)
+        return drifting(term, found.distribution(units, np.array(dof)), float(found.multiple))
     distribution = (
         Ratio(found.parts, units.covariance(found.influences), dof)
         if len(found.parts) == 2
@@ -175,6 +184,11 @@ def contrast(
     return Contrast(
         term, float(found.estimate), float(units.std_error(found.influence)), dof, distribution
     )
+
+
+def qualified(term: str, kind: str) -> str:
+    """The term with its kind of interval. A conventional one goes without saying."""
+    return f"{term}, {kind}".removesuffix(", conventional")
 
 
 def of_ratios(linear: Contrast, ratios: Sequence[Contrast]) -> Contrast:

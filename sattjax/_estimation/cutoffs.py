@@ -23,10 +23,9 @@ from .._screening.adequacy import check_side
 from ..core._inference.estimands import LinearEstimate
 from ..core._sample.preparing import ESTIMANDS
 from .analysis import Analysis, remembered
-from .contrasts import Contrast, contrast
+from .contrasts import Contrast, contrast, qualified
+from .estimator import Estimator
 from .fitting import check_trimmed
-from .questions import measure_bands, require_varying_effect
-from .workspace import Workspace
 
 #: By default the plot moves the cutoff over these shares of each arm.
 _SHARES = (0.05, 0.1, 0.2, 0.3, 0.4, 0.5)
@@ -235,27 +234,22 @@ class CutoffMove(Contrast):
         return "\n".join(lines)
 
 
-def move_cutoff(analysis: Analysis, new: Any, robust: bool) -> CutoffMove:
+def move_cutoff(analysis: Analysis, estimator: Estimator, new: Any) -> CutoffMove:
     """The move to a number, a date or a column of cutoffs."""
-    return _move(analysis, NewCutoff.at(analysis, new), robust)
+    return _moves(analysis, [NewCutoff.at(analysis, new)], estimator)[0]
 
 
-def shift_cutoff(analysis: Analysis, by: Any, robust: bool) -> CutoffMove:
-    """The same move of every row's cutoff."""
-    return _move(analysis, NewCutoff.shifted(analysis.study, by), robust)
-
-
-def _move(analysis: Analysis, new: NewCutoff, robust: bool) -> CutoffMove:
-    robust = robust or analysis.study.settings.estimator.drift is not None
-    return _moves(analysis, [new], [robust])[robust][0]
+def shift_cutoff(analysis: Analysis, estimator: Estimator, by: Any) -> CutoffMove:
+    """The move of every row's cutoff by one amount."""
+    return _moves(analysis, [NewCutoff.shifted(analysis.study, by)], estimator)[0]
 
 
 def cutoff_curves(
     analysis: Analysis, cutoffs: Sequence[Any] | None
-) -> tuple[list[float], dict[bool, list[CutoffMove]]]:
-    """Rising shifts of the cutoff, and the move to each: robust (True) and conventional (False).
+) -> tuple[list[float], dict[str, list[CutoffMove]]]:
+    """Rising shifts of the cutoff, and the move to each, with each kind of interval.
 
-    The kind that the fit's method gives comes first. Without covariates there is only the robust.
+    The fit's own kind comes first. Without covariates there is no conventional one.
     """
     study, settings = analysis.study, analysis.study.settings
     if cutoffs is None:
@@ -274,9 +268,13 @@ def cutoff_curves(
             news = [NewCutoff.at(analysis, new, columns=False) for new in listed]
     by_shift = {new.shift: new for new in news if new.shift != 0}
     shifts = sorted(by_shift)
-    own = settings.estimator.drift is not None
-    kinds = [own, not own] if study.has_residual else [True]
-    return shifts, _moves(analysis, [by_shift[shift] for shift in shifts], kinds)
+    news, own = [by_shift[shift] for shift in shifts], analysis.estimator
+    shown = (own, own.robust, own.conventional) if study.has_residual else (own,)
+    by_kind = {estimator.method.kind: estimator for estimator in shown}
+    return shifts, {
+        kind: _moves(analysis, news, estimator, quiet=number > 0)
+        for number, (kind, estimator) in enumerate(by_kind.items())
+    }
 
 
 def shifts_over(study: Study, arm: int, shares: Sequence[float]) -> list[float]:
@@ -295,43 +293,40 @@ def shifts_over(study: Study, arm: int, shares: Sequence[float]) -> list[float]:
 
 
 def _moves(
-    analysis: Analysis, news: list[NewCutoff], kinds: list[bool]
-) -> dict[bool, list[CutoffMove]]:
-    """For each kind of interval, robust or not, the move to each new cutoff."""
-    require_varying_effect(analysis, "effect of moving the cutoff")
-    study = analysis.study
-    for note in dict.fromkeys(note for new in news for note in new.notes):
+    analysis: Analysis, news: list[NewCutoff], estimator: Estimator, *, quiet: bool = False
+) -> list[CutoffMove]:
+    """The move to each new cutoff. ``quiet`` spares a second estimator the warnings."""
+    analysis.study.settings.require_varying_effect("effect of moving the cutoff")
+    for note in () if quiet else dict.fromkeys(note for new in news for note in new.notes):
         warn(note)
-    signs = [_losing_arm(study, new.moved) for new in news]
-    moves: dict[tuple[bool, int], CutoffMove] = {}
+    signs = [_losing_arm(analysis.study, new.moved) for new in news]
+    moves: dict[int, CutoffMove] = {}
     for sign in sorted(set(signs), reverse=True):
         mine = {i: new for i, new in enumerate(news) if signs[i] == sign}
-        counted = comparable_rows(analysis, sign)
-        warn_of_band(analysis, sign, np.any([new.moved for new in mine.values()], axis=0))
-        bands = [new.moved & counted for new in mine.values()]
-        for robust in kinds:
-            arm = analysis.workspace_for(sign)
-            workspace = arm.drifting if robust else arm.conventional
-            effects = measure_bands([workspace], bands)
-            for (i, new), band, effect in zip(mine.items(), bands, effects, strict=True):
-                moves[robust, i] = _describe(workspace, new, band, effect)
-    return {robust: [moves[robust, i] for i in range(len(news))] for robust in kinds}
+        on_arm = estimator_of_arm(analysis, estimator, sign)
+        if not quiet:
+            warn_of_band(analysis, on_arm, np.any([new.moved for new in mine.values()], axis=0))
+        bands = [new.moved & on_arm.arms[0].counted for new in mine.values()]
+        for (i, new), band, effect in zip(
+            mine.items(), bands, on_arm.estimates(bands), strict=True
+        ):
+            moves[i] = _describe(on_arm, new, band, effect)
+    return [moves[i] for i in range(len(news))]
 
 
 def _describe(
-    workspace: Workspace, new: NewCutoff, band: np.ndarray, effect: LinearEstimate
+    on_arm: Estimator, new: NewCutoff, band: np.ndarray, effect: LinearEstimate
 ) -> CutoffMove:
     """The move whose effect was measured on ``band``."""
-    side = workspace.study
+    side = on_arm.arms[0].study
     if not effect.weight.any():
         raise DataError(
             "None of the rows that would change arm has a comparison. Move the cutoff further, "
             "trim less, or cross-fit."
         )
     term = f"Effect of {'eligibility' if side.settings.fuzzy else 'treatment'} on the rows moved"
-    if workspace.method.drift:
-        term += f", {workspace.method.drift.name}"
-    mean = contrast(term, effect.part(0), workspace.units, side.count_units(band) - 1)
+    term = qualified(term, on_arm.method.kind)
+    mean = contrast(term, effect.part(0), on_arm.units, side.count_units(band) - 1)
     uncounted = int(np.sum(new.moved & ~band))
     return CutoffMove(
         **vars(mean),
@@ -361,12 +356,12 @@ def _losing_arm(study: Study, moved: np.ndarray) -> int:
     return 1 if lost.any() else -1
 
 
-def comparable_rows(analysis: Analysis, sign: int) -> np.ndarray:
-    """The rows of an arm that have a comparison. An arm that cannot be estimated is refused."""
+def estimator_of_arm(analysis: Analysis, estimator: Estimator, sign: int) -> Estimator:
+    """The estimator of effects on the arm that would lose rows, unless that arm cannot have one."""
     _unchecked_notes(analysis, sign)
-    workspace = analysis.workspace_for(sign)
-    check_trimmed(workspace)
-    return workspace.restore(workspace.sample.rows.treated_weight) > 0
+    on_arm = estimator.on_arm(sign)
+    check_trimmed(on_arm.arms[0])
+    return on_arm
 
 
 @remembered
@@ -376,10 +371,10 @@ def _unchecked_notes(analysis: Analysis, sign: int) -> list[str]:
     return [] if is_known else check_side(analysis.study.seen_from(sign))
 
 
-def warn_of_band(analysis: Analysis, sign: int, band: np.ndarray) -> None:
+def warn_of_band(analysis: Analysis, on_arm: Estimator, band: np.ndarray) -> None:
     """Warn of what weakens the effect on these rows, which would change arm."""
-    side, counted = analysis.study.seen_from(sign), comparable_rows(analysis, sign)
-    for note in _unchecked_notes(analysis, sign):
+    side, counted = on_arm.arms[0].study, on_arm.arms[0].counted
+    for note in _unchecked_notes(analysis, side.sign):
         warn(note)
     if left := int(np.sum(band & ~counted)):
         warn(

@@ -16,12 +16,13 @@ from ..core._drift.pooled import pooled_estimate
 from ..core._drift.priors import ADAPTIVE_DRIFT
 from ..core._drift.random_effects import list_groupings
 from ..core._drift.terms import rank_scores
-from ..core._inference.estimands import pool_arms
+from ..core._inference.mixture import EffectDistribution
 from ..core._inference.variance import SamplingUnits, control_influence
 from . import joint
-from .analysis import Allowance, Analysis, remembered
+from .analysis import Analysis, DriftTests, remembered
+from .arm import Arm
 from .contrasts import Contrast, Drifting, contrast, drifting
-from .workspace import Workspace
+from .estimator import Estimator
 
 #: ``fit`` warns below this p-value.
 CONTRADICTED = 0.01
@@ -34,48 +35,56 @@ _FEWEST_POOLED = 20
 _DRIFTS = (0, 0.25, 0.5, 0.75, 1, 1.5, 2, 2.5, 3, 4, 5)
 
 
-def allow(workspaces: list[Workspace]) -> Allowance:
-    """The estimate that allows for drift, whatever the method, and the tests."""
-    found = pool_arms([workspace.drifting.measure() for workspace in workspaces])
-    return Allowance(found.distribution(workspaces[0].units), *model_tests(workspaces))
-
-
-def model_tests(workspaces: list[Workspace]) -> tuple[float, float | None]:
-    """The p-values of the tests of no drift, and that any comparison rows run parallel."""
-    first, parallel = workspaces[0], None
+def check_model(estimator: Estimator) -> DriftTests:
+    """Test that the controls show no drift, and that any comparison rows run parallel."""
+    first, parallel = estimator.arms[0], None
     if first.study.comparison is not None:
-        parallel = _test(first, first.drift.design.test_weights(own=True))
-    return drift_p_value(workspaces), parallel
+        parallel = _test(first, first.drift_design.test_weights(own=True))
+    return DriftTests(drift_p_value(estimator), parallel)
 
 
 @remembered
-def allowance(analysis: Analysis) -> Allowance:
-    """The stored one or, for a fit of format 1, a new one."""
-    return analysis.allowance or allow(analysis.workspaces)
+def tests(analysis: Analysis) -> DriftTests:
+    """The fit's tests of its model. A fit of format 1 has not made them yet."""
+    return analysis.tests or check_model(analysis.estimator)
+
+
+@remembered
+def robust_distribution(analysis: Analysis) -> EffectDistribution:
+    """The distribution of the estimate that allows for drift."""
+    if isinstance(analysis.distribution, Drifting):
+        return analysis.distribution.distribution
+    if analysis.saved_robust is not None:
+        return analysis.saved_robust
+    estimator = analysis.estimator.robust
+    return estimator.mean_effect().distribution(estimator.units)
 
 
 def robust(analysis: Analysis, drift: Any) -> Contrast:
     """The estimate and the interval at so much drift."""
-    distribution = allowance(analysis).distribution
-    settings, drift = analysis.study.settings, check_drift(drift)
+    settings = analysis.study.settings
     term = f"{settings.estimand.upper()}, {settings.drifting_name}"
-    if settings.estimator.drift and drift == settings.drift_multiple:
-        return dataclasses.replace(analysis.contrast, term=term)
-    return drifting(term, distribution, drift)
+    return drifting(term, robust_distribution(analysis), check_drift(drift))
+
+
+def cross_checks(analysis: Analysis) -> dict[str, Contrast]:
+    """The estimate that allows for drift, by its method's name, unless the fit's own does."""
+    names = analysis.study.settings.method_type.cross_checks
+    return {name: robust(analysis, 1) for name in names}
 
 
 @remembered
-def conventional(analysis: Analysis) -> Contrast | None:
+def conventional(analysis: Analysis) -> list[Contrast]:
     """The estimate that takes the model as exactly right. For a robust fit it is the smooth one.
 
     There is none without covariates, where the drift is all of the outcome's trend.
     """
-    if not analysis.study.settings.estimator.drift:
-        return analysis.contrast
+    if not isinstance(analysis.distribution, Drifting):
+        return [analysis.contrast]
     if not analysis.study.has_residual:
-        return None
-    found = pool_arms([workspace.conventional.measure() for workspace in analysis.workspaces])
-    return contrast(analysis.contrast.term, found, analysis.units)
+        return []
+    estimator = analysis.estimator.conventional
+    return [contrast(analysis.contrast.term, estimator.mean_effect(), estimator.units)]
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -94,9 +103,9 @@ def pooled(analysis: Analysis) -> Pooled:
     """The ATT from both arms' outcomes."""
     if reason := why_not_pooled(analysis.study):
         raise DataError(f"pooled() does not apply to this fit. {reason}")
-    model = analysis.workspace.drifting.model
+    model = analysis.estimator.arms[0].controls[0]
     found = pooled_estimate(model, analysis.study.settings.drift_multiple)
-    return Pooled(**vars(contrast("ATT, pooled", found, analysis.units)))
+    return Pooled(**vars(contrast("ATT, pooled", found, analysis.estimator.units)))
 
 
 def why_not_pooled(study: Study) -> str | None:
@@ -124,7 +133,7 @@ def why_not_pooled(study: Study) -> str | None:
 
 def sensitivity(analysis: Analysis, drifts: Sequence[float] | None, alpha: float) -> pd.DataFrame:
     """The interval at each drift."""
-    distribution, alpha = allowance(analysis).distribution, check_alpha(alpha)
+    distribution, alpha = robust_distribution(analysis), check_alpha(alpha)
     wanted = _DRIFTS if drifts is None else drifts
     values = list(map(check_drift, check_list("drifts", wanted, _limits.DRIFTS)))
     rows = [(m, distribution.estimate, *distribution.interval(alpha, m)) for m in values]
@@ -135,7 +144,7 @@ def breakdown(analysis: Analysis, alpha: float) -> float:
     """The least drift at which the interval holds zero."""
     from scipy.optimize import brentq
 
-    distribution, alpha = allowance(analysis).distribution, check_alpha(alpha)
+    distribution, alpha = robust_distribution(analysis), check_alpha(alpha)
     first_stage = distribution.combination(np.array([0.0, 1.0]))
 
     def excess(drift: float) -> float:
@@ -150,24 +159,24 @@ def breakdown(analysis: Analysis, alpha: float) -> float:
     return float(brentq(excess, 0.0, high, xtol=1e-13, rtol=1e-12))
 
 
-def model_note(workspaces: list[Workspace], found: Allowance) -> str | None:
+def caveats(estimator: Estimator) -> list[str]:
+    """A note for a decision that rests on an estimator which has a cross-check."""
+    return [
+        "This takes the outcome model as exactly right. Before acting on it, fit with "
+        "method='adaptive', which allows for drift."
+        for _ in estimator.method.cross_checks
+    ]
+
+
+def p_value_against(estimator: Estimator, sign: int) -> float:
+    """The test of drift in the model behind one arm's effects, or NaN if drift is allowed for."""
+    return drift_p_value(estimator.on_arm(sign)) if estimator.method.cross_checks else np.nan
+
+
+def model_note(estimator: Estimator, found: DriftTests) -> str | None:
     """The warning, if the rows that the model was fitted on contradict what the method assumes."""
-    first, notes = workspaces[0], []
-    settings, rows = first.study.settings, " or the ".join(w.study.arms[1] for w in workspaces)
-    if settings.estimator.drift is None and found.p_value < CONTRADICTED:
-        notes.append(
-            f"The {rows} contradict the outcome model: its errors drift with the score "
-            f"({p_clause(found.p_value)}). The conventional interval is then too narrow, and its "
-            "estimate may be biased. Fit with method='adaptive' or report robust(), and see "
-            "plot_drift(). Squares or splines of the covariates may help."
-        )
-    is_exact = settings.estimator.drift is None and settings.fuzzy
-    if is_exact and (p_value := drift_p_value(workspaces, outcome=1)) < CONTRADICTED:
-        notes.append(
-            f"The {rows} contradict the model of {settings.treatment!r}: its errors drift with "
-            f"the score ({p_clause(p_value)}). The first stage may be biased, and the estimate "
-            "with it. Fit with method='adaptive', which allows for that."
-        )
+    first = estimator.arms[0]
+    notes = _contradictions(estimator, found) if estimator.method.cross_checks else []
     if found.parallel_p_value is not None and found.parallel_p_value < CONTRADICTED:
         notes.append(
             "The comparison rows do not run parallel to the others before the cutoff "
@@ -178,13 +187,34 @@ def model_note(workspaces: list[Workspace], found: Allowance) -> str | None:
     return " ".join([*notes, *_step_notes(first)]) or None
 
 
-def _step_notes(workspace: Workspace) -> list[str]:
-    """A note if comparison rows show a step at the cutoff, and the method allows for none."""
-    drift, past_cutoff = workspace.method.drift, workspace.sample.rows.past_cutoff
-    if past_cutoff is None or (drift and drift.step):
+def _contradictions(estimator: Estimator, found: DriftTests) -> list[str]:
+    """Notes on drift in the outcome or in take-up, for a method that takes its models as exact."""
+    settings, notes = estimator.study.settings, []
+    rows = " or the ".join(arm.study.arms[1] for arm in estimator.arms)
+    if found.p_value < CONTRADICTED:
+        notes.append(
+            f"The {rows} contradict the outcome model: its errors drift with the score "
+            f"({p_clause(found.p_value)}). The conventional interval is then too narrow, and its "
+            "estimate may be biased. Fit with method='adaptive' or report robust(), and see "
+            "plot_drift(). Squares or splines of the covariates may help."
+        )
+    p_value = drift_p_value(estimator, outcome=1) if settings.fuzzy else 1.0
+    if p_value < CONTRADICTED:
+        notes.append(
+            f"The {rows} contradict the model of {settings.treatment!r}: its errors drift with "
+            f"the score ({p_clause(p_value)}). The first stage may be biased, and the estimate "
+            "with it. Fit with method='adaptive', which allows for that."
+        )
+    return notes
+
+
+def _step_notes(arm: Arm) -> list[str]:
+    """A note if comparison rows show a step at the cutoff, and the model has no term for one."""
+    design, past_cutoff = arm.drift_design, arm.sample.rows.past_cutoff
+    if past_cutoff is None or design.terms.step is not None:
         return []
-    weights = workspace.drift.design.step_weights(past_cutoff)
-    if not (p_value := _test(workspace, weights)) < _STEP:
+    weights = design.step_weights(past_cutoff)
+    if not (p_value := _test(arm, weights)) < _STEP:
         return []
     return [
         f"The comparison rows show a step at the cutoff ({p_clause(p_value)}), as from an older "
@@ -193,19 +223,19 @@ def _step_notes(workspace: Workspace) -> list[str]:
     ]
 
 
-def shock_notes(workspace: Workspace) -> list[str]:
+def shock_notes(arm: Arm) -> list[str]:
     """A note if rows with the same score share a shock, which the method does not allow for."""
     from scipy.special import fdtrc
 
-    study, sample, method = workspace.study, workspace.sample, workspace.method
-    if method.drift and method.drift.any_shocks:
+    study, sample, design = arm.study, arm.sample, arm.drift_design
+    if design.terms.model.any_shocks:
         return []
     scores = np.sort(study.margin[~study.treated])
     n, n_scores = len(scores), np.count_nonzero(np.diff(scores)) + 1
     if not _FEWEST_SCORES <= n_scores <= 0.6 * n:
         return []
     groupings = list_groupings(sample, sample.rows.control, ADAPTIVE_DRIFT, rank_scores(sample))
-    shocks = workspace.drift.design._replace(groupings=groupings).shocks(workspace.drifting.model)
+    shocks = design._replace(groupings=groupings).shocks(arm.controls[0])
     share = 0.0 if shocks is None else float(shocks.uncounted)
     # The variance of a mean over the rows at one score, beside what independent rows would give.
     inflation = 1 + n / n_scores * share / (1 - share)
@@ -219,23 +249,25 @@ def shock_notes(workspace: Workspace) -> list[str]:
     ]
 
 
-def drift_p_value(workspaces: list[Workspace], outcome: int = 0) -> float:
+def drift_p_value(estimator: Estimator, outcome: int = 0) -> float:
     """The test of drift in the outcome (0) or take-up (1), adjusted for the number of arms."""
-    p_values = [_test(arm, arm.drift.design.test_weights(own=False), outcome) for arm in workspaces]
-    return float(np.minimum(len(workspaces) * np.fmin.reduce(p_values), 1.0))
+    p_values = [
+        _test(arm, arm.drift_design.test_weights(own=False), outcome) for arm in estimator.arms
+    ]
+    return float(np.minimum(len(p_values) * np.fmin.reduce(p_values), 1.0))
 
 
-def _test(workspace: Workspace, weights: np.ndarray, outcome: int = 0) -> float:
+def _test(arm: Arm, weights: np.ndarray, outcome: int = 0) -> float:
     """The score test that the controls' contrasts with these weights are zero. It may be NaN."""
     from scipy.special import chdtrc
 
-    model = workspace.drifting.side.models[outcome]
+    model = arm.controls[outcome]
     y = model.sample.rows.y
     # An outcome that the model fits exactly, such as a constant, leaves only rounding to test.
     errors = model.error[model.regression.weight > 0]
     if len(weights) == 0 or np.abs(errors).max() <= 1e-9 * np.abs(y).max():
         return 1.0
-    units = SamplingUnits.stored(workspace.sample)
+    units = SamplingUnits.stored(arm.sample)
     covariance = units.covariance(
         np.stack([control_influence(model, weight) for weight in weights])
     )
@@ -245,6 +277,6 @@ def _test(workspace: Workspace, weights: np.ndarray, outcome: int = 0) -> float:
     values, axes = np.linalg.eigh(covariance / np.outer(spread, spread))
     directions = (axes / spread[:, None]).T[values > 1e-8]
     wald = np.sum((directions @ (weights @ y)) ** 2 / values[values > 1e-8])
-    if not workspace.study.cluster_labels:
+    if not arm.study.cluster_labels:
         return float(chdtrc(len(directions), wald))
     return joint.hotelling(joint.centred(wald, units), directions @ weights, units)

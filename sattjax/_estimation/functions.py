@@ -13,7 +13,14 @@ from .._data.study import Study
 from .._errors import DataError
 from .._runtime import backend, compiling, memory
 from ..core._kernels.tracing import Traced
-from ..core._methods.imputing import OUTCOMES_AT_ONCE, Arguments, imputing, respond, trace_imputer
+from ..core._methods import METHODS
+from ..core._methods.imputing import (
+    OUTCOMES_AT_ONCE,
+    Arguments,
+    ImputingFit,
+    respond,
+    trace_imputer,
+)
 from ..core._methods.method import Method
 from ..core._resampling import Observed, StatisticInputs, trace_statistic
 from ..core._sample.sample import Given, Sample
@@ -25,17 +32,14 @@ _RESPOND_SOONER = compiling.Program(respond, unoptimised=True)
 
 
 def with_method(study: Study, sample: Sample) -> tuple[Sample, Method]:
-    """The sample and the record of the study's method, ready to run on NumPy arrays."""
-    function, estimator = study.settings.function, study.settings.estimator
-    if not estimator.imputes:
-        return sample, estimator
-    if function is None:
-        return sample, _LOST
+    """The sample and the study's method, ready to run on NumPy arrays."""
+    if (function := study.settings.function) is None:
+        return sample, METHODS.get(study.settings.method, _LostFunction)
     x = study.x.values[:, study.x.kept]
     traced = function.traced(study.used, lambda f: trace_imputer(f, len(x), x.shape[1], x.dtype))
-    direction = np.float64(study.settings.sign)
+    direction = np.array(study.settings.sign)
     given = Given(study.y, x, _score(study), study.weight, direction, function=traced)
-    return sample._replace(given=given), _COMPILED
+    return sample._replace(given=given), _CompiledFunction
 
 
 def _score(study: Study) -> np.ndarray:
@@ -72,7 +76,7 @@ def _run(program: compiling.Program[Any], *arrays: Any, **static: Any) -> Any:
     return compiling.to_numpy(program(*arrays, **static))
 
 
-def _refuse_without_function(*_: Any) -> NoReturn:
+def _refuse_without_function() -> NoReturn:
     raise DataError(
         "This needs the method's function, and a saved or pickled fit holds no code. Fit again "
         "with the function. The summary, rows(), robust(), robust=True and the wild bootstrap "
@@ -80,12 +84,23 @@ def _refuse_without_function(*_: Any) -> NoReturn:
     )
 
 
-_COMPILED = imputing(_respond)
-_LOST = _COMPILED._replace(
-    weigh=_refuse_without_function,
-    differences=_refuse_without_function,
-    inputs=_refuse_without_function,
-)
+class _CompiledFunction(ImputingFit):
+    """A user's method in a fit, where only the function itself is compiled."""
+
+    respond = staticmethod(_respond)
+
+
+class _LostFunction(ImputingFit):
+    """A user's method in a saved or pickled fit."""
+
+    def outcome_weights(self, targets: Any) -> NoReturn:
+        _refuse_without_function()
+
+    def differences_in(self, outcomes: Any, compared: Any) -> NoReturn:
+        _refuse_without_function()
+
+    def draw_inputs(self) -> NoReturn:
+        _refuse_without_function()
 
 
 class Statistic(NamedTuple):

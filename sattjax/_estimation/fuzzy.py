@@ -6,7 +6,7 @@ from .._data.study import Study
 from .._errors import DataError
 from ..core._inference.estimands import LinearEstimate
 from .analysis import Analysis
-from .contrasts import Contrast, drifting
+from .contrasts import Contrast
 
 #: Below this squared t statistic, a first stage is weak (Staiger and Stock 1997).
 _WEAK = 10
@@ -16,17 +16,13 @@ _FEWEST_NEAR = 30
 
 def effect_of_rule(analysis: Analysis, on_take_up: bool) -> Contrast:
     """The first stage, or the effect of eligibility on the outcome."""
-    term, ratio = "first stage" if on_take_up else "intention to treat", analysis.ratio
-    if ratio is None:
+    term = "first stage" if on_take_up else "intention to treat"
+    if analysis.ratio is None or analysis.distribution is None:
         raise DataError(
             f"A sharp fit has no {term} apart from its estimate. If take-up can disagree with "
             "the rule, fit with treatment= and fuzzy=True."
         )
-    settings, allowance = analysis.study.settings, analysis.allowance
-    if settings.estimator.drift and allowance is not None:
-        part = allowance.distribution.combination(np.eye(2)[int(on_take_up)])
-        return drifting(term, part, settings.drift_multiple)
-    return Contrast(term, *ratio.part(int(on_take_up)))
+    return analysis.distribution.effect_of_rule(term, int(on_take_up))
 
 
 def check_first_stage(study: Study, found: LinearEstimate) -> None:

@@ -14,40 +14,23 @@ from .._data.study import Study
 from .._errors import DataError, ModelWarning, listing, p_cell, plural, suggest, warn
 from .._screening import overlap
 from .._screening.adequacy import bound_note, largest_effect
-from ..core._inference.estimands import LinearEstimate
 from ..core._sample.preparing import ESTIMANDS
-from . import joint
 from .analysis import Analysis, remembered
-from .contrasts import Contrast, contrast, of_ratios, tidy
-from .questions import (
-    averaged_rows,
-    measure_bands,
-    measure_groups,
-    require_memory,
-    require_varying_effect,
-)
-
-
-class Group(NamedTuple):
-    """An effect on some rows, or a combination of such effects."""
-
-    effect: Contrast
-    #: The averaged rows behind it.
-    members: np.ndarray
-    #: What its covariance with others comes from. None if it has no standard error.
-    measured: LinearEstimate | None
+from .contrasts import Contrast
+from .estimator import Estimator
+from .joint import JointEffects
 
 
 def effect_by(
-    analysis: Analysis, column: Any, alpha: float, robust: bool, versus: Any, jointly: bool
+    analysis: Analysis, estimator: Estimator, column: Any, alpha: float, versus: Any, jointly: bool
 ) -> pd.DataFrame:
     """One row for each group that has rows to average over, or for each but ``versus``."""
-    require_varying_effect(analysis, "group effects")
+    analysis.study.settings.require_varying_effect("group effects")
     values, noun = analysis.column(column, "column"), analysis.study.averaged
     codes, labels = as_labels(values)
     for note in label_notes(values.name, labels, "group"):
         warn(note)
-    averaged = averaged_rows(analysis, robust)
+    averaged = estimator.averaged
     if missing := int(np.sum(averaged & (codes < 0))):
         warn(
             f"A missing value in {values.name!r} leaves {plural(missing, noun)} out of every group."
@@ -61,14 +44,13 @@ def effect_by(
     names, rows = [labels[code] for code in found], [codes == code for code in found]
     reference = None if versus is None else _reference(versus, names, values.name, noun)
     warn_of_unshown(analysis, repr(values.name), names, rows, averaged)
-    groups, p_value = compare_groups(analysis, names, rows, alpha, robust)
-    shown = groups
+    groups, p_value = compare_groups(estimator, names, rows, alpha)
+    shown, listed = groups, [number for number in range(len(names)) if number != reference]
     if reference is not None:
-        others = (group for group in groups if group is not groups[reference])
-        shown = [combine(analysis, g.effect.term, [g, groups[reference]], [1, -1]) for g in others]
-    table = tidy_groups(analysis, shown, alpha, jointly)
-    own = [group for number, group in enumerate(groups) if number != reference]
-    return table.assign(**count_members(analysis, own), **{"p.equal": p_value})
+        each = np.eye(len(names))
+        shown = groups.combine(each[listed] - each[reference], [names[i] for i in listed])
+    counts = count_members(analysis.study, [groups.members[i] for i in listed])
+    return shown.tidy(alpha, jointly).assign(**counts, **{"p.equal": p_value})
 
 
 def _reference(versus: Any, names: list[Any], column: Any, noun: str) -> int:
@@ -88,116 +70,44 @@ def _reference(versus: Any, names: list[Any], column: Any, noun: str) -> int:
     )
 
 
-def estimate_groups(
-    analysis: Analysis,
-    labels: Sequence[Any],
-    rows: Sequence[np.ndarray],
-    robust: bool,
-    *,
-    bands: bool = False,
-) -> list[Group]:
-    """``robust`` allows for drift although the method does not. ``bands`` are of the score."""
-    if any(each.dtype != bool for each in rows):
-        raise TypeError("Groups must be boolean. For other weights, use measure_emphases.")
-    require_memory(analysis, len(rows), "groups")
-    averaged, workspaces = averaged_rows(analysis, robust), analysis.workspaces_for(robust)
-    members, groups = [each & averaged for each in rows], []
-    # Only a model of the drift reads a group's controls, for their level.
-    measure = measure_bands if bands else measure_groups
-    measured = measure(workspaces, rows if workspaces[0].method.drift else members)
-    for label, own, found in zip(labels, members, measured, strict=True):
-        if len(found.parts) == 2 and found.parts[1] == 0:
-            groups.append(Group(Contrast(label, np.nan, np.nan, np.nan), own, None))
-            continue
-        effect = contrast(label, found, analysis.units, analysis.study.count_units(own) - 1)
-        kept = found.linearised()._replace(members=None) if np.isfinite(effect.std_error) else None
-        groups.append(Group(effect, own, kept))
-    return groups
-
-
-def combine(
-    analysis: Analysis, term: Any, groups: Sequence[Group], factors: Sequence[float]
-) -> Group:
-    """A sum of multiples of the groups' effects, such as a difference."""
-    pairs = [(group, factor) for group, factor in zip(groups, factors, strict=True) if factor]
-    members = np.any([group.members for group, _ in pairs], axis=0)
-    parts = [group.measured.times(factor) for group, factor in pairs if group.measured]
-    if len(parts) < len(pairs):
-        estimate = float(sum(factor * group.effect.estimate for group, factor in pairs))
-        return Group(Contrast(term, estimate, np.nan, np.nan), members, None)
-    found, *others = parts
-    for other in others:
-        found = found.plus(other)
-    dof = sum(analysis.study.count_units(group.members) - 1 for group, _ in pairs)
-    effect = contrast(term, found, analysis.units, dof)
-    if analysis.study.settings.fuzzy:
-        effect = of_ratios(effect, [group.effect for group, _ in pairs])
-    return Group(effect, members, found)
-
-
 def compare_groups(
-    analysis: Analysis,
-    labels: Sequence[Any],
-    rows: Sequence[np.ndarray],
-    alpha: float,
-    robust: bool,
-) -> tuple[list[Group], float]:
-    """The groups, and the p-value that their effects are equal.
+    estimator: Estimator, labels: Sequence[Any], rows: Sequence[np.ndarray], alpha: float
+) -> tuple[JointEffects, float]:
+    """The groups' effects, and the p-value that they are equal.
 
     It warns if they differ only when the model is exact.
     """
-    alpha, groups = check_alpha(alpha), estimate_groups(analysis, labels, rows, robust)
-    warn_of_gaps(analysis, groups)
-    p_value, n_tested = _equality(analysis, groups), sum(g.measured is not None for g in groups)
-    if n_tested > 1 and np.isnan(p_value):
-        units = "clusters" if analysis.study.cluster_labels else "rows that vary"
+    alpha, groups = check_alpha(alpha), estimator.effects(rows, labels)
+    warn_of_gaps(groups)
+    p_value = groups.p_equal()
+    if groups.n_tested > 1 and np.isnan(p_value):
+        units = "clusters" if estimator.study.cluster_labels else "rows that vary"
         warn(
-            f"There are too few {units} to test whether {n_tested} groups have the "
+            f"There are too few {units} to test whether {groups.n_tested} groups have the "
             "same effect, so p.equal is NaN. Merge some of the groups."
         )
-    if p_value < alpha and not (robust or analysis.study.settings.estimator.drift):
-        robust_p_value = _equality(analysis, estimate_groups(analysis, labels, rows, True))
-        if not robust_p_value < alpha:
+    for other in estimator.cross_checks if p_value < alpha else ():
+        if not (checked := other.effects(rows, labels).p_equal()) < alpha:
             warn(
                 f"These groups differ only if the outcome model is exactly right: p.equal is "
-                f"{p_cell(p_value)}, but {p_cell(robust_p_value)} when drift is allowed for. Fit "
+                f"{p_cell(p_value)}, but {p_cell(checked)} when drift is allowed for. Fit "
                 "with method='adaptive', or report the table from robust=True.",
                 ModelWarning,
             )
     return groups, p_value
 
 
-def _equality(analysis: Analysis, groups: list[Group]) -> float:
-    tested = [(group.effect, group.measured) for group in groups if group.measured is not None]
-    if len(tested) < 2:
-        return np.nan
-    effects, measured = zip(*tested, strict=True)
-    return joint.equality(effects, measured, analysis.units)
-
-
-def tidy_groups(
-    analysis: Analysis, groups: Sequence[Group], alpha: float, jointly: bool
-) -> pd.DataFrame:
-    """One row for each. ``jointly``, the intervals hold for all the rows at once."""
-    alpha, tested = check_alpha(alpha), [(g.effect, g.measured) for g in groups if g.measured]
-    if jointly and tested:
-        effects, measured = zip(*tested, strict=True)
-        alpha = joint.alpha_for_each(effects, joint.covariances([measured], analysis.units), alpha)
-    return tidy([group.effect for group in groups], alpha)
-
-
-def count_members(analysis: Analysis, groups: Sequence[Group]) -> dict[str, list[int]]:
+def count_members(study: Study, members: Sequence[np.ndarray]) -> dict[str, list[int]]:
     """The columns of a table that count each group's rows."""
-    study = analysis.study
     arms = {"n.treated": study.treated}
     if study.settings.estimand != "att":
         arms["n.untreated"] = ~study.treated
-    return {name: [int(np.sum(g.members & arm)) for g in groups] for name, arm in arms.items()}
+    return {name: [int(np.sum(own & arm)) for own in members] for name, arm in arms.items()}
 
 
-def warn_of_gaps(analysis: Analysis, groups: Sequence[Group]) -> None:
+def warn_of_gaps(groups: JointEffects) -> None:
     """Warn of the groups that lack a figure, or have an impossible one."""
-    study, effects = analysis.study, [group.effect for group in groups]
+    study, effects = groups.study, groups.contrasts
     if absent := [each.term for each in effects if np.isnan(each.estimate)]:
         warn(
             f"The rule does not move {study.settings.treatment!r} in these groups, so they have no "
@@ -269,11 +179,11 @@ def scores(study: Study) -> np.ndarray:
 
 def effect_by_score(
     analysis: Analysis,
+    estimator: Estimator,
     bins: int,
     alpha: float,
     *,
     cumulative: bool,
-    robust: bool,
     jointly: bool,
     test: bool = True,
 ) -> pd.DataFrame:
@@ -281,8 +191,8 @@ def effect_by_score(
 
     With ``cumulative`` each row holds the nearer bins too. Otherwise ``test`` adds ``p.equal``.
     """
-    require_varying_effect(analysis, "effect by score")
-    study, averaged = analysis.study, averaged_rows(analysis, robust)
+    analysis.study.settings.require_varying_effect("effect by score")
+    study, averaged = analysis.study, estimator.averaged
     bins = check_count("bins", bins, 1, _limits.GROUPS)
     bins = max(1, min(bins, int(averaged.sum()) // _FEWEST_ROWS))
     # The bins of the untreated start from the cutoff too, so they are cut on their own side.
@@ -296,14 +206,12 @@ def effect_by_score(
     lows, highs = ([end(score[band]) for band in bands] for end in (np.min, np.max))
     labels = [f"{low:.6g} to {high:.6g}" for low, high in zip(lows, highs, strict=True)]
     if test and not cumulative:
-        found, p_value = compare_groups(analysis, labels, bands, alpha, robust)
+        found, p_value = compare_groups(estimator, labels, bands, alpha)
         tested = {"p.equal": p_value}
     else:
-        found, tested = estimate_groups(analysis, labels, bands, robust), {}
-        warn_of_gaps(analysis, found)
-    table = tidy_groups(analysis, found, alpha, jointly).assign(
-        **count_members(analysis, found), **tested
-    )
+        found, tested = estimator.effects(bands, labels), {}
+        warn_of_gaps(found)
+    table = found.tidy(alpha, jointly).assign(**count_members(study, found.members), **tested)
     table["score.low"], table["score.high"] = lows, highs
     table["score.mean"] = [score[band].mean() for band in bands]
     residual = analysis.residual
@@ -316,14 +224,15 @@ def effect_by_score(
 @remembered
 def nearest_rows(analysis: Analysis) -> list[Nearest]:
     """The robust effect on the nearest quarter and on the nearest half, where there are such."""
-    study, averaged = analysis.study, averaged_rows(analysis, robust=True)
+    study, estimator = analysis.study, analysis.estimator.robust
+    averaged = estimator.averaged
     distance, score, total = np.abs(study.margin), scores(study), averaged.sum()
     reaches = np.unique(np.quantile(distance[averaged], [0.25, 0.5], method="lower"))
     bands = [averaged & (distance <= reach) for reach in reaches]
     bands = [band for band in bands if _FEWEST_ROWS <= band.sum() < total]
-    groups = estimate_groups(analysis, [""] * len(bands), bands, True, bands=True)
+    effects = estimator.effects(bands).contrasts if bands else []
     return [
         Nearest(band.sum() / total, score[band].min(), score[band].max(), effect)
-        for effect, band, _ in groups
+        for effect, band in zip(effects, bands, strict=True)
         if np.isfinite(effect.std_error)
     ]

@@ -1,14 +1,20 @@
 """Several estimates at once: their covariance, intervals that hold together, and Wald tests."""
 
-from collections.abc import Sequence
+import dataclasses
+import functools
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
+from .._checks import check_alpha
+from .._data.study import Study
 from ..core._inference.drift_error import drift_covariance
 from ..core._inference.estimands import LinearEstimate
 from ..core._inference.variance import SamplingUnits
-from .contrasts import Contrast
+from .contrasts import Contrast, contrast, of_ratios, tidy
 
 #: The draws from which the largest of several errors is simulated, and how many are made at once.
 _DRAWS, _DRAWS_AT_ONCE = 20_000, 5_000
@@ -19,6 +25,81 @@ _MANY_CLUSTERS = 2000
 #: In simulations, both tests rejected over 7% of the time at 5% when the sum over the groups of
 #: one over their squared degrees of freedom was above this. Five groups of four clusters are below.
 _MOST_NOISE = 0.6
+
+
+@dataclasses.dataclass(frozen=True)
+class JointEffects:
+    """Several effects from one estimator, with their joint distribution."""
+
+    study: Study
+    units: SamplingUnits
+    #: Each effect with its own interval.
+    contrasts: list[Contrast]
+    #: The averaged rows behind each.
+    members: list[np.ndarray]
+    #: What its covariance with the others comes from. None if it has no standard error.
+    linear: list[LinearEstimate | None]
+
+    @classmethod
+    def of(
+        cls,
+        study: Study,
+        units: SamplingUnits,
+        terms: Sequence[Any],
+        estimates: Iterable[LinearEstimate],
+        members: list[np.ndarray],
+    ) -> "JointEffects":
+        """Find each estimate's interval."""
+        contrasts, linear = [], []
+        for term, found, own in zip(terms, estimates, members, strict=True):
+            effect = Contrast(term, np.nan, np.nan, np.nan)
+            if len(found.parts) == 1 or found.parts[1] != 0:
+                effect = contrast(term, found, units, study.count_units(own) - 1)
+            contrasts.append(effect)
+            has_error = np.isfinite(effect.std_error)
+            linear.append(found.linearised()._replace(members=np.empty(0)) if has_error else None)
+        return cls(study, units, contrasts, members, linear)
+
+    def combine(self, factors: ArrayLike, terms: Sequence[Any]) -> "JointEffects":
+        """A sum of multiples of the effects, such as a difference, for each row of ``factors``."""
+        sums = map(self._sum, terms, np.atleast_2d(np.asarray(factors, float)))
+        contrasts, members, linear = map(list, zip(*sums, strict=True))
+        return JointEffects(self.study, self.units, contrasts, members, linear)
+
+    def _sum(
+        self, term: Any, factors: np.ndarray
+    ) -> tuple[Contrast, np.ndarray, LinearEstimate | None]:
+        used = np.flatnonzero(factors)
+        effects = [self.contrasts[i] for i in used]
+        members = np.any([self.members[i] for i in used], axis=0)
+        parts = [found.times(factors[i]) for i in used if (found := self.linear[i])]
+        if len(parts) < len(used):
+            estimate = float(factors[used] @ [each.estimate for each in effects])
+            return Contrast(term, estimate, np.nan, np.nan), members, None
+        total = functools.reduce(LinearEstimate.plus, parts)
+        dof = sum(self.study.count_units(self.members[i]) - 1 for i in used)
+        effect = contrast(term, total, self.units, dof)
+        return of_ratios(effect, effects) if self.study.settings.fuzzy else effect, members, total
+
+    @property
+    def n_tested(self) -> int:
+        """How many of the effects have a standard error."""
+        return len(self._tested()[0])
+
+    def p_equal(self) -> float:
+        """The p-value that those effects are all the same. It is NaN if that cannot be tested."""
+        return equality(*self._tested(), self.units) if self.n_tested > 1 else np.nan
+
+    def tidy(self, alpha: float, jointly: bool = False) -> pd.DataFrame:
+        """One row for each effect. ``jointly``, the intervals hold for all of them at once."""
+        alpha, (effects, linear) = check_alpha(alpha), self._tested()
+        if jointly and effects:
+            alpha = alpha_for_each(effects, covariances([linear], self.units), alpha)
+        return tidy(self.contrasts, alpha)
+
+    def _tested(self) -> tuple[list[Contrast], list[LinearEstimate]]:
+        pairs = zip(self.contrasts, self.linear, strict=True)
+        return [effect for effect, found in pairs if found], list(filter(None, self.linear))
 
 
 class Covariances(NamedTuple):
@@ -35,8 +116,8 @@ def covariances(by_model: Sequence[Sequence[LinearEstimate]], units: SamplingUni
     for measured in by_model:
         own, start = slice(start, start + len(measured)), start + len(measured)
         for arm in zip(*(each.drift for each in measured), strict=True):
-            drift[own, own] += drift_covariance(arm, measured[0].multiple)
-    return Covariances(sampling, drift)
+            drift[own, own] += drift_covariance(arm, float(measured[0].multiple))
+    return Covariances(np.asarray(sampling), drift)
 
 
 def alpha_for_each(effects: Sequence[Contrast], parts: Covariances, alpha: float) -> float:

@@ -20,12 +20,12 @@ from .._errors import DataError, DataWarning, ModelWarning, OverlapWarning, list
 from .._runtime import compiling, memory, threads
 from .._screening.adequacy import check_outcome
 from .._screening.values import CodeNotes, code_notes
-from ..core._methods.matching import net_sample
 from ..core._splits import count_splits
-from .analysis import Analysis, Prepared
-from .fitting import conclude, fit_regressions, prepare
+from .analysis import Analysis
+from .arm import Arm
+from .estimator import Estimator
+from .fitting import check_fitted, conclude, screen_and_fit
 from .splits import KEPT_BYTES
-from .workspace import Workspace
 
 # Fit each outcome as ``analyse`` would, doing once the work that outcomes of the same rows share.
 # That is the reading, the screens of the design, the matches, and all of the regressions that does
@@ -93,16 +93,16 @@ def _bytes_shared(study: Study) -> int:
 
 
 def _bytes_of_own_order(study: Study) -> int:
-    """The same, if it has a prepared sample and regressions of its own."""
+    """What one more outcome keeps, if it has a prepared sample and regressions of its own."""
     each = 260 + 9 * study.width + 60 * len(study.settings.absorb)
     return 40_000 + compiling.size_class(study.scored.n) * each * len(study.sides)
 
 
 def _bytes_of_own_rows(study: Study) -> int:
-    """The same, if it also has its own covariates, its own robust model and its own matches."""
+    """What one more outcome keeps, if it also has its own covariates, drift and matches."""
     size, settings = compiling.size_class(study.scored.n), study.settings
     count = count_splits(settings.split, settings.repeats, study.scored.folds is not None, study.n)
-    matches = min(7 * count * size, KEPT_BYTES) if settings.splits else 0
+    matches = min(7 * count * size, KEPT_BYTES) * settings.splits
     reading = len(study.used) * (100 + 9 * study.width)
     return _bytes_of_own_order(study) + reading + (80 * size + matches) * len(study.sides)
 
@@ -110,82 +110,44 @@ def _bytes_of_own_rows(study: Study) -> int:
 def _analyse_group(assembled: Assembled, studies: list[Study]) -> list[Analysis]:
     """The fits of outcomes that have the same rows."""
     with _naming(studies[0].settings.outcome):
-        first = prepare(studies[0])
-        if len(studies) > 1:
-            first = first._replace(workspaces=list(map(_for_sharing, first.workspaces)))
-        analysis = conclude(first, assembled.notes, assembled.table)
+        first, notes, bunching = screen_and_fit(studies[0])
+        first = first.keeping_matches() if len(studies) > 1 else first
+        analyses = [conclude(first, [*assembled.notes, *notes], bunching, assembled.table)]
     by_column: CodeNotes = {}
     codes = code_notes(first.study, by_column)
-    design_notes = [note for note in first.notes if note not in codes]
-    # The order of the rows decides the folds, and where rows tie the outcome decides that order.
-    is_tied = any(workspace.sample.tied for workspace in first.workspaces)
-    needs_own_order = is_tied and first.workspaces[0].method.splits
+    design_notes = [note for note in notes if note not in codes]
+    # The order of the rows decides any folds, and where rows tie the outcome decides that order.
+    is_tied = any(arm.sample.tied for arm in first.arms)
+    needs_own_order = is_tied and first.study.settings.splits
     if needs_own_order and len(studies) > 1:
         _require(len(studies) * _bytes_of_own_order(first.study), len(studies), first.study.n)
 
-    def prepare_another(study: Study) -> Prepared:
+    def in_own_order(study: Study) -> Estimator:
+        """It shares the matches, if the covariates come out in the same order."""
         with _naming(study.settings.outcome):
-            check_outcome(study)
-            another = _in_own_order if needs_own_order else _in_same_order
-            workspaces = list(map(another, first.workspaces, study.sides))
-            fit_regressions(study, workspaces)
-            notes = code_notes(study, by_column) + design_notes
-            return Prepared(study, workspaces, notes, first.bunching)
+            splits = (arm.splits for arm in first.arms)
+            return Estimator(study, tuple(map(Arm.of, study.sides, splits)))
 
-    def conclude_another(prepared: Prepared) -> Analysis:
-        with _naming(prepared.study.settings.outcome):
-            found = conclude(prepared, assembled.notes, assembled.table)
-        if is_tied and not needs_own_order:
-            # The estimate holds in any order, but a bootstrap's draws need each outcome's own.
-            return dataclasses.replace(found, prepared=prepared._replace(workspaces=[]))
-        return found
+    def conclude_another(estimator: Estimator) -> Analysis:
+        with _naming(estimator.study.settings.outcome):
+            own = [*assembled.notes, *code_notes(estimator.study, by_column), *design_notes]
+            found = conclude(check_fitted(estimator), own, bunching, assembled.table)
+        # The estimate holds in any order, but a bootstrap's draws need each outcome's own.
+        return dataclasses.replace(found, fitted=None) if is_tied > needs_own_order else found
 
-    analyses, count = [analysis], first.workspaces[0].threads
-    together = int(np.clip(_VALUES_TOGETHER // first.workspaces[0].size, 1, _OUTCOMES_TOGETHER))
+    count = first.arms[0].threads
+    together = int(np.clip(_VALUES_TOGETHER // first.size, 1, _OUTCOMES_TOGETHER))
     for start in range(1, len(studies), together):
-        others = list(threads.in_order(prepare_another, studies[start : start + together], count))
-        with _matched_together([] if is_tied else others):
-            analyses += threads.in_order(conclude_another, others, count)
+        these = studies[start : start + together]
+        for study in these:
+            with _naming(study.settings.outcome):
+                check_outcome(study)
+        if needs_own_order:
+            others = list(threads.in_order(in_own_order, these, count))
+        else:
+            others = first.with_outcomes(these)
+        analyses += threads.in_order(conclude_another, others, count)
     return analyses
-
-
-@contextlib.contextmanager
-def _matched_together(outcomes: list[Prepared]) -> Iterator[None]:
-    """Apply each side's matches to all these outcomes in one pass."""
-    sides = [
-        side
-        for side in zip(*(each.workspaces for each in outcomes), strict=True)
-        if side[0].method.splits
-    ]
-    for side in sides:
-        side[0].splits.foresee([net_sample(workspace.model) for workspace in side])
-    yield
-    for side in sides:
-        side[0].splits.foresee([])
-
-
-def _for_sharing(first: Workspace) -> Workspace:
-    """The same with splits that keep their matches, which compiled splits do not."""
-    return dataclasses.replace(first, splits=first.splits.afresh(), fitted=(first.side,))
-
-
-def _in_same_order(first: Workspace, study: Study) -> Workspace:
-    """It shares the matches, and all of each regression that does not involve the outcome."""
-    y = first.store(study.y - study.y.mean())
-    side = drifting = first.drifting.side.with_outcome(y)
-    if first.method.regress is not drifting.method.regress:
-        side = first.side.with_outcome(y)
-    elif not first.method.drift:
-        side = first.side._replace(models=drifting.models)
-    if (given := side.sample.given) is not None:  # A user's function reads the outcome as given.
-        model = side.model._replace(sample=side.sample._replace(given=given._replace(y=study.y)))
-        side = side._replace(models=(model, *side.models[1:]))
-    return Workspace(study, side.sample, first.method, first.splits, (side, drifting))
-
-
-def _in_own_order(first: Workspace, study: Study) -> Workspace:
-    """It shares the matches, if the covariates come out in the same order."""
-    return dataclasses.replace(Workspace.of(study), splits=first.splits)
 
 
 @contextlib.contextmanager

@@ -1,7 +1,7 @@
 """The best linear projection of the effect on a few terms.
 
 With B the terms and a constant, and w the averaged rows' shares, it is (B'wB)^-1 B'w times the
-effects. Each coefficient is so a mean of the effects, under an emphasis of its own.
+effects. Each coefficient is so a mean of the effects, under target weights of its own.
 """
 
 from typing import Any
@@ -13,30 +13,26 @@ from .. import _limits
 from .._checks import check_alpha
 from .._data.design import correlations, independent
 from .._errors import DataError, ModelWarning, listing, plural, warn
-from ..core._inference.estimands import LinearEstimate
 from ..core._regression import inflation
 from . import groups
 from .analysis import Analysis
 from .contrasts import Contrast, contrast, tidy
+from .estimator import Estimator
 from .moderators import KnownTerms, request_terms, warn_unchecked
-from .questions import averaged_rows, require_memory, require_varying_effect
-from .workspace import checked
 
 INTERCEPT = "Intercept"
 
 
-def effect_on(analysis: Analysis, wanted: Any, alpha: float, robust: bool) -> pd.DataFrame:
+def effect_on(analysis: Analysis, estimator: Estimator, wanted: Any, alpha: float) -> pd.DataFrame:
     """A row for the intercept, and one for each term."""
-    require_varying_effect(analysis, "projection of the effect")
-    alpha, own = check_alpha(alpha), _read(analysis, wanted, robust)
-    names, found = (
-        [INTERCEPT, *own.design.terms.names],
-        _project(analysis, own, robust, quiet=False),
-    )
-    if not (robust or analysis.study.settings.estimator.drift):
-        clear = [j for j in range(1, len(found)) if found[j].p_value < alpha]
-        allowing = _project(analysis, own, True, quiet=True) if clear else []
-        if doubtful := [names[j] for j in clear if not allowing[j].p_value < alpha]:
+    analysis.study.settings.require_varying_effect("projection of the effect")
+    alpha, own = check_alpha(alpha), _read(analysis, wanted, estimator.averaged)
+    names = [INTERCEPT, *own.design.terms.names]
+    found = _project(analysis, estimator, own, quiet=False)
+    clear = [j for j in range(1, len(found)) if found[j].p_value < alpha]
+    for other in estimator.cross_checks if clear else ():
+        checked = _project(analysis, other, own, quiet=True)
+        if doubtful := [names[j] for j in clear if not checked[j].p_value < alpha]:
             warn(
                 f"The effect varies with {listing(doubtful)} only if the outcome model is exactly "
                 "right: drift could explain it. Fit with method='adaptive', or report the table "
@@ -46,7 +42,7 @@ def effect_on(analysis: Analysis, wanted: Any, alpha: float, robust: bool) -> pd
     return tidy(found, alpha).assign(term=names)
 
 
-def _read(analysis: Analysis, wanted: Any, robust: bool) -> KnownTerms:
+def _read(analysis: Analysis, wanted: Any, averaged: np.ndarray) -> KnownTerms:
     """The terms, if the averaged rows can tell their slopes apart."""
     study, (request, used) = analysis.study, request_terms(analysis, wanted, "terms")
     if study.settings.outcome in request.columns:
@@ -55,7 +51,7 @@ def _read(analysis: Analysis, wanted: Any, robust: bool) -> KnownTerms:
         warn(note)
     if not request.columns:
         raise DataError("terms is empty. Name the columns to project the effect on.")
-    own, averaged = KnownTerms.of(request, used), averaged_rows(analysis, robust)
+    own = KnownTerms.of(request, used)
     names, values = own.design.terms.names, own.values()[averaged & own.known]
     if len(names) >= _limits.GROUPS or study.count_units(averaged & own.known) <= len(names) + 1:
         units = "clusters" if study.cluster_labels else f"{study.averaged}s"
@@ -76,10 +72,12 @@ def _read(analysis: Analysis, wanted: Any, robust: bool) -> KnownTerms:
     return own
 
 
-def _project(analysis: Analysis, own: KnownTerms, robust: bool, *, quiet: bool) -> list[Contrast]:
-    values, rows = own.values(), averaged_rows(analysis, robust) & own.known
+def _project(
+    analysis: Analysis, estimator: Estimator, own: KnownTerms, *, quiet: bool
+) -> list[Contrast]:
+    values, rows = own.values(), estimator.averaged & own.known
     if (patterns := _patterns(values[rows])) is not None:
-        return _from_groups(analysis, own, patterns, robust, quiet)
+        return _from_groups(analysis, estimator, own, patterns, quiet)
     if analysis.study.settings.fuzzy:
         raise DataError(
             "In a fuzzy design the data do not show which rows would comply, so the effect can be "
@@ -95,8 +93,10 @@ def _project(analysis: Analysis, own: KnownTerms, robust: bool, *, quiet: bool) 
     to_raw = np.diag(np.append(1, 1 / spread))
     to_raw[0, 1:] = -centre / spread
     dof = analysis.study.count_units(rows) - len(design)
-    measured = _coefficients(analysis, design, to_raw, moderators, robust)
-    return [contrast("", found, analysis.units, dof) for found in measured]
+    estimator.require_memory(2 * len(design), "coefficients")
+    weights, noise = _weights_and_noise(estimator, design)
+    estimates = estimator.comparing(moderators).products(to_raw @ weights, noise)
+    return [contrast("", found, estimator.units, dof) for found in estimates]
 
 
 def _patterns(values: np.ndarray) -> np.ndarray | None:
@@ -110,7 +110,7 @@ def _patterns(values: np.ndarray) -> np.ndarray | None:
 
 
 def _from_groups(
-    analysis: Analysis, own: KnownTerms, patterns: np.ndarray, robust: bool, quiet: bool
+    analysis: Analysis, estimator: Estimator, own: KnownTerms, patterns: np.ndarray, quiet: bool
 ) -> list[Contrast]:
     """The projection on groups' dummies fits each group's effect, and so combines those."""
     values, names = own.values(), own.design.terms.names
@@ -119,31 +119,21 @@ def _from_groups(
         ", ".join(f"{name} = {value:g}" for name, value in zip(names, pattern, strict=True))
         for pattern in patterns
     ]
-    found = groups.estimate_groups(analysis, labels, rows, robust)
+    found = estimator.effects(rows, labels)
     if not quiet:
-        groups.warn_of_gaps(analysis, found)
-        groups.warn_of_unshown(analysis, "the terms", labels, rows, averaged_rows(analysis, robust))
+        groups.warn_of_gaps(found)
+        groups.warn_of_unshown(analysis, "the terms", labels, rows, estimator.averaged)
     factors = np.linalg.inv(np.column_stack([np.ones(len(patterns)), patterns]))
     factors[np.abs(factors) < 1e-12 * np.abs(factors).max(axis=1, keepdims=True)] = 0
-    return [groups.combine(analysis, "", found, list(each)).effect for each in factors]
+    return found.combine(factors, [""] * len(factors)).contrasts
 
 
-def _coefficients(
-    analysis: Analysis, design: np.ndarray, to_raw: np.ndarray, moderators: np.ndarray, robust: bool
-) -> list[LinearEstimate]:
-    """``design`` has shape (coefficients, used rows), and is zero outside the projection's rows."""
-    require_memory(analysis, 2 * len(design), "coefficients")
-    study, workspaces = analysis.study, analysis.workspaces_for(robust)
-    shares, effects = np.zeros((2, study.n))
-    for workspace, arm, part in zip(workspaces, analysis.arms, analysis.shares, strict=True):
-        own = arm.counted * (arm.match_weight if workspace.method.splits else study.weight)
-        own, error = (
-            own / own.sum(),
-            workspace.study.sign * workspace.restore(workspace.model.error),
-        )
-        # The arms' levels matter to the ATE's error, and they are those that the method finds.
-        level = workspace.measure().parts[0] - own @ error if len(workspaces) > 1 else 0
-        shares, effects = shares + part * own, effects + arm.counted * (error + level)
+def _weights_and_noise(estimator: Estimator, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each coefficient's target weights, and each row's noise about the projection.
+
+    ``design`` has shape (coefficients, used rows), and is zero outside the projection's rows.
+    """
+    study, shares, effects = estimator.study, estimator.row_shares(), estimator.row_effects()
     solved = np.linalg.solve((design * shares) @ design.T, design)
 
     # What the projection leaves of each row's effect plus noise, corrected for its leverage.
@@ -153,19 +143,4 @@ def _coefficients(
     left = (effects - (solved @ (shares * effects)) @ design) * inflation(
         (solved * weighted).sum(axis=0)
     )
-
-    totals: list[LinearEstimate] = []
-    for workspace, part in zip(workspaces, analysis.shares, strict=True):
-        side, sign = workspace.side, workspace.study.sign
-        larger = side.drifting_slopes(workspace.store(moderators)) if side.drifts else ()
-        weighed = checked(side.weigh_sums(workspace.store(to_raw @ solved), larger))
-        found = [
-            side.measure(weighed, j, sign * workspace.store(left)).times(part)
-            for j in range(len(design))
-        ]
-        totals = (
-            [a.plus(b, other_arm=True) for a, b in zip(totals, found, strict=True)]
-            if totals
-            else found
-        )
-    return totals
+    return solved, left

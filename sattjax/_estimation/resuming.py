@@ -13,8 +13,8 @@ from .._errors import DataError, warn
 from .._formulas.parsing import parse
 from ..core._inference.variance import SamplingUnits
 from .analysis import Analysis
+from .arm import Arm
 from .functions import Statistic
-from .workspace import Workspace
 
 #: ``redraw(count, corrected)`` makes the first draws again, here and now.
 Redraw = Callable[[int, bool], np.ndarray]
@@ -47,12 +47,10 @@ class Store(Protocol):
         """Copy what is kept, and say where to."""
 
 
-def identify(
-    workspace: Workspace, job: dict[str, Any], statistic: Statistic | None = None
-) -> dict[str, Any]:
+def identify(arm: Arm, job: dict[str, Any], statistic: Statistic | None = None) -> dict[str, Any]:
     """What the draws depend on, in a form that is the same on every machine and row order."""
-    study, digest = workspace.study, hashlib.sha256()
-    scored, order = study.scored, workspace.order
+    study, digest = arm.study, hashlib.sha256()
+    scored, order = study.scored, arm.order
 
     def add(values: np.ndarray, dtype: str = "<f8") -> None:
         rows = order if len(values) == scored.n else order[order < study.n]
@@ -71,29 +69,28 @@ def identify(
     if scored.n > study.n:
         parts.append(np.arange(scored.n) < study.n)
     # A user's function also sees the order of the columns, and the score itself.
-    given, functions = workspace.sample.given, {}
+    given, functions = arm.sample.given, {}
     if statistic is not None:
         rows, functions["statistic"] = (
             statistic.inputs.rows,
             fingerprint(statistic.inputs.statistic),
         )
-        parts += [rows.q, *rows.x.T, *rows.z.T]
+        parts += map(np.asarray, [rows.q, *rows.x.T, *rows.z.T])
     elif given is not None and job["kind"] == "pairs":
         functions["function"] = fingerprint(given.function)
-        parts += [given.q, *given.x.T]
+        parts += map(np.asarray, [given.q, *given.x.T])
     for part in parts:
         add(part)
     digest.update(repr((len(study.x.working), len(study.z.working))).encode())
     settings = study.settings
-    method = "function" if settings.estimator.imputes else settings.method  # Whatever its name.
-    identity = {**job, "method": method, "split": workspace.split, "trim": settings.trim}
+    split = arm.splits.plan.split
+    identity = {**job, "method": arm.fit.name, "split": split, "trim": settings.trim}
     if settings.estimand != "att" or settings.fuzzy:
         identity |= {"estimand": settings.estimand, "fuzzy": settings.fuzzy}
-    if settings.estimator.drift:
-        identity["drift"] = settings.drift_multiple
-    if job["kind"] == "wild" and workspace.split != "none":
+    identity |= arm.fit.tuning()
+    if job["kind"] == "wild" and split != "none":
         # Wild draws are built on the fit's own splits.
-        identity["fit repeats"] = workspace.splits.repeats
+        identity["fit repeats"] = arm.splits.repeats
         identity["fit seed"] = settings.seed if scored.folds is None else None
         if scored.folds is not None:
             add(scored.folds, "<i4")
@@ -104,7 +101,7 @@ def resume(
     store: Store, analysis: Analysis, identity: dict[str, Any], redraw: Redraw
 ) -> np.ndarray:
     """The kept draws that are right for this bootstrap. Another job's are refused."""
-    kept, workspace = store.load(identity), analysis.workspace
+    kept, arm = store.load(identity), analysis.estimator.arms[0]
     changes = [
         _change(key, kept.identity.get(key), identity.get(key))
         for key in {**identity, **kept.identity}
@@ -136,17 +133,17 @@ def resume(
     count = len(kept.estimates)
     if not count:
         return kept.estimates
-    if is_statistic or workspace.method.imputes:
+    if is_statistic or identity["method"] == "function":
         # A hash cannot see a call back to Python, and wild draws have none of the function.
         if not reproduces(True):
             raise store.refuse(["another function, whose draws this one does not give"])
         return kept.estimates
     if rows_changed:
         sound = False
-    elif identity["kind"] == "wild" or workspace.method.drift:
+    elif identity["kind"] == "wild" or "drift" in identity:
         # These rest on the fit's stored numbers, or on a model of the drift that was corrected.
         sound = reproduces(True)
-    elif kept.uncorrected and _may_lose_rank(workspace):
+    elif kept.uncorrected and _may_lose_rank(arm):
         sound = agree(redraw(count, False), redraw(count, True))
     else:
         sound = True
@@ -191,17 +188,17 @@ def _rows_changed(study: Study, kept: Kept, identity: dict[str, Any]) -> bool:
         return False
     if _learns(study):
         return True  # What was learnt from those rows cannot be told any more.
-    complete = Workspace.of(study.without_score_only_rows())
+    complete = Arm.of(study.without_score_only_rows())
     return bool(identify(complete, identity)["data"] == kept.identity.get("data"))
 
 
-def _may_lose_rank(workspace: Workspace) -> bool:
+def _may_lose_rank(arm: Arm) -> bool:
     """False if every direction of X and Z is spread over many rows or clusters."""
-    rows = workspace.sample.rows
+    rows = arm.sample.rows
     for covariates, present in ((rows.x, rows.control), (rows.z, rows.weight > 0)):
         basis = np.linalg.qr(np.c_[np.ones(present.sum()), covariates.T[present]])[0]
         leverage = np.zeros(len(present))
         leverage[present] = np.sum(basis**2, axis=1)
-        if SamplingUnits.stored(workspace.sample).sums(leverage).max() > 1 / _SPREAD:
+        if SamplingUnits.stored(arm.sample).sums(leverage).max() > 1 / _SPREAD:
             return True
     return False

@@ -17,7 +17,7 @@ from .._data.study import Study
 from .._runtime import backend, compiling, memory, threads
 from .._runtime.compiling import size_class
 from ..core import Capacity
-from ..core._kernels.arrays import Shortcuts, Ties
+from ..core._kernels.arrays import UNSET, Array, Shortcuts, Ties, scalar
 from ..core._kernels.sorting import bucket_sort
 from ..core._kernels.words import as_key, seed_words
 from ..core._methods.method import Method
@@ -33,6 +33,7 @@ from ..core._tuned.rotations import (
     add_beta_weights,
     add_distances,
     add_effects,
+    add_outcome_weights,
     add_score_shares,
     find_rotations,
 )
@@ -69,13 +70,12 @@ class FitSplits(Splits):
         self.compiled = compiled
         #: The arrays that decided the matches, and the matches. Threads replace the pair whole.
         self._kept: tuple[list[np.ndarray], list[_Split]] = [], []
-        self._foreseen: list[tuple[Sample, SplitMeans]] = []
 
     @classmethod
     def of(cls, study: Study, sample: Sample, method: Method) -> "FitSplits":
         """As the user asked. The regression methods use every row at every step."""
         settings, folds, size = study.settings, study.scored.folds, len(sample.order)
-        split = settings.split if method.splits else "none"
+        split = method.split_kind(settings.split)
         labels = None if folds is None or split == "none" else compiling.pad(folds, size)
         return cls(
             key=seed_words(settings.seed),
@@ -93,15 +93,20 @@ class FitSplits(Splits):
         """As ``Splits.means``. Only the estimate itself is ever compiled, not its groups."""
         if self.compiled and targets is None:
             return self._compiled_means(sample)
-        for known, found in self._foreseen if targets is None else []:
-            if _all_equal(jax.tree.leaves(known.rows), jax.tree.leaves(sample.rows)):
-                return found
-        return self._numpy_means([sample], targets)[0]
+        if targets is None:
+            return self._numpy_means([sample], None)[0]
+        # A question needs only the weights, and so is spared the outcome's own differences.
+        return self._numpy_means([sample], targets, only_weights=True)[0]
 
-    def foresee(self, samples: list[Sample]) -> None:
-        """Find the ``means`` of samples that differ only in y, in one pass. Forget any others."""
-        found = self._numpy_means(samples, None) if samples else []
-        self._foreseen = list(zip(samples, found, strict=True))
+    def means_of_each(self, samples: list[Sample]) -> list[SplitMeans]:
+        """The ``means`` of samples that differ only in y, from one pass over the matches."""
+        return self._numpy_means(samples, None)
+
+    def score_share(self, sample: Sample) -> Any:
+        """Each row's weight in the score regressions, beside an even share."""
+        if not self.uneven:
+            return 1.0
+        return self._mean(sample, add_score_shares, [sample.rows.q.shape])[0][0]
 
     def weighted_differences(self, sample: Sample, outcomes: np.ndarray) -> np.ndarray:
         """``SplitMeans.weighted_difference`` alone, for each of many outcomes."""
@@ -117,18 +122,22 @@ class FitSplits(Splits):
         """Each treated row's share of the mean times its distance in residual to its match."""
         return self._mean(sample, add_distances, [sample.rows.q.shape])[0][0]
 
-    def _numpy_means(self, samples: list[Sample], targets: Any) -> list[SplitMeans]:
+    def _numpy_means(
+        self, samples: list[Sample], targets: Any, *, only_weights: bool = False
+    ) -> list[SplitMeans]:
         sample, outcomes = samples[0], np.column_stack([each.rows.y for each in samples])
         (d, n), k = sample.rows.x.shape, len(samples)
         factors = [None] if targets is None else targets
         cells = None if targets is None else Cells.of(targets, sample.rows.treated_weight)
         add = functools.partial(add_effects, outcomes=outcomes, targets=cells or factors)
+        if only_weights:
+            add = functools.partial(add_outcome_weights, targets=cells or factors)
         of_weights = (len(factors), n) if cells is None else (n, cells.holds.shape[1])
         shapes = [(d, k), (n, k), of_weights, of_weights]
         (beta, weighted, compared, differenced), each, status = self._mean(sample, add, shapes)
         if cells is not None:
             compared, differenced = cells.holds @ compared.T, cells.holds @ differenced.T
-        share = self._mean(sample, add_score_shares, [(n,)])[0][0] if self.uneven else 1.0
+        share = self.score_share(sample)
         estimates = np.full((self.repeats, k), np.nan) if status else np.mean(each, axis=1)
         return [
             SplitMeans(slopes, differences, compared, differenced, share, of_splits, status)
@@ -137,11 +146,11 @@ class FitSplits(Splits):
 
     def _mean(
         self, sample: Sample, add: Callable[..., Any], shapes: Sequence[tuple[int, ...]]
-    ) -> tuple[list[np.ndarray], list[Any], np.int32]:
+    ) -> tuple[list[np.ndarray], list[Any], Array]:
         """The mean over every rotation of what ``add`` adds, what it returned, and the status."""
         rows, row_major, n = sample.rows, RowMajor.of(sample), len(sample.order)
         design = jax.tree.leaves(
-            (rows._replace(y=None, take_up=None), sample.strata, sample.clusters)
+            (rows._replace(y=UNSET, take_up=None), sample.strata, sample.clusters)
         )
         kept_design, kept_splits = self._kept
         known = kept_splits if _all_equal(kept_design, design) else None
@@ -168,14 +177,14 @@ class FitSplits(Splits):
             self._kept = design, splits
         for total in totals:
             total /= self.repeats * len(self.plan.rotations)
-        return totals, returned, np.int32(max(split.status for split in splits))
+        return totals, returned, scalar(np.int32(max(split.status for split in splits)))
 
     def _jobs(self) -> list[range]:
         """The splits of each job. They do not depend on the cores, or a sum's last bits would."""
         size = max(2, math.ceil(self.repeats / 16))
         return [range(self.repeats)[at : at + size] for at in range(0, self.repeats, size)]
 
-    def _find(self, row_major: RowMajor, key: np.ndarray) -> _Split:
+    def _find(self, row_major: RowMajor, key: Array) -> _Split:
         folds = self.folds(row_major.sample, key)
         if folds.status:
             return _Split([], int(folds.status))

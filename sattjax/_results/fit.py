@@ -21,6 +21,7 @@ from .._estimation.best_cutoff import best_cutoff
 from .._estimation.contrasts import Contrast
 from .._estimation.cutoffs import CutoffMove, move_cutoff, shift_cutoff
 from .._estimation.drift import breakdown, pooled, robust, sensitivity
+from .._estimation.estimator import Estimator
 from .._runtime import memory
 from .._storage import saving
 from .bootstrap import Bootstrap, bootstrap
@@ -99,7 +100,7 @@ class Fit(TableColumn):
 
         A beta that the controls cannot identify is NaN.
         """
-        return coefficients.coefficients(self._analysis.workspace, alpha)
+        return coefficients.coefficients(self._analysis.estimator.arms[0], alpha)
 
     @working("allowing for drift")
     def robust(self, drift: float = 1.0) -> Contrast:
@@ -181,7 +182,7 @@ class Fit(TableColumn):
             new: The new cutoff: a number, a date, or a column of cutoffs.
             robust: Whether to allow for drift although the method does not.
         """
-        return move_cutoff(self._analysis, new, check_flag("robust", robust))
+        return move_cutoff(self._analysis, self._estimator(robust), new)
 
     @working("moving the cutoff")
     def shift_cutoff(self, by: Any, robust: bool = False) -> CutoffMove:
@@ -191,7 +192,7 @@ class Fit(TableColumn):
             by: What to add to each cutoff, in the score's units. For dates, days or a timedelta.
             robust: Whether to allow for drift although the method does not.
         """
-        return shift_cutoff(self._analysis, by, check_flag("robust", robust))
+        return shift_cutoff(self._analysis, self._estimator(robust), by)
 
     @working("choosing a cutoff")
     def best_cutoff(
@@ -209,7 +210,7 @@ class Fit(TableColumn):
             goal: Whether a "higher" or a "lower" outcome is better.
             robust: Whether to allow for drift although the method does not.
         """
-        choice = best_cutoff(self._analysis, cost, alpha, goal, check_flag("robust", robust))
+        choice = best_cutoff(self._analysis, self._estimator(robust), cost, alpha, goal)
         return CutoffChoice(choice, self._analysis.study.settings)
 
     @working("summarising")
@@ -317,8 +318,8 @@ class Fit(TableColumn):
             versus: One of the groups. Each other group's row is then its effect less this one's.
             joint: Whether the intervals hold for all the rows at once. The p-values do not change.
         """
-        robust, joint = check_flag("robust", robust), check_flag("joint", joint)
-        return groups.effect_by(self._analysis, column, alpha, robust, versus, joint)
+        estimator, joint = self._estimator(robust), check_flag("joint", joint)
+        return groups.effect_by(self._analysis, estimator, column, alpha, versus, joint)
 
     @working("projecting the effect")
     def effect_on(
@@ -334,7 +335,7 @@ class Fit(TableColumn):
             alpha: The chance that an interval misses.
             robust: Whether to allow for drift although the method does not.
         """
-        return projection.effect_on(self._analysis, terms, alpha, check_flag("robust", robust))
+        return projection.effect_on(self._analysis, self._estimator(robust), terms, alpha)
 
     @working("estimating group effects")
     def effect_by_score(
@@ -362,10 +363,10 @@ class Fit(TableColumn):
         """
         return groups.effect_by_score(
             self._analysis,
+            self._estimator(robust),
             bins,
             alpha,
             cumulative=check_flag("cumulative", cumulative),
-            robust=check_flag("robust", robust),
             jointly=check_flag("joint", joint),
         )
 
@@ -484,6 +485,11 @@ class Fit(TableColumn):
         Only the columns that the fit used are kept, and any others named in ``columns``.
         """
         saving.save_fit(self._analysis, path, columns)
+
+    def _estimator(self, robust: bool) -> Estimator:
+        """The estimator that answers a question. Nothing below asks which it is."""
+        own = self._analysis.estimator
+        return own.robust if check_flag("robust", robust) else own
 
     def __repr__(self) -> str:
         return str(self.summary())

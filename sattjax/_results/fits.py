@@ -64,11 +64,12 @@ class Fits(Mapping[str, Fit]):
         if "n.without.comparison" in table:  # Some outcomes may have lost no row that way.
             table["n.without.comparison"] = table["n.without.comparison"].fillna(0).astype(int)
             table["estimand"] = [describe_estimand(analysis) for analysis in self._analyses]
-        if self._analyses[0].study.settings.estimator.drift:
-            return table
-        robust = tidy([drift.robust(analysis, 1) for analysis in self._analyses], alpha)
-        robust["p.adjusted"] = holm(robust["p.value"])
-        return table.join(robust.drop(columns=["term", "statistic"]).add_prefix("robust."))
+        checks = list(map(drift.cross_checks, self._analyses))
+        for name in checks[0]:
+            other = tidy([each[name] for each in checks], alpha)
+            other["p.adjusted"] = holm(other["p.value"])
+            table = table.join(other.drop(columns=["term", "statistic"]).add_prefix(f"{name}."))
+        return table
 
     @working("summarising")
     def summary(self, alpha: float = 0.05) -> Summary:

@@ -13,7 +13,7 @@ from .._display.progress import working
 from .._display.verdicts import score_r_squared
 from .._estimation import drift, fuzzy
 from .._estimation.analysis import Analysis
-from .._estimation.contrasts import Contrast, tidy
+from .._estimation.contrasts import Contrast, qualified, tidy
 
 _COLUMNS = {
     "estimate": "b",
@@ -67,12 +67,10 @@ class TableColumn:
     @working("allowing for drift")
     def __maketables_coef_table__(self) -> pd.DataFrame:
         analysis, own = self._analysis, self._analysis.contrast
-        if analysis.study.settings.estimator.drift:
-            # Under this name, a robust fit shares a row with other methods' robust estimates.
-            rows = [dataclasses.replace(own, term=f"{own.term}, {analysis.study.settings.method}")]
-        else:
-            rows = [own, drift.robust(analysis, 1)]
-        return _coefficient_table(rows)
+        # With its kind in its name, a robust fit shares a row with other methods' robust estimates.
+        term = qualified(own.term, analysis.study.settings.method_type.kind)
+        rows = dataclasses.replace(own, term=term), *drift.cross_checks(analysis).values()
+        return _coefficient_table(list(rows))
 
     @property
     def __maketables_depvar__(self) -> str:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._data.study import Study
-from .._errors import DataError
+from ..core._methods.method import Feature
 
 #: Warn if more than this share of the treated lie outside the controls' range...
 _OUTSIDE = 0.04
@@ -61,10 +61,11 @@ def measure(study: Study, residual: np.ndarray, counted: np.ndarray) -> Overlap:
     centred = margin - np.average(margin, weights=every)
     r_squared = float(1 - (every @ residual**2) / (every @ centred**2))
     weight, outside = study.weight, beyond(study, residual)
-    if outside[counted].all() and study.settings.estimator.needs_covariates(False):
-        raise DataError(
+    if outside[counted].all():
+        study.settings.require(
+            Feature.NO_COVARIATES,
             f"No {study.arms[0]} row has a residual within the range of the {study.arms[1]}: "
-            f"{_why_none(r_squared)}, or use method='adaptive', which does not need them to."
+            f"{_why_none(r_squared)}, or use method='adaptive', which does not need them to.",
         )
     kept = weight[counted].sum()
     trimmed = float(1 - kept / weight[study.treated].sum())
@@ -95,14 +96,15 @@ def judge(study: Study, overlap: Overlap, bias: float, std_error: float) -> str 
     settings, findings, (averaged, others) = study.settings, [], study.arms
     # A method that needs no covariates compares no rows by their residuals, and its interval
     # allows for extending the trend.
-    is_outside = lies_outside(study, overlap) and settings.estimator.needs_covariates(False)
+    method = settings.method_type
+    is_outside = lies_outside(study, overlap) and method.needs_covariates()
     if is_outside:
         findings.append(
             f"{overlap.outside:.1%} of the {averaged} have a residual outside the range of the "
             f"{others}, so they have no comparable row"
         )
     if abs(bias) > _BIAS * std_error and abs(bias) > 1e-6 * study.y.std():
-        if settings.estimator.imputes and not is_outside:
+        if method.name == "function" and not is_outside:
             return (
                 f"Your function biases the estimate by about {study.sign * bias:+.3g}, beside a "
                 f"standard error of {std_error:.3g}: that is the effect that it finds in the "
@@ -121,12 +123,9 @@ def judge(study: Study, overlap: Overlap, bias: float, std_error: float) -> str 
         )
     if not findings:
         return None
-    if not biased:
-        risk = f"The effect on all the {averaged} may be quite different."
-    elif settings.estimator.splits:
-        risk = "The estimate may be biased and its interval too narrow."
-    else:
-        risk = f"For those rows the estimate extends the trend of the {others} as a line."
+    risk = f"The effect on all the {averaged} may be quite different."
+    if biased:
+        risk = method.overlap_risk.format(others)
     remedies = _remedies(study, overlap, is_outside, biased)
     return (
         f"Weak overlap: {'; and '.join(findings)}. {risk} See plot_overlap(). "
@@ -152,7 +151,7 @@ def _remedies(study: Study, overlap: Overlap, is_outside: bool, biased: bool) ->
         remedies.append(f"set trim=0.01 to keep only the {averaged} that have comparable rows")
     if settings.trim and overlap.trimmed > _TRIMMED:
         remedies.append(f"set trim=0, which keeps all within the range of the {others}")
-    if biased and settings.estimator.splits:
+    if biased and Feature.SPLITS in settings.method_type.features:
         remedies.append("compare with method='smooth'")
         if _has_rare_level(study):
             remedies.append(f"merge rare levels, which a fold's {others} may lack")

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import types
 from collections.abc import Iterable
 from typing import Any
 
@@ -14,7 +15,9 @@ from .._data.settings import Settings
 from .._data.study import LeftOut, Omissions, Scored, Study, WithoutAbsorb
 from .._data.terms import Column, Terms
 from .._errors import DataError
-from .._estimation.analysis import Allowance, Analysis, ArmResult
+from .._estimation import drift
+from .._estimation.analysis import Analysis, from_allowance
+from .._estimation.arm import ArmResult
 from .._estimation.contrasts import Ratio
 from ..core._inference.mixture import EffectDistribution, Mixture
 from .schema import Record, build, fields, record, require
@@ -46,7 +49,9 @@ def load_fit(stored: Record, trusted: bool) -> Analysis:
     """The fit, checked so that nothing later can trip over it."""
     load_study = functools.partial(_load_study, trusted=trusted)
     parts: dict[str, Any] = build(dict, stored, study=load_study, result=_load_result)
-    analysis = Analysis(**parts.pop("result"), **parts)
+    result = parts.pop("result")
+    result |= from_allowance(parts["study"], result["ratio"], result.pop("allowance"))
+    analysis = Analysis(**result, **parts)
     study = analysis.study
     by_used = [analysis.outcome_weight]
     for c in analysis.arms:
@@ -56,7 +61,7 @@ def load_fit(stored: Record, trusted: bool) -> Analysis:
         and len(analysis.residual) == len(analysis.influence) == study.scored.n
         and len(analysis.arms) == len(study.sides)
         and (analysis.ratio is not None) == study.settings.fuzzy
-        and (analysis.allowance is not None or not study.settings.estimator.drift),
+        and (analysis.tests or study.settings.method_type.cross_checks),
         "its results do not match its rows",
     )
     require(
@@ -89,20 +94,15 @@ def load_fits(stored: Record, trusted: bool) -> list[Analysis]:
 
 
 def _store_result(analysis: Analysis) -> Record:
-    allowance = analysis.allowance
-    if allowance is not None:
-        distribution = allowance.distribution
-        parts = {
-            **distribution._asdict(),
-            **distribution.mixture._asdict(),
-            "freedom": float(distribution.dof),
-        }
+    distribution = drift.robust_distribution(analysis)
+    parts = distribution._asdict() | distribution.mixture._asdict()
+    allowance = record("allowance", drift.tests(analysis), **parts, freedom=float(distribution.dof))
     return record(
         "result",
         analysis,
         comparisons=[record("comparison", arm) for arm in analysis.arms],
         ratio=analysis.ratio and record("ratio", analysis.ratio, freedom=analysis.ratio.dof),
-        allowance=allowance and record("allowance", allowance, **parts),
+        allowance=allowance,
     )
 
 
@@ -127,16 +127,16 @@ def _load_ratio(parts: dict[str, Any]) -> Ratio:
     return Ratio(parts["parts"], parts["covariance"], parts["freedom"])
 
 
-def _load_allowance(stored: Record) -> Allowance:
+def _load_allowance(stored: Record) -> types.SimpleNamespace:
     parts = fields(stored)
     mixture = Mixture(*(parts[name] for name in ("weight", "shift", "within", "beyond")))
     size = len(mixture.weight)
     shapes = [part.shape for part in mixture[1:]]
     require(size and shapes == [(size, 2), (size, 2, 2), (size, 2, 2)], "its drift is malformed")
     distribution = EffectDistribution(
-        parts["parts"], parts["covariance"], np.float64(parts["freedom"]), mixture
+        parts["parts"], parts["covariance"], np.array(parts["freedom"], float), mixture
     )
-    return Allowance(distribution, parts["p_value"], parts["parallel_p_value"])
+    return types.SimpleNamespace(distribution=distribution, **parts)
 
 
 def _load_study(stored: Record, trusted: bool) -> Study:
@@ -187,7 +187,7 @@ def _load_study(stored: Record, trusted: bool) -> Study:
     )
     require(np.all(scored.weight > 0), "its score regression is impossible")
     require(
-        study.z.kept or settings.absorb or not settings.estimator.needs_covariates(False),
+        study.z.kept or settings.absorb or not settings.method_type.needs_covariates(),
         "its score regression is impossible",
     )
     for codes, end in ((scored.clusters, scored.n), (scored.folds, 3)):

@@ -2,24 +2,24 @@
 
 import functools
 import inspect
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
-from ._kernels.arrays import optimization_barrier
+from ._kernels.arrays import cond, optimization_barrier
 from ._kernels.linalg import ratio
 from ._kernels.tracing import Traced
-from ._methods import METHODS, Method, method_named
-from ._methods.imputing import IMPUTING, WHY_NOT_ABSORB, trace_imputer
-from ._methods.method import OutcomeWeights
+from ._methods import METHODS
+from ._methods.imputing import WHY_NOT_ABSORB, ImputingFit, trace_imputer
+from ._methods.method import ArmFit, Feature, Method, Options, OutcomeWeights, require
 from ._sample.folds import ROTATIONS
 from ._sample.preparing import ESTIMANDS, Data, prepare_data
 from ._sample.sample import Given, Sample, Status, unless, worst
-from ._stages import ArmFit
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -156,16 +156,8 @@ def prepare_sides(
         raise ValueError(
             "Comparison rows show only untreated outcomes, so they need estimand='att'."
         )
+    trim = None if trim is None else jnp.asarray(trim)
     return [prepare_data(data, n_clusters, trim, sign) for sign in ESTIMANDS[estimand]]
-
-
-def with_function(sample: Sample, method: Any) -> Sample:
-    """The sample with the user's function, or without what only a function would read."""
-    if not isinstance(method, Traced):
-        return sample._replace(given=None)
-    if sample.factors is not None:
-        raise ValueError(WHY_NOT_ABSORB)
-    return sample._replace(given=sample.given._replace(function=method))
 
 
 def jit_by_method(covariates: Callable[..., Any], *static: str) -> Callable[[F], F]:
@@ -195,40 +187,56 @@ def jit_by_method(covariates: Callable[..., Any], *static: str) -> Callable[[F],
     return decorate
 
 
-def choose_method(name: Any, *, plain: bool) -> Method:
-    """Refuse a method that has one effect for everyone, unless the question is ``plain``."""
+def choose_method(
+    name: Any, samples: list[Sample], *, plain: bool, drift: Any = None
+) -> tuple[Method, list[Sample], Options]:
+    """The method, the samples as it reads them, and its options. What it cannot do is refused.
+
+    ``name`` may be a user's function. A ``plain`` question is the ATT of a sharp design.
+    """
+    method: Method = ImputingFit
     if isinstance(name, Traced):
-        return IMPUTING
-    method = method_named(name)
-    if not (plain or method.varies):
-        raise ValueError(
-            f"method={name!r} assumes one effect for everyone, and a sharp rule. "
-            "Leave out estimand, take_up and among, or use another method."
-        )
-    return method
+        samples = [each._replace(given=each.given._replace(function=name)) for each in samples]
+    elif name in METHODS:
+        method, samples = METHODS[name], [each._replace(given=None) for each in samples]
+    else:
+        names = ", ".join(map(repr, METHODS))
+        raise ValueError(f"method must be one of {names} or a function, not {name!r}.")
+    first = samples[0]
+    has_only_indicator = first.rows.comparison is not None and len(first.rows.z) == 1
+    asked = {
+        Feature.VARYING_EFFECTS: not plain,
+        Feature.ABSORB: first.factors is not None,
+        Feature.DRIFT: drift is not None,
+        Feature.COMPARISON_ALONE: has_only_indicator and first.factors is None,
+    }
+    for feature in filter(asked.get, asked):
+        require(method, feature, ValueError(_REFUSALS[feature].format(method.name)))
+    return method, samples, Options(multiple=1.0 if drift is None else drift)
 
 
-def check_method(method: Method, sample: Sample, drift: ArrayLike | None) -> ArrayLike:
-    """Refuse what the method cannot do. Returns the drift's multiple."""
-    if method.drift is None and drift is not None:
-        raise ValueError(
-            "drift applies only to method='robust' and method='adaptive'. Use one of them, or "
-            "leave out drift."
-        )
-    has_only_indicator = sample.rows.comparison is not None and len(sample.rows.z) == 1
-    if has_only_indicator and not sample.factors and method.needs_covariates(True):
-        raise ValueError(
-            "Only method='robust' and method='adaptive' can do without covariates of the score. "
-            "Give z."
-        )
-    return 1.0 if drift is None else drift
+_REFUSALS = {
+    Feature.VARYING_EFFECTS: (
+        "method={!r} assumes one effect for everyone, and a sharp rule. "
+        "Leave out estimand, take_up and among, or use another method."
+    ),
+    Feature.ABSORB: WHY_NOT_ABSORB,
+    Feature.DRIFT: (
+        "drift applies only to method='robust' and method='adaptive'. Use one of them, or "
+        "leave out drift."
+    ),
+    Feature.COMPARISON_ALONE: (
+        "Only method='robust' and method='adaptive' can do without covariates of the score. Give z."
+    ),
+}
 
 
-def drifting_method(name: str) -> Method:
-    """Refuse a method that does not allow for drift."""
-    if (method := METHODS.get(name)) is None or method.drift is None:
-        raise ValueError(f"method must be 'adaptive' or 'robust' here, not {name!r}.")
-    return method
+def fit_with_drift(name: str, samples: list[Sample], drift: Any) -> list[ArmFit]:
+    """Fit each arm by a method that allows for drift, and refuse any other."""
+    method = METHODS.get(name, ArmFit)
+    refusal = ValueError(f"method must be 'adaptive' or 'robust' here, not {name!r}.")
+    require(method, Feature.DRIFT, refusal)
+    return [method.of(each._replace(given=None), Options(multiple=drift)) for each in samples]
 
 
 def check_split(split: str) -> None:
@@ -244,29 +252,27 @@ T = TypeVar("T")
 
 
 def average_among(
-    sides: list[ArmFit], among: ArrayLike | None, summarise: Callable[[list[OutcomeWeights]], T]
+    fits: list[ArmFit], among: ArrayLike | None, summarise: Callable[[list[OutcomeWeights]], T]
 ) -> T:
-    """``summarise`` of each side's weights for the mean under these weights, or over all."""
+    """``summarise`` of each arm's weights for the mean under these target weights, or over all."""
     if among is None:
-        return summarise([side.weigh() for side in sides])
-    rows = sides[0].sample.restore(sides[0].sample.rows.weight) > 0
-    given = jnp.where(rows, jnp.asarray(among).astype(sides[0].sample.rows.q.dtype), 0)
+        return summarise([fit.weigh() for fit in fits])
+    sample = fits[0].sample
+    rows = sample.restore(sample.rows.weight) > 0
+    given = jnp.where(rows, jnp.asarray(among).astype(sample.rows.q.dtype), 0)
     sound = unless(jnp.all(jnp.isfinite(given) & (given >= 0)), Status.BAD_INPUT)
     members = jnp.where(sound == 0, ratio(given, given.max()), 1)
-    arms = [(side, members[side.sample.order][None]) for side in sides]
+    arms = [(fit, members[fit.sample.order][None]) for fit in fits]
 
     def checked(weights: list[OutcomeWeights]) -> T:
         return summarise([each._replace(status=worst(each.status, sound)) for each in weights])
 
     def as_band() -> T:
-        return checked([side.weigh(group) for side, group in arms])
+        return checked([fit.weigh_means(group) for fit, group in arms])
 
     def as_group() -> T:
-        larger = [side.drifting_slopes(jnp.concatenate([1 - group, group])) for side, group in arms]
-        return checked([s.weigh(g, d) for (s, g), d in zip(arms, larger, strict=True)])
+        both = ((fit.comparing(jnp.concatenate([1 - group, group])), group) for fit, group in arms)
+        return checked([fit.weigh_means(group) for fit, group in both])
 
-    if sides[0].method.drift is None:
-        return as_band()
-    is_band = jnp.stack([side.are_bands(group) for side, group in arms]).all()
-    found: T = lax.cond(is_band, as_band, as_group)
-    return found
+    is_group = functools.reduce(operator.or_, (fit.needs_comparing(group) for fit, group in arms))
+    return cond(is_group, as_group, as_band)

@@ -12,14 +12,12 @@ from jaxtyping import Array, Float, Int
 
 from ._arguments import (
     Arrays,
-    check_method,
     check_split,
     choose_method,
-    drifting_method,
+    fit_with_drift,
     gather_data,
     jit_by_method,
     prepare_arrays,
-    with_function,
 )
 from ._inference.estimands import pool_arms
 from ._inference.variance import SamplingUnits, cluster_sums
@@ -52,7 +50,6 @@ from ._shapes import (
     OutcomeCovariates,
     ScoreCovariates,
 )
-from ._stages import UNSPLIT, ArmFit
 
 T = TypeVar("T")
 _TWO_WAYS = "Two-way clusters cannot be resampled: use the standard error instead."
@@ -136,13 +133,12 @@ def pairs_bootstrap(
     ``drift`` sets as in ``estimate_att``. If ``method`` is your own function, each resample's
     counts reach it through ``controls``.
     """
-    sample = with_function(sample, method)
-    chosen = choose_method(method, plain=sample.other is None and sample.rows.take_up is None)
+    plain = sample.other is None and sample.rows.take_up is None
+    chosen, (sample,), options = choose_method(method, [sample], plain=plain, drift=drift)
     check_split(split)
     if sample.ways is not None:
         raise ValueError(_TWO_WAYS)
-    multiple = check_method(chosen, sample, drift)
-    inputs = pairs_inputs(sample, chosen, multiple)
+    inputs = pairs_inputs(chosen.of(sample._replace(other=None), options), sample.other)
     if isinstance(inputs.parts, Tiled):
         draws: Draws = lax.platform_dependent(
             cpu=lambda: _over_tiles(keys, inputs, tile_size(sample.n_units), is_batched=False),
@@ -150,7 +146,8 @@ def pairs_bootstrap(
         )
         return draws
     plan = SplitPlan(split, capacity or Capacity(), Shortcuts(Ties.RARE), repeats)
-    return Draws(*over_keys(lambda key: pairs_draw(key, inputs, chosen, plan), keys, batch_size))
+    found = over_keys(lambda key: pairs_draw(key, inputs, chosen, plan), keys, batch_size)
+    return Draws(*map(jnp.asarray, found))
 
 
 def _over_tiles(keys: Array, inputs: PairsInputs, size: int, *, is_batched: bool) -> Draws:
@@ -158,7 +155,7 @@ def _over_tiles(keys: Array, inputs: PairsInputs, size: int, *, is_batched: bool
     size = max(min(size, len(keys)) if is_batched else size, 1)
     tiles = keys[np.resize(np.arange(len(keys)), (-(-len(keys) // size), size))]
     found = map_in_turn(lambda tile: pairs_tile(tile, inputs, is_batched), tiles)
-    return Draws(*(part.reshape(-1)[: len(keys)] for part in found))
+    return Draws(*(jnp.ravel(part)[: len(keys)] for part in found))
 
 
 def bootstrap(
@@ -212,7 +209,7 @@ def _draw_statistic(keys: Array, inputs: StatisticInputs, batch_size: int | None
         value, is_bad = statistic_draw(key, inputs), inputs.sample.status == Status.BAD_INPUT.value
         status = unless(jnp.isfinite(value).all(), Status.NOT_FINITE)
         status = jnp.where(is_bad, inputs.sample.status, status)
-        return Draws(blank_failed(value, status), status)
+        return Draws(jnp.asarray(blank_failed(value, status)), status)
 
     return over_keys(draw, keys, batch_size)
 
@@ -240,17 +237,18 @@ def wild_bootstrap(
     """
     values = jnp.asarray(influence)
     if clusters is not None:
-        values = cluster_sums(values, jnp.asarray(clusters))
+        values = jnp.asarray(cluster_sums(values, jnp.asarray(clusters)))
     centre = jnp.asarray(estimate, values.dtype)
     draw = functools.partial(wild_draw, influence=values)
     if sample is not None:
         arms = [arm for arm in (sample, sample.other) if arm is not None]
-        sides = [ArmFit.of(arm, drifting_method(method), UNSPLIT) for arm in arms]
-        mean_effect = pool_arms([side.measure(side.weigh()) for side in sides])
+        multiple: Any = 1.0 if drift is None else drift
+        fits = fit_with_drift(method, arms, multiple)
+        mean_effect = pool_arms([fit.measure(fit.weigh()) for fit in fits])
         distribution = mean_effect.distribution(SamplingUnits.restored(sample))
-        inputs = WildInputs(values, wild_drift(distribution, 1.0 if drift is None else drift))
+        inputs = WildInputs(values, wild_drift(distribution, multiple))
         draw = functools.partial(robust_wild_draw, inputs=inputs)
     elif drift is not None:
         raise ValueError("drift needs sample, the data from prepare, to draw the drift from.")
     found = centre + over_keys(draw, keys, batch_size)
-    return Draws(found, unless(jnp.isfinite(found), Status.BAD_INPUT))
+    return Draws(found, jnp.asarray(unless(jnp.isfinite(found), Status.BAD_INPUT)))

@@ -11,14 +11,12 @@ from jaxtyping import Array, Float
 from ._arguments import (
     Arrays,
     average_among,
-    check_method,
     check_split,
     choose_method,
-    drifting_method,
+    fit_with_drift,
     gather_data,
     jit_by_method,
     prepare_arrays,
-    with_function,
 )
 from ._inference.estimands import invert_test, pool_arms
 from ._inference.variance import SamplingUnits, cluster_sums
@@ -41,7 +39,6 @@ from ._shapes import (
     ScoreCovariates,
 )
 from ._splits import Splits, count_splits
-from ._stages import UNSPLIT, ArmFit
 
 
 class Estimate(NamedTuple):
@@ -155,7 +152,6 @@ def estimate_att(
     >>> round(float(out.estimate), 1), int(out.status)
     (2.0, 0)
     """
-    chosen = choose_method(method, plain=estimand == "att" and take_up is None and among is None)
     check_split(split)
     if repeats is not None and repeats < 1:
         raise ValueError(f"repeats must be at least 1, not {repeats}.")
@@ -175,36 +171,37 @@ def estimate_att(
         absorb=absorb,
         comparison=comparison,
     )
-    samples = [
-        with_function(sample, method)
-        for sample in prepare_arrays(arrays, n_clusters, n_levels, trim, estimand)
-    ]
+    chosen, samples, options = choose_method(
+        method,
+        prepare_arrays(arrays, n_clusters, n_levels, trim, estimand),
+        plain=estimand == "att" and take_up is None and among is None,
+        drift=drift,
+    )
     labels = None if folds is None else jnp.asarray(folds)
     count = count_splits(split, repeats, folds is not None, len(samples[0].order))
     plan = SplitPlan(split, capacity or Capacity(), lanes=min(batch_size, count))
-    multiple, units = check_method(chosen, samples[0], drift), SamplingUnits.restored(samples[0])
-    splits = Splits(key, labels, count, plan)
-    sides = [ArmFit.of(sample, chosen, splits, multiple) for sample in samples]
+    options = options._replace(splits=Splits(key, labels, count, plan))
+    fits, units = [chosen.of(each, options) for each in samples], SamplingUnits.restored(samples[0])
 
     def summarise(weights: list[OutcomeWeights]) -> Estimate:
-        arms, (first, *_) = list(zip(sides, weights, strict=True)), sides
-        found, sample = pool_arms([side.measure(weighed) for side, weighed in arms]), first.sample
+        arms, (first, *_) = list(zip(fits, weights, strict=True)), fits
+        found, sample = pool_arms([fit.measure(own) for fit, own in arms]), first.sample
         status = worst(found.status, *(sample.status for sample in samples))
         std_error, influence = found.total_error(units)
         return Estimate(
-            estimate=blank_failed(found.estimate, status),
-            std_error=blank_failed(std_error, status),
-            influence=influence,
-            status=status,
-            degrees_of_freedom=units.dof(found.weight),
-            beta=dot(sample.x_basis.matrix, first.beta(weights[0])),
-            gamma=sample.sign * dot(sample.z_basis.matrix, first.model.score.gamma),
-            residual=sample.sign * sample.restore(first.model.residual),
-            outcome_weight=found.outcome_weight,
+            estimate=jnp.asarray(blank_failed(found.estimate, status)),
+            std_error=jnp.asarray(blank_failed(std_error, status)),
+            influence=jnp.asarray(influence),
+            status=jnp.asarray(status),
+            degrees_of_freedom=jnp.asarray(units.dof(found.weight)),
+            beta=jnp.asarray(dot(sample.x_basis.matrix, weights[0].beta)),
+            gamma=jnp.asarray(sample.sign * dot(sample.z_basis.matrix, first.model.score.gamma)),
+            residual=jnp.asarray(sample.sign * sample.restore(first.model.residual)),
+            outcome_weight=jnp.asarray(found.outcome_weight),
             difference=jnp.stack([s.sample.sign * s.differences(w) for s, w in arms]).sum(0),
         )
 
-    return average_among(sides, among, summarise)
+    return average_among(fits, among, summarise)
 
 
 @jax.jit
@@ -217,10 +214,12 @@ def fuzzy_interval(
     errors of zero, and is the whole line if the first stage is too.
     """
     values = [part.influence for part in (outcome, take_up)]
-    sums = jnp.stack(values if clusters is None else [cluster_sums(v, clusters) for v in values])
+    if clusters is not None:
+        values = [jnp.asarray(cluster_sums(v, jnp.asarray(clusters))) for v in values]
+    sums = jnp.stack(values)
     parts = jnp.stack([outcome.estimate, take_up.estimate])
-    ends = invert_test(parts, dot(sums, sums.T), critical)
-    return blank_failed(ends, worst(outcome.status, take_up.status))
+    ends = invert_test(parts, dot(sums, sums.T), jnp.asarray(critical))
+    return jnp.asarray(blank_failed(ends, worst(outcome.status, take_up.status)))
 
 
 # The estimate and the interval that allow for drift.
@@ -298,28 +297,24 @@ def robust_att(
         absorb=absorb,
         comparison=comparison,
     )
-    samples = [
-        with_function(sample, method)
-        for sample in prepare_arrays(arrays, n_clusters, n_levels, trim, estimand)
-    ]
-    sides = [ArmFit.of(sample, drifting_method(method), UNSPLIT, drift) for sample in samples]
+    samples = prepare_arrays(arrays, n_clusters, n_levels, trim, estimand)
+    fits = fit_with_drift(method, samples, drift)
 
     def summarise(weights: list[OutcomeWeights]) -> RobustEstimate:
-        found = pool_arms(
-            [side.measure(weighed) for side, weighed in zip(sides, weights, strict=True)]
-        )
+        found = pool_arms([fit.measure(own) for fit, own in zip(fits, weights, strict=True)])
         status = worst(*(sample.status for sample in samples), found.status)
         distribution = found.distribution(SamplingUnits.restored(samples[0]))
-        low, high = blank_failed(distribution.interval(alpha, drift), status)
+        multiple = jnp.asarray(drift)
+        low, high = blank_failed(distribution.interval(jnp.asarray(alpha), multiple), status)
         return RobustEstimate(
-            estimate=blank_failed(distribution.estimate, status),
-            std_error=blank_failed(distribution.std_error(drift), status),
+            estimate=jnp.asarray(blank_failed(distribution.estimate, status)),
+            std_error=jnp.asarray(blank_failed(distribution.std_error(multiple), status)),
             conf_low=low,
             conf_high=high,
-            p_value=blank_failed(distribution.p_value(drift), status),
-            status=status,
-            outcome_weight=found.outcome_weight,
-            influence=found.influence,
+            p_value=jnp.asarray(blank_failed(distribution.p_value(multiple), status)),
+            status=jnp.asarray(status),
+            outcome_weight=jnp.asarray(found.outcome_weight),
+            influence=jnp.asarray(found.influence),
         )
 
-    return average_among(sides, among, summarise)
+    return average_among(fits, among, summarise)

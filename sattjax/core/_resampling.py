@@ -12,15 +12,11 @@ from ._kernels.arrays import NO_SHORTCUTS, Array, Shortcuts, namespace, optimiza
 from ._kernels.indexing import positions, take
 from ._kernels.tracing import FunctionError, Traced, trace
 from ._kernels.words import random_words
-from ._methods import SMOOTH
-from ._methods.method import Drawn, Method
-from ._methods.regressions import FittedDrift
+from ._methods.method import ArmFit, Drawn, Method
 from ._methods.tiled import Tiled, tiled_draws
-from ._regression import Model
 from ._sample.folds import SplitPlan, resample_counts
 from ._sample.sample import Sample, Status, blank_failed, unless, worst
 from ._splits import DrawInputs
-from ._stages import UNSPLIT, ArmFit
 
 
 class PairsInputs(NamedTuple):
@@ -60,75 +56,29 @@ class StatisticInputs(NamedTuple):
     statistic: Traced
 
 
-def _arms(sample: Sample) -> list[Sample]:
-    """Each arm's sample, all in one order, so that a key draws the same rows from each."""
-    arms = [sample._replace(other=None)]
-    if (other := sample.other) is not None:
-        control, treated_weight = (
-            take(other.restore(values), sample.order)
-            for values in (other.rows.control, other.rows.treated_weight)
-        )
-        arms.append(
-            arms[0]
-            .with_rows(control=control, treated_weight=treated_weight)
-            ._replace(sign=other.sign, status=other.status)
-        )
-    return arms
-
-
 def pairs_inputs(
-    sample: Sample,
-    method: Method,
-    multiple: Array | float,
-    first: ArmFit | None = None,
+    first: ArmFit,
+    other: Sample | None = None,
     pad: Callable[[DrawInputs], DrawInputs] = lambda inputs: inputs,
 ) -> PairsInputs:
-    """Fit what the draws share. ``first`` is the first arm's fit, if that has been made."""
-    sides = [
-        first if first and index == 0 else ArmFit.of(arm, method, UNSPLIT, multiple)
-        for index, arm in enumerate(_arms(sample))
-    ]
-    models = [model for side in sides for model in _own_models(side)]
-    drifts = _fitted_drifts(sides) if method.drift else [None] * len(models)
-    parts: list[Any] = []
-    for model, drift in zip(models, drifts, strict=True):
-        inputs = method.inputs(model)._replace(drift=drift)
-        parts.append(
-            Tiled.of(inputs) if method.is_tiled and sample.factors is None else pad(inputs)
-        )
-    signs = namespace(sample.sign).stack([model.sample.sign for model in models])
+    """What the draws share, from one arm's fit and, for the ATE, the ``other`` arm's sample."""
+    fits = [first]
+    if other is not None:
+        fits.append(first.of(_in_order_of(first.sample, other), first.options))
+    parts = first.arrange([inputs for fit in fits for inputs in fit.draw_inputs()], pad)
+    signs = [[fit.sample.sign] * len(fit.models) for fit in fits]
     stacked = parts[0] if len(parts) == 1 else jax.tree.map(_stack, *parts)
-    return PairsInputs(stacked, signs.reshape(len(sides), -1))
+    return PairsInputs(stacked, namespace(first.sample.sign).asarray(signs))
 
 
-def _own_models(side: ArmFit) -> list[Model]:
-    """The take-up gets a regression of its own where the terms depend on the outcome."""
-    outcome, *others = side.models
-    return [
-        outcome,
-        *(
-            side.with_outcome(other.sample.rows.y).model
-            if side.method.regress is not SMOOTH.regress
-            else other
-            for other in others
-        ),
-    ]
-
-
-def _fitted_drifts(sides: list[ArmFit]) -> list[Any]:
-    """By arm and outcome."""
-    found = []
-    for side in sides:
-        error = side.weigh().drift_errors[0]
-        found += [
-            FittedDrift.of(drift, error, side.multiple, outcome)
-            for outcome, drift in enumerate(side.drifts)
-        ]
-    if any(each.shocks for each in found):  # Stacking needs the same fields in all.
-        shocks = next(each.shocks for each in found if each.shocks)
-        none = shocks._replace(discount=0 * shocks.discount)
-        return [each._replace(shocks=each.shocks or none) for each in found]
-    return found
+def _in_order_of(sample: Sample, other: Sample) -> Sample:
+    """The other arm's roles for the rows of ``sample``, so that a key draws the same from both."""
+    control, treated_weight = (
+        take(other.restore(values), sample.order)
+        for values in (other.rows.control, other.rows.treated_weight)
+    )
+    swapped = sample.with_rows(control=control, treated_weight=treated_weight)
+    return swapped._replace(sign=other.sign, status=other.status)
 
 
 def _stack(*arrays: Array) -> Array:
@@ -146,7 +96,7 @@ def pairs_draw(
     """Resample the rows or clusters and rerun every step. Returns the estimate and its status."""
 
     def draw(part: DrawInputs) -> Drawn:
-        drawn = method.draw(method, key, part, plan)
+        drawn = method.draw(key, part, plan)
         return drawn._replace(status=worst(drawn.status, part.sample.status))
 
     return _pooled(draw, inputs)
@@ -155,7 +105,7 @@ def pairs_draw(
 def pairs_tile(
     keys: Array, inputs: PairsInputs, is_batched: bool, shortcuts: Shortcuts = NO_SHORTCUTS
 ) -> tuple[Array, Array]:
-    """The same for a vector of keys at once, where the inputs are ``Tiled``."""
+    """``pairs_draw`` for a vector of keys at once, where the inputs are ``Tiled``."""
     return _pooled(lambda part: tiled_draws(keys, part, is_batched, shortcuts), inputs)
 
 
@@ -195,8 +145,8 @@ def trace_statistic(function: Callable[..., Any], rows: Observed) -> Traced:
     return traced
 
 
-def statistic_draw(key: Array, inputs: StatisticInputs) -> Array:
-    """The statistic of the resample that ``reweighted_draw`` takes. It is NaN if a part fails."""
+def statistic_draw(key: Array, inputs: StatisticInputs) -> jax.Array:
+    """The statistic of the resample that ``ArmFit.draw`` takes. It is NaN if a part fails."""
     sample, rows, statistic = inputs
     times = sample.restore(resample_counts(key, sample))[: len(rows.y)]
     value = statistic(*rows._replace(weights=rows.weights * times))
@@ -210,13 +160,13 @@ def random_signs(key: Array, n: int) -> Array:
     return (bits & 1 == 1).reshape(-1)[:n]
 
 
-def wild_draw(key: Array, influence: Array) -> Array:
+def wild_draw(key: Array, influence: Array) -> jax.Array:
     """Add up the influence values with random signs."""
     return jnp.where(random_signs(key, len(influence)), influence, -influence).sum()
 
 
-def robust_wild_draw(key: Array, inputs: WildInputs) -> Array:
-    """The same, plus a draw of the error that drift adds."""
+def robust_wild_draw(key: Array, inputs: WildInputs) -> jax.Array:
+    """``wild_draw``, plus a draw of the error that drift adds."""
     index, error = inputs.drift.draw(key)
     return wild_draw(key, inputs.influence) + inputs.drift.shift[index] + error
 

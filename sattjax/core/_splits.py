@@ -151,6 +151,12 @@ class KeptSplits(Protocol):
     def weighted_differences(self, sample: Sample, outcomes: Array) -> Array:
         """``SplitMeans.weighted_difference`` alone, for each of many outcomes."""
 
+    def means_of_each(self, samples: list[Sample]) -> list[SplitMeans]:
+        """``Splits.means`` for all the treated, of samples that differ only in y."""
+
+    def score_share(self, sample: Sample) -> Array | float:
+        """``SplitMeans.score_share`` alone."""
+
     def beta_weights(self, sample: Sample) -> Array:
         """The weight of each outcome in each whitened coefficient of beta."""
 

@@ -16,6 +16,8 @@ from sattjax._estimation import splits
 from sattjax.core import _algorithm as plain
 from sattjax.core._kernels.arrays import Shortcuts, Ties
 from sattjax.core._kernels.words import as_key, seed_words
+from sattjax.core._methods.matching import MatchingFit
+from sattjax.core._methods.method import Options
 from sattjax.core._regression import fit_model
 from sattjax.core._sample import folds
 from sattjax.core._sample.preparing import Data, prepare_data
@@ -156,18 +158,20 @@ def test_groups_reuse_the_fits_splits_if_they_were_kept(bound, base, data, searc
 
 
 def test_outcomes_share_the_kept_splits_and_other_rows_do_not(data, searches):
-    workspace = fit(data, repeats=4)._analysis.workspace
-    sample, kept = workspace.sample, workspace.splits
+    (arm,) = fit(data, repeats=4)._analysis.estimator.arms
+    sample, kept = arm.sample, arm.splits
+
+    def weigh(model, splits):
+        return MatchingFit((model,), Options(splits)).weigh()
+
     outcomes = [np.sin(k * sample.rows.y) for k in range(1, 6)]
     models = [fit_model(sample.with_rows(y=y)) for y in outcomes]
     searches.clear()
-    together = [workspace.method.weigh(model, None, kept) for model in models]
+    together = [weigh(model, kept) for model in models]
     assert not searches
     other = fit_model(sample.with_rows(z=sample.rows.z * (np.arange(4) != 1)[:, None]))
-    together.append(workspace.method.weigh(other, None, kept))
+    together.append(weigh(other, kept))
     for model, found in zip([*models, other], together, strict=True):
         fresh = kept.afresh()
-        for part, expected in zip(
-            found[:5], workspace.method.weigh(model, None, fresh), strict=False
-        ):
+        for part, expected in zip(found[:5], weigh(model, fresh), strict=False):
             np.testing.assert_allclose(part, expected, atol=1e-12)

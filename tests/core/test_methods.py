@@ -1,4 +1,4 @@
-"""A new method is one record and one entry."""
+"""A new method is one class and one entry."""
 
 import jax
 import numpy as np
@@ -6,20 +6,24 @@ import pytest
 
 from sattjax import core
 from sattjax.core._methods import METHODS
-from sattjax.core._methods.method import Method, at_once
+from sattjax.core._methods.method import ArmFit
 
 from helpers import arrays, fit
 
 
-def plain_difference(model, shares):
+class PlainDifference(ArmFit):
     """The treated rows' mean less the controls'."""
-    control = model.sample.rows.control * model.sample.rows.weight
-    return shares - shares.sum(axis=1)[:, None] * (control / control.sum())[None, :]
+
+    name, title = "toy", "a difference of means"
+
+    def weights(self, shares):
+        control = self.sample.rows.control * self.sample.rows.weight
+        return shares - shares.sum(axis=1)[:, None] * (control / control.sum())[None, :]
 
 
 @pytest.fixture
 def toy(monkeypatch):
-    monkeypatch.setitem(METHODS, "toy", Method("a difference of means", at_once(plain_difference)))
+    monkeypatch.setitem(METHODS, "toy", PlainDifference)
 
 
 def test_a_toy_method_gets_everything_else_from_its_weights(toy, data):

@@ -28,9 +28,9 @@ def words(summary):
 
 def with_p_values(result, **p_values):
     analysis = result._analysis
-    allowance = dataclasses.replace(analysis.allowance, **p_values)
-    note = drift.model_note(analysis.workspaces, allowance)
-    return sj.Fit(dataclasses.replace(analysis, allowance=allowance, model_note=note))
+    tests = analysis.tests._replace(**p_values)
+    note = drift.model_note(analysis.estimator, tests)
+    return sj.Fit(dataclasses.replace(analysis, tests=tests, model_note=note))
 
 
 @pytest.fixture(scope="module")

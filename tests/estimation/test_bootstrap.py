@@ -43,7 +43,7 @@ def test_a_pairs_draw_is_the_estimator_on_a_resample(data, tied, weighted, x64):
 def test_a_large_pairs_draw_is_the_estimator_on_a_resample(x64):
     data = sj.simulate(140_000, "paper", 3)
     result, (y, x, z, q) = fit(data, split="single"), arrays(data)
-    sample, key = result._analysis.workspace.sample, core.draw_keys(jax.random.key(0), 1)
+    sample, key = result._analysis.estimator.arms[0].sample, core.draw_keys(jax.random.key(0), 1)
     stored = np.asarray(jax.jit(folds.resampled_folds, static_argnums=2)(key, sample, 3))
     rows = [np.asarray(sample.order)[line[line >= 0]] for line in stored]
     expected = twin.matching_untied(y, x, z, q, *rows)

@@ -154,9 +154,9 @@ def test_the_curves_equal_the_single_moves(options):
         shifts, moves = cutoff_curves(result._analysis, None)
     single = smooth(data) if options.get("method") else result
     assert len(shifts) == 12
-    for robust, found in moves.items():
+    for kind, found in moves.items():
         for shift, move in list(zip(shifts, found, strict=True))[::3]:
-            alone = single.move_cutoff(shift, robust)
+            alone = single.move_cutoff(shift, kind == "robust")
             assert (move.total, *figures(move)) == pytest.approx(
                 (alone.total, *figures(alone)), abs=1e-9
             )
@@ -168,6 +168,6 @@ def test_rings_add_up_where_matches_tie(options):
     result = fit(discrete(1500, 0).assign(w=1 + np.arange(1500) % 3), **options)
     cutoffs = [-3.5, -2.5, -1.5, 0.5, 1.5, 2.5, 2.7]
     with backend.host_scope():
-        moves = cutoff_curves(result._analysis, cutoffs)[1][False]
+        moves = cutoff_curves(result._analysis, cutoffs)[1]["conventional"]
     for cutoff, move in zip(cutoffs, moves, strict=True):
         assert figures(move) == pytest.approx(figures(result.move_cutoff(cutoff)), abs=1e-10)

@@ -1,5 +1,6 @@
 """Differences between groups, projections, joint intervals and the best cutoff."""
 
+import importlib
 import warnings
 from pathlib import Path
 
@@ -12,8 +13,6 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import sattjax as sj
-from sattjax._estimation import groups as of_groups
-from sattjax._estimation import questions
 from sattjax._runtime import threads
 
 import functions
@@ -316,7 +315,7 @@ def test_a_table_too_large_for_the_memory_is_refused_before_it_starts(monkeypatc
 
 def questions_in_the_map():
     page = (Path(__file__).parents[2] / "docs" / "contributing.md").read_text("utf-8")
-    names = vars(of_groups) | vars(questions)
+    names = vars(importlib.import_module("sattjax._estimation.groups")).copy()
     for block in page.split("```py\n")[1:]:
         exec(block.split("```")[0], names)
     return names["gap"], names["weighted_mean"]
@@ -325,19 +324,19 @@ def questions_in_the_map():
 def test_the_question_in_the_map_of_the_code_gives_the_difference():
     (gap, _), result = questions_in_the_map(), adaptive(DATA)
     table = result.effect_by(DATA["x1"] > 0, versus=False)
-    found = gap(result._analysis, "x1", False).confint()
+    found = gap(result._analysis, result._estimator(False), "x1").confint()
     assert found == pytest.approx(table[["conf.low", "conf.high"]].iloc[0].tolist())
-    with pytest.raises(TypeError, match="boolean"):
-        of_groups.estimate_groups(result._analysis, ["x1"], [DATA["x1"].to_numpy()], False)
+    with pytest.raises(ValueError, match="from zero up"):
+        result._estimator(False).effects([DATA["x1"].to_numpy()])
 
 
 @pytest.mark.parametrize("method", ["adaptive", "matching"])
 def test_the_weighted_mean_in_the_map_moves_by_that_of_an_added_effect(method):
     (_, weighted_mean), treated = questions_in_the_map(), DATA["q"] >= 0
     data, added = DATA.assign(emphasis=np.exp(DATA["x1"])), treated * DATA["x1"]
+    fits = (adaptive(each, method=method) for each in (data, data.assign(y=data["y"] + added)))
     before, after = (
-        weighted_mean(adaptive(each, method=method)._analysis, "emphasis").estimate
-        for each in (data, data.assign(y=data["y"] + added))
+        weighted_mean(each._analysis, each._estimator(False), "emphasis").estimate for each in fits
     )
     expected = np.average(added, weights=treated * data["emphasis"])
     assert after - before == pytest.approx(expected, rel=1e-3)

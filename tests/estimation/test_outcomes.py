@@ -97,8 +97,11 @@ def test_more_outcomes_than_one_pass_of_matching_takes():
 
 def test_outcomes_of_the_same_rows_share_the_design_and_the_weights(fits):
     y, income, lost = (each._analysis for each in fits.values())
-    assert y.study.x is income.study.x and y.workspace.splits is income.workspace.splits
-    assert y.workspace.model.regression is income.workspace.model.regression
+    assert (
+        y.study.x is income.study.x
+        and y.estimator.arms[0].splits is income.estimator.arms[0].splits
+    )
+    assert y.estimator.arms[0].model.regression is income.estimator.arms[0].model.regression
     assert lost.study.n == DATA["lost"].count() < y.study.n
 
 

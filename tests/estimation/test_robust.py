@@ -12,6 +12,7 @@ from rdrobust import rdrobust
 
 import sattjax as sj
 from sattjax import core
+from sattjax._estimation.drift import robust_distribution
 
 import twin
 from helpers import X, Z, arrays, assert_rate, clustered, discrete, figures, fit, quick_jit
@@ -91,9 +92,9 @@ def test_whatever_is_added_to_the_treated_moves_it_by_its_mean(seed, size, weigh
     )
     mean = np.average(added, weights=(CURVED["q"] >= 0) * (CURVED["w"] if weighted else 1))
     assert after.robust().estimate == pytest.approx(before.robust().estimate + mean, abs=1e-9)
-    drifts = [result._analysis.allowance for result in (before, after)]
-    assert drifts[0].p_value == pytest.approx(drifts[1].p_value, rel=1e-6)
-    for old, new in zip(*(found.distribution.mixture for found in drifts), strict=True):
+    both = before._analysis, after._analysis
+    assert both[0].tests.p_value == pytest.approx(both[1].tests.p_value, rel=1e-6)
+    for old, new in zip(*(robust_distribution(each).mixture for each in both), strict=True):
         np.testing.assert_allclose(new, old, rtol=1e-6, atol=1e-12)
 
 
@@ -135,7 +136,7 @@ def warns(design, seed, n):
         result = sj.fit(
             data, "y", "q", data.attrs["covariates"], score_covariates=Z, method="smooth"
         )
-    return sj.ModelWarning in [w.category for w in caught], result._analysis.allowance.p_value
+    return sj.ModelWarning in [w.category for w in caught], result._analysis.tests.p_value
 
 
 @pytest.mark.slow

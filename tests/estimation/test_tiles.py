@@ -7,7 +7,8 @@ import pytest
 import sattjax as sj
 from sattjax import core
 from sattjax._runtime import backend
-from sattjax.core._methods import METHODS
+from sattjax.core._methods.method import ArmFit
+from sattjax.core._methods.regressions import SmoothFit
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 N = 900
@@ -46,7 +47,7 @@ def fit(frame, method, **options):
 
 def plain_draws(monkeypatch, frame, method, count, **options):
     with monkeypatch.context() as patch:
-        patch.setitem(METHODS, method, METHODS[method]._replace(is_tiled=False))
+        patch.setattr(SmoothFit, "arrange", vars(ArmFit)["arrange"])
         return fit(frame, method, **options).bootstrap(count).estimates
 
 

@@ -13,6 +13,7 @@ from sattjax import core
 from sattjax._estimation import bootstrap
 from sattjax._runtime import backend, compiling, devices
 from sattjax.core._methods import METHODS
+from sattjax.core._methods.method import Options
 from sattjax.core._resampling import pairs_inputs, wild_draw
 from sattjax.core._sample.folds import SplitPlan
 
@@ -104,7 +105,7 @@ def test_the_sharded_loops_lower_for_cuda(x64):
     shapes = [jax.ShapeDtypeStruct(shape, float) for shape in [(n,), (n, 3), (n, 4), (n,)]]
     method, plan = METHODS["matching"], SplitPlan("crossfit")
     inputs = jax.eval_shape(
-        lambda *columns: pairs_inputs(core.prepare(*columns), method, 1.0), *shapes
+        lambda *columns: pairs_inputs(method.of(core.prepare(*columns), Options())), *shapes
     )
     loop = functools.partial(devices.draw_batches.function, lanes=16, mesh=mesh)
     check_cuda(functools.partial(loop, draw=bootstrap.PairsDraw(method, plan)), inputs, *rest)

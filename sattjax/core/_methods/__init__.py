@@ -1,21 +1,10 @@
-"""The methods by name. Each is a record of the shape in ``method.py``."""
+"""The methods by name. Each is a subclass of ``ArmFit``, in ``method.py``."""
 
-from .matching import MATCHING
+from .drifting import AdaptiveFit, RobustFit
+from .matching import MatchingFit
 from .method import Method
-from .regressions import ADAPTIVE, CONSTANT, ROBUST, SMOOTH
+from .regressions import ConstantFit, SmoothFit
 
 METHODS: dict[str, Method] = {
-    "matching": MATCHING,
-    "smooth": SMOOTH,
-    "constant": CONSTANT,
-    "robust": ROBUST,
-    "adaptive": ADAPTIVE,
+    method.name: method for method in (MatchingFit, SmoothFit, ConstantFit, RobustFit, AdaptiveFit)
 }
-
-
-def method_named(name: str) -> Method:
-    """Refuse an unknown method."""
-    if name not in METHODS:
-        names = ", ".join(map(repr, METHODS))
-        raise ValueError(f"method must be one of {names} or a function, not {name!r}.")
-    return METHODS[name]

@@ -4,15 +4,15 @@ The estimate is ``shares @ (y - impute(y))``. If the function is linear in y, th
 are the shares less the derivative of ``shares @ impute(y)``. Made-up outcomes show whether it is.
 """
 
-import functools
+import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._kernels.arrays import Array, cond, namespace, on_host, stop_gradient
+from .._kernels.arrays import Array, cond, namespace, on_host, scalar, stop_gradient
 from .._kernels.indexing import count, positions, take_last
 from .._kernels.linalg import dot, mean, ratio, root
 from .._kernels.tracing import FunctionError, Traced, trace
@@ -20,8 +20,8 @@ from .._kernels.words import as_key, random_words, seed_words
 from .._regression import Model, regress
 from .._sample.folds import SplitPlan, resample_counts
 from .._sample.sample import Sample, Status, regress_score, unless, worst
-from .._splits import DrawInputs, Splits
-from .method import Drawn, Method, OutcomeWeights, has_both_arms
+from .._splits import DrawInputs
+from .method import ArmFit, Drawn, Feature, OutcomeWeights, effect_in_fitted_outcome, has_both_arms
 
 WHY_NOT_ABSORB = (
     "absorb cannot be used with a function as the method, since the function does not see the "
@@ -121,12 +121,12 @@ def _made_up_outcomes(model: Model, y: Array, noise: Array) -> list[Array]:
     xp, rows = namespace(y), model.sample.rows
     residual = ratio(model.residual, root(mean(model.residual**2, rows.weight)))
     smooth = _shown(model.sample, xp.sin(3 * residual) + rows.x.sum(axis=0))
-    spread, size = xp.where(y.std() > 0, y.std(), 1), abs(y).max() + 1
+    spread, size = xp.where(y.std() > 0, y.std(), 1), xp.abs(y).max() + 1
     outliers = noise[1] / (1.001 - abs(noise[1]))
     return [spread * smooth, 1e-4 * spread * noise[0], spread * outliers, 1e4 * size * noise[2]]
 
 
-def _weigh(run: Respond, model: Model, targets: Array | None, _: Splits | None) -> OutcomeWeights:
+def _weigh(run: Respond, model: Model, targets: Array | None) -> OutcomeWeights:
     sample, xp = model.sample, namespace(model.residual)
     given, arguments = sample.given, _arguments(sample, model.residual)
     whole = ratio(sample.rows.treated_weight, sample.rows.treated_weight.sum())[None]
@@ -219,7 +219,7 @@ def _judge(
     # A linear function's derivative, taken at any outcome, gives its value at every other. For
     # noise the error is measured against the standard error, and otherwise against the values.
     gap = abs(dot(shares, predictions[1:].T) - dot(pulled, outcomes[1:].T))
-    weights, size = abs(shares) + abs(pulled), root((outcomes[1:] ** 2).mean(axis=1))
+    weights, size = xp.abs(shares) + xp.abs(pulled), root((outcomes[1:] ** 2).mean(axis=1))
     total, length = weights.sum(axis=1)[:, None], root((weights**2).sum(axis=1))[:, None]
     is_noise = positions(len(size), xp)[None] >= 3
     is_linear = (gap <= _TOLERANCE * xp.where(is_noise, length, total) * size[None]).all()
@@ -228,62 +228,98 @@ def _judge(
     checks = [
         (is_finite, Status.NOT_FINITE),
         (is_linear, Status.NOT_LINEAR),
-        ((elsewhere <= _TOLERANCE * abs(shares).sum(axis=1)).all(), Status.READS_TREATED),
+        ((elsewhere <= _TOLERANCE * xp.abs(shares).sum(axis=1)).all(), Status.READS_TREATED),
         (_gives_ones(predictions[2], averaged), Status.MISSES_CONSTANT),
     ]
-    status = np.int32(0)
+    status = scalar(np.int32(0))
     for is_sound, code in reversed(checks):
         status = xp.where(is_sound, status, np.int32(code.value))
     return status
 
 
 def _gives_ones(predictions: Array, averaged: Array) -> Array:
-    return (~averaged | (abs(predictions - 1) <= _TOLERANCE)).all()
+    return (~averaged | (namespace(predictions).abs(predictions - 1) <= _TOLERANCE)).all()
 
 
-def _differences(run: Respond, model: Model, outcomes: Array, *_: object) -> Array:
-    sample, xp = model.sample, namespace(outcomes)
-    arguments = _arguments(sample, model.residual)
-    outcomes = _centred(_shown(sample, outcomes), arguments)
-    predictions, _ = run(sample.given.function, arguments, outcomes, 0 * outcomes, guarded=False)
-    averaged = sample.rows.treated_weight[None] > 0
-    return xp.where(averaged, _stored(sample, outcomes - predictions), 0)
+class ImputingFit(ArmFit):
+    """The method whose function the sample holds, in ``given``."""
 
-
-def _draw_inputs(run: Respond, model: Model) -> DrawInputs:
-    """The function is checked once, on the whole sample."""
-    return DrawInputs(model.sample._replace(status=_weigh(run, model, None, None).status))
-
-
-def _draw(_: Method, key: Array, inputs: DrawInputs, __: SplitPlan) -> Drawn:
-    """Refit the score on a resample, whose counts reach the function through ``controls``."""
-    sample = inputs.sample.reweighted(resample_counts(key, inputs.sample))
-    rows, given = sample.rows, sample.given
-    score = regress_score(rows.z, rows.q, rows.weight, sample.z_basis.metric, sample.gamma)
-    arguments = _arguments(sample, score.residual(rows.z, rows.q))
-    y = _centred(_shown(sample, rows.y), arguments)
-    weight = sample.restore(rows.treated_weight)[: len(y)]
-
-    # A resample can leave a row with no controls near it, which a constant shows.
-    constant = (arguments.controls > 0).astype(y.dtype)
-    predicted, ones = jax.vmap(lambda y: given.function(y, *arguments))(jnp.stack([y, constant]))
-    estimate = mean(jnp.where(weight > 0, y - predicted, 0), weight)
-    status = unless(_gives_ones(ones, weight > 0), Status.MISSES_CONSTANT)
-    status = jnp.where(jnp.isfinite(estimate), status, np.int32(Status.NOT_FINITE.value))
-    of_data = worst(sample.status, has_both_arms(sample))
-    return Drawn(estimate, jnp.where(of_data == 0, status, of_data), weight.sum())
-
-
-def imputing(run: Respond) -> Method:
-    """The record of the method whose function a sample holds, in ``given``."""
-    return Method(
-        "a function of the user's",
-        functools.partial(_weigh, run),
-        imputes=True,
-        differences=functools.partial(_differences, run),
-        inputs=functools.partial(_draw_inputs, run),
-        draw=_draw,
+    name = "function"
+    title = "a function of the user's"
+    features: ClassVar = frozenset({Feature.VARYING_EFFECTS})
+    inapplicable: ClassVar[tuple[str, ...]] = ("split_sd", "split_error")
+    bias_verdict: ClassVar = "in doubt; see the warning"
+    draw_failure: ClassVar = (
+        "a resample lacked an arm, or on it the function gave NaN, missed a constant or read rows "
+        "that controls leaves out"
     )
+    balancing: ClassVar = "weighting", ""
+    #: A fit replaces this with a compiled version.
+    respond: ClassVar[Respond] = staticmethod(respond)
 
+    def outcome_weights(self, targets: Array | None) -> OutcomeWeights:
+        """The shares less the function's derivative, once it has passed its checks."""
+        return _weigh(type(self).respond, self.model, targets)
 
-IMPUTING = imputing(respond)
+    def beta_weights(self) -> Array:
+        """A function reports no slopes, and those of our own regression are not its."""
+        return self.sample.rows.x[:0]
+
+    def bias(self, found: OutcomeWeights) -> float:
+        """What the function fails to adjust for."""
+        return effect_in_fitted_outcome(self.model, found)
+
+    def differences_in(self, outcomes: Array, compared: Array) -> Array:
+        """Each of some other outcomes less the function's prediction of it."""
+        sample, xp = self.sample, namespace(outcomes)
+        arguments = _arguments(sample, self.model.residual)
+        outcomes = _centred(_shown(sample, outcomes), arguments)
+        function, run = sample.given.function, type(self).respond
+        predictions, _ = run(function, arguments, outcomes, 0 * outcomes, guarded=False)
+        averaged = sample.rows.treated_weight[None] > 0
+        return xp.where(averaged, _stored(sample, outcomes - predictions), 0)
+
+    def draw_inputs(self) -> list[DrawInputs]:
+        """The function is checked once, on the whole sample."""
+        return [
+            DrawInputs(model.sample._replace(status=_weigh(type(self).respond, model, None).status))
+            for model in self.models
+        ]
+
+    @classmethod
+    def draw(cls, key: Array, inputs: DrawInputs, plan: SplitPlan) -> Drawn:
+        """Refit the score on a resample, whose counts reach the function through ``controls``."""
+        sample = inputs.sample.reweighted(resample_counts(key, inputs.sample))
+        rows, given = sample.rows, sample.given
+        score = regress_score(rows.z, rows.q, rows.weight, sample.z_basis.metric, sample.gamma)
+        arguments = _arguments(sample, score.residual(rows.z, rows.q))
+        y = _centred(_shown(sample, rows.y), arguments)
+        weight = sample.restore(rows.treated_weight)[: len(y)]
+
+        # A resample can leave a row with no controls near it, which a constant shows.
+        constant = (arguments.controls > 0).astype(y.dtype)
+        predicted, ones = jax.vmap(lambda y: given.function(y, *arguments))(
+            jnp.stack([y, constant])
+        )
+        estimate = mean(jnp.where(weight > 0, y - predicted, 0), weight)
+        status = unless(_gives_ones(ones, weight > 0), Status.MISSES_CONSTANT)
+        status = jnp.where(jnp.isfinite(estimate), status, np.int32(Status.NOT_FINITE.value))
+        of_data = worst(sample.status, has_both_arms(sample))
+        return Drawn(estimate, jnp.where(of_data == 0, status, of_data), weight.sum())
+
+    @classmethod
+    def draw_cost(cls, inputs: DrawInputs, seconds: float, width: int) -> tuple[float | None, int]:
+        """Only a trial can tell how long a function takes."""
+        return None, width
+
+    def ignores_counts(self) -> bool:
+        """Whether the function predicts the same under other counts. This is for NumPy arrays."""
+        rows = self.sample.rows
+        times = np.random.default_rng(0).integers(1, 4, len(rows.y))
+        model = self.model._replace(sample=self.sample.reweighted(times))
+        once, often = (
+            fit.differences_in(rows.y[None], rows.y)
+            for fit in (self, dataclasses.replace(self, models=(model,)))
+        )
+        spread = rows.y[rows.control].std()
+        return bool(spread > 0 and np.abs(once - often).max() < 1e-6 * spread)

@@ -5,8 +5,13 @@ direction of x that does not vary in a fold gets coefficient zero there, which f
 the whole sample's. Where x varies, nothing changes.
 """
 
+import dataclasses
+from typing import ClassVar, Self, cast
+
 import jax.numpy as jnp
 
+from .._inference.estimands import LinearEstimate
+from .._inference.variance import influence
 from .._kernels.arrays import Array, cond, map_in_turn, namespace
 from .._kernels.indexing import add_at, positions, take
 from .._kernels.linalg import dot, ratio
@@ -14,9 +19,16 @@ from .._kernels.words import child_keys
 from .._regression import Model, fit_model
 from .._sample.folds import SplitPlan, resample, resampled_folds, shuffle_and_deal, unit_rows
 from .._sample.sample import Sample
-from .._splits import DrawInputs, KeptSplits, Splits
+from .._splits import DrawInputs, KeptSplits, SplitMeans
 from .._tuned.draw import split_estimate, tabulate
-from .method import Drawn, Method, OutcomeWeights, regression_beta, residualised_inputs
+from .method import (
+    ArmFit,
+    Drawn,
+    Feature,
+    OutcomeWeights,
+    effect_in_fitted_outcome,
+    residualised_inputs,
+)
 
 
 def net_sample(model: Model) -> Sample:
@@ -27,11 +39,133 @@ def net_sample(model: Model) -> Sample:
     return model.sample.with_rows(x=x, y=model.error + model.spline_fit)
 
 
-def _draw_inputs(model: Model) -> DrawInputs:
-    """Fixed effects are estimated again in each resample, so the tables must wait for them."""
-    return (
-        tabulate(net_sample(model)) if model.sample.factors is None else residualised_inputs(model)
-    )
+@dataclasses.dataclass(frozen=True)
+class MatchingFit(ArmFit):
+    """Differencing and matching. Its regression serves only the standard error."""
+
+    #: The means over the splits for all the treated, if they were found with other outcomes'.
+    means: SplitMeans | None = None
+
+    name = "matching"
+    title = "differencing and matching"
+    features: ClassVar = ArmFit.features | {Feature.SPLITS}
+    inapplicable: ClassVar[tuple[str, ...]] = ()
+    overlap_risk: ClassVar = "The estimate may be biased and its interval too narrow."
+    balancing: ClassVar = "matching", "only the residual is meant to balance"
+
+    @classmethod
+    def split_kind(cls, wanted: str) -> str:
+        """The kind that the user asked for."""
+        return wanted
+
+    def with_outcome(self, y: Array) -> Self:
+        """The fit of another outcome, which has the same matches."""
+        return dataclasses.replace(super().with_outcome(y), means=None)
+
+    @classmethod
+    def sharing_work(cls, fits: list[Self]) -> list[Self]:
+        """Apply the matches to all the outcomes in one pass."""
+        found = fits[0]._kept.means_of_each([net_sample(fit.model) for fit in fits])
+        return [dataclasses.replace(fit, means=own) for fit, own in zip(fits, found, strict=True)]
+
+    def outcome_weights(self, targets: Array | None) -> OutcomeWeights:
+        """The mean over the splits of Algorithm 1's weights."""
+        model, means = self.model, self.means
+        if means is None or targets is not None:
+            means = self.options.splits.means(net_sample(model), targets)
+        return OutcomeWeights(
+            outcome_weight=_on_the_outcome(model, means.compared + means.differenced),
+            compared=means.compared,
+            difference=ratio(means.weighted_difference, self.averaged_shares(means.compared[0])),
+            beta=model.beta + means.beta,
+            split_estimates=means.estimates,
+            score_share=means.score_share,
+            status=means.status,
+        )
+
+    def averaged_shares(self, compared: Array | None) -> Array:
+        """A row's share depends on the splits."""
+        compared = self.weigh().compared[0] if compared is None else compared
+        return namespace(compared).where(self.sample.rows.treated_weight > 0, compared, 0)
+
+    def weigh_means(self, targets: Array) -> OutcomeWeights:
+        """The weights of the sums, over the shares that the splits gave their rows."""
+        found, counted = self.weigh(targets), self.sample.rows.treated_weight > 0
+        total = dot(found.compared, counted.astype(targets.dtype))[:, None]
+        return found._replace(
+            outcome_weight=ratio(found.outcome_weight, total), compared=ratio(found.compared, total)
+        )
+
+    def beta_weights(self) -> Array:
+        """The weights of the differenced regression."""
+        weight = self._kept.beta_weights(net_sample(self.model))
+        anchor = super().beta_weights()
+        return anchor + weight - self.model.regression.reproduce(weight, spline=False)
+
+    def influence(
+        self, model: Model, weight: Array, found: OutcomeWeights, index: int, centred: Array | None
+    ) -> Array:
+        """The influence values, with what differencing leaves of the curve in the residual."""
+        return influence(model, weight, found.score_share, found.compared[index], centred)
+
+    def slope(self, combination: Array, beta_weights: Array) -> LinearEstimate:
+        """A combination of the slopes, all of whose weights come from differencing."""
+        weight = dot(combination, beta_weights)
+        return self._slope(weight, influence(self.model, weight, self.score_share(), 0 * weight))
+
+    def bias(self, found: OutcomeWeights) -> float:
+        """The bias from imperfect matches."""
+        return effect_in_fitted_outcome(self.model, found)
+
+    def differences_in(self, outcomes: Array, compared: Array) -> Array:
+        """The matched differences of other outcomes."""
+        regression = self.model.regression
+        outcomes = outcomes - regression.linear_part(regression.solve(outcomes), outcomes)
+        weighted = self._kept.weighted_differences(net_sample(self.model), outcomes)
+        return ratio(weighted, self.averaged_shares(compared)[None])
+
+    def score_share(self) -> Array | float:
+        """A single split, or the user's folds, count some rows for more than others."""
+        return self._kept.score_share(net_sample(self.model))
+
+    def draw_inputs(self) -> list[DrawInputs]:
+        """Fixed effects are estimated again in each resample, so the tables must wait for them."""
+        if self.sample.factors is None:
+            return [tabulate(net_sample(model)) for model in self.models]
+        return list(map(residualised_inputs, self.models))
+
+    @classmethod
+    def draw(cls, key: Array, inputs: DrawInputs, plan: SplitPlan) -> Drawn:
+        """Resample the rows or clusters, and rerun every step."""
+        sample, n_units = inputs.sample, inputs.sample.n_units
+
+        def run(units: Array) -> Drawn:
+            folds = unit_rows(sample, units, plan.capacity)
+            mass = jnp.where(folds.rows >= 0, take(sample.rows.treated_weight, folds.rows), 0).sum()
+            filled = inputs if sample.factors is None else _refitted(sample, folds.rows)
+            return Drawn(*split_estimate(filled, folds, plan), mass)
+
+        if plan.repeats == 1 or plan.n_folds == 1:
+            return run(resampled_folds(key, sample, plan.n_folds))
+        drawn, strata = resample(key, sample.strata, positions(n_units))
+
+        def again(key: Array) -> Drawn:
+            slots = shuffle_and_deal(key, strata, n_units, plan.n_folds)
+            return run(jnp.where(slots >= 0, take(drawn, slots), -1))
+
+        # Positions below n_units were used for the resample; these keys come from the far end.
+        estimates, codes, masses = map_in_turn(again, child_keys(key, ~positions(plan.repeats)))
+        return Drawn(estimates.mean(), codes.max(), masses[0])
+
+    @classmethod
+    def pairs_caveats(cls, split: str) -> list[str]:
+        """Resampling is not consistent for matching, and is furthest off with no folds."""
+        note = "Without splitting, the pairs bootstrap overstates matching's variance."
+        return [note] if split == "none" else []
+
+    @property
+    def _kept(self) -> KeptSplits:
+        return cast(KeptSplits, self.options.splits)
 
 
 def _refitted(sample: Sample, rows: Array) -> DrawInputs:
@@ -44,75 +178,13 @@ def _refitted(sample: Sample, rows: Array) -> DrawInputs:
 
 def _on_the_outcome(model: Model, weight: Array) -> Array:
     """Weights on the outcome less its linear part, as weights on the outcome itself."""
-    balanced = (abs(dot(weight, model.sample.rows.x.T)) < 1e-13).all()
+    balanced = (namespace(weight).abs(dot(weight, model.sample.rows.x.T)) < 1e-13).all()
     balanced &= model.sample.factors is None
     return weight - cond(
         balanced, lambda: 0 * weight, lambda: model.regression.reproduce(weight, spline=False)
     )
 
 
-def _treated_share(model: Model, compared: Array) -> Array:
-    return namespace(compared).where(model.sample.rows.treated_weight > 0, compared, 0)
-
-
-def _weigh(model: Model, targets: Array | None, splits: Splits) -> OutcomeWeights:
-    means = splits.means(net_sample(model), targets)
-    return OutcomeWeights(
-        outcome_weight=_on_the_outcome(model, means.compared + means.differenced),
-        compared=means.compared,
-        difference=ratio(means.weighted_difference, _treated_share(model, means.compared[0])),
-        beta=model.beta + means.beta,
-        split_estimates=means.estimates,
-        score_share=means.score_share,
-        status=means.status,
-    )
-
-
-def _differences(model: Model, outcomes: Array, splits: KeptSplits, compared: Array) -> Array:
-    outcomes = outcomes - model.regression.linear_part(model.regression.solve(outcomes), outcomes)
-    weighted = splits.weighted_differences(net_sample(model), outcomes)
-    return ratio(weighted, _treated_share(model, compared)[None])
-
-
-def _beta_weights(model: Model, splits: KeptSplits) -> Array:
-    weight = splits.beta_weights(net_sample(model))
-    return regression_beta(model) + weight - model.regression.reproduce(weight, spline=False)
-
-
-def match_distances(model: Model, splits: KeptSplits) -> Array:
+def match_distances(fit: ArmFit) -> Array:
     """Each treated row's share of the mean times its distance in residual to its match."""
-    return splits.weighted_distances(net_sample(model))
-
-
-def _draw(_: Method, key: Array, inputs: DrawInputs, plan: SplitPlan) -> Drawn:
-    """Resample the rows or clusters, and rerun every step."""
-    sample, n_units = inputs.sample, inputs.sample.n_units
-
-    def run(units: Array) -> Drawn:
-        folds = unit_rows(sample, units, plan.capacity)
-        mass = jnp.where(folds.rows >= 0, take(sample.rows.treated_weight, folds.rows), 0).sum()
-        filled = inputs if sample.factors is None else _refitted(sample, folds.rows)
-        return Drawn(*split_estimate(filled, folds, plan), mass)
-
-    if plan.repeats == 1 or plan.n_folds == 1:
-        return run(resampled_folds(key, sample, plan.n_folds))
-    drawn, strata = resample(key, sample.strata, positions(n_units))
-
-    def again(key: Array) -> Drawn:
-        slots = shuffle_and_deal(key, strata, n_units, plan.n_folds)
-        return run(jnp.where(slots >= 0, take(drawn, slots), -1))
-
-    # Positions below n_units were used for the resample; these keys come from the far end.
-    estimates, codes, masses = map_in_turn(again, child_keys(key, ~positions(plan.repeats)))
-    return Drawn(estimates.mean(), codes.max(), masses[0])
-
-
-MATCHING = Method(
-    "differencing and matching",
-    _weigh,
-    splits=True,
-    differences=_differences,
-    beta_weights=_beta_weights,
-    inputs=_draw_inputs,
-    draw=_draw,
-)
+    return cast(KeptSplits, fit.options.splits).weighted_distances(net_sample(fit.model))

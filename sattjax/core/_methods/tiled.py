@@ -6,13 +6,14 @@ gives their Gram matrices, and the rest is the small algebra here.
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._drift.resampled import FittedDrift
 from .._drift.terms import DriftTerms
 from .._kernels.arrays import Array, Shortcuts, map_in_turn, namespace, on_host
 from .._kernels.indexing import sum_by
@@ -23,7 +24,6 @@ from .._sample.sample import Sample, Status, solve_score, unless, worst
 from .._splits import DrawInputs
 from .._tuned.tiles import AcceleratorTile, Blocks, CpuTile
 from .method import Drawn
-from .regressions import FittedDrift
 
 T = TypeVar("T")
 
@@ -55,6 +55,11 @@ class Tiled(NamedTuple):
     #: With shocks: as in ``RandomEffects``, and each group's cell if it has only one.
     discount: Array | None = None
     group_cell: Array | None = None
+
+    @property
+    def sorts(self) -> bool:
+        """Whether each draw sorts its residuals, to place its own knots."""
+        return self.drift is None
 
     @classmethod
     def of(cls, inputs: DrawInputs) -> "Tiled":
@@ -158,7 +163,7 @@ def tiled_draws(keys: Array, tiled: Tiled, is_batched: bool, shortcuts: Shortcut
     return Drawn(estimates, worst(status, tiled.status), totals[:, 0])
 
 
-def _all_at_once(function: Callable[[Array], T], items: Array) -> T:
+def _all_at_once(function: Callable[[Any], T], items: Any) -> T:
     return jax.vmap(function)(items)
 
 

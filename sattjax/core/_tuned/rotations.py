@@ -311,7 +311,7 @@ def add_effects(
     Each vector in ``targets`` gets outcome weights, and None stands for a vector of ones.
     For ``Cells``, the totals of the weights have a column for each cell.
     """
-    betas, weighted_differences, compared, differenced = totals
+    betas, weighted_differences, *_ = totals
     _, _, differencing, inverse, matching = rotation
     share = _shares(rotation, row_major)
 
@@ -329,21 +329,46 @@ def add_effects(
     betas += beta
     _add_rows(weighted_differences, matching.treated, weighted)
 
-    # The weight that those two steps give each outcome.
-    estimates = np.asarray(weighted.sum(axis=0))
+    _add_weights(totals, rotation, targets, share, control_x, matched_x)
+    return np.asarray(weighted.sum(axis=0))
+
+
+def add_outcome_weights(
+    totals: list[np.ndarray],
+    rotation: KnownRotation,
+    row_major: RowMajor,
+    *,
+    targets: np.ndarray | list[None] | Cells,
+) -> np.ndarray:
+    """``add_effects`` for the outcome weights alone. It gives no estimate."""
+    control_x = take(row_major.x, rotation.differencing.controls)
+    matched_x = rotation.matching.differences(row_major.x)
+    _add_weights(totals, rotation, targets, _shares(rotation, row_major), control_x, matched_x)
+    return np.full(1, np.nan)
+
+
+def _add_weights(
+    totals: list[np.ndarray],
+    rotation: KnownRotation,
+    targets: np.ndarray | list[None] | Cells,
+    share: np.ndarray,
+    control_x: np.ndarray,
+    matched_x: np.ndarray,
+) -> None:
+    """The weight that steps 4 and 6 give each outcome."""
+    (*_, compared, differenced), (*_, differencing, inverse, matching) = totals, rotation
     if isinstance(targets, Cells):
         cell = take(targets.label, matching.treated)
         imbalances = _add_cell_weights(compared, matching, cell, share) @ matched_x
         corrections = differencing.transfer(control_x @ (inverse @ -imbalances.T))
         _add_rows(differenced, differencing.controls, corrections)
-        return estimates
+        return
     for i, factor in enumerate(targets):
         targeted = share if factor is None else share * take(factor, matching.treated)
         matching.add_weights(compared[i], targeted)
         imbalance = targeted @ matched_x
         correction = differencing.transfer(control_x @ (inverse @ -imbalance))
         np.add.at(differenced[i], differencing.controls, correction)
-    return estimates
 
 
 def _add_cell_weights(

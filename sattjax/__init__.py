@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from ._results.fits import Fits
     from ._results.validation import Validation
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 # Names load on first use, so that `sattjax --help` does not wait for JAX.
 _HOMES = {

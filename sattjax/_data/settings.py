@@ -59,6 +59,8 @@ class Settings:
     drift: float | None = None
     #: The comparison rows' column or expression, or a description of them.
     comparison: str | None = None
+    #: The multiple of the prior on how the effect varies along the score. None means 1.
+    variation: float | None = None
     #: The method's function, if it has one and the fit was not saved or pickled.
     function: UserFunction | None = dataclasses.field(default=None, compare=False)
 

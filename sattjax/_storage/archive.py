@@ -56,7 +56,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
 # The zip and its manifest.
 
 
-FORMAT = 4
+FORMAT = 5
 _MANIFEST = "sattjax.json"
 #: What content that is not ours makes the readers raise.
 MALFORMED = (

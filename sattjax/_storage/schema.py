@@ -124,6 +124,7 @@ RECORDS: dict[str, dict[str, Check]] = {
         "absorb": _list(TEXT),
         "second_cluster": _maybe(TEXT),
         "drift": _maybe(_number),
+        "variation": _maybe(_number),
         "comparison": _maybe(TEXT),
     },
     "study": {
@@ -348,6 +349,9 @@ _ADDED_IN_FORMAT_4: dict[str, dict[str, Any]] = {
     },
     "verdict": {"gains": BEFORE_TARGETING},
 }
+_ADDED_IN_FORMAT_5: dict[str, dict[str, Any]] = {
+    "settings": {"variation": None},
+}
 
 
 def upgrade(stored: Record, version: int) -> Record:
@@ -361,6 +365,8 @@ def upgrade(stored: Record, version: int) -> Record:
             fields["state"] = {**fields["state"], AS_SAVED: True}
     if version <= 3:
         fields |= _ADDED_IN_FORMAT_4.get(stored.tag, {})
+    if version <= 4:
+        fields |= _ADDED_IN_FORMAT_5.get(stored.tag, {})
     return Record(stored.tag, fields)
 
 

@@ -131,7 +131,7 @@ def test_damaged_and_newer_files(base, tmp_path):
         with pytest.raises(sj.DataError, match="truncated or damaged"):
             sj.load(path)
     for old, new, message in [
-        ('"format": 4', '"format": 5', "newer sattjax"),
+        ('"format": 5', '"format": 6', "newer sattjax"),
         ('"<f8"', '"|O"', "damaged"),
         ('"settings": {"settings"', '"settings": {"os.system"', "damaged"),
     ]:

@@ -1,14 +1,27 @@
 """Checks of the options that users pass."""
 
 import itertools
+import math
 import numbers
 from collections.abc import Collection, Iterable
 from typing import Any
+
+import numpy as np
 
 from ._errors import DataError, listing, suggest
 
 #: The largest multiple of the drift that can be asked for.
 MOST_DRIFT = 1e6
+
+
+def as_real(value: object) -> float:
+    """A real number as a float, which is infinite if it is too large. Anything else is NaN."""
+    if isinstance(value, bool | np.timedelta64) or not isinstance(value, numbers.Real):
+        return math.nan
+    try:
+        return float(value)
+    except OverflowError:
+        return -math.inf if value < 0 else math.inf
 
 
 def check_choice(option: str, value: object, choices: Collection[str]) -> None:
@@ -42,26 +55,22 @@ def check_seed(seed: object) -> int:
 
 def check_drift(drift: object) -> float:
     """How many times as much the drift may bend past the cutoff as before it."""
-    if (
-        isinstance(drift, bool)
-        or not isinstance(drift, numbers.Real)
-        or not 0 <= float(drift) <= MOST_DRIFT
-    ):
+    if not 0 <= (number := as_real(drift)) <= MOST_DRIFT:
         raise DataError(
             f"drift={drift!r} cannot be used. It is a number from 0 up: 1 lets the model's error "
             "bend past the cutoff as much as it does among the controls, and 2 twice as much."
         )
-    return float(drift)
+    return number
 
 
 def check_alpha(alpha: object) -> float:
     """The share of cases that an interval may miss."""
-    if not isinstance(alpha, numbers.Real) or not 0 < float(alpha) <= 0.5:
+    if not 0 < (number := as_real(alpha)) <= 0.5:
         raise DataError(
             f"alpha={alpha!r} cannot be used. alpha is the chance that the interval misses, "
             "above 0 and at most 0.5: use alpha=0.05 for a 95% interval."
         )
-    return float(alpha)
+    return number
 
 
 def check_list(option: str, values: Any, most: int) -> list[Any]:

@@ -12,7 +12,7 @@ from . import terms
 from .columns import as_numbers
 from .design import Design
 from .inputs import Inputs, check_roles, read_inputs
-from .rule import check_single, rounding_note
+from .rule import check_single
 from .selection import NO_COMPARISON, Cause, Selection, select_rows
 from .settings import Settings
 from .study import LeftOut, Omissions, Scored, Study, WithoutAbsorb
@@ -106,9 +106,7 @@ def read_study(
         left_out=_left_out(inputs, used),
         without_absorb=_without_absorb(inputs, selection),
     )
-    notes = inputs.notes + selection.notes
-    if not rule.terms.state.get("dates"):
-        notes += rounding_note(rule.score[used], rule.cutoff[used])
+    notes = inputs.notes + selection.notes + rule.rounding_notes(used)
     return Assembled(study, notes, inputs, selection, columns)
 
 

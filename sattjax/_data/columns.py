@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import pandas as pd
 
+from .._checks import as_real
 from .._errors import DataError, listing, plural
 from .._formulas.kinds import count_days, looks_like_a_date
 
@@ -202,8 +203,10 @@ def _is_missing(value: Any) -> bool:
 
 def _parse(distinct: list[Any]) -> np.ndarray:
     def number(value: Any) -> float:
-        if isinstance(value, numbers.Real | decimal.Decimal | np.bool_):
-            return float(value)
+        if isinstance(value, bool | decimal.Decimal | np.bool_ | np.timedelta64):
+            return float(cast(Any, value))
+        if isinstance(value, numbers.Real):
+            return as_real(value)
         try:
             return float(value) if isinstance(value, str) and "_" not in value else np.nan
         except ValueError:

@@ -7,7 +7,7 @@ import numpy as np
 from .terms import Terms
 
 #: A column is redundant if the others leave less than this share of its variance.
-_REDUNDANT = 1e-11
+REDUNDANT = 1e-11
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,7 +79,7 @@ def independent(matrix: np.ndarray, order: list[int]) -> list[int]:
     kept: list[int] = []
     for j in order:
         rest = matrix[:, j] - factor[:, : len(kept)] @ factor[j, : len(kept)]
-        if rest[j] > _REDUNDANT:
+        if rest[j] > REDUNDANT:
             factor[:, len(kept)] = rest / np.sqrt(rest[j])
             kept.append(j)
     return kept

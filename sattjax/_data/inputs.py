@@ -43,7 +43,7 @@ class Inputs:
     @functools.cached_property
     def margin(self) -> np.ndarray:
         """The score less the cutoff, signed so that the treated lie above zero."""
-        return np.asarray(self.settings.sign * (self.rule.score - self.rule.cutoff))
+        return np.asarray(self.settings.sign * self.rule.offset)
 
     @functools.cached_property
     def has_score(self) -> np.ndarray:

@@ -15,7 +15,7 @@ import pandas as pd
 from .._errors import DataError, listing, plural
 from .._formulas.kinds import looks_like_a_date
 from .._formulas.parsing import parse
-from . import terms
+from . import terms, ties
 from .columns import as_days, as_numbers_or_answers, day_of, is_date, zone_named
 from .settings import RULES, Settings, check_cutoff
 from .table import Table, per_row
@@ -37,6 +37,17 @@ class Rule:
     #: For each column, the rows that its missing values leave without a score or a cutoff.
     missing: dict[str, np.ndarray]
 
+    @property
+    def offset(self) -> np.ndarray:
+        """The score less the cutoff, with its ties kept."""
+        return ties.difference(self.score, self.cutoff)
+
+    def rounding_notes(self, rows: np.ndarray) -> list[str]:
+        """A note on those of the rows that miss their cutoff only through storage as float32."""
+        if self.terms.state.get("dates"):
+            return []
+        return rounding_note(self.score[rows], self.cutoff[rows])
+
 
 def read_rule(table: Table, settings: Settings) -> Rule:
     """Read the score and the cutoff, as numbers or as dates."""
@@ -45,6 +56,9 @@ def read_rule(table: Table, settings: Settings) -> Rule:
     recipe, score = _evaluate(request, len(table.index), "score")
     missing = dict(request.missing)
     score[terms.any_of(missing.values(), len(score))] = np.nan
+    if request.formula:  # It may subtract the cutoff itself, as "q - c" does.
+        numbers = [values for values in request.columns.values() if isinstance(values, np.ndarray)]
+        score = ties.retied(score, ties.rounding([score, *numbers]))
     days = as_days(table.column(request.dates[0])) if request.dates else None
     zone, columns, given = days and days.zone, dict(request.columns), settings.cutoff
     if zone is not None:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from .. import _limits
-from .._checks import check_choice, check_count, check_drift, check_flag, check_seed
+from .._checks import as_real, check_choice, check_count, check_drift, check_flag, check_seed
 from .._errors import DataError
 from ..core._methods import METHODS
 from ..core._methods.imputing import WHY_NOT_ABSORB, ImputingFit
@@ -117,8 +117,6 @@ class Settings:
     def method_type(self) -> Method:
         """The class that fits the method."""
         return METHODS.get(self.method, ImputingFit)
-
-    estimator = method_type
 
     @property
     def splits(self) -> bool:
@@ -249,11 +247,12 @@ def check_cutoff(value: Any) -> float | str:
         value = pd.Timedelta(value) / pd.Timedelta(days=1)
     try:
         number = float(value) if getattr(value, "ndim", 0) == 0 else math.nan
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         number = math.nan
-    if not math.isfinite(number):
+    if not abs(number) <= _limits.MAGNITUDE:
         raise DataError(
-            "cutoff must be a finite number, a date, or the name of a column of cutoffs."
+            "cutoff must be a finite number, a date, or the name of a column of cutoffs. The limit "
+            f"on a number's size is {_limits.MAGNITUDE:g}."
         )
     return number
 
@@ -261,11 +260,7 @@ def check_cutoff(value: Any) -> float | str:
 def _trim(value: Any) -> float | None:
     if value is None:
         return None
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, numbers.Real)
-        or not 0 <= float(value) < 0.5
-    ):
+    if not 0 <= as_real(value) < 0.5:
         raise DataError(
             f"trim={value!r} cannot be used. It is a quantile from 0 to below 0.5: trim=0.01 "
             "leaves out treated rows beyond the 1% and 99% points of the controls' residuals."

@@ -218,7 +218,7 @@ def request_number(
             return Request(None, {name: days.values}, (name,))
         return Request(None, {name: (as_numbers_or_answers if answers else as_numbers)(stored)})
     try:
-        formula = parse(name if name.startswith("{") else f"I({name})")
+        formula = parse_number(name)
     except DataError as error:
         raise DataError(
             f"There is no column {shortened(name)}, and it is no expression. {error}"
@@ -226,6 +226,11 @@ def request_number(
     if not any(part in table for part in formula.columns):
         table.require(name)
     return _request_formula(table, formula, text_dates=dates)
+
+
+def parse_number(expression: str) -> Formula:
+    """An expression for one column of numbers, as a formula."""
+    return parse(expression if expression.startswith("{") else f"I({expression})")
 
 
 def _request_formula(table: Table, formula: Formula, *, text_dates: bool) -> Request:

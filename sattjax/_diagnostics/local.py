@@ -2,14 +2,13 @@
 
 import dataclasses
 import math
-import numbers
 import types
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import check_choice, check_count, check_flag
+from .._checks import as_real, check_choice, check_count, check_flag
 from .._data.assembly import without_indicator
 from .._data.study import Study, WithoutAbsorb
 from .._errors import DataError, ModelWarning, filter_warnings, listing, p_clause, plural, warn
@@ -215,17 +214,12 @@ def _warn_of_step(
 def _check_bandwidth(given: Any) -> Bandwidth:
     is_pair = isinstance(given, list | tuple) or np.ndim(given) == 1
     widths = list(given) if is_pair else [given]
-    if len(widths) != (2 if is_pair else 1) or not all(map(_is_positive, widths)):
+    if len(widths) != (2 if is_pair else 1) or not all(0 < as_real(w) < math.inf for w in widths):
         raise DataError(
             "bandwidth must be a positive number in the score's units (days, for dates), or a pair "
             f"of them for below and above the cutoff; not {given!r}. None lets rdrobust choose."
         )
     return (float(widths[0]), float(widths[1])) if is_pair else float(given)
-
-
-def _is_positive(value: Any) -> bool:
-    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool | np.timedelta64)
-    return is_number and 0 < value < math.inf
 
 
 def describe_bandwidth(bandwidth: Bandwidth) -> str:

@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 
 #: From the Okabe-Ito palette, which readers with colour blindness can tell apart.
 BLUE, ORANGE, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#6b6b6b"
+#: An asterisk.
+FOOTNOTE: Any = (6, 2, 0)
 #: A band may stretch an axis by this share of what must be seen, at each end.
 _MOST_STRETCH = 0.5
 #: An axis of scores is compressed if the middle 60% of its points would fill less of it than this.
@@ -91,8 +93,8 @@ def hollow(ax: "Axes", x: ArrayLike, y: ArrayLike) -> None:
 
 
 def note(ax: "Axes", text: str) -> None:
-    """An entry of the legend that stands for nothing drawn."""
-    ax.fill([], [], color="none", label=text)
+    """An entry of the legend that stands for nothing drawn, and so is marked as a footnote."""
+    ax.scatter([], [], 30, GREY, marker=FOOTNOTE, linewidths=0.9, label=text)
 
 
 def keep_in_view(ax: "Axes", essential: ArrayLike, rest: ArrayLike) -> None:
@@ -109,14 +111,16 @@ def keep_in_view(ax: "Axes", essential: ArrayLike, rest: ArrayLike) -> None:
         ax.set_ylim(bottom, top)
 
 
-def mark_beyond(ax: "Axes", x: np.ndarray, y: np.ndarray) -> None:
+def mark_beyond(
+    ax: "Axes", x: np.ndarray, y: np.ndarray, colour: str = BLUE, label: str = "Beyond the axis"
+) -> None:
     """An arrow at the top or the foot, for each point that lies beyond it."""
-    (bottom, top), label = ax.get_ylim(), "Beyond the axis"
+    bottom, top = ax.get_ylim()
     ax.set_ylim(bottom, top)
     for is_cut, edge, arrow in ((y > top, top, "^"), (y < bottom, bottom, "v")):
         if is_cut.any():
             edges = np.full(is_cut.sum(), edge)
-            ax.scatter(x[is_cut], edges, 25, BLUE, marker=arrow, clip_on=False, label=label)
+            ax.scatter(x[is_cut], edges, 25, colour, marker=arrow, clip_on=False, label=label)
             label = ""
 
 
@@ -214,7 +218,7 @@ def score_axis(settings: Settings) -> tuple[float, str]:
     if settings.cutoff_date is not None:
         return 0.0, plot_label(f"{settings.score}, in days from {settings.cutoff_date}")
     if isinstance(settings.cutoff, str):
-        return 0.0, plot_label(f"{settings.score} less {settings.cutoff}")
+        return 0.0, plot_label(f"{settings.score} minus {settings.cutoff}")
     return settings.cutoff, plot_label(settings.score)
 
 

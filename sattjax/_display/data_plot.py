@@ -12,10 +12,11 @@ from .._data import terms
 from .._data.rule import check_single, read_rule, read_subset
 from .._data.settings import Settings
 from .._data.table import Table
-from .._errors import DataError, plural
+from .._errors import DataError, plural, warn
 from .._runtime import memory
 from .axes import (
     BLUE,
+    FOOTNOTE,
     GREEN,
     GREY,
     ORANGE,
@@ -148,7 +149,7 @@ def _read(table: Table, settings: Settings, subset: Any, comparison: Any) -> _Ro
         raise DataError("The data have no rows.")
     memory.require(_BYTES_A_ROW * n, f"A plot of {n:,} rows")
     rule = read_rule(table, settings)
-    settings, offset, everywhere = rule.settings, rule.score - rule.cutoff, np.ones(n, bool)
+    settings, offset, everywhere = rule.settings, rule.offset, np.ones(n, bool)
     chosen = everywhere if subset is None else read_subset(table, subset)
     exempt = ~everywhere if comparison is None else read_subset(table, comparison, "comparison")
     used = (chosen == 1) & ~np.isnan(offset) & ~np.isnan(exempt)
@@ -171,6 +172,8 @@ def _read(table: Table, settings: Settings, subset: Any, comparison: Any) -> _Ro
     terms.check_magnitude(offset[:, None], rule.terms.names, np.flatnonzero(used))
     is_past = (settings.sign * offset > 0) | ((offset == 0) & ("=" in settings.treated))
     _check_arms(settings, rule.score[used][~is_comparison], is_past[~is_comparison])
+    for note in rule.rounding_notes(used):
+        warn(note)
     take_up = None
     if settings.treatment is not None:
         request = terms.request_number(table, settings.treatment, answers=True)
@@ -382,7 +385,8 @@ def _legend_entries(series: list[_Series], rows: _Rows) -> Iterator["Artist"]:
     }
     for reason, count in unseen.items():
         if count:
-            yield Line2D([], [], color="none", label=f"Not shown: {plural(count, 'row')} {reason}")
+            label = f"Not shown: {plural(count, 'row')} {reason}"
+            yield Line2D([], [], color=GREY, linestyle="", marker=FOOTNOTE, label=label)
 
 
 def _wrapped(text: str, width: int) -> str:

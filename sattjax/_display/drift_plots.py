@@ -24,6 +24,7 @@ from .axes import (
     label_scores,
     legend,
     level,
+    mark_beyond,
     note,
     points,
     prepare,
@@ -36,6 +37,9 @@ from .escapes import plot_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+#: The drift's band is cut off if the axis would have to be this many times what the points need.
+_WIDEST_BAND = 4
 
 
 def drift(
@@ -72,12 +76,17 @@ def drift(
 
     ends = table["error"] - table["reach"], table["error"] + table["reach"]
     essential = [0, *table["error"], *usual_ends(table["error"], *ends).ravel()]
-    keep_in_view(ax, essential, np.concatenate([*ends, under_rule["low"], under_rule["high"]]))
+    band = under_rule[["low", "high"]].to_numpy().T
+    if np.ptp([*essential, *band.ravel()]) <= _WIDEST_BAND * np.ptp(essential):
+        essential += list(band.ravel())
+    keep_in_view(ax, essential, np.concatenate([*ends, *band]))
+    places = np.tile(under_rule["score"], 2)
+    mark_beyond(ax, places, band.ravel(), GREY, "Band runs beyond the axis")
     compress_tails(ax, table["score"], cutoff)
     label_scores(ax, label, table["score"], cutoff)
     is_predicted = side.comparison is None or side.has_residual or len(side.x.kept) > 1
     baseline = "its prediction" if is_predicted else "its group's level"
-    ax.set_ylabel(upright_label(plot_label(side.settings.outcome), f"less {baseline}"))
+    ax.set_ylabel(upright_label(plot_label(side.settings.outcome), f"minus {baseline}"))
     legend(ax, 2)
     return ax
 

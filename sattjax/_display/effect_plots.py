@@ -162,7 +162,7 @@ def effect_by(
         ylim=(len(own) - 0.5, -0.5),
         xlabel=effect
         if versus is None
-        else f"{effect},\nless that where {name} is {_group_name(versus)}",
+        else f"{effect},\nminus that where {name} is {_group_name(versus)}",
         ylabel=name,
     )
     few_ticks(ax)

@@ -104,7 +104,7 @@ def balance(analysis: Analysis, ax: "Axes | None") -> "Axes":
     ax.set_yticks(place, [plot_label(term) for term in table["term"]])
     ax.set_ylim(len(table) - 0.5, -0.5)
     reading = reading and f"\n({reading})"
-    ax.set_xlabel(f"Standardised difference, treated less controls{reading}")
+    ax.set_xlabel(f"Standardised difference, treated minus controls{reading}")
     legend(ax, 2)
     return ax
 

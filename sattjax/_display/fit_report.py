@@ -120,7 +120,7 @@ def _explain_nearest(analysis: Analysis) -> list[str]:
     if settings.cutoff_date is not None:
         scale += ", in days from the cutoff"
     elif isinstance(settings.cutoff, str):
-        scale += f" less {settings.cutoff}"
+        scale += f" minus {settings.cutoff}"
     whose = (_WHOSE_FUZZY if settings.fuzzy else _WHOSE)[settings.estimand]
     among = "the rows" if settings.estimand == "ate" else whose
     return [

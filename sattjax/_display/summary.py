@@ -168,8 +168,11 @@ def _wrap(content: str, first: str, rest: str) -> list[str]:
 def figures(
     estimate: float, std_error: float, interval: tuple[float, float], alpha: float, like: float = 0
 ) -> dict[str, str]:
-    """The headline figures, to the third digit of the standard error or of ``like``."""
-    scale = like or std_error
+    """The headline figures, to the third digit of the standard error.
+
+    The rows of a table line up by taking that of ``like``, unless it would leave them one digit.
+    """
+    scale = like if like > 0 and not 0 < 10 * std_error < like else std_error
     places = 2 - int(np.floor(np.log10(scale))) if 0 < scale < np.inf else 4
     form = f".{max(places, 0)}f" if -6 <= places <= 8 else ".6g"
     return {

@@ -5,16 +5,16 @@ number treated. Its band holds over all the candidates at once, so it still hold
 is picked after looking.
 """
 
-import math
-import numbers
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .._checks import check_alpha, check_choice
+from .. import _limits
+from .._checks import as_real, check_alpha, check_choice
 from .._data.columns import as_numbers, zone_named
 from .._data.study import Study
+from .._data.terms import check_magnitude
 from .._errors import DataError, ModelWarning, p_clause, plural, warn
 from ..core._inference.estimands import LinearEstimate
 from . import joint
@@ -115,12 +115,13 @@ def best_cutoff(
 def _costs(analysis: Analysis, cost: Any) -> np.ndarray:
     """What treating each used row costs, in the outcome's units."""
     study = analysis.study
-    if isinstance(cost, numbers.Real) and not isinstance(cost, bool) and math.isfinite(cost):
+    if abs(as_real(cost)) <= _limits.MAGNITUDE:
         return np.full(study.n, float(cost))
     if not isinstance(cost, str) and not np.ndim(cost):
         raise DataError(
-            f"cost={cost!r} cannot be used. Give what treating one row costs, in the outcome's "
-            "units: a finite number, or the name of a column."
+            f"cost={cost!r:.40} cannot be used. Give what treating one row costs, in the outcome's "
+            f"units: a finite number up to the limit of {_limits.MAGNITUDE:g}, or the name of a "
+            "column."
         )
     column = analysis.column(cost, "cost")
     if study.settings.fuzzy:
@@ -133,6 +134,7 @@ def _costs(analysis: Analysis, cost: Any) -> np.ndarray:
         raise DataError(
             f"The cost {column.name!r} is missing in {plural(missing, 'row')}. Fill them."
         )
+    check_magnitude(np.nan_to_num(costs)[:, None], [column.name], np.flatnonzero(study.used))
     return costs
 
 

@@ -3,7 +3,6 @@
 import dataclasses
 import datetime
 import math
-import numbers
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from .. import _limits
-from .._checks import check_list
-from .._data import terms
+from .._checks import as_real, check_list
+from .._data import terms, ties
 from .._data.columns import zone_named
 from .._data.rule import read_cutoff, read_rule, rounding_note
 from .._data.study import Study
@@ -31,9 +30,6 @@ from .fitting import check_trimmed
 _SHARES = (0.05, 0.1, 0.2, 0.3, 0.4, 0.5)
 #: It leaves out a move of fewer rows, or clusters, than this.
 _FEWEST_UNITS = 10
-#: A score this close to a shifted cutoff, beside the sizes of the cutoff and the shift, is at it.
-#: In floating point, 0.1 + 0.2 is not 0.3.
-_ROUNDING = 4 * np.finfo(float).eps
 
 
 class NewCutoff(NamedTuple):
@@ -55,10 +51,13 @@ class NewCutoff(NamedTuple):
         column = (lambda name: analysis.column(name, "new")) if columns else None
         cutoff = read_cutoff(study.settings, study.score_terms, new, column)
         at_unused = _at_unused_rows(analysis, new) if np.ndim(cutoff) else cutoff
-        shift = cutoff - study.cutoff
-        unused_shift = at_unused - _unused_cutoffs(study)
+        by, unused_shift = cutoff - study.cutoff, at_unused - _unused_cutoffs(study)
+        shift = _exact_shift(study, study.margin, study.cutoff, by)
+        if study.left_out is not None:
+            margin = study.left_out.margin
+            unused_shift = _exact_shift(study, margin, _unused_cutoffs(study), unused_shift)
         return cls(
-            math.nan if np.ndim(shift) else shift,
+            math.nan if np.ndim(by) else by,
             _moved(study, study.margin, study.treated, shift) & study.under_rule,
             _count_unused(study, unused_shift),
             _rounding_notes(study, shift),
@@ -68,10 +67,12 @@ class NewCutoff(NamedTuple):
     def shifted(cls, study: Study, by: Any) -> "NewCutoff":
         """At each row's own cutoff plus ``by``."""
         by = _read_shift(study, by)
-        shift = _exact_shift(study, study.margin, study.cutoff, by)
-        unused_shift = by
-        if study.left_out is not None:
-            unused_shift = _exact_shift(study, study.left_out.margin, _unused_cutoffs(study), by)
+
+        def exact(margin: np.ndarray, cutoff: Any) -> np.ndarray:
+            return _exact_shift(study, margin, cutoff, by + _clock_change(study, cutoff, by))
+
+        shift, left_out = exact(study.margin, study.cutoff), study.left_out
+        unused_shift = by if left_out is None else exact(left_out.margin, _unused_cutoffs(study))
         moved = _moved(study, study.margin, study.treated, shift) & study.under_rule
         return cls(by, moved, _count_unused(study, unused_shift), _rounding_notes(study, shift))
 
@@ -134,9 +135,9 @@ def _read_shift(study: Study, by: Any) -> float:
         # Months and years have no fixed number of days.
         if not isinstance(by, np.timedelta64) or np.datetime_data(by.dtype)[0] not in ("M", "Y"):
             shift = pd.Timedelta(by) / pd.Timedelta(days=1)
-    elif isinstance(by, numbers.Real) and not isinstance(by, bool):
-        shift = float(by)
-    if not math.isfinite(shift):
+    else:
+        shift = as_real(by)
+    if not abs(shift) <= _limits.MAGNITUDE:
         wanted = "a number of days or a timedelta" if has_dates else "a finite number"
         raise DataError(
             f"The shift must be {wanted}, not {by!r}. To give the new cutoff itself, use "
@@ -145,12 +146,9 @@ def _read_shift(study: Study, by: Any) -> float:
     return shift
 
 
-def _exact_shift(study: Study, margin: np.ndarray, cutoff: Any, by: float) -> np.ndarray:
+def _exact_shift(study: Study, margin: np.ndarray, cutoff: Any, by: Any) -> np.ndarray:
     """Each row's shift, such that a score that is meant to be at its new cutoff is exactly so."""
-    shift = by + _clock_change(study, cutoff, by)
-    distance = study.settings.sign * margin
-    is_at_cutoff = np.abs(distance - shift) <= _ROUNDING * (np.abs(cutoff) + abs(by))
-    return np.where(is_at_cutoff, distance, shift)
+    return ties.shift_to_ties(study.settings.sign * margin, by, cutoff)
 
 
 def _clock_change(study: Study, cutoff: Any, by: float) -> Any:

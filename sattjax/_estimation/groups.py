@@ -19,6 +19,7 @@ from .analysis import Analysis, remembered
 from .contrasts import Contrast
 from .estimator import Estimator
 from .joint import JointEffects
+from .moderators import refuse_outcomes
 
 
 def effect_by(
@@ -28,6 +29,7 @@ def effect_by(
     analysis.study.settings.require_varying_effect("group effects")
     values, noun = analysis.column(column, "column"), analysis.study.averaged
     codes, labels = as_labels(values)
+    _refuse_outcomes(analysis.study, str(values.name), codes, by_name=not np.ndim(column))
     for note in label_notes(values.name, labels, "group"):
         warn(note)
     averaged = estimator.averaged
@@ -53,6 +55,16 @@ def effect_by(
     return shown.tidy(alpha, jointly).assign(**counts, **{"p.equal": p_value})
 
 
+def _refuse_outcomes(study: Study, name: str, codes: np.ndarray, *, by_name: bool) -> None:
+    """Refuse groups of the outcome. The user's own labels keep its name if they are cut from it."""
+    source = study.columns.get(name)
+    if not by_name and isinstance(source, np.ndarray):
+        ends = pd.Series(source).groupby(codes).agg(["min", "max"]).sort_values("min")
+        by_name = len(ends) > 1 and bool(np.all(ends["max"].to_numpy()[:-1] < ends["min"][1:]))
+    groups = pd.Categorical.from_codes(codes, range(codes.max() + 1))
+    refuse_outcomes(study, {name if by_name else "column": groups}, "grouping")
+
+
 def _reference(versus: Any, names: list[Any], column: Any, noun: str) -> int:
     """Which group ``versus`` names. Text, as from the command line, may spell any label."""
     if len(names) < 2:
@@ -63,11 +75,18 @@ def _reference(versus: Any, names: list[Any], column: Any, noun: str) -> int:
             if name == versus:
                 return number
         for number, name in enumerate(spelt):
-            if str(versus) in (name, name.removesuffix(".0")):
+            if str(versus) in (name, name.removesuffix(".0"), _as_float32(names[number])):
                 return number
     raise DataError(
         f"versus={versus!r} is not a group of {column!r} with {noun}s. {suggest(versus, spelt)}"
     )
+
+
+def _as_float32(label: Any) -> str:
+    """A label as it was written, if it was stored as float32: 0.1, and not 0.10000000149."""
+    with np.errstate(over="ignore"):
+        is_single = isinstance(label, float) and float(np.float32(label)) == label
+    return str(np.float32(label) if is_single else label)
 
 
 def compare_groups(

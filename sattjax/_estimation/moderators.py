@@ -5,14 +5,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from .. import _limits
 from .._data import terms
-from .._data.design import Design
+from .._data.design import Design, correlations
+from .._data.study import Study
 from .._data.table import Table
 from .._errors import DataError, ModelWarning, listing, warn
 from .analysis import Analysis
 
 #: A column with less than this share of its variance left is one of the covariates, or constant.
 _NEGLIGIBLE = 1e-8
+#: In fewer rows, a column may follow the outcome by chance.
+_FEWEST_ROWS = 20
 
 
 class KnownTerms(NamedTuple):
@@ -48,7 +52,9 @@ class KnownTerms(NamedTuple):
         study, known, own = analysis.study, self.known, self.design.values
         values, spread = np.zeros((study.n, own.shape[1])), own.std(axis=0)
         values[known] = (own - own.mean(axis=0)) / np.where(spread > 0, spread, 1)
-        covariates = np.column_stack([np.ones(study.n), study.x.values[:, study.x.working]])[known]
+        covariates = study.x.values[:, study.x.working]
+        covariates = (covariates - covariates.mean(axis=0)) / covariates.std(axis=0)
+        covariates = np.column_stack([np.ones(study.n), covariates])[known]
         left = values[known] - covariates @ np.linalg.lstsq(covariates, values[known])[0]
         is_other, shown = left.var(axis=0) > _NEGLIGIBLE, np.ones(own.shape[1], bool)
         for side in study.sides:
@@ -70,7 +76,48 @@ def request_terms(analysis: Analysis, wanted: Any, option: str) -> tuple[terms.R
     """The user's own terms, and which of their rows the fit used."""
     study, (table, used) = analysis.study, source_table(analysis)
     known = [name for name, values in study.columns.items() if isinstance(values, pd.Categorical)]
-    return terms.request_covariates(table, wanted, option, known), used
+    request = terms.request_covariates(table, wanted, option, known)
+    columns = {name: values[used] for name, values in request.columns.items()}
+    refuse_outcomes(study, columns, option.removesuffix("s"))
+    return request, used
+
+
+def refuse_outcomes(study: Study, columns: terms.Columns, role: str) -> None:
+    """Refuse to compare rows by what the treatment changes. ``columns`` has the used rows."""
+    settings, sources = study.settings, set(outcome_columns(study))
+    determines = sources <= {*columns, *study.x.terms.levels, *study.z.terms.levels}
+    for name, values in columns.items():
+        if name in sources and determines:
+            what = "The outcome" if name == settings.outcome else "The outcome's column"
+            what += f" {name!r}"
+        elif settings.fuzzy and name == settings.treatment:
+            what = f"The take-up {name!r}"
+        elif _is_copy(values, study.y):
+            what = f"{name!r} is the outcome under another name, so it"
+        else:
+            continue
+        raise DataError(
+            f"{what} cannot be a {role}: rows that differ in it would seem to differ in their "
+            "effects. Use only what was measured before treatment."
+        )
+
+
+def outcome_columns(study: Study) -> list[str]:
+    """The columns that the outcome is computed from."""
+    name = study.settings.outcome
+    return [name] if name in study.columns else terms.parse_number(name).columns
+
+
+def _is_copy(values: terms.Column, y: np.ndarray) -> bool:
+    """Whether a column is the outcome in other units, or two labels for its two values."""
+    if isinstance(values, pd.Categorical):
+        if len(values.categories) != 2:
+            return False
+        values = np.where(values.codes < 0, np.nan, values.codes)
+    known = np.abs(values) <= _limits.MAGNITUDE
+    if known.sum() < _FEWEST_ROWS:
+        return False
+    return bool(abs(correlations(values[known, None], y[known, None])[0, 1]) > 1 - 1e-12)
 
 
 def warn_unchecked(names: str, option: str) -> None:

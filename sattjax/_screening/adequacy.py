@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 
 from .._data.columns import look_alike
-from .._data.design import correlations, independent
+from .._data.design import REDUNDANT, correlations, independent
 from .._data.study import Study
 from .._errors import DataError, listing, plural
 from ..core._kernels.factors import Factors
+from ..core._methods.method import Feature
 from .overlap import reach_notes
 from .values import code_notes, skew_notes
 
@@ -49,15 +50,15 @@ def check_side(study: Study) -> list[str]:
 
 
 def _check_covariates(study: Study) -> None:
-    if study.has_residual or not study.settings.estimator.needs_covariates(
-        study.comparison is not None
-    ):
+    if study.has_residual:
         return
     other = "" if study.comparison is None else " With comparison rows, method='robust' needs none."
-    raise DataError(
-        f"The score has no covariates that vary, and method={study.settings.method!r} compares "
-        "rows whose scores differ only through covariates. Use method='adaptive', which needs "
-        f"none, or give covariates or score_covariates that predict the score.{other}"
+    study.settings.require(
+        Feature.NO_COVARIATES if study.comparison is None else Feature.COMPARISON_ALONE,
+        f"The score has no covariates that vary, and method={study.settings.method!r} needs some: "
+        "its standard error rests on controls whose residuals are like the treated rows'. Use "
+        "method='adaptive', which needs none, or give covariates or score_covariates that predict "
+        f"the score.{other}",
     )
 
 
@@ -245,16 +246,22 @@ def check_left(study: Study, residual: np.ndarray, error: np.ndarray) -> None:
     settings = study.settings
     if not settings.absorb:
         return
-    if np.abs(residual).max() < 1e-8 * study.margin.std():
-        name = settings.score
-    elif np.abs(error).max() < 1e-8 * study.y.std() and _outcome_is_determined(study):
-        name = settings.outcome
+    if _is_rounding(residual, study.margin):
+        name = f"the score {settings.score!r}"
+    elif _is_rounding(error, study.y) and _outcome_is_determined(study):
+        name = repr(settings.outcome)
     else:
         return
     raise DataError(
-        f"The covariates and the fixed effects determine {name!r} exactly, so there is "
-        "nothing to compare. If it is constant within levels, cluster on them instead."
+        f"The covariates and the fixed effects determine {name} exactly, so there is nothing to "
+        "compare. Remove a covariate that it is computed from or, if it is constant within levels, "
+        "cluster on them instead."
     )
+
+
+def _is_rounding(left: np.ndarray, whole: np.ndarray) -> bool:
+    """Whether a regression leaves as little of a column as it would of a redundant covariate."""
+    return bool(left.var() < REDUNDANT * whole.var())
 
 
 def unseen_within_levels(study: Study) -> list[int]:

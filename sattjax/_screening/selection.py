@@ -248,6 +248,9 @@ def _window(ordered: np.ndarray, n_controls: int) -> _Window:
     steps = steps[steps > 0]
     step = float(np.median(steps, overwrite_input=True)) if len(steps) else between_arms
     count = np.clip(np.round(1.5 * ordered.std() * len(ordered) ** -0.2 / step), 2, 2.0**53)
+    # Beyond the last score of either arm, the lack of rows would pass for a slope.
+    extent = min(ordered[n_controls - 1] - ordered[0], ordered[-1] - ordered[n_controls])
+    count = min(count, np.round(extent / step) + 1)
     return _Window(count, count * step)
 
 
@@ -260,7 +263,7 @@ def _jump(
 ) -> tuple[float, float]:
     """The density above a boundary over that below it, and the size of the z statistic."""
     near = np.flatnonzero((margin > boundary - window.width) & (margin < boundary + window.width))
-    if len(near) < _FEWEST_ROWS:
+    if len(near) < _FEWEST_ROWS or window.steps < 2:
         return math.nan, math.nan
     position = (margin[near] - boundary) / window.width
     # The line 4 - 6 d, adjusted so that it removes a slope exactly on a grid of this size.

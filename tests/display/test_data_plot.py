@@ -98,7 +98,7 @@ def test_frames_expressions_and_cutoffs_are_read_as_in_a_fit():
     assert_same_picture(sj.plot_data(pl.from_pandas(data), "gain - 1", "raw - c"), wanted)
     by_row = sj.plot_data(data.sample(frac=1, random_state=0), "y", "raw", cutoff="c")
     assert_same_picture(by_row, wanted)
-    assert by_row.figure.axes[-1].get_xlabel() == "raw less c"
+    assert by_row.figure.axes[-1].get_xlabel() == "raw minus c"
 
 
 def test_dates_are_days_from_the_cutoff():

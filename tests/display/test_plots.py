@@ -74,6 +74,20 @@ def test_a_wide_band_does_not_squash_the_points():
     band = ax.collections[0].get_paths()[0].vertices[:, 1]
     assert np.ptp(band) > 5 * np.ptp(heights) > 1.5 * (top - bottom)
     assert bottom < heights.min() and heights.max() < top
+    assert "Band runs beyond the axis" in ax.get_legend_handles_labels()[1]
+
+
+def test_a_band_of_the_usual_width_is_drawn_whole():
+    ax = fit_confounded(DATA.assign(y=DATA["y"] - (DATA["q"] >= 0)), method="adaptive").plot_drift()
+    band, (bottom, top) = ax.collections[0].get_paths()[0].vertices[:, 1], ax.get_ylim()
+    assert bottom < band.min() and band.max() < top
+
+
+def test_a_note_in_a_legend_has_a_symbol():
+    no_effect = DATA.assign(y=DATA["y"] - (DATA["q"] >= 0))
+    box = fit_confounded(no_effect, method="adaptive").plot_sensitivity().get_legend()
+    symbols = {t.get_text(): h for t, h in zip(box.get_texts(), box.legend_handles, strict=True)}
+    assert np.max(symbols["Includes zero whatever the drift"].get_facecolor()) > 0
 
 
 @pytest.mark.filterwarnings("ignore::sattjax.DataWarning")

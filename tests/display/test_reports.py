@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import sattjax as sj
+from sattjax._display.summary import figures
 
 from helpers import X, Z, fit
 
@@ -144,3 +145,9 @@ def test_our_own_plain_text_is_ascii(method):
         texts = [*map(str, printed), *(str(each.message) for each in caught)]
     assert [text for text in texts if not text.isascii()] == []
     assert "R-squared" in texts[0] and "R-squared" in texts[2]
+
+
+def test_one_wild_row_does_not_set_the_digits_of_the_others():
+    shown = figures(4.62, 0.713, (3.21, 6.04), 0.05, like=250.0)
+    assert list(shown.values()) == ["4.620", "0.713", "(3.210, 6.040)"]
+    assert figures(4.62, 0.713, (3.21, 6.04), 0.05, like=2.5)["Estimate"] == "4.62"

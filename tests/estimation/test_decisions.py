@@ -255,7 +255,7 @@ def test_the_plot_of_groups_marks_one_that_has_no_interval():
     marks = {line.get_label(): list(line.get_ydata()) for line in ax.lines}
     assert marks["Adaptive, with 95% interval"] == [0] and marks["Too few for an interval"] == [1]
     assert ax.get_yticklabels()[1].get_text() == "2, n = 1"
-    assert ax.get_xlabel().endswith("less that where code is 0")
+    assert ax.get_xlabel().endswith("minus that where code is 0")
     plt.close("all")
 
 

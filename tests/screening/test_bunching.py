@@ -12,7 +12,7 @@ from sattjax._screening.selection import (
     study_bunching,
 )
 
-from helpers import confounded
+from helpers import assert_rate, confounded
 
 DATA = confounded(6000, seed=1)
 BUNCHED = "show bunching"
@@ -79,3 +79,16 @@ def test_heaps_all_along_a_fine_score_are_quiet():
     data = DATA.assign(q=DATA["q"].where(DATA["g"] > 9, (2 * DATA["q"]).round() / 2))
     for cutoff in (-0.99, -0.01, 0.51):
         assert not warned(data, BUNCHED, cutoff=cutoff)
+
+
+@pytest.mark.parametrize(("first", "last"), [(-1, 6), (-6, 0)])
+def test_an_arm_with_one_score_shows_no_density_to_compare(first, last):
+    q = np.repeat(np.arange(first, last + 1.0), 1400)
+    assert np.isnan(bunching(q, q >= 0, np.ones(len(q)), None)[1])
+
+
+@pytest.mark.parametrize("step", [0, 0.02])
+def test_a_window_that_ends_near_the_cutoff_is_no_jump(step):
+    scores = np.random.default_rng(0).uniform(-0.06, 3, (200, 20_000))
+    scores = np.floor(scores / step) * step if step else scores
+    assert_rate([bunching(q, q >= 0, np.ones(len(q)), None)[1] < 0.2 for q in scores], 0.2)

@@ -139,10 +139,9 @@ class ArmFit:
         return "none"
 
     @classmethod
-    def needs_covariates(cls, has_comparison_rows: bool = False) -> bool:
+    def needs_covariates(cls) -> bool:
         """Whether something must explain part of the score."""
-        alone = has_comparison_rows and Feature.COMPARISON_ALONE in cls.features
-        return not (alone or Feature.NO_COVARIATES in cls.features)
+        return Feature.NO_COVARIATES not in cls.features
 
     def with_outcome(self, y: Array) -> Self:
         """The fit of another outcome of the same rows, which is centred. Much is shared."""

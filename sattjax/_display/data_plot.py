@@ -11,6 +11,7 @@ from .._checks import check_count
 from .._data import terms
 from .._data.rule import check_single, read_rule, read_subset
 from .._data.settings import Settings
+from .._data.study import Study
 from .._data.table import Table
 from .._errors import DataError, plural, warn
 from .._runtime import memory
@@ -32,6 +33,7 @@ from .escapes import plain, plot_label
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 #: The axis holds all but this share of each side's rows, and any others within half its length
 #: again. A stray score would otherwise leave no room for the rest.
@@ -47,6 +49,8 @@ _BANDWIDTHS = (10, 0.5, 0.3, 0.2, 0.13, 0.08, 0.05, 0.03)
 #: The density has a square-root scale if its peak is this many times its height at the cutoff.
 _TOWERING = 12
 _BYTES_A_ROW = 100
+#: In a figure that must not give a row away, a point is the mean of at least this many.
+_FEWEST_SHOWN = 5
 
 
 class _Rows(NamedTuple):
@@ -62,6 +66,8 @@ class _Rows(NamedTuple):
     take_up: np.ndarray | None
     #: How many rows of the subset could not be placed, for a missing value or a weight of zero.
     n_dropped: int
+    #: A bin of fewer rows than this is joined to its neighbour.
+    fewest: int = 1
 
 
 class _Side(NamedTuple):
@@ -117,15 +123,29 @@ def draw_data(
 
     bins = None if bins is None else check_count("bins", bins, 1, _limits.GROUPS)
     rows = _read(Table(data), settings, subset, comparison)
+    return _draw(plt.figure(layout="constrained"), rows, bins)
+
+
+def draw_study(study: Study, figure: "Figure") -> "Axes":
+    """Draw the rows that a fit used. No point shows fewer than a few of them."""
+    settings, margin = study.settings, study.margin
+    is_past = study.treated | (margin >= 0 if "=" in settings.treated else margin > 0)
+    weight = study.weight / study.weight.max()
+    rows = _Rows(
+        settings, settings.sign * margin, is_past, ~study.under_rule, weight, study.y,
+        study.take_up, study.n_dropped, fewest=_FEWEST_SHOWN,
+    )  # fmt: skip
+    return _draw(figure, rows, None)
+
+
+def _draw(figure: "Figure", rows: _Rows, bins: int | None) -> "Axes":
     (cutoff, label), settings = score_axis(rows.settings), rows.settings
     panels = [(settings.outcome, rows.outcome, 3.0)]
     if rows.take_up is not None:
         panels.append((str(settings.treatment), rows.take_up, 1.3))
     heights = [*(height for _, _, height in panels), 1.0]
-    _, axes = plt.subplots(
-        len(heights), figsize=(6.4, 1 + sum(heights)), height_ratios=heights, sharex=True,
-        layout="constrained",
-    )  # fmt: skip
+    figure.set_size_inches(6.4, 1 + sum(heights))
+    axes = figure.subplots(len(heights), height_ratios=heights, sharex=True)
     top, foot = axes[0], axes[-1]
     series = _lay_out(foot, rows, cutoff)
     for ax, (name, values, height) in zip(axes, panels, strict=False):
@@ -250,14 +270,14 @@ def _draw_means(
 ) -> None:
     """The mean in each bin, and a curve through them."""
     side, known = series.side, series.rows & ~np.isnan(values)
-    if not known.any():
+    if known.sum() < rows.fewest:
         return
     distance, values, weight = np.abs(rows.offset[known]), values[known], rows.weight[known]
     ordered = np.sort(distance)
 
     def means(starts: np.ndarray) -> np.ndarray:
         """The weight, the mean distance and the mean value of each bin that has rows."""
-        codes = np.searchsorted(starts, distance, "right")
+        codes = np.searchsorted(_with_enough(starts, ordered, rows.fewest), distance, "right")
         total, *sums = (np.bincount(codes, w) for w in (weight, weight * distance, weight * values))
         return np.array([total[total > 0], *(s[total > 0] / total[total > 0] for s in sums)])
 
@@ -277,6 +297,16 @@ def _draw_means(
         ax.plot(side.score(along), curve.clip(values.min(), values.max()), linewidth=1.4, **style)
 
 
+def _with_enough(starts: np.ndarray, ordered: np.ndarray, fewest: float) -> np.ndarray:
+    """The starts that leave ``fewest`` rows in the bin before them, and as many after them."""
+    kept, n_binned = [], 0
+    for start, n_nearer in zip(starts, np.searchsorted(ordered, starts), strict=True):
+        if min(n_nearer - n_binned, len(ordered) - n_nearer) >= fewest:
+            kept.append(start)
+            n_binned = n_nearer
+    return np.array(kept)
+
+
 def _starts(side: _Side, ordered: np.ndarray, count: int) -> np.ndarray:
     """Where each bin after the first starts, from the rising distances of the rows."""
     is_new = ordered[1:] > ordered[:-1]
@@ -292,13 +322,8 @@ def _usual_starts(series: _Series, ordered: np.ndarray) -> np.ndarray:
     if n_values <= min(_MOST_VALUES, n / 3):
         return _starts(series.side, ordered, n_values)
     count = max(2, min(round(n**0.42), _MOST_BINS, 2 + round(2 * _MOST_BINS * series.room)))
-    starts, n_binned = [], 0
-    for start in _starts(series.side, ordered, count):
-        n_nearer = int(np.searchsorted(ordered, start))
-        if n_nearer - n_binned >= _THIN * n / count:
-            starts.append(start)
-            n_binned = n_nearer
-    return np.array(starts)
+    starts = _starts(series.side, ordered, count)
+    return _with_enough(starts, ordered, _THIN * n / count)
 
 
 def _curve(x: np.ndarray, y: np.ndarray, weight: np.ndarray, along: np.ndarray) -> np.ndarray:

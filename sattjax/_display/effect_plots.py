@@ -120,12 +120,19 @@ def effect_by(
 
     A cross is a group that has no interval, which a bare point would show as the most precise.
     """
-    settings = analysis.study.settings
     tables: dict[str, pd.DataFrame] = {}
     for kind, estimator in _kinds(analysis).items():
         with filter_warnings("ignore") if tables else contextlib.nullcontext():  # Warn once.
             tables[kind] = groups.effect_by(analysis, estimator, column, alpha, versus, jointly)
-    own = next(iter(tables.values()))
+    return draw_groups(analysis, column, tables, ax, alpha, versus, jointly)
+
+
+def draw_groups(
+    analysis: Analysis, column: Any, tables: dict[str, pd.DataFrame], ax: "Axes | None",
+    alpha: float, versus: Any, jointly: bool,
+) -> "Axes":  # fmt: skip
+    """Draw a table of ``groups.effect_by`` for each kind of interval."""
+    settings, own = analysis.study.settings, next(iter(tables.values()))
     ax = prepare(ax, height=min(1.5 + len(own) * (0.14 + 0.1 * len(tables)), 60))
     heights, essential = {str(term): i for i, term in enumerate(own["term"])}, [0.0]
     if versus is None:

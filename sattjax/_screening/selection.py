@@ -18,7 +18,7 @@ _NEIGHBOURS = 30
 _BUNCHED = 1e-4
 
 
-class _RuleRows(NamedTuple):
+class RuleRows(NamedTuple):
     """The scored rows that the rule applied to, as the test of bunching takes them."""
 
     margin: np.ndarray
@@ -27,11 +27,12 @@ class _RuleRows(NamedTuple):
     clusters: np.ndarray | None
 
 
-def _rule_rows(study: Study) -> _RuleRows:
+def rule_rows(study: Study) -> RuleRows:
+    """The rows whose scores could have been steered."""
     scored = study.scored
     own = slice(None) if scored.comparison is None else ~scored.comparison
     clusters = None if scored.coarsest_clusters is None else scored.coarsest_clusters[own]
-    return _RuleRows(scored.margin[own], scored.treated[own], scored.weight[own], clusters)
+    return RuleRows(scored.margin[own], scored.treated[own], scored.weight[own], clusters)
 
 
 def selection_notes(study: Study) -> list[str]:
@@ -63,7 +64,7 @@ def _unequal_losses(study: Study) -> list[str]:
 
 def _hole(study: Study) -> list[str]:
     """A stretch around the cutoff with no scores, wider than any step of a grid nearby."""
-    rows, edges, steps, density = _rule_rows(study), [], [], []
+    rows, edges, steps, density = rule_rows(study), [], [], []
     for distance in (rows.margin.compress(rows.treated), -rows.margin.compress(~rows.treated)):
         near, reach = _nearest(distance)
         values = np.unique(near)
@@ -104,12 +105,12 @@ def _nearest(distance: np.ndarray) -> tuple[np.ndarray, float]:
 
 def study_bunching(study: Study) -> tuple[float, float]:
     """The test of bunching, on every row that has a score and that the rule applied to."""
-    return bunching(*_rule_rows(study))
+    return bunching(*rule_rows(study))
 
 
 def bunching_notes(study: Study, ratio: float, p_value: float) -> list[str]:
     """A note on a jump in the score's density that neither chance nor heaps explain."""
-    if not p_value < _BUNCHED or _explanation(study):
+    if not p_value < _BUNCHED or explain_jump(study):
         return []
     density = "jumps there" if math.isnan(ratio) else (
         f"is {ratio:.2f} times as high on the treated side"
@@ -130,15 +131,15 @@ def bunching_verdict(study: Study, ratio: float, p_value: float) -> str:
         return f"none found ({p_clause(p_value, _BUNCHED)})"
     if p_value >= _BUNCHED:
         return f"some sign of it ({p_clause(p_value, _BUNCHED)}), too weak for a warning"
-    if explanation := _explanation(study):
+    if explanation := explain_jump(study):
         return f"the density jumps ({p_clause(p_value, _BUNCHED)}), but {explanation}"
     side = "" if math.isnan(ratio) else f": {ratio:.2f} times as dense on the treated side"
     return f"found ({p_clause(p_value, _BUNCHED)}){side}"
 
 
-def _explanation(study: Study) -> str | None:
+def explain_jump(study: Study) -> str | None:
     """Why a clear jump in the density is no reason to warn of bunching, if there is one."""
-    rows = _rule_rows(study)
+    rows = rule_rows(study)
     if _hole(study):
         return "scores are missing around the cutoff"
     if not stands_out(*rows):

@@ -77,11 +77,10 @@ def judge(model: EffectModel, options: argparse.Namespace, heading: str, plots: 
         show(check._describe(alpha), options, heading)
         plots["validation"] = functools.partial(check.plot, alpha=alpha)
         with _warn_if_refused("Whom to treat is not known."):
-            if cost is not None and options.goal == "lower":
-                raise DataError("Targeting takes higher outcomes as better. Negate the outcome.")
-            if cost is not None or (options.plots and options.goal != "lower"):
-                table = check.targeting(cost or 0.0, alpha=alpha)
-                plots["targeting"] = functools.partial(check.plot_targeting, cost or 0, alpha=alpha)
+            asked = {"cost": cost or 0.0, "alpha": alpha, **given(options, ("goal",))}
+            if cost is not None or options.plots:
+                table = check.targeting(**asked)
+                plots["targeting"] = functools.partial(check.plot_targeting, **asked)
             if cost is not None:
                 report["targeting"] = {"cost": cost, "shares": json_rows(table)}
                 show(_describe_targeting(table, cost), options, heading)
@@ -107,12 +106,13 @@ def _json_validation(check: Validation, alpha: float) -> Report:
     }
 
 
-def _describe_targeting(table: pd.DataFrame, cost: float) -> str:
+def _describe_targeting(table: pd.DataFrame, cost: float | str) -> str:
     verdict = "No share is shown to beat both treating all and treating nobody."
     if len(found := table[table["finding"]]):
         share = found["share"][found["estimate"].idxmax()]
         verdict = f"Treating the top {share:.0%} beats both treating all and treating nobody."
-    title = f"Net gain per row from treating the top share, at a cost of {cost:g}"
+    price = f"the costs in {cost!r}" if isinstance(cost, str) else f"a cost of {cost:g}"
+    title = f"Net gain per row from treating the top share, at {price}"
     return f"{title}\n{as_text(table)}\n{verdict}"
 
 

@@ -9,7 +9,8 @@ import pandas as pd
 
 from .. import DataError, Fits, plot_data, read_table, simulate
 from .. import fit as fit_data
-from .._checks import check_alpha
+from .._checks import check_alpha, check_choice
+from .._data.table import Table
 from .._display.escapes import plain
 from .._errors import warn
 from .._results.validation import check_cost
@@ -64,7 +65,9 @@ def fit(options: argparse.Namespace, messages: list[str]) -> None:
     outcomes = _outcomes(options.outcome, data)
     if outcomes is not None:
         _check_several_outcomes(options)
-    options.cost = _cost(options)
+    options.cost = _cost(options, data)
+    if options.goal is not None:
+        check_choice("goal", options.goal, ("higher", "lower"))
     options.features = _columns(options.features, data)
     if options.move_cutoff is not None:
         options.move_cutoff = _cutoff(options.move_cutoff)
@@ -114,9 +117,8 @@ def _check_unused(options: argparse.Namespace) -> None:
         ),
         "--best-cutoff or --effects FILE": (
             options.best_cutoff or options.effects or options.save_effects,
-            ("cost",),
+            ("cost", "goal"),
         ),
-        "--best-cutoff": (options.best_cutoff, ("goal",)),
         "--effect-by COLUMN": (options.effect_by is not None, ("versus",)),
         "--effect-by COLUMN or --effect-by-score": (
             options.effect_by is not None or options.effect_by_score is not None or options.plots,
@@ -216,14 +218,15 @@ def _cutoff(text: str | None) -> float | str:
         return text
 
 
-def _cost(options: argparse.Namespace) -> float | str | None:
-    """A number or, for the best cutoff alone, a column."""
+def _cost(options: argparse.Namespace, data: pd.DataFrame) -> float | str | None:
+    """The cost of treating a row: a number, or the name of a column."""
     if options.cost is None:
         return None
     try:
         cost = float(options.cost)
     except ValueError:
-        return str(options.cost) if options.best_cutoff else check_cost(options.cost)
+        Table(data).require(options.cost)
+        return str(options.cost)
     return check_cost(cost)
 
 

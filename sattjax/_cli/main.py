@@ -176,8 +176,8 @@ def _add_fit_options(parser: argparse.ArgumentParser) -> None:
     add("--goal", metavar="NAME", help="whether a higher (default) or a lower outcome is better")
     add(
         "--cost", metavar="VALUE",
-        help="of treating a row, in the outcome's units: a number, with which --effects says whom "
-        "to treat, or a column for --best-cutoff",
+        help="of treating a row, in the outcome's units: a number or a column. With it, --effects "
+        "says whom to treat",
     )  # fmt: skip
 
     add = parser.add_argument_group("the bootstrap").add_argument

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._effects.model import Curve
+from .._errors import plural
 from .axes import (
     BLUE,
     GREY,
@@ -60,8 +61,11 @@ def effect_curve(curve: Curve, outcome: str, alpha: float, ax: "Axes | None") ->
         rug(ax, curve.rug[(curve.rug >= low) & (curve.rug <= high)])
         few_ticks(ax)
     zero_line(ax)
+    left_out = f" (and {plural(curve.n_left_out, 'rarer level')}, not shown)"
     ax.set(
-        xlabel="\n".join([plot_label(curve.feature), *_held_at(curve)]),
+        xlabel="\n".join(
+            [plot_label(curve.feature) + left_out * bool(curve.n_left_out), *_held_at(curve)]
+        ),
         ylabel=upright_label("Effect on", plot_label(outcome)),
     )
     legend(ax, 2)
@@ -104,10 +108,20 @@ def calibration(
 
 
 def targeting(
-    table: pd.DataFrame, outcome: str, cost: float, alpha: float, ax: "Axes | None"
+    table: pd.DataFrame,
+    outcome: str,
+    cost: float | None,
+    goal: str,
+    alpha: float,
+    ax: "Axes | None",
 ) -> "Axes":
-    """Two panels: each share's net gain over treating nobody, and over treating all."""
+    """Two panels: each share's net gain over treating nobody, and over treating all.
+
+    A ``cost`` of None stands for each row's own.
+    """
     left = prepare(ax, width=8.4)
+    price = "each at its own cost" if cost is None else f"at a cost of {cost:g} each"
+    unit = f"{'fall in ' * (goal == 'lower')}{plot_label(outcome)} per row"
     percent, found = 100 * table["share"], table["finding"]
     panels = {
         "nobody": (left, table[["estimate", "conf.low", "conf.high"]]),
@@ -122,8 +136,8 @@ def targeting(
         if found.any():
             ax.plot(percent[found], gain[found], "o", color=BLUE, label="Beats nobody and all")
         zero_line(ax)
-        ax.set(xlabel=f"Percent treated, at a cost of {cost:g} each", xlim=(5, 105))
-        ax.set_ylabel(f"Net gain over treating {rival}\n({plot_label(outcome)} per row)")
+        ax.set(xlabel=f"Percent treated, {price}", xlim=(5, 105))
+        ax.set_ylabel(f"Net gain over treating {rival}\n({unit})")
     legend(left, 1)
     return left
 

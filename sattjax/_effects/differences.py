@@ -44,7 +44,7 @@ class Differences:
         """The mean effect under each vector of target weights."""
         return self.estimator.estimates(weights)
 
-    def for_verdict(self, with_curve: "Differences") -> "Differences":
+    def for_verdict(self, with_curve: "Differences", features: Features) -> "Differences":
         """The differences that a validation judges by: these, or those that allow for a curve."""
         return self
 
@@ -84,6 +84,10 @@ class DriftingDifferences(Differences):
         arms = tuple(each.arm for each in self.arms)
         return Estimator(self.estimator.study, arms).estimates(weights)
 
+    def for_verdict(self, with_curve: Differences, features: Features) -> Differences:
+        """The learner's curve stands in for any factor that is too large to be a moderator."""
+        return with_curve if features.large_factors else self
+
     def bound(self, members: np.ndarray, seed: list[int]) -> DriftBound:
         """How far drift could go with any prediction over these rows."""
         return DriftBound.of(self.arms, members, np.random.default_rng(seed))
@@ -95,7 +99,7 @@ class ShrunkDifferences(DriftingDifferences):
     #: Shrinkage rests on held-out predictions, so whole clusters must be held out.
     cluster_folds = 4
 
-    def for_verdict(self, with_curve: Differences) -> Differences:
+    def for_verdict(self, with_curve: Differences, features: Features) -> Differences:
         """Its verdict lets the controls show whether they have the learner's curve too."""
         return with_curve
 

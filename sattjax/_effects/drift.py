@@ -102,7 +102,12 @@ class DriftingArm:
         index, variances = evenly(posterior.probability), posterior.ridges.variances
         sigma = np.sqrt(posterior.sigma2[index])[:, None]
         spread = sigma * np.sqrt(variances[index]) * np.where(slopes.unseen, multiple, 1)
-        drawn = spread * generator.standard_normal(spread.shape)
+        # The terms follow the columns' names, so their values deal out the random numbers.
+        used = self.arm.sample.rows.weight > 0
+        probe = np.random.default_rng(0).random((1, len(used))) * used
+        key = slopes.design.free_and_shrunk()[1] @ slopes.design.totals(probe)[0]
+        normal = generator.standard_normal(spread.shape)[:, np.abs(key).argsort().argsort()]
+        drawn = spread * np.where(key < 0, -normal, normal)
         # The ridge regression at each tau misses part of the drift. The estimate also takes the
         # mean of those regressions in place of the right one.
         missed = posterior.coefficients[index] - posterior.mean(posterior.coefficients)

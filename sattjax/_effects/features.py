@@ -2,8 +2,10 @@
 
 import contextlib
 import dataclasses
+import functools
+import re
 from collections.abc import Collection
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,16 +14,25 @@ from .._data import terms
 from .._data.assembly import without_indicator
 from .._data.columns import Level, as_categories
 from .._data.design import Design
+from .._data.study import Study
 from .._data.table import Table
-from .._data.terms import Columns, Terms
+from .._data.terms import Columns, Request, Terms
 from .._errors import DataError, listing, warn
 from .._estimation.analysis import Analysis
 from .._estimation.moderators import KnownTerms, request_terms, source_table, warn_unchecked
+from .._estimation.roles import refuse_outcome
+from .._formulas.matrices import AS_SAVED
 from .._screening import overlap
 from ..core._inference.variance import SamplingUnits
+from .factors import commonest_first, factor_names, without_factors
 
 RESIDUAL = "residual"
 _RUG = np.linspace(0.01, 0.99, 50)
+#: A dummy's name, from its level onwards.
+_LEVEL = re.compile(r"(?<=\[T\.).*", re.DOTALL)
+#: Of a factor that is given as codes: the most levels that a plot shows, and the most at which
+#: the model of the drift still has a dummy for each.
+_MOST_SHOWN, _MOST_MODERATING = 30, 50
 
 
 @dataclasses.dataclass(frozen=True)
@@ -116,12 +127,12 @@ class Features:
 
     terms: Terms
     score: ScoreModel | None
-    #: Over the design's columns and then the residual. A spread of zero marks an unused column.
+    #: Over the design's columns, the codes and the residual. Codes have centre 0 and spread 1.
     centre: np.ndarray
     spread: np.ndarray
     low: np.ndarray
     high: np.ndarray
-    #: The inputs in the order that the learner takes them, which is by name.
+    #: The raw columns that the learner takes, by name, with a factor's commoner levels first.
     inputs: list[int]
     #: For plots: each source column's median or commonest level, and its central 98%.
     typical: dict[str, Level]
@@ -134,26 +145,33 @@ class Features:
     two_values: dict[str, list[float]]
     rugs: dict[str, np.ndarray]
     weak: dict[str, np.ndarray]
+    #: The factors that are given as codes, each with its levels in the order of their codes.
+    codes: dict[str, list[Level]]
+    #: For plots: the factors' levels in the user's own order.
+    shown_levels: dict[str, list[Level]]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Open an earlier release's pickle, which has no codes."""
+        self.__dict__.update({"codes": {}, "shown_levels": {}, **state})
 
     @classmethod
     def of(
-        cls, analysis: Analysis, wanted: Any, residual: bool, rows: np.ndarray
+        cls, analysis: Analysis, wanted: Any, residual: bool, rows: np.ndarray, as_codes: bool
     ) -> tuple["Features", np.ndarray]:
         """The features and their raw values at ``rows``, the treated that train the model."""
         study = analysis.study
-        own = study.x if study.comparison is None else without_indicator(study.x)
-        design, columns = (
-            (own, study.columns) if wanted is None else _chosen(analysis, wanted, rows)
-        )
-        values = design.values[rows] if wanted is None else design.values
-        columns = {
-            name: columns[name][rows if wanted is None else ...] for name in design.terms.levels
-        }
+        choose = _covariates if wanted is None else functools.partial(_chosen, wanted=wanted)
+        design, columns, codes, shown_levels = choose(analysis, rows=rows, as_codes=as_codes)
         eta = study.settings.sign * analysis.residual[: study.n][rows]
-        raw = np.column_stack([values, eta]) if residual else values
-        low, high = raw.min(axis=0), raw.max(axis=0)
-        candidates = [*design.working, *([raw.shape[1] - 1] if residual else [])]
-        inputs = [j for j in candidates if high[j] > low[j]]
+        numbered = [pd.Categorical(columns[name]).codes for name in codes]
+        raw = np.column_stack([design.values, *numbered, *([eta] if residual else [])])
+        low, high, names = raw.min(axis=0), raw.max(axis=0), [*design.terms.names, *codes]
+        coded = np.arange(len(names) - len(codes), len(names))
+        centre, spread = raw.mean(axis=0), raw.std(axis=0)
+        centre[coded], spread[coded] = 0, 1
+        # A dummy goes by its factor's name alone, so its level's name does not move it.
+        by_name = sorted([*design.kept, *coded.tolist()], key=lambda j: _LEVEL.sub("", names[j]))
+        inputs = [j for j in [*by_name, *range(len(names), len(low))] if high[j] > low[j]]
         if not inputs:
             raise DataError("No feature varies among the treated. Give features, or residual=True.")
         shown = {**columns, _residual_name(columns): eta}
@@ -166,11 +184,12 @@ class Features:
             )
         shown = {name: values[known[name]] for name, values in shown.items()}
         numeric = {k: shown[k] for k, v in columns.items() if not isinstance(v, pd.Categorical)}
+        plotted = {k: pd.Categorical(shown[k]).set_categories(v) for k, v in shown_levels.items()}
         features = cls(
             terms=design.terms,
             score=ScoreModel.of(analysis) if residual else None,
-            centre=raw.mean(axis=0),
-            spread=raw.std(axis=0),
+            centre=centre,
+            spread=spread,
             low=low,
             high=high,
             inputs=inputs,
@@ -184,14 +203,43 @@ class Features:
                 for name, v in shown.items()
                 if name in numeric or name not in columns
             },
-            weak={name: _weak(values, outside[known[name]]) for name, values in shown.items()},
+            weak={name: _weak(v, outside[known[name]]) for name, v in (shown | plotted).items()},
+            codes=codes,
+            shown_levels=shown_levels,
         )
         return features, raw
 
     @property
     def names(self) -> list[str]:
         """The name of each raw column."""
-        return [*self.terms.names, *([RESIDUAL] if self.score else [])]
+        return [*self.terms.names, *self.codes, *([self.residual_name] if self.score else [])]
+
+    @property
+    def input_names(self) -> list[str]:
+        """The name of each of the learner's inputs."""
+        names = self.names
+        return [names[j] for j in self.inputs]
+
+    @property
+    def levels(self) -> dict[str, list[Level] | None]:
+        """The columns of the data that are read, with their levels if they are categorical."""
+        return {**self.terms.levels, **self.codes}
+
+    @property
+    def coded_inputs(self) -> dict[int, int]:
+        """The places of the inputs that hold codes, each with its number of levels."""
+        sizes = dict(enumerate(map(len, self.codes.values()), start=len(self.terms.names)))
+        return {place: sizes[j] for place, j in enumerate(self.inputs) if j in sizes}
+
+    @property
+    def numeric_inputs(self) -> list[int]:
+        """The places of the other inputs. A line in one of these has a meaning."""
+        return sorted(set(range(len(self.inputs))) - set(self.coded_inputs))
+
+    @property
+    def large_factors(self) -> list[str]:
+        """The factors with too many levels for the model of the drift to give each its own."""
+        return [name for name, levels in self.codes.items() if len(levels) > _MOST_MODERATING]
 
     @property
     def residual_name(self) -> str:
@@ -201,9 +249,9 @@ class Features:
     def read(self, data: Any) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
         """Raw values of new rows, their residual's error, and who is outside for each reason."""
         table = Table(data)
-        columns = self.terms.read(table)
-        n = len(table.index)
-        raw, error, outside = self.terms.matrix(columns, n), np.zeros(n), {}
+        raw = self._matrix(table)
+        n = len(raw)
+        error, outside = np.zeros(n), {}
         if self.score is not None:
             try:
                 margin, residual, error = self.score.apply(table, n)
@@ -216,27 +264,41 @@ class Features:
             # If the features determine the score, no treated row is like a control.
             if (
                 not self.score.fixed_effects
-                and set(self.score.z.levels) <= set(self.terms.levels)
+                and set(self.score.z.levels) <= set(self.levels)
                 and self.estimand != "ate"
             ):
                 outside["the side of the cutoff"] = (
                     margin < 0 if self.estimand == "att" else margin > 0
                 )
         slack = 0.05 * (self.high - self.low)
+        slack[self.code_columns] = 0  # The levels that no treated row has are numbered last.
         beyond = (raw < self.low - slack) | (raw > self.high + slack)
         outside |= dict(zip(self.names, beyond.T, strict=True))
         return raw, error, {name: rows for name, rows in outside.items() if rows.any()}
 
     def build(self, columns: pd.DataFrame, residual: Any) -> np.ndarray:
         """Raw values, from the columns that the terms read and each row's residual."""
-        raw = self.terms.matrix(self.terms.read(Table(columns)), len(columns))
+        raw = self._matrix(Table(columns))
         return np.column_stack([raw, residual]) if self.score else raw
+
+    def _matrix(self, table: Table) -> np.ndarray:
+        """The design's columns and the codes."""
+        request = self.terms.read(table)
+        coded = [pd.Categorical(terms.recode(table, *factor)) for factor in self.codes.items()]
+        values = self.terms.matrix(request, len(table.index))
+        codes = [np.where(each.codes < 0, np.nan, each.codes) for each in coded]
+        return np.column_stack([values, *codes]) if codes else values
+
+    @property
+    def code_columns(self) -> slice:
+        """The raw columns that hold codes."""
+        return slice(len(self.terms.names), len(self.terms.names) + len(self.codes))
 
     def sources(self, analysis: Analysis, rows: np.ndarray) -> tuple[pd.DataFrame, np.ndarray]:
         """The columns and the residual that ``build`` takes, at these of the fit's used rows."""
         table, used = source_table(analysis)
         places = np.flatnonzero(used)[rows]
-        columns = {name: table.column(name).iloc[places] for name in self.terms.levels}
+        columns = {name: table.column(name).iloc[places] for name in self.levels}
         residual = analysis.study.settings.sign * analysis.residual[rows]
         return pd.DataFrame(columns, index=places).reset_index(drop=True), residual
 
@@ -244,11 +306,12 @@ class Features:
         """The inputs at any used rows, kept within the treated rows' range. NaN where unknown."""
         columns, residual = self.sources(analysis, rows)
         raw, known = np.full((len(rows), len(self.names)), np.nan), np.ones(len(rows), bool)
-        for name, levels in self.terms.levels.items():
+        for name, levels in self.levels.items():
             if levels is not None:
                 known &= as_categories(columns[name]).isin(levels)
         with contextlib.suppress(DataError):  # The user's own formula may fail at the controls.
             raw[known] = self.build(columns[known], residual[known])
+        raw[(raw > self.high)[:, self.code_columns].any(axis=1)] = np.nan
         return self.standardise(np.clip(raw, self.low, self.high))
 
     def standardise(self, raw: np.ndarray) -> np.ndarray:
@@ -256,23 +319,66 @@ class Features:
         return np.asarray((raw - self.centre)[:, self.inputs] / self.spread[self.inputs])
 
 
-def _chosen(analysis: Analysis, wanted: Any, rows: np.ndarray) -> tuple[Design, Columns]:
-    """The design of the user's own features, on the training rows."""
+class _Encoded(NamedTuple):
+    """The features at the training rows. The last two are as in ``Features``."""
+
+    design: Design
+    columns: Columns
+    codes: dict[str, list[Level]]
+    shown_levels: dict[str, list[Level]]
+
+
+def _covariates(analysis: Analysis, *, rows: np.ndarray, as_codes: bool) -> _Encoded:
+    """The fit's covariates as features. All its rows decide their knots and which are redundant."""
+    study, (table, used) = analysis.study, source_table(analysis)
+    own = study.x if study.comparison is None else without_indicator(study.x)
+    found = _Encoded(own, {name: study.columns[name] for name in own.terms.levels}, {}, {})
+    if any(own.terms.levels.values()) and (as_codes or not own.terms.state.get(AS_SAVED)):
+        request = own.terms.read(Table({name: table.column(name)[used] for name in found.columns}))
+        every = np.ones(study.n, bool)
+        found = _encode(study, request, every, rows, every, as_codes)
+    design = dataclasses.replace(found.design, values=found.design.values[rows])
+    return found._replace(design=design, columns=terms.select(found.columns, rows))
+
+
+def _chosen(analysis: Analysis, wanted: Any, *, rows: np.ndarray, as_codes: bool) -> _Encoded:
+    """The user's own features, which only the training rows need have."""
     study, (request, used) = analysis.study, request_terms(analysis, wanted, "features")
-    used[used] = rows
-    if study.settings.outcome in request.columns:
-        raise DataError(f"The outcome {study.settings.outcome!r} cannot be a feature. Remove it.")
+    trained = used.copy()
+    trained[used] = rows
+    refuse_outcome(analysis, request.columns, "a feature")
     for name, missing in request.missing.items():
-        if count := int(missing[used].sum()):
+        if count := int(missing[trained].sum()):
             raise DataError(
                 f"The feature {name!r} is missing in {count:,} of the treated rows. Fill them, "
                 "or drop those rows before the fit."
             )
     for note in request.slips:
         warn(note)
-    recipe, values, columns = terms.build(request, used)
-    terms.check_finite(values, recipe.names, used)
-    return Design.of(recipe, values), columns
+    return _encode(study, request, used, rows, trained, as_codes)
+
+
+def _encode(
+    study: Study,
+    request: Request,
+    used: np.ndarray,
+    rows: np.ndarray,
+    built: np.ndarray,
+    as_codes: bool,
+) -> _Encoded:
+    """The features at the request's rows ``built``. The other masks are ``commonest_first``'s."""
+    ranked, names = commonest_first(request, used, study, rows), factor_names(request)
+    coded = {name: pd.Categorical(ranked.columns[name]) for name in names if as_codes}
+    recipe, values, columns = terms.build(without_factors(ranked, coded), built)
+    terms.check_finite(values, recipe.names, built)
+    columns |= terms.select(coded, built)
+    shown = {}
+    for name in names:
+        present = pd.Categorical(columns[name]).remove_unused_categories().categories
+        levels = pd.Categorical(request.columns[name]).categories
+        shown[name] = levels[levels.isin(present[:_MOST_SHOWN] if as_codes else present)].tolist()
+    codes = {name: values.categories.tolist() for name, values in coded.items()}
+    return _Encoded(Design.of(recipe, values), columns, codes, shown)
 
 
 def _typical(values: terms.Column) -> Level:
@@ -301,6 +407,7 @@ def _weak(values: terms.Column, outside: np.ndarray) -> np.ndarray:
     """The levels or the tenths of a column in which many rows have no comparison."""
     if isinstance(values, pd.Categorical) or len(_ends(values)) == 2:
         codes = values.codes if isinstance(values, pd.Categorical) else 1 * (values > values.min())
+        codes, outside = codes[codes >= 0], outside[codes >= 0]  # A plot may leave levels out.
         stretches = np.repeat(np.arange(codes.max() + 1.0)[:, None], 2, axis=1)
     else:
         edges = np.quantile(values, np.linspace(0, 1, 11), method="lower")
@@ -309,7 +416,9 @@ def _weak(values: terms.Column, outside: np.ndarray) -> np.ndarray:
     return np.asarray(stretches[lacking > overlap.LACKING * size])
 
 
-def other_features(analysis: Analysis, wanted: Any) -> np.ndarray:
+def other_features(
+    analysis: Analysis, wanted: Any, features: Features, rows: np.ndarray
+) -> np.ndarray:
     """The features that the covariates lack, as moderators for the model of the drift.
 
     One that the controls cannot show is left out, with a warning.
@@ -317,8 +426,10 @@ def other_features(analysis: Analysis, wanted: Any) -> np.ndarray:
     none = np.zeros((0, analysis.study.n))
     if wanted is None:
         return none
+    request, used = request_terms(analysis, wanted, "features")
+    request = without_factors(request, features.large_factors)
     try:
-        own = KnownTerms.of(*request_terms(analysis, wanted, "features"))
+        own = KnownTerms.of(commonest_first(request, used, analysis.study, rows), used)
     except DataError as error:
         warn_unchecked(f"the features (their formula fails there: {error})", "features")
         return none

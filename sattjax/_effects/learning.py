@@ -8,18 +8,22 @@ import numpy as np
 import pandas as pd
 
 from .._checks import check_choice, check_count, check_seed
-from .._errors import DataError, ModelWarning, filter_warnings, warn
+from .._data.study import Study
+from .._errors import DataError, ModelWarning, filter_warnings, plural, warn
 from .._estimation.analysis import Analysis
 from .._estimation.estimator import Estimator
+from .._screening.adequacy import bound_note, largest_effect
 from .differences import differences_type
 from .features import Features, other_features
-from .learner import SUBFOLDS, Learner, RegressorLearner, Training
+from .learner import SUBFOLDS, Learner, RegressorLearner, Training, fingerprints
+from .levels import warn_if_levels_differ
 from .model import Effects, carried_variances
+from .networks import Shape
 from .shrinkage import Learnt
 from .spline import SplineLearner
-from .training import NetworkLearner, Shape, check_optimizer, is_network
+from .training import NetworkLearner, check_optimizer, is_network
 from .uncertainty import Misfit, Uncertainty, draw_errors, measure_misfit, squared_bias
-from .validation import Task, validate
+from .validation import Halvings, Task
 
 _FEWEST_UNITS = 30
 #: It brings a warning if it is this clear, and this share of all the variation in the effects.
@@ -27,17 +31,26 @@ _CLEAR, _POOR = 4.0, 0.1
 
 
 def learn_effects(
-    analysis: Analysis, choice: Any, terms: Any, residual: bool, seed: int, **network: Any
+    analysis: Analysis,
+    choice: Any,
+    terms: Any,
+    residual: bool,
+    factors: str,
+    seed: int,
+    **network: Any,
 ) -> Effects:
     """Fit the effect function. ``choice`` and ``terms`` are ``ite``'s learner and features."""
+    check_choice("factors", factors, ("dummies", "codes"))
     seed = check_seed(seed)
 
     def learn(estimator: Estimator) -> Effects:
         averaged, kind = estimator.averaged, differences_type(estimator)
         _check_rows(analysis, averaged)
         spline = SplineLearner(kind.cluster_folds if analysis.study.cluster_labels else 1)
-        learner, name = _choose_learner(choice, spline, seed, int(averaged.sum()), **network)
-        features, values = Features.of(analysis, terms, bool(residual), averaged)
+        features, values = Features.of(
+            analysis, terms, bool(residual), averaged, factors == "codes"
+        )
+        learner, name = _choose_learner(choice, spline, features, seed, len(values), **network)
         rows, training = _training_rows(analysis, averaged, features.standardise(values), seed)
         task = Task(
             analysis=analysis,
@@ -46,9 +59,13 @@ def learn_effects(
             rows=rows,
             training=training,
             seed=seed,
-            differences=kind(estimator, other_features(analysis, terms)),
+            differences=kind(estimator, other_features(analysis, terms, features, averaged)),
         )
-        return algorithm_2(task, name)
+        for factor in features.large_factors:
+            warn_if_levels_differ(analysis, factor)
+        effects = algorithm_2(task, name)
+        _warn_if_impossible(analysis.study, effects, values)
+        return effects
 
     def cross_check() -> Effects:
         with filter_warnings("ignore"):  # They would repeat the first model's.
@@ -78,7 +95,9 @@ def algorithm_2(task: Task, name: str) -> Effects:
     subfold = training.subfold % learner.folds
     shared = [*study.cluster_labels, *([] if study.scored.levels is None else study.scored.levels)]
     labels = [each[rows] for each in shared]
-    misfit = measure_misfit(training.features, subfold, left / scale, labels, seed)
+    key = fingerprints(training.features)
+    places = (training.features * np.where(key < 0, -1, 1))[:, np.argsort(np.abs(key))]
+    misfit = measure_misfit(places, subfold, left / scale, labels, seed)
     _warn_if_poor(misfit, float(held_out.var()), scale, name)
 
     @functools.cache
@@ -91,6 +110,7 @@ def algorithm_2(task: Task, name: str) -> Effects:
     learnt = Learnt(rows, training, target, scale, fitted, held_out)
     shrinkage = differences.shrinkage(analysis, task.features, learnt)
     n_units = study.count_units(differences.estimator.averaged)
+    halvings = Halvings(task)
     effects = Effects(
         learner=name,
         outcome=study.settings.outcome,
@@ -101,7 +121,8 @@ def algorithm_2(task: Task, name: str) -> Effects:
         fitted=fitted,
         degrees_of_freedom=1 / (1 / learner.draws + 1 / (n_units - 1)),
         uncertainty=uncertainty,
-        verdict=functools.cache(functools.partial(validate, task)),
+        verdict=functools.cache(halvings.verdict),
+        net_gains=halvings.net_gains,
         allows_drift=differences.allows_drift,
         shrinkage=shrinkage,
         mean_error=0.0 if shrinkage is None else analysis.std_error,
@@ -113,6 +134,7 @@ def algorithm_2(task: Task, name: str) -> Effects:
 def _choose_learner(
     learner: Any,
     spline: SplineLearner,
+    features: Features,
     seed: int,
     n_rows: int,
     width: int | None,
@@ -136,14 +158,20 @@ def _choose_learner(
     if not is_default and (isinstance(learner, str) or hasattr(learner, "fit")):
         if optimizer is not None or steps is not None:
             raise DataError("optimizer and steps apply only to networks. Leave them out.")
-        if isinstance(learner, str):
-            return spline, name
-        return RegressorLearner(learner, seed), name
+        if not isinstance(learner, str):
+            return RegressorLearner(learner, seed, features.input_names), name
+        if features.coded_inputs:
+            raise DataError(
+                "A spline would take a factor's codes for amounts. Use factors='dummies', or "
+                "learner='mlp', which embeds them."
+            )
+        return spline, name
 
     if is_default:
         learner = Shape(
             check_count("width", 32 if width is None else width, 1, 4096),
             check_count("depth", 2 if depth is None else depth, 1, 64),
+            tuple(features.coded_inputs.items()),
         )
     elif not is_network(learner):
         raise DataError(
@@ -189,6 +217,14 @@ def _check_rows(analysis: Analysis, averaged: np.ndarray) -> None:
             f"Individual effects need {_FEWEST_UNITS} matched {study.averaged}s, or {SUBFOLDS} "
             f"clusters; there are {units}. Use effect_by for a few groups instead."
         )
+
+
+def _warn_if_impossible(study: Study, effects: Effects, values: np.ndarray) -> None:
+    """Warn if the effects at these raw features pass the bound that a binary outcome sets."""
+    largest = largest_effect(study) * (1 + 1e-9)
+    if np.isfinite(largest) and (count := int(np.sum(np.abs(effects.at(values)) > largest))):
+        what = f"its estimates for {plural(count, study.averaged)} lie"
+        warn(bound_note(study, what), ModelWarning)
 
 
 def _warn_if_poor(misfit: Misfit, explained: float, scale: float, name: str) -> None:

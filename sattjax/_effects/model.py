@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -12,10 +13,10 @@ from .._estimation.analysis import Analysis
 from .._estimation.contrasts import critical_value
 from .._runtime import backend
 from .features import Features
-from .learner import BLOCK, Ensemble
+from .learner import BLOCK, Ensemble, Function
 from .shrinkage import Shrinkage
 from .uncertainty import Uncertainty, noise_of
-from .validation import Verdict
+from .validation import Gains, Verdict
 
 T = TypeVar("T")
 
@@ -57,6 +58,9 @@ class Effects:
     variances: dict[str, float] | str | Callable[[], dict[str, float]] = BEFORE_IMPORTANCE
     #: The verdicts of the further halvings that have been made, by their numbers from 1.
     further: dict[int, Verdict] = dataclasses.field(default_factory=dict)
+    #: The means to find so many halvings' net gains under a column of costs and a direction. It
+    #: needs the rows, so a complete model has none.
+    net_gains: Callable[[int, Any, int], list[Gains]] | None = None
 
     @backend.host_scope()
     def complete(self) -> "Effects":
@@ -69,6 +73,7 @@ class Effects:
             robust=None if robust is None or robust is self else robust.complete(),
             variances=_or_reason(self.importance),
             further=dict(self.further),
+            net_gains=None,
         )
 
     @property
@@ -91,6 +96,35 @@ class Effects:
     def effect(self, data: Any) -> np.ndarray:
         """The effect at each row of a frame."""
         return self.at(self._read(data)[0])
+
+    def inputs(self, data: Any) -> np.ndarray:
+        """The learner's inputs at each row of a frame. An incomplete row is all NaN."""
+        raw = self._read(data)[0]
+        return np.where(np.isnan(raw).any(axis=1)[:, None], np.nan, self.features.standardise(raw))
+
+    def function(self) -> Function:
+        """The effect in JAX: a multiple of the learner's prediction, plus a line in the inputs."""
+        (predict, learnt), names = self.fitted.function(), self.features.input_names
+        factor, level, slopes, *_ = self.shrinkage or (1.0, 0.0, np.zeros(len(names)))
+        line = {
+            "factor": self.scale * factor,
+            "level": self.centre + self.scale * level,
+            "slopes": self.scale * slopes,
+        }
+
+        def apply(params: dict[str, Any], inputs: Any) -> Any:
+            inputs = jnp.asarray(inputs)
+            if inputs.shape[-1:] != (len(names),):
+                raise DataError(
+                    f"The last axis of the inputs must hold {listing(names)}, but their shape is "
+                    f"{inputs.shape}. Make them with model.inputs(frame)."
+                )
+            rows = inputs.reshape(-1, len(names))
+            effects = params["factor"] * predict(params["learner"], rows) + params["level"]
+            effects += jnp.matmul(rows, params["slopes"], precision="highest")
+            return effects.reshape(inputs.shape[:-1])
+
+        return apply, {"learner": learnt, **{k: jnp.array(np.array(v)) for k, v in line.items()}}
 
     def interval(self, data: Any, alpha: float) -> tuple[np.ndarray, np.ndarray]:
         """Pointwise bounds at each row of a frame."""
@@ -229,6 +263,8 @@ class Curve(NamedTuple):
     #: A discrete feature is counted by position.
     rug: np.ndarray
     weak: np.ndarray
+    #: How many of a factor's rarer levels are not shown.
+    n_left_out: int
 
 
 def curve(effects: Effects, feature: str, at: Mapping[str, Any], alpha: float) -> Curve:
@@ -241,7 +277,8 @@ def curve(effects: Effects, feature: str, at: Mapping[str, Any], alpha: float) -
     for name in (feature, *at):
         if name not in row:
             raise DataError(f"{name!r} is not a feature of this model. {suggest(name, row)}")
-    levels = features.terms.levels.get(feature) or features.two_values.get(feature)
+    every = features.levels.get(feature)
+    levels = features.shown_levels.get(feature) or every or features.two_values.get(feature)
     grid = levels or np.linspace(spans[feature][0], spans[feature][1], 101)
     frame = pd.DataFrame({**row, **at, feature: grid})
 
@@ -258,4 +295,5 @@ def curve(effects: Effects, feature: str, at: Mapping[str, Any], alpha: float) -
         held={name: value for name, value in {**row, **at}.items() if name != feature},
         rug=features.rugs.get(feature, np.empty(0)),
         weak=features.weak.get(feature, np.empty((0, 2))),
+        n_left_out=len(every) - len(grid) if every else 0,
     )

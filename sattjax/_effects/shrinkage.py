@@ -17,6 +17,8 @@ from ..core._inference.drift_error import DriftError, drift_covariance
 from .drift import DriftingArm
 from .features import Features
 from .learner import Ensemble, Training, mean_prediction
+from .levels import errors_of_levels
+from .uncertainty import ErrorSource, draw_errors, drifting_errors
 
 #: The standard deviation of the effects along each part. The prior is half-Cauchy, so most effects
 #: vary little, and large ones are left alone. One part, which may be any, has ten times as much.
@@ -26,6 +28,8 @@ _EFFECT_SIZE, _LEADING = Prior(0.01, ends=(0.002, 10), sizes=(24,)), 10
 _DRIFT_SIZE = Prior(0.6, 0.7, ends=(0.3, 5), sizes=(5,))
 #: The rest is compared with the errors of at most so many controls.
 _MOST_CONTROLS = 20_000
+#: The errors that the rows of a factor's level share are found from so many draws.
+_DRAWS = 24
 #: A part with less variance than this is rounding error.
 NEGLIGIBLE = 1e-10
 
@@ -62,30 +66,32 @@ def shrink(
     """The shrinkage that makes the best prediction. It averages to the target's mean of zero."""
     inputs, share = learnt.training.features, learnt.training.weight / learnt.training.weight.sum()
     predicted = mean_prediction(learnt.fitted, inputs)
-    slopes, rest = split_line(predicted, inputs, share)
+    lines = inputs[:, features.numeric_inputs]
+    slopes, rest = split_line(predicted, lines, share)
     # The learner fitted the rest to these rows' noise, so it is judged by its held-out version.
-    held_rest = split_line(learnt.held_out, inputs, share)[1]
+    held_rest = split_line(learnt.held_out, lines, share)[1]
     size, held_size = np.sqrt(share @ rest**2), np.sqrt(share @ held_rest**2)
     has_rest = min(size, held_size) ** 2 > NEGLIGIBLE
-    parts = np.vstack(
-        [(inputs - share @ inputs).T, held_rest / held_size if has_rest else 0 * rest]
-    )
+    parts = np.vstack([(lines - share @ lines).T, held_rest / held_size if has_rest else 0 * rest])
 
     gram, measured = (parts * share) @ parts.T, parts @ (share * learnt.target)
     noise, drift = _errors(analysis, arms, learnt, parts, gram)
     # The model of the drift has only lines in the features. The rest is given as much drift again
     # as a typical one of those, and loses what it would predict of the controls' errors too.
-    drift[-1, -1] += np.median(np.diag(drift)[:-1])
+    drift[-1, -1] += np.median(np.diag(drift)[: max(len(slopes), 1)])
     if has_rest:
         untreated, variance = _among_controls(analysis, arms, features, learnt, size)
         measured[-1] -= untreated
         noise[-1, -1] += variance
+        if features.coded_inputs:
+            measured[-1] -= (share * parts[-1]) @ _shared_by_level(arms, features, learnt)
 
     # The lines are the learner's own, so that nothing is predicted that it did not find.
     own = np.append(gram[:-1, :-1] @ slopes, measured[-1])
     kept = _posterior_mean(gram, noise, drift, measured, own)
     factor = float(np.clip(kept[-1] / held_size, 0, 1)) if has_rest else 0.0
-    added = kept[:-1] - factor * slopes
+    added = np.zeros(inputs.shape[1])
+    added[features.numeric_inputs] = kept[:-1] - factor * slopes
     shrunk = factor * predicted + inputs @ added
     before, after = (np.sqrt(np.cov(each, aweights=share, ddof=0)) for each in (predicted, shrunk))
     return Shrinkage(factor, -float(share @ shrunk), added, float(before), float(after))
@@ -157,7 +163,8 @@ def _among_controls(
             continue
         rows, inputs = rows[known], inputs[known]
         share = analysis.study.weight[rows] / analysis.study.weight[rows].sum()
-        rest = split_line(mean_prediction(learnt.fitted, inputs), inputs, share)[1] / size
+        lines = inputs[:, features.numeric_inputs]
+        rest = split_line(mean_prediction(learnt.fitted, inputs), lines, share)[1] / size
         products[rows] += share * rest * each.errors()[rows] / learnt.scale
         squares += share @ rest**2
     if squares < NEGLIGIBLE:
@@ -169,6 +176,20 @@ def _among_controls(
     # James and Stein's factor, so that controls that show the rest poorly count for nothing.
     credit = 1 - (error / slope) ** 2 if slope > error else 0.0
     return credit * slope, credit * error**2
+
+
+def _shared_by_level(arms: list[DriftingArm], features: Features, learnt: Learnt) -> np.ndarray:
+    """The error that each row is expected to share with its levels of the coded factors."""
+    inputs, weight, _ = learnt.training
+    share, lines = weight / weight.sum(), inputs[:, features.numeric_inputs]
+
+    def sources(draws: int, generator: np.random.Generator) -> list[ErrorSource]:
+        return [drifting_errors(arm, arm.draw_drifts(draws, generator)) for arm in arms]
+
+    draws = draw_errors(arms[0].arm, sources, learnt.rows, np.zeros(len(share)), _DRAWS, seed=0)
+    left, *errors = (split_line(v, lines, share)[1] for v in (learnt.target, *draws / learnt.scale))
+    factors = inputs[:, list(features.coded_inputs)].astype(int).T
+    return np.asarray(sum(errors_of_levels(codes, weight, left, errors) for codes in factors))
 
 
 def _posterior_mean(

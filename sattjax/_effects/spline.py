@@ -2,12 +2,14 @@
 
 import dataclasses
 from collections.abc import Iterator
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from .. import _limits
 from .._errors import DataError
-from .learner import Ensemble, Training, mean_prediction
+from .learner import Ensemble, Function, Training, mean_prediction
 
 _FREEDOMS = (3, 4, 5, 6, 8, 10)
 _BLOCK = 16384
@@ -28,6 +30,23 @@ class Splines:
     def predict(self, features: np.ndarray) -> np.ndarray:
         """The predictions, with shape (sets of coefficients, rows)."""
         return np.asarray(self.coefficients @ _basis(self.knots, features).T)
+
+    def function(self) -> Function:
+        """The mean prediction in JAX. Its parameters are the coefficients of the basis."""
+        pieces = [None if places is None else _pieces(places) for places in self.knots]
+        left, right = np.triu_indices(len(pieces), 1)
+
+        def apply(coefficients: Any, features: Any) -> Any:
+            parts = [jnp.ones_like(features[:, :1]), features[:, left] * features[:, right]]
+            for cubics, values in zip(pieces, features.T, strict=True):
+                parts.append(values[:, None] if cubics is None else _cubics_at(*cubics, values))
+            return jnp.matmul(jnp.hstack(parts), coefficients, precision="highest")
+
+        return apply, jnp.array(self.coefficients.mean(axis=0))
+
+    def modules(self) -> tuple[Any, ...]:
+        """None of the splines is a flax module."""
+        return ()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,18 +98,32 @@ def _width(knots: list[np.ndarray | None]) -> int:
     return 1 + sum(1 if places is None else len(places) + 1 for places in knots) + k * (k - 1) // 2
 
 
-def _basis(knots: list[np.ndarray | None], features: np.ndarray) -> np.ndarray:
+def _b_splines(places: np.ndarray) -> Any:
     from scipy.interpolate import BSpline
 
+    return BSpline(np.pad(places, 3, mode="edge"), np.eye(len(places) + 2), 3)
+
+
+def _basis(knots: list[np.ndarray | None], features: np.ndarray) -> np.ndarray:
     left, right = np.triu_indices(len(knots), 1)
     parts = [np.ones((len(features), 1)), features[:, left] * features[:, right]]
     for places, values in zip(knots, features.T, strict=True):
-        if places is None:
-            parts.append(values[:, None])
-        else:
-            every = BSpline(np.pad(places, 3, mode="edge"), np.eye(len(places) + 2), 3)
-            parts.append(every(values)[:, 1:])
+        parts.append(values[:, None] if places is None else _b_splines(places)(values)[:, 1:])
     return np.hstack(parts)
+
+
+def _pieces(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where each cubic piece starts, and the basis's derivatives there, as (4, pieces, terms)."""
+    starts, every = places[:-1], _b_splines(places)
+    return starts, np.stack([every(starts, order)[:, 1:] for order in range(4)])
+
+
+def _cubics_at(starts: np.ndarray, derivatives: np.ndarray, values: Any) -> Any:
+    """The basis of one feature in JAX, by Taylor's formula, which is exact for a cubic."""
+    piece = (values[:, None] >= starts[None, 1:]).sum(axis=1)
+    step = (values - jnp.asarray(starts)[piece])[:, None]
+    level, slope, bend, third = jnp.asarray(derivatives)[:, piece]
+    return level + step * (slope + step * (bend / 2 + step * third / 6))
 
 
 def _blocks(

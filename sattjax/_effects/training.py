@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import inspect
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,8 @@ from .._errors import DataError
 from .._runtime import compiling, threads
 from ..core import draw_keys
 from ..core._kernels.words import as_key, seed_words
-from .learner import BLOCK, Ensemble, Training
+from .learner import BLOCK, Ensemble, Training, fingerprints
+from .networks import Modules, Networks, Shape, layers_of
 
 _FOLDS = 6
 #: Networks vmapped together. It is fixed so that the result does not depend on the cores.
@@ -24,15 +25,40 @@ _TOGETHER = 3
 _FEWEST_INPUTS = 16
 
 
-@dataclasses.dataclass(frozen=True)
-class Shape:
-    """Builds the default network."""
+class _Arrangement(NamedTuple):
+    """The order and the signs in which the default network meets the features.
 
-    width: int
-    depth: int
+    Its starting weights go by position. So the values of the features decide their positions and
+    signs, and neither their names nor the direction in which they are counted. Codes come first.
+    """
 
-    def __call__(self, n_features: int, rngs: Any) -> Any:
-        return core.MLP(n_features, width=self.width, depth=self.depth, rngs=rngs)
+    order: np.ndarray
+    sign: np.ndarray
+    #: The number of levels of each input that holds codes.
+    levels: dict[int, int]
+
+    @classmethod
+    def of(cls, features: np.ndarray, levels: dict[int, int]) -> "_Arrangement":
+        key = fingerprints(features)
+        is_number = ~np.isin(np.arange(len(key)), list(levels))
+        sign = np.where(is_number & (key < 0), -1, 1).astype(np.float32)
+        return cls(np.lexsort([np.abs(key), is_number]), sign, levels)
+
+    def shape(self, shape: Shape) -> Shape:
+        """The network for the arranged features. Its tables are padded, to share code."""
+        sizes = (compiling.size_class(self.levels[j], 64) for j in self.order[: len(self.levels)])
+        return dataclasses.replace(shape, levels=tuple(enumerate(sizes)))
+
+    def undo(self, kernels: list[Any], biases: list[Any], tables: list[Any]) -> Networks:
+        """The trained networks for the features as they were given, without any padding."""
+        coded, numbers = np.split(self.order, [len(self.levels)])
+        start = sum(table.shape[2] for table in tables)
+        rest = kernels[0][:, start + np.argsort(numbers)] * self.sign[np.sort(numbers), None]
+        blocks = np.split(kernels[0][:, :start], max(len(tables), 1), axis=1)
+        by_input = np.argsort(coded)
+        first = np.concatenate([*(blocks[i] for i in by_input), rest], axis=1)
+        embeddings = [tables[i][:, : self.levels[coded[i]]].copy() for i in by_input]
+        return Networks([first, *kernels[1:]], biases, sorted(self.levels), embeddings)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,10 +106,14 @@ class NetworkLearner:
             compiling.size_class(n_features, _FEWEST_INPUTS) if self._is_default else n_features
         )
         features = compiling.aligned_zeros((size, n_inputs), np.float32)
-        features[:n, :n_features] = rows.features
+        features[:n, :n_features], module = rows.features, self.module
+        if isinstance(module, Shape):
+            arrangement = _Arrangement.of(rows.features, dict(module.levels))
+            features[:n, :n_features] = (rows.features * arrangement.sign)[:, arrangement.order]
+            module = arrangement.shape(module)
         weight = compiling.pad(rows.weight.astype(np.float32), size)
         fold = compiling.pad(rows.subfold % _FOLDS, size)
-        is_instance = not isinstance(self.module, Shape) and _is_module(self.module)
+        is_instance = not isinstance(module, Shape) and _is_module(module)
         steps, batch_size = _schedule(size)
         program = self._program
 
@@ -98,8 +128,8 @@ class NetworkLearner:
                 padded_targets,
                 weight,
                 fold,
-                self.module if is_instance else None,
-                build=None if is_instance else self.module,
+                module if is_instance else None,
+                build=None if is_instance else module,
                 optimizer=self.optimizer,
                 steps=self.steps or steps,
                 batch_size=batch_size,
@@ -108,80 +138,15 @@ class NetworkLearner:
         starts = range(0, len(targets), _TOGETHER)
         parts = list(threads.in_order(train, starts, threads.workers()))
         if any(np.isnan(loss).any() for _, loss in parts):
-            raise DataError("The network's training diverged. Use a lower learning rate.")
+            raise DataError(
+                "The network's training diverged, or it predicts NaN. Use a lower learning rate, "
+                "and give any embedding a row for every level."
+            )
         models = [model for model, _ in parts]
-        if isinstance(self.module, Shape):
-            kernels, biases = jax.tree.map(lambda *leaves: np.concatenate(leaves), *models)
-            return Networks([kernels[0][:, :n_features].copy(), *kernels[1:]], biases)
+        if isinstance(module, Shape):
+            return arrangement.undo(*jax.tree.map(lambda *leaves: np.concatenate(leaves), *models))
         with compiling.scope():
             return Modules(jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *models))
-
-
-@dataclasses.dataclass(frozen=True)
-class Networks:
-    """The weights of several ``core.MLP``, stacked on the first axis.
-
-    Plain arrays can be saved without flax, and predicting from them in float64 gives
-    a row the same value alone as in any frame.
-    """
-
-    kernels: list[np.ndarray]
-    biases: list[np.ndarray]
-
-    def __post_init__(self) -> None:
-        members, size = self.kernels[0].shape[:2]
-        for kernel, bias in zip(self.kernels, self.biases, strict=True):
-            if kernel.shape[:2] != (members, size) or bias.shape != (members, *kernel.shape[2:]):
-                raise ValueError("the network's layers do not fit together")
-            (size,) = bias.shape[1:]
-        if size != 1:
-            raise ValueError("the network does not end in one output")
-
-    def predict(self, features: np.ndarray) -> np.ndarray:
-        """One row of predictions for each network."""
-        predictions = []
-        for member in range(len(self.kernels[0])):
-            values = features @ self.kernels[0][member] + self.biases[0][member]
-            for kernel, bias in zip(self.kernels[1:], self.biases[1:], strict=True):
-                silu = values / (1 + np.exp(np.minimum(-values, 700)))
-                values = silu @ kernel[member] + bias[member]
-            predictions.append(values[:, 0])
-        return np.stack(predictions)
-
-
-def layers_of(network: Any) -> tuple[list[Any], list[Any]]:
-    """The kernels and the biases of a ``core.MLP``."""
-    layers = [*network.hidden, network.output]
-    return [layer.kernel.get_value() for layer in layers], [
-        layer.bias.get_value() for layer in layers
-    ]
-
-
-@dataclasses.dataclass(frozen=True)
-class Modules:
-    """Trained copies of the user's flax module, with parameters stacked on the first axis."""
-
-    stacked: Any
-    #: The user's code may have changed since another model's was traced.
-    _program: compiling.Program[jax.Array] = dataclasses.field(
-        default_factory=lambda: compiling.Program(_predict), repr=False, compare=False
-    )
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Modules, (self.stacked,)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Open an earlier release's pickle, which holds the fields and no program."""
-        self.__dict__.update(vars(Modules(state["stacked"])))
-
-    def predict(self, features: np.ndarray) -> np.ndarray:
-        """One row of predictions for each copy."""
-        padded = compiling.pad(features.astype(np.float32), compiling.size_class(len(features)))
-        return np.asarray(self._program(self.stacked, padded), np.float64)[:, : len(features)]
-
-
-def _predict(stacked: Any, features: jax.Array) -> jax.Array:
-    return jax.vmap(lambda model: model(features).reshape(-1))(stacked)
 
 
 def is_network(learner: Any) -> bool:
@@ -265,7 +230,7 @@ _DEFAULT_TRAINING = compiling.Program(_train_together, lightly_optimised=True)
 
 
 def _start_as_unpadded(network: Any, n_features: Array) -> None:
-    """Give a ``core.MLP`` the first weights that it would have with only the real features.
+    """Give a default network the first weights that it would have with only the real features.
 
     Each random number depends on its position alone, so only the scale, one over the root of the
     number of inputs, needs correcting. The padding's weights meet only zeros, and are dropped.

@@ -17,11 +17,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._data.terms import Request
 from .._errors import DataError
 from .._estimation.analysis import Analysis
 from .._estimation.arm import Arm
+from .._estimation.best_cutoff import _costs as read_costs
 from .._estimation.contrasts import Contrast, contrast, critical_value
 from .._estimation.estimator import Estimator
+from .._estimation.moderators import KnownTerms, warn_unchecked
 from ..core._inference.estimands import LinearEstimate
 from ..core._inference.mixture import NORMAL_WIDTH
 from ..core._inference.variance import SamplingUnits
@@ -72,6 +75,12 @@ class Gains(NamedTuple):
         critical = np.interp(np.log(alpha), np.log(ALPHAS), self.critical)
         return np.asarray(critical * np.array([self.top_error, self.rest_error]))
 
+    def from_the_bottom(self) -> "Gains":
+        """The gains if lower outcomes are better. Each share is then the rest of another."""
+        top, top_error, rest_error = (np.append(v[-2::-1], 0) for v in self[:3])
+        rest_error[-1] = self.top_error[-1]
+        return Gains(top - self.top[-1], rest_error, top_error, self.critical)
+
 
 @dataclasses.dataclass(frozen=True)
 class Verdict:
@@ -103,45 +112,103 @@ class _Test(NamedTuple):
     held_out: np.ndarray
     predicted: np.ndarray
     #: The same from zero up, and rounded.
-    ranked: np.ndarray
+    is_flat: bool
     seed: list[int]
 
 
-def validate(task: Task, number: int) -> Verdict:
-    """The verdict of one halving."""
-    analysis, whole = task.analysis, task.differences
-    halves = _halve(whole.estimator, np.random.default_rng([task.seed, 4, number]))
-    first, second = (dataclasses.replace(whole, estimator=half) for half in halves)
-    with _on_a_half():
-        values = first.values(), second.values()
-    trained, tested = (~np.isnan(each[task.rows]) for each in values)
-    if min(trained.sum(), tested.sum()) < _FEWEST_ROWS:
-        raise DataError(
-            f"validate() halves the data, and needs {_FEWEST_ROWS} matched rows in each half. "
-            "Use effect_by for a few groups instead."
-        )
-    function = _train(task, first, values[0], trained)
-    predicted, held_out = np.zeros(analysis.study.n), np.zeros(analysis.study.n, bool)
-    held_out[task.rows[tested]] = True
-    predicted[task.rows[tested]] = function.effect(task.training.features[tested])
-    # Predictions that differ only by rounding are ties.
-    ranked = np.round((predicted - predicted[held_out].min()) / function.scale, 9)
-    test = _Test(analysis, held_out, predicted, ranked, [task.seed, 5, number])
+@dataclasses.dataclass(frozen=True)
+class Halvings:
+    """The numbered halvings of a task. Each trains the learner once."""
 
-    # Targeting allows for drift under every method. It also lets the controls show whether the
-    # outcome has the learner's curve without treatment, and so does an adaptive fit's verdict.
-    moderators = np.vstack([whole.moderators, _curve(task, function)])
-    curved = DriftingDifferences(second.estimator.robust, moderators)
-    try:
+    task: Task
+    _functions: dict[int, "_Function"] = dataclasses.field(default_factory=dict)
+
+    def verdict(self, number: int) -> Verdict:
+        """The verdict of one halving."""
+        test, second = self._test(number)
+        # Targeting allows for drift under every method. It also lets the controls show whether the
+        # outcome has the learner's curve without treatment, and so does an adaptive fit's verdict.
+        try:
+            curved, bound = self._curved(number, test, second)
+        except DataError as error:
+            verdict = _judge(test, second, second.bound(test.held_out, test.seed))
+            return dataclasses.replace(verdict, gains=str(error))
+        half = second.for_verdict(curved, self.task.features)
+        its_bound = bound if half is curved else half.bound(test.held_out, test.seed)
+        tops = self._tops(number, test, test.predicted)
+        gains = _gains(test, tops, curved, bound, self._generator(number))
+        return dataclasses.replace(_judge(test, half, its_bound), gains=gains)
+
+    def net_gains(self, count: int, cost: Any, direction: int) -> list[Gains]:
+        """The first halvings' gains less a column of costs, with the rows ranked net of it.
+
+        ``direction`` is -1 if lower outcomes are better.
+        """
+        analysis, found = self.task.analysis, []
+        costs, every = read_costs(analysis, cost), np.ones(analysis.study.n, bool)
+        # Rows that cost less may differ without treatment, so the cost is a moderator too.
+        known = KnownTerms.of(Request(None, {"cost": costs}), every)
+        moderators, unchecked = known.moderators(analysis)
+        if unchecked:
+            warn_unchecked("the cost", "cost")
+        for number in range(count):
+            test, second = self._test(number)
+            tops = self._tops(number, test, direction * test.predicted - costs)
+            curved = self._curved(number, test, second, moderators)
+            gains = _gains(test, tops, *curved, self._generator(number))
+            weight = analysis.study.weight * test.held_out
+            spent = tops @ (weight * np.nan_to_num(costs)) / weight.sum()
+            found.append(gains._replace(top=direction * gains.top - spent))
+        return found
+
+    def _test(self, number: int) -> tuple[_Test, Differences]:
+        """The first half's predictions at the second half's rows, and the second half."""
+        task, whole, n = self.task, self.task.differences, self.task.analysis.study.n
+        halves = _halve(whole.estimator, np.random.default_rng([task.seed, 4, number]))
+        first, second = (dataclasses.replace(whole, estimator=half) for half in halves)
         with _on_a_half():
-            bound = curved.bound(held_out, test.seed)
-    except DataError as error:
-        verdict = _judge(test, second, second.bound(held_out, test.seed))
-        return dataclasses.replace(verdict, gains=str(error))
-    half = second.for_verdict(curved)
-    judged = half, bound if half is curved else half.bound(held_out, test.seed)
-    gains = _gains(test, curved, bound, np.random.default_rng([task.seed, 7, number]))
-    return dataclasses.replace(_judge(test, *judged), gains=gains)
+            values = first.values(), second.values()
+        trained, tested = (~np.isnan(each[task.rows]) for each in values)
+        if min(trained.sum(), tested.sum()) < _FEWEST_ROWS:
+            raise DataError(
+                f"validate() halves the data, and needs {_FEWEST_ROWS} matched rows in each half. "
+                "Use effect_by for a few groups instead."
+            )
+        if number not in self._functions:
+            self._functions[number] = _train(task, first, values[0], trained)
+        function, predicted, held_out = self._functions[number], np.zeros(n), np.zeros(n, bool)
+        held_out[task.rows[tested]] = True
+        predicted[task.rows[tested]] = function.effect(task.training.features[tested])
+        is_flat = not _ranked(predicted[held_out], function.scale).any()
+        return _Test(task.analysis, held_out, predicted, is_flat, [task.seed, 5, number]), second
+
+    def _curved(
+        self, number: int, test: _Test, half: Differences, *moderators: np.ndarray
+    ) -> tuple[Differences, DriftBound]:
+        """The half with the learner's curve and any more moderators, and its bound on drift."""
+        every = [half.moderators, _curve(self.task, self._functions[number]), *moderators]
+        curved = DriftingDifferences(half.estimator.robust, np.vstack(every))
+        with _on_a_half():
+            return curved, curved.bound(test.held_out, test.seed)
+
+    def _tops(self, number: int, test: _Test, priority: np.ndarray) -> np.ndarray:
+        """For each of ``SHARES``, how far each held-out row is in that top share by priority."""
+        held_out, ranked = test.held_out, priority[test.held_out]
+        # Rows that tie at the edge of a share are treated at random, so each counts in part.
+        _, place = np.unique(-_ranked(ranked, self._functions[number].scale), return_inverse=True)
+        mass = np.bincount(place, test.analysis.study.weight[held_out])
+        tops = np.zeros((len(SHARES), len(held_out)))
+        for top, share in zip(tops, SHARES, strict=True):
+            top[held_out] = np.clip((share * mass.sum() - mass.cumsum() + mass) / mass, 0, 1)[place]
+        return tops
+
+    def _generator(self, number: int) -> np.random.Generator:
+        return np.random.default_rng([self.task.seed, 7, number])
+
+
+def _ranked(values: np.ndarray, scale: float) -> np.ndarray:
+    """The values from zero up. Those that differ only by rounding are ties."""
+    return np.asarray(np.round((values - values.min()) / scale, 9))
 
 
 def _halve(estimator: Estimator, generator: np.random.Generator) -> list[Estimator]:
@@ -192,7 +259,8 @@ def _curve(task: Task, function: _Function) -> np.ndarray:
     inputs[task.rows] = task.training.features
     known, curve = ~np.isnan(inputs).any(axis=1), np.zeros((1, study.n))
     share = study.weight[known] / study.weight[known].sum()
-    rest = split_line(mean_prediction(function.fitted, inputs[known]), inputs[known], share)[1]
+    lines = inputs[known][:, task.features.numeric_inputs]
+    rest = split_line(mean_prediction(function.fitted, inputs[known]), lines, share)[1]
     if (variance := share @ rest**2) < NEGLIGIBLE:
         return curve[:0]
     curve[0, known] = rest / np.sqrt(variance)
@@ -203,7 +271,7 @@ def _judge(test: _Test, half: Differences, bound: DriftBound | None) -> Verdict:
     from scipy.special import stdtr
 
     analysis, held_out, predicted = test.analysis, test.held_out, test.predicted
-    study, units, flat = analysis.study, analysis.estimator.units, not test.ranked[held_out].any()
+    study, units, flat = analysis.study, analysis.estimator.units, test.is_flat
     edges = np.quantile(predicted[held_out], np.arange(1, _GROUPS) / _GROUPS)
     codes = np.searchsorted(edges, predicted) * (not flat)
     groups = [held_out & (codes == code) for code in np.unique(codes[held_out])]
@@ -269,17 +337,14 @@ def _with_prediction(found: LinearEstimate, predicted: np.ndarray) -> LinearEsti
 
 
 def _gains(
-    test: _Test, half: Differences, bound: DriftBound, generator: np.random.Generator
+    test: _Test,
+    tops: np.ndarray,
+    half: Differences,
+    bound: DriftBound,
+    generator: np.random.Generator,
 ) -> Gains:
     """The gain from each top share, with a joint band from draws of the noise and the drift."""
     analysis, held_out = test.analysis, test.held_out
-    # Rows that tie at the edge of a share are treated at random, so each counts in part.
-    _, place = np.unique(-test.ranked[held_out], return_inverse=True)
-    mass = np.bincount(place, analysis.study.weight[held_out])
-    tops = np.zeros((len(SHARES), len(held_out)))
-    for top, share in zip(tops, SHARES, strict=True):
-        top[held_out] = np.clip((share * mass.sum() - mass.cumsum() + mass) / mass, 0, 1)[place]
-
     # The top rows' sum is that of all the rows with those counted twice, less the plain one. Their
     # errors are then centred on the mean of all, which shows their noise even if they are few.
     units, (whole,) = analysis.estimator.units, half.means([held_out])

@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from .._checks import check_count
 from .._display import learner_plots
 from .._display.progress import working
 from .._effects.model import Effects, curve
+from .._errors import DataError
 from .._storage import saving
 from .validation import Validation
 
@@ -43,6 +44,38 @@ class EffectModel:
         The first call refits the learner on bootstrap draws, which takes several times the fit.
         """
         return self._effects.interval(frame, alpha)
+
+    @working("predicting")
+    def inputs(self, frame: Any) -> np.ndarray:
+        """What the learner takes for each row of a frame, with shape (rows, features).
+
+        The columns are those that the printed model lists. Each is standardised over the training
+        rows, but for a factor's codes. A row with a missing value is NaN.
+        """
+        return self._effects.inputs(frame)
+
+    def function(self) -> tuple[Callable[[Any, Any], Any], Any]:
+        """The effect as a pure JAX function, for ``jit``, ``vmap`` and ``grad``.
+
+        Returns:
+            ``apply`` and a pytree ``params``, such that ``apply(params, model.inputs(frame))`` is
+            ``model.effect(frame)`` in JAX's precision, shrinkage included. ``apply`` takes one row
+            too, and then gives a scalar. A scikit-learn style learner has no such function.
+        """
+        return self._effects.function()
+
+    @property
+    def network(self) -> Any:
+        """Copies of the trained flax modules, as a tuple, since several are averaged.
+
+        Each takes ``inputs``, and predicts the standardised effect before any shrinkage.
+        """
+        if not (modules := self._effects.fitted.modules()):
+            raise DataError(
+                f"This model's learner ({self._effects.learner}) is not a network. Train with "
+                "learner='mlp' or a flax module."
+            )
+        return modules
 
     @working("finding intervals")
     def plot(
@@ -102,9 +135,8 @@ class EffectModel:
 
     def __repr__(self) -> str:
         effects, shrinkage = self._effects, self._effects.shrinkage
-        names = [effects.features.names[j] for j in effects.features.inputs]
         text = (
-            f"EffectModel(learner={effects.learner!r}, features={names}, "
+            f"EffectModel(learner={effects.learner!r}, features={effects.features.input_names}, "
             f"treated_rows={effects.n_treated})"
         )
         if shrinkage is None:

@@ -274,6 +274,7 @@ class Fit(TableColumn):
         depth: int | None = None,
         optimizer: Any = None,
         steps: int | None = None,
+        factors: str = "dummies",
     ) -> EffectModel:
         """Learn each row's own effect from the treated rows' matched differences.
 
@@ -288,10 +289,12 @@ class Fit(TableColumn):
             depth: Hidden layers of "mlp"; None means 2.
             optimizer: An optax transformation for a network; None means AdamW.
             steps: The most training steps for a network; None chooses from the rows.
+            factors: "dummies", or "codes": a factor is then one column of whole numbers, unscaled,
+                from 0 for its commonest level. "mlp" learns an embedding of them.
         """
         network = {"width": width, "depth": depth, "optimizer": optimizer, "steps": steps}
         return EffectModel(
-            learn_effects(self._analysis, learner, features, residual, seed, **network)
+            learn_effects(self._analysis, learner, features, residual, factors, seed, **network)
         )
 
     @working("estimating group effects")

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._checks import check_alpha
+from .._checks import check_alpha, check_choice
 from .._display import learner_plots
 from .._display.axes import level
 from .._display.progress import working
@@ -68,13 +68,21 @@ class Validation:
             tables["Robust"] = _fifths(robust, alpha)
         return learner_plots.calibration(tables, self._effects.outcome, alpha, ax)
 
-    def targeting(self, cost: float = 0.0, *, alpha: float = 0.05) -> pd.DataFrame:
-        """The net gain from treating only the top share of the held-out rows, by predicted effect.
+    @working("validating")
+    def targeting(
+        self, cost: Any = 0.0, *, alpha: float = 0.05, goal: str = "higher"
+    ) -> pd.DataFrame:
+        """The net gain from treating only the top share of the held-out rows, by predicted gain.
 
-        ``cost`` is that of treating one row, in the outcome's units, and higher outcomes are
-        better. Gains are per row of the whole group, treated or not. The intervals allow for drift
+        Gains are per row of the whole group, treated or not. The intervals allow for drift
         under every method, and all hold at once, so they hold for a share that you pick after
         looking.
+
+        Args:
+            cost: Of treating one row, in the outcome's units: a number, or a column. A saved
+                model holds no rows, so it takes only a number.
+            alpha: The chance that the band misses anywhere.
+            goal: Whether a "higher" or a "lower" outcome is better.
 
         Returns:
             A row for each ``share`` from 0.1 to 1. ``estimate``, ``conf.low`` and ``conf.high``
@@ -83,13 +91,15 @@ class Validation:
             ``finding`` is True if both intervals lie above zero: that share then beats treating
             all and treating nobody, which no share can if every row has the same effect.
         """
-        cost, alpha, each = check_cost(cost), check_alpha(alpha), self._gains()
+        check_choice("goal", goal, ("higher", "lower"))
+        alpha = check_alpha(alpha)
         if alpha < 2 * ALPHAS[0]:
             raise DataError(
                 f"alpha={alpha:g} is too small: the intervals of targeting come from simulation, "
                 f"which does not reach below {2 * ALPHAS[0]:g}. Use a larger one."
             )
-        gain = np.array([gains.top - cost * SHARES for gains in each])
+        each = self._net_gains(cost, 1 if goal == "higher" else -1)
+        gain = np.array([gains.top for gains in each])
         both = np.stack([gain, gain - gain[:, -1:]], axis=1)
         reach = np.array([gains.reaches(alpha / min(len(each), 2)) for gains in each])
         estimate, low, high = (np.median(v, axis=0) for v in (gain, both - reach, both + reach))
@@ -108,18 +118,33 @@ class Validation:
         )
 
     def plot_targeting(
-        self, cost: float = 0.0, ax: "Axes | None" = None, *, alpha: float = 0.05
+        self,
+        cost: Any = 0.0,
+        ax: "Axes | None" = None,
+        *,
+        alpha: float = 0.05,
+        goal: str = "higher",
     ) -> "Axes":
         """Plot ``targeting``: the net gain over treating nobody, and over treating all."""
-        table = self.targeting(cost, alpha=alpha)
-        return learner_plots.targeting(table, self._effects.outcome, float(cost), alpha, ax)
+        table = self.targeting(cost, alpha=alpha, goal=goal)
+        shown = None if _is_column(cost) else float(cost)
+        return learner_plots.targeting(table, self._effects.outcome, shown, goal, alpha, ax)
 
-    def _gains(self) -> list[Gains]:
-        found = []
+    def _net_gains(self, cost: Any, direction: int) -> list[Gains]:
+        """Each halving's gains, less the cost. ``direction`` is -1 if lower outcomes are better."""
+        if _is_column(cost):
+            if self._effects.net_gains is None:
+                raise DataError(
+                    "This model was saved, and holds no rows to read a column of costs from. Give "
+                    "cost as one number, or train the model again."
+                )
+            return self._effects.net_gains(len(self._halvings), cost, direction)
+        cost, found = check_cost(cost), []
         for verdict in self._halvings:
             if isinstance(verdict.gains, str):
                 raise DataError(verdict.gains)
-            found.append(verdict.gains)
+            gains = verdict.gains if direction == 1 else verdict.gains.from_the_bottom()
+            found.append(gains._replace(top=gains.top - cost * SHARES))
         return found
 
     @working("validating")
@@ -159,10 +184,13 @@ def check_cost(cost: object) -> float:
         if isinstance(cost, numbers.Real) and not isinstance(cost, bool) and math.isfinite(cost):
             return float(cost)
     raise DataError(
-        f"cost={reprlib.repr(cost)} cannot be used. It is one finite number: the cost of treating "
-        "a row, in the outcome's units. If that differs between rows, subtract it from the treated "
-        "rows' outcomes before the fit."
+        f"cost={reprlib.repr(cost)} cannot be used. Give what treating one row costs, in the "
+        "outcome's units: a finite number, or the name of a column."
     )
+
+
+def _is_column(cost: Any) -> bool:
+    return isinstance(cost, str) or bool(np.ndim(cost))
 
 
 def _fifths(verdict: Verdict, alpha: float) -> pd.DataFrame:

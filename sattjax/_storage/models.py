@@ -6,9 +6,9 @@ import numpy as np
 
 from .._effects.features import Features, FixedEffects, ScoreModel
 from .._effects.model import Effects
+from .._effects.networks import Networks
 from .._effects.shrinkage import Shrinkage
 from .._effects.spline import Splines
-from .._effects.training import Networks
 from .._effects.uncertainty import Uncertainty
 from .._effects.validation import ALPHAS, SHARES, Gains, Verdict
 from .._errors import DataError
@@ -59,6 +59,8 @@ def load_effects(stored: Record, trusted: bool) -> Effects:
 
     def ensemble(part: Record) -> Networks | Splines:
         found = build(Networks, part) if part.tag == "networks" else build(Splines, part)
+        sizes = found.levels if isinstance(found, Networks) else {}
+        require(sizes == features.coded_inputs, "its embeddings do not fit its factors")
         require(
             found.predict(features.standardise(features.centre[None, :])).size, "it holds no model"
         )
@@ -119,10 +121,17 @@ def _load_features(stored: Record, trusted: bool) -> Features:
     )
     ranges, levels = (
         (features.centre, features.spread, features.low, features.high),
-        features.terms.levels,
+        features.levels,
     )
     require(all(len(a) == len(features.names) for a in ranges), "its features differ in number")
     require(np.all(features.spread[features.inputs] > 0), "a feature does not vary")
+    coded = features.code_columns
+    require(
+        all(0 < len(set(known)) == len(known) for known in features.codes.values())
+        and all(set(v) <= set(levels.get(k) or ()) for k, v in features.shown_levels.items())
+        and np.all((features.centre[coded] == 0) & (features.spread[coded] == 1)),
+        "a factor's levels are malformed",
+    )
     require(
         features.typical.keys() == levels.keys()
         and all(name in features.span for name, known in levels.items() if known is None),

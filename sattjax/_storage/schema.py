@@ -273,6 +273,8 @@ RECORDS: dict[str, dict[str, Check]] = {
         "two_values": _named(lambda value: _list(_number)(value) and len(value) == 2),
         "rugs": _named(FLOATS),
         "weak": _named(lambda value: MATRIX(value) and value.shape[1] == 2),
+        "codes": _named(_list(LEVEL)),
+        "shown_levels": _named(_list(LEVEL)),
     },
     "score model": {
         "score": _record("terms"),
@@ -293,7 +295,12 @@ RECORDS: dict[str, dict[str, Check]] = {
         "effects": FLOATS_OR_GAPS,
         "variances": FLOATS,
     },
-    "networks": {"kernels": _list(_array("f4", 3)), "biases": _list(_array("f4", 2))},
+    "networks": {
+        "kernels": _list(_array("f4", 3)),
+        "biases": _list(_array("f4", 2)),
+        "coded": _list(_count),
+        "embeddings": _list(_array("f4", 3)),
+    },
     "splines": {"knots": _list(_maybe(FLOATS)), "coefficients": MATRIX},
 }
 
@@ -351,6 +358,8 @@ _ADDED_IN_FORMAT_4: dict[str, dict[str, Any]] = {
 }
 _ADDED_IN_FORMAT_5: dict[str, dict[str, Any]] = {
     "settings": {"variation": None},
+    "features": {"codes": {}, "shown_levels": {}},
+    "networks": {"coded": [], "embeddings": []},
 }
 
 

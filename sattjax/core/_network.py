@@ -1,9 +1,11 @@
 """A small flax network for individual effects, and its training loop."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from flax import nnx
 from jax import lax
@@ -18,6 +20,7 @@ from ._shapes import Code, Column, Flags, OneKey, Scalar
 
 _CHECKS = 50
 _MOST_VALIDATION_ROWS = 16384
+_EMBEDDING_SIZE = 4
 
 
 class MLP(nnx.Module):
@@ -45,6 +48,31 @@ class MLP(nnx.Module):
     def __call__(self, features: Float[Array, "n k"]) -> Float[Array, " n"]:
         """One prediction for each row."""
         return self.output(self.embed(features))[..., 0]
+
+
+class EmbeddingMLP(MLP):
+    """An ``MLP`` for features of which some are codes. ``levels`` counts each such column's.
+
+    ``embeddings`` has a table for each of those columns, with a row for each code. The rows start
+    at zero, so a level that training never saw stays an average one.
+    """
+
+    def __init__(self, n_features: int, levels: Mapping[int, int], **sizes: Any) -> None:
+        super().__init__(n_features + (_EMBEDDING_SIZE - 1) * len(levels), **sizes)
+        self.coded, zeros = tuple(levels), nnx.initializers.zeros
+        self.embeddings = nnx.List(
+            nnx.Embed(size, _EMBEDDING_SIZE, embedding_init=zeros, rngs=sizes["rngs"])
+            for size in levels.values()
+        )
+
+    def embed(self, features: Float[Array, "n k"]) -> Float[Array, "n width"]:
+        """The last hidden layer, in which the output is linear."""
+        embedded = [
+            table(features[..., column].astype(jnp.int32))
+            for table, column in zip(self.embeddings, self.coded, strict=True)
+        ]
+        numbers = jnp.delete(features, np.array(self.coded), axis=-1)
+        return super().embed(jnp.concatenate([*embedded, numbers], axis=-1))
 
 
 class Trained(NamedTuple):
@@ -137,7 +165,7 @@ def train_network(
         error = (predict(network, held_features) - targets[head]).astype(weight.dtype)
         return jnp.where(n_held > 0, mean(error**2, held_weight), jnp.inf)
 
-    def step(state: _Progress, rows: Array) -> tuple[_Progress, None]:
+    def step(state: _Progress, rows: Any) -> tuple[_Progress, None]:
         slopes, rest = jax.grad(batch_loss, has_aux=True)(state.params, state.rest, rows)
         updates, moments = optimizer.update(slopes, state.moments, state.params)
         params = optax.apply_updates(state.params, updates)

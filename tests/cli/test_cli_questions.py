@@ -124,6 +124,9 @@ def test_effects_come_with_their_verdict(run, table, tmp_path):
     assert [row["term"] for row in report["importance"]] == model.importance()["term"].tolist()
     lows = [row["conf_low"] for row in report["targeting"]["shares"]]
     assert lows == pytest.approx(check.targeting(1)["conf.low"].tolist())
+    report = run("y", *flags[:-1], "x1", "--goal", "lower", "--json")
+    lows = [row["conf_low"] for row in report["targeting"]["shares"]]
+    assert lows == pytest.approx(check.targeting("x1", goal="lower")["conf.low"].tolist())
     text = run("y", *flags, "--plots", "out")
     assert repr(check) in text and "treating all and treating nobody" in text
     names = {path.stem for path in (tmp_path / "out").iterdir()}
@@ -196,7 +199,8 @@ def test_the_files_of_several_outcomes(run, table, tmp_path):
         ("y", "--effect-by b --versus 9", "9"),
         ("y", "--best-cutoff --cost price", "price"),
         ("y", "--best-cutoff --goal up", "'up'"),
-        ("y", "--effects effects.csv --cost a", "one finite number"),
+        ("y", "--effects effects.csv --cost price", "no column 'price'"),
+        ("y", "--effects effects.csv --goal up", "'up'"),
     ],
 )
 def test_what_cannot_be_done_is_refused(run, outcome, flags, message):

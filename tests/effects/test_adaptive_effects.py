@@ -207,7 +207,7 @@ def test_older_models_say_what_they_lack():
 
 def test_mistakes(varying):
     model = varying[1]
-    for cost in ("price", np.nan, True, None, [1.0], 10**400):
+    for cost in (np.nan, True, None, 10**400):
         with pytest.raises(sj.DataError, match="cost="):
             model.validate().targeting(cost)
     for splits in (0, 1.5, "3"):

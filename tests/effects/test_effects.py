@@ -13,7 +13,7 @@ from sklearn.neighbors import KNeighborsRegressor
 
 import sattjax as sj
 from sattjax import core
-from sattjax._effects.training import Networks, layers_of
+from sattjax._effects.networks import Networks, layers_of
 
 from helpers import TURKEY, X, Z, finish, fit, start_python
 
@@ -203,7 +203,8 @@ def test_the_core_trains_a_differentiable_model():
     assert trained.loss < 0.02 and not start(features).any()
     slope = jax.grad(lambda row: trained.model(row[None])[0])(np.array([1.0, 0.0], np.float32))
     np.testing.assert_allclose(slope, [2, 0], atol=0.15)
-    stored = Networks(*jax.tree.map(lambda leaf: np.asarray(leaf)[None], layers_of(trained.model)))
+    layers = layers_of(trained.model)[:2]
+    stored = Networks(*jax.tree.map(lambda leaf: np.asarray(leaf)[None], layers))
     np.testing.assert_allclose(
         stored.predict(np.asarray(features))[0], trained.model(features), atol=1e-4
     )

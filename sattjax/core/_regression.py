@@ -11,7 +11,7 @@ from ._kernels.factors import Factors
 from ._kernels.indexing import count, positions, sum_by, take
 from ._kernels.linalg import dot, invert, mean, ratio, root
 from ._kernels.piecewise import cubic_slope, cubic_values, worth_keeping
-from ._kernels.sorting import quantile
+from ._kernels.tallies import per_copy, quantile_of_copies, tally
 from ._sample.sample import Clusters, Sample, ScoreRegression, regress_score
 
 # A natural cubic spline basis with a fixed shape and a number of knots that follows the data.
@@ -76,16 +76,20 @@ def knot_slots(n: int) -> int:
 
 
 def place_knots(
-    values: Array, present: Array, slots: int | None = None, shortcuts: Shortcuts = NO_SHORTCUTS
+    values: Array,
+    present: Array,
+    slots: int | None = None,
+    shortcuts: Shortcuts = NO_SHORTCUTS,
+    counts: Array | None = None,
 ) -> Knots:
     """About m**(1/5) + 1 knots, from 4 to 16, at quantiles of the m present values."""
     xp, dtype = namespace(values), values.dtype
-    slots = slots or knot_slots(len(values))
-    size = xp.round(count(present).astype(np.float32) ** 0.2).astype(np.int32)
+    slots = slots or (knot_slots(len(values)) if counts is None else _MOST)
+    size = xp.round(tally(present, counts).astype(np.float32) ** 0.2).astype(np.int32)
     used = xp.clip(size + 1, 4, slots)
     index, spans = positions(slots, xp).astype(dtype), (used - 1).astype(dtype)
     shares = _TAIL + (1 - 2 * _TAIL) * xp.minimum(index / spans, 1)
-    raw = quantile(values, present, shares, shortcuts)
+    raw = quantile_of_copies(values, present, counts, shares, shortcuts)
     unit = (raw[-1] - raw[0]) / spans
     unit = xp.where(unit > 0, unit, 1)
     places = (1 - _EVENNESS) * (raw - raw[0]) / unit + _EVENNESS * index
@@ -126,6 +130,13 @@ class Regression(NamedTuple):
     factors: Factors | None = None
     #: For each term, its fixed effects.
     effects: Array = UNSET
+    #: As in ``Rows``.
+    counts: Array | None = None
+
+    @property
+    def squared_weight(self) -> Array:
+        """The sum of the squared weights, over every copy of a row."""
+        return dot(self.weight, per_copy(self.weight, self.counts))
 
     @property
     def inputs(self) -> tuple[Array, Array, Array | None, Array | None]:
@@ -249,12 +260,13 @@ def regress(
 ) -> tuple[Regression, Array]:
     """The regression, and y's coefficients. ``penalty`` joins the last linear terms' products."""
     xp, d, y, factors = namespace(residual), len(linear), sample.rows.y, sample.factors
-    knots = knots or place_knots(residual, weight > 0)
+    counts = sample.rows.counts
+    knots = knots or place_knots(residual, weight > 0, counts=counts)
     if sample.has_residual is not None:
         knots = knots.constant_unless(sample.has_residual)
     basis = map_rows(knots.basis, residual) if worth_keeping(residual) else None
     # Centring makes a term that is constant in these rows vanish, so it gets no coefficient.
-    fit = Regression(linear, residual, weight, mean(linear, weight), knots, basis)
+    fit = Regression(linear, residual, weight, mean(linear, weight), knots, basis, counts=counts)
     if factors is not None:
         terms = map_rows(
             lambda w, *rows: w[None, :] * fit.design(*rows), weight, *fit.inputs, where=weight > 0
@@ -303,8 +315,9 @@ class Leverage(NamedTuple):
         *inputs: Any,
     ) -> "Leverage":
         """The correction of a regression on ``design(*inputs)`` with this inverse Gram matrix."""
-        fitted, clusters = weight > 0, sample.clusters
+        fitted, clusters, counts = weight > 0, sample.clusters, sample.rows.counts
         absorbed = 0 * weight if sample.factors is None else sample.factors.leverage(weight)
+        absorbed = per_copy(absorbed, counts)
         alone = None if sample.factors is None else absorbed > 0.999
 
         def quadratic_form(terms: Array) -> Array:
@@ -312,7 +325,8 @@ class Leverage(NamedTuple):
 
         if clusters is None:
             own = map_rows(lambda *rows: quadratic_form(design(*rows)), *inputs, where=fitted)
-            return cls(weight, inflation(weight * own + absorbed), None, None, alone)
+            own = per_copy(weight, counts) * own
+            return cls(weight, inflation(own + absorbed), None, None, alone)
         sums = _sums(weight[None, :] * map_rows(design, *inputs, where=fitted), clusters)
         size = _sums(weight, clusters)
         share = ratio(inflation(ratio(quadratic_form(sums), size)) - 1, size)

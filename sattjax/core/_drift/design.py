@@ -11,8 +11,8 @@ import numpy as np
 
 from .._kernels.arrays import Array, may_hold, namespace
 from .._kernels.blocks import map_rows, sum_rows
-from .._kernels.indexing import count
 from .._kernels.linalg import dot, invert, ratio
+from .._kernels.tallies import tally
 from .._regression import Model, Regression
 from .._sample.sample import Sample
 from .priors import DriftModel
@@ -124,7 +124,8 @@ class DriftDesign(NamedTuple):
         chosen = xp.eye(len(self.gram), dtype=self.gram.dtype)[np.concatenate(rough)]
         fitted = dot(self.inverse_on(chosen, self.gram), self.products(model))
         error = model.error - self.values(fitted[None])[0]
-        found = RandomEffects.of(self.groupings, error, self.regression.weight)
+        regression = self.regression
+        found = RandomEffects.of(self.groupings, error, regression.weight, regression.counts)
         return found if may_hold(found.discount.max() > 0) else None
 
     def test_weights(self, *, own: bool) -> np.ndarray:
@@ -138,7 +139,7 @@ class DriftDesign(NamedTuple):
         net[:, :first] = -net @ self.gram[:, :first] @ self.regression.inverse
         if own:
             shared, net = np.split(net, 2)
-            penalty = np.eye(size) * (weight @ weight / weight.sum()) / 50**2
+            penalty = np.eye(size) * (self.regression.squared_weight / weight.sum()) / 50**2
             moments = shared @ self.gram
             net = net - np.linalg.solve(moments @ shared.T + penalty, moments @ net.T).T @ shared
             gram = net @ self.gram[:, first + size : first + 2 * size]
@@ -152,7 +153,7 @@ class DriftDesign(NamedTuple):
         """The outcome weights of a step at the cutoff, net of a drift with a tau of one."""
         weight, step = self.regression.weight, self.regression.net(past_cutoff[None] * 1.0)
         penalty = np.arange(len(self.gram)) >= self.n_first
-        penalised = self.gram + np.diag(penalty * (weight @ weight / weight.sum()))
+        penalised = self.gram + np.diag(penalty * (self.regression.squared_weight / weight.sum()))
         fitted = self.totals(weight * step) @ self.inverse_on(np.eye(len(self.gram)), penalised)
         return np.asarray(weight * (step - self.values(fitted)))
 
@@ -187,10 +188,8 @@ class Partialled(NamedTuple):
         free, shrunk = free_and_shrunk or design.free_and_shrunk()
         products = design.products(model)[None]
         gram = xp.block([[design.gram, products.T], [products, dot(weight, model.error**2)]])
-        scale, n_rows = (
-            ratio(weight.sum(), dot(weight, weight)),
-            count(weight > 0).astype(gram.dtype),
-        )
+        scale = ratio(weight.sum(), regression.squared_weight)
+        n_rows = tally(weight > 0, regression.counts).astype(gram.dtype)
         per_row, n_free = ratio(scale * weight.sum(), n_rows), regression.rank
         if shocks is not None:
             gram = gram - _taken_by_shocks(design, model.error, shocks)

@@ -15,6 +15,7 @@ from .._kernels.blocks import sum_rows_by
 from .._kernels.indexing import count, least_by, sum_by, take, take_last
 from .._kernels.linalg import dot, mean, ratio, root
 from .._kernels.sorting import Ranking
+from .._kernels.tallies import copies, per_copy, tally
 from .._sample.sample import Sample
 from .priors import DriftModel
 
@@ -45,7 +46,8 @@ def list_groupings(
     """The groups of each way of clustering, and of equal scores, in which these rows repeat."""
     xp, n, found = namespace(rows), len(rows), []
     score = sample.rows.q if sample.rows.margin is None else sample.rows.margin
-    weight, yes = rows.astype(score.dtype), xp.asarray(True)
+    counts, yes = sample.rows.counts, xp.asarray(True)
+    weight = copies(rows, counts, score)
     for label in sample.cluster_labels:
         label = xp.minimum(label, n - 1)
         spread, within = (
@@ -54,7 +56,9 @@ def list_groupings(
         )
         shared = within < _SHARED * spread
         found.append(Grouping(label, shared | model.any_shocks, yes, shared))
-    if ranking is not None and may_hold(count(ranking.label >= 0.9 * n) == 0):
+    if ranking is not None and (
+        counts is not None or may_hold(count(ranking.label >= 0.9 * n) == 0)
+    ):
         clustered = ~yes
         for label in sample.cluster_labels:
             lowest = least_by(label, xp.where(rows, ranking.label, n), n, n)
@@ -65,7 +69,7 @@ def list_groupings(
 
     def repeats(grouping: Grouping) -> Grouping:
         n_groups = count(sum_by(weight, grouping.label, n) > 0)
-        enough = (n_groups >= 3) & (10 * n_groups <= 9 * count(rows))
+        enough = (n_groups >= 3) & (10 * n_groups <= 9 * tally(rows, counts))
         return grouping._replace(allowed=grouping.allowed & enough)
 
     return tuple(grouping for grouping in map(repeats, found) if may_hold(grouping.allowed))
@@ -86,10 +90,12 @@ class RandomEffects(NamedTuple):
     n_repeats: Array
 
     @classmethod
-    def of(cls, groupings: tuple[Grouping, ...], error: Array, weight: Array) -> "RandomEffects":
+    def of(
+        cls, groupings: tuple[Grouping, ...], error: Array, weight: Array, counts: Array | None
+    ) -> "RandomEffects":
         """By analysis of the errors' variance, in the grouping under which they are likeliest."""
         xp = namespace(error)
-        (misfit, best), *others = (_analyse(grouping, error, weight) for grouping in groupings)
+        (misfit, best), *others = (_analyse(each, error, weight, counts) for each in groupings)
         for other_misfit, other in others:
             better = other_misfit < misfit
             misfit = xp.where(better, other_misfit, misfit)
@@ -126,9 +132,11 @@ def _means(values: Array, weight: Array, label: Array) -> Array:
     return ratio(sum_by(weight * values, label, len(values)), sum_by(weight, label, len(values)))
 
 
-def _analyse(grouping: Grouping, error: Array, weight: Array) -> tuple[Array, RandomEffects]:
+def _analyse(
+    grouping: Grouping, error: Array, weight: Array, counts: Array | None
+) -> tuple[Array, RandomEffects]:
     """The shocks of one grouping, and minus twice their log likelihood for each row."""
-    xp, label, rows = namespace(error), grouping.label, (weight > 0).astype(error.dtype)
+    xp, label, rows = namespace(error), grouping.label, copies(weight > 0, counts, error)
     error = error - mean(error, rows)
     error = ratio(error, root(mean(error**2, rows)))
     sizes, means = sum_by(rows, label, len(rows)), _means(error, rows, label)
@@ -147,7 +155,8 @@ def _analyse(grouping: Grouping, error: Array, weight: Array) -> tuple[Array, Ra
     sigma2 = rho + 1 / xp.where(
         grouping.clustered & grouping.shares_score, xp.maximum(averaged, 1), 1
     )
-    effective = ratio(sum_by(weight, label, len(rows)) ** 2, sum_by(weight**2, label, len(rows)))
+    squares = sum_by(weight * per_copy(weight, counts), label, len(rows))
+    effective = ratio(sum_by(weight, label, len(rows)) ** 2, squares)
     return xp.where(found, misfit, xp.inf), RandomEffects(
         label=label,
         discount=effective * rho / (1 + effective * rho),

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from .._kernels.arrays import Array, namespace, stop_gradient
 from .._kernels.indexing import count, sum_by, take
 from .._kernels.linalg import dot, eigh, mean, ratio, root
+from .._kernels.tallies import per_copy, tally
 from .._regression import Model, inflation
 from .._sample.sample import Sample
 
@@ -32,7 +33,9 @@ def influence(
     if centred is None:
         lead = xp.where(holds_effect, outcome_weight, 0)
         leverage = units.sums(ratio(lead, lead.sum()))
-        leverage = leverage if units.label is None else take(leverage, units.label)
+        leverage = (
+            per_copy(leverage, units.counts) if units.label is None else take(leverage, units.label)
+        )
         centred = (model.corrected_error - mean(model.corrected_error, lead)) * inflation(leverage)
     errors = xp.where(holds_effect, centred, model.corrected_error)
     values = _with_score_error(model, outcome_weight, errors, score_share)
@@ -76,28 +79,38 @@ class SamplingUnits(NamedTuple):
     size: int
     #: For two-way clusters, in place of ``label``: the labels of each way and of their crossing.
     ways: Array | None = None
+    #: As in ``Rows``. A row's influence value and its weights are the totals of its copies'.
+    counts: Array | None = None
 
     @classmethod
     def stored(cls, sample: Sample) -> "SamplingUnits":
         """The units of values in the sample's stored order."""
         label = None if sample.clusters is None else sample.clusters.label
-        return cls(label, sample.n_units, sample.ways)
+        return cls(label, sample.n_units, sample.ways, sample.rows.counts)
 
     @classmethod
     def restored(cls, sample: Sample) -> "SamplingUnits":
         """The units of values in the caller's order."""
-        label, size, ways = cls.stored(sample)
-        label, ways = (None if part is None else sample.restore(part) for part in (label, ways))
-        return cls(label, size, ways)
+        label, size, *others = cls.stored(sample)
+        label, ways, counts = (
+            None if part is None else sample.restore(part) for part in (label, *others)
+        )
+        return cls(label, size, ways, counts)
 
     def sums(self, values: Array) -> Array:
         """Sums by cluster along the last axis; without one-way clusters, the values themselves."""
         return values if self.label is None else sum_by(values, self.label, self.size)
 
+    def independent(self, influence: Array) -> Array:
+        """Terms whose squares sum to the variance, but for two-way clusters."""
+        if self.label is not None or self.counts is None:
+            return self.sums(influence)
+        return per_copy(influence, root(self.counts))
+
     def covariance(self, influence: Array) -> Array:
         """The covariance of estimates, from influence values of shape (estimates, rows)."""
         if self.ways is None:
-            sums = self.sums(influence)
+            sums = self.independent(influence)
             return dot(sums, sums.T)
         xp = namespace(influence)
         first, second, both = (
@@ -123,10 +136,12 @@ class SamplingUnits(NamedTuple):
             return xp.minimum(
                 *(SamplingUnits(way, self.size).dof(outcome_weight) for way in self.ways[:2])
             )
-        load = self.sums(xp.abs(outcome_weight))
+        counts = self.counts if self.label is None else None
+        load = per_copy(self.sums(xp.abs(outcome_weight)), counts)
         load = ratio(load, load.max()) ** 2
-        most = xp.maximum(count(load > 0) - 1, 1).astype(load.dtype)
-        return xp.clip(ratio(load.sum() ** 2, (load**2).sum()), 1, most)
+        total = load if counts is None else counts * load
+        most = xp.maximum(tally(load > 0, counts) - 1, 1).astype(load.dtype)
+        return xp.clip(ratio(total.sum() ** 2, (total * load).sum()), 1, most)
 
     def two_way_factor(self, weight: Array) -> Array | float:
         """The root of G / (G - 1), for the G clusters of the way that has fewer, as in fixest."""

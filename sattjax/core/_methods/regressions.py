@@ -25,8 +25,10 @@ class SmoothFit(ArmFit):
 
     @classmethod
     def arrange(cls, parts: list[DrawInputs], pad: Callable[[DrawInputs], DrawInputs]) -> list[Any]:
-        """Without fixed effects, ``tiled.py`` gives the same draws faster."""
-        return list(map(Tiled.of if parts[0].sample.factors is None else pad, parts))
+        """Without fixed effects or counts, ``tiled.py`` gives the same draws faster."""
+        sample = parts[0].sample
+        is_plain = sample.factors is None and sample.rows.counts is None
+        return list(map(Tiled.of if is_plain else pad, parts))
 
     @classmethod
     def value(cls, model: Model) -> Array:

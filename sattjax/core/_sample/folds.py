@@ -38,6 +38,9 @@ ROTATIONS = {
     "none": ((0, 0, 0),),
 }
 
+#: From this mean on, a Poisson count is drawn as a normal one.
+_MANY_COPIES = 1000
+
 
 class Capacity(NamedTuple):
     """Static bounds on a fold's size. Tight ones save time; a breach sets the status."""
@@ -163,7 +166,16 @@ def unit_counts(key: Array, strata: Array, n_units: int) -> Array:
 
 
 def resample_counts(key: Array, sample: Sample) -> Array:
-    """How often a resample draws each row."""
+    """How often a resample draws each row, or on average each of its copies.
+
+    Copies are drawn Poisson times each, so that their number costs nothing. The size of the
+    resample then varies, which changes no mean.
+    """
+    if (counts := sample.rows.counts) is not None and sample.clusters is None:
+        # JAX's Poisson sampler is in float32, and fails at large means, where this is as good.
+        normal = counts + jnp.sqrt(counts) * jax.random.normal(key, counts.shape, counts.dtype)
+        drawn = jax.random.poisson(key, jnp.minimum(counts, _MANY_COPIES)).astype(counts.dtype)
+        return jnp.where(counts < _MANY_COPIES, drawn, normal) / counts
     times = unit_counts(key, sample.strata, sample.n_units).astype(sample.rows.q.dtype)
     return times if sample.clusters is None else take(times, sample.clusters.label)
 

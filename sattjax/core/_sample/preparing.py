@@ -11,7 +11,8 @@ from .._kernels.blocks import map_rows
 from .._kernels.factors import Factors
 from .._kernels.indexing import count, least_by, place, positions, sum_by, take, take_last
 from .._kernels.linalg import Basis, dot, fitted_values, mean, ratio, whiten
-from .._kernels.sorting import quantile, quantise, sort_by_keys, sort_keys
+from .._kernels.sorting import quantise, sort_by_keys, sort_keys
+from .._kernels.tallies import quantile_of_copies, tally
 from .sample import Clusters, Rows, Sample, Status, regress_score, unless, worst
 
 
@@ -39,6 +40,8 @@ class Data(NamedTuple):
     n_levels: int = 0
     #: The rows that the rule did not apply to. None is treated, and x and z hold their indicator.
     comparison: Array | None = None
+    #: As in ``Rows``. An absent row has one.
+    counts: Array | None = None
 
 
 #: For each estimand, the arms that it averages over: 1 for the treated and -1 for the untreated.
@@ -107,7 +110,10 @@ def _standardise(data: Data) -> _Standardised:
 
     y, margin = centred(data.y, data.used), centred(data.q, present)
     take_up = None if data.take_up is None else centred(data.take_up, data.used)
-    weight = xp.where(present, ratio(data.weight, level(data.weight, present)), 0)
+    typical = level(data.weight, present)
+    if data.counts is not None:  # It is one copy's weight that averages one.
+        typical = typical / level(data.counts, present)
+    weight = xp.where(present, ratio(data.weight, typical), 0)
     x, x_basis = whiten(data.x, data.used)
     z, z_basis = (x, x_basis) if data.z is data.x else whiten(data.z, present)
 
@@ -133,7 +139,7 @@ def _give_roles(
     stratum = xp.where(treated, TREATED, xp.where(data.weight > 0, SCORE_ONLY, ABSENT))
     stratum = xp.where(control, CONTROL, stratum).astype(np.int32)
     if trim is not None:
-        treated &= within_range(standard.residual, control, trim)
+        treated &= within_range(standard.residual, control, trim, data.counts)
     if standard.factors is not None:
         treated &= standard.factors.reached(control)
     rows = Rows(
@@ -148,6 +154,7 @@ def _give_roles(
         margin=None if standard.factors is None else standard.margin,
         comparison=data.comparison,
         past_cutoff=None if data.comparison is None else _past_cutoff(data, data.comparison),
+        counts=data.counts,
     )
     return rows, stratum
 
@@ -184,7 +191,10 @@ def _status(data: Data, rows: Rows, n_clusters: int) -> Array:
         if labels is not None:
             sound &= ((data.weight <= 0)[None, :] | ((labels >= 0) & (labels < size))).all()
     own_controls = rows.control if data.comparison is None else rows.control & ~data.comparison
-    both_arms = (count(rows.treated_weight != 0) >= 2) & (count(own_controls) >= 2)
+    treated, controls = (
+        tally(arm, data.counts) for arm in (rows.treated_weight != 0, own_controls)
+    )
+    both_arms = (treated >= 2) & (controls >= 2)
     return worst(unless(sound, Status.BAD_INPUT), unless(both_arms, Status.EMPTY_ARM))
 
 
@@ -217,10 +227,12 @@ def _has_residual(standard: _Standardised, comparison: Array) -> Array:
     return stop_gradient(spread > np.finfo(score.dtype).eps ** 0.7 * mean(score**2, weight))
 
 
-def within_range(residual: Array, control: Array, trim: Array | float) -> Array:
+def within_range(
+    residual: Array, control: Array, trim: Array | float, counts: Array | None = None
+) -> Array:
     """The rows between the ``trim`` and ``1 - trim`` quantiles of the controls' residuals."""
     ends = namespace(residual).asarray([trim, 1 - trim], residual.dtype)
-    low, high = quantile(residual, control, ends)
+    low, high = quantile_of_copies(residual, control, counts, ends)
     margin = 64 * np.finfo(residual.dtype).eps * (high - low)
     return (residual >= low - margin) & (residual <= high + margin)
 
@@ -245,7 +257,7 @@ def _tie_breakers(rows: Rows, x_basis: Basis, z_basis: Basis) -> list[Array]:
         rows.weight,
         rows.y,
         blend(rows.x, x_basis) + 0.37 * blend(rows.z, z_basis),
-        *([] if rows.take_up is None else [rows.take_up]),
+        *(values for values in (rows.take_up, rows.counts) if values is not None),
     ]
 
 

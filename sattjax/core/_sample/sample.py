@@ -176,6 +176,8 @@ class Rows(NamedTuple):
     comparison: Array | None = None
     #: With such rows: whether a row's score is on the treated side of the cutoff.
     past_cutoff: Array | None = None
+    #: How many equal and independent rows each stands for. Its weights are their totals.
+    counts: Array | None = None
 
     @property
     def z_mean(self) -> Array:

@@ -17,6 +17,9 @@ DRIFTS = 1_000
 DRAWS = 10_000_000
 REPEATS = 10_000
 ROWS = 400_000_000
+#: The outcomes behind one row that is a mean, and those written out where counts cannot serve.
+COUNT = 10_000_000_000
+WRITTEN_OUT = 2_000_000
 #: Squares of larger numbers overflow.
 MAGNITUDE = 1e150
 UNPACKED_BYTES = 32 * 2**30

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from ..core._kernels.tallies import quantile_of_copies, tally
 from ..core._sample.preparing import ESTIMANDS
 from .columns import Level
 from .design import Design
@@ -29,6 +30,8 @@ class Scored:
     levels: np.ndarray | None
     #: The rows that the rule did not apply to. They are never treated, whatever their margin.
     comparison: np.ndarray | None = None
+    #: How many outcomes each row stands for, where the user's rows are means.
+    counts: np.ndarray | None = None
 
     @property
     def n(self) -> int:
@@ -47,8 +50,32 @@ class Scored:
 
     @property
     def weight(self) -> np.ndarray:
-        """The sampling weights, or ones."""
-        return np.ones(self.n) if self.weights is None else self.weights
+        """The sampling weights, or ones, times any counts."""
+        if self.counts is None:
+            return np.ones(self.n) if self.weights is None else self.weights
+        return self.counts if self.weights is None else self.weights * self.counts
+
+    @property
+    def copies(self) -> np.ndarray:
+        """The counts, or ones."""
+        return np.ones(self.n) if self.counts is None else self.counts
+
+
+@dataclasses.dataclass(frozen=True)
+class Cells:
+    """How a study's rows stand in for the user's, which are means. ``cells.py`` makes them."""
+
+    #: For each used row of the study, which of the user's used rows it comes from. It never falls.
+    source: np.ndarray
+    #: Whether the spread within them was "given", is that of a "share", or was "estimated".
+    spread: str
+    #: The estimate of the standard deviation, if there is one.
+    sd: float | None
+
+    @property
+    def firsts(self) -> np.ndarray:
+        """Where each of the user's used rows starts among the study's."""
+        return np.flatnonzero(np.diff(self.source, prepend=-1))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,6 +103,8 @@ class LeftOut:
     weights: np.ndarray | None
     #: Each row's cutoff, if the cutoff is a column.
     cutoffs: np.ndarray | None
+    #: Where the rows are means, their counts, with zero for a missing one.
+    counts: np.ndarray | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -128,6 +157,9 @@ class Study:
     left_out: LeftOut | None = None
     #: None if ``absorb`` cost no row, if a term fails at such a row, or in a file of format 1 or 2.
     without_absorb: WithoutAbsorb | None = None
+    #: Where the user's rows are means. Only ``used``, ``omissions`` and ``left_out`` then follow
+    #: those rows.
+    cells: Cells | None = None
 
     @property
     def n(self) -> int:
@@ -137,7 +169,49 @@ class Study:
     @property
     def n_dropped(self) -> int:
         """The rows of the subset that are not used."""
-        return len(self.used) - self.n - self.omissions.outside_subset
+        return int(np.sum(~self.used)) - self.omissions.outside_subset
+
+    @property
+    def counts(self) -> np.ndarray | None:
+        """How many outcomes each row stands for. None means one."""
+        return None if self.scored.counts is None else self.scored.counts[: self.n]
+
+    @property
+    def n_outcomes(self) -> int:
+        """The number of outcomes used, which is that of the rows unless they are means."""
+        return self.n if self.counts is None else int(self.counts.sum())
+
+    @property
+    def source(self) -> np.ndarray:
+        """For each row, which of the user's used rows it comes from."""
+        return np.arange(self.n) if self.cells is None else self.cells.source
+
+    @property
+    def own_index(self) -> pd.Index:
+        """The labels of the user's used rows."""
+        return self.index if self.cells is None else self.index[self.cells.firsts]
+
+    def totals(self, values: np.ndarray) -> np.ndarray:
+        """For each of the user's used rows, the sum of the values of the rows that come from it."""
+        return values if self.cells is None else np.add.reduceat(values, self.cells.firsts)
+
+    def tally(self, rows: np.ndarray) -> int:
+        """How many outcomes a mask holds."""
+        return int(tally(rows, self.counts))
+
+    def quantile(
+        self, values: np.ndarray, rows: np.ndarray, shares: Any, method: Any = "linear"
+    ) -> np.ndarray:
+        """Quantiles over the outcomes of a mask, by NumPy's method "linear" or "lower"."""
+        if self.counts is None:
+            return np.asarray(np.quantile(values[rows], shares, method=method))
+        if method == "linear":
+            return np.asarray(quantile_of_copies(values, rows, self.counts, np.asarray(shares)))
+        order = np.argsort(values[rows])
+        ends = np.cumsum(self.counts[rows][order])
+        return np.asarray(
+            values[rows][order][ends.searchsorted(np.multiply(shares, ends[-1] - 1), "right")]
+        )
 
     @property
     def margin(self) -> np.ndarray:
@@ -170,7 +244,7 @@ class Study:
 
     @property
     def weight(self) -> np.ndarray:
-        """The sampling weights, or ones."""
+        """The sampling weights, or ones, times any counts."""
         return self.scored.weight[: self.n]
 
     @property
@@ -255,7 +329,7 @@ class Study:
         return dataclasses.replace(self, z=z, scored=scored)
 
     def count_units(self, rows: np.ndarray) -> int:
-        """How many clusters, or else rows, a mask touches. Of two ways, it is the fewer."""
+        """How many clusters, or else outcomes, a mask touches. Of two ways, it is the fewer."""
         return min(
-            (len(pd.unique(way[rows])) for way in self.cluster_labels), default=int(rows.sum())
+            (len(pd.unique(way[rows])) for way in self.cluster_labels), default=self.tally(rows)
         )

@@ -113,6 +113,22 @@ class Table:
         return values
 
 
+class Picked(Table):
+    """Some rows of a table, by number. They may repeat."""
+
+    def __init__(self, table: Table, rows: np.ndarray) -> None:
+        vars(self).update(vars(table), _index=table.index)
+        self._rows = rows
+
+    @property
+    def index(self) -> pd.Index:
+        """The labels of the picked rows."""
+        return super().index[self._rows]
+
+    def _stored(self, name: str) -> pd.Series:
+        return super()._stored(name).iloc[self._rows].reset_index(drop=True)
+
+
 def per_row(table: Table, wanted: Any, option: str) -> pd.Series:
     """A column by name, or the user's own values with one for each row of the data."""
     if isinstance(wanted, str | int | np.integer) and not isinstance(wanted, bool):

@@ -26,22 +26,23 @@ def _false_cutoff(arm: Arm) -> Sample:
     study = arm.study
     control = ~study.treated & study.under_rule
     residual = arm.restore(arm.model.residual)
-    median = np.median(study.margin[control])
+    median = study.quantile(study.margin, control, 0.5)
     # With ties at the median, put them on the side that leaves the halves more even.
     sides = (control & (study.margin >= median), control & (study.margin > median))
-    above = min(sides, key=lambda side: abs(2 * int(side.sum()) - int(control.sum())))
+    above = min(sides, key=lambda side: abs(2 * study.tally(side) - study.tally(control)))
     below = control & ~above
     controls = below | ~study.under_rule
     if below.any() and study.has_residual:
         # Poor overlap would otherwise reject a sound model.
-        low, high = np.quantile(residual[controls], [0.01, 0.99])
+        low, high = study.quantile(residual, controls, [0.01, 0.99])
         above = above & (residual >= low) & (residual <= high)
     need = 3 * (len(study.x.kept) + 5)
-    if below.sum() < need or study.count_units(above) < 10:
+    if study.tally(below) < need or study.count_units(above) < 10:
         raise DataError(
             f"The placebo needs {need} {study.arms[1]} beyond their median score and 10 comparable "
             f"{'clusters' if study.cluster_labels else 'ones'} nearer the cutoff; there are "
-            f"{below.sum():,} and {study.count_units(above):,}. Use more data or fewer covariates."
+            f"{study.tally(below):,} and {study.count_units(above):,}. Use more data or fewer "
+            "covariates."
         )
     treated_weight = arm.sample.rows.weight * arm.store(above)
     control = arm.store(controls)
@@ -90,14 +91,15 @@ def compare_constant(analysis: Analysis) -> Contrast:
 def most_influential(analysis: Analysis, k: int) -> pd.DataFrame:
     """Screen rows by influence, then refit without each in turn, keeping the folds."""
     study, order = analysis.study, analysis.estimator.arms[0].order
-    k, used = min(check_count("k", k, 1, 1000), study.n), order[order < study.n]
+    k, used = check_count("k", k, 1, 1000), pd.unique(study.source[order[order < study.n]])
+    influence, weight = map(study.totals, (analysis.influence[: study.n], analysis.outcome_weight))
     # A control's match passes to its neighbour, so weight matters even where the error is small.
-    size, heavy = (np.abs(values[used]) for values in (analysis.influence, analysis.outcome_weight))
+    size, heavy = (np.abs(values[used]) for values in (influence, weight))
     chosen = used[np.union1d(np.argsort(-size)[: 2 * k + 5], np.argsort(-heavy)[: k // 2 + 2])]
 
     def without(row: int) -> float:
         def change(arm: Arm) -> Sample:
-            return arm.sample.reweighted(arm.sample.order != row).comparable()
+            return arm.sample.reweighted(~arm.store(study.source == row)).comparable()
 
         try:
             return float(analysis.estimator.refitted(change).mean_effect().estimate)
@@ -107,11 +109,11 @@ def most_influential(analysis: Analysis, k: int) -> pd.DataFrame:
     refitted = np.array([without(row) for row in chosen])
     table = pd.DataFrame(
         {
-            "treated": study.treated[chosen],
-            "influence": analysis.influence[chosen],
+            "treated": study.totals(study.treated)[chosen] > 0,
+            "influence": influence[chosen],
             "change": refitted - analysis.estimate,
             "estimate_without": refitted,
         },
-        index=study.index[chosen],
+        index=study.own_index[chosen],
     )
     return table.iloc[np.argsort(-np.abs(refitted - analysis.estimate), kind="stable")[:k]]

@@ -124,12 +124,12 @@ class Analysis:
     @property
     def n_counted(self) -> int:
         """The rows that the estimate averages over."""
-        return sum(int(c.counted.sum()) for c in self.arms)
+        return sum(self.study.tally(c.counted) for c in self.arms)
 
     @property
     def n_trimmed(self) -> int:
         """The rows that it would average over but for ``trim``."""
-        return sum(int(side.treated.sum()) for side in self.study.sides) - self.n_counted
+        return sum(side.tally(side.treated) for side in self.study.sides) - self.n_counted
 
     @property
     @remembered
@@ -157,9 +157,11 @@ class Analysis:
         """The used rows of a column, or of the user's own values for each row."""
         study = self.study
         if self.table is not None:
-            return per_row(self.table, wanted, option)[study.used].reset_index(drop=True)
+            rows = np.flatnonzero(study.used)[study.source]
+            return per_row(self.table, wanted, option).iloc[rows].reset_index(drop=True)
         if not isinstance(wanted, str | int):
-            return per_row(Table(pd.DataFrame(index=study.index)), wanted, option)
+            values = per_row(Table(pd.DataFrame(index=study.own_index)), wanted, option)
+            return values.iloc[study.source].reset_index(drop=True)
         try:
             return Table(study.columns).column(str(wanted))
         except DataError as error:

@@ -56,7 +56,8 @@ def _gamma(arm: Arm) -> np.ndarray:
     values = study.settings.sign * np.array([intercept, *slopes])
     if not isinstance(study.settings.cutoff, str):
         values[0] += study.settings.cutoff
-    dof = (study.scored.n_clusters or study.n_clusters or study.scored.n - len(values) + 1) - 1
+    n_rows = study.scored.copies.sum()
+    dof = (study.scored.n_clusters or study.n_clusters or n_rows - len(values) + 1) - 1
     table = np.stack([values, np.array(errors), np.full(len(values), dof)], axis=1)
     if study.settings.absorb:  # The fixed effects take the intercept, and any column like it.
         lost = to_raw @ (np.eye(len(z)) - model.score.inverse @ (z * weight) @ z.T)

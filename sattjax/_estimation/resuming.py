@@ -62,8 +62,7 @@ def identify(arm: Arm, job: dict[str, Any], statistic: Statistic | None = None) 
         parts.append(np.diff(scored.clusters[order], prepend=-1)[np.argsort(order)] != 0)
     if study.take_up is not None:
         parts.append(study.take_up)
-    if scored.comparison is not None:
-        parts.append(scored.comparison)
+    parts += [values for values in (scored.comparison, scored.counts) if values is not None]
     for codes in () if scored.levels is None else scored.levels:
         parts.append(pd.factorize(codes[order])[0][np.argsort(order)])
     if scored.n > study.n:

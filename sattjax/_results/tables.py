@@ -111,9 +111,9 @@ class TableColumn:
     def __maketables_stat__(self, key: str) -> Any:
         analysis, study = self._analysis, self._analysis.study
         statistics = {
-            "N": lambda: study.n,
-            "n_treated": lambda: int(study.treated.sum()),
-            "n_comparison": lambda: int((~study.under_rule).sum()),
+            "N": lambda: study.n_outcomes,
+            "n_treated": lambda: study.tally(study.treated),
+            "n_comparison": lambda: study.tally(~study.under_rule),
             "n_trimmed": lambda: analysis.n_trimmed,
             "n_without_comparison": lambda: study.omissions.without_comparison,
             "n_kept": lambda: analysis.n_counted,

@@ -86,7 +86,7 @@ def _why_none(r_squared: float) -> str:
 
 def lies_outside(study: Study, overlap: Overlap) -> bool:
     """Whether more of the averaged rows lack a comparison than matters, or than chance explains."""
-    return bool(overlap.outside > max(_OUTSIDE, min(_CHANCE / np.sum(~study.treated), 0.25)))
+    return bool(overlap.outside > max(_OUTSIDE, min(_CHANCE / study.tally(~study.treated), 0.25)))
 
 
 def judge(study: Study, overlap: Overlap, bias: float, std_error: float) -> str | None:
@@ -185,11 +185,11 @@ def reach_notes(study: Study) -> list[str]:
     """A note on treated rows that lie further past the cutoff than the comparison rows do."""
     if study.comparison is None:
         return []
-    past = study.margin[study.comparison & (study.margin >= 0)]
+    past = study.comparison & (study.margin >= 0)
     treated, weight = study.margin[study.treated], study.weight[study.treated]
-    reach = np.quantile(past, _REACH, method="lower") if len(past) else 0.0
+    reach = float(study.quantile(study.margin, past, _REACH, "lower")) if past.any() else 0.0
     share = np.average(treated > reach, weights=weight)
-    if share <= max(_BEYOND, min(_CHANCE_OF_A_GAP / max(len(past), 1), 0.25)):
+    if share <= max(_BEYOND, min(_CHANCE_OF_A_GAP / max(study.tally(past), 1), 0.25)):
         return []
     return [
         f"The comparison rows do not reach as far past the cutoff as the treated do: hardly any "

@@ -189,6 +189,9 @@ class _Form(NamedTuple):
 def skew_notes(study: Study) -> list[str]:
     """A note on a very skewed score, with a form of it that is not."""
     settings, margin = study.settings, study.scored.margin
+    if (counts := study.scored.counts) is not None:
+        shares = np.linspace(0, 1, _QUANTILES - 1)
+        margin = np.quantile(margin, shares, method="inverted_cdf", weights=counts)
     # A long tail shows in the moments, which spares most scores the sort.
     if abs(_skewness(margin)) < _MENDED:
         return []

@@ -103,7 +103,7 @@ def read_study(
         omissions=_omissions(inputs, selection),
         level_names=inputs.level_names,
         cutoffs=rule.cutoff[used] if cutoff_is_category else None,
-        left_out=_left_out(inputs, used),
+        left_out=_left_out(inputs, selection, scored_rows),
         without_absorb=_without_absorb(inputs, selection),
     )
     notes = inputs.notes + selection.notes + rule.rounding_notes(used)
@@ -215,14 +215,23 @@ def _omissions(inputs: Inputs, selection: Selection) -> Omissions:
     )
 
 
-def _left_out(inputs: Inputs, used: np.ndarray) -> LeftOut:
-    rows = np.flatnonzero(inputs.has_score & (inputs.comparison == 0) & ~used)
+def _left_out(inputs: Inputs, selection: Selection, scored_rows: np.ndarray) -> LeftOut:
+    rows = np.flatnonzero(inputs.has_score & (inputs.comparison == 0) & ~selection.used)
+    ways = [_numbered_after(codes[scored_rows], codes[rows]) for codes in inputs.clusters]
     return LeftOut(
         margin=inputs.margin[rows],
         treated=inputs.treated[rows],
         weights=_at(inputs.weights, rows),
         cutoffs=inputs.rule.cutoff[rows] if isinstance(inputs.settings.cutoff, str) else None,
+        incomplete=selection.incomplete[rows],
+        clusters=np.column_stack(ways).astype(np.int32) if ways else None,
     )
+
+
+def _numbered_after(scored: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """The numbers that the scored rows' clusters get, or new ones. Rows with none share one."""
+    known = np.flatnonzero(np.bincount(scored))
+    return np.where(np.isin(others, known), known.searchsorted(others), len(known) + 1 + others)
 
 
 def _without_absorb(inputs: Inputs, selection: Selection) -> WithoutAbsorb | None:

@@ -111,7 +111,7 @@ def select_rows(inputs: Inputs) -> Selection:
         selection = selection.adding(Reason("alone in a level", alone, Cause.LEVEL, scored=False))
     _check_used_rows(inputs, selection)
     if settings.absorb:
-        lost, notes = _incomparable(settings, codes, selection.used, inputs.treated)
+        lost, notes = incomparable(settings, codes, selection.used, inputs.treated)
         selection = selection.adding(Reason(NO_COMPARISON, lost, Cause.LEVEL, scored=True), *notes)
     return selection
 
@@ -254,7 +254,7 @@ def _singletons(codes: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return dropped
 
 
-def _incomparable(
+def incomparable(
     settings: Settings, codes: np.ndarray, used: np.ndarray, treated: np.ndarray
 ) -> tuple[np.ndarray, list[str]]:
     """The rows to be averaged over whose fixed effects the other arm cannot estimate."""

@@ -103,6 +103,10 @@ class LeftOut:
     weights: np.ndarray | None
     #: Each row's cutoff, if the cutoff is a column.
     cutoffs: np.ndarray | None
+    #: Those in the subset that lack a value or a weight. None in a file before format 5.
+    incomplete: np.ndarray | None = None
+    #: With shape (rows, ways): clusters numbered as the scored rows' are, and others after them.
+    clusters: np.ndarray | None = None
     #: Where the rows are means, their counts, with zero for a missing one.
     counts: np.ndarray | None = None
 

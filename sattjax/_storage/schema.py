@@ -148,6 +148,8 @@ RECORDS: dict[str, dict[str, Check]] = {
         "treated": FLAGS,
         "weights": _maybe(FLOATS_OR_GAPS),
         "cutoffs": _maybe(FLOATS),
+        "incomplete": _maybe(FLAGS),
+        "clusters": _maybe(_array("i4", 2)),
     },
     "without absorb": {
         "margin": FLOATS,
@@ -358,6 +360,7 @@ _ADDED_IN_FORMAT_4: dict[str, dict[str, Any]] = {
 }
 _ADDED_IN_FORMAT_5: dict[str, dict[str, Any]] = {
     "settings": {"variation": None},
+    "left out": {"incomplete": None, "clusters": None},
     "features": {"codes": {}, "shown_levels": {}},
     "networks": {"coded": [], "embeddings": []},
 }

@@ -1,6 +1,6 @@
 """What XLA's CUDA compiler makes of the work that a GPU would do. No card is needed, or used.
 
-    python benchmarks/gpu_compile.py [programs] [batch] [check]
+    python benchmarks/gpu_compile.py [programs] [batch] [memory] [check]
 
 It needs Python 3.12 or later, and `pip install jax-cuda13-pjrt jax-cuda13-plugin nvidia-cuda-nvcc`.
 For `programs`, SATTJAX_DATA must name the folder with probation.csv.
@@ -82,6 +82,11 @@ A100, H100 = (
     Card("H100", 9, 132, 228 << 10, 3352 * 10**9),
 )
 BATCH = 256
+#: The bootstraps whose programs differ in kind. "robust" has that of "adaptive".
+_MEASURED = [
+    *((method, "pairs") for method in ("adaptive", "smooth", "constant", "matching")),
+    ("adaptive", "wild"),
+]
 #: Instructions that only name memory.
 _FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier"}
 _INSTRUCTION = re.compile(r"\s+(?:ROOT )?(%\S+) = (.*?) ([\w-]+)\((.*?)\)(,.*)?$")
@@ -219,6 +224,36 @@ def batch() -> None:
     show("A million rows in 12 GB, by the compiler's count", ["program", "batch", "GB"], rows())
 
 
+def memory() -> None:
+    """Fail if a smaller batch needs more memory, or if 300,000 wide rows overflow a 16 GB card."""
+    sizes, rises = (1, 2, 8, 16, 64, 256), []
+
+    def rows() -> Iterator[list[str]]:
+        for width in (8, 70):
+            data = sj.simulate(300_000)
+            extra = np.random.default_rng(0).normal(size=(len(data), width - 4))
+            data = data.assign(**{f"x{i + 5}": column for i, column in enumerate(extra.T)})
+            names = [f"x{i + 1}" for i in range(width)]
+            for method, kind in _MEASURED:
+                repeats = {"repeats": 1} if method == "matching" else {}
+                fit = sj.fit(data, "y", "q", names, method=method, **repeats)
+                calls = (functools.partial(fit.bootstrap, 256, kind, batch_size=n) for n in sizes)
+                found = [count(first_program(call, H100, 10**13)[0]).memory for call in calls]
+                # Resuming makes eight draws again. Either call raises an error if it cannot fit.
+                planned = [
+                    first_program(functools.partial(fit.bootstrap, draws, kind), H100, 12 * 10**9)
+                    for draws in (1000, 8)
+                ]
+                name = f"{kind}, {method}, {width} covariates"
+                rises.extend([name] * (found != sorted(found)))
+                yield [name, *(f"{b / 1e9:.2f}" for b in found), str(planned[0][1]["lanes"])]
+
+    header = ["program", *map(str, sizes), "batch in 12 GB"]
+    show("GB for each size of batch, on 300,000 rows, by the compiler's count", header, rows())
+    if rises:
+        raise SystemExit(f"A smaller batch needs more memory: {'; '.join(rises)}")
+
+
 def check() -> None:
     """Fail unless each kind of program compiles for an H100."""
     data, names = sj.simulate(1000), ["x1", "x2", "x3", "x4"]
@@ -232,7 +267,7 @@ def check() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (programs, batch, check)}
+    parts = {part.__name__: part for part in (programs, batch, memory, check)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["programs", "batch"])
     warnings.simplefilter("ignore")

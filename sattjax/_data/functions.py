@@ -77,7 +77,7 @@ def _check_alignment(traces: list[tuple[np.ndarray, Traced]]) -> None:
 
 def fingerprint(traced: Traced) -> str:
     """A hash of what the function computes: its lowered program and the arrays that it holds."""
-    digest = hashlib.sha256(traced.code.digest.encode())
+    digest = hashlib.sha256(traced.code.portable_digest.encode())
     for values in traced.constants:
         digest.update(values.tobytes())
     return digest.hexdigest()

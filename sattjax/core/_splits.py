@@ -16,6 +16,7 @@ from ._kernels.indexing import (
     take_last,
 )
 from ._kernels.linalg import ratio
+from ._kernels.meshes import vary_like
 from ._kernels.words import child_keys
 from ._matching import rotate
 from ._sample.folds import Folds, SplitPlan, given_folds, random_folds
@@ -113,7 +114,9 @@ class Splits:
 
         heights = [1, n_vectors, n_vectors, *[1] * self.uneven]
         empty: _Sums = [jnp.zeros((height, len(xy)), xy.dtype) for height in heights]
-        sums, (beta, estimates, status) = lax.scan(add_splits, empty, (self.keys(numbers), parts))
+        sums, (beta, estimates, status) = lax.scan(
+            add_splits, vary_like(empty, xy), (self.keys(numbers), parts)
+        )
         return SplitMeans(
             beta=beta.sum(axis=0),
             weighted_difference=sums[0][0],

@@ -24,7 +24,9 @@ from ._inference.variance import SamplingUnits, cluster_sums
 from ._inference.variance import influence as influence_of
 from ._kernels.indexing import count, place, take
 from ._kernels.linalg import dot, mean, whiten
+from ._kernels.meshes import on_any_mesh
 from ._kernels.sorting import sort_by_residual
+from ._kernels.tracing import keeps_traces
 from ._matching import match_nearest, neighbour_means, regress_differences
 from ._regression import fit_model
 from ._sample.preparing import cross, prepare_data
@@ -69,6 +71,8 @@ class Matches(NamedTuple):
     status: Code
 
 
+@on_any_mesh
+@keeps_traces
 @jax.jit
 def score_regression(z: ScoreCovariates, q: Column, weights: Column | None = None) -> ScoreFit:
     """Step 2: weighted least squares of the score on z and an intercept.
@@ -93,6 +97,8 @@ def score_regression(z: ScoreCovariates, q: Column, weights: Column | None = Non
     return ScoreFit(residual, jnp.asarray(gamma), intercept=at_z_mean - dot(basis.centre, gamma))
 
 
+@on_any_mesh
+@keeps_traces
 @jax.jit
 def difference_regression(
     y: Column, x: OutcomeCovariates, residual: Column, control: Flags
@@ -119,6 +125,8 @@ def difference_regression(
     return jnp.where(sound, beta, jnp.nan)
 
 
+@on_any_mesh
+@keeps_traces
 @functools.partial(jax.jit, static_argnames="neighbours")
 def match_residuals(
     outcome: Column,
@@ -171,6 +179,8 @@ def match_residuals(
     return Matches(estimate, difference, distance, status)
 
 
+@on_any_mesh
+@keeps_traces
 @jax.jit
 def influence_values(
     outcome_weight: Column,
@@ -203,6 +213,8 @@ def influence_values(
     return jnp.asarray(blank_failed(values, sample.status))
 
 
+@on_any_mesh
+@keeps_traces
 @jax.jit
 def standard_error(influence: Column, clusters: LabelColumns | None = None) -> Scalar:
     """The root sum of squared influence values, summed first within clusters in [0, n).

@@ -8,6 +8,7 @@ from jax import lax
 
 from .arrays import Array, namespace, on_host, scalar, stop_gradient
 from .linalg import ratio
+from .meshes import vary_like
 
 #: Bisection alone would by then have narrowed the bracket to rounding.
 _MOST_STEPS = 60
@@ -31,7 +32,7 @@ def falling_roots(function: Callable[..., Array], start: Array, *inputs: Any) ->
     """
     # The search cannot carry a gradient. One more Newton step does, and doubles the digits.
     constants = stop_gradient(inputs)
-    guess, slope = _search(lambda points: function(points, *constants), start)
+    guess, slope = _search(lambda points: function(points, *constants), vary_like(start, inputs))
     last_step = ratio(function(guess[None], *inputs)[0], slope)
     return guess - namespace(start).where(slope < 0, last_step, 0)
 
@@ -61,5 +62,5 @@ def _search(function: Callable[[Array], Array], start: Array) -> tuple[Array, Ar
         while unfinished(search):
             search = step(search)
     else:
-        search = lax.while_loop(unfinished, step, search)
+        search = lax.while_loop(unfinished, step, vary_like(search, start))
     return search.guess, search.slope

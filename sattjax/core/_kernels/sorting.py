@@ -28,6 +28,7 @@ from .arrays import (
     stop_gradient,
 )
 from .indexing import count, nearest_flags, place, positions, take
+from .meshes import vary_like
 
 #: More bits than this would separate residuals that differ only by rounding.
 _FINEST = 42
@@ -68,7 +69,10 @@ def sort_by_keys(order: Array, keys: list[Array]) -> Array:
         xp = namespace(order)
         stacked = xp.stack(keys[::-1])
         return repeat(
-            len(keys), lambda i, at: take(at, sort_keys(take(stacked[i], at))[1]), order, xp
+            len(keys),
+            lambda i, at: take(at, sort_keys(take(stacked[i], at))[1]),
+            vary_like(order, keys),
+            xp,
         )
     # NumPy, whose shapes may vary, reads a later key only where the first one ties.
     first, moved = sort_keys(keys[0][order])

@@ -5,6 +5,7 @@ is made anew when it is asked for, never changes afterwards, and shares compiled
 other that lowers to the same program.
 """
 
+import contextlib
 import dataclasses
 import hashlib
 import inspect
@@ -18,6 +19,8 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from .arrays import Array
+from .meshes import F, manual_axes, vary, wrap_jitted
+from .precision import in_full_precision
 
 #: A call back to Python. A lowered program gives only the function's number.
 CALLBACK = re.compile(r"custom_call @\w*(callback|partitioning)|is_host_transfer", re.IGNORECASE)
@@ -27,6 +30,8 @@ _NEEDS_VALUES = (
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
 )
+#: Under a new value of this, JAX forgets the helpers, loops and checkpoints that it has traced.
+_OCCASION = jax.make_user_context()
 
 
 class FunctionError(ValueError):
@@ -39,6 +44,8 @@ class Code:
 
     #: A hash of the lowered program, and of the arrays that its inner functions hold.
     digest: str
+    #: The digest of the program as lowered for a CPU, which is the same on every kind of device.
+    portable_digest: str = dataclasses.field(compare=False)
     #: None, unless the program calls back to Python. Then it equals no other.
     token: object
     jaxpr: Any = dataclasses.field(compare=False)
@@ -63,7 +70,8 @@ class Traced:
             else jax.random.wrap_key_data(jnp.asarray(values), impl=generator)
             for values, generator in zip(self.constants, self.code.generators, strict=True)
         )
-        return jax.core.eval_jaxpr(self.code.jaxpr, list(constants), *arguments)[0]
+        given = vary(arguments, manual_axes())
+        return jax.core.eval_jaxpr(self.code.jaxpr, list(constants), *given)[0]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -84,9 +92,11 @@ def trace(
 
     ``role`` is what messages call it. With ``derivative``, that in the first argument must exist.
     """
-    shapes = [jax.ShapeDtypeStruct(like.shape, like.dtype) for like in arguments.values()]
-    if isinstance(function, jax.stages.Wrapped):  # A jitted function remembers its own traces.
-        function = getattr(function, "__wrapped__", function)
+    shapes: list[Any] = [
+        jax.ShapeDtypeStruct(like.shape, like.dtype) for like in arguments.values()
+    ]
+    if manual_axes():  # The trace is for arrays that differ between the devices of a shard_map.
+        shapes = vary([jnp.zeros(like.shape, like.dtype) for like in shapes], manual_axes())
     _check_order(function, role, list(arguments))
 
     def call(*arrays: Array) -> Array:
@@ -99,33 +109,56 @@ def trace(
         return result, pull_back(result)
 
     try:
-        closed = jax.make_jaxpr(call)(*shapes)
+        with _OCCASION(object()):
+            closed = jax.make_jaxpr(call)(*shapes)
         constants, generators = [], []
         for values in closed.consts:
             generators.append(jax.random.key_impl(values) if _is_key(values) else None)
             values = _without_key(values)
             # NumPy's arrays are copied, since they can be changed in place later.
             constants.append(values if isinstance(values, jax.Array) else np.array(values))
-        code = Code("", None, closed.jaxpr, tuple(generators), frozenset())
-        likes = [jax.ShapeDtypeStruct(values.shape, values.dtype) for values in constants]
+        code = Code("", "", None, closed.jaxpr, tuple(generators), frozenset())
+        likes = [jax.typeof(values) for values in constants]
         program = jax.jit(lambda c, *arrays: whole(Traced(c, code), *arrays), keep_unused=True)
         steps = program.trace(likes, *shapes)
         text = steps.lower().as_text()
     except Exception as error:
         raise FunctionError(_why_not_traced(error, role, arguments)) from error
-    digest, lengths = hashlib.sha256(text.encode()), {n for like in likes for n in like.shape}
+    digests = [hashlib.sha256(each.encode()) for each in (text, _text_on_cpu(steps, text))]
+    lengths = {n for like in likes for n in like.shape}
     for values in _held_within(steps.jaxpr):
         lengths.update(np.shape(values))
         if not isinstance(values, jax.core.Tracer):
             with jax.ensure_compile_time_eval():
-                digest.update(np.asarray(_without_key(values)).tobytes())
+                for digest in digests:
+                    digest.update(np.asarray(_without_key(values)).tobytes())
     code = dataclasses.replace(
         code,
-        digest=digest.hexdigest(),
+        digest=digests[0].hexdigest(),
+        portable_digest=digests[1].hexdigest(),
+        jaxpr=in_full_precision(closed.jaxpr),
         token=object() if CALLBACK.search(text) else None,
         lengths=frozenset(lengths),
     )
     return Traced(constants, code)
+
+
+def keeps_traces(function: F) -> F:
+    """Spare a jitted function of ours from being traced anew with each user's function."""
+
+    def call(*args: Any, **kwargs: Any) -> Any:
+        with _OCCASION(None):
+            return function(*args, **kwargs)
+
+    return wrap_jitted(call, function)
+
+
+def _text_on_cpu(steps: Any, own_text: str) -> str:
+    """The program as lowered for a CPU. Sorts and solves lower otherwise for a GPU."""
+    with contextlib.suppress(Exception):  # A kernel written for a GPU has no such form.
+        if jax.default_backend() != "cpu":
+            return str(steps.lower(lowering_platforms=("cpu",)).as_text())
+    return own_text
 
 
 def _check_order(function: Callable[..., Any], role: str, names: list[str]) -> None:

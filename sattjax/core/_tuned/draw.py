@@ -20,6 +20,7 @@ from .._kernels.arrays import (
 )
 from .._kernels.indexing import count, first_differences, take
 from .._kernels.linalg import combine, dot, gram, invert, ratio, root
+from .._kernels.meshes import vary_like
 from .._kernels.sorting import Ordering, sort_rows
 from .._matching import Runs, difference_moments, fold_status, match_nearest
 from .._sample.folds import Folds, SplitPlan
@@ -117,7 +118,7 @@ def _fold_moments(table: Array, folds: Array, in_blocks: bool) -> Array:
     n_blocks = math.ceil(folds.shape[1] / _BLOCK) if in_blocks else 1
     folds = jnp.pad(folds, ((0, 0), (0, -folds.shape[1] % n_blocks)), constant_values=-1)
     blocks = jnp.where(folds < 0, len(table) - 1, folds).reshape(len(folds), n_blocks, -1)
-    zeros = jnp.zeros((len(folds), table.shape[1], table.shape[1]), table.dtype)
+    zeros = vary_like(jnp.zeros((len(folds), table.shape[1], table.shape[1]), table.dtype), table)
     return lax.scan(
         lambda sums, block: (sums + map_in_turn(moments, block), None), zeros, blocks.swapaxes(0, 1)
     )[0]

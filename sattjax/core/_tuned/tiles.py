@@ -23,6 +23,7 @@ from jax import lax
 from .._kernels.arrays import Array, namespace, on_host, optimization_barrier
 from .._kernels.indexing import positions, sum_by, take, take_last
 from .._kernels.linalg import ratio
+from .._kernels.meshes import vary_like
 from .._kernels.sorting import sort_keys
 from .._regression import Knots
 from .._sample.preparing import LARGE
@@ -31,8 +32,9 @@ from .._sample.sample import Sample
 T = TypeVar("T")
 #: The rows of a block, at least and at most. Each cell's last block is partly empty.
 _FEWEST_ROWS, _MOST_ROWS = 32, 256
-#: What an accelerator works on at a time, in rows times draws times columns.
-_STEP = 1 << 28
+#: How many numbers an accelerator works on at a time, in a batch of the usual size. Its steps take
+#: as many rows in any other batch, so that fewer draws never need more memory.
+_STEP, _USUAL_DRAWS = 1 << 28, 256
 #: From this many columns, a table of their cross products would cost more than it saves.
 _WIDE = 80
 #: A CPU adds up this many rows' products in one elementwise pass.
@@ -272,7 +274,8 @@ class CpuTile(Tile):
 
     def _scan(self, add: Add[T], start: T, blocks: Blocks, width: int) -> tuple[T, Any]:
         def unless_empty(total: T, step: Blocks) -> tuple[T, Any]:
-            nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(add, total, step)[1])
+            shapes = jax.eval_shape(add, total, step)[1]
+            nothing = vary_like(jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes), step)
             found: tuple[T, Any] = lax.cond(
                 step.weight.max() > 0, add, lambda total, _: (total, nothing), total, step
             )
@@ -299,8 +302,9 @@ class AcceleratorTile(Tile):
         return (first * second).sum(axis=(0, 1))
 
     def _scan(self, add: Add[T], start: T, blocks: Blocks, width: int) -> tuple[T, Any]:
-        each_block = blocks.unit.shape[1] * width * self.counts.shape[1]
-        return _in_steps(add, start, blocks, max(_STEP // each_block, 1))
+        # A row has its columns in each draw, and the table of their pairs.
+        each_row = width * _USUAL_DRAWS + width * (width + 1) // 2
+        return _in_steps(add, start, blocks, max(_STEP // (blocks.unit.shape[1] * each_row), 1))
 
 
 def _in_steps(add: Add[T], start: T, blocks: Blocks, most: int) -> tuple[T, Any]:
@@ -313,7 +317,7 @@ def _in_steps(add: Add[T], start: T, blocks: Blocks, most: int) -> tuple[T, Any]
         values = jnp.pad(values, [(0, steps * together - count)] + [(0, 0)] * (values.ndim - 1))
         return values.reshape(steps, together, *values.shape[1:])
 
-    total, by_step = lax.scan(add, start, jax.tree.map(cut, blocks))
+    total, by_step = lax.scan(add, vary_like(start, blocks), jax.tree.map(cut, blocks))
     return total, None if by_step is None else by_step.reshape(-1, *by_step.shape[2:])[:count]
 
 

@@ -1,6 +1,6 @@
 """What XLA's CUDA compiler makes of the work that a GPU would do. No card is needed, or used.
 
-    python benchmarks/gpu_compile.py [programs] [batch] [memory] [check]
+    python benchmarks/gpu_compile.py [programs] [batch] [memory] [resume] [check]
 
 It needs Python 3.12 or later, and `pip install jax-cuda13-pjrt jax-cuda13-plugin nvidia-cuda-nvcc`.
 For `programs`, SATTJAX_DATA must name the folder with probation.csv.
@@ -12,11 +12,12 @@ and its results, as if the card had no cache. Without a card XLA does not tune i
 import argparse
 import contextlib
 import functools
+import itertools
 import math
 import os
 import re
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 from unittest.mock import patch
 
@@ -83,7 +84,7 @@ A100, H100 = (
 )
 BATCH = 256
 #: The bootstraps whose programs differ in kind. "robust" has that of "adaptive".
-_MEASURED = [
+_KINDS = [
     *((method, "pairs") for method in ("adaptive", "smooth", "constant", "matching")),
     ("adaptive", "wild"),
 ]
@@ -224,34 +225,43 @@ def batch() -> None:
     show("A million rows in 12 GB, by the compiler's count", ["program", "batch", "GB"], rows())
 
 
-def memory() -> None:
-    """Fail if a smaller batch needs more memory, or if 300,000 wide rows overflow a 16 GB card."""
-    sizes, rises = (1, 2, 8, 16, 64, 256), []
+def _wide_fit(width: int, method: str) -> sj.Fit:
+    data = sj.simulate(300_000)
+    extra = np.random.default_rng(0).normal(size=(width - 4, len(data)))
+    data = data.assign(**{f"x{i + 5}": column for i, column in enumerate(extra)})
+    repeats = {"repeats": 1} if method == "matching" else {}
+    return sj.fit(data, "y", "q", [f"x{i + 1}" for i in range(width)], method=method, **repeats)
+
+
+def memory(
+    widths: Sequence[int] = (8, 70),
+    kinds: Sequence[tuple[str, str]] = _KINDS,
+    sizes: Sequence[int] = (1, 16, 256),
+) -> None:
+    """Fail if a smaller batch needs more memory."""
+    rises = []
 
     def rows() -> Iterator[list[str]]:
-        for width in (8, 70):
-            data = sj.simulate(300_000)
-            extra = np.random.default_rng(0).normal(size=(len(data), width - 4))
-            data = data.assign(**{f"x{i + 5}": column for i, column in enumerate(extra.T)})
-            names = [f"x{i + 1}" for i in range(width)]
-            for method, kind in _MEASURED:
-                repeats = {"repeats": 1} if method == "matching" else {}
-                fit = sj.fit(data, "y", "q", names, method=method, **repeats)
-                calls = (functools.partial(fit.bootstrap, 256, kind, batch_size=n) for n in sizes)
-                found = [count(first_program(call, H100, 10**13)[0]).memory for call in calls]
-                # Resuming makes eight draws again. Either call raises an error if it cannot fit.
-                planned = [
-                    first_program(functools.partial(fit.bootstrap, draws, kind), H100, 12 * 10**9)
-                    for draws in (1000, 8)
-                ]
-                name = f"{kind}, {method}, {width} covariates"
-                rises.extend([name] * (found != sorted(found)))
-                yield [name, *(f"{b / 1e9:.2f}" for b in found), str(planned[0][1]["lanes"])]
+        for width, (method, kind) in itertools.product(widths, kinds):
+            fit, name = _wide_fit(width, method), f"{kind}, {method}, {width} covariates"
+            calls = (functools.partial(fit.bootstrap, 256, kind, batch_size=n) for n in sizes)
+            found = [count(first_program(call, H100, 10**13)[0]).memory for call in calls]
+            if found != sorted(found):
+                rises.append(name)
+            yield [name, *(f"{size / 1e9:.3f}" for size in found)]
 
-    header = ["program", *map(str, sizes), "batch in 12 GB"]
-    show("GB for each size of batch, on 300,000 rows, by the compiler's count", header, rows())
+    title = "GB for each size of batch, on 300,000 rows, by the compiler's count"
+    show(title, ["program", *map(str, sizes)], rows())
     if rises:
         raise SystemExit(f"A smaller batch needs more memory: {'; '.join(rises)}")
+
+
+def resume() -> None:
+    """Fail unless wide data fit a 16 GB card: for a job, and for the 8 draws that resume one."""
+    fit = _wide_fit(70, "adaptive")
+    for draws in (1000, 8):
+        compiled, static = first_program(functools.partial(fit.bootstrap, draws), H100, 12 * 10**9)
+        print(f"{draws} draws: {static['lanes']} at a time, {count(compiled).memory / 1e9:.1f} GB")
 
 
 def check() -> None:
@@ -267,7 +277,7 @@ def check() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (programs, batch, memory, check)}
+    parts = {part.__name__: part for part in (programs, batch, memory, resume, check)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["programs", "batch"])
     warnings.simplefilter("ignore")

@@ -46,6 +46,7 @@ DRAW_TRICKS = {
     ),
     "looking for ties first": (splits, "_ties", lambda *_: Ties.ANY),
     "ties with the same x": (draw, "_same_x", lambda *_: jnp.bool_(False)),
+    "narrow Gram matrices elementwise": (draw, "_MOST_COLUMNS", 0),
     "score moments in blocks": (draw, "_BLOCK", 1 << 30),
     "barriers against recomputing": (jax.lax, "optimization_barrier", lambda values: values),
 }

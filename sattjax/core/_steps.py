@@ -24,7 +24,6 @@ from ._inference.variance import SamplingUnits, cluster_sums
 from ._inference.variance import influence as influence_of
 from ._kernels.indexing import count, place, take
 from ._kernels.linalg import dot, mean, whiten
-from ._kernels.meshes import on_any_mesh
 from ._kernels.sorting import sort_by_residual
 from ._kernels.tracing import keeps_traces
 from ._matching import match_nearest, neighbour_means, regress_differences
@@ -71,7 +70,6 @@ class Matches(NamedTuple):
     status: Code
 
 
-@on_any_mesh
 @keeps_traces
 @jax.jit
 def score_regression(z: ScoreCovariates, q: Column, weights: Column | None = None) -> ScoreFit:
@@ -97,7 +95,6 @@ def score_regression(z: ScoreCovariates, q: Column, weights: Column | None = Non
     return ScoreFit(residual, jnp.asarray(gamma), intercept=at_z_mean - dot(basis.centre, gamma))
 
 
-@on_any_mesh
 @keeps_traces
 @jax.jit
 def difference_regression(
@@ -125,7 +122,6 @@ def difference_regression(
     return jnp.where(sound, beta, jnp.nan)
 
 
-@on_any_mesh
 @keeps_traces
 @functools.partial(jax.jit, static_argnames="neighbours")
 def match_residuals(
@@ -179,7 +175,6 @@ def match_residuals(
     return Matches(estimate, difference, distance, status)
 
 
-@on_any_mesh
 @keeps_traces
 @jax.jit
 def influence_values(
@@ -213,7 +208,6 @@ def influence_values(
     return jnp.asarray(blank_failed(values, sample.status))
 
 
-@on_any_mesh
 @keeps_traces
 @jax.jit
 def standard_error(influence: Column, clusters: LabelColumns | None = None) -> Scalar:

@@ -1,6 +1,9 @@
 """What every method promises under JAX's transformations."""
 
 import functools
+import os
+import pickle
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +13,7 @@ import pytest
 import sattjax as sj
 from sattjax import core
 
-from helpers import arrays, discrete, fit, quick_jit
+from helpers import arrays, discrete, finish, fit, quick_jit, start_python
 
 KEY = jax.random.key(0)
 N = 300
@@ -162,3 +165,16 @@ def test_wrong_shapes_and_names_raise():
         core.estimate_att(KEY, y, x[:, 0], z, q)
     with pytest.raises(ValueError, match="'matching', 'smooth', 'constant'"):
         core.estimate_att(KEY, y, x, z, q, method="nearest")
+
+
+@pytest.mark.slow
+def test_every_function_runs_on_sharded_keys_and_inside_shard_map():
+    """SATTJAX_ON_DEVICES may name the methods to run in full, and also "function" and "rest"."""
+    script = Path(__file__).with_name("on_devices.py").read_text("utf-8")
+    names = os.environ.get("SATTJAX_ON_DEVICES", "smooth").split()
+    finish(start_python(script, *names, JAX_PLATFORMS="cpu"))
+
+
+def test_public_functions_can_be_pickled_for_other_processes():
+    for function in (core.prepare, core.estimate_att, core.score_regression):
+        assert pickle.loads(pickle.dumps(function)) is function

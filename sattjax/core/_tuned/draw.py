@@ -3,6 +3,7 @@
 ``benchmarks/tricks.py`` measures what each trick here is worth.
 """
 
+import functools
 import math
 
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jax import lax
 from .._kernels.arrays import (
     UNSET,
     Array,
+    Shortcuts,
     Ties,
     in_any_lane,
     map_in_turn,
@@ -29,6 +31,8 @@ from .._splits import DrawInputs
 
 #: Rows of each fold gathered at a time: few enough to stay in a core's cache.
 _BLOCK = 512
+#: ``_narrow_gram`` adds so many rows in one pass, for tables of up to so many rows and columns.
+_AT_ONCE, _MOST_ROWS, _MOST_COLUMNS = 8, 1 << 14, 16
 
 
 def whole_vectors(columns: int) -> int:
@@ -89,7 +93,7 @@ def split_estimate(inputs: DrawInputs, folds: Folds, plan: SplitPlan) -> tuple[A
         head = slice(plan.capacity.controls)
         used = control[i2, head]
         controls = sort_rows(residual, rows[i2, head], used, used, plan.shortcuts)
-        moments = _difference_moments(controls.gather(xy), controls, ties)
+        moments = _difference_moments(controls.gather(xy), controls, plan.shortcuts)
         total = count(used).astype(xy.dtype)
         beta = dot(invert(moments[:, :-1], sample.x_basis.metric, total), moments[:, -1])
 
@@ -105,18 +109,36 @@ def split_estimate(inputs: DrawInputs, folds: Folds, plan: SplitPlan) -> tuple[A
     return estimates.mean(), jnp.maximum(folds.status, codes.max())
 
 
-def _fold_moments(table: Array, folds: Array, in_blocks: bool) -> Array:
+def _narrow_gram(table: Array, native: bool) -> Array:
+    """The Gram matrix of a table. A CPU's matrix product is slow on few columns.
+
+    There, one elementwise pass adds up the outer products of a few rows at a time.
+    """
+    n, width = table.shape
+    if not (native and _AT_ONCE <= n <= _MOST_ROWS and width <= _MOST_COLUMNS):
+        return gram(table, table)
+    stored = optimization_barrier(table)
+    head, rest = stored[: n - n % _AT_ONCE], stored[n - n % _AT_ONCE :]
+    groups = head.reshape(-1, _AT_ONCE, width)
+    products = (groups[:, i, :, None] * groups[:, i, None, :] for i in range(_AT_ONCE))
+    sums = optimization_barrier(functools.reduce(jnp.add, products)).reshape(len(groups), -1)
+    total = dot(jnp.ones(len(sums), sums.dtype), sums).reshape(width, width)
+    return sum((row[:, None] * row[None, :] for row in rest), total)
+
+
+def _fold_moments(table: Array, folds: Array, native: bool) -> Array:
     """The Gram matrix of each fold's rows of ``DrawInputs.scores``.
 
-    In blocks the folds take turns, so in large data, where they are sorted, they share each read.
+    On a CPU the folds take turns, so in large data, where they are sorted, they share each read.
     """
 
     def moments(rows: Array) -> Array:
-        gathered = optimization_barrier(take(table, rows))
-        return gram(gathered, gathered)
+        return _narrow_gram(optimization_barrier(take(table, rows)), native)
 
-    n_blocks = math.ceil(folds.shape[1] / _BLOCK) if in_blocks else 1
-    folds = jnp.pad(folds, ((0, 0), (0, -folds.shape[1] % n_blocks)), constant_values=-1)
+    n_blocks = math.ceil(folds.shape[1] / _BLOCK) if native else 1
+    folds = jnp.pad(
+        folds, ((0, 0), (0, -folds.shape[1] % (_AT_ONCE * n_blocks))), constant_values=-1
+    )
     blocks = jnp.where(folds < 0, len(table) - 1, folds).reshape(len(folds), n_blocks, -1)
     zeros = vary_like(jnp.zeros((len(folds), table.shape[1], table.shape[1]), table.dtype), table)
     return lax.scan(
@@ -124,11 +146,12 @@ def _fold_moments(table: Array, folds: Array, in_blocks: bool) -> Array:
     )[0]
 
 
-def _difference_moments(xy: Array, order: Ordering, ties: Ties) -> Array:
+def _difference_moments(xy: Array, order: Ordering, shortcuts: Shortcuts) -> Array:
     """``difference_moments``, by the cheapest way that the ties allow."""
+    ties, native = shortcuts
 
     def untied() -> Array:
-        return difference_moments(xy, order, None)
+        return _narrow_gram(first_differences(xy, order.present), native)[:-1]
 
     def tied() -> Array:
         return difference_moments(xy, order, Runs.of(order, xy.dtype))
@@ -136,7 +159,7 @@ def _difference_moments(xy: Array, order: Ordering, ties: Ties) -> Array:
     def tied_with_same_x() -> Array:
         steps = first_differences(xy, order.present)
         rises = first_differences(Runs.of(order, xy.dtype).means(xy[:, -1]), order.present)
-        return jnp.column_stack([gram(steps, steps)[:, :-1], dot(rises, steps)])[:-1]
+        return jnp.column_stack([_narrow_gram(steps, native)[:, :-1], dot(rises, steps)])[:-1]
 
     if ties is not Ties.RARE:
         return tied() if ties is Ties.ANY else untied()

@@ -3,7 +3,7 @@
     python benchmarks/checkouts.py PATH ... [--data turkey ...] [--method matching] [--rounds 7]
 
 Each checkout has a process of its own, and they take turns, so that a drifting machine slows them
-alike. Times are those of the best round. The real files are read from the folder SATTJAX_DATA names.
+alike. Times are the best of the rounds. SATTJAX_DATA names the folder of the real files.
 """
 
 import argparse

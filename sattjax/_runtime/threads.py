@@ -11,7 +11,6 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
 from . import memory
-from .blas import one_blas_thread as one_blas_thread
 
 T = TypeVar("T")
 U = TypeVar("U")

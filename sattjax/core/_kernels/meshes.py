@@ -36,7 +36,9 @@ def on_any_mesh(function: F) -> F:
 
         def on(arrays: dict[int, Any]) -> Any:
             arrays = vary(arrays, manual_axes() if is_open else varying_axes(arrays))
-            args, kwargs = tree.unflatten([arrays.get(i, leaf) for i, leaf in enumerate(leaves)])
+            args, kwargs = jax.tree.unflatten(
+                tree, [arrays.get(i, leaf) for i, leaf in enumerate(leaves)]
+            )
             return function(*args, **kwargs)
 
         if not mesh.explicit_axes:

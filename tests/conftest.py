@@ -10,6 +10,7 @@ from hypothesis import HealthCheck, settings
 from jax._src.config import persistent_cache_min_compile_time_secs
 
 import sattjax as sj
+from sattjax._estimation import noise
 from sattjax._runtime import cache
 
 from helpers import fit
@@ -79,6 +80,12 @@ def pytest_collection_modifyitems(items):
 def x64():
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def no_borrowing(monkeypatch):
+    """The twins give a set of rows its own variance alone. test_small_sets.py checks the rest."""
+    monkeypatch.setattr(noise.Noise, "_loan", lambda *_: noise.Loan())
 
 
 @pytest.fixture(scope="session")

@@ -19,7 +19,7 @@ from .._errors import DataError, ModelWarning, p_clause, plural, warn
 from ..core._inference.estimands import LinearEstimate
 from . import joint
 from .analysis import Analysis
-from .contrasts import Contrast, contrast
+from .contrasts import Contrast
 from .cutoffs import NewCutoff, estimator_of_arm, shifts_over, warn_of_band
 from .drift import CONTRADICTED, caveats, p_value_against
 from .estimator import Estimator, side_by_side
@@ -184,11 +184,10 @@ def _candidates(
         weight = study.weight[rows]
         cost = weight @ costs[rows] / weight.sum()
         # In a fuzzy design only those who take it up bring the cost, and their number is estimated.
-        net = effect.combination([direction, -cost])
+        net = effect.combination([1, -direction * cost]).times(direction)
         net = net if study.settings.fuzzy else net._replace(parts=net.parts - cost)
         gain = net.times(-arm * weight.sum())._replace(members=np.empty(0))
-        dof = study.count_units(band) - 1
-        found.append(Candidate(new, arm, band, contrast("", gain, estimator.units, dof), gain))
+        found.append(Candidate(new, arm, band, on_arm.noise.of_rows("", gain, band), gain))
     return found
 
 

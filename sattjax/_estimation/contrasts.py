@@ -1,6 +1,7 @@
 """Intervals, p-values and tidy frames from an estimate and what is known of its error."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -30,7 +31,7 @@ class Distribution(Protocol):
         """The low and the high end."""
 
     def p_value(self) -> float:
-        """Against zero."""
+        """The two-sided p-value against zero."""
 
 
 class Student(NamedTuple):
@@ -45,11 +46,11 @@ class Student(NamedTuple):
         reach = critical_value(alpha, self.dof) * self.std_error
         return self.centre - reach, self.centre + reach
 
-    def p_value(self) -> float:
-        """Against zero."""
+    def p_value(self, null: float = 0.0) -> float:
+        """The two-sided p-value against an effect of ``null``."""
         from scipy.special import stdtr
 
-        return float(2 * stdtr(self.dof, -abs(np.divide(self.centre, self.std_error))))
+        return float(2 * stdtr(self.dof, -abs(np.divide(self.centre - null, self.std_error))))
 
 
 class Ratio(NamedTuple):
@@ -73,9 +74,11 @@ class Ratio(NamedTuple):
         """The effects that the test of Anderson and Rubin does not reject."""
         return invert_test(self.parts, self.covariance, critical_value(alpha, self.dof))
 
-    def p_value(self) -> float:
-        """The ratio is zero where the rule does not move the outcome."""
-        return self.part(0).p_value()
+    def p_value(self, null: float = 0.0) -> float:
+        """The p-value that the rule moves the outcome by ``null`` times as much as take-up."""
+        factors = np.array([1, -null])
+        error = float(factors @ self.covariance @ factors) ** 0.5
+        return Student(float(factors @ self.parts), error, self.dof).p_value()
 
 
 class Drifting(NamedTuple):
@@ -97,10 +100,12 @@ class Drifting(NamedTuple):
         with blas.one_blas_thread():
             return self.distribution.interval(alpha, self.multiple)
 
-    def p_value(self) -> float:
-        """Against zero."""
+    def p_value(self, null: float = 0.0) -> float:
+        """The two-sided p-value against an effect of ``null``."""
         with blas.one_blas_thread():
-            return min(float(self.distribution.p_value(self.multiple)), 1.0)
+            whole = self.distribution
+            tested = whole.combination(np.array([1, -null])) if null else whole
+            return min(float(tested.p_value(self.multiple)), 1.0)
 
 
 class OfRatios(NamedTuple):
@@ -115,7 +120,7 @@ class OfRatios(NamedTuple):
         return self.linear.interval(alpha) if is_bounded else (-np.inf, np.inf)
 
     def p_value(self) -> float:
-        """Against zero."""
+        """The two-sided p-value against zero."""
         return self.linear.p_value()
 
 
@@ -168,22 +173,31 @@ class Contrast:
 
 
 def contrast(
-    term: Any, found: LinearEstimate, units: SamplingUnits, most_dof: float = np.inf
+    term: Any,
+    found: LinearEstimate,
+    units: SamplingUnits,
+    most_dof: float = np.inf,
+    borrowed: float = 0.0,
 ) -> Contrast:
-    """An estimate with its interval: a mixture if it has drift, and inverted if it is a ratio."""
+    """An estimate with its interval: a mixture if it has drift, and inverted if it is a ratio.
+
+    ``borrowed`` is a variance to add to the effect's own.
+    """
     if most_dof < 1:
         return Contrast(term, float(found.estimate), np.nan, np.nan)
     dof = float(min(units.dof(found.weight), most_dof))
+    is_ratio, added = len(found.parts) == 2, np.zeros((2, 2))
+    added[0, 0] = borrowed * found.parts[1] ** 2 if is_ratio else borrowed
     if found.drift:
-        return drifting(term, found.distribution(units, np.array(dof)), float(found.multiple))
-    distribution = (
-        Ratio(found.parts, units.covariance(found.influences), dof)
-        if len(found.parts) == 2
-        else None
+        own = found.distribution(units, np.array(dof))
+        return drifting(
+            term, own._replace(covariance=own.covariance + added), float(found.multiple)
+        )
+    ratio = (
+        Ratio(found.parts, units.covariance(found.influences) + added, dof) if is_ratio else None
     )
-    return Contrast(
-        term, float(found.estimate), float(units.std_error(found.influence)), dof, distribution
-    )
+    std_error = math.hypot(units.std_error(found.influence), math.sqrt(borrowed))
+    return Contrast(term, float(found.estimate), std_error, dof, ratio)
 
 
 def qualified(term: str, kind: str) -> str:

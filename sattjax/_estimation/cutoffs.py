@@ -22,7 +22,7 @@ from .._screening.adequacy import check_side
 from ..core._inference.estimands import LinearEstimate
 from ..core._sample.preparing import ESTIMANDS
 from .analysis import Analysis, remembered
-from .contrasts import Contrast, contrast, qualified
+from .contrasts import Contrast, qualified
 from .estimator import Estimator
 from .fitting import check_trimmed
 
@@ -324,7 +324,7 @@ def _describe(
         )
     term = f"Effect of {'eligibility' if side.settings.fuzzy else 'treatment'} on the rows moved"
     term = qualified(term, on_arm.method.kind)
-    mean = contrast(term, effect.part(0), on_arm.units, side.count_units(band) - 1)
+    mean = on_arm.noise.of_rows(term, effect.part(0), band)
     uncounted = int(np.sum(new.moved & ~band))
     return CutoffMove(
         **vars(mean),

@@ -19,6 +19,7 @@ from ..core._methods.method import Method
 from ..core._sample.sample import Sample
 from .arm import Arm, ArmResult, checked
 from .joint import JointEffects
+from .noise import Noise
 
 #: Target weights share a pass over the rows, up to so many vectors and so many values.
 _VECTORS_TOGETHER, _VALUES_TOGETHER = 32, 2_000_000
@@ -51,6 +52,7 @@ class Estimator:
         Args:
             weights: For each used row, a number from zero up, or a boolean that picks a group.
                 Give the controls theirs too: they show how such rows differ without treatment.
+                The effect is NaN if no averaged row has a weight.
             terms: What to call each estimate.
             moderators: The standardised columns that the weights follow, with shape (columns,
                 rows). None takes the weights themselves. The estimates share one model of how the
@@ -64,7 +66,7 @@ class Estimator:
         fitted = self._suited_to(weights) if moderators is None else self.comparing(moderators)
         members = [each != 0 for each in targets]
         terms = [""] * len(targets) if terms is None else terms
-        return JointEffects.of(self.study, self.units, terms, fitted.estimates(targets), members)
+        return JointEffects.of(self.noise, terms, fitted.estimates(targets), members)
 
     def estimates(self, weights: Sequence[np.ndarray]) -> Iterator[LinearEstimate]:
         """``effects`` as weighted sums of outcomes, with no intervals yet, and no moderators.
@@ -119,6 +121,12 @@ class Estimator:
     def units(self) -> SamplingUnits:
         """What is independent, for the influence values of its estimates."""
         return self.arms[0].units
+
+    @functools.cached_property
+    def noise(self) -> Noise:
+        """Each arm's noise, from which the interval of an estimate on a few rows borrows."""
+        arm = self.arms[0]
+        return Noise(self.study, self.units, self.averaged, arm.restore(arm.model.error))
 
     @property
     def size(self) -> int:

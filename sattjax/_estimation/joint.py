@@ -14,7 +14,8 @@ from .._data.study import Study
 from ..core._inference.drift_error import drift_covariance
 from ..core._inference.estimands import LinearEstimate
 from ..core._inference.variance import SamplingUnits
-from .contrasts import Contrast, contrast, of_ratios, tidy
+from .contrasts import Contrast, of_ratios, tidy
+from .noise import Noise, loan_of
 
 #: The draws from which the largest of several errors is simulated, and how many are made at once.
 _DRAWS, _DRAWS_AT_ONCE = 20_000, 5_000
@@ -31,8 +32,7 @@ _MOST_NOISE = 0.6
 class JointEffects:
     """Several effects from one estimator, with their joint distribution."""
 
-    study: Study
-    units: SamplingUnits
+    noise: Noise
     #: Each effect with its own interval.
     contrasts: list[Contrast]
     #: The averaged rows behind each.
@@ -43,8 +43,7 @@ class JointEffects:
     @classmethod
     def of(
         cls,
-        study: Study,
-        units: SamplingUnits,
+        noise: Noise,
         terms: Sequence[Any],
         estimates: Iterable[LinearEstimate],
         members: list[np.ndarray],
@@ -53,18 +52,28 @@ class JointEffects:
         contrasts, linear = [], []
         for term, found, own in zip(terms, estimates, members, strict=True):
             effect = Contrast(term, np.nan, np.nan, np.nan)
-            if len(found.parts) == 1 or found.parts[1] != 0:
-                effect = contrast(term, found, units, study.count_units(own) - 1)
+            if own.any() and (len(found.parts) == 1 or found.parts[1] != 0):
+                effect = noise.of_rows(term, found, own)
             contrasts.append(effect)
             has_error = np.isfinite(effect.std_error)
             linear.append(found.linearised()._replace(members=np.empty(0)) if has_error else None)
-        return cls(study, units, contrasts, members, linear)
+        return cls(noise, contrasts, members, linear)
+
+    @property
+    def study(self) -> Study:
+        """The rows that the effects are about."""
+        return self.noise.study
+
+    @property
+    def units(self) -> SamplingUnits:
+        """What is independent, for the effects' influence values."""
+        return self.noise.units
 
     def combine(self, factors: ArrayLike, terms: Sequence[Any]) -> "JointEffects":
         """A sum of multiples of the effects, such as a difference, for each row of ``factors``."""
         sums = map(self._sum, terms, np.atleast_2d(np.asarray(factors, float)))
         contrasts, members, linear = map(list, zip(*sums, strict=True))
-        return JointEffects(self.study, self.units, contrasts, members, linear)
+        return JointEffects(self.noise, contrasts, members, linear)
 
     def _sum(
         self, term: Any, factors: np.ndarray
@@ -78,7 +87,7 @@ class JointEffects:
             return Contrast(term, estimate, np.nan, np.nan), members, None
         total = functools.reduce(LinearEstimate.plus, parts)
         dof = sum(self.study.count_units(self.members[i]) - 1 for i in used)
-        effect = contrast(term, total, self.units, dof)
+        effect = self.noise.contrast(term, total, dof)
         return of_ratios(effect, effects) if self.study.settings.fuzzy else effect, members, total
 
     @property
@@ -128,9 +137,10 @@ def alpha_for_each(effects: Sequence[Contrast], parts: Covariances, alpha: float
     from scipy.special import ndtr
 
     # The drift's variance is mostly in its far tails. It counts here as it does in the intervals.
-    left = np.array([each.std_error for each in effects]) ** 2 - parts.sampling.diagonal()
+    sampling = parts.sampling + np.diag([loan_of(each).variance for each in effects])
+    left = np.array([each.std_error for each in effects]) ** 2 - sampling.diagonal()
     size = np.sqrt(np.clip(np.nan_to_num(left / parts.drift.diagonal()), 0, 1))
-    total = parts.sampling + parts.drift * np.outer(size, size)
+    total = sampling + parts.drift * np.outer(size, size)
     spread = np.sqrt(np.where(total.diagonal() > 0, total.diagonal(), 1))
     values, axes = np.linalg.eigh(total / np.outer(spread, spread))
     root, generator = axes * np.sqrt(np.maximum(values, 0)) @ axes.T, np.random.default_rng(0)
@@ -148,18 +158,17 @@ def equality(
 ) -> float:
     """The p-value that the effects are all the same. It is NaN if they are too noisy to test."""
     parts, estimates = covariances([measured], units), np.array([c.estimate for c in effects])
-    covariance, steps = (
-        parts.sampling + parts.drift,
-        np.eye(len(effects))[1:] - np.eye(len(effects))[0],
-    )
+    # Each borrows at least what it would lack if its effect were the one that they share.
+    borrowed, slopes = np.transpose([loan_of(each) for each in effects])
+    common = np.average(estimates, weights=[1 / (each.weight @ each.weight) for each in measured])
+    sampling = parts.sampling + np.diag(np.maximum(borrowed, slopes * (common - estimates)))
+    covariance, steps = sampling + parts.drift, np.eye(len(effects))[1:] - np.eye(len(effects))[0]
     differences, spread = steps @ estimates, steps @ covariance @ steps.T
     if np.linalg.matrix_rank(spread) < len(steps):
         return np.nan
     wald = differences @ np.linalg.solve(spread, differences)
     dof = np.array([each.degrees_of_freedom for each in effects])
-    estimated_share = np.trace(np.linalg.solve(spread, steps @ parts.sampling @ steps.T)) / len(
-        steps
-    )
+    estimated_share = np.trace(np.linalg.solve(spread, steps @ sampling @ steps.T)) / len(steps)
     if too_noisy(dof / estimated_share**2):
         return np.nan
     if units.label is None and units.ways is None:

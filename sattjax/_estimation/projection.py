@@ -18,7 +18,7 @@ from .._formulas.parsing import Formula
 from ..core._regression import inflation
 from . import groups
 from .analysis import Analysis
-from .contrasts import Contrast, contrast, tidy
+from .contrasts import Contrast, tidy
 from .estimator import Estimator
 from .moderators import KnownTerms, request_terms, warn_unchecked
 
@@ -127,7 +127,7 @@ def _project(
     estimator.require_memory(2 * len(design), "coefficients")
     weights, noise = _weights_and_noise(estimator, design)
     estimates = estimator.comparing(moderators).products(to_raw @ weights, noise)
-    return [contrast("", found, estimator.units, dof) for found in estimates]
+    return [estimator.noise.contrast("", found, dof) for found in estimates]
 
 
 def _patterns(values: np.ndarray, count: int) -> np.ndarray | None:

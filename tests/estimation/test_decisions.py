@@ -75,6 +75,7 @@ def test_a_difference_equals_its_twin():
 
 
 @pytest.mark.parametrize("clustered", [False, True])
+@pytest.mark.usefixtures("no_borrowing")
 def test_a_projection_equals_its_twin(clustered):
     rows = controls(
         weight=DATA["w"].to_numpy(), clusters=DATA["g"].to_numpy() if clustered else None

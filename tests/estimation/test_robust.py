@@ -49,6 +49,7 @@ def test_it_equals_its_twin(chosen, x):
     assert figures(found, 0.1) == pytest.approx(expected, abs=1e-8)
 
 
+@pytest.mark.usefixtures("no_borrowing")
 def test_groups_equal_their_twins_and_differ_only_where_they_should():
     large, y = (CURVED["x1"] > 0).to_numpy(), CURVED["y"].to_numpy()
     table = fit(CURVED, covariates=Z).effect_by(large, robust=True)

@@ -74,6 +74,7 @@ def test_the_stages_of_a_fuzzy_design_allow_for_drift():
 
 
 @pytest.mark.parametrize("name", ["plain", "weights and clusters", "trim and subset"])
+@pytest.mark.usefixtures("no_borrowing")
 def test_groups_equal_their_twins(name):
     options, y = OPTIONS[name], DATA["y"].to_numpy()
     dense = twin.Controls(

@@ -20,7 +20,6 @@ from .._data.terms import Columns, Request, Terms
 from .._errors import DataError, listing, warn
 from .._estimation.analysis import Analysis
 from .._estimation.moderators import KnownTerms, request_terms, source_table, warn_unchecked
-from .._estimation.roles import refuse_outcome
 from .._formulas.matrices import AS_SAVED
 from .._screening import overlap
 from ..core._inference.variance import SamplingUnits
@@ -346,7 +345,6 @@ def _chosen(analysis: Analysis, wanted: Any, *, rows: np.ndarray, as_codes: bool
     study, (request, used) = analysis.study, request_terms(analysis, wanted, "features")
     trained = used.copy()
     trained[used] = rows
-    refuse_outcome(analysis, request.columns, "a feature")
     for name, missing in request.missing.items():
         if count := int(missing[trained].sum()):
             raise DataError(

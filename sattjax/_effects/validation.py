@@ -21,10 +21,10 @@ from .._data.terms import Request
 from .._errors import DataError
 from .._estimation.analysis import Analysis
 from .._estimation.arm import Arm
-from .._estimation.best_cutoff import _costs as read_costs
+from .._estimation.best_cutoff import read_costs
 from .._estimation.contrasts import Contrast, contrast, critical_value
 from .._estimation.estimator import Estimator
-from .._estimation.moderators import KnownTerms, warn_unchecked
+from .._estimation.moderators import KnownTerms, refuse_outcomes, warn_unchecked
 from ..core._inference.estimands import LinearEstimate
 from ..core._inference.mixture import NORMAL_WIDTH
 from ..core._inference.variance import SamplingUnits
@@ -146,6 +146,7 @@ class Halvings:
         """
         analysis, found = self.task.analysis, []
         costs, every = read_costs(analysis, cost), np.ones(analysis.study.n, bool)
+        refuse_outcomes(analysis.study, {cost if isinstance(cost, str) else "cost": costs}, "cost")
         # Rows that cost less may differ without treatment, so the cost is a moderator too.
         known = KnownTerms.of(Request(None, {"cost": costs}), every)
         moderators, unchecked = known.moderators(analysis)
@@ -295,12 +296,12 @@ def _judge(test: _Test, half: Differences, bound: DriftBound | None) -> Verdict:
         p_value = float(stdtr(slope.degrees_of_freedom, -slope.estimate / slope.std_error))
         if bound is not None:
             slope, p_value = _allow(slope, bound.slope(predicted))
-    fifths = [
-        contrast(i, found, units, study.count_units(members) - 1)
-        for i, (members, found) in enumerate(zip(groups, measured, strict=True), start=1)
-    ]
-    if bound is not None:  # A model keeps no mixtures, so the intervals are symmetric.
-        fifths = [Contrast(each.term, each.estimate, each.std_error, np.inf) for each in fifths]
+    fifths = []
+    for i, (members, mean) in enumerate(zip(groups, measured, strict=True), start=1):
+        fifth = analysis.estimator.noise.of_rows(i, mean, members)
+        # A model keeps no distributions, so the intervals are symmetric.
+        dof = fifth.degrees_of_freedom if bound is None else np.inf
+        fifths.append(Contrast(fifth.term, fifth.estimate, fifth.std_error, dof))
     return Verdict(
         slope,
         p_value,

@@ -68,7 +68,7 @@ def best_cutoff(
     """Search in each direction that the fit allows."""
     analysis.study.settings.require_varying_effect("best cutoff")
     check_choice("goal", goal, ("higher", "lower"))
-    study, alpha, costs = analysis.study, check_alpha(alpha), _costs(analysis, cost)
+    study, alpha, costs = analysis.study, check_alpha(alpha), read_costs(analysis, cost)
     estimator.require_memory(2 * len(_SHARES), "cutoffs")
     direction = 1 if goal == "higher" else -1
     arms = side_by_side(
@@ -112,7 +112,7 @@ def best_cutoff(
     )
 
 
-def _costs(analysis: Analysis, cost: Any) -> np.ndarray:
+def read_costs(analysis: Analysis, cost: Any) -> np.ndarray:
     """What treating each used row costs, in the outcome's units."""
     study = analysis.study
     if abs(as_real(cost)) <= _limits.MAGNITUDE:

@@ -1,17 +1,14 @@
 """The result of ``EffectModel.validate``."""
 
-import contextlib
 import dataclasses
 import functools
-import math
-import numbers
 import reprlib
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from .._checks import check_alpha, check_choice
+from .._checks import as_real, check_alpha, check_choice
 from .._display import learner_plots
 from .._display.axes import level
 from .._display.progress import working
@@ -19,6 +16,7 @@ from .._effects.model import Effects
 from .._effects.validation import ALPHAS, SHARES, Gains, Verdict, combine
 from .._errors import DataError
 from .._estimation.contrasts import Contrast, tidy
+from .._limits import MAGNITUDE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -180,12 +178,11 @@ class Validation:
 
 def check_cost(cost: object) -> float:
     """The cost of treating one row, as a float."""
-    with contextlib.suppress(OverflowError):
-        if isinstance(cost, numbers.Real) and not isinstance(cost, bool) and math.isfinite(cost):
-            return float(cost)
+    if abs(number := as_real(cost)) <= MAGNITUDE:
+        return number
     raise DataError(
         f"cost={reprlib.repr(cost)} cannot be used. Give what treating one row costs, in the "
-        "outcome's units: a finite number, or the name of a column."
+        f"outcome's units: a finite number up to the limit of {MAGNITUDE:g}, or a column."
     )
 
 

@@ -64,6 +64,8 @@ def test_mistakes_with_costs_and_goals(tmp_path):
         (lambda: saved.targeting("cost"), "holds no rows"),
         (lambda: check.targeting("gaps"), "missing in 1 row"),
         (lambda: check.targeting("costs"), "Did you mean 'cost'"),
+        (lambda: check.targeting("y"), "cannot be a cost"),
+        (lambda: check.targeting(1e300), "up to the limit"),
         (lambda: check.targeting(goal="low"), "goal"),
     ]:
         with pytest.raises(sj.DataError, match=message):

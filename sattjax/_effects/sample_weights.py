@@ -21,9 +21,9 @@ def fit_weighted(model: Any, features: Any, target: np.ndarray, weight: np.ndarr
     # scikit-learn's routing reaches parts that no keyword can. Its setting is for one thread.
     with sklearn.config_context(enable_metadata_routing=True):
         for part in _every_part(model):
-            for method in ("fit", "score"):
-                request = getattr(part, f"set_{method}_request", None)
-                if request is not None and _takes_weights(getattr(part, method)):
+            for name in ("fit", "score"):
+                request = getattr(part, f"set_{name}_request", None)
+                if request is not None and _takes_weights(getattr(part, name)):
                     request(sample_weight=True)
         model.fit(features, target, sample_weight=weight)
 

@@ -203,6 +203,15 @@ class Study:
         """How many outcomes a mask holds."""
         return int(tally(rows, self.counts))
 
+    def mean(self, values: np.ndarray, rows: np.ndarray) -> Any:
+        """The mean over the outcomes of a mask. The rows are on the first axis of ``values``."""
+        counts = None if self.counts is None else self.counts[rows]
+        return np.average(values[rows], axis=0, weights=counts)
+
+    def spread(self, values: np.ndarray, rows: np.ndarray) -> Any:
+        """The standard deviation about that mean."""
+        return np.sqrt(self.mean((values - self.mean(values, rows)) ** 2, rows))
+
     def quantile(
         self, values: np.ndarray, rows: np.ndarray, shares: Any, method: Any = "linear"
     ) -> np.ndarray:

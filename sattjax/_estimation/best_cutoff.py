@@ -91,7 +91,7 @@ def best_cutoff(
 
     rows = [(0.0, 0, 0.0, 0.0, 0.0, best is None)]
     rows += [
-        (each.new.shift, int(each.band.sum()), each.gain.estimate, low, high, each is best)
+        (each.new.shift, study.tally(each.band), each.gain.estimate, low, high, each is best)
         for each, (low, high) in zip(candidates, ends, strict=True)
     ]
     table = pd.DataFrame(
@@ -106,7 +106,7 @@ def best_cutoff(
         notes.append("Treating more rows rests on a model of the treated rows' outcomes.")
     if any(best is arm[-1] for arm in by_arm):
         notes.append("It is the furthest cutoff that was tried, so a further one may be better.")
-    uncounted = int(np.sum(best.new.moved & ~best.band))
+    uncounted = study.tally(best.new.moved & ~best.band)
     return Choice(
         table, alpha, None if best.new.n_unused is None else best.new.n_unused + uncounted, notes
     )

@@ -20,6 +20,7 @@ from .._errors import DataError, OverlapWarning, plural, warn
 from .._screening import overlap
 from .._screening.adequacy import check_side
 from ..core._inference.estimands import LinearEstimate
+from ..core._kernels.tallies import tally
 from ..core._sample.preparing import ESTIMANDS
 from .analysis import Analysis, remembered
 from .contrasts import Contrast, qualified
@@ -96,7 +97,7 @@ def _count_unused(study: Study, shift: Any) -> int | None:
         return 0 if study.used.all() else None
     if len(left_out.margin) and np.isnan(shift).any():
         return None
-    return int(_moved(study, left_out.margin, left_out.treated, shift).sum())
+    return int(tally(_moved(study, left_out.margin, left_out.treated, shift), left_out.counts))
 
 
 def _unused_cutoffs(study: Study) -> Any:
@@ -282,7 +283,7 @@ def shifts_over(study: Study, arm: int, shares: Sequence[float]) -> list[float]:
     """
     side, shifts = study.seen_from(arm), []
     distance = np.sort(side.margin[side.treated])
-    for last in np.unique(distance[(np.array(shares) * (len(distance) - 1)).astype(int)]):
+    for last in np.unique(side.quantile(side.margin, side.treated, shares, "lower")):
         following = distance.take(np.searchsorted(distance, last, "right"), mode="clip")
         n_units = side.count_units(side.treated & (side.margin <= last))
         if following > last and n_units >= _FEWEST_UNITS:
@@ -325,10 +326,10 @@ def _describe(
     term = f"Effect of {'eligibility' if side.settings.fuzzy else 'treatment'} on the rows moved"
     term = qualified(term, on_arm.method.kind)
     mean = on_arm.noise.of_rows(term, effect.part(0), band)
-    uncounted = int(np.sum(new.moved & ~band))
+    uncounted = side.tally(new.moved & ~band)
     return CutoffMove(
         **vars(mean),
-        n_rows=int(band.sum()),
+        n_rows=side.tally(band),
         _signed_weight=-side.sign * float(side.weight[band].sum()),
         n_left_out=None if new.n_unused is None else new.n_unused + uncounted,
     )
@@ -374,10 +375,10 @@ def warn_of_band(analysis: Analysis, on_arm: Estimator, band: np.ndarray) -> Non
     side, counted = on_arm.arms[0].study, on_arm.arms[0].counted
     for note in _unchecked_notes(analysis, side.sign):
         warn(note)
-    if left := int(np.sum(band & ~counted)):
+    if left := side.tally(band & ~counted):
         warn(
-            f"{left:,} of the {band.sum():,} rows that would change arm have no comparison, or "
-            "are trimmed. The effect, n_rows and the total leave them out."
+            f"{left:,} of the {side.tally(band):,} rows that would change arm have no comparison, "
+            "or are trimmed. The effect, n_rows and the total leave them out."
         )
     if np.any(band & counted) and side.has_residual:
         spread = overlap.measure(side, analysis.residual, band & counted)

@@ -14,6 +14,7 @@ from .._data.study import Study
 from ..core._inference.drift_error import drift_covariance
 from ..core._inference.estimands import LinearEstimate
 from ..core._inference.variance import SamplingUnits
+from ..core._kernels.tallies import per_copy
 from .contrasts import Contrast, of_ratios, tidy
 from .noise import Noise, loan_of
 
@@ -160,7 +161,8 @@ def equality(
     parts, estimates = covariances([measured], units), np.array([c.estimate for c in effects])
     # Each borrows at least what it would lack if its effect were the one that they share.
     borrowed, slopes = np.transpose([loan_of(each) for each in effects])
-    common = np.average(estimates, weights=[1 / (each.weight @ each.weight) for each in measured])
+    squares = np.array([each.weight @ per_copy(each.weight, units.counts) for each in measured])
+    common = np.average(estimates, weights=1 / squares)
     sampling = parts.sampling + np.diag(np.maximum(borrowed, slopes * (common - estimates)))
     covariance, steps = sampling + parts.drift, np.eye(len(effects))[1:] - np.eye(len(effects))[0]
     differences, spread = steps @ estimates, steps @ covariance @ steps.T
@@ -214,6 +216,7 @@ def hotelling(
     from scipy.special import fdtrc
 
     ways: Any = [units.label] if units.ways is None else units.ways[:2]
+    weights = weights if units.counts is None else np.asarray(weights / np.sqrt(units.counts))
     q, dof = len(weights), min(_wishart_dof(weights, labels) for labels in ways)
     if dof - q + 1 < _FEWEST_DEGREES:
         return np.nan

@@ -9,7 +9,7 @@ from .. import _limits
 from .._data import terms
 from .._data.design import Design, correlations
 from .._data.study import Study
-from .._data.table import Table
+from .._data.table import Picked, Table
 from .._errors import DataError, ModelWarning, listing, warn
 from .analysis import Analysis
 
@@ -50,8 +50,9 @@ class KnownTerms(NamedTuple):
         controls. The result has shape (moderators, used rows), scaled as the covariates are.
         """
         study, known, own = analysis.study, self.known, self.design.values
-        values, spread = np.zeros((study.n, own.shape[1])), own.std(axis=0)
-        values[known] = (own - own.mean(axis=0)) / np.where(spread > 0, spread, 1)
+        values = self.values()
+        centre, spread = study.mean(values, known), study.spread(values, known)
+        values = np.where(known[:, None], values - centre, 0) / np.where(spread > 0, spread, 1)
         covariates = study.x.values[:, study.x.working]
         covariates = (covariates - covariates.mean(axis=0)) / covariates.std(axis=0)
         covariates = np.column_stack([np.ones(study.n), covariates])[known]
@@ -69,6 +70,9 @@ def source_table(analysis: Analysis) -> tuple[Table, np.ndarray]:
     """The user's data, or the columns that a saved fit kept, and which rows the fit used."""
     if analysis.table is None:
         return Table(analysis.study.columns), np.ones(analysis.study.n, bool)
+    if analysis.study.cells is not None:
+        rows = np.flatnonzero(analysis.study.used)[analysis.study.source]
+        return Picked(analysis.table, rows), np.ones(len(rows), bool)
     return analysis.table, analysis.study.used.copy()
 
 

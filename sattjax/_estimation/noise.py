@@ -82,6 +82,8 @@ class ArmNoise(NamedTuple):
     """The noise of the treated rows, or of the others."""
 
     rows: np.ndarray
+    #: How many outcomes each of those rows stands for.
+    copies: np.ndarray
     spread: float
     #: The skewness and the excess kurtosis, each less its standard error under normal noise.
     skewness: float
@@ -93,25 +95,25 @@ class ArmNoise(NamedTuple):
     def of(cls, study: Study, rows: np.ndarray, error: np.ndarray) -> "ArmNoise":
         """From the errors of the outcome's regression, at these used rows."""
         rows = np.flatnonzero(rows)
-        weight = study.weight[rows] / study.weight[rows].mean()
-        left = weight * _unexplained(study, rows, error[rows])
-        spread = math.sqrt(left @ left / (weight @ weight))
+        copies = study.scored.copies[rows]
+        weight = study.weight[rows] / copies * (copies.sum() / study.weight[rows].sum())
+        left, squares = weight * _unexplained(study, rows, error[rows]), copies * weight**2
+        spread = math.sqrt(copies @ left**2 / squares.sum())
         if not spread > 1e-9 * study.y.std():
-            return cls(rows, 0.0, 0.0, 0.0, 0.0)
-        left, squares = left / spread, weight**2
-        skewness, kurtosis = (
-            left**2 @ left / (squares @ weight),
-            left**2 @ left**2 / (squares @ squares),
-        )
-        shared, n_units = 0.0, len(rows)
+            return cls(rows, copies, 0.0, 0.0, 0.0, 0.0)
+        left = left / spread
+        errors = copies * left**2
+        skewness = errors @ left / (squares @ weight)
+        kurtosis = errors @ left**2 / (squares @ weight**2)
+        shared, n_units = 0.0, copies.sum()
         if (clusters := study.scored.coarsest_clusters) is not None:
-            sums, masses = (np.bincount(clusters[rows], each) for each in (left, weight))
+            sums, masses = (np.bincount(clusters[rows], copies * each) for each in (left, weight))
             if (pairs := masses @ masses - squares.sum()) > 1e-9:
-                shared = float(np.clip((sums @ sums - left @ left) / pairs, 0, 1))
+                shared = float(np.clip((sums @ sums - errors.sum()) / pairs, 0, 1))
             n_units /= 1 + shared * (masses @ masses / squares.sum() - 1)
         skewness = _towards_zero(skewness, math.sqrt(6 / n_units))
         kurtosis = max(kurtosis - 3 - math.sqrt(24 / n_units), 0)
-        return cls(rows, spread, skewness, kurtosis, shared)
+        return cls(rows, copies, spread, skewness, kurtosis, shared)
 
 
 def _unexplained(study: Study, rows: np.ndarray, error: np.ndarray) -> np.ndarray:
@@ -119,17 +121,19 @@ def _unexplained(study: Study, rows: np.ndarray, error: np.ndarray) -> np.ndarra
     margin = study.margin[rows] - study.margin[rows].mean()
     margin /= np.abs(margin).max() or 1
     terms = [margin, margin**2, *([] if study.take_up is None else [study.take_up[rows]])]
-    if len(rows) >= _ROWS_A_TERM * (len(terms) + len(study.x.working)):
+    copies = study.scored.copies[rows]
+    n, error = copies.sum(), error - np.average(error, weights=copies)
+    if n >= _ROWS_A_TERM * (len(terms) + len(study.x.working)):
         terms += [study.x.values[rows, j] for j in study.x.working]
-    if len(rows) < _ROWS_A_TERM * len(terms):
-        return np.asarray(error - error.mean())
+    if n < _ROWS_A_TERM * len(terms):
+        return np.asarray(error)
     values = np.array(terms).T
-    matrix = correlations(values)
-    kept = independent(matrix, list(range(len(terms))))
-    values = values[:, kept] - values.mean(axis=0)[kept]
+    kept = independent(correlations(values), list(range(len(terms))))
+    values = values[:, kept] - (copies @ values / n)[kept]
     values /= np.linalg.norm(values, axis=0)
-    fitted = values @ np.linalg.solve(matrix[np.ix_(kept, kept)], error @ values)
-    return np.asarray((error - error.mean() - fitted) / math.sqrt(1 - len(kept) / len(rows)))
+    weighted = values.T * copies
+    fitted = values @ np.linalg.solve(weighted @ values, weighted @ error)
+    return np.asarray((error - fitted) / math.sqrt(1 - len(kept) / n))
 
 
 def _towards_zero(value: float, by: float) -> float:
@@ -193,7 +197,7 @@ class Noise:
     def _cumulants(self, loads: list[np.ndarray]) -> np.ndarray:
         """The error's variance and third cumulant, and the variance of its sample variance."""
         pairs = list(zip(self.arms, loads, strict=True))
-        parts = [(math.sqrt(1 - a.shared) * load, a.skewness, a.kurtosis) for a, load in pairs]
+        parts = [(math.sqrt(1 - a.shared) * load / a.copies, a.copies, a) for a, load in pairs]
         if (clusters := self.study.scored.coarsest_clusters) is not None:
             # A cluster's shock reaches both arms, and so partly cancels between them.
             size = clusters.max() + 1
@@ -201,13 +205,13 @@ class Noise:
                 math.sqrt(a.shared) * np.bincount(clusters[a.rows], v, size) for a, v in pairs
             ]
             leading = self.arms[np.argmax([each @ each for each in by_arm])]
-            parts.append((by_arm[0] + by_arm[1], leading.skewness, leading.kurtosis))
+            parts.append((by_arm[0] + by_arm[1], np.ones(size), leading))
         total = np.zeros(3)
-        for load, skewness, kurtosis in parts:
-            squares = load * load
+        for load, copies, arm in parts:
+            squares = copies * load * load
             total += (
                 squares.sum(),
-                skewness * (squares @ load),
-                (2 + kurtosis) * (squares @ squares),
+                arm.skewness * (squares @ load),
+                (2 + arm.kurtosis) * (squares @ load**2),
             )
         return total

@@ -15,6 +15,7 @@ from .._checks import check_alpha
 from .._data.design import correlations, independent
 from .._errors import DataError, ModelWarning, listing, plural, warn
 from .._formulas.parsing import Formula
+from ..core._kernels.tallies import per_copy
 from ..core._regression import inflation
 from . import groups
 from .analysis import Analysis
@@ -169,7 +170,7 @@ def _weights_and_noise(estimator: Estimator, design: np.ndarray) -> tuple[np.nda
     solved = np.linalg.solve((design * shares) @ design.T, design)
 
     # What the projection leaves of each row's effect plus noise, corrected for its leverage.
-    weighted = design * shares
+    weighted = design * (per_copy(shares, study.counts) if study.clusters is None else shares)
     if study.clusters is not None:
         weighted = np.array([np.bincount(study.clusters, row)[study.clusters] for row in weighted])
     left = (effects - (solved @ (shares * effects)) @ design) * inflation(

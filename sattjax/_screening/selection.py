@@ -8,6 +8,7 @@ import numpy as np
 from .._data.design import correlations
 from .._data.study import Study
 from .._errors import p_clause
+from ..core._kernels.tallies import per_copy, tally
 
 #: Warn if the arms' shares of dropped rows differ by this much, and by more than chance.
 _UNEQUAL = 0.1
@@ -25,6 +26,7 @@ class RuleRows(NamedTuple):
     treated: np.ndarray
     weight: np.ndarray
     clusters: np.ndarray | None
+    counts: np.ndarray | None = None
 
 
 def rule_rows(study: Study) -> RuleRows:
@@ -32,7 +34,8 @@ def rule_rows(study: Study) -> RuleRows:
     scored = study.scored
     own = slice(None) if scored.comparison is None else ~scored.comparison
     clusters = None if scored.coarsest_clusters is None else scored.coarsest_clusters[own]
-    return RuleRows(scored.margin[own], scored.treated[own], scored.weight[own], clusters)
+    counts = None if scored.counts is None else scored.counts[own]
+    return RuleRows(scored.margin[own], scored.treated[own], scored.weight[own], clusters, counts)
 
 
 def selection_notes(study: Study) -> list[str]:
@@ -44,13 +47,13 @@ def dropped_shares(study: Study) -> tuple[float, float] | None:
     """The share of the treated and of the controls that was dropped, if it is known."""
     if study.omissions.by_arm is None:
         return None
-    (first, second), n_treated = study.omissions.by_arm, int(study.treated.sum())
-    return first / (first + n_treated), second / (second + study.n - n_treated)
+    (first, second), n_treated = study.omissions.by_arm, study.tally(study.treated)
+    return first / (first + n_treated), second / (second + study.n_outcomes - n_treated)
 
 
 def _unequal_losses(study: Study) -> list[str]:
     treated, controls = dropped_shares(study) or (0, 0)
-    sizes = study.treated.sum() / (1 - treated), np.sum(~study.treated) / (1 - controls)
+    sizes = study.tally(study.treated) / (1 - treated), study.tally(~study.treated) / (1 - controls)
     pooled = float(np.average([treated, controls], weights=sizes))
     chance = math.sqrt(pooled * (1 - pooled) * (1 / sizes[0] + 1 / sizes[1]))
     if abs(treated - controls) <= max(_UNEQUAL, 3.5 * chance):
@@ -65,7 +68,10 @@ def _unequal_losses(study: Study) -> list[str]:
 def _hole(study: Study) -> list[str]:
     """A stretch around the cutoff with no scores, wider than any step of a grid nearby."""
     rows, edges, steps, density = rule_rows(study), [], [], []
-    for distance in (rows.margin.compress(rows.treated), -rows.margin.compress(~rows.treated)):
+    for sign, side in ((1, rows.treated), (-1, ~rows.treated)):
+        distance = sign * rows.margin.compress(side)
+        if rows.counts is not None:  # So many copies of a row are enough to miss.
+            distance = distance.repeat(np.minimum(rows.counts[side], _NEIGHBOURS).astype(int))
         near, reach = _nearest(distance)
         values = np.unique(near)
         if len(values) < 2:
@@ -147,7 +153,7 @@ def explain_jump(study: Study) -> str | None:
     if study.settings.subset is not None:
         # A donut is the remedy: it leaves out the rows that the test looked at.
         nearest = np.abs(study.margin[study.under_rule]).min()
-        if np.sum(np.abs(rows.margin) < nearest) >= _MISSING_ROWS:
+        if tally(np.abs(rows.margin) < nearest, rows.counts) >= _MISSING_ROWS:
             return "the subset leaves out the nearest rows"
     return None
 
@@ -160,7 +166,7 @@ def cutoff_notes(study: Study, residual: np.ndarray) -> list[str]:
     root = np.sqrt(study.weight / study.weight.mean())
     centred = (study.cutoff - np.average(study.cutoff, weights=root**2)) * root
     link = correlations(np.stack([centred, residual[: study.n] * root], axis=1))[0, 1]
-    if abs(link) < max(4 / np.sqrt(study.n), 0.02):
+    if abs(link) < max(4 / np.sqrt(study.n_outcomes), 0.02):
         return []
     return [
         f"The cutoffs in {name!r} are correlated with the score's residual (|r| = "
@@ -190,7 +196,11 @@ class _Window(NamedTuple):
 
 
 def bunching(
-    margin: np.ndarray, treated: np.ndarray, weight: np.ndarray, clusters: np.ndarray | None
+    margin: np.ndarray,
+    treated: np.ndarray,
+    weight: np.ndarray,
+    clusters: np.ndarray | None,
+    counts: np.ndarray | None = None,
 ) -> tuple[float, float]:
     """The ratio of the score's densities on the two sides of the cutoff, and its p-value.
 
@@ -198,14 +208,19 @@ def bunching(
     between the arms and the window is a whole number of steps, so that a score on a grid is
     treated alike on both sides.
     """
-    ordered, n_controls = np.sort(margin), int(np.sum(~treated))
+    (ordered, sizes), n_controls = _in_order(margin, counts), int(np.sum(~treated))
     boundary = ordered[n_controls - 1 : n_controls + 1].mean()
-    ratio, z = _jump(margin, boundary, _window(ordered, n_controls), weight, clusters)
+    window = _window(ordered, sizes, n_controls)
+    ratio, z = _jump(margin, boundary, window, weight, clusters, counts)
     return ratio, math.erfc(z / math.sqrt(2))
 
 
 def stands_out(
-    margin: np.ndarray, treated: np.ndarray, weight: np.ndarray, clusters: np.ndarray | None
+    margin: np.ndarray,
+    treated: np.ndarray,
+    weight: np.ndarray,
+    clusters: np.ndarray | None,
+    counts: np.ndarray | None = None,
 ) -> bool:
     """Whether the jump at the cutoff is more than heaps in the score explain.
 
@@ -213,15 +228,15 @@ def stands_out(
     heap nearby, as it does when rows are missing from the other side. A heap at the cutoff
     itself is not levelled, since that is where rows would steer to.
     """
-    ordered, n_controls = np.sort(margin), int(np.sum(~treated))
-    window = _window(ordered, n_controls)
+    (ordered, sizes), n_controls = _in_order(margin, counts), int(np.sum(~treated))
+    window = _window(ordered, sizes, n_controls)
 
     def jump(n_below: int, weight: np.ndarray = weight) -> tuple[float, float]:
         boundary = ordered[n_below - 1 : n_below + 1].mean()
-        return _jump(margin, boundary, window, weight, clusters)
+        return _jump(margin, boundary, window, weight, clusters, counts)
 
     # A false cutoff goes on each side of a quantile, which may be a heap.
-    quantiles = ordered[(_FALSE_CUTOFFS * len(ordered)).astype(int)]
+    quantiles = ordered[np.cumsum(sizes).searchsorted(_FALSE_CUTOFFS * sizes.sum(), "right")]
     places = {*ordered.searchsorted(quantiles, "left"), *ordered.searchsorted(quantiles, "right")}
     others = np.array([jump(place)[1] for place in places - {0, n_controls, len(ordered)}])
     others = others[~np.isnan(others)]
@@ -231,24 +246,35 @@ def stands_out(
         return False
 
     below, above = ordered[n_controls - 1 : n_controls + 1]
-    near = ordered[np.abs(ordered - (below + above) / 2) < window.width]
-    values, counts = np.unique(near, return_counts=True)
-    heap = values[counts.argmax()]
+    near = np.abs(ordered - (below + above) / 2) < window.width
+    values, starts = np.unique(ordered[near], return_index=True)
+    heaps = np.add.reduceat(sizes[near], starts)
+    heap = values[heaps.argmax()]
     # Analysts move such a heap off the cutoff by a trifle, to settle which side it is on.
     if abs(heap) < 0.01 * (above - below):
         return True
-    levelled = np.where(margin == heap, weight * np.median(counts) / counts.max(), weight)
+    levelled = np.where(margin == heap, weight * np.median(heaps) / heaps.max(), weight)
     new_ratio, new_z = jump(n_controls, levelled)
     reversed_ = (ratio - 1) * (new_ratio - 1) < 0
     return bool(new_z > max(_WITHOUT_HEAP, usual) and not reversed_)
 
 
-def _window(ordered: np.ndarray, n_controls: int) -> _Window:
+def _in_order(margin: np.ndarray, counts: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """The rising scores, and how many outcomes each stands for."""
+    if counts is None:
+        return np.sort(margin), np.ones(len(margin))
+    order = np.argsort(margin)
+    return margin[order], counts[order]
+
+
+def _window(ordered: np.ndarray, sizes: np.ndarray, n_controls: int) -> _Window:
     steps = np.diff(ordered)
     between_arms, steps[n_controls - 1] = steps[n_controls - 1], 0
     steps = steps[steps > 0]
     step = float(np.median(steps, overwrite_input=True)) if len(steps) else between_arms
-    count = np.clip(np.round(1.5 * ordered.std() * len(ordered) ** -0.2 / step), 2, 2.0**53)
+    n = sizes.sum()
+    spread = np.sqrt(sizes @ (ordered - sizes @ ordered / n) ** 2 / n)
+    count = np.clip(np.round(1.5 * spread * n**-0.2 / step), 2, 2.0**53)
     # Beyond the last score of either arm, the lack of rows would pass for a slope.
     extent = min(ordered[n_controls - 1] - ordered[0], ordered[-1] - ordered[n_controls])
     count = min(count, np.round(extent / step) + 1)
@@ -261,21 +287,23 @@ def _jump(
     window: _Window,
     weight: np.ndarray,
     clusters: np.ndarray | None,
+    counts: np.ndarray | None,
 ) -> tuple[float, float]:
     """The density above a boundary over that below it, and the size of the z statistic."""
     near = np.flatnonzero((margin > boundary - window.width) & (margin < boundary + window.width))
-    if len(near) < _FEWEST_ROWS or window.steps < 2:
+    n, own = (len(margin), None) if counts is None else (counts.sum(), counts[near])
+    if tally(near >= 0, own) < _FEWEST_ROWS or window.steps < 2:
         return math.nan, math.nan
     position = (margin[near] - boundary) / window.width
     # The line 4 - 6 d, adjusted so that it removes a slope exactly on a grid of this size.
     tilt = 6 / (1 - window.steps**-2)
     kernel = weight[near] * (1 + tilt * (0.5 - np.abs(position)))
     signed = np.where(position > 0, kernel, -kernel)
-    mean = signed.sum() / len(margin)
+    mean = signed.sum() / n
     if clusters is None:
-        variance = signed @ signed - len(margin) * mean**2
+        variance = signed @ per_copy(signed, own) - n * mean**2
     else:
-        sizes = np.bincount(clusters)
+        sizes = np.bincount(clusters, counts)
         variance = np.sum((np.bincount(clusters[near], signed, len(sizes)) - sizes * mean) ** 2)
     above, below = kernel[position > 0].sum(), kernel[position <= 0].sum()
     ratio = float(above / below) if min(above, below) > 0 else math.nan

@@ -1,13 +1,16 @@
 """Randomised experiments cut into cutoff designs, so that the true effect is known and not zero.
 
-    python benchmarks/experiments.py [averages] [individual] [--folder FOLDER] [--seed N] [--each]
+    python benchmarks/experiments.py [averages] [variation] [individual] [--folders FOLDER ...]
+                                     [--seed N] [--each]
 
-The folder holds the experiments and their index.csv. By default it is `experiments`, inside the
-folder that SATTJAX_DATA names. Each experiment gives four designs: its top or bottom half or
-quarter of the score is declared treated. A design keeps the treated arm's rows on that side, and
-the control arm's on the other. The truth comes from the control arm's rows on the treated side,
-which the design never sees. All figures are in standard deviations of the control arm's outcome.
+A folder holds experiments and their index.csv. By default these are `experiments` and `more-
+experiments`, inside the folder that SATTJAX_DATA names. Each experiment gives four designs: its top
+or bottom half or quarter of the score is declared treated. A design keeps the treated arm's rows on
+that side, and the control arm's on the other. The truth comes from the control arm's rows on the
+treated side, which the design never sees. All figures are in standard deviations of the control
+arm's outcome.
 
+`variation` measures how the experiments' own effects vary along their scores.
 `individual` trains on one half of the rows or clusters, and judges the predictions on the other
 half's two arms. Its causal forest is left out unless EconML is installed.
 """
@@ -31,6 +34,7 @@ import sattjax as sj
 from common import cuts, describe_machine, in_processes, show
 
 LEARNERS = {
+    "Anchored network": ("anchored", "mlp"),
     "Adaptive network": ("adaptive", "mlp"),
     "Adaptive spline": ("adaptive", "spline"),
     "Robust network": ("robust", "mlp"),
@@ -66,10 +70,11 @@ class Interval(NamedTuple):
 
 
 @functools.cache
-def experiments(folder: Path, seed: int) -> list[Experiment]:
+def experiments(folders: tuple[Path, ...], seed: int) -> list[Experiment]:
     """Each experiment under each of the four rules, with its larger arm thinned at random."""
     found = []
-    for study in pd.read_csv(folder / "index.csv").itertuples():
+    indexes = ((folder, pd.read_csv(folder / "index.csv")) for folder in folders)
+    for folder, study in ((f, study) for f, index in indexes for study in index.itertuples()):
         table = pd.read_csv(folder / f"{study.name}.csv")
         arm = table[study.arm] == 1
         data = pd.get_dummies(table[study.covariates.split()], drop_first=True).astype(float)
@@ -124,9 +129,9 @@ def interval(find: Callable[[], Any]) -> Interval | None:
     return Interval(found.estimate, *found.confint())
 
 
-def estimates(folder: Path, seed: int, number: int) -> dict[str, Interval | None]:
+def estimates(folders: tuple[Path, ...], seed: int, number: int) -> dict[str, Interval | None]:
     """The truth of one design, and each method's answer."""
-    experiment = experiments(folder, seed)[number]
+    experiment = experiments(folders, seed)[number]
     fit = functools.cache(experiment.fit)
     return {
         "Truth": truth(experiment),
@@ -136,15 +141,17 @@ def estimates(folder: Path, seed: int, number: int) -> dict[str, Interval | None
         "Robust": interval(lambda: fit("robust")),
         "Adaptive": interval(lambda: fit("adaptive")),
         "Adaptive, with no covariates": interval(lambda: fit("adaptive", covariates=False)),
+        "Anchored": interval(lambda: fit("anchored")),
+        "Anchored, with no covariates": interval(lambda: fit("anchored", covariates=False)),
         "Pooled": interval(lambda: fit("adaptive").pooled()),
         "rdrobust, at the cutoff": interval(lambda: fit("robust").local()),
     }
 
 
-def averages(folder: Path, seed: int, each: bool) -> None:
+def averages(folders: tuple[Path, ...], seed: int, each: bool) -> None:
     """Coverage, width, error and effects found, for each method."""
-    names = [experiment.name for experiment in experiments(folder, seed)]
-    found = in_processes(functools.partial(estimates, folder, seed), len(names))
+    names = [experiment.name for experiment in experiments(folders, seed)]
+    found = in_processes(functools.partial(estimates, folders, seed), len(names))
     truths, rows = [answers.pop("Truth") for answers in found], []
     for method in found[0]:
         pairs = [(t, a[method]) for t, a in zip(truths, found, strict=True) if a[method]]
@@ -177,6 +184,41 @@ def _listed(
         yield [name, *cells]
 
 
+def effect_and_slope(experiment: Experiment) -> tuple[float, float, float]:
+    """The mean effect in both arms' rows, and its slope for one sd of the score with its error."""
+    rows = experiment.data
+    arm, score = rows["arm"] - rows["arm"].mean(), (rows["q"] - rows["q"].mean()) / rows["q"].std()
+    terms = np.column_stack(
+        [arm, arm * score, np.ones(len(rows)), score, rows[experiment.covariates]]
+    )
+    solver, y = np.linalg.pinv(terms.astype(float)), rows["y"].to_numpy()
+    slope = weighted_sum(solver[1], y, y - terms @ (solver @ y), rows.get(experiment.cluster))
+    return solver[0] @ y, slope.estimate, (slope.high - slope.estimate) / 1.96
+
+
+def variation(folders: tuple[Path, ...], seed: int, each: bool) -> None:
+    """Fit the slopes as normal, with a log-normal scale whose median is hypot(a, b * effect)."""
+    from scipy.stats import norm
+
+    whole = experiments(folders, seed)[::4]
+    effect, slope, error = np.transpose([effect_and_slope(one) for one in whole])
+    least, per_size = np.linspace(0, 0.1, 21), np.linspace(0, 0.6, 61)
+    median = np.hypot(least[:, None, None], per_size[None, :, None] * effect)
+    scale = median[..., None] * np.exp(norm.ppf(np.linspace(0.005, 0.995, 100)))
+    density = norm.pdf(slope[:, None], scale=np.hypot(scale, error[:, None])).mean(axis=-1)
+    likelihood = np.log(density).sum(axis=-1)
+    rows = []
+    for name, values, other in (("a", least, 1), ("b", per_size, 0)):
+        profile = likelihood.max(axis=other)
+        held = values[profile > profile.max() - 1.92]
+        rows.append([name, f"{values[profile.argmax()]:.3f}", f"{held[0]:.3f} to {held[-1]:.3f}"])
+    show(f"How effects vary, in {len(whole)} experiments", ["", "likeliest", "95% interval"], rows)
+    if each:
+        figures = zip(whole, effect, slope, error, strict=True)
+        listed = ([e.name.partition(",")[0], *(f"{v:.3f}" for v in own)] for e, *own in figures)
+        show("Each experiment", ["", "effect", "slope", "its standard error"], listed)
+
+
 def excess_error(experiment: Experiment, rows: pd.DataFrame, predicted: np.ndarray) -> float:
     """The predictions' mean squared error, less that of giving everyone the mean effect.
 
@@ -204,14 +246,14 @@ def predictions(trained: Experiment, rows: pd.DataFrame) -> Iterator[tuple[str, 
         yield "Causal forest", forest.effect(rows[trained.covariates].to_numpy())
 
 
-def at_the_median(folder: Path, seed: int) -> list[Experiment]:
+def at_the_median(folders: tuple[Path, ...], seed: int) -> list[Experiment]:
     """The designs that treat a half."""
-    return [each for each in experiments(folder, seed) if each.name.endswith("half")]
+    return [each for each in experiments(folders, seed) if each.name.endswith("half")]
 
 
-def excess_errors(folder: Path, seed: int, number: int) -> pd.Series:
+def excess_errors(folders: tuple[Path, ...], seed: int, number: int) -> pd.Series:
     """Each method's in one design, as a mean over the two halves."""
-    experiment = at_the_median(folder, seed)[number]
+    experiment = at_the_median(folders, seed)[number]
     data, found = experiment.data, []
     unit = pd.factorize(data[experiment.cluster] if experiment.cluster else data.index)[0]
     half = np.random.default_rng(seed).permutation(unit.max() + 1)[unit] % 2
@@ -222,10 +264,10 @@ def excess_errors(folder: Path, seed: int, number: int) -> pd.Series:
     return pd.DataFrame(found).mean()
 
 
-def individual(folder: Path, seed: int, each: bool) -> None:
+def individual(folders: tuple[Path, ...], seed: int, each: bool) -> None:
     """The excess error of individual effects. Below zero, they beat one effect for all."""
-    names = [experiment.name for experiment in at_the_median(folder, seed)]
-    found = in_processes(functools.partial(excess_errors, folder, seed), len(names))
+    names = [experiment.name for experiment in at_the_median(folders, seed)]
+    found = in_processes(functools.partial(excess_errors, folders, seed), len(names))
     table = pd.DataFrame(found, index=names)
     rows = (
         [
@@ -240,22 +282,22 @@ def individual(folder: Path, seed: int, each: bool) -> None:
         show("Each design", ["", *table], table.map("{:.4f}".format).itertuples())
 
 
-PARTS = {part.__name__: part for part in (averages, individual)}
+PARTS = {part.__name__: part for part in (averages, variation, individual)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(PARTS))
-    parser.add_argument("--folder", type=Path)
+    parser.add_argument("--folders", "--folder", type=Path, nargs="+")
     parser.add_argument("--seed", type=int, default=0, help="thins and halves the data")
     parser.add_argument("--each", action="store_true", help="list every design too")
     options = parser.parse_args()
-    if options.folder is None and "SATTJAX_DATA" not in os.environ:
-        parser.error("Give --folder, or set SATTJAX_DATA. docs/validation.md lists the data.")
+    if options.folders is None and "SATTJAX_DATA" not in os.environ:
+        parser.error("Give --folders, or set SATTJAX_DATA. docs/validation.md lists the data.")
     warnings.simplefilter("ignore")
     describe_machine()
+    usual = (
+        Path(os.environ.get("SATTJAX_DATA", ""), n) for n in ("experiments", "more-experiments")
+    )
+    folders = tuple(options.folders or usual)
     for name in options.parts:
-        PARTS[name](
-            options.folder or Path(os.environ["SATTJAX_DATA"], "experiments"),
-            options.seed,
-            options.each,
-        )
+        PARTS[name](folders, options.seed, options.each)

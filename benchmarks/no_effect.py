@@ -140,15 +140,20 @@ def adaptive_averages(data: pd.DataFrame, names: list[str]) -> Iterator[Record]:
         yield from holds_zero(name, functools.partial(pooled, gap), gap)
 
 
-def comparison(data: pd.DataFrame, names: list[str]) -> Iterator[Record]:
-    """The comparison rows are the ones of the first 0/1 covariate that is even enough."""
+def comparison_group(data: pd.DataFrame, names: list[str]) -> str | None:
+    """The first 0/1 covariate that is even enough for its ones to be the comparison rows."""
 
     def suits(column: pd.Series) -> bool:
         cells = pd.crosstab(column, data["q"] >= 0)
         binary = set(column) == {0, 1} and 0.2 <= column.mean() <= 0.8
         return bool(binary and cells.to_numpy().min() >= 20)
 
-    if (group := next((name for name in names if suits(data[name])), None)) is None:
+    return next((name for name in names if suits(data[name])), None)
+
+
+def comparison(data: pd.DataFrame, names: list[str]) -> Iterator[Record]:
+    """The ATT with and without comparison rows."""
+    if (group := comparison_group(data, names)) is None:
         return
     rest, others = [name for name in names if name != group], data[data[group] == 0]
     for method in DRIFTING:

@@ -108,6 +108,7 @@ def fit(
     seed: int = ...,
     drift: float | None = ...,
     comparison: Any = ...,
+    variation: float | None = ...,
 ) -> Fit: ...
 @overload
 def fit(
@@ -134,6 +135,7 @@ def fit(
     seed: int = ...,
     drift: float | None = ...,
     comparison: Any = ...,
+    variation: float | None = ...,
 ) -> Fits: ...
 @working("fitting")
 def fit(
@@ -160,6 +162,7 @@ def fit(
     seed: int = 0,
     drift: float | None = None,
     comparison: Any = None,
+    variation: float | None = None,
 ) -> Fit | Fits:
     """Estimate the average effect on the treated, where a score and a cutoff decided treatment.
 
@@ -177,10 +180,10 @@ def fit(
         cutoff: A number, a date, or a column of cutoffs for each row.
         treated: The treated rows' score relative to the cutoff: ">=", ">", "<=" or "<".
         treatment: A column of 0 and 1, which is checked against that rule.
-        method: "adaptive", "matching" (the paper's), "robust", "smooth" or "constant". We
-            recommend "adaptive", which needs no covariates. With it, and with "robust", the
-            estimate and every later answer allow for the model to be wrong. It may also be your
-            own JAX function ``impute(y, x, q, residual, controls)``, as in docs/core.md.
+        method: "anchored", "matching" (the paper's), "adaptive", "robust", "smooth" or "constant".
+            We recommend "anchored", which needs no covariates. With it, "adaptive" and "robust",
+            the estimate and every later answer allow for the model to be wrong. It may also be
+            your own JAX function ``impute(y, x, q, residual, controls)``, as in docs/core.md.
         split: "crossfit", "single" or "none". Matching only.
         repeats: Random splits to average. None takes 100 up to 10,000 rows, falling to 10
             by a million; for ``split="single"`` it takes one.
@@ -198,10 +201,12 @@ def fit(
             The estimate is then the effect on those whom the rule moved to take it up.
         estimand: The mean over the treated ("att"), the untreated ("atu") or everyone ("ate").
         seed: Draws the splits.
-        drift: For "adaptive" and "robust": how many times as much the model's error may bend past
+        drift: Where drift is allowed for: how many times as much the model's error may bend past
             the cutoff as it does before it. None means 1.
         comparison: Rows that the rule did not apply to, such as an earlier cohort, given as
             ``subset`` is. They are controls at any score, and so show the drift past the cutoff.
+        variation: For "anchored": the multiple of its prior on how much the effect varies along
+            the score. None means 1, and 0 makes the effect the same at every score.
 
     Raises:
         DataError: The data or an option cannot be used.
@@ -237,6 +242,7 @@ def fit(
         estimand=estimand,
         seed=seed,
         drift=drift,
+        variation=variation,
         comparison=comparison,
         has_folds=folds is not None,
     )

@@ -53,12 +53,18 @@ def check_seed(seed: object) -> int:
     return check_count("seed", seed, 0, 2**64 - 1)
 
 
-def check_drift(drift: object) -> float:
-    """How many times as much the drift may bend past the cutoff as before it."""
-    if not 0 <= (number := as_real(drift)) <= MOST_DRIFT:
+_MEANING_OF_ONE = {
+    "drift": "the model's error bend past the cutoff as much as it does among the controls",
+    "variation": "the effect vary along the score somewhat more than real effects do",
+}
+
+
+def check_drift(multiple: object, option: str = "drift") -> float:
+    """A multiple of a prior: that on the drift past the cutoff, or on the effect's variation."""
+    if not 0 <= (number := as_real(multiple)) <= MOST_DRIFT:
         raise DataError(
-            f"drift={drift!r} cannot be used. It is a number from 0 up: 1 lets the model's error "
-            "bend past the cutoff as much as it does among the controls, and 2 twice as much."
+            f"{option}={multiple!r} cannot be used. It is a number from 0 up: 1 lets "
+            f"{_MEANING_OF_ONE[option]}, and 2 twice as much."
         )
     return number
 

@@ -111,8 +111,10 @@ def test_every_public_name_has_a_docstring():
 METHOD_WORDS = re.compile(
     r"[Dd]rift|robust|conventional|cross_check|method(?!_of)|METHODS|^Feature$|Tiled|needs_cov",
 )
-#: Such names that are something else: pandas' methods, rdrobust, and a kind of axis.
+#: Such names that are something else: other libraries' methods, rdrobust, and a kind of axis.
 OTHER_USES = (
+    "sattjax._data.study",
+    "sattjax._effects.sample_weights",
     "sattjax._checks",
     "sattjax._formulas",
     "sattjax._diagnostics.local",

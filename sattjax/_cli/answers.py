@@ -260,6 +260,8 @@ def _contrasts(result: Fit, options: argparse.Namespace) -> Iterator[tuple[list[
     if options.shift_cutoff is not None:
         for keys, robust in _versions("shift_cutoff", options):
             yield keys, result.shift_cutoff(options.shift_cutoff, robust)
+    if options.at_cutoff:
+        yield ["at_cutoff"], result.at_cutoff()
     if options.pooled:
         yield ["pooled"], result.pooled()
     if options.local:

@@ -100,6 +100,7 @@ def _fit_arguments(options: argparse.Namespace, data: pd.DataFrame) -> dict[str,
         "absorb": _labels(options.absorb, data),
         "cutoff": _cutoff(options.cutoff),
         "drift": answers.drift_of_fit(options),
+        "variation": options.variation,
         **answers.given(options, _MODEL),
     }
 

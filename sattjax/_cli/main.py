@@ -138,7 +138,7 @@ def _add_fit_options(parser: argparse.ArgumentParser) -> None:
     add(
         "--method",
         metavar="NAME",
-        help="adaptive (recommended), matching (default), robust, smooth or constant",
+        help="anchored (recommended), matching (default), adaptive, robust, smooth or constant",
     )
     add(
         "--drift", type=float, metavar="M",
@@ -156,6 +156,11 @@ def _add_fit_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("further questions").add_argument
     add("--move-cutoff", metavar="VALUE", help="what this cutoff would have done instead")
     add("--shift-cutoff", type=float, metavar="BY", help="the same, for a shift of every cutoff")
+    add(
+        "--variation", type=float, metavar="V",
+        help="for --method anchored: V times the usual variation of the effect along the score",
+    )  # fmt: skip
+    add("--at-cutoff", action="store_true", help="also the effect at the cutoff, from every row")
     add("--pooled", action="store_true", help="also the ATT if the effect varies smoothly")
     add("--local", action="store_true", help="also the effect at the cutoff, from rdrobust")
     add("--bandwidth", metavar="H", help="of --local: one number, or two as below,above")

@@ -99,8 +99,9 @@ class Settings:
         for option in ("subset", "comparison"):
             if not isinstance(given[option], str | None):
                 given[option] = "the rows given"
-        if given["drift"] is not None:
-            given["drift"] = check_drift(given["drift"])
+        for option in ("drift", "variation"):
+            if given.get(option) is not None:
+                given[option] = check_drift(given[option], option)
         given["whole_cutoff"] = isinstance(given["cutoff"], int | np.integer)
         given["cutoff"], given["trim"] = check_cutoff(given["cutoff"]), _trim(given["trim"])
         settings = cls(**given)
@@ -132,6 +133,11 @@ class Settings:
     def drift_multiple(self) -> float:
         """How many times as much the drift may bend past the cutoff as before it."""
         return 1.0 if self.drift is None else self.drift
+
+    @property
+    def variation_multiple(self) -> float:
+        """The multiple of the prior on how the effect varies along the score."""
+        return 1.0 if self.variation is None else self.variation
 
     @property
     def rule(self) -> str:
@@ -175,9 +181,15 @@ class Settings:
         if self.drift is not None:
             self.require(
                 Feature.DRIFT,
-                "drift applies only to method='robust' and method='adaptive', not "
+                "drift applies only to method='robust', 'adaptive' and 'anchored', not "
                 f"{self.method!r}. Use one of those, or leave out drift and call robust(drift) on "
                 "the fit.",
+            )
+        if self.variation is not None:
+            self.require(
+                Feature.VARIATION,
+                f"variation applies only to method='anchored', not {self.method!r}. Use that, or "
+                "leave out variation and call sensitivity(of='variation') on the fit.",
             )
         if self.comparison is not None and self.estimand != "att":
             raise DataError(

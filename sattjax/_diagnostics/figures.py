@@ -244,7 +244,7 @@ def drift_table(arm: Arm, bins: int, alpha: float) -> pd.DataFrame:
     The comparison rows are raised or lowered as one, to meet the controls.
     """
     study, fit = arm.study, cast(DriftingFit, arm.fit)
-    drift = fit.drifts[0]
+    drift = fit.drift_of(fit.model)
     model, units, rows = fit.model, SamplingUnits.stored(arm.sample), []
     alpha, bins = check_alpha(alpha), check_count("bins", bins, 1, _limits.GROUPS)
     is_past = study.margin >= 0 if "=" in study.settings.treated else study.margin > 0

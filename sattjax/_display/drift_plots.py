@@ -120,12 +120,22 @@ def _group_names(side: Study) -> dict[str, str]:
     return names
 
 
-def sensitivity(analysis: Analysis, ax: "Axes | None", alpha: float) -> "Axes":
-    """The robust interval against the drift that it allows, beside any conventional one."""
-    settings, table = analysis.study.settings, _sensitivity_table(analysis, alpha)
-    breakdown = allowing.breakdown(analysis, alpha)
-    ax, drifts, low, high = prepare(ax), table["drift"], table["conf.low"], table["conf.high"]
-    name = settings.drifting_name.capitalize()
+#: For each multiple: its axis, and the method whose interval it changes, if not the fit's own.
+_MULTIPLES = {
+    "drift": ("Drift past the cutoff, as a multiple of that before it", None),
+    "variation": (
+        "Variation of the effect along the score, as a multiple of the usual",
+        "anchored",
+    ),
+}
+
+
+def sensitivity(analysis: Analysis, ax: "Axes | None", alpha: float, of: str = "drift") -> "Axes":
+    """The interval against the drift or variation that it allows, beside any conventional one."""
+    settings, table = analysis.study.settings, _sensitivity_table(analysis, alpha, of)
+    breakdown, (axis, whose) = allowing.breakdown(analysis, alpha, of), _MULTIPLES[of]
+    ax, drifts, low, high = prepare(ax), table[of], table["conf.low"], table["conf.high"]
+    name = (whose or settings.drifting_name).capitalize()
     # As in every figure, the fit's own kind of interval is blue.
     kinds = dict.fromkeys([settings.method_type.kind, settings.drifting_name, "conventional"])
     colours = dict(zip(kinds, (BLUE, ORANGE), strict=True))
@@ -147,32 +157,25 @@ def sensitivity(analysis: Analysis, ax: "Axes | None", alpha: float) -> "Axes":
         essential += ends
     keep_in_view(ax, essential, [low, high])
 
-    verdict = f"Includes zero if the drift is {breakdown:.3g} times or more"
+    verdict = f"Includes zero if the {of} is {breakdown:.3g} times or more"
     if breakdown == 0:
-        note(ax, "Includes zero whatever the drift")
+        note(ax, f"Includes zero whatever the {of}")
     elif math.isinf(breakdown):
-        note(ax, "Excludes zero whatever the drift")
+        note(ax, f"Excludes zero whatever the {of}")
     elif breakdown > drifts.max():
         note(ax, verdict)
     else:
         ax.axvline(breakdown, color=GREY, linestyle="--", linewidth=1, label=verdict)
-    ax.set(
-        xlabel="Drift past the cutoff, as a multiple of that before it",
-        ylabel=effect_label(settings),
-    )
+    ax.set(xlabel=axis, ylabel=effect_label(settings))
     legend(ax, 2)
     return ax
 
 
-def _sensitivity_table(analysis: Analysis, alpha: float) -> pd.DataFrame:
-    """On a grid that reaches the fit's own drift."""
-    settings = analysis.study.settings
-    table = allowing.sensitivity(analysis, None, alpha)
-    if settings.drift_multiple > (most := table["drift"].max()):
-        drifts = table["drift"] * settings.drift_multiple / most
-        table = allowing.sensitivity(analysis, list(drifts), alpha)
+def _sensitivity_table(analysis: Analysis, alpha: float, of: str) -> pd.DataFrame:
+    """The intervals, on a grid that reaches the fit's own multiple."""
+    table = allowing.sensitivity(analysis, None, alpha, of)
+    if (own := getattr(analysis.study.settings, f"{of}_multiple")) > (most := table[of].max()):
+        table = allowing.sensitivity(analysis, list(table[of] * own / most), alpha, of)
     if np.isinf(table["conf.low"]).any():  # A finer grid shows where it becomes unbounded.
-        table = allowing.sensitivity(
-            analysis, list(np.linspace(0, table["drift"].max(), 51)), alpha
-        )
+        table = allowing.sensitivity(analysis, list(np.linspace(0, table[of].max(), 51)), alpha, of)
     return table

@@ -10,9 +10,10 @@ import pandas as pd
 from .._checks import check_alpha
 from .._data.settings import Settings
 from .._errors import filter_warnings, plural
-from .._estimation import groups
+from .._estimation import anchoring, groups
 from .._estimation.analysis import Analysis
 from .._estimation.best_cutoff import Choice
+from .._estimation.contrasts import Contrast
 from .._estimation.cutoffs import CutoffMove, cutoff_curves
 from .._estimation.estimator import Estimator
 from .axes import (
@@ -114,29 +115,39 @@ def _label(kind: str, alpha: float, jointly: bool) -> str:
 
 
 def effect_by(
-    analysis: Analysis, column: Any, ax: "Axes | None", alpha: float, versus: Any, jointly: bool
+    analysis: Analysis,
+    column: Any,
+    ax: "Axes | None",
+    alpha: float,
+    versus: Any,
+    jointly: bool,
+    at_cutoff: bool = False,
 ) -> "Axes":
     """Each group's effect or its difference from another's, with each kind of interval.
 
     A cross is a group that has no interval, which a bare point would show as the most precise.
     """
     tables: dict[str, pd.DataFrame] = {}
-    for kind, estimator in _kinds(analysis).items():
+    kinds = {"At the cutoff": analysis.estimator} if at_cutoff else _kinds(analysis)
+    for kind, estimator in kinds.items():
         with filter_warnings("ignore") if tables else contextlib.nullcontext():  # Warn once.
-            tables[kind] = groups.effect_by(analysis, estimator, column, alpha, versus, jointly)
-    return draw_groups(analysis, column, tables, ax, alpha, versus, jointly)
+            tables[kind] = groups.effect_by(
+                analysis, estimator, column, alpha, versus, jointly, at_cutoff
+            )
+    whole = anchoring.at_cutoff(analysis) if at_cutoff else None
+    return draw_groups(analysis, column, tables, ax, alpha, versus, jointly, whole)
 
 
 def draw_groups(
     analysis: Analysis, column: Any, tables: dict[str, pd.DataFrame], ax: "Axes | None",
-    alpha: float, versus: Any, jointly: bool,
+    alpha: float, versus: Any, jointly: bool, whole: Contrast | None = None,
 ) -> "Axes":  # fmt: skip
     """Draw a table of ``groups.effect_by`` for each kind of interval."""
     settings, own = analysis.study.settings, next(iter(tables.values()))
     ax = prepare(ax, height=min(1.5 + len(own) * (0.14 + 0.1 * len(tables)), 60))
     heights, essential = {str(term): i for i, term in enumerate(own["term"])}, [0.0]
     if versus is None:
-        whole = analysis.contrast
+        whole = whole or analysis.contrast
         ax.axvline(whole.estimate, color=GREEN, linewidth=1.2, label=whole.term)
     for table in tables.values():
         ends = usual_ends(table["estimate"], table["conf.low"], table["conf.high"])

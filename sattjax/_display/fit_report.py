@@ -2,15 +2,16 @@
 
 import collections
 import re
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from .._data.assembly import INDICATOR
 from .._data.study import Study
 from .._errors import DataError, plural
-from .._estimation import drift, fuzzy
+from .._estimation import anchoring, drift, fuzzy
 from .._estimation.analysis import Analysis
-from .._estimation.drift import why_not_pooled
 from .._estimation.groups import Nearest, nearest_rows
 from .._screening.adequacy import bound_note, largest_effect
 from .._screening.selection import dropped_shares
@@ -26,35 +27,68 @@ _WHOSE_FUZZY = {"att": "the eligible", "atu": "the ineligible", "ate": "everyone
 def summarise_fit(analysis: Analysis, alpha: float) -> Summary:
     """Everything that a reader needs to judge the estimate."""
     settings, own = analysis.study.settings, ShownEstimate.of(analysis.contrast, alpha)
-    estimates, explained, narrowing = {settings.method.capitalize(): own}, [], []
-    advice = [wording(settings).advice]
-    for name, other in drift.cross_checks(analysis).items():
-        estimates[name.capitalize()] = ShownEstimate.of(other, alpha)
-    if not settings.method_type.cross_checks:
-        nearest = {
-            _label(near): ShownEstimate.of(near.effect, alpha) for near in _nearest(analysis)
-        }
-        for found in drift.conventional(analysis):
-            estimates["Conventional"] = ShownEstimate.of(found, alpha)
-            advice.insert(
-                0, "The conventional row needs the model to be exact, so rely on the first."
-            )
-        narrowing = narrowing_notes(
-            analysis, own, estimates.get("Conventional"), [*nearest.values()]
-        )
-        estimates |= nearest
-        explained = _explain_nearest(analysis) if nearest else []
-    rows = [estimate.row(name, own.contrast.std_error) for name, estimate in estimates.items()]
+    lead = _LEADS.get(settings.method_type.kind, _beside_conventional)(analysis, own, alpha)
+    rows = [each.row(name, own.contrast.std_error) for name, each in lead.estimates.items()]
     blocks = [stages(analysis, alpha), checks(analysis), set_up(analysis)]
-    notes = [*meaning(analysis), *explained]
+    notes, advice = [*meaning(analysis), *lead.explained], [*lead.advice, wording(settings).advice]
     return Summary(
         f"{describe_effect(analysis)}: {settings.outcome}",
         rows,
         blocks,
-        [*(f"Warning: {note}" for note in analysis.warnings), *notes, *narrowing],
+        [*(f"Warning: {note}" for note in analysis.warnings), *notes, *lead.narrowing],
         " ".join(filter(None, [*advice, *_cautions(analysis, own)])),
         table_notes=[robust_note(analysis), *notes, *map(finding, analysis.warnings)],
     )
+
+
+class _Lead(NamedTuple):
+    """The estimates at the top of a summary, and what it says of them."""
+
+    estimates: dict[str, ShownEstimate]
+    advice: Sequence[str] = ()
+    explained: Sequence[str] = ()
+    narrowing: Sequence[str] = ()
+
+
+def _beside_cross_checks(analysis: Analysis, own: ShownEstimate, alpha: float) -> _Lead:
+    others = drift.cross_checks(analysis).items()
+    shown = {name.capitalize(): ShownEstimate.of(other, alpha) for name, other in others}
+    return _Lead({analysis.study.settings.method.capitalize(): own, **shown})
+
+
+def _beside_conventional(analysis: Analysis, own: ShownEstimate, alpha: float) -> _Lead:
+    shown = (ShownEstimate.of(each, alpha) for each in drift.conventional(analysis))
+    exact = dict(zip(["Conventional"], shown, strict=False))
+    nearest = {_label(near): ShownEstimate.of(near.effect, alpha) for near in _nearest(analysis)}
+    return _Lead(
+        {analysis.study.settings.method.capitalize(): own, **exact, **nearest},
+        ["The conventional row needs the model to be exact, so rely on the first."] * len(exact),
+        _explain_nearest(analysis) if nearest else [],
+        narrowing_notes(analysis, own, exact.get("Conventional"), [*nearest.values()]),
+    )
+
+
+def _three_rows(analysis: Analysis, own: ShownEstimate, alpha: float) -> _Lead:
+    rows = anchoring.three_rows(analysis)
+    estimates = {name: ShownEstimate.of(each, alpha) for name, each in rows.items()}
+    return _Lead(estimates, anchoring.doubts(analysis), assumptions(analysis.study, list(rows)))
+
+
+#: By a method's kind of interval.
+_LEADS = {"conventional": _beside_cross_checks, "anchored": _three_rows}
+
+
+def assumptions(study: Study, labels: list[str]) -> list[str]:
+    """What each of ``three_rows`` assumes, given their labels."""
+    multiple = study.settings.variation_multiple
+    amount = "no more than" if multiple == 1 else f"at most {multiple:g} times as much as"
+    assumed = [
+        "assumes that the untreated outcome is smooth there",
+        f"also assumes that the effect varies along the score {amount} real effects do",
+        "assumes nothing of the effect, and extends the untreated outcome from the controls alone",
+    ]
+    notes = [f"{a}: {b}." for a, b in zip(labels, assumed[-len(labels) :], strict=True)]
+    return notes + ["The effect at the cutoff needs more rows on each side."] * (3 - len(labels))
 
 
 def _cautions(analysis: Analysis, own: ShownEstimate) -> list[str]:
@@ -64,7 +98,7 @@ def _cautions(analysis: Analysis, own: ShownEstimate) -> list[str]:
     if analysis.overlap_note and is_unaided and (score_r_squared(analysis) or 0) < LITTLE:
         found.append(
             "The covariates explain little of the score, so this is mostly an extrapolation. "
-            "Lead with the effect at the cutoff, from local(), or with the rows nearest it."
+            "Lead with the effect at the cutoff, from at_cutoff(), or with the rows nearest it."
         )
     if np.isfinite(ends := np.abs(own.interval)).all() and ends.max() > largest_effect(study):
         found.append(bound_note(study, "its interval reaches"))
@@ -211,8 +245,9 @@ def _method(analysis: Analysis) -> str:
     if not study.has_residual:
         shared = "" if study.comparison is None else " shared with the comparison rows"
         title = f"a trend in the score{shared}, allowing for drift"
-    multiple = "" if settings.drift_multiple == 1 else f" (drift={settings.drift_multiple:g})"
-    return title + multiple + _splitting(analysis)
+    multiples = {"drift": settings.drift_multiple, "variation": settings.variation_multiple}
+    changed = "".join(f" ({name}={value:g})" for name, value in multiples.items() if value != 1)
+    return title + changed + _splitting(analysis)
 
 
 def describe_columns(matrix: str, names: list[str]) -> str:
@@ -337,10 +372,10 @@ def narrowing_notes(
             f"The {study.settings.method} interval is {size} the conventional one, because of how "
             f"the model's error may drift. What would narrow it: {'; '.join(remedies)}."
         )
-    if (is_wider or width > _WIDE * study.y[~study.treated].std()) and not why_not_pooled(study):
+    if is_wider or width > _WIDE * study.y[~study.treated].std():
         notes.append(
-            "If you can assume that the effect varies smoothly with the score, pooled() uses the "
-            "treated rows' outcomes too, and often gives a narrower interval."
+            "If you can assume that the effect varies along the score no more than real effects "
+            "do, method='anchored' uses the treated rows' outcomes too, and is usually narrower."
         )
     return notes
 

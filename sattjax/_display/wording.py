@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from .._data.settings import Settings
 
-RECOMMENDATION = "For the estimate to report, fit with method='adaptive'."
+RECOMMENDATION = "For the estimate to report, fit with method='anchored'."
 
 
 class Wording(NamedTuple):
@@ -22,7 +22,7 @@ class Wording(NamedTuple):
 
 
 _EXACT_DRAWS = (
-    "This bootstrap takes the model as right. With method='adaptive' it allows for drift too."
+    "This bootstrap takes the model as right. With method='anchored' it allows for drift too."
 )
 _DRAWS = "These draws count the drift as well as the sampling error, as the fit's interval does."
 
@@ -51,7 +51,7 @@ _WITH_DRIFT = Wording(
         "resample would mistake its repeated rows for drift."
     ),
 )
-_BY_KIND = {"conventional": _CONVENTIONAL, "adaptive": _WITH_DRIFT._replace(advice="")}
+_BY_KIND = {"conventional": _CONVENTIONAL, "anchored": _WITH_DRIFT._replace(advice="")}
 
 
 def wording(settings: Settings) -> Wording:

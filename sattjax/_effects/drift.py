@@ -44,9 +44,9 @@ class DriftingArm:
     @classmethod
     def of(cls, arm: Arm, moderators: np.ndarray) -> "DriftingArm":
         """From an arm that allows for drift, and the features that its covariates lack."""
-        fit = cast(DriftingFit, arm.fit).comparing(arm.store(moderators))
+        fit = cast(DriftingFit, arm.fit).by_controls().comparing(arm.store(moderators))
         mean_weight = np.asarray(checked(arm.fit.weigh()).outcome_weight[0])
-        return cls(arm.with_fit(fit), fit.varying_slopes[0], mean_weight)
+        return cls(arm.with_fit(fit), cast(Drift, fit.varying_slopes), mean_weight)
 
     @functools.cached_property
     def inverse(self) -> np.ndarray:

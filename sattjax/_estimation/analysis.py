@@ -64,8 +64,8 @@ class Analysis:
     distribution: Ratio | Drifting | None
     #: None in a fit of format 1.
     tests: DriftTests | None
-    #: In a saved fit, the distribution of the estimate that allows for drift.
-    saved_robust: EffectDistribution | None = None
+    #: The distribution of the estimate that allows for drift, if that has been found.
+    known_robust: EffectDistribution | None = None
     notes: list[str] = dataclasses.field(default_factory=list)
     overlap_note: str | None = None
     model_note: str | None = None
@@ -180,13 +180,18 @@ def from_allowance(study: Study, ratio: Ratio | None, allowance: Any) -> dict[st
     """The fields of an ``Analysis`` that a file, or an earlier pickle, keeps in one record."""
     if allowance is None:
         return {"distribution": ratio, "tests": None}
-    robust, settings = allowance.distribution, study.settings
-    is_own = not settings.method_type.cross_checks
-    return {
-        "distribution": Drifting(robust, settings.drift_multiple) if is_own else ratio,
-        "tests": DriftTests(allowance.p_value, getattr(allowance, "parallel_p_value", None)),
-        "saved_robust": robust,
-    }
+    tests = DriftTests(allowance.p_value, getattr(allowance, "parallel_p_value", None))
+    kept = Drifting(allowance.distribution, study.settings.drift_multiple)
+    fields = {"distribution": ratio, "tests": tests, "known_robust": kept.distribution}
+    if getattr(allowance, "is_own", None) or not study.settings.method_type.cross_checks:
+        fields |= with_own_error(study, kept)
+    return fields
+
+
+def with_own_error(study: Study, own: Any) -> dict[str, Any]:
+    """The fields for a fit's own distribution, which is the robust one if no other checks it."""
+    robust = None if study.settings.method_type.cross_checks else own.distribution
+    return {"distribution": own, "known_robust": robust}
 
 
 def merge_arms(values: list[np.ndarray]) -> np.ndarray:

@@ -16,7 +16,6 @@ from ..core._drift.design import DriftDesign
 from ..core._inference.estimands import LinearEstimate
 from ..core._inference.variance import SamplingUnits
 from ..core._kernels.arrays import Array, scalar
-from ..core._methods import METHODS
 from ..core._methods.method import ArmFit, Method, Options, OutcomeWeights
 from ..core._regression import Model
 from ..core._sample.preparing import Data, prepare_data
@@ -68,7 +67,8 @@ class Arm:
         """Prepare the study and fit its method. ``splits`` may be those of another outcome."""
         sample, method = with_method(study, _prepare(study))
         splits = splits or FitSplits.of(study, sample, method)
-        return cls(study, method.of(sample, Options(splits, study.settings.drift_multiple)))
+        options = Options(splits, study.settings.drift_multiple, study.settings.variation_multiple)
+        return cls(study, method.of(sample, options))
 
     # Other fits of the same rows.
 
@@ -95,16 +95,23 @@ class Arm:
         """This arm, spared finding its ``result`` again."""
         return Arm(self.study, self.fit, result, self.drift_design)
 
+    def under(self, method: Method, **multiples: float) -> "Arm":
+        """This arm under a method that rests on the controls' spline regression, or its own.
+
+        The method is fitted once. ``multiples`` replace those of its options.
+        """
+        fit = self._fits.get(method)
+        if fit is None:
+            options, design = self._options(self.sample, method), self.drift_design
+            fit = method.from_controls(self.controls, options, {design.terms.model: design})
+            self._fits[method] = fit
+        if (options := fit.options._replace(**multiples)) != fit.options:  # type: ignore[arg-type]
+            fit = fit.with_options(options)
+        return self if fit is self.fit else Arm(self.study, fit)
+
     @functools.cached_property
-    def cross_checks(self) -> list["Arm"]:
-        """The arm under each of the method's cross-checks."""
-        fits = (
-            method.from_controls(
-                self.controls, self._options(self.sample, method), self.drift_design
-            )
-            for method in map(METHODS.__getitem__, self.fit.cross_checks)
-        )
-        return [Arm(self.study, fit) for fit in fits]
+    def _fits(self) -> dict[Method, ArmFit]:
+        return {type(self.fit): self.fit}
 
     def _options(self, sample: Sample, method: Method) -> Options:
         return self.fit.options._replace(splits=FitSplits.of(self.study, sample, method))

@@ -66,9 +66,10 @@ class Ratio(NamedTuple):
             float(self.parts[which]), float(self.covariance[which, which] ** 0.5), self.dof
         )
 
-    def effect_of_rule(self, term: str, which: int) -> "Contrast":
-        """The rule's effect on the outcome (0) or on take-up (1)."""
-        return Contrast(term, *self.part(which))
+    def effect_of_rule(self, term: str, which: int, factor: float = 1.0) -> "Contrast":
+        """A multiple of the rule's effect on the outcome (0) or on take-up (1)."""
+        centre, std_error, dof = self.part(which)
+        return Contrast(term, factor * centre, abs(factor) * std_error, dof)
 
     def interval(self, alpha: float) -> Any:
         """The effects that the test of Anderson and Rubin does not reject."""
@@ -89,9 +90,10 @@ class Drifting(NamedTuple):
     #: The 95% interval, if it has been found already.
     interval_95: Any = None
 
-    def effect_of_rule(self, term: str, which: int) -> "Contrast":
-        """In a fuzzy design, the rule's effect on the outcome (0) or on take-up (1)."""
-        return drifting(term, self.distribution.combination(np.eye(2)[which]), self.multiple)
+    def effect_of_rule(self, term: str, which: int, factor: float = 1.0) -> "Contrast":
+        """In a fuzzy design, a multiple of the rule's effect on the outcome (0) or take-up (1)."""
+        part = self.distribution.combination(factor * np.eye(2)[which])
+        return drifting(term, part, self.multiple)
 
     def interval(self, alpha: float) -> Any:
         """The low and the high end."""

@@ -1,6 +1,5 @@
 """The estimate that allows for drift, the tests of drift, and sensitivity to its size."""
 
-import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -9,17 +8,18 @@ import numpy as np
 import pandas as pd
 
 from .. import _limits
-from .._checks import MOST_DRIFT, check_alpha, check_drift, check_list
-from .._data.study import Study
-from .._errors import DataError, p_clause
-from ..core._drift.pooled import pooled_estimate
+from .._checks import MOST_DRIFT, check_alpha, check_choice, check_drift, check_list
+from .._errors import p_clause
 from ..core._drift.priors import ADAPTIVE_DRIFT
 from ..core._drift.random_effects import list_groupings
 from ..core._drift.terms import rank_scores
 from ..core._inference.mixture import EffectDistribution
 from ..core._inference.variance import SamplingUnits, control_influence
+from ..core._methods.anchored import AnchoredFit
+from ..core._methods.method import Feature
 from . import joint
 from .analysis import Analysis, DriftTests, remembered
+from .anchoring import Pooled as Pooled  # Earlier releases pickled it under this module.
 from .arm import Arm
 from .contrasts import Contrast, Drifting, contrast, drifting
 from .estimator import Estimator
@@ -30,9 +30,11 @@ CONTRADICTED = 0.01
 _STEP = 0.002
 #: It warns of shocks at a score from this share of the noise, if there are so many scores.
 _LEAST_SHOCK, _FEWEST_SCORES = 0.04, 20
-#: The pooled estimate needs this many treated rows beyond the covariates.
-_FEWEST_POOLED = 20
-_DRIFTS = (0, 0.25, 0.5, 0.75, 1, 1.5, 2, 2.5, 3, 4, 5)
+#: The multiples that ``sensitivity`` takes by default.
+_MULTIPLES = {
+    "drift": (0, 0.25, 0.5, 0.75, 1, 1.5, 2, 2.5, 3, 4, 5),
+    "variation": (0, 0.5, 1, 1.5, 2, 3, 4, 6, 8, 10),
+}
 
 
 def check_model(estimator: Estimator) -> DriftTests:
@@ -52,10 +54,8 @@ def tests(analysis: Analysis) -> DriftTests:
 @remembered
 def robust_distribution(analysis: Analysis) -> EffectDistribution:
     """The distribution of the estimate that allows for drift."""
-    if isinstance(analysis.distribution, Drifting):
-        return analysis.distribution.distribution
-    if analysis.saved_robust is not None:
-        return analysis.saved_robust
+    if analysis.known_robust is not None:
+        return analysis.known_robust
     estimator = analysis.estimator.robust
     return estimator.mean_effect().distribution(estimator.units)
 
@@ -64,7 +64,8 @@ def robust(analysis: Analysis, drift: Any) -> Contrast:
     """The estimate and the interval at so much drift."""
     settings = analysis.study.settings
     term = f"{settings.estimand.upper()}, {settings.drifting_name}"
-    return drifting(term, robust_distribution(analysis), check_drift(drift))
+    found = _at_multiple(analysis, "drift", check_drift(drift))
+    return drifting(term, found.distribution, found.multiple)
 
 
 def cross_checks(analysis: Analysis) -> dict[str, Contrast]:
@@ -79,7 +80,7 @@ def conventional(analysis: Analysis) -> list[Contrast]:
 
     There is none without covariates, where the drift is all of the outcome's trend.
     """
-    if not isinstance(analysis.distribution, Drifting):
+    if analysis.study.settings.method_type.cross_checks:
         return [analysis.contrast]
     if not analysis.study.has_residual:
         return []
@@ -87,76 +88,54 @@ def conventional(analysis: Analysis) -> list[Contrast]:
     return [contrast(analysis.contrast.term, estimator.mean_effect(), estimator.units)]
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
-class Pooled(Contrast):
-    """The result of ``Fit.pooled``, which prints with its assumption."""
-
-    def __repr__(self) -> str:
-        return (
-            f"{super().__repr__()}\nThis assumes that the effect varies smoothly with the score, "
-            "and does not happen to cancel the drift.\nReport it beside the adaptive estimate, "
-            "not in its place."
-        )
-
-
-def pooled(analysis: Analysis) -> Pooled:
-    """The ATT from both arms' outcomes."""
-    if reason := why_not_pooled(analysis.study):
-        raise DataError(f"pooled() does not apply to this fit. {reason}")
-    model = analysis.estimator.arms[0].controls[0]
-    found = pooled_estimate(model, analysis.study.settings.drift_multiple)
-    return Pooled(**vars(contrast("ATT, pooled", found, analysis.estimator.units)))
+def sensitivity(
+    analysis: Analysis, multiples: Sequence[float] | None, alpha: float, of: str = "drift"
+) -> pd.DataFrame:
+    """The interval at each multiple of the drift, or of the effect's variation."""
+    check_choice("of", of, _MULTIPLES)
+    alpha = check_alpha(alpha)
+    wanted = check_list(
+        "drifts", _MULTIPLES[of] if multiples is None else multiples, _limits.DRIFTS
+    )
+    rows = []
+    for value in [check_drift(each, of) for each in wanted]:
+        found = _at_multiple(analysis, of, value)
+        rows.append((value, found.distribution.estimate, *found.interval(alpha)))
+    return pd.DataFrame(rows, columns=[of, "estimate", "conf.low", "conf.high"], dtype=float)
 
 
-def why_not_pooled(study: Study) -> str | None:
-    """The reason that there is no pooled estimate, if there is none."""
-    settings, needed = study.settings, len(study.x.kept) + _FEWEST_POOLED
-    if settings.estimand != "att":
-        return "It is an estimate of the ATT. Fit with estimand='att'."
-    if settings.fuzzy:
-        return (
-            "In a fuzzy design, the rule's effect varies along the score with take-up too. Leave "
-            "out fuzzy and treatment for the pooled effect of being eligible."
-        )
-    if study.comparison is not None:
-        return (
-            "Comparison rows show the drift past the cutoff, which pooling could only infer. "
-            "Report the estimate of method='adaptive'."
-        )
-    if study.treated.sum() < needed:
-        return (
-            f"It fits the treated rows' outcomes too, and needs {needed} of them; there are "
-            f"{study.treated.sum()}. Report the estimate of method='adaptive'."
-        )
-    return None
-
-
-def sensitivity(analysis: Analysis, drifts: Sequence[float] | None, alpha: float) -> pd.DataFrame:
-    """The interval at each drift."""
-    distribution, alpha = robust_distribution(analysis), check_alpha(alpha)
-    wanted = _DRIFTS if drifts is None else drifts
-    values = list(map(check_drift, check_list("drifts", wanted, _limits.DRIFTS)))
-    rows = [(m, distribution.estimate, *distribution.interval(alpha, m)) for m in values]
-    return pd.DataFrame(rows, columns=["drift", "estimate", "conf.low", "conf.high"], dtype=float)
-
-
-def breakdown(analysis: Analysis, alpha: float) -> float:
-    """The least drift at which the interval holds zero."""
+def breakdown(analysis: Analysis, alpha: float, of: str = "drift") -> float:
+    """The least multiple of the drift, or of the variation, at which the interval holds zero."""
     from scipy.optimize import brentq
 
-    distribution, alpha = robust_distribution(analysis), check_alpha(alpha)
-    first_stage = distribution.combination(np.array([0.0, 1.0]))
+    check_choice("of", of, _MULTIPLES)
+    alpha = check_alpha(alpha)
 
-    def excess(drift: float) -> float:
+    def excess(value: float) -> float:
         """Positive if the interval holds zero. Without a first stage it is the whole line."""
-        return max(Drifting(part, drift).p_value() for part in (distribution, first_stage)) - alpha
+        found = _at_multiple(analysis, of, value)
+        first_stage = found.distribution.combination(np.array([0.0, 1.0]))
+        return max(found.p_value(), Drifting(first_stage, found.multiple).p_value()) - alpha
 
-    if excess(0.0) >= 0:
-        return 0.0
-    if excess(MOST_DRIFT) < 0:
-        return math.inf
-    high = next(drift for drift in np.geomspace(1, MOST_DRIFT, 7) if excess(drift) >= 0)
-    return float(brentq(excess, 0.0, high, xtol=1e-13, rtol=1e-12))
+    # Where the estimate moves with the multiple, the interval may hold zero and then leave it.
+    low = 0.0
+    for high in (0.0, *np.geomspace(1, MOST_DRIFT, 7)):
+        if excess(high) >= 0:
+            return float(high and brentq(excess, low, high, xtol=1e-13, rtol=1e-12))
+        low = high
+    return math.inf
+
+
+def _at_multiple(analysis: Analysis, of: str, value: float) -> Drifting:
+    """The distribution of the estimate under one other multiple."""
+    if of == "variation":
+        estimator = analysis.estimator.under(AnchoredFit, variation=value)
+    elif Feature.VARIATION in analysis.study.settings.method_type.features:
+        estimator = analysis.estimator.under(analysis.estimator.method, multiple=value)
+    else:  # A model of the controls alone gives the same estimate at any multiple.
+        return Drifting(robust_distribution(analysis), value)
+    found = estimator.mean_effect()
+    return Drifting(found.distribution(estimator.units), float(found.multiple))
 
 
 def caveats(estimator: Estimator) -> list[str]:

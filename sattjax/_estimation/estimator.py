@@ -15,8 +15,12 @@ from .._data.study import Study
 from .._runtime import memory, threads
 from ..core._inference.estimands import LinearEstimate, pool_arms
 from ..core._inference.variance import SamplingUnits
+from ..core._kernels.linalg import ratio
+from ..core._methods import METHODS
+from ..core._methods.anchored import AnchoredFit
 from ..core._methods.method import Method
 from ..core._sample.sample import Sample
+from . import jumps
 from .arm import Arm, ArmResult, checked
 from .joint import JointEffects
 from .noise import Noise
@@ -45,7 +49,7 @@ class Estimator:
         self,
         weights: Sequence[np.ndarray],
         terms: Sequence[Any] | None = None,
-        moderators: np.ndarray | None = None,
+        moderators: Sequence[np.ndarray] | None = None,
     ) -> JointEffects:
         """The effect's weighted mean under each vector of weights, with their joint distribution.
 
@@ -54,16 +58,20 @@ class Estimator:
                 Give the controls theirs too: they show how such rows differ without treatment.
                 The effect is NaN if no averaged row has a weight.
             terms: What to call each estimate.
-            moderators: The standardised columns that the weights follow, with shape (columns,
-                rows). None takes the weights themselves. The estimates share one model of how the
-                outcome drifts with these, so each depends a little on which others are asked for.
+            moderators: The standardised columns that the weights follow. None takes the weights
+                themselves, and ``()`` suits weights that follow only the score. The estimates share
+                one model of the drift, so each depends a little on which others are asked for.
         """
+        self.study.settings.require_varying_effect("effect on some of the rows")
         self.require_memory(len(weights), "groups")
         if not all(np.all(each >= 0) for each in weights):
             raise ValueError("A mean's weights run from zero up. For others, use products.")
         averaged = self.averaged
         targets = [each * averaged for each in weights]
-        fitted = self._suited_to(weights) if moderators is None else self.comparing(moderators)
+        if moderators is None:
+            fitted = self._suited_to(weights)
+        else:
+            fitted = self.comparing(np.asarray(moderators)) if len(moderators) else self
         members = [each != 0 for each in targets]
         terms = [""] * len(targets) if terms is None else terms
         return JointEffects.of(self.noise, terms, fitted.estimates(targets), members)
@@ -98,6 +106,18 @@ class Estimator:
             for parts in zip(*by_arm, strict=True)
         ]
 
+    def at_cutoff(
+        self, groups: Sequence[np.ndarray] | None = None, terms: Sequence[Any] | None = None
+    ) -> JointEffects:
+        """The effect at the cutoff, in all the rows or in each group, by the anchored model."""
+        self.require_memory(len(groups or ()), "groups")
+        fitted = self.on_arm(1)
+        rows = jumps.rows_near(fitted.arms[0])
+        members = [rows] if groups is None else [rows & each for each in groups]
+        fitted = fitted.anchored if groups is None else fitted.anchored.comparing(np.array(groups))
+        estimates = jumps.jumps(fitted.arms[0], members)
+        return JointEffects.of(fitted.noise, terms or [""] * len(members), estimates, members)
+
     def mean_effect(self) -> LinearEstimate:
         """The estimate itself, whose weights are all one."""
         return pool_arms([arm.mean_effect() for arm in self.arms])
@@ -108,10 +128,8 @@ class Estimator:
 
     def _suited_to(self, weights: Sequence[np.ndarray]) -> "Estimator":
         stacked = np.array(weights)
-        if stacked.dtype != bool:
-            spread = stacked.std(axis=1, keepdims=True)
-            centred = stacked - stacked.mean(axis=1, keepdims=True)
-            return self.comparing(centred / np.where(spread > 0, spread, 1))
+        if stacked.dtype != bool:  # They are given the range that a group's indicator has.
+            stacked = np.asarray(ratio(stacked, stacked.max(axis=1, keepdims=True)))
         are_bands = not any(arm.fit.needs_comparing(arm.store(stacked)) for arm in self.arms)
         return self if are_bands else self.comparing(stacked)
 
@@ -173,17 +191,19 @@ class Estimator:
         """The method that was fitted."""
         return type(self.arms[0].fit)
 
+    def under(self, method: Method, **multiples: float) -> "Estimator":
+        """The estimator by another method, or with another ``multiple`` or ``variation``."""
+        return self._each(lambda arm: arm.under(method, **multiples))
+
     @property
     def cross_checks(self) -> list["Estimator"]:
         """The estimator that allows for drift, to show beside this one if it does not."""
-        by_method = zip(*(arm.cross_checks for arm in self.arms), strict=True)
-        return [
-            Estimator(self.study, arms, functools.partial(self._other_cross_check, number))
-            for number, arms in enumerate(by_method)
-        ]
+        return [self.under(METHODS[name]) for name in self.method.cross_checks]
 
-    def _other_cross_check(self, number: int) -> Arm:
-        return self._other_arm.cross_checks[number]
+    @property
+    def anchored(self) -> "Estimator":
+        """The anchored estimator."""
+        return self.under(AnchoredFit)
 
     @property
     def robust(self) -> "Estimator":

@@ -1,6 +1,6 @@
 """One fit from start to finish."""
 
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -15,9 +15,9 @@ from .._screening.selection import bunching_notes, cutoff_notes, selection_notes
 from ..core._inference.estimands import pool_arms
 from ..core._kernels.linalg import ratio
 from . import drift, fuzzy
-from .analysis import Analysis
+from .analysis import Analysis, with_own_error
 from .arm import Arm
-from .contrasts import Drifting, Ratio, contrast
+from .contrasts import Ratio, contrast
 from .estimator import Estimator, side_by_side
 
 
@@ -117,7 +117,7 @@ def _estimate(estimator: Estimator, bunching: tuple[float, float], table: Table)
         outcome_weight=np.asarray(found.outcome_weight[: study.n]),
         arms=results,
         ratio=sampling if study.settings.fuzzy else None,
-        distribution=cast(Ratio | Drifting | None, effect._distribution),
+        **with_own_error(study, effect._distribution),
         tests=tests,
         table=table,
         fitted=estimator.knowing(results),

@@ -1,12 +1,15 @@
 """The two effects of the rule in a fuzzy design, and whether the first stage can bear a ratio."""
 
+import dataclasses
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from .._data.study import Study
 from .._errors import DataError
-from ..core._inference.estimands import LinearEstimate
-from .analysis import Analysis
-from .contrasts import Contrast
+from ..core._inference.estimands import LinearEstimate, pool_arms
+from .analysis import Analysis, remembered
+from .contrasts import Contrast, Student, contrast
 
 #: Below this squared t statistic, a first stage is weak (Staiger and Stock 1997).
 _WEAK = 10
@@ -14,15 +17,84 @@ _WEAK = 10
 _FEWEST_NEAR = 30
 
 
+_TERMS = "intention to treat", "first stage"
+
+
 def effect_of_rule(analysis: Analysis, on_take_up: bool) -> Contrast:
-    """The first stage, or the effect of eligibility on the outcome."""
-    term = "first stage" if on_take_up else "intention to treat"
+    """The first stage, or the effect of eligibility on the outcome. The estimate is their ratio."""
+    stage = _denominator(analysis, _TERMS[on_take_up])
+    bounded = _first_stage(analysis)
+    if on_take_up:
+        return bounded
+    assert analysis.distribution is not None
+    return analysis.distribution.effect_of_rule(_TERMS[0], 0, bounded.estimate / stage.estimate)
+
+
+class _WithinPossible(NamedTuple):
+    """The first stage's interval: all that any of its estimates allows, of what is possible."""
+
+    estimates: list[Contrast]
+    #: The effect is the averaged rows' own mean take-up, less some mean within take-up's range.
+    #: These are its two ends, and the sampling error of their own mean.
+    ends: np.ndarray
+    sampling: Student
+    #: The ends that hold whatever that mean is.
+    limits: tuple[float, float]
+
+    def bounds(self, alpha: float) -> np.ndarray:
+        """What is possible, allowing for the sampling error."""
+        return np.asarray(np.clip(self.ends + self.sampling.interval(alpha), *self.limits))
+
+    def interval(self, alpha: float) -> Any:
+        """The low and the high end. They stay as far apart as the sampling error needs."""
+        each = [one.confint(alpha) for one in self.estimates]
+        (least, most), reach = self.bounds(min(alpha, 0.05)), self.sampling.interval(alpha)[1]
+        low, high = np.clip([np.min(each), np.max(each)], least, most)
+        return max(min(low, most - reach), least), min(max(high, least + reach), most)
+
+    def p_value(self) -> float:
+        """Against zero, by the least sure of the estimates."""
+        return max(one.p_value for one in self.estimates)
+
+
+@remembered
+def _first_stage(analysis: Analysis) -> Contrast:
+    """The ratio's denominator, whose interval counts take-up's own drift if drift is allowed."""
+    stage, study, estimator = _denominator(analysis), analysis.study, analysis.estimator
+    take_up, estimates = study.take_up, [stage]
+    assert take_up is not None and analysis.ratio is not None
+    if any(np.ptp(take_up[~side.treated]) for side in study.sides):
+        for fits in zip(*(arm.fit.take_up_alone() for arm in estimator.arms), strict=True):
+            found = pool_arms([fit.measure(fit.weigh()) for fit in fits])
+            # Its own drift gives the size of the error. It is not extrapolated into the estimate.
+            centred = found._replace(parts=np.array([stage.estimate]))
+            estimates.append(contrast("", centred, estimator.units))
+    shares = np.where(study.treated, 1, -1) * estimator.row_shares()
+    ends = np.sort(shares[:, None] * (take_up[:, None] - [take_up.min(), take_up.max()])).sum(
+        axis=0
+    )
+    sampling = analysis.ratio.part(1)._replace(centre=0.0)
+    # The design assumes that the rule moves everyone one way, so a clear direction bounds it too.
+    span, (low, high) = float(np.ptp(take_up)), stage.confint()
+    limits = 0.0 if low > 0 else -span, 0.0 if high < 0 else span
+    possible = _WithinPossible(estimates, ends, sampling, limits)
+    width, before = np.ptp(possible.interval(0.05)), high - low
+    return dataclasses.replace(
+        stage,
+        estimate=float(np.clip(stage.estimate, *possible.bounds(0.05))),
+        std_error=stage.std_error * max(float(width / before), 1) if before else stage.std_error,
+        _distribution=possible,
+    )
+
+
+def _denominator(analysis: Analysis, term: str = _TERMS[1]) -> Contrast:
+    """What the estimate's own weights make of take-up."""
     if analysis.ratio is None or analysis.distribution is None:
         raise DataError(
             f"A sharp fit has no {term} apart from its estimate. If take-up can disagree with "
             "the rule, fit with treatment= and fuzzy=True."
         )
-    return analysis.distribution.effect_of_rule(term, int(on_take_up))
+    return analysis.distribution.effect_of_rule(_TERMS[1], 1)
 
 
 def check_first_stage(study: Study, found: LinearEstimate) -> None:
@@ -39,7 +111,7 @@ def first_stage_notes(analysis: Analysis) -> list[str]:
     """A note on a first stage that is weak, or that runs the wrong way."""
     if analysis.ratio is None:
         return []
-    stage, settings = effect_of_rule(analysis, True), analysis.study.settings
+    stage, settings = _denominator(analysis), analysis.study.settings
     moves = f"the rule moves {settings.treatment!r} by {stage.estimate:.3g}"
     jump, jump_error = _jump_in_take_up(analysis.study)
     notes, is_weak = [], stage.estimate**2 < _WEAK * stage.std_error**2

@@ -15,6 +15,7 @@ from .._errors import DataError, ModelWarning, listing, p_cell, plural, suggest,
 from .._screening import overlap
 from .._screening.adequacy import bound_note, largest_effect
 from ..core._sample.preparing import ESTIMANDS
+from . import jumps
 from .analysis import Analysis, remembered
 from .contrasts import Contrast
 from .estimator import Estimator
@@ -23,10 +24,17 @@ from .moderators import refuse_outcomes
 
 
 def effect_by(
-    analysis: Analysis, estimator: Estimator, column: Any, alpha: float, versus: Any, jointly: bool
+    analysis: Analysis,
+    estimator: Estimator,
+    column: Any,
+    alpha: float,
+    versus: Any,
+    jointly: bool,
+    at_cutoff: bool = False,
 ) -> pd.DataFrame:
     """One row for each group that has rows to average over, or for each but ``versus``."""
-    analysis.study.settings.require_varying_effect("group effects")
+    if not at_cutoff:
+        analysis.study.settings.require_varying_effect("group effects")
     values, noun = analysis.column(column, "column"), analysis.study.averaged
     codes, labels = as_labels(values)
     _refuse_outcomes(analysis.study, str(values.name), codes, by_name=not np.ndim(column))
@@ -44,9 +52,15 @@ def effect_by(
             f"to the limit of {_limits.GROUPS}. Bin a continuous column first, with pandas.qcut."
         )
     names, rows = [labels[code] for code in found], [codes == code for code in found]
+    if at_cutoff:
+        names, rows = jumps.groups_on_both_sides(analysis.study, repr(values.name), names, rows)
     reference = None if versus is None else _reference(versus, names, values.name, noun)
     warn_of_unshown(analysis, repr(values.name), names, rows, averaged)
-    groups, p_value = compare_groups(estimator, names, rows, alpha)
+    if at_cutoff:
+        groups = estimator.at_cutoff(rows, names)
+        p_value = checked_p_equal(groups)
+    else:
+        groups, p_value = compare_groups(estimator, names, rows, alpha)
     shown, listed = groups, [number for number in range(len(names)) if number != reference]
     if reference is not None:
         each = np.eye(len(names))
@@ -97,14 +111,7 @@ def compare_groups(
     It warns if they differ only when the model is exact.
     """
     alpha, groups = check_alpha(alpha), estimator.effects(rows, labels)
-    warn_of_gaps(groups)
-    p_value = groups.p_equal()
-    if groups.n_tested > 1 and np.isnan(p_value):
-        units = "clusters" if estimator.study.cluster_labels else "rows that vary"
-        warn(
-            f"There are too few {units} to test whether {groups.n_tested} groups have the "
-            "same effect, so p.equal is NaN. Merge some of the groups."
-        )
+    p_value = checked_p_equal(groups)
     for other in estimator.cross_checks if p_value < alpha else ():
         if not (checked := other.effects(rows, labels).p_equal()) < alpha:
             warn(
@@ -114,6 +121,19 @@ def compare_groups(
                 ModelWarning,
             )
     return groups, p_value
+
+
+def checked_p_equal(groups: JointEffects) -> float:
+    """The p-value that the groups' effects are equal, with warnings of what it lacks."""
+    warn_of_gaps(groups)
+    p_value = groups.p_equal()
+    if groups.n_tested > 1 and np.isnan(p_value):
+        units = "clusters" if groups.study.cluster_labels else "rows that vary"
+        warn(
+            f"There are too few {units} to test whether {groups.n_tested} groups have the "
+            "same effect, so p.equal is NaN. Merge some of the groups."
+        )
+    return p_value
 
 
 def count_members(study: Study, members: Sequence[np.ndarray]) -> dict[str, list[int]]:

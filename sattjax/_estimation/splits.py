@@ -90,13 +90,13 @@ class FitSplits(Splits):
         return FitSplits(self.key, self.labels, self.repeats, self.plan)
 
     def means(self, sample: Sample, targets: Any) -> SplitMeans:
-        """As ``Splits.means``. Only the estimate itself is ever compiled, not its groups."""
+        """As ``Splits.means``, but with target weights it finds only the outcome weights.
+
+        Only the estimate itself is ever compiled, not its groups.
+        """
         if self.compiled and targets is None:
             return self._compiled_means(sample)
-        if targets is None:
-            return self._numpy_means([sample], None)[0]
-        # A question needs only the weights, and so is spared the outcome's own differences.
-        return self._numpy_means([sample], targets, only_weights=True)[0]
+        return self._numpy_means([sample], targets, only_weights=targets is not None)[0]
 
     def means_of_each(self, samples: list[Sample]) -> list[SplitMeans]:
         """The ``means`` of samples that differ only in y, from one pass over the matches."""

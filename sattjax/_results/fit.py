@@ -17,17 +17,18 @@ from .._display.summary import Summary
 from .._effects.learning import learn_effects
 from .._estimation import coefficients, fuzzy, groups, projection
 from .._estimation.analysis import Analysis
+from .._estimation.anchoring import at_cutoff, pooled
 from .._estimation.best_cutoff import best_cutoff
 from .._estimation.contrasts import Contrast
 from .._estimation.cutoffs import CutoffMove, move_cutoff, shift_cutoff
-from .._estimation.drift import breakdown, pooled, robust, sensitivity
+from .._estimation.drift import breakdown, robust, sensitivity
 from .._estimation.estimator import Estimator
 from .._runtime import memory
 from .._storage import saving
 from .bootstrap import Bootstrap, bootstrap
 from .cutoff_choice import CutoffChoice
 from .effect_model import EffectModel
-from .tables import LocalColumn, TableColumn, tidy_fit
+from .tables import CutoffColumn, LocalColumn, TableColumn, tidy_fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,7 +42,7 @@ class Fit(TableColumn):
 
     @property
     def estimate(self) -> float:
-        """The method's estimate. It allows for drift under "adaptive" and "robust"."""
+        """The method's estimate. It allows for drift under "anchored", "adaptive" and "robust"."""
         return self._analysis.estimate
 
     @property
@@ -106,13 +107,27 @@ class Fit(TableColumn):
     def robust(self, drift: float = 1.0) -> Contrast:
         """The estimate and interval that allow for the model to be wrong.
 
-        On an adaptive fit they follow its own model, and on any other that of ``method="robust"``.
+        An anchored or an adaptive fit follows its own model, and any other that of "robust".
         The model's error may change with the score. The controls show how it bends up to the
         cutoff, and past that it is taken to bend ``drift`` times as much. This cannot see a bend
         that begins only past the cutoff.
         ``drift`` here replaces any that was given to ``fit``.
         """
         return robust(self._analysis, drift)
+
+    @working("estimating at the cutoff")
+    def at_cutoff(self) -> Contrast:
+        """The effect at the cutoff, from the anchored regression on every row. It has no bandwidth.
+
+        It assumes that the untreated outcome is smooth there, and is the same whatever the fit's
+        method and estimand. In a fuzzy design it is the effect on the compliers there. The result
+        also serves as a column in maketables.
+        """
+        return CutoffColumn(
+            **vars(at_cutoff(self._analysis)),
+            _settings=self._analysis.study.settings,
+            _n_obs=self.n_obs,
+        )
 
     @working("pooling")
     def pooled(self) -> Contrast:
@@ -126,15 +141,22 @@ class Fit(TableColumn):
 
     @working("allowing for drift")
     def sensitivity(
-        self, drifts: Sequence[float] | None = None, alpha: float = 0.05
+        self, drifts: Sequence[float] | None = None, alpha: float = 0.05, *, of: str = "drift"
     ) -> pd.DataFrame:
-        """The robust interval at each drift: a frame of drift, estimate, conf.low and conf.high."""
-        return sensitivity(self._analysis, drifts, alpha)
+        """The robust interval at each drift: a frame of drift, estimate, conf.low and conf.high.
+
+        With ``of="variation"`` it is the anchored interval, at each of these values of
+        ``variation``, which then names the first column.
+        """
+        return sensitivity(self._analysis, drifts, alpha, of)
 
     @working("allowing for drift")
-    def breakdown(self, alpha: float = 0.05) -> float:
-        """The least drift at which the robust interval holds zero. It is 0 if it always does."""
-        return breakdown(self._analysis, alpha)
+    def breakdown(self, alpha: float = 0.05, *, of: str = "drift") -> float:
+        """The least drift at which the robust interval holds zero. It is 0 if it always does.
+
+        With ``of="variation"`` it is the least ``variation`` at which the anchored interval does.
+        """
+        return breakdown(self._analysis, alpha, of)
 
     @working("running rdrobust")
     def local(
@@ -306,6 +328,7 @@ class Fit(TableColumn):
         robust: bool = False,
         versus: Any = None,
         joint: bool = False,
+        at_cutoff: bool = False,
     ) -> pd.DataFrame:
         """The effect in each group of a column, or of your own labels for each row.
 
@@ -320,9 +343,11 @@ class Fit(TableColumn):
             robust: Whether to allow for drift although the method does not.
             versus: One of the groups. Each other group's row is then its effect less this one's.
             joint: Whether the intervals hold for all the rows at once. The p-values do not change.
+            at_cutoff: Whether to give each group's effect at the cutoff, as ``at_cutoff`` does.
         """
         estimator, joint = self._estimator(robust), check_flag("joint", joint)
-        return groups.effect_by(self._analysis, estimator, column, alpha, versus, joint)
+        at_cutoff = check_flag("at_cutoff", at_cutoff)
+        return groups.effect_by(self._analysis, estimator, column, alpha, versus, joint, at_cutoff)
 
     @working("projecting the effect")
     def effect_on(
@@ -442,10 +467,11 @@ class Fit(TableColumn):
         alpha: float = 0.05,
         versus: Any = None,
         joint: bool = False,
+        at_cutoff: bool = False,
     ) -> "Axes":
         """Plot ``effect_by``, with the intervals that allow for drift and any conventional ones."""
-        joint = check_flag("joint", joint)
-        return effect_plots.effect_by(self._analysis, column, ax, alpha, versus, joint)
+        flags = check_flag("joint", joint), check_flag("at_cutoff", at_cutoff)
+        return effect_plots.effect_by(self._analysis, column, ax, alpha, versus, *flags)
 
     @working("measuring the drift")
     def plot_drift(
@@ -466,9 +492,11 @@ class Fit(TableColumn):
         return drift_plots.drift(self._analysis, ax, bins, alpha, estimand)
 
     @working("allowing for drift")
-    def plot_sensitivity(self, ax: "Axes | None" = None, *, alpha: float = 0.05) -> "Axes":
+    def plot_sensitivity(
+        self, ax: "Axes | None" = None, *, alpha: float = 0.05, of: str = "drift"
+    ) -> "Axes":
         """Plot ``sensitivity``, with the breakdown value and the conventional interval."""
-        return drift_plots.sensitivity(self._analysis, ax, alpha)
+        return drift_plots.sensitivity(self._analysis, ax, alpha, of)
 
     @working("moving the cutoff")
     def plot_cutoffs(

@@ -132,8 +132,8 @@ class TableColumn:
 
 
 @dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
-class LocalColumn(LocalEffect):
-    """The effect at the cutoff, with the hooks through which maketables reads it."""
+class _ContrastColumn(Contrast):
+    """One estimate, with the hooks through which maketables reads it."""
 
     _settings: Settings = dataclasses.field(compare=False)
 
@@ -146,7 +146,7 @@ class LocalColumn(LocalEffect):
         return self._settings.outcome
 
     @property
-    def __maketables_fixef_string__(self) -> None:
+    def __maketables_fixef_string__(self) -> str | None:
         return None
 
     @property
@@ -154,13 +154,37 @@ class LocalColumn(LocalEffect):
         return _kind_of_errors(self._settings)
 
     @property
+    def __maketables_stat_labels__(self) -> dict[str, str]:
+        return _labels(self._settings)
+
+
+@dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
+class CutoffColumn(_ContrastColumn):
+    """The result of ``Fit.at_cutoff``."""
+
+    _n_obs: int
+
+    @property
+    def __maketables_fixef_string__(self) -> str | None:
+        return _factors(self._settings.absorb)
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        return ["N", "method"]
+
+    def __maketables_stat__(self, key: str) -> Any:
+        known = {"N": self._n_obs, "method": "anchored", "estimand": "At the cutoff"}
+        return (known | {"rule": _rule(self._settings)}).get(key)
+
+
+@dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
+class LocalColumn(LocalEffect, _ContrastColumn):
+    """The result of ``Fit.local``."""
+
+    @property
     def __maketables_default_stat_keys__(self) -> list[str]:
         # The first column may be another package's, so this key must be able to serve as a label.
         return ["N", "Bandwidth", "method"]
-
-    @property
-    def __maketables_stat_labels__(self) -> dict[str, str]:
-        return _labels(self._settings)
 
     def __maketables_stat__(self, key: str) -> Any:
         known = {

@@ -94,9 +94,16 @@ def load_fits(stored: Record, trusted: bool) -> list[Analysis]:
 
 
 def _store_result(analysis: Analysis) -> Record:
-    distribution = drift.robust_distribution(analysis)
+    own = getattr(analysis.distribution, "distribution", None)
+    distribution = own or drift.robust_distribution(analysis)
     parts = distribution._asdict() | distribution.mixture._asdict()
-    allowance = record("allowance", drift.tests(analysis), **parts, freedom=float(distribution.dof))
+    allowance = record(
+        "allowance",
+        drift.tests(analysis),
+        **parts,
+        freedom=float(distribution.dof),
+        is_own=own is not None,
+    )
     return record(
         "result",
         analysis,

@@ -211,6 +211,7 @@ RECORDS: dict[str, dict[str, Check]] = {
     "allowance": {
         "p_value": _is(float),
         "parallel_p_value": _maybe(_is(float)),
+        "is_own": _maybe(_is(bool)),  # Whether this is the method's own error, or the robust one.
         "parts": FLOATS,
         "covariance": MATRIX,
         "freedom": _number,
@@ -359,6 +360,7 @@ _ADDED_IN_FORMAT_4: dict[str, dict[str, Any]] = {
     "verdict": {"gains": BEFORE_TARGETING},
 }
 _ADDED_IN_FORMAT_5: dict[str, dict[str, Any]] = {
+    "allowance": {"is_own": None},
     "settings": {"variation": None},
     "left out": {"incomplete": None, "clusters": None},
     "features": {"codes": {}, "shown_levels": {}},

@@ -188,7 +188,7 @@ def jit_by_method(covariates: Callable[..., Any], *static: str) -> Callable[[F],
 
 
 def choose_method(
-    name: Any, samples: list[Sample], *, plain: bool, drift: Any = None
+    name: Any, samples: list[Sample], *, plain: bool, drift: Any = None, variation: Any = None
 ) -> tuple[Method, list[Sample], Options]:
     """The method, the samples as it reads them, and its options. What it cannot do is refused.
 
@@ -208,11 +208,13 @@ def choose_method(
         Feature.VARYING_EFFECTS: not plain,
         Feature.ABSORB: first.factors is not None,
         Feature.DRIFT: drift is not None,
+        Feature.VARIATION: variation is not None,
         Feature.COMPARISON_ALONE: has_only_indicator and first.factors is None,
     }
     for feature in filter(asked.get, asked):
         require(method, feature, ValueError(_REFUSALS[feature].format(method.name)))
-    return method, samples, Options(multiple=1.0 if drift is None else drift)
+    given = {"multiple": drift, "variation": variation}
+    return method, samples, Options(**{k: v for k, v in given.items() if v is not None})
 
 
 _REFUSALS = {
@@ -222,21 +224,25 @@ _REFUSALS = {
     ),
     Feature.ABSORB: WHY_NOT_ABSORB,
     Feature.DRIFT: (
-        "drift applies only to method='robust' and method='adaptive'. Use one of them, or "
+        "drift applies only to method='robust', 'adaptive' and 'anchored'. Use one of them, or "
         "leave out drift."
     ),
+    Feature.VARIATION: "variation applies only to method='anchored'. Use that, or leave it out.",
     Feature.COMPARISON_ALONE: (
-        "Only method='robust' and method='adaptive' can do without covariates of the score. Give z."
+        "Only method='robust', 'adaptive' and 'anchored' can do without covariates of the score. "
+        "Give z."
     ),
 }
 
 
-def fit_with_drift(name: str, samples: list[Sample], drift: Any) -> list[ArmFit]:
+def fit_with_drift(name: str, samples: list[Sample], drift: Any, variation: Any) -> list[ArmFit]:
     """Fit each arm by a method that allows for drift, and refuse any other."""
-    method = METHODS.get(name, ArmFit)
-    refusal = ValueError(f"method must be 'adaptive' or 'robust' here, not {name!r}.")
-    require(method, Feature.DRIFT, refusal)
-    return [method.of(each._replace(given=None), Options(multiple=drift)) for each in samples]
+    refusal = ValueError(f"method must be 'anchored', 'adaptive' or 'robust' here, not {name!r}.")
+    require(METHODS.get(name, ArmFit), Feature.DRIFT, refusal)
+    method, samples, options = choose_method(
+        name, samples, plain=False, drift=drift, variation=variation
+    )
+    return [method.of(each, options) for each in samples]
 
 
 def check_split(split: str) -> None:

@@ -124,17 +124,20 @@ def pairs_bootstrap(
     batch_size: int | None = None,
     capacity: Capacity | None = None,
     drift: Number | None = None,
+    variation: Number | None = None,
 ) -> Draws:
     """The paper's bootstrap: one resample of rows or clusters for each key.
 
     ``sample`` comes from ``prepare``. Draws are vmapped ``batch_size`` at a time, which
     bounds the memory; None takes all at once. On a CPU, 1 is fastest, and the spline methods choose
-    their own. With "adaptive" or "robust", each draw also adds a draw of the drift, whose size
-    ``drift`` sets as in ``estimate_att``. If ``method`` is your own function, each resample's
+    their own. Where drift is allowed for, each draw also adds a draw of it. ``drift`` and
+    ``variation`` are as in ``estimate_att``. If ``method`` is your own function, each resample's
     counts reach it through ``controls``.
     """
     plain = sample.other is None and sample.rows.take_up is None
-    chosen, (sample,), options = choose_method(method, [sample], plain=plain, drift=drift)
+    chosen, (sample,), options = choose_method(
+        method, [sample], plain=plain, drift=drift, variation=variation
+    )
     check_split(split)
     if sample.ways is not None:
         raise ValueError(_TWO_WAYS)
@@ -225,6 +228,7 @@ def wild_bootstrap(
     sample: Sample | None = None,
     drift: Number | None = None,
     method: str = "robust",
+    variation: Number | None = None,
 ) -> Draws:
     """The estimate plus its influence values under random signs, once for each key.
 
@@ -239,16 +243,18 @@ def wild_bootstrap(
     if clusters is not None:
         values = jnp.asarray(cluster_sums(values, jnp.asarray(clusters)))
     centre = jnp.asarray(estimate, values.dtype)
-    draw = functools.partial(wild_draw, influence=values)
+    draw, multiples = functools.partial(wild_draw, influence=values), (drift, variation)
     if sample is not None:
         arms = [arm for arm in (sample, sample.other) if arm is not None]
         multiple: Any = 1.0 if drift is None else drift
-        fits = fit_with_drift(method, arms, multiple)
+        fits = fit_with_drift(method, arms, multiple, variation)
         mean_effect = pool_arms([fit.measure(fit.weigh()) for fit in fits])
         distribution = mean_effect.distribution(SamplingUnits.restored(sample))
         inputs = WildInputs(values, wild_drift(distribution, multiple))
         draw = functools.partial(robust_wild_draw, inputs=inputs)
-    elif drift is not None:
-        raise ValueError("drift needs sample, the data from prepare, to draw the drift from.")
+    elif any(given is not None for given in multiples):
+        raise ValueError(
+            "drift needs sample, the data from prepare, to draw the drift from. So does variation."
+        )
     found = centre + over_keys(draw, keys, batch_size)
     return Draws(found, jnp.asarray(unless(jnp.isfinite(found), Status.BAD_INPUT)))

@@ -105,6 +105,7 @@ def estimate_att(
     comparison: Flags | None = None,
     drift: Number | None = None,
     batch_size: int = 1,
+    variation: Number | None = None,
 ) -> Estimate:
     """Estimate the average effect on the treated, in the float type of the data.
 
@@ -113,11 +114,11 @@ def estimate_att(
         y: The outcome, shape (n,).
         x: The outcome's covariates, shape (n, d), with no constant column.
         z: The score's covariates, shape (n, p), with no constant column. For
-            "adaptive", d and p may be zero.
+            "anchored" and "adaptive", d and p may be zero.
         q: The score, shape (n,). The score regression explains ``q - cutoff``.
         cutoff: A number, or one for each row. Rows at or above it are treated.
         weights: Sampling weights. A row of weight zero is absent, whatever it holds.
-        method: "matching", "adaptive", "robust", "smooth", "constant", or your own function
+        method: "matching", "anchored", "adaptive", "robust", "smooth", "constant", or a function
             ``impute(y, x, q, residual, controls)``, as in docs/core.md. Each call traces it anew.
         split: "crossfit", "single" or "none".
         repeats: Random splits to average. None takes 100 for "crossfit" on up to 10,000
@@ -141,9 +142,11 @@ def estimate_att(
             Numbers from zero up weight the mean.
         comparison: A boolean for each row that the rule did not apply to. Those rows are controls
             at any score. Their indicator joins x and z, and ``beta`` and ``gamma`` end with it.
-        drift: For "adaptive" and "robust", how many times as much the drift may bend past the
+        drift: Where drift is allowed for, how many times as much the drift may bend past the
             cutoff; None means 1. ``robust_att`` gives their interval, which is not symmetric.
         batch_size: Splits vmapped together. 1 is fastest on a CPU.
+        variation: For "anchored", the multiple of the prior on how the effect varies along the
+            score; None means 1.
 
     >>> z = jax.random.normal(jax.random.key(0), (2000, 3))
     >>> q = z[:, 0] + z[:, 2]
@@ -176,6 +179,7 @@ def estimate_att(
         prepare_arrays(arrays, n_clusters, n_levels, trim, estimand),
         plain=estimand == "att" and take_up is None and among is None,
         drift=drift,
+        variation=variation,
     )
     labels = None if folds is None else jnp.asarray(folds)
     count = count_splits(split, repeats, folds is not None, len(samples[0].order))
@@ -269,10 +273,11 @@ def robust_att(
     among: Column | None = None,
     comparison: Flags | None = None,
     method: str = "robust",
+    variation: Number | None = None,
 ) -> RobustEstimate:
     """Estimate the effect, allowing for the model to drift past the cutoff. See docs/drift.md.
 
-    ``method`` is "adaptive", which we recommend, or "robust".
+    ``method`` is "anchored", which we recommend, "adaptive" or "robust".
     ``drift`` multiplies how much it may bend there, and the interval misses with chance
     ``alpha``. The other arguments are those of ``estimate_att``. Where ``among`` is a group,
     and not a band of scores, the covariates' slopes may drift too.
@@ -298,7 +303,7 @@ def robust_att(
         comparison=comparison,
     )
     samples = prepare_arrays(arrays, n_clusters, n_levels, trim, estimand)
-    fits = fit_with_drift(method, samples, drift)
+    fits = fit_with_drift(method, samples, drift, variation)
 
     def summarise(weights: list[OutcomeWeights]) -> RobustEstimate:
         found = pool_arms([fit.measure(own) for fit, own in zip(fits, weights, strict=True)])

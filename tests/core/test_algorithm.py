@@ -96,7 +96,8 @@ def traced_means(words, sample, emphasis):
 def test_a_fit_is_the_plain_algorithm_on_its_splits(clustered, data, seed):
     sample, host = prepared(data, clustered), splits.FitSplits(seed_words(seed), None, 3, PLAN)
     emphasis = np.stack([np.ones(N), np.arange(N) % 2])
-    found = host.means(sample, emphasis)
+    found, targeted = host.means(sample, None), host.means(sample, emphasis)
+    found = found._replace(compared=targeted.compared, differenced=targeted.differenced)
     with jax.enable_x64(True):
         for key, estimate in zip(host.keys(np.arange(3)), found.estimates, strict=True):
             expected = plain_estimate(data, sample, host.folds(sample, key).rows)

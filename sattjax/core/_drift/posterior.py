@@ -95,6 +95,18 @@ class Drift(NamedTuple):
             priors = [BlockPrior(size, *curve.grid(terms.added_blocks)), *priors]
         return cls(model, partialled, Posterior.of(partialled.moments, partialled.dof, priors))
 
+    def with_slopes(self, moderators: Array) -> "Drift":
+        """The model for comparing rows, in which slopes drift too. It keeps the random effects."""
+        sample, own = self.model.sample, self.design
+        terms = own.terms.with_slopes(sample, moderators)
+        design = DriftDesign.with_terms(sample, own.regression, terms, ())
+        return Drift.of(design, self.model, self.partialled.shocks)
+
+    def fitted_terms(self) -> tuple[Array, list[tuple[Partialled, Array]]]:
+        """The free terms; and for each arm that is fitted, its fit and its terms with a prior."""
+        free, shrunk = self.design.free_and_shrunk()
+        return free, [(self.partialled, shrunk)]
+
     @property
     def design(self) -> DriftDesign:
         """What does not depend on the outcome."""

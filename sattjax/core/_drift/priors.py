@@ -1,4 +1,4 @@
-"""The two models of the drift: which terms each has, and how large it takes them to be.
+"""The models of the drift: which terms each has, and how large it takes them to be.
 
 The terms come in blocks. A block's coefficients are normal, with mean zero and standard deviation
 tau times sigma, where sigma is that of the outcome's noise. Each block's tau has a prior.
@@ -92,12 +92,66 @@ ADAPTIVE_DRIFT = DriftModel(
     any_shocks=True,
 )
 
-#: The pooled model's blocks: the line in the residual and its curve, the late bends, the effect's
-#: variation along the score, and the shared drift.
-POOLED_PRIORS = [
-    WIDE,
-    Prior(0.02, 1.5, (0.02, 1.5), (3,)),
-    Prior(0.3, 0.6, (0.08, 2), (6,)),
-    Prior(0.8, 1.8, (0.015, 30), (9,)),
-    Prior(0.11, 1, (0.02, 6), (8,)),
-]
+
+@dataclasses.dataclass(frozen=True)
+class Anchor:
+    """How much real effects vary along the score: in proportion to their size.
+
+    Tau is log-normal, with a median of ``hypot(least, per_size * size)``.
+    """
+
+    least: float
+    per_size: float
+    log_sd: float
+    #: The chance that the effect is not like real ones, and the prior that then holds.
+    doubt: float
+    otherwise: Prior
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class BothArmsPriors:
+    """What the regression on both arms assumes. The blocks are those of ``DriftModel``."""
+
+    curve: Prior
+    late: Prior
+    shared: Prior
+    #: The effect's variation along the score. With an anchor, this serves only the first pass,
+    #: which finds the effect's size.
+    effect: Prior
+    anchor: Anchor | None = None
+    own: Prior = Prior(0.06, 1.0, (0.02, 3), (5, 5, 3))
+    own_without_covariates: Prior = Prior(0.13, 1.0, (0.02, 3), (5, 5, 3))
+    step: Prior = Prior(0.02, 1.5, (0.01, 2), (2,))
+    slopes: Prior = Prior(0.1, 1.5, (0.02, 3), (5, 5, 4))
+    #: The size of the curve in the covariates' part of the score, beside that in the residual.
+    index_size: float = 0.0
+    #: Whether ``drift`` scales every bend past the last control, and not only the late ones.
+    scales_unseen: bool = False
+    #: An arm's noise has at least this share of the other's variance. One with none, as where a
+    #: binary outcome never varies in it, would decide the drift alone.
+    least_noise: float = 0.01
+    #: Each arm's noise is shrunk towards that of both, by so many degrees of freedom.
+    borrowed_dof: float = 0.0
+
+
+POOLED_PRIORS = BothArmsPriors(
+    curve=Prior(0.02, 1.5, (0.02, 1.5), (3,)),
+    late=Prior(0.3, 0.6, (0.08, 2), (6,)),
+    shared=Prior(0.11, 1, (0.02, 6), (8,)),
+    effect=Prior(0.8, 1.8, (0.015, 30), (9,)),
+)
+
+_EFFECT_GRID = (0.015, 15), (9, 7, 5)
+# The anchor's median is two and a half times what experiments show, on purpose.
+ANCHORED_PRIORS = BothArmsPriors(
+    curve=Prior(0.02, 1.5, (0.02, 1.5), (3, 2)),
+    late=Prior(0.15, 0.9, (0.04, 1.5), (5, 4)),
+    shared=Prior(0.11, 1, (0.03, 4), (6, 5, 4)),
+    effect=Prior(0.1, 1.5, *_EFFECT_GRID),
+    anchor=Anchor(0.03, 0.25, 1.0, doubt=0.1, otherwise=Prior(0.8, 1.8, *_EFFECT_GRID)),
+    index_size=0.5,
+    scales_unseen=True,
+    least_noise=0.1,
+    borrowed_dof=10,
+)

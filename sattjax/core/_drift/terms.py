@@ -133,6 +133,7 @@ class DriftingSlopes(NamedTuple):
 
 
 Block = Bends | Levels | DriftingSlopes
+_BLOCKS = "shared", "own", "step", "slopes", "own_levels", "index_curve", "seen_late"
 
 
 class BlockPrior(NamedTuple):
@@ -160,8 +161,12 @@ class DriftTerms(NamedTuple):
     late: Bends | None = None
     #: As in ``Sample``.
     has_residual: Array | None = None
-    #: In the pooled model, which fits the treated too, the late bends are the last of ``blocks``.
+    #: Where the treated are fitted too, the late bends are among ``blocks``. So is any curve in
+    #: the part of the score that the covariates explain.
     seen_late: Bends | None = None
+    index_curve: Levels | None = None
+    #: The rows in order of score, if that was needed.
+    ranking: Ranking | None = None
 
     @classmethod
     def of(cls, sample: Sample, model: DriftModel, ranking: Ranking | None) -> "DriftTerms":
@@ -169,7 +174,8 @@ class DriftTerms(NamedTuple):
         rows, xp, score = sample.rows, namespace(sample.rows.q), _standardised_score(sample)
         last_control = _highest(score, _own_controls(sample))
         hinges = _hinges(sample, score, _KNOTS, last_control)
-        terms = cls(model, _bends(hinges, rows.control), has_residual=sample.has_residual)
+        shared = _bends(hinges, rows.control)
+        terms = cls(model, shared, has_residual=sample.has_residual, ranking=ranking)
         if rows.comparison is None:
             if model.late is None or ranking is None:
                 return terms
@@ -195,15 +201,23 @@ class DriftTerms(NamedTuple):
         columns = rows.x, shown_by(_own_controls(sample))
         return varying._replace(own_levels=Levels(columns, self.own.rows))
 
-    def with_late_seen(self) -> "DriftTerms":
-        """The terms of the pooled model, in which the late bends are fitted."""
-        return self._replace(late=None, seen_late=self.late)
+    def for_both_arms(self, sample: Sample, residual: Array, index_size: float) -> "DriftTerms":
+        """The terms of the regression that fits the treated too. They must have their ranking."""
+        assert self.ranking is not None
+        late = self.late or _late_bends(sample, self.shared.hinges.x, self.ranking)
+        index = _index_curve(sample, residual, index_size) if index_size else None
+        return self._replace(late=None, seen_late=late, index_curve=index)
 
     @property
     def blocks(self) -> list[Block]:
         """The blocks that are present, in the order of their terms."""
-        every = self.shared, self.own, self.step, self.slopes, self.own_levels, self.seen_late
-        return [block for block in every if block is not None]
+        return [block for name in _BLOCKS if (block := getattr(self, name)) is not None]
+
+    def by_block(self, values: Array) -> dict[str, Array]:
+        """Something for each term, cut along its first axis into the blocks, by their names."""
+        names = [name for name in _BLOCKS if getattr(self, name) is not None]
+        ends = np.cumsum([len(block.unseen) for block in self.blocks])
+        return dict(zip(names, namespace(values).split(values, ends[:-1]), strict=True))
 
     @property
     def added_blocks(self) -> int:
@@ -318,6 +332,24 @@ def _late_bends(sample: Sample, score: Array, ranking: Ranking) -> Bends:
     ends = quantile(distance, counted, shares)
     widths = xp.diff(ends, prepend=xp.zeros(1, score.dtype))
     return Bends(Hinges.of(distance, ends[:-1], root(widths)), xp.ones(_LATE_KNOTS, bool))
+
+
+def _index_curve(sample: Sample, residual: Array, size: float) -> Levels:
+    """The square of the standardised part of the score that the covariates explain.
+
+    The arms lie at opposite ends of that index. A curve in it would give them different slopes,
+    which would pass for an effect.
+    """
+    xp, score, rows = (
+        namespace(residual),
+        _score(sample),
+        _scale_rows(sample).astype(residual.dtype),
+    )
+    index = score - residual - mean(score - residual, rows)
+    variance = mean(index**2, rows)
+    varies = variance > np.finfo(index.dtype).eps ** 0.7 * mean(score**2, rows)
+    index = xp.where(varies, xp.clip(ratio(index, root(variance)), -_CLIP, _CLIP), 0)
+    return Levels((size * index[None] ** 2,), xp.ones_like(index))
 
 
 def _highest(values: Array, rows: Array) -> Array:

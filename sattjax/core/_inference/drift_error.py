@@ -1,6 +1,7 @@
 """The error that drift adds to an estimate: its parts, its distribution, and draws of it."""
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
 
-from .._kernels.arrays import Array, namespace, stop_gradient
+from .._kernels.arrays import Array, namespace
 from .._kernels.indexing import count, positions
 from .._kernels.linalg import dot, ratio, root
 from .._kernels.words import random_words
 from .mixture import Mixture
 
+#: Two arms' errors have a component for each pair of their taus. Beyond so many, like taus merge.
+_MOST_PAIRS = 3000
 #: The fields of ``DriftError`` that are linear in the estimate.
 _LINEAR = ("shift", "leftover", "late", "shocks")
 
@@ -25,9 +28,8 @@ class DriftError(NamedTuple):
     of a sum of estimates is the sum of their errors.
     """
 
-    #: For each tau: its probability, and its place in each outcome's grid.
+    #: The probability of each tau.
     probability: Array
-    grid_point: Array
     #: The estimate at this tau less the mean over tau, with shape (taus, m).
     shift: Array
     #: The loadings on the terms, and on the late bends if their tau is one: (taus, m, terms).
@@ -46,10 +48,9 @@ class DriftError(NamedTuple):
     @classmethod
     def of(cls, probability: Array, shift: Array, leftover: Array, unseen: Array) -> "DriftError":
         """The error of one outcome, with no late bends or random effects."""
-        xp, one = namespace(shift), namespace(shift).ones(1, shift.dtype)
+        one = namespace(shift).ones(1, shift.dtype)
         return cls(
             probability=probability,
-            grid_point=positions(len(shift), xp)[:, None],
             shift=shift[:, None],
             leftover=leftover[:, None],
             late=leftover[:, None, :0],
@@ -60,33 +61,35 @@ class DriftError(NamedTuple):
             correlation=one[None],
         )
 
-    def with_take_up(self, other: "DriftError", correlation: Array) -> "DriftError":
-        """The errors of the outcome and of take-up together. Each keeps its own distribution.
+    @classmethod
+    def normal(cls, loadings: Array, n_outcomes: int) -> "DriftError":
+        """A normal error in the outcome, with a loading on each source. Take-up has none."""
+        xp, dtype = namespace(loadings), loadings.dtype
+        one, seen = xp.ones(1, dtype), xp.zeros(len(loadings), bool)
+        error = cls.of(one, 0 * one, loadings[None], seen)
+        if n_outcomes == 1:
+            return error
+        return error.with_take_up(0 * one[0], xp.diag(xp.asarray([1, 0], dtype)))
 
-        Their taus are paired by quantile. So an outcome that is a multiple of take-up has that
-        multiple of its error, and their ratio has none.
+    def with_take_up(self, effect: Array | float, products: Array) -> "DriftError":
+        """The errors of the outcome and of take-up, from that of ``outcome - effect * take_up``.
+
+        Drift is measured in units of the noise. So at any other effect, the error is this one
+        times the ratio of the noises, which the ``products`` of the two outcomes' errors give.
         """
         xp = namespace(self.shift)
-        ends = [xp.cumsum(each.probability) for each in (self, other)]
-        edges = xp.sort(xp.concatenate(ends))
-        first, second = (
-            xp.minimum(xp.searchsorted(stop_gradient(own), stop_gradient(edges)), len(own) - 1)
-            for own in ends
+        net, first = (
+            xp.stack([xp.ones_like(products[0, 0]), -effect]),
+            np.eye(1, 2, dtype=products.dtype),
         )
-        paired = {
-            name: xp.concatenate([getattr(self, name)[first], getattr(other, name)[second]], axis=1)
-            for name in ("grid_point", "shift", "leftover", "late")
-        }
-        groups = max(each.shocks.shape[1] for each in (self, other))
-        shocks = [
-            xp.pad(e.shocks, ((0, 0), (0, groups - e.shocks.shape[1]))) for e in (self, other)
-        ]
-        eye = xp.eye(2, dtype=edges.dtype)
+        spreads = root(xp.diagonal(products))
+        sizes, eye = ratio(spreads, root(dot(net, dot(products, net)))), xp.eye(2, dtype=net.dtype)
         return self._replace(
-            **paired,
-            probability=xp.diff(edges, prepend=xp.zeros(1, edges.dtype)),
-            shocks=xp.concatenate(shocks),
-            correlation=eye + correlation * (1 - eye),
+            shift=self.shift * first,
+            leftover=self.leftover * sizes[None, :, None],
+            late=self.late * sizes[None, :, None],
+            shocks=self.shocks * sizes[:, None],
+            correlation=eye + ratio(products[0, 1], spreads.prod()) * (1 - eye),
         )
 
     def with_variance(self, deviation: Array) -> "DriftError":
@@ -142,10 +145,10 @@ def drift_mixture(arms: Sequence[DriftError]) -> Mixture:
 
     With T taus in all, component i has the (i mod T)th.
     """
-    early, late = (
-        functools.reduce(Mixture.plus, parts)
-        for parts in zip(*(arm._mixtures() for arm in arms), strict=True)
-    )
+    each = [arm._mixtures() for arm in arms]
+    if len(arms) > 1 and math.prod(len(arm.shift) for arm in arms) > _MOST_PAIRS:
+        each = [(own.merged(own), late.merged(own)) for own, late in each]
+    early, late = (functools.reduce(Mixture.plus, parts) for parts in zip(*each, strict=True))
     xp, taus, chances = namespace(early.weight), arms[0].late_taus, arms[0].late_chances
     beyond = early.beyond[None] + taus[:, None, None, None] ** 2 * late.beyond[None]
     return Mixture(

@@ -8,12 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from .._kernels.arrays import Array, may_hold, namespace, normal_below, stop_gradient
-from .._kernels.linalg import dot, root
+from .._kernels.linalg import dot, ratio, root
 from .._kernels.roots import falling_roots
 
 #: The width of a normal 95% interval, in standard errors.
 NORMAL_WIDTH = 2 * 1.959963984540054
 _FEW_DEGREES = 10
+#: Where ``Mixture.merged`` parts the taus, in standard deviations of their log spreads and shifts.
+_SPREADS, _SHIFTS = (-0.6, 0.2, 0.9, 1.6, 2.4), (-1.5, 0.01, 1.5)
 
 
 class Mixture(NamedTuple):
@@ -35,6 +37,32 @@ class Mixture(NamedTuple):
         """The mixture of the estimates ``matrix @ estimates``."""
         spreads = (dot(matrix[None], dot(part, matrix.T[None])) for part in self[2:])
         return Mixture(self.weight, dot(self.shift, matrix.T), *spreads)
+
+    def merged(self, by: "Mixture") -> "Mixture":
+        """With the taus merged that have about the same spread and shift in ``by``.
+
+        Each merged component keeps the mean and the covariance of its parts.
+        """
+        xp, weight, dtype = namespace(self.weight), self.weight, self.weight.dtype
+        spread = root(by.covariance(1)[:, 0, 0])
+        least = np.finfo(dtype).tiny + 1e-3 * dot(weight, spread)
+        cell, n_cells = xp.zeros(len(weight), np.int32), 1
+        for values, edges in ((xp.log(spread + least), _SPREADS), (by.shift[:, 0], _SHIFTS)):
+            centred = stop_gradient(values - dot(weight, values))
+            standard = ratio(centred, root(dot(weight, centred**2)))
+            own = (standard[:, None] > xp.asarray(edges, dtype)[None]).sum(axis=1, dtype=np.int32)
+            cell, n_cells = cell * (len(edges) + 1) + own, n_cells * (len(edges) + 1)
+        parts = (xp.arange(n_cells, dtype=np.int32)[:, None] == cell[None]) * weight[None]
+        merged = parts.sum(axis=1)
+
+        def means(values: Array) -> Array:
+            found = dot(ratio(parts, merged[:, None]), values.reshape(len(values), -1))
+            return found.reshape(n_cells, *values.shape[1:])
+
+        shift = means(self.shift)
+        apart = self.shift - shift[cell]
+        within = means(self.within + apart[:, :, None] * apart[:, None, :])
+        return Mixture(merged, shift, within, means(self.beyond))
 
     def plus(self, other: "Mixture") -> "Mixture":
         """The mixture of the sum of two sets of estimates whose drifts are independent."""

@@ -6,14 +6,15 @@ NumPy arrays it runs at once. Arrays of rows are in stored order, unless a docst
 
 import dataclasses
 import enum
-from collections.abc import Callable, Sequence
+import types
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from .._drift.design import DriftDesign
-from .._drift.priors import ROBUST_DRIFT
-from .._inference.drift_error import DriftError
+from .._drift.priors import ROBUST_DRIFT, DriftModel
+from .._inference.drift_error import DriftDraws, DriftError, drift_mixture
 from .._inference.estimands import LinearEstimate
 from .._inference.variance import influence
 from .._kernels.arrays import UNSET, Array, namespace, scalar
@@ -30,8 +31,9 @@ class Feature(enum.Enum):
 
     #: ``split``, ``repeats`` and ``folds``.
     SPLITS = enum.auto()
-    #: ``drift``.
+    #: ``drift``, and ``variation``.
     DRIFT = enum.auto()
+    VARIATION = enum.auto()
     #: Groups, other estimands and cutoffs, individual effects and fuzzy designs.
     VARYING_EFFECTS = enum.auto()
     ABSORB = enum.auto()
@@ -48,6 +50,13 @@ class Options(NamedTuple):
     splits: Splits = Splits(UNSET, None, 1, SplitPlan("none"))
     #: How many times as much the drift may bend past the cutoff as before it.
     multiple: Array | float = 1.0
+    #: The multiple of the prior on how the effect varies along the score.
+    variation: Array | float = 1.0
+
+
+#: The designs of the drift that have been made already, by their models.
+Designs = Mapping[DriftModel, DriftDesign]
+NO_DESIGNS: Designs = types.MappingProxyType({})
 
 
 class OutcomeWeights(NamedTuple):
@@ -67,8 +76,8 @@ class OutcomeWeights(NamedTuple):
     status: Array = scalar(np.int32(0))
     #: The models behind the influence values, if the method fits less than its regression does.
     models: tuple[Model, ...] = ()
-    #: The weights of any take-up, if they are not the outcome's.
-    take_up_weight: Array | None = None
+    #: The treated rows' shares, if their weights hold more than those.
+    shares: Array | None = None
     #: Each estimate's error from drift. It is empty if the model is taken as exact.
     drift_errors: Sequence[DriftError] = ()
     #: The target weights. None stands for one vector of ones.
@@ -119,18 +128,18 @@ class ArmFit:
     @classmethod
     def of(cls, sample: Sample, options: Options) -> Self:
         """Fit the whole-sample regressions."""
-        return cls.from_controls(with_take_up(fit_model(sample)), options)
+        return cls.from_controls(with_take_up(fit_model(sample, cls.regress)), options)
 
     @classmethod
     def from_controls(
-        cls, controls: tuple[Model, ...], options: Options, design: DriftDesign | None = None
+        cls, controls: tuple[Model, ...], options: Options, designs: Designs = NO_DESIGNS
     ) -> Self:
-        """Fit the method, given the controls' spline regressions and perhaps the drift's design."""
+        """Fit the method, given the controls' spline regressions and any designs of the drift."""
         return cls(controls, options)
 
     @staticmethod
     def regress(sample: Sample, residual: Array) -> tuple[Regression, Array]:
-        """The regression that a draw refits."""
+        """The regression whose errors give the standard error. Its first terms must be x."""
         return fit_controls(sample, residual)
 
     @classmethod
@@ -165,7 +174,17 @@ class ArmFit:
 
     def controls(self) -> tuple[Model, ...]:
         """The controls' spline regressions, which every method is checked against."""
-        return self.models
+        if self.regress is ArmFit.regress:
+            return self.models
+        return with_take_up(fit_model(self.sample))
+
+    def with_options(self, options: Options) -> Self:
+        """The fit under other multiples of its priors, which most methods' weights do not read."""
+        return dataclasses.replace(self, options=options)
+
+    def take_up_alone(self) -> list["ArmFit"]:
+        """In a fuzzy design, any fit of take-up that differs from this one's first stage."""
+        return []
 
     def drift_design(self, controls: Model) -> DriftDesign:
         """The terms in which drift is tested for."""
@@ -188,8 +207,17 @@ class ArmFit:
 
     def outcome_weights(self, targets: Array | None) -> OutcomeWeights:
         """``weights``, with what else the method finds on the way."""
-        found = self.weights(self.shares(targets))
-        return OutcomeWeights(found, found, self.model.error, self.model.beta)
+        shares = self.shares(targets)
+        found, loadings = self.weights(shares), self.other_errors(shares)
+        errors = [DriftError.normal(own, len(self.models)) for own in loadings if len(own)]
+        return OutcomeWeights(found, found, self.model.error, self.model.beta, drift_errors=errors)
+
+    def other_errors(self, shares: Array) -> Array:
+        """What each source of error beyond sampling adds to each estimate, as (estimates, sources).
+
+        The sources are independent and standard normal. The result must be linear in the shares.
+        """
+        return shares[:, :0]
 
     def shares(self, targets: Array | None = None) -> Array:
         """Each treated row's share of the mean, times each vector of target weights."""
@@ -203,7 +231,10 @@ class ArmFit:
 
     def weigh(self, targets: Array | None = None) -> OutcomeWeights:
         """The weights of the mean of each vector of target weights times the effect."""
-        found = self.outcome_weights(targets)._replace(targets=targets)
+        return self.checked(self.outcome_weights(targets)._replace(targets=targets))
+
+    def checked(self, found: OutcomeWeights) -> OutcomeWeights:
+        """The weights, with a failure as their status if they leave some fixed effect in."""
         if (factors := self.sample.factors) is None:
             return found
         xp, weights = namespace(found.outcome_weight), found.outcome_weight
@@ -247,15 +278,14 @@ class ArmFit:
         """
         sample, weight = self.sample, found.outcome_weight[index]
         xp = namespace(weight)
-        of_take_up = weight if found.take_up_weight is None else found.take_up_weight[index]
-        pairs = list(zip(found.models or self.models, (weight, of_take_up), strict=False))
-        parts = [dot(own, model.sample.rows.y) for model, own in pairs]
+        models = found.models or self.models
+        parts = [dot(weight, model.sample.rows.y) for model in models]
         if sample.rows.take_up is not None:
             # Where nobody takes it up, the first stage is zero but for rounding.
-            size = dot(xp.abs(of_take_up), xp.abs(sample.rows.take_up))
+            size = dot(xp.abs(weight), xp.abs(sample.rows.take_up))
             rounding = np.finfo(size.dtype).eps ** 0.6 * size
             parts[1] = xp.where(abs(parts[1]) <= rounding, 0, parts[1])
-        values = [self.influence(model, own, found, index, centred) for model, own in pairs]
+        values = [self.influence(model, weight, found, index, centred) for model in models]
         target = 1 if found.targets is None else found.targets[index]
         return LinearEstimate(
             parts=sample.sign * xp.stack(parts),
@@ -304,7 +334,14 @@ class ArmFit:
 
     def draw_inputs(self) -> list[DrawInputs]:
         """What the draws share, for the outcome and for any take-up."""
-        return list(map(residualised_inputs, self.models))
+        (loadings,) = self.other_errors(self.shares())
+        error = [DriftError.normal(loadings, len(self.models))]
+        return [
+            residualised_inputs(model)._replace(
+                drift=DriftDraws.of(drift_mixture(error), 1.0, outcome) if len(loadings) else None
+            )
+            for outcome, model in enumerate(self.models)
+        ]
 
     @classmethod
     def arrange(cls, parts: list[DrawInputs], pad: Callable[[DrawInputs], DrawInputs]) -> list[Any]:
@@ -316,6 +353,8 @@ class ArmFit:
         """Refit on a resample, which is the sample weighted by how often it drew each row."""
         sample = inputs.sample.reweighted(resample_counts(key, inputs.sample))
         value = cls.value(fit_model(sample, cls.regress))
+        for errors in filter(None, [inputs.drift]):
+            value = value + errors.draw(key, stream=(sample.sign < 0).astype(np.int32))[1]
         return Drawn(value, has_both_arms(sample), sample.rows.treated_weight.sum())
 
     @classmethod

@@ -3,13 +3,12 @@
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
-from .._drift.design import DriftDesign
 from .._kernels.arrays import Array, namespace, stop_gradient
 from .._kernels.linalg import dot, mean, ratio
-from .._regression import Model, Regression, fit_model, regress
+from .._regression import Model, Regression, regress
 from .._sample.sample import Sample
 from .._splits import DrawInputs
-from .method import ArmFit, Feature, Options, OutcomeWeights, with_take_up
+from .method import ArmFit, Feature, OutcomeWeights
 from .tiled import Tiled
 
 
@@ -68,25 +67,9 @@ class ConstantFit(ArmFit):
     features: ClassVar = ArmFit.features - {Feature.VARYING_EFFECTS}
     regress = staticmethod(fit_constant)
 
-    @classmethod
-    def of(cls, sample: Sample, options: Options) -> Self:
-        """Fit its own regression, on both arms."""
-        return cls((fit_model(sample, fit_constant),), options)
-
-    @classmethod
-    def from_controls(
-        cls, controls: tuple[Model, ...], options: Options, design: DriftDesign | None = None
-    ) -> Self:
-        """The controls' regression is of no use to it."""
-        return cls.of(controls[0].sample, options)
-
     def with_outcome(self, y: Array) -> Self:
         """Its terms depend on the outcome, so nothing is shared."""
         return self.of(self.sample.with_rows(y=y), self.options)
-
-    def controls(self) -> tuple[Model, ...]:
-        """The controls' spline regression, which it has not fitted."""
-        return with_take_up(fit_model(self.sample))
 
     def outcome_weights(self, targets: Array | None) -> OutcomeWeights:
         """The weights of the treatment's coefficient."""

@@ -1,4 +1,4 @@
-"""The pairs bootstrap of "smooth", "robust" and "adaptive", for a tile of draws at once.
+"""The pairs bootstrap of the methods that fit a spline regression, for a tile of draws at once.
 
 A draw refits the score regression and the controls' regression on a resample. ``_tuned/tiles.py``
 gives their Gram matrices, and the rest is the small algebra here.
@@ -13,16 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._drift.random_effects import RandomEffects
 from .._drift.resampled import FittedDrift
 from .._drift.terms import DriftTerms
 from .._kernels.arrays import Array, Shortcuts, map_in_turn, namespace, on_host
 from .._kernels.indexing import sum_by
-from .._kernels.linalg import dot, invert, mean, ratio, solve_ridge
+from .._kernels.linalg import dot, invert, mean, ratio
 from .._regression import knot_slots, place_knots
 from .._sample.folds import unit_counts
 from .._sample.sample import Sample, Status, solve_score, unless, worst
 from .._splits import DrawInputs
-from .._tuned.tiles import AcceleratorTile, Blocks, CpuTile
+from .._tuned.tiles import AcceleratorTile, Blocks, CpuTile, Tile
 from .method import Drawn
 
 T = TypeVar("T")
@@ -35,11 +36,47 @@ class _Sizes:
     knot_slots: int
 
 
+class _Rows(NamedTuple):
+    """The controls, or all the other rows, in blocks."""
+
+    blocks: Blocks
+    #: With random effects: as in ``RandomEffects``, and each group's cell if it has only one.
+    discount: Array | None = None
+    group_cell: Array | None = None
+
+    @classmethod
+    def of(
+        cls, sample: Sample, chosen: Array, cell: Array, n_cells: int, shocks: RandomEffects | None
+    ) -> "_Rows":
+        if shocks is None:
+            return cls(Blocks.of(sample, chosen, cell, n_cells, None))
+        xp, group, discount, group_cell = namespace(cell), shocks.label, shocks.discount, None
+        if on_host(group):  # NumPy can count the groups, and so leave less room for them.
+            labels = np.unique(group[chosen])
+            labels = np.pad(labels, (0, -len(labels) % 64), "edge")
+            group, discount = np.searchsorted(labels, group), discount[labels]
+        if not sample.cluster_labels:  # The groups are those of equal scores.
+            sums, sizes = (sum_by(v * chosen, group, len(discount)) for v in (cell, 1 + 0 * cell))
+            group_cell = (sums // xp.maximum(sizes, 1)).astype(np.int32)
+        return cls(Blocks.of(sample, chosen, cell, n_cells, group), discount, group_cell)
+
+    def moments(self, tile: Tile, *terms: Any) -> tuple[Array, Array, Array]:
+        """Each draw's Gram matrix by generalised least squares, its plain totals, and its rows."""
+        gram, n_rows = tile.moments(self.blocks, *terms)
+        if (discount := self.discount) is None:
+            return gram, gram[:, 0], n_rows
+
+        def less_shocks() -> Array:
+            return gram - tile.taken_by_shocks(self.blocks, *terms[:3], discount, self.group_cell)  # type: ignore[call-arg]
+
+        return lax.cond(discount.max() > 0, less_shocks, lambda: gram), gram[:, 0], n_rows
+
+
 class Tiled(NamedTuple):
     """What the draws share, for one arm and one outcome."""
 
-    controls: Blocks
-    others: Blocks
+    controls: _Rows
+    others: _Rows
     #: Each term of the drift as a line in q, in each cell: see ``Tile.moments``.
     lines: Array
     sizes: _Sizes
@@ -52,9 +89,6 @@ class Tiled(NamedTuple):
     status: Array
     #: Where drift is allowed for. Its terms are left out, since ``lines`` stands for them.
     drift: FittedDrift | None = None
-    #: With shocks: as in ``RandomEffects``, and each group's cell if it has only one.
-    discount: Array | None = None
-    group_cell: Array | None = None
 
     @property
     def sorts(self) -> bool:
@@ -67,23 +101,18 @@ class Tiled(NamedTuple):
         sample, drift = inputs.sample, inputs.drift
         rows, xp = sample.rows, namespace(sample.rows.q)
         cell, lines = xp.zeros(len(rows.q), np.int32), xp.zeros((1, 2, 0), rows.q.dtype)
-        group = discount = group_cell = None
+        samples: list[Sample] = [sample, sample]
+        shocks: list[RandomEffects | None] = [None, None]
         if drift is not None:
             cell, lines = _cells(sample, drift.terms)
-        if drift is not None and drift.shocks is not None:
-            group, discount = drift.shocks.label, drift.shocks.discount
-            if on_host(group):  # NumPy can count the groups, and so leave less room for them.
-                labels = np.unique(group[rows.control])
-                labels = np.pad(labels, (0, -len(labels) % 64), "edge")
-                group, discount = np.searchsorted(labels, group), discount[labels]
-            if not sample.cluster_labels:  # The groups are those of equal scores.
-                sums, sizes = (
-                    sum_by(v * rows.control, group, len(discount)) for v in (cell, 1 + 0 * cell)
-                )
-                group_cell = (sums // xp.maximum(sizes, 1)).astype(np.int32)
+            samples = _with_further_terms(sample, drift.terms)
+            shocks[: len(drift.arms)] = (arm.shocks for arm in drift.arms)
+            arms = tuple(arm._replace(shocks=None) for arm in drift.arms)
+            drift = drift._replace(terms=None, arms=arms)
+        others = ~rows.control & (rows.weight > 0)
         return cls(
-            controls=Blocks.of(sample, rows.control, cell, len(lines), group),
-            others=Blocks.of(sample, ~rows.control & (rows.weight > 0), cell, len(lines), None),
+            controls=_Rows.of(samples[0], rows.control, cell, len(lines), shocks[0]),
+            others=_Rows.of(samples[1], others, cell, len(lines), shocks[1]),
             lines=lines,
             sizes=_Sizes(sample.n_units, knot_slots(len(cell))),
             strata=sample.strata,
@@ -92,10 +121,17 @@ class Tiled(NamedTuple):
             z_metric=sample.z_basis.metric,
             sign=sample.sign,
             status=sample.status,
-            drift=drift and drift._replace(terms=None, shocks=None),
-            discount=discount,
-            group_cell=group_cell,
+            drift=drift,
         )
+
+
+def _with_further_terms(sample: Sample, terms: DriftTerms) -> list[Sample]:
+    """The terms that are no lines in q follow x, in each arm. The controls have no late bends."""
+    xp, x, samples = namespace(sample.rows.q), sample.rows.x, []
+    for block in (terms.index_curve, terms.seen_late):
+        x = x if block is None else xp.concatenate([x, block.at(*block.inputs)])
+        samples.append(sample.with_rows(x=x))
+    return samples
 
 
 def tile_size(n_units: int) -> int:
@@ -124,7 +160,12 @@ def _cells(sample: Sample, terms: DriftTerms) -> tuple[Array, Array]:
 
 def tiled_draws(keys: Array, tiled: Tiled, is_batched: bool, shortcuts: Shortcuts) -> Drawn:
     """One draw for each key."""
-    controls, others, lines, drift = tiled.controls, tiled.others, tiled.lines, tiled.drift
+    controls, others, lines, drift = (
+        tiled.controls.blocks,
+        tiled.others.blocks,
+        tiled.lines,
+        tiled.drift,
+    )
     over_draws = _all_at_once if is_batched else map_in_turn
     counts = over_draws(lambda key: unit_counts(key, tiled.strata, tiled.sizes.n_units), keys)
     tile = AcceleratorTile(counts.T) if is_batched else CpuTile(counts.T)
@@ -142,23 +183,17 @@ def tiled_draws(keys: Array, tiled: Tiled, is_batched: bool, shortcuts: Shortcut
         )
     else:
         knots = jax.tree.map(lambda part: part[None], drift.knots)
-    gram, n_controls = tile.moments(controls, to_residual, knots, lines)
-    totals, centres = (
-        tile.totals(others, to_residual, knots, lines),
-        ratio(gram[:, 0], gram[:, :1, 0]),
-    )
-    weight = gram[:, 0, 0]
-    if (discount := tiled.discount) is not None:
-        shocks = controls, to_residual, knots, lines, discount, tiled.group_cell
-        gram = lax.cond(
-            discount.max() > 0, lambda: gram - tile.taken_by_shocks(*shocks), lambda: gram
-        )
+    terms = to_residual, knots, lines
+    gram, sums, n_controls = tiled.controls.moments(tile, *terms)
+    fitted = [(gram, sums)]
+    if drift and len(drift.arms) == 2:
+        fitted.append(tiled.others.moments(tile, *terms)[:2])
+    totals = fitted[1][1] if len(fitted) == 2 else tile.totals(others, *terms)
 
-    def finish(own: tuple[Array, ...]) -> Array:
-        key, gram, totals, centres, weight = own
-        return _mean_error(key, tiled, gram, totals, centres, weight)
+    def finish(own: tuple[Any, ...]) -> Array:
+        return _mean_error(own[0], tiled, *own[1:])
 
-    estimates = over_draws(finish, (keys, gram, totals, centres, weight))
+    estimates = over_draws(finish, (keys, fitted, totals))
     status = unless((totals[:, 0] > 0) & (n_controls >= 2), Status.EMPTY_ARM)
     return Drawn(estimates, worst(status, tiled.status), totals[:, 0])
 
@@ -168,42 +203,44 @@ def _all_at_once(function: Callable[[Any], T], items: Any) -> T:
 
 
 def _mean_error(
-    key: Array, tiled: Tiled, gram: Array, totals: Array, centres: Array, weight: Array
+    key: Array, tiled: Tiled, fitted: list[tuple[Array, Array]], totals: Array
 ) -> Array:
     """The treated rows' mean error from one resample's regression, plus a draw of any drift.
 
-    Tau comes from the whole sample's posterior, since a resample would take its repeated rows for
-    drift. The knots keep their places too, and the shocks their size.
+    ``fitted`` holds the Gram matrix and the totals of each arm that is fitted.
     """
-    d, drift, size = len(tiled.x_metric), tiled.drift, len(gram)
-    # From 1, q, x, y and the rest, to the order of ``DriftDesign`` and then y. Centring makes a
-    # covariate that is constant among these controls vanish, so that it gets no coefficient.
-    order = np.r_[2 : d + 2, 0, d + 3 : size, d + 2]
-    shift = jnp.pad(centres[2 : d + 2], (0, size - 1 - d))
-    rows = gram[order] - shift[:, None] * gram[:1]
-    gram = rows[:, order] - rows[:, :1] * shift[None, :]
-    means = ratio(totals[order], totals[0]) - shift
+    d, drift, moments = len(tiled.x_metric), tiled.drift, []
+    n_columns = [rows.blocks.columns.shape[1] for rows in (tiled.controls, tiled.others)]
+    means = ratio(totals, totals[0])[_design_order(d, n_columns[1], len(totals))]
+    for number, (gram, sums) in enumerate(fitted):
+        # Centring makes a covariate that is constant in these rows vanish, so that it gets no
+        # coefficient. The columns that these rows lack are zero, and come just before y.
+        order, lacking = _design_order(d, n_columns[number], len(gram)), len(totals) - len(gram)
+        order = np.r_[order[:-1], np.full(lacking, len(gram)), order[-1]]
+        gram = jnp.pad(gram, (0, min(lacking, 1)))
+        shift = jnp.pad(ratio(sums[2 : d + 2], sums[0]), (0, len(order) - d))
+        rows = gram[order] - shift[:, None] * gram[:1]
+        gram, centred = rows[:, order] - rows[:, :1] * shift[None, :], means - shift
+        k = len(gram) - 1
+        if drift is not None:
+            # The controls' model leaves the drift's terms and y as they are.
+            k, kept = len(drift.free), 1 + tiled.lines.shape[2] * (len(fitted) == 1)
+            mix = jnp.concatenate([drift.free, drift.arms[number].shrunk])
+            mix = mix[: len(mix) + 1 - kept, : len(gram) - kept]
 
-    if drift is not None:
-        # The drift's terms and y come last, and stay as they are.
-        kept = tiled.lines.shape[2] + 1
-        mix = jnp.concatenate([drift.free, drift.shrunk])
-        mix = mix[: len(mix) + 1 - kept, : size - 1 - kept]
+            def mixed(values: Array, mix: Array = mix, kept: int = kept) -> Array:
+                return jnp.concatenate([dot(mix, values[:-kept]), values[-kept:]])
 
-        def mixed(values: Array) -> Array:
-            return jnp.concatenate([dot(mix, values[:-kept]), values[-kept:]])
+            gram, centred = mixed(mixed(gram).T), mixed(centred)
+        # A ramp whose knot is not used is zero, and counts as padding.
+        metric = jnp.append(tiled.x_metric, jnp.diagonal(gram)[d:k] != 0)
+        slopes = dot(gram[k:, :k], invert(gram[:k, :k], metric, sums[0]))
+        moments.append(gram[k:, k:] - dot(slopes, gram[:k, k:]))
+        if number == 0:
+            left = centred[k:] - dot(slopes, centred[:k])
+    return left[-1] if drift is None else drift.draw(key, tiled.sign, moments, left)
 
-        gram, means = mixed(mixed(gram).T), mixed(means)
-    k = len(gram) - 1 if drift is None else len(drift.free)
-    # A ramp whose knot is not used is zero, and counts as padding.
-    metric = jnp.append(tiled.x_metric, jnp.diagonal(gram)[d:k] != 0)
-    fitted = dot(gram[k:, :k], invert(gram[:k, :k], metric, weight))
-    left = means[k:] - dot(fitted, means[:k])
-    if drift is None:
-        return left[-1]
-    index, error = drift.errors.draw(key, stream=(tiled.sign < 0).astype(np.int32))
-    net, penalty = (
-        gram[k:, k:] - dot(fitted, gram[:k, k:]),
-        drift.penalties[index % len(drift.penalties)],
-    )
-    return left[-1] - dot(left[:-1], solve_ridge(net[:-1, :-1], penalty, net[:-1, -1])) + error
+
+def _design_order(d: int, n_columns: int, size: int) -> np.ndarray:
+    """From 1, q, x, any further terms, y and the rest, to the order of ``DriftDesign``, then y."""
+    return np.asarray(np.r_[2 : d + 2, 0, n_columns:size, d + 2 : n_columns])

@@ -20,6 +20,7 @@ from ._kernels.indexing import (
     take,
 )
 from ._kernels.linalg import combine, dot, gram, invert, ratio
+from ._kernels.reductions import sum_of
 from ._kernels.sorting import Ordering, sort_rows
 from ._sample.folds import SplitPlan
 from ._sample.sample import Sample, Status, regress_score_in, unless
@@ -265,7 +266,7 @@ def rotate(sample: Sample, xy: Array, folds: Array, plan: SplitPlan) -> Rotation
     treated_weight = jnp.where(both.present, both.gather(sample.rows.treated_weight), 0)
     status = fold_status(first, control[1], control[2], used, treated_weight)
     return Rotation(
-        status, slopes, matches, third_xy, ratio(treated_weight, treated_weight.sum()), difference
+        status, slopes, matches, third_xy, ratio(treated_weight, sum_of(treated_weight)), difference
     )
 
 
@@ -276,6 +277,8 @@ def fold_status(
 
     ``first`` holds the rows of I1, and ``second`` and ``third`` flag the controls of I2 and I3.
     """
-    enough = (first[0] >= 0) & (count(used) >= 2) & (count(third) >= 1) & (treated_weight.sum() > 0)
+    enough = (
+        (first[0] >= 0) & (count(used) >= 2) & (count(third) >= 1) & (sum_of(treated_weight) > 0)
+    )
     complete = count(second) == count(used)
     return jnp.maximum(unless(enough, Status.EMPTY_FOLD), unless(complete, Status.OVER_CAPACITY))

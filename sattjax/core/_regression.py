@@ -11,6 +11,7 @@ from ._kernels.factors import Factors
 from ._kernels.indexing import count, positions, sum_by, take
 from ._kernels.linalg import dot, invert, mean, ratio, root
 from ._kernels.piecewise import cubic_slope, cubic_values, worth_keeping
+from ._kernels.reductions import sum_of
 from ._kernels.tallies import per_copy, quantile_of_copies, tally
 from ._sample.sample import Clusters, Sample, ScoreRegression, regress_score
 
@@ -176,7 +177,7 @@ class Regression(NamedTuple):
         return self._net_totals(weight, sum_rows(sums, weight, *self.inputs[:3], where=where))
 
     def _centred_totals(self, weight: Array, linear: Array) -> Array:
-        return dot(weight, linear.T) - weight.sum(axis=1)[:, None] * self.centre[None, :]
+        return dot(weight, linear.T) - sum_of(weight, 1)[:, None] * self.centre[None, :]
 
     def _net_totals(self, weight: Array, totals: Array) -> Array:
         """The terms' totals, less those of their fixed effects."""
@@ -282,7 +283,7 @@ def regress(
     if penalty is not None:
         matrix = matrix + xp.pad(penalty, (d - len(penalty), size - d))
     inverse = invert(
-        matrix, xp.concatenate([metric, xp.ones(size - len(metric), y.dtype)]), weight.sum()
+        matrix, xp.concatenate([metric, xp.ones(size - len(metric), y.dtype)]), sum_of(weight)
     )
     rank = stop_gradient(inverse * matrix).sum()
     if factors is not None:

@@ -17,6 +17,7 @@ from ._kernels.indexing import (
 )
 from ._kernels.linalg import ratio
 from ._kernels.meshes import vary_like
+from ._kernels.reductions import largest, sum_of
 from ._kernels.words import child_keys
 from ._matching import rotate
 from ._sample.folds import Folds, SplitPlan, given_folds, random_folds
@@ -118,13 +119,13 @@ class Splits:
             add_splits, vary_like(empty, xy), (self.keys(numbers), parts)
         )
         return SplitMeans(
-            beta=beta.sum(axis=0),
+            beta=sum_of(beta, 0),
             weighted_difference=sums[0][0],
             compared=sums[1],
             differenced=sums[2],
             score_share=sums[3][0] if self.uneven else 1.0,
             estimates=estimates.reshape(-1),
-            status=status.max(),
+            status=largest(status),
         )
 
     def _rotation(
@@ -144,7 +145,7 @@ class Splits:
             weight, present = sample.rows.weight, folds[0] >= 0
             times = ratio(weight.sum(), jnp.where(present, take(weight, folds[0]), 0).sum())
             listed.append((folds[0], jnp.where(present, part * times, 0)[None]))
-        estimate = (found.share * found.difference).sum()
+        estimate = sum_of(found.share * found.difference)
         return listed, (part * found.slopes.beta, estimate, found.status)
 
 

@@ -14,6 +14,7 @@ from sattjax._estimation.splits import has_native_loops
 from sattjax.core import _regression
 from sattjax.core._kernels import indexing, linalg, sorting, words
 from sattjax.core._kernels.blocks import map_rows, sum_rows
+from sattjax.core._kernels.reductions import largest, sum_of
 from sattjax.core._sample import folds
 
 from helpers import arrays, assert_rate, quick_jit
@@ -179,3 +180,17 @@ def test_blocks_cover_every_row_once(xp):
     np.testing.assert_array_equal(mapped, [values, 2 * values])
     assert sum_rows(lambda v: v.sum(), values) == values.sum()
     assert sum_rows(lambda v: v.sum(), values * late, where=late) == values[late].sum()
+
+
+@pytest.mark.parametrize("axis", [None, 0, -1])
+@pytest.mark.parametrize(("ours", "plain"), [(sum_of, jnp.sum), (largest, jnp.max)])
+def test_a_reduction_is_one_kernel_with_the_usual_value_and_gradient(x64, ours, plain, axis):
+    values = jnp.asarray(-np.random.default_rng(0).uniform(size=(40, 70)))
+    compiled = jax.jit(lambda v: ours(2 * v, axis)).lower(values).compile()
+    assert "reduce-window" not in compiled.as_text()
+    np.testing.assert_allclose(compiled(values), plain(2 * values, axis), rtol=1e-13)
+    found, expected = (
+        jax.grad(lambda v, f=f: (f(v, axis) ** 2).sum())(values) for f in (ours, plain)
+    )
+    np.testing.assert_allclose(found, expected, rtol=1e-13)
+    assert np.isnan(ours(values.at[3, 5].set(np.nan), axis)).any()

@@ -12,6 +12,7 @@ import numpy as np
 from .._kernels.arrays import Array, may_hold, namespace
 from .._kernels.blocks import map_rows, sum_rows
 from .._kernels.linalg import dot, invert, ratio
+from .._kernels.reductions import sum_of
 from .._kernels.tallies import tally
 from .._regression import Model, Regression
 from .._sample.sample import Sample
@@ -104,7 +105,7 @@ class DriftDesign(NamedTuple):
         """The matrix that regresses on these combinations of columns, which start with x."""
         xp = namespace(gram)
         metric = xp.concatenate([self.metric, xp.ones(len(chosen) - len(self.metric), gram.dtype)])
-        inverse = invert(dot(chosen, dot(gram, chosen.T)), metric, self.regression.weight.sum())
+        inverse = invert(dot(chosen, dot(gram, chosen.T)), metric, sum_of(self.regression.weight))
         return dot(chosen.T, dot(inverse, chosen))
 
     def products(self, model: Model) -> Array:
@@ -188,9 +189,9 @@ class Partialled(NamedTuple):
         free, shrunk = free_and_shrunk or design.free_and_shrunk()
         products = design.products(model)[None]
         gram = xp.block([[design.gram, products.T], [products, dot(weight, model.error**2)]])
-        scale = ratio(weight.sum(), regression.squared_weight)
+        scale = ratio(sum_of(weight), regression.squared_weight)
         n_rows = tally(weight > 0, regression.counts).astype(gram.dtype)
-        per_row, n_free = ratio(scale * weight.sum(), n_rows), regression.rank
+        per_row, n_free = ratio(scale * sum_of(weight), n_rows), regression.rank
         if shocks is not None:
             gram = gram - _taken_by_shocks(design, model.error, shocks)
             scale, n_rows = scale / shocks.noise, n_rows - shocks.n_repeats
@@ -201,7 +202,7 @@ class Partialled(NamedTuple):
         else:
             free_inverse = design.inverse_on(free, gram[:-1, :-1])
             n_spline = (regression.inverse * regression.gram).sum()
-            n_free = n_free - n_spline + (free_inverse * gram[:-1, :-1]).sum()
+            n_free = n_free - n_spline + sum_of(free_inverse * gram[:-1, :-1])
         # The covariates are always free, so only the spline's part of the fit is put back.
         d = len(regression.centre)
         spline = xp.pad(model.coefficients[d:], (d, len(design.gram) - design.n_first))

@@ -14,6 +14,7 @@ from .._kernels.arrays import Array, may_hold, namespace
 from .._kernels.blocks import sum_rows_by
 from .._kernels.indexing import count, least_by, sum_by, take, take_last
 from .._kernels.linalg import dot, mean, ratio, root
+from .._kernels.reductions import sum_of
 from .._kernels.sorting import Ranking
 from .._kernels.tallies import copies, per_copy, tally
 from .._sample.sample import Sample
@@ -140,7 +141,7 @@ def _analyse(
     error = error - mean(error, rows)
     error = ratio(error, root(mean(error**2, rows)))
     sizes, means = sum_by(rows, label, len(rows)), _means(error, rows, label)
-    n, n_groups = rows.sum(), count(sizes > 0).astype(error.dtype)
+    n, n_groups = sum_of(rows), count(sizes > 0).astype(error.dtype)
     of_means = dot(sizes, means**2)
     within = ratio(dot(rows, (error - take(means, label)) ** 2), n - n_groups)
     noise = xp.maximum(within, _LEAST_NOISE * ratio(of_means, n))

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._kernels.arrays import Array, add_up, namespace
 from .._kernels.linalg import dot, ratio, root
+from .._kernels.reductions import sum_of
 from .._sample.sample import Status, unless, worst
 from .drift_error import DriftError, drift_mixture
 from .mixture import EffectDistribution
@@ -50,7 +51,7 @@ class LinearEstimate(NamedTuple):
     @property
     def status(self) -> Array:
         """The weights' status, or a failure without members or without a first stage."""
-        sound = (self.members.sum() > 0) & (self._denominator != 0)
+        sound = (sum_of(self.members) > 0) & (self._denominator != 0)
         return worst(self.code, unless(sound, Status.EMPTY_ARM))
 
     @property

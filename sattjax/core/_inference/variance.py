@@ -5,6 +5,7 @@ from typing import NamedTuple
 from .._kernels.arrays import Array, namespace, stop_gradient
 from .._kernels.indexing import count, sum_by, take
 from .._kernels.linalg import dot, eigh, mean, ratio, root
+from .._kernels.reductions import largest, sum_of
 from .._kernels.tallies import per_copy, tally
 from .._regression import Model, inflation
 from .._sample.sample import Sample
@@ -32,7 +33,7 @@ def influence(
     )
     if centred is None:
         lead = xp.where(holds_effect, outcome_weight, 0)
-        leverage = units.sums(ratio(lead, lead.sum()))
+        leverage = units.sums(ratio(lead, sum_of(lead)))
         leverage = (
             per_copy(leverage, units.counts) if units.label is None else take(leverage, units.label)
         )
@@ -60,7 +61,7 @@ def _with_score_error(
     rows, residual = model.sample.rows, model.corrected_residual
     # The estimate's derivative in each residual, and from that its derivative in gamma.
     by_residual, centre = outcome_weight * model.slope, rows.z_mean
-    by_gamma = dot(rows.z, by_residual) - centre * by_residual.sum()
+    by_gamma = dot(rows.z, by_residual) - centre * sum_of(by_residual)
     loading = dot(model.score.inverse, by_gamma)
     through_gamma = score_share * (dot(loading, rows.z) - dot(loading, centre)) * residual
     values = outcome_weight * errors + through_gamma
@@ -138,10 +139,10 @@ class SamplingUnits(NamedTuple):
             )
         counts = self.counts if self.label is None else None
         load = per_copy(self.sums(xp.abs(outcome_weight)), counts)
-        load = ratio(load, load.max()) ** 2
+        load = ratio(load, largest(load)) ** 2
         total = load if counts is None else counts * load
         most = xp.maximum(tally(load > 0, counts) - 1, 1).astype(load.dtype)
-        return xp.clip(ratio(total.sum() ** 2, (total * load).sum()), 1, most)
+        return xp.clip(ratio(sum_of(total) ** 2, sum_of(total * load)), 1, most)
 
     def two_way_factor(self, weight: Array) -> Array | float:
         """The root of G / (G - 1), for the G clusters of the way that has fewer, as in fixest."""

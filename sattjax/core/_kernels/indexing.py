@@ -6,9 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .arrays import Alike, Array, namespace, on_host, optimization_barrier, scalar
+from .arrays import Alike, Array, namespace, on_host, optimization_barrier
+from .reductions import count as count
 
 _WORD = 32
+#: Among so few words, comparing every pair is one kernel, where a running maximum is four.
+_FEW_WORDS = 32
 
 
 def positions(n: int, xp: Any = jnp) -> Array:
@@ -91,13 +94,6 @@ def index_where(flags: Array, index: Array, otherwise: int) -> Array:
     return optimization_barrier(jnp.where(flags, index, otherwise))
 
 
-def count(flags: Array) -> Array:
-    """How many flags are set."""
-    if on_host(flags):
-        return scalar(np.int32(np.count_nonzero(flags)))
-    return jnp.sum(flags, dtype=np.int32)
-
-
 def nearest_flags(flags: Array) -> tuple[Array, Array]:
     """For each position, the last flag at or before it and the first flag after it.
 
@@ -121,8 +117,16 @@ def nearest_flags(flags: Array) -> tuple[Array, Array]:
 
     # One running maximum serves both directions, which halves the compilation.
     ends = jnp.concatenate([highest(words, -1), (n - 1 - lowest(words, n))[::-1]], axis=1)
-    running = lax.cummax(jnp.pad(ends[:-1], ((1, 0), (0, 0)), constant_values=-1), axis=0)
+    running = _highest_before(ends)
     upto = jnp.uint32(0xFFFFFFFF) >> (31 - lane)
     before = highest(words & upto, running[:, :1])
     after = lowest(words & ~upto, n - 1 - running[::-1, 1:])
     return optimization_barrier((before.reshape(-1)[:n], after.reshape(-1)[:n]))
+
+
+def _highest_before(values: Array) -> Array:
+    """For each row, the highest in each column among the rows before it, and at least -1."""
+    if len(values) > _FEW_WORDS:
+        return lax.cummax(jnp.pad(values[:-1], ((1, 0), (0, 0)), constant_values=-1), axis=0)
+    row = positions(len(values))
+    return jnp.where((row[:, None] < row[None, :])[:, :, None], values[:, None], -1).max(axis=0)

@@ -21,6 +21,7 @@ from .arrays import (
     vmap,
 )
 from .blocks import map_rows, sum_rows
+from .reductions import sum_of
 
 #: Up to this many columns, a written-out sum beats XLA's reduction over a short axis.
 _UNROLLED = 8
@@ -28,7 +29,11 @@ _UNROLLED = 8
 
 def dot(a: Array, b: Array) -> Array:
     """``a @ b`` in full precision: GPUs would otherwise round float32 inputs to TF32."""
-    return a @ b if on_host(a) and on_host(b) else jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    if on_host(a) and on_host(b):
+        return a @ b
+    if a.size == b.size == a.shape[-1] == b.shape[0] and max(a.ndim, b.ndim) <= 2:  # One number.
+        return sum_of(jnp.ravel(a) * jnp.ravel(b)).reshape(a.shape[:-1] + b.shape[1:])
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
 def gram(a: Alike, b: Alike) -> Alike:
@@ -70,7 +75,7 @@ def root(values: Array) -> Array:
 
 def mean(values: Array, weight: Array) -> Array:
     """The weighted mean along the last axis."""
-    return ratio(dot(values, weight), weight.sum())
+    return ratio(dot(values, weight), sum_of(weight))
 
 
 class Basis(NamedTuple):
@@ -93,17 +98,17 @@ def whiten(columns: Array, present: Array) -> tuple[Array, Basis]:
     # Starting from a real row makes a constant column exactly zero, whatever its offset.
     origin = variables[:, xp.argmax(present)]
     sums = sum_rows(lambda w, block: dot(block - origin[:, None], w), weight, variables)
-    centre = origin + ratio(sums, weight.sum())
+    centre = origin + ratio(sums, sum_of(weight))
 
     def centred(w: Array, block: Array) -> Array:
         return (block - centre[:, None]) * w[None, :]
 
     products = sum_rows(lambda *rows: gram(*[centred(*rows).T] * 2), weight, variables)
-    covariance = ratio(products, weight.sum())
+    covariance = ratio(products, sum_of(weight))
     spread = xp.sqrt(xp.diagonal(covariance))
     scale = xp.where(spread > 2 * eps * xp.abs(centre), ratio(xp.ones_like(spread), spread), 0)
     values, vectors = eigh(covariance * xp.outer(scale, scale))
-    kept = values > 200 * eps * xp.max(values, initial=1)
+    kept = values > 200 * eps * xp.maximum(values[-1:], 1)
     metric = 1 / xp.where(kept, values, 1)
     matrix = scale[:, None] * vectors * xp.where(kept, xp.sqrt(metric), 0)[None, :]
     white = map_rows(lambda *rows: dot(matrix.T, centred(*rows)), weight, columns.T)
@@ -128,7 +133,7 @@ def _invert_at_once(matrix: Array, metric: Array, total: Array) -> Array:
     with contextlib.suppress(np.linalg.LinAlgError):
         half = np.linalg.inv(np.linalg.cholesky(matrix))
         inverse = half.swapaxes(-1, -2) @ half
-        if _is_sound(inverse, matrix, total).all():
+        if _is_sound(_traces(inverse, matrix), total).all():
             return inverse
     if matrix.ndim == 2:
         return _shortest_inverse(matrix, metric, total)
@@ -141,12 +146,13 @@ def _invert(matrix: Array, metric: Array, total: Array) -> Array:
     if len(matrix) == 0:
         return matrix
     inverse = _inverse_by_cholesky(matrix)
-    sound = _is_sound(inverse, matrix, total)
+    traces = _traces(inverse, matrix)
 
     def with_care() -> Array:
-        return jnp.where(sound, inverse, _shortest_inverse(matrix, metric, total))
+        shortest = _shortest_inverse(matrix, metric, total)
+        return jnp.where(_is_sound(traces, total), inverse, shortest)
 
-    return lax.cond(in_any_lane(~sound), with_care, lambda: inverse)
+    return lax.cond(in_any_lane(~_is_sound(traces, total)), with_care, lambda: inverse)
 
 
 @_invert.defjvp
@@ -165,9 +171,13 @@ def _inverse_by_cholesky(matrix: jax.Array) -> Array:
     return gram(*[lax.linalg.triangular_solve(factor, eye, left_side=True, lower=True)] * 2)
 
 
-def _is_sound(inverse: Array, matrix: Array, total: Array) -> Array:
+def _traces(inverse: Array, matrix: Array) -> Array:
+    return namespace(matrix).stack([inverse, matrix]).trace(0, -2, -1)
+
+
+def _is_sound(traces: Array, total: Array) -> Array:
     # The traces bound the extreme eigenvalues. A failed factor is NaN, and fails this test.
-    return inverse.trace(0, -2, -1) * _floor(matrix.trace(0, -2, -1), total) < 1
+    return traces[0] * _floor(traces[1], total) < 1
 
 
 def _floor(largest: Array, total: Array) -> Array:
@@ -176,15 +186,23 @@ def _floor(largest: Array, total: Array) -> Array:
 
 
 def _shortest_inverse(matrix: Array, metric: Array, total: Array) -> Array:
-    xp = namespace(matrix)
-    values, vectors = eigh(matrix)
-    kept = values > _floor(xp.max(values, initial=0), total)
-    null = vectors * (~kept).astype(matrix.dtype)[None, :]
-    measured = null * metric[:, None]
-    scales, axes = eigh(gram(null, measured) + xp.diag(kept.astype(matrix.dtype)))
-    slide = dot(dot(null, axes) / scales[None, :], dot(measured, axes).T)
-    shortest = vectors - dot(slide, vectors)
-    return dot(shortest * xp.where(kept, 1 / xp.where(kept, values, 1), 0)[None, :], shortest.T)
+    """The inverse in the directions that vary, made orthogonal under ``metric`` to the others."""
+    xp, (values, vectors) = namespace(matrix), eigh(matrix)
+    if len(matrix) == 0:
+        return matrix
+    kept, length = values > _floor(values[-1], total), xp.sqrt(metric)
+    scale = xp.where(kept, values, 1) ** -0.5
+    # The directions that do not vary come first, so the later axes are orthogonal to them.
+    scaled = length[:, None] * vectors * scale[None, :]
+    axes, parts = np.linalg.qr(scaled) if on_host(scaled) else _qr(scaled)
+    half = dot(axes, xp.where(kept[:, None], parts, 0))
+    return dot(half, half.T) / (length[:, None] * length[None, :])
+
+
+@unbatched_on_cpu
+def _qr(matrix: jax.Array) -> tuple[Array, Array]:
+    axes, parts = lax.linalg.qr(matrix)
+    return axes, parts
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:

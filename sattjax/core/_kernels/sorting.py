@@ -29,6 +29,7 @@ from .arrays import (
 )
 from .indexing import count, nearest_flags, place, positions, take
 from .meshes import vary_like
+from .reductions import largest
 
 #: More bits than this would separate residuals that differ only by rounding.
 _FINEST = 42
@@ -99,7 +100,7 @@ def quantise(values: Array, present: Array, bits: int) -> Array:
     """Round to integers in [0, 2**bits), keeping the order of the present rows."""
     xp = namespace(values)
     values = xp.where(present, stop_gradient(values), 0)
-    reach, half = xp.abs(values).max(), 1 << (bits - 1)
+    reach, half = largest(xp.abs(values)), 1 << (bits - 1)
     steps = xp.floor(values * (0.999 * half / xp.where(reach > 0, reach, 1)))
     return steps.astype(np.int32 if bits < 32 else np.int64) + half
 

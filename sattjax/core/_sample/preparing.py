@@ -6,11 +6,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._kernels.arrays import UNSET, Array, cond, namespace, on_host, stop_gradient
+from .._kernels.arrays import UNSET, Array, add_up, cond, namespace, on_host, stop_gradient
 from .._kernels.blocks import map_rows
 from .._kernels.factors import Factors
 from .._kernels.indexing import count, least_by, place, positions, sum_by, take, take_last
 from .._kernels.linalg import Basis, dot, fitted_values, mean, ratio, whiten
+from .._kernels.reductions import anywhere, largest, sum_of
 from .._kernels.sorting import quantise, sort_by_keys, sort_keys
 from .._kernels.tallies import quantile_of_copies, tally
 from .sample import Clusters, Rows, Sample, Status, regress_score, unless, worst
@@ -183,8 +184,8 @@ def _reorder(rows: Rows, order: Array, *, z_is_x: bool) -> Rows:
 def _status(data: Data, rows: Rows, n_clusters: int) -> Array:
     """Whether every number is finite, every label is in range, and each arm has two rows."""
     given = (data.y, data.x, data.z, data.q, data.weight, data.take_up)
-    total = sum(a.sum() for a in given if a is not None)
-    sound = (data.weight >= 0).all() & namespace(data.y).isfinite(total)
+    sums = add_up(sum_of(a) for a in given if a is not None)
+    sound = ~anywhere(data.weight < 0) & namespace(data.y).isfinite(sums)
     clusters = None if data.clusters is None else data.clusters[None]
     ranges = (data.levels, data.n_levels), (clusters, n_clusters), (data.ways, len(data.y))
     for labels, size in ranges:
@@ -312,7 +313,7 @@ def order_rows(
     def key(values: Array) -> Array:
         # In a balanced design many values are zero but for rounding, and zero divides two levels.
         size = xp.where(present, abs(values), 0)
-        values = xp.where(size < 1024 * np.finfo(np.float64).eps * size.max(), 0, values)
+        values = xp.where(size < 1024 * np.finfo(np.float64).eps * largest(size), 0, values)
         return quantise(values, present, 29).astype(np.uint32)
 
     def keys_of(*values: Array) -> list[Array]:
@@ -323,7 +324,7 @@ def order_rows(
     keys[0] = ranked(stratum, keys[0])
     order = sort_by_keys(positions(len(first), xp), keys)
     high, low = (take(values, order) for values in keys)
-    tied = ((high[1:] == high[:-1]) & (low[1:] == low[:-1]) & (high[1:] >> 29 != ABSENT)).any()
+    tied = anywhere((high[1:] == high[:-1]) & (low[1:] == low[:-1]) & (high[1:] >> 29 != ABSENT))
     return cond(
         tied, lambda: sort_by_keys(order, [*keys, *keys_of(*tie_breakers())]), lambda: order
     ), tied

@@ -40,6 +40,8 @@ def plot_data(
     comparison: Any = None,
     subset: Any = None,
     weights: str | None = None,
+    counts: str | None = None,
+    sd: str | float | None = None,
     bins: int | None = None,
 ) -> "Axes":
     """Plot the outcome against the score, with the score's density below. It needs no fit.
@@ -61,6 +63,8 @@ def plot_data(
         comparison: Rows that the rule did not apply to, which are drawn apart.
         subset: The rows to draw.
         weights: A column of sampling weights.
+        counts: Where each row is a mean, a column of how many outcomes it is of.
+        sd: Their standard deviation. Each point then gets a bar for its 95% interval.
         bins: The most bins on each side, evenly spaced along the axis. None chooses from the
             rows, and gives a discrete score a point for each value.
 
@@ -75,7 +79,7 @@ def plot_data(
         raise DataError("plot_data draws one outcome. Call it once for each.")
     settings = Settings.checked(
         outcome=outcome, score=score, cutoff=cutoff, treated=treated, treatment=treatment,
-        comparison=comparison, subset=subset, weights=weights,
+        comparison=comparison, subset=subset, weights=weights, counts=counts, sd=sd,
         # The rest concern only a fit.
         method="matching", split="crossfit", repeats=None, cluster=None, absorb=None, trim=None,
         fuzzy=False, estimand="att", seed=0, drift=None, has_folds=False,
@@ -109,6 +113,8 @@ def fit(
     drift: float | None = ...,
     comparison: Any = ...,
     variation: float | None = ...,
+    counts: str | None = ...,
+    sd: str | float | None = ...,
 ) -> Fit: ...
 @overload
 def fit(
@@ -136,6 +142,8 @@ def fit(
     drift: float | None = ...,
     comparison: Any = ...,
     variation: float | None = ...,
+    counts: str | None = ...,
+    sd: Sequence[str | float | None] | float | None = ...,
 ) -> Fits: ...
 @working("fitting")
 def fit(
@@ -163,6 +171,8 @@ def fit(
     drift: float | None = None,
     comparison: Any = None,
     variation: float | None = None,
+    counts: str | None = None,
+    sd: Sequence[str | float | None] | float | None = None,
 ) -> Fit | Fits:
     """Estimate the average effect on the treated, where a score and a cutoff decided treatment.
 
@@ -207,6 +217,11 @@ def fit(
             ``subset`` is. They are controls at any score, and so show the drift past the cutoff.
         variation: For "anchored": the multiple of its prior on how much the effect varies along
             the score. None means 1, and 0 makes the effect the same at every score.
+        counts: Where each row is a mean, a column of how many outcomes it is of. The results are
+            those of the outcomes themselves.
+        sd: Their sample standard deviation: a column or a number, or a list of those for several
+            outcomes. Zero makes ``counts`` frequency weights. None works it out for a share, and
+            otherwise estimates it.
 
     Raises:
         DataError: The data or an option cannot be used.
@@ -244,12 +259,14 @@ def fit(
         drift=drift,
         variation=variation,
         comparison=comparison,
+        counts=counts,
+        sd=sd if outcomes is None else None,
         has_folds=folds is not None,
     )
     given = covariates, score_covariates, folds, subset, comparison
     if outcomes is None:
         return Fit(analyse(data, settings, *given))
-    return gather(analyse_outcomes(data, settings, outcomes, *given))
+    return gather(analyse_outcomes(data, settings.of_outcomes(outcomes, sd), *given))
 
 
 @memory.refusing_exhaustion()

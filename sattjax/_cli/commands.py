@@ -16,11 +16,11 @@ from .._errors import warn
 from .._results.validation import check_cost
 from . import answers, output
 
-_RULE = ("score", "treated", "treatment", "comparison", "subset", "weights")
+_RULE = ("score", "treated", "treatment", "comparison", "subset", "weights", "counts")
 _MODEL = (*_RULE, "method", "split", "repeats", "folds", "trim", "fuzzy", "estimand", "seed")
 _NAMING = (
     "outcome", "score", "covariates", "score_covariates", "cutoff", "treatment", "folds", "weights",
-    "cluster", "absorb", "subset", "features", "comparison", "effect_by", "cost",
+    "counts", "sd", "cluster", "absorb", "subset", "features", "comparison", "effect_by", "cost",
 )  # fmt: skip
 _READING = ("delimiter", "encoding", "decimal", "header_row", "footer_rows", "sheet", "missing")
 _FILES = ("checkpoint", "draws", "effects", "save_effects", "diagnostics", "save", "output")
@@ -48,7 +48,7 @@ def plot(options: argparse.Namespace, _: list[str]) -> None:
     data = _read(options)
     if _outcomes(options.outcome, data) is not None:
         raise DataError("sattjax plot draws one outcome. Run it once for each.")
-    given = answers.given(options, (*_RULE, "outcome", "bins"))
+    given = {**answers.given(options, (*_RULE, "outcome", "bins")), "sd": _sd(options.sd, data)}
     output.write_figure(
         lambda: plot_data(data, cutoff=_cutoff(options.cutoff), **given), options.output
     )
@@ -99,6 +99,7 @@ def _fit_arguments(options: argparse.Namespace, data: pd.DataFrame) -> dict[str,
         "cluster": _labels(options.cluster, data),
         "absorb": _labels(options.absorb, data),
         "cutoff": _cutoff(options.cutoff),
+        "sd": _sd(options.sd, data),
         "drift": answers.drift_of_fit(options),
         "variation": options.variation,
         **answers.given(options, _MODEL),
@@ -217,6 +218,14 @@ def _cutoff(text: str | None) -> float | str:
         return int(text) if text.isdecimal() else float(text)
     except ValueError:
         return text
+
+
+def _sd(text: str | None, data: pd.DataFrame) -> Any:
+    """A column or a number, or a list of them."""
+    if text is None or text in data.columns:
+        return text
+    each = [part if part in data.columns else _cutoff(part) for part in _split(text, data)]
+    return each if len(each) > 1 else each[0]
 
 
 def _cost(options: argparse.Namespace, data: pd.DataFrame) -> float | str | None:

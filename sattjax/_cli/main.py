@@ -124,6 +124,8 @@ def _add_rule(add: Callable[..., object]) -> None:
     add("--comparison", metavar="RULE", help="rows that the rule did not apply to: 'year < 2015'")
     add("--subset", metavar="RULE", help="the rows to use: 'abs(score) > 0.5'")
     add("--weights", metavar="COLUMN", help="sampling weights")
+    add("--counts", metavar="COLUMN", help="where each row is a mean: of how many outcomes")
+    add("--sd", metavar="LIST", help="their standard deviation: a column or a number, by outcome")
 
 
 def _add_fit_options(parser: argparse.ArgumentParser) -> None:

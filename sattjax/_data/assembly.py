@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from .._errors import DataError, plural
+from ..core._methods.method import Feature
 from . import terms
+from .cells import split_cells, written_out
 from .columns import as_numbers
 from .design import Design
 from .inputs import Inputs, check_roles, read_inputs
@@ -106,6 +108,11 @@ def read_study(
         left_out=_left_out(inputs, selection, scored_rows),
         without_absorb=_without_absorb(inputs, selection),
     )
+    study = split_cells(study, _at(inputs.sd, used))
+    if Feature.COUNTS not in settings.method_type.features:
+        study = written_out(
+            study, f"method={settings.method!r}", "Use method='anchored', which takes any counts."
+        )
     notes = inputs.notes + selection.notes + rule.rounding_notes(used)
     return Assembled(study, notes, inputs, selection, columns)
 
@@ -176,6 +183,7 @@ def _scored(inputs: Inputs, rows: np.ndarray, used: np.ndarray, folds: Any) -> S
         weights=_at(inputs.weights, rows),
         clusters=clusters,
         folds=folds,
+        counts=_at(inputs.counts, rows),
         ways=ways if len(ways) == 2 else None,
         levels=inputs.levels[:, rows] if settings.absorb else None,
         comparison=None if settings.comparison is None else inputs.is_comparison[rows],
@@ -207,9 +215,11 @@ def _read_folds(
 def _omissions(inputs: Inputs, selection: Selection) -> Omissions:
     dropped = selection.count()
     of_known_arm = selection.incomplete & ~np.isnan(inputs.comparison)
+    counts = np.nan_to_num(1 if inputs.counts is None else inputs.counts)
+    arms = inputs.treated, ~inputs.treated
     return Omissions(
         dropped=dropped,
-        by_arm=[int(np.sum(of_known_arm & arm)) for arm in (inputs.treated, ~inputs.treated)],
+        by_arm=[int(np.sum((of_known_arm & arm) * counts)) for arm in arms],
         outside_subset=int(np.sum(inputs.subset == 0)),
         without_comparison=dropped.get(NO_COMPARISON, 0),
     )
@@ -219,6 +229,7 @@ def _left_out(inputs: Inputs, selection: Selection, scored_rows: np.ndarray) -> 
     rows = np.flatnonzero(inputs.has_score & (inputs.comparison == 0) & ~selection.used)
     ways = [_numbered_after(codes[scored_rows], codes[rows]) for codes in inputs.clusters]
     return LeftOut(
+        counts=None if inputs.counts is None else np.nan_to_num(inputs.counts[rows]),
         margin=inputs.margin[rows],
         treated=inputs.treated[rows],
         weights=_at(inputs.weights, rows),

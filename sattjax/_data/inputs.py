@@ -10,6 +10,7 @@ from .. import _limits
 from .._errors import DataError, plural
 from .._runtime import memory
 from . import terms
+from .cells import read_counts, read_sd
 from .columns import Level, as_categories, as_labels, as_numbers, as_numbers_or_answers, label_notes
 from .rule import Rule, assign, read_rule, read_subset
 from .settings import Settings
@@ -28,6 +29,9 @@ class Inputs:
     x: Request
     z: Request
     weights: np.ndarray | None
+    #: Where each row is a mean: of how many outcomes, and their standard deviation if it is given.
+    counts: np.ndarray | None
+    sd: np.ndarray | None
     treatment: np.ndarray | None
     #: 1 for a comparison row, and 0 for a row under the rule.
     comparison: np.ndarray
@@ -86,6 +90,7 @@ def read_inputs(
     check_roles(table, settings, outcome, rule, x, z)
 
     weights = None if settings.weights is None else _read_weights(table, settings.weights)
+    counts = read_counts(table, settings)
     picked = np.zeros(n) if comparison is None else read_subset(table, comparison, "comparison")
     treatment = None
     if settings.treatment is not None:
@@ -109,6 +114,8 @@ def read_inputs(
         x=x,
         z=z,
         weights=weights,
+        counts=counts,
+        sd=read_sd(table, settings, counts),
         treatment=treatment,
         comparison=picked,
         levels=np.array([factor.codes for factor in factors], np.int32).reshape(len(factors), n),
@@ -154,6 +161,11 @@ def check_roles(
         raise DataError(
             f"{settings.treatment!r} is both the take-up and the outcome or the score. For the "
             "effect of the rule on it, leave out fuzzy and treatment."
+        )
+    if settings.counts is not None and settings.counts == settings.weights:
+        raise DataError(
+            f"{settings.counts!r} is both counts and weights, so it would count twice. Leave out "
+            "weights, which is for each outcome's sampling weight."
         )
     if settings.outcome == settings.score:
         raise DataError(f"{settings.score!r} is both the outcome and the score. Change one.")

@@ -107,7 +107,7 @@ def select_rows(inputs: Inputs) -> Selection:
     selection = Selection(inputs.subset, inputs.has_score, _missing_values(inputs))
     _check_arms_remain(inputs, selection)
     if settings.absorb:
-        alone = _singletons(codes, selection.scored)
+        alone = _singletons(codes, selection.scored, inputs.counts)
         selection = selection.adding(Reason("alone in a level", alone, Cause.LEVEL, scored=False))
     _check_used_rows(inputs, selection)
     if settings.absorb:
@@ -132,11 +132,14 @@ def _missing_values(inputs: Inputs) -> list[Reason]:
         *_missing(inputs.z.missing),
         *_missing(blank(settings.treatment, inputs.treatment), scored=True),
         *_missing(blank(settings.weights, inputs.weights)),
+        *_missing(blank(settings.counts, inputs.counts)),
+        *_missing(blank(str(settings.sd), inputs.sd), scored=True),
         *_missing(blank("comparison", inputs.comparison)),
         *_missing({name: codes < 0 for name, codes in clusters}),
     ]
-    if inputs.weights is not None:
-        reasons.append(Reason("weight of zero", inputs.weights == 0, Cause.COLUMN, scored=False))
+    for name, values in (("weight", inputs.weights), ("count", inputs.counts)):
+        if values is not None:
+            reasons.append(Reason(f"{name} of zero", values == 0, Cause.COLUMN, scored=False))
     reasons += _missing({name: codes < 0 for name, codes in factors}, Cause.FACTOR)
     return reasons + _missing(blank("subset", inputs.subset), scored=True)
 
@@ -238,14 +241,15 @@ def _check_comparison(
         )
 
 
-def _singletons(codes: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def _singletons(codes: np.ndarray, rows: np.ndarray, counts: np.ndarray | None) -> np.ndarray:
     """The rows that are alone in a level, once the others like them have gone.
 
     Such a row fits its own fixed effect exactly, so it informs nothing.
     """
     left = np.flatnonzero(rows)
     while len(left):
-        alone = np.any([np.bincount(level)[level] == 1 for level in codes[:, left]], axis=0)
+        sizes = None if counts is None else counts[left]
+        alone = np.any([np.bincount(level, sizes)[level] == 1 for level in codes[:, left]], axis=0)
         if not alone.any():
             break
         left = left[~alone]

@@ -61,6 +61,10 @@ class Settings:
     comparison: str | None = None
     #: The multiple of the prior on how the effect varies along the score. None means 1.
     variation: float | None = None
+    #: Where each row is a mean: the column of how many outcomes it is of, and their standard
+    #: deviation, as a column or as one number.
+    counts: str | None = None
+    sd: float | str | None = None
     #: The method's function, if it has one and the fit was not saved or pickled.
     function: UserFunction | None = dataclasses.field(default=None, compare=False)
 
@@ -88,7 +92,7 @@ class Settings:
                     f"combination of columns, write {'^'.join(ways or 'ab')!r}."
                 )
             given["cluster"], given["second_cluster"] = [*ways, None][:2]
-        for option in ("outcome", "score", "treatment", "weights", "cluster"):
+        for option in ("outcome", "score", "treatment", "weights", "counts", "cluster"):
             if given[option] is None and option not in ("outcome", "score"):
                 continue
             given[option] = _name(option, given[option])
@@ -104,6 +108,7 @@ class Settings:
                 given[option] = check_drift(given[option], option)
         given["whole_cutoff"] = isinstance(given["cutoff"], int | np.integer)
         given["cutoff"], given["trim"] = check_cutoff(given["cutoff"]), _trim(given["trim"])
+        given["sd"] = _sd(given["sd"], given["counts"])
         settings = cls(**given)
         settings._check_splitting(has_folds)
         settings._check_question()
@@ -149,6 +154,20 @@ class Settings:
     def cluster_names(self) -> list[str]:
         """None, one or two."""
         return [name for name in (self.cluster, self.second_cluster) if name is not None]
+
+    def of_outcomes(self, outcomes: list[str], sd: Any) -> list["Settings"]:
+        """The settings of each of several outcomes. ``sd`` may list one for each."""
+        each = list(sd) if isinstance(sd, list | tuple) else [sd] * len(outcomes)
+        is_shared = len(outcomes) > 1 and not isinstance(sd, list | tuple) and _sd(sd, self.counts)
+        if len(each) != len(outcomes) or is_shared:
+            raise DataError(
+                f"Each outcome has its own standard deviation, so sd must list {len(outcomes)} of "
+                "them, in the outcomes' order."
+            )
+        return [
+            dataclasses.replace(self, outcome=outcome, sd=_sd(own, self.counts))
+            for outcome, own in zip(outcomes, each, strict=True)
+        ]
 
     def mirrored(self) -> "Settings":
         """With the opposite rule."""
@@ -267,6 +286,21 @@ def check_cutoff(value: Any) -> float | str:
             f"on a number's size is {_limits.MAGNITUDE:g}."
         )
     return number
+
+
+def _sd(value: Any, counts: str | None) -> float | str | None:
+    if value is not None and counts is None:
+        raise DataError(
+            "sd needs counts=, the column of how many outcomes each row is the mean of."
+        )
+    if value is None or isinstance(value, str):
+        return value
+    if not 0 <= as_real(value) <= _limits.MAGNITUDE:
+        raise DataError(
+            "sd must be the name of a column, or one number from zero up for all the rows. Add "
+            "other values to the data as a column, and give its name."
+        )
+    return float(value)
 
 
 def _trim(value: Any) -> float | None:

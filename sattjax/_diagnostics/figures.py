@@ -11,6 +11,7 @@ import pandas as pd
 from .. import _limits
 from .._checks import check_alpha, check_count
 from .._data.assembly import without_indicator
+from .._data.study import Study
 from .._errors import DataError
 from .._estimation.analysis import Analysis
 from .._estimation.arm import Arm
@@ -19,6 +20,7 @@ from .._estimation.drift import tests
 from ..core._inference.drift_error import drift_mixture
 from ..core._inference.mixture import EffectDistribution
 from ..core._inference.variance import SamplingUnits, influence
+from ..core._kernels.tallies import per_copy
 from ..core._methods.drifting import DriftingFit
 from ..core._methods.matching import match_distances
 
@@ -116,8 +118,8 @@ def diagnose(analysis: Analysis) -> Diagnostics:
     (study, result), arm = analysis.sides[worse], analysis.estimator.arms[worse]
     r_squared = outside = median = high = largest = math.nan
     if study.has_residual:
-        distances = _distances(arm) / analysis.residual.std()
-        median, high, largest = np.quantile(distances, [0.5, 0.95, 1]).tolist()
+        spread = np.sqrt(np.cov(analysis.residual, aweights=study.scored.counts, ddof=0))
+        median, high, largest = (_distances(arm, [0.5, 0.95, 1]) / spread).tolist()
         r_squared, outside = spreads[worse].r_squared, spreads[worse].outside
     scale = 1 if analysis.ratio is None else float(analysis.ratio.parts[1])
     bias = float(study.sign * result.bias / scale)
@@ -130,7 +132,9 @@ def diagnose(analysis: Analysis) -> Diagnostics:
         distance_p95=high,
         distance_max=largest,
         effective_controls=result.effective_controls(study),
-        max_control_weight=float(-result.match_weight[~study.treated].min()),
+        max_control_weight=float(
+            -per_copy(result.match_weight, study.counts)[~study.treated].min()
+        ),
         bias=bias,
         bias_to_se=bias / analysis.std_error if analysis.std_error else math.nan,
         split_sd=split_sd,
@@ -146,10 +150,10 @@ def diagnose(analysis: Analysis) -> Diagnostics:
     return dataclasses.replace(found, **lacking)
 
 
-def _distances(arm: Arm) -> np.ndarray:
-    """How far each matched row's residual is from its match's, on average over the splits."""
+def _distances(arm: Arm, shares: list[float]) -> np.ndarray:
+    """Quantiles of how far a matched row's residual is from its match's, over the splits."""
     share, weighted = arm.shares(), arm.restore(match_distances(arm.fit))
-    return np.asarray(weighted[share > 0] / share[share > 0])
+    return arm.study.quantile(weighted / np.where(share > 0, share, 1), share > 0, shares)
 
 
 def _possible_reasons(arm: Arm) -> dict[str, str]:
@@ -213,17 +217,24 @@ def balance(analysis: Analysis) -> pd.DataFrame:
 
 
 def per_row_table(analysis: Analysis) -> pd.DataFrame:
-    """What each used row contributed, under the user's index."""
-    study = analysis.study
+    """What each used row contributed, under the user's index. A mean has its outcomes' totals."""
+    study, difference = analysis.study, analysis.difference
+    residual = study.settings.sign * analysis.residual[: study.n]
+    own: Any = slice(None)
+    if study.cells is not None:
+        own, matched = study.cells.firsts, study.weight * ~np.isnan(difference)
+        total = study.totals(matched)
+        difference = study.totals(matched * np.nan_to_num(difference))
+        difference /= np.where(total > 0, total, np.nan)
     return pd.DataFrame(
         {
-            "treated": study.treated,
-            "residual": study.settings.sign * analysis.residual[: study.n],
-            "matched_difference": analysis.difference,
-            "weight": analysis.outcome_weight,
-            "influence": analysis.influence[: study.n],
+            "treated": study.treated[own],
+            "residual": residual[own],
+            "matched_difference": difference,
+            "weight": study.totals(analysis.outcome_weight),
+            "influence": study.totals(analysis.influence[: study.n]),
         },
-        index=study.index,
+        index=study.own_index,
         copy=True,
     )
 
@@ -255,7 +266,7 @@ def drift_table(arm: Arm, bins: int, alpha: float) -> pd.DataFrame:
         ("comparison", ~study.under_rule & is_past),
     ]
     for name, part in parts:
-        for members in _bins(study.margin, part, bins):
+        for members in _bins(study, part, bins):
             share = arm.store(study.weight * members / study.weight[members].sum())[None]
             (weight,), expected, errors = drift.uncorrected(share)
             std_error = units.std_error(influence(model, weight))
@@ -289,14 +300,14 @@ def _offset(table: pd.DataFrame, sign: float) -> float:
     return float(np.mean(comparison["drift"][shared] - theirs))
 
 
-def _bins(margin: np.ndarray, rows: np.ndarray, most: int) -> list[np.ndarray]:
+def _bins(study: Study, rows: np.ndarray, most: int) -> list[np.ndarray]:
     if not rows.any():
         return []
-    count = max(1, min(most, int(rows.sum()) // _FEWEST_ROWS))
+    margin, count = study.margin, max(1, min(most, study.tally(rows) // _FEWEST_ROWS))
     distinct = np.unique(margin[rows])
     tops = distinct[:-1]
     if len(distinct) > count:
         # A heap at the highest score must not take in the bins below it.
-        tops = np.minimum(np.quantile(margin[rows], np.arange(1, count) / count), tops[-1])
+        tops = np.minimum(study.quantile(margin, rows, np.arange(1, count) / count), tops[-1])
     codes = np.searchsorted(tops, margin)
     return [rows & (codes == code) for code in np.unique(codes[rows])]

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._checks import as_real, check_choice, check_count, check_flag
 from .._data.assembly import without_indicator
+from .._data.cells import written_out
 from .._data.study import Study, WithoutAbsorb
 from .._errors import DataError, ModelWarning, filter_warnings, listing, p_clause, plural, warn
 from .._estimation.analysis import Analysis
@@ -77,7 +78,8 @@ def local(
     order: int = 1,
 ) -> LocalEffect:
     """The conventional estimate and error, with the bias-corrected interval, as it reports them."""
-    study, settings = analysis.study, analysis.study.settings
+    study = written_out(analysis.study, "local()", "Use at_cutoff(), which takes any counts.")
+    settings = study.settings
     bandwidth = None if bandwidth is None else _check_bandwidth(bandwidth)
     check_choice("kernel", kernel, _KERNELS)
     order = check_count("order", order, 0, _HIGHEST_ORDER)

@@ -9,12 +9,14 @@ import numpy as np
 from .. import _limits
 from .._checks import check_count
 from .._data import terms
+from .._data.cells import read_counts, read_sd
 from .._data.rule import check_single, read_rule, read_subset
 from .._data.settings import Settings
 from .._data.study import Study
 from .._data.table import Table
 from .._errors import DataError, plural, warn
 from .._runtime import memory
+from ..core._kernels.tallies import tally
 from .axes import (
     BLUE,
     FOOTNOTE,
@@ -68,6 +70,13 @@ class _Rows(NamedTuple):
     n_dropped: int
     #: A bin of fewer rows than this is joined to its neighbour.
     fewest: int = 1
+    #: Where the rows are means: of how many outcomes, and their standard deviation if it is given.
+    counts: np.ndarray | None = None
+    sd: np.ndarray | None = None
+
+    def tally(self, rows: np.ndarray) -> int:
+        """How many outcomes a mask holds."""
+        return int(tally(rows, self.counts))
 
 
 class _Side(NamedTuple):
@@ -133,7 +142,7 @@ def draw_study(study: Study, figure: "Figure") -> "Axes":
     weight = study.weight / study.weight.max()
     rows = _Rows(
         settings, settings.sign * margin, is_past, ~study.under_rule, weight, study.y,
-        study.take_up, study.n_dropped, fewest=_FEWEST_SHOWN,
+        study.take_up, study.n_dropped, fewest=_FEWEST_SHOWN, counts=study.counts,
     )  # fmt: skip
     return _draw(figure, rows, None)
 
@@ -182,6 +191,10 @@ def _read(table: Table, settings: Settings, subset: Any, comparison: Any) -> _Ro
                 "weights must be zero or more."
             )
         used &= weight > 0
+    if (counts := read_counts(table, settings)) is not None:
+        weight = counts if weight is None else weight * counts
+        used &= counts > 0
+    sd = read_sd(table, settings, counts)
     if not used.any():
         raise DataError(
             f"No row can be drawn, of {n:,}: each is outside the subset, or lacks its score, its "
@@ -207,6 +220,8 @@ def _read(table: Table, settings: Settings, subset: Any, comparison: Any) -> _Ro
         _numbers(outcome, used, "outcome"),
         take_up,
         int(np.sum((chosen != 0) & ~used)),
+        counts=None if counts is None else counts[used],
+        sd=None if sd is None else sd[used],
     )
 
 
@@ -270,12 +285,15 @@ def _draw_means(
 ) -> None:
     """The mean in each bin, and a curve through them."""
     side, known = series.side, series.rows & ~np.isnan(values)
-    if known.sum() < rows.fewest:
+    if rows.tally(known) < rows.fewest:
         return
+    is_outcome = values is rows.outcome
     distance, values, weight = np.abs(rows.offset[known]), values[known], rows.weight[known]
-    ordered = np.sort(distance)
+    # A few copies of a mean are enough to give it a point of its own.
+    copies = 1 if rows.counts is None else np.minimum(rows.counts[known], _FEWEST_SHOWN).astype(int)
+    ordered = np.sort(distance.repeat(copies))
 
-    def means(starts: np.ndarray) -> np.ndarray:
+    def means(starts: np.ndarray, values: np.ndarray = values) -> np.ndarray:
         """The weight, the mean distance and the mean value of each bin that has rows."""
         codes = np.searchsorted(_with_enough(starts, ordered, rows.fewest), distance, "right")
         total, *sums = (np.bincount(codes, w) for w in (weight, weight * distance, weight * values))
@@ -287,6 +305,10 @@ def _draw_means(
     area = 6 + 24 * np.sqrt(total / total.max())
     marker = "s" if series.is_comparison else "o"
     ax.scatter(side.score(place), mean, area, marker=marker, alpha=0.7, linewidths=0, **style)
+    if is_outcome and rows.sd is not None and rows.counts is not None:
+        variance = means(starts, weight * rows.sd[known] ** 2 / rows.counts[known])[2] / total
+        reach = 1.96 * np.sqrt(variance)
+        ax.vlines(side.score(place), mean - reach, mean + reach, linewidth=0.8, alpha=0.5, **style)
 
     along = side.evenly(ordered[0], place[-1] if len(place) > 1 else ordered[-1], 100)
     total, place, mean = means(_starts(side, ordered, _NARROW_BINS))
@@ -356,13 +378,13 @@ def _curve(x: np.ndarray, y: np.ndarray, weight: np.ndarray, along: np.ndarray) 
 def _draw_density(ax: "Axes", series: list[_Series], rows: _Rows) -> None:
     """A histogram of each group, with no bar across the cutoff."""
     distinct = np.unique(rows.offset)
-    is_discrete = len(distinct) < 0.9 * len(rows.offset)
+    is_discrete = len(distinct) < 0.9 * rows.tally(np.isfinite(rows.offset))
     step, peak, at_cutoff = grid_step(distinct), 0.0, 0.0
     for each in series:
         side, group = each.side, rows.is_comparison == each.is_comparison
         distance = np.abs(rows.offset[each.rows])
         near, far = distance.min(), distance.max()
-        count = max(1, round(each.room * min(80, 2 * group.sum() ** 0.42)))
+        count = max(1, round(each.room * min(80, 2 * rows.tally(group) ** 0.42)))
         if is_discrete:
             # Each bar holds whole steps of the score, or the bars would make a comb.
             edges = side.evenly(near - step / 2, far + step / 2, count)
@@ -396,7 +418,7 @@ def _legend_entries(series: list[_Series], rows: _Rows) -> Iterator["Artist"]:
     controls, treated = ("Ineligible", "Eligible") if is_fuzzy else ("Controls", "Treated")
     groups = {BLUE: (controls, "o"), ORANGE: (treated, "o"), GREEN: ("Comparison rows", "s")}
     for colour, (name, marker) in groups.items():
-        if counts := [np.sum(each.rows & has_outcome) for each in series if each.colour == colour]:
+        if counts := [rows.tally(own.rows & has_outcome) for own in series if own.colour == colour]:
             label = f"{name} ({sum(counts):,})"
             yield Line2D([], [], color=colour, marker=marker, markersize=4.5, label=label)
     rule = _wrapped(f"{treated} if {rows.settings.rule}", 70)

@@ -92,8 +92,8 @@ def effect_by_score(
         ax.set_xlabel(f"Number of bins of {plot_label(study.settings.score)}, nearest first")
         ax.locator_params("x", integer=True)
     else:
-        averaged = groups.scores(study)[~np.isnan(analysis.difference)]
-        shown = np.quantile(averaged, np.linspace(0.0025, 0.9975, 200), method="lower")
+        shares, averaged = np.linspace(0.0025, 0.9975, 200), ~np.isnan(analysis.difference)
+        shown = study.quantile(groups.scores(study), averaged, shares, "lower")
         # A long tail of the rug alone would only push the bins together.
         rug(ax, shown[np.abs(shown - cutoff) <= 1.2 * np.abs(places[0] - cutoff).max()])
         compress_tails(ax, places[0], cutoff)

@@ -196,7 +196,13 @@ def describe_estimand(analysis: Analysis) -> str:
 def set_up(analysis: Analysis) -> Facts:
     """The rule, the rows, the covariates and the method."""
     study, settings = analysis.study, analysis.study.settings
-    facts = [_rule(study), *_rows(study), *_left_out(analysis), ("Covariates", _covariates(study))]
+    facts = [
+        _rule(study),
+        *_means(study),
+        *_rows(study),
+        *_left_out(analysis),
+        ("Covariates", _covariates(study)),
+    ]
     if settings.weights is not None:
         facts.append(("Weights", settings.weights))
     if settings.absorb and study.scored.levels is not None:
@@ -217,22 +223,34 @@ def set_up(analysis: Analysis) -> Facts:
 def _rule(study: Study) -> tuple[str, str]:
     settings = study.settings
     past = "eligible" if settings.fuzzy else "treated"
-    at_cutoff = plural(int(np.sum((study.margin == 0) & study.under_rule)), "row")
+    at_cutoff = plural(study.tally((study.margin == 0) & study.under_rule), "row")
     side = past if "=" in settings.treated else f"not {past}"
     return f"{past.capitalize()} if", f"{settings.rule}; {at_cutoff} exactly at the cutoff ({side})"
 
 
+def _means(study: Study) -> Facts:
+    if (cells := study.cells) is None:
+        return []
+    given = study.settings.sd
+    sd = f"{given:g}" if isinstance(given, float) else given
+    if cells.spread != "given":
+        sd = "that of a share" if cells.sd is None else f"estimated as {cells.sd:.3g}"
+    means = f"{len(cells.firsts):,} rows are means of {study.n_outcomes:,} outcomes"
+    return [("Data", f"{means} (counts: {study.settings.counts}; sd: {sd})")]
+
+
 def _rows(study: Study) -> Facts:
     past, before = ("eligible", "not") if study.settings.fuzzy else ("treated", "controls")
-    n_controls = np.sum(study.under_rule & ~study.treated)
-    counts = f"{study.n:,} used: {study.treated.sum():,} {past}, {n_controls:,} {before}"
+    label = "Rows" if study.cells is None else "Outcomes"
+    n_treated, n_controls = map(study.tally, (study.treated, study.under_rule & ~study.treated))
+    counts = f"{study.n_outcomes:,} used: {n_treated:,} {past}, {n_controls:,} {before}"
     if study.comparison is None:
-        return [("Rows", counts)]
-    margin = study.margin[study.comparison]
-    n_past = np.sum(margin >= 0 if "=" in study.settings.treated else margin > 0)
-    sides = f"{len(margin) - n_past:,} before the cutoff, {n_past:,} past it"
+        return [(label, counts)]
+    is_past = study.margin >= 0 if "=" in study.settings.treated else study.margin > 0
+    n_comparison, n_past = map(study.tally, (study.comparison, study.comparison & is_past))
+    sides = f"{n_comparison - n_past:,} before the cutoff, {n_past:,} past it"
     return [
-        ("Rows", f"{counts}, {len(margin):,} for comparison"),
+        (label, f"{counts}, {n_comparison:,} for comparison"),
         ("Comparison rows", f"{study.settings.comparison}; {sides}"),
     ]
 
@@ -269,7 +287,8 @@ def _left_out(analysis: Analysis) -> Facts:
         )
         facts.append(("Dropped", f"{plural(study.n_dropped, 'row')} ({reasons}){arms}"))
     if study.scored.n > study.n and study.has_residual:
-        facts.append(("Score regression", f"on all {study.scored.n:,} rows that have its columns"))
+        n_scored = study.scored.copies.sum()
+        facts.append(("Score regression", f"on all {n_scored:,.0f} rows that have its columns"))
     if settings.trim is not None:
         arm = "rows" if settings.estimand == "ate" else study.sides[0].arms[0]
         share = f"{analysis.n_trimmed:,} of the {analysis.n_trimmed + analysis.n_counted:,} {arm}"
@@ -372,7 +391,7 @@ def narrowing_notes(
             f"The {study.settings.method} interval is {size} the conventional one, because of how "
             f"the model's error may drift. What would narrow it: {'; '.join(remedies)}."
         )
-    if is_wider or width > _WIDE * study.y[~study.treated].std():
+    if is_wider or width > _WIDE * study.spread(study.y, ~study.treated):
         notes.append(
             "If you can assume that the effect varies along the score no more than real effects "
             "do, method='anchored' uses the treated rows' outcomes too, and is usually narrower."

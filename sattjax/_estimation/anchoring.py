@@ -109,9 +109,9 @@ def _why_not_pooled(study: Study) -> str | None:
             "Comparison rows show the drift past the cutoff, which pooling could only infer. "
             "Report the estimate of method='anchored'."
         )
-    if study.treated.sum() < needed:
+    if (n_treated := study.tally(study.treated)) < needed:
         return (
             f"It fits the treated rows' outcomes too, and needs {needed} of them; there are "
-            f"{study.treated.sum()}. Report the estimate of method='anchored'."
+            f"{n_treated}. Report the estimate of method='anchored'."
         )
     return None

@@ -16,6 +16,7 @@ from ..core._drift.design import DriftDesign
 from ..core._inference.estimands import LinearEstimate
 from ..core._inference.variance import SamplingUnits
 from ..core._kernels.arrays import Array, scalar
+from ..core._kernels.tallies import per_copy
 from ..core._methods.method import ArmFit, Method, Options, OutcomeWeights
 from ..core._regression import Model
 from ..core._sample.preparing import Data, prepare_data
@@ -44,7 +45,7 @@ class ArmResult:
 
     def effective_controls(self, side: Study) -> float:
         """How many equally weighted rows would make as precise a comparison."""
-        return float(1 / np.sum(self.match_weight[~side.treated] ** 2))
+        return float(1 / np.sum(per_copy(self.match_weight**2, side.counts)[~side.treated]))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -252,6 +253,8 @@ def _prepare(study: Study) -> Sample:
     )
     if scored.comparison is not None:
         data = data._replace(comparison=pad(scored.comparison, size))
+    if scored.counts is not None:
+        data = data._replace(counts=np.maximum(pad(scored.counts, size), 1))
     if scored.ways is not None:
         data = data._replace(ways=pad(scored.ways.T, size).T)
     if scored.levels is not None:

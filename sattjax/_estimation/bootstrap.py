@@ -20,6 +20,7 @@ from .._runtime import backend, compiling, devices, memory
 from ..core._inference.variance import SamplingUnits
 from ..core._kernels.arrays import Array, Shortcuts
 from ..core._kernels.linalg import ratio
+from ..core._kernels.tallies import per_copy
 from ..core._methods.method import Feature, Method
 from ..core._methods.tiled import Tiled, tile_size
 from ..core._resampling import (
@@ -44,6 +45,8 @@ from .resuming import Store, identify, resume
 _SAVE_EVERY = 1.0
 #: Fewer draws of a coarse statistic can all be the same by chance.
 _ENOUGH_TO_VARY = 30
+#: The most random signs for the copies of one row.
+_MOST_SIGNS = 32
 
 
 @dataclasses.dataclass(frozen=True)
@@ -201,13 +204,22 @@ def _wild_work(analysis: Analysis, dtype: str) -> devices.Work:
     units = SamplingUnits.stored(arm.sample)
     costs = 16 * units.size, 1e-5 + 2e-9 * units.size
     if not isinstance(analysis.distribution, Drifting):
-        values = units.sums(arm.store(analysis.influence))
+        values = _wild_terms(units, arm.store(analysis.influence))
         return devices.Work(wild_draw, values.astype(dtype), *costs)
     # The stored influence values count the drift as if it were normal. Here it is drawn itself.
     found = estimator.mean_effect()
     drift = wild_drift(found.distribution(estimator.units), found.multiple)
-    inputs = WildInputs(units.sums(arm.store(found.influence)), drift)
+    inputs = WildInputs(_wild_terms(units, arm.store(found.influence)), drift)
     return devices.Work(robust_wild_draw, jax.tree.map(lambda a: a.astype(dtype), inputs), *costs)
+
+
+def _wild_terms(units: SamplingUnits, influence: Array) -> Array:
+    """What gets the random signs. A row of many copies gets several, so that its sum is normal."""
+    terms = units.independent(influence)
+    if units.counts is None or units.label is not None:
+        return terms
+    parts = np.minimum(units.counts, _MOST_SIGNS).astype(int)
+    return np.repeat(terms / np.sqrt(parts), parts)
 
 
 @remembered
@@ -283,6 +295,11 @@ def function_warnings(analysis: Analysis, job: Job) -> list[str]:
             "The method's function predicts the same however often a resample draws a control, so "
             "this interval is too narrow. Weight its sums by controls, or use kind='wild'."
         ]
+    if job.statistic is not None and study.cells is not None and study.settings.sd != 0:
+        return [
+            "The rows are means, so the statistic gets made-up outcomes with each row's mean and "
+            "standard deviation. Its means and variances hold, but not its quantiles."
+        ]
     if job.statistic is not None and job.statistic.reads_z and _is_picked_by_score(analysis):
         return [
             f"A regression of q on z is biased in the {study.n:,} rows that the statistic gets, "
@@ -320,4 +337,4 @@ def _is_picked_by_score(analysis: Analysis) -> bool:
     z = np.asarray(ratio(z, np.linalg.norm(z, axis=1, keepdims=True)))
     explained = np.linalg.lstsq(z.T, residual)[0] @ z
     r_squared = ratio(explained @ explained, residual @ residual)
-    return bool(chdtrc(len(z), r_squared / (share @ share)) < CONTRADICTED)
+    return bool(chdtrc(len(z), r_squared / (share @ per_copy(share, study.counts))) < CONTRADICTED)

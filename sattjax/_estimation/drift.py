@@ -210,7 +210,7 @@ def shock_notes(arm: Arm) -> list[str]:
     if design.terms.model.any_shocks:
         return []
     scores = np.sort(study.margin[~study.treated])
-    n, n_scores = len(scores), np.count_nonzero(np.diff(scores)) + 1
+    n, n_scores = study.tally(~study.treated), np.count_nonzero(np.diff(scores)) + 1
     if not _FEWEST_SCORES <= n_scores <= 0.6 * n:
         return []
     groupings = list_groupings(sample, sample.rows.control, ADAPTIVE_DRIFT, rank_scores(sample))

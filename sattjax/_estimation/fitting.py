@@ -5,12 +5,14 @@ from typing import Any
 import numpy as np
 
 from .._data.assembly import read_study
+from .._data.cells import written_out
 from .._data.settings import Settings
 from .._data.study import Study
 from .._data.table import Table
 from .._errors import DataError, ModelWarning, OverlapWarning, warn
 from .._screening import overlap
 from .._screening.adequacy import check_left, check_study
+from .._screening.means import mean_notes
 from .._screening.selection import bunching_notes, cutoff_notes, selection_notes, study_bunching
 from ..core._inference.estimands import pool_arms
 from ..core._kernels.linalg import ratio
@@ -57,6 +59,14 @@ def screen_and_fit(study: Study) -> tuple[Estimator, list[str], tuple[float, flo
     return estimator, checked + selected, bunching
 
 
+def on_each_outcome(analysis: Analysis, what: str) -> Analysis:
+    """The analysis with a row for every outcome, for ``what`` cannot take counts."""
+    study = written_out(analysis.study, what, "Ask effect_by or effect_on, which take any counts.")
+    if study is analysis.study:
+        return analysis
+    return _estimate(Estimator.of(study), analysis.bunching, analysis.table)
+
+
 def check_fitted(estimator: Estimator) -> Estimator:
     """The estimator, unless trimming or fixed effects have left it nothing to compare."""
     for arm in estimator.arms:
@@ -81,6 +91,7 @@ def conclude(
         overlap_note=" ".join(filter(None, findings)) or None,
         model_note=drift.model_note(estimator, drift.tests(analysis)),
         notes=[
+            *mean_notes(study),
             *notes,
             *bunching_notes(study, *bunching),
             *cutoff_notes(study, analysis.residual),
@@ -90,7 +101,7 @@ def conclude(
     )
 
 
-def _estimate(estimator: Estimator, bunching: tuple[float, float], table: Table) -> Analysis:
+def _estimate(estimator: Estimator, bunching: tuple[float, float], table: Table | None) -> Analysis:
     study, units, first = estimator.study, estimator.units, estimator.arms[0]
     by_arm, tests = side_by_side(
         study,
@@ -134,7 +145,7 @@ def check_trimmed(arm: Arm) -> None:
     if study.count_units(counted) < max(2, arm.splits.plan.n_folds):
         overlap.measure(study, study.sign * arm.residual, study.treated)
         raise DataError(
-            f"trim={study.settings.trim:g} leaves {counted.sum()} of {study.treated.sum():,} "
-            f"{study.arms[0]} rows, too few for an estimate. Trim less, or add score_covariates "
-            "that explain the score."
+            f"trim={study.settings.trim:g} leaves {study.tally(counted)} of "
+            f"{study.tally(study.treated):,} {study.arms[0]} rows, too few for an estimate. Trim "
+            "less, or add score_covariates that explain the score."
         )

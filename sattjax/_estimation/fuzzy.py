@@ -8,6 +8,7 @@ import numpy as np
 from .._data.study import Study
 from .._errors import DataError
 from ..core._inference.estimands import LinearEstimate, pool_arms
+from ..core._kernels.tallies import per_copy
 from .analysis import Analysis, remembered
 from .contrasts import Contrast, Student, contrast
 
@@ -144,12 +145,13 @@ def _jump_in_take_up(study: Study) -> tuple[float, float]:
     jump, influence = 0.0, np.zeros(study.n)
     for sign, side in ((1, study.treated), (-1, ~study.treated & study.under_rule)):
         distance = np.abs(study.margin)
-        share = min(max(0.2, _FEWEST_NEAR / side.sum()), 1)
-        rows = np.flatnonzero(side & (distance <= np.quantile(distance[side], share)))
+        share = min(max(0.2, _FEWEST_NEAR / study.tally(side)), 1)
+        rows = np.flatnonzero(side & (distance <= study.quantile(distance, side, share)))
         along, root = distance[rows] / (distance[rows].max() or 1), np.sqrt(study.weight[rows])
         line = np.vander(along, 2 if np.ptp(along) else 1, increasing=True)
         solver, take_up = np.linalg.pinv(line * root[:, None]) * root, study.take_up[rows]
         jump += sign * solver[0] @ take_up
         influence[rows] = sign * solver[0] * (take_up - line @ (solver @ take_up))
-    ways = study.cluster_labels or [np.arange(study.n)]
+    if not (ways := study.cluster_labels):
+        return jump, float(np.sqrt(influence @ per_copy(influence, study.counts)))
     return jump, max(float(np.linalg.norm(np.bincount(labels, influence))) for labels in ways)

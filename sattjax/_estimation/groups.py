@@ -41,7 +41,7 @@ def effect_by(
     for note in label_notes(values.name, labels, "group"):
         warn(note)
     averaged = estimator.averaged
-    if missing := int(np.sum(averaged & (codes < 0))):
+    if missing := analysis.study.tally(averaged & (codes < 0)):
         warn(
             f"A missing value in {values.name!r} leaves {plural(missing, noun)} out of every group."
         )
@@ -141,7 +141,7 @@ def count_members(study: Study, members: Sequence[np.ndarray]) -> dict[str, list
     arms = {"n.treated": study.treated}
     if study.settings.estimand != "att":
         arms["n.untreated"] = ~study.treated
-    return {name: [int(np.sum(own & arm)) for own in members] for name, arm in arms.items()}
+    return {name: [study.tally(own & arm) for own in members] for name, arm in arms.items()}
 
 
 def warn_of_gaps(groups: JointEffects) -> None:
@@ -233,12 +233,12 @@ def effect_by_score(
     analysis.study.settings.require_varying_effect("effect by score")
     study, averaged = analysis.study, estimator.averaged
     bins = check_count("bins", bins, 1, _limits.GROUPS)
-    bins = max(1, min(bins, int(averaged.sum()) // _FEWEST_ROWS))
+    bins = max(1, min(bins, study.tally(averaged) // _FEWEST_ROWS))
     # The bins of the untreated start from the cutoff too, so they are cut on their own side.
     margin = -study.margin if study.settings.estimand == "atu" else study.margin
-    codes = np.searchsorted(np.quantile(margin[averaged], np.arange(1, bins) / bins), margin)
+    codes = np.searchsorted(study.quantile(margin, averaged, np.arange(1, bins) / bins), margin)
     bands = [averaged & (codes == code) for code in np.unique(codes[averaged])]
-    bands.sort(key=lambda band: np.abs(margin[band]).mean())
+    bands.sort(key=lambda band: study.mean(np.abs(margin), band))
     if cumulative:
         bands = list(np.logical_or.accumulate(bands))
     score = scores(study)
@@ -252,7 +252,7 @@ def effect_by_score(
         warn_of_gaps(found)
     table = found.tidy(alpha, jointly).assign(**count_members(study, found.members), **tested)
     table["score.low"], table["score.high"] = lows, highs
-    table["score.mean"] = [score[band].mean() for band in bands]
+    table["score.mean"] = [study.mean(score, band) for band in bands]
     residual = analysis.residual
     table["weak.overlap"] = [
         study.has_residual and overlap.lacking(study, residual, band) for band in bands
@@ -265,13 +265,13 @@ def nearest_rows(analysis: Analysis) -> list[Nearest]:
     """The robust effect on the nearest quarter and on the nearest half, where there are such."""
     study, estimator = analysis.study, analysis.estimator.robust
     averaged = estimator.averaged
-    distance, score, total = np.abs(study.margin), scores(study), averaged.sum()
-    reaches = np.unique(np.quantile(distance[averaged], [0.25, 0.5], method="lower"))
+    distance, score, total = np.abs(study.margin), scores(study), study.tally(averaged)
+    reaches = np.unique(study.quantile(distance, averaged, [0.25, 0.5], "lower"))
     bands = [averaged & (distance <= reach) for reach in reaches]
-    bands = [band for band in bands if _FEWEST_ROWS <= band.sum() < total]
+    bands = [band for band in bands if _FEWEST_ROWS <= study.tally(band) < total]
     effects = estimator.effects(bands).contrasts if bands else []
     return [
-        Nearest(band.sum() / total, score[band].min(), score[band].max(), effect)
+        Nearest(study.tally(band) / total, score[band].min(), score[band].max(), effect)
         for effect, band in zip(effects, bands, strict=True)
         if np.isfinite(effect.std_error)
     ]

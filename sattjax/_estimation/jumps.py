@@ -27,7 +27,7 @@ def rows_near(arm: Arm) -> np.ndarray:
     if factors is not None:
         rows = rows & arm.restore(factors.reached(arm.sample.rows.treated_weight > 0))
     needed = len(study.x.kept) + _FEWEST_ROWS
-    sizes = [int(np.sum(rows & side)) for side in (study.treated, ~study.treated)]
+    sizes = [study.tally(rows & side) for side in (study.treated, ~study.treated)]
     if min(sizes) < needed:
         raise DataError(
             f"The effect at the cutoff fits each side, and needs {needed} rows on each; there are "
@@ -57,7 +57,7 @@ def jumps(arm: Arm, groups: Sequence[np.ndarray]) -> Iterator[LinearEstimate]:
 def _local_line(study: Study, rows: np.ndarray) -> np.ndarray:
     """The weights that give a column's mean at the cutoff, by a line through the rows near it."""
     along = study.margin[rows] / np.abs(study.margin).max()  # Squares could overflow.
-    along /= _BANDWIDTH * (study.margin[study.under_rule] / np.abs(study.margin).max()).std()
+    along /= _BANDWIDTH * study.spread(study.margin / np.abs(study.margin).max(), study.under_rule)
     weight = study.weight[rows] * (np.exp(-0.5 * along**2) + 1e-12)
     weight /= weight.sum()
     centre = weight @ along
@@ -71,7 +71,7 @@ def groups_on_both_sides(
 ) -> tuple[list[Any], list[np.ndarray]]:
     """The groups that have an effect at the cutoff. The others bring a warning."""
     sides = study.treated, ~study.treated & study.under_rule
-    shown = [min(np.sum(own & side) for side in sides) >= _FEWEST_IN_GROUP for own in rows]
+    shown = [min(study.tally(own & side) for side in sides) >= _FEWEST_IN_GROUP for own in rows]
     need = f"An effect at the cutoff needs {_FEWEST_IN_GROUP} rows of the group on each side"
     if not any(shown):
         raise DataError(

@@ -35,11 +35,9 @@ from .splits import KEPT_BYTES
 _OUTCOMES_TOGETHER, _VALUES_TOGETHER = 16, 1 << 24
 
 
-def analyse_outcomes(
-    data: Any, settings: Settings, names: list[str], *arguments: Any
-) -> list[Analysis]:
-    """A fit for each outcome, in the order given. ``arguments`` are the rest of ``analyse``'s."""
-    table, requests = Table(data), {}
+def analyse_outcomes(data: Any, each: list[Settings], *arguments: Any) -> list[Analysis]:
+    """A fit for each outcome's settings, in their order. ``arguments`` are ``analyse``'s others."""
+    table, requests, names = Table(data), {}, [settings.outcome for settings in each]
     for name in names:
         with _naming(name):
             requests[name] = terms.request_number(table, name, answers=True)
@@ -48,16 +46,14 @@ def analyse_outcomes(
 
     # Every outcome is read before any is estimated, so that a slip in the last costs no wait.
     groups: list[tuple[Assembled, list[Study]]] = []
-    for name, request in requests.items():
+    for settings, (name, request) in zip(each, requests.items(), strict=True):
         with _naming(name):
             for assembled, studies in groups:
-                if assembled.has_same_rows(request):
+                if settings.counts is None and assembled.has_same_rows(request):
                     studies.append(assembled.study_of(name, request))
                     break
             else:
-                assembled = read_study(
-                    table, dataclasses.replace(settings, outcome=name), *arguments
-                )
+                assembled = read_study(table, settings, *arguments)
                 if not groups:
                     _check_memory(assembled, list(requests.values()))
                 groups.append((assembled, [assembled.study]))

@@ -23,6 +23,7 @@ from .._estimation.contrasts import Contrast
 from .._estimation.cutoffs import CutoffMove, move_cutoff, shift_cutoff
 from .._estimation.drift import breakdown, robust, sensitivity
 from .._estimation.estimator import Estimator
+from .._estimation.fitting import on_each_outcome
 from .._runtime import memory
 from .._storage import saving
 from .bootstrap import Bootstrap, bootstrap
@@ -62,13 +63,13 @@ class Fit(TableColumn):
 
     @property
     def n_obs(self) -> int:
-        """The rows used."""
-        return self._analysis.study.n
+        """The rows used. With ``counts``, every number of rows but ``n_dropped`` is of outcomes."""
+        return self._analysis.study.n_outcomes
 
     @property
     def n_treated(self) -> int:
         """The treated among the rows used, trimmed ones included."""
-        return int(self._analysis.study.treated.sum())
+        return self._analysis.study.tally(self._analysis.study.treated)
 
     @property
     def n_dropped(self) -> int:
@@ -314,9 +315,10 @@ class Fit(TableColumn):
             factors: "dummies", or "codes": a factor is then one column of whole numbers, unscaled,
                 from 0 for its commonest level. "mlp" learns an embedding of them.
         """
+        analysis = on_each_outcome(self._analysis, "ite()")
         network = {"width": width, "depth": depth, "optimizer": optimizer, "steps": steps}
         return EffectModel(
-            learn_effects(self._analysis, learner, features, residual, factors, seed, **network)
+            learn_effects(analysis, learner, features, residual, factors, seed, **network)
         )
 
     @working("estimating group effects")

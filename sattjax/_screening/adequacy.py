@@ -8,6 +8,7 @@ from .._data.design import REDUNDANT, correlations, independent
 from .._data.study import Study
 from .._errors import DataError, listing, plural
 from ..core._kernels.factors import Factors
+from ..core._kernels.tallies import quantile_of_copies
 from ..core._methods.method import Feature
 from .overlap import reach_notes
 from .values import code_notes, skew_notes
@@ -64,14 +65,14 @@ def _check_covariates(study: Study) -> None:
 
 def _check_sizes(study: Study) -> None:
     d, p, split = len(study.x.kept), len(study.z.kept), study.settings.splits
-    parts, n_treated = 3 if split else 1, int(study.treated.sum())
+    parts, n_treated = 3 if split else 1, study.tally(study.treated)
     other = " split='none' and method='smooth' need fewer." if split else ""
     # Five more than the covariates: four spline terms, and one row to measure the noise.
     averaged, others = f"{study.arms[0]} rows", study.arms[1]
     needs = [
         (averaged, n_treated, max(2, parts)),
-        (others, study.n - n_treated, max(d + 5, parts * (d + 2))),
-        ("rows", study.n, parts * (p + 2)),
+        (others, study.tally(~study.treated), max(d + 5, parts * (d + 2))),
+        ("rows", study.n_outcomes, parts * (p + 2)),
     ]
     if study.settings.cluster_names:
         needs.append((f"clusters with {averaged}", study.count_units(study.treated), max(2, parts)))
@@ -195,7 +196,7 @@ def _odd_levels(study: Study) -> list[str]:
         if not levels or not isinstance(values, pd.Categorical):
             continue
         alike = look_alike(levels)
-        counts = np.bincount(values.codes[values.codes >= 0])
+        counts = np.bincount(values.codes + 1, study.counts)[1:]
         lone = values.categories[np.flatnonzero(counts == 1)].tolist()
         if alike or lone:
             fault = "that look alike" if alike else "with a single row"
@@ -323,8 +324,11 @@ def _absorbed_columns(study: Study) -> list[str]:
 
 def _small_levels(study: Study) -> list[str]:
     factors = () if study.scored.levels is None else study.scored.levels
+    counts = study.scored.counts
     sizes = {
-        name: np.median(np.bincount(codes)[codes])
+        name: quantile_of_copies(
+            np.bincount(codes, counts)[codes], codes >= 0, counts, np.array(0.5)
+        )
         for name, codes in zip(study.settings.absorb, factors, strict=True)
     }
     return [

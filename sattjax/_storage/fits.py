@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .. import _limits
 from .._data.columns import as_labels
 from .._data.design import Design
 from .._data.settings import Settings
-from .._data.study import LeftOut, Omissions, Scored, Study, WithoutAbsorb
+from .._data.study import Cells, LeftOut, Omissions, Scored, Study, WithoutAbsorb
 from .._data.terms import Column, Terms
 from .._errors import DataError
 from .._estimation import drift
@@ -41,6 +42,7 @@ def store_fit(analysis: Analysis, columns: Iterable[str]) -> Record:
         omissions=record("omissions", study.omissions),
         left_out=study.left_out and record("left out", study.left_out),
         without_absorb=study.without_absorb and record("without absorb", study.without_absorb),
+        cells=study.cells and record("cells", study.cells),
     )
     return record("analysis", analysis, study=stored, result=_store_result(analysis))
 
@@ -88,7 +90,7 @@ def load_fits(stored: Record, trusted: bool) -> list[Analysis]:
     settings = [analysis.study.settings for analysis in analyses]
     outcomes = {each.outcome for each in settings}
     require(0 < len(outcomes) == len(settings), "its outcomes are missing or repeated")
-    common = [dataclasses.replace(each, outcome="") for each in settings]
+    common = [dataclasses.replace(each, outcome="", sd=None) for each in settings]
     require(all(each == common[0] for each in common), "its outcomes have different settings")
     return analyses
 
@@ -159,16 +161,19 @@ def _load_study(stored: Record, trusted: bool) -> Study:
         omissions=lambda part: build(Omissions, part),
         left_out=lambda part: build(LeftOut, part),
         without_absorb=lambda part: build(WithoutAbsorb, part),
+        cells=lambda part: build(Cells, part),
     )
     study = dataclasses.replace(study, z=study.z or study.x)
     scored, settings = study.scored, study.settings
     by_used = [study.index, study.x.values, *study.columns.values()]
     by_scored = [scored.treated, scored.weights, scored.clusters, scored.folds, study.z.values]
-    by_scored.append(scored.comparison)
+    by_used.append(study.source)
+    by_scored += [scored.comparison, scored.counts]
     require(
         all(len(values) == study.n for values in by_used)
         and all(values is None or len(values) == scored.n for values in by_scored)
-        and study.used.sum() == study.n <= scored.n
+        and study.n <= scored.n
+        and np.array_equal(np.unique(study.source), np.arange(study.used.sum()))
         and study.n_dropped >= 0,
         "its columns differ in length",
     )
@@ -184,7 +189,8 @@ def _load_study(stored: Record, trusted: bool) -> Study:
     )
     # Where a square overflows. It is above ``MAGNITUDE``, which fits of format 1 never had to meet.
     require(np.abs(scored.margin).max(initial=0) < 1e154, "its scores are impossible")
-    require(2 <= study.treated.sum() <= study.n - 2, "it lacks an arm")
+    _check_cells(study)
+    require(min(map(study.tally, (study.treated, ~study.treated))) >= 2, "it lacks an arm")
     _check_labels(study)
     _check_other_rows(study)
     require(
@@ -200,6 +206,17 @@ def _load_study(stored: Record, trusted: bool) -> Study:
     for codes, end in ((scored.clusters, scored.n), (scored.folds, 3)):
         require(codes is None or 0 <= codes.min() <= codes.max() < end, "a code is out of range")
     return study
+
+
+def _check_cells(study: Study) -> None:
+    counts = study.scored.copies
+    require(
+        (study.cells is None) == (study.settings.counts is None)
+        and (study.cells is not None or study.counts is None)
+        and np.all(np.diff(study.source) >= 0)
+        and np.all((counts >= 1) & (counts <= _limits.COUNT) & (counts == counts.round())),
+        "its counts are impossible",
+    )
 
 
 def _check_other_rows(study: Study) -> None:

@@ -125,6 +125,8 @@ RECORDS: dict[str, dict[str, Check]] = {
         "second_cluster": _maybe(TEXT),
         "drift": _maybe(_number),
         "variation": _maybe(_number),
+        "counts": _maybe(TEXT),
+        "sd": _maybe(lambda value: TEXT(value) or _size(value)),
         "comparison": _maybe(TEXT),
     },
     "study": {
@@ -142,11 +144,18 @@ RECORDS: dict[str, dict[str, Check]] = {
         "cutoffs": _maybe(FLOATS),
         "left_out": _maybe(_record("left out")),
         "without_absorb": _maybe(_record("without absorb")),
+        "cells": _maybe(_record("cells")),
+    },
+    "cells": {
+        "source": CODES,
+        "spread": lambda value: TEXT(value) and value in ("given", "share", "estimated"),
+        "sd": _maybe(_size),
     },
     "left out": {
         "margin": FLOATS,
         "treated": FLAGS,
         "weights": _maybe(FLOATS_OR_GAPS),
+        "counts": _maybe(FLOATS),
         "cutoffs": _maybe(FLOATS),
         "incomplete": _maybe(FLAGS),
         "clusters": _maybe(_array("i4", 2)),
@@ -167,6 +176,7 @@ RECORDS: dict[str, dict[str, Check]] = {
         "weights": _maybe(FLOATS),
         "clusters": _maybe(CODES),
         "folds": _maybe(CODES),
+        "counts": _maybe(FLOATS),
         "ways": _maybe(_array("i4", 2)),
         "levels": _maybe(_array("i4", 2)),
         "comparison": _maybe(FLAGS),
@@ -361,8 +371,10 @@ _ADDED_IN_FORMAT_4: dict[str, dict[str, Any]] = {
 }
 _ADDED_IN_FORMAT_5: dict[str, dict[str, Any]] = {
     "allowance": {"is_own": None},
-    "settings": {"variation": None},
-    "left out": {"incomplete": None, "clusters": None},
+    "settings": {"variation": None, "counts": None, "sd": None},
+    "study": {"cells": None},
+    "scored": {"counts": None},
+    "left out": {"counts": None, "incomplete": None, "clusters": None},
     "features": {"codes": {}, "shown_levels": {}},
     "networks": {"coded": [], "embeddings": []},
 }

@@ -16,7 +16,8 @@ from .._kernels.blocks import map_rows, sum_rows
 from .._kernels.indexing import count, positions
 from .._kernels.linalg import dot, mean, ratio, root
 from .._kernels.piecewise import Hinges
-from .._kernels.sorting import Ranking, quantile, rank
+from .._kernels.sorting import Ranking, rank
+from .._kernels.tallies import copies, quantile_of_copies, ranking_of_copies
 from .._sample.sample import Sample
 from .priors import WIDE, DriftModel
 
@@ -269,7 +270,9 @@ class DriftTerms(NamedTuple):
 
 def rank_scores(sample: Sample) -> Ranking:
     """The rows in order of score. A comparison row does not tie with one under the rule."""
-    return rank(_score(sample), _scale_rows(sample), apart=sample.rows.comparison)
+    rows = _scale_rows(sample)
+    ranking = rank(_score(sample), rows, apart=sample.rows.comparison)
+    return ranking_of_copies(ranking, rows, sample.rows.counts)
 
 
 def _only_at(rows: Array | None, values: Array) -> Array:
@@ -303,7 +306,9 @@ def _hinges(
     The drift could otherwise not bend past the cutoff.
     """
     xp, shares = namespace(score), (np.arange(n_knots) + 0.5) / n_knots
-    knots = quantile(score, _scale_rows(sample), shares.astype(score.dtype))
+    knots = quantile_of_copies(
+        score, _scale_rows(sample), sample.rows.counts, shares.astype(score.dtype)
+    )
     if last_control is not None:
         furthest = _highest(score, sample.rows.treated_weight > 0)
         can_bend = ((knots >= last_control) & (knots < furthest)).any()
@@ -329,7 +334,7 @@ def _late_bends(sample: Sample, score: Array, ranking: Ranking) -> Bends:
     gaps = (values - _highest(values, _own_controls(sample)) for values in (score, normal))
     distance = xp.where(counted, xp.maximum(xp.maximum(*gaps), 0), 0)
     shares = xp.minimum((positions(_LATE_KNOTS, xp) + 1).astype(score.dtype) / _LATE_KNOTS, 0.99)
-    ends = quantile(distance, counted, shares)
+    ends = quantile_of_copies(distance, counted, sample.rows.counts, shares)
     widths = xp.diff(ends, prepend=xp.zeros(1, score.dtype))
     return Bends(Hinges.of(distance, ends[:-1], root(widths)), xp.ones(_LATE_KNOTS, bool))
 
@@ -343,7 +348,7 @@ def _index_curve(sample: Sample, residual: Array, size: float) -> Levels:
     xp, score, rows = (
         namespace(residual),
         _score(sample),
-        _scale_rows(sample).astype(residual.dtype),
+        copies(_scale_rows(sample), sample.rows.counts, residual),
     )
     index = score - residual - mean(score - residual, rows)
     variance = mean(index**2, rows)
@@ -384,7 +389,7 @@ def _rises(sample: Sample) -> Array:
 
 def _standardised_score(sample: Sample) -> Array:
     score = _score(sample)
-    present = _scale_rows(sample).astype(score.dtype)
+    present = copies(_scale_rows(sample), sample.rows.counts, score)
     score = score - mean(score, present)
     score = ratio(score, root(mean(score**2, present)))
     return namespace(score).where(_rises(sample), score, -score)
@@ -399,6 +404,10 @@ def _standardised_covariates(sample: Sample) -> Array:
     loadings = ratio(basis.matrix, basis.metric[None, :])  # These undo the whitening.
     covariates = dot(ratio(loadings, root((loadings**2).sum(axis=1))[:, None]), rows.x)
     used = rows.control | (rows.treated_weight > 0)
+    if rows.counts is not None:  # The whitening took each row once.
+        each = copies(used, rows.counts, rows.x)
+        covariates = covariates - mean(covariates, each)[:, None]
+        covariates = covariates / xp.maximum(root(mean(covariates**2, each)), 1e-6)[:, None]
     used = (used if rows.comparison is None else used & ~rows.comparison).astype(rows.x.dtype)
     varies = mean((covariates - mean(covariates, used)[:, None]) ** 2, used) > 1e-6
     clipped = xp.where(varies[:, None], xp.clip(covariates, -_CLIP, _CLIP), 0)

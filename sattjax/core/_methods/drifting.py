@@ -20,6 +20,7 @@ from .._inference.estimands import LinearEstimate
 from .._inference.variance import influence
 from .._kernels.arrays import Array, namespace, repeat
 from .._kernels.linalg import dot, mean, ratio
+from .._kernels.tallies import per_copy
 from .._regression import Model, Regress, fit_controls, fit_model, regress
 from .._sample.folds import SplitPlan, resample_counts
 from .._splits import DrawInputs
@@ -52,7 +53,7 @@ class DriftingFit(SmoothFit):
     varying_slopes: Drift | BothArms | None
 
     drift_model: ClassVar[DriftModel]
-    features: ClassVar = ArmFit.features | {Feature.DRIFT, Feature.COMPARISON_ALONE}
+    features: ClassVar = SmoothFit.features | {Feature.DRIFT, Feature.COMPARISON_ALONE}
     cross_checks: ClassVar[tuple[str, ...]] = ()
 
     # Fitting.
@@ -101,7 +102,8 @@ class DriftingFit(SmoothFit):
             """
             (weight,), _errors = drift_at(effect).mean_errors(self.shares())
             first_stage = dot(weight, take_up)
-            noise = dot(weight**2, (errors[1] - (rows.treated_weight > 0) * first_stage) ** 2)
+            squares = per_copy(weight**2, rows.counts)
+            noise = dot(squares, (errors[1] - (rows.treated_weight > 0) * first_stage) ** 2)
             left = dot(weight, y - effect * take_up)
             return effect + ratio(first_stage * left, first_stage**2 + noise)
 
@@ -213,7 +215,7 @@ class DriftingFit(SmoothFit):
     def draw(cls, key: Array, inputs: DrawInputs, plan: SplitPlan) -> Drawn:
         """Refit on a resample, as ``FittedDrift.draw`` says.
 
-        ``tiled.py`` gives the same draws faster, so this one runs only with fixed effects.
+        ``tiled.py`` gives the same draws faster, so this runs only with fixed effects or counts.
         """
         drift, resample = (
             inputs.drift,

@@ -37,6 +37,8 @@ class Feature(enum.Enum):
     #: Groups, other estimands and cutoffs, individual effects and fuzzy designs.
     VARYING_EFFECTS = enum.auto()
     ABSORB = enum.auto()
+    #: Rows that stand for many. A method without it gets them written out.
+    COUNTS = enum.auto()
     #: Pairs draws in float32, from a fit in float64.
     SINGLE_PRECISION = enum.auto()
     #: A score that no covariate explains; and one that only comparison rows help with.

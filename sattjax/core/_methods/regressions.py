@@ -17,6 +17,7 @@ class SmoothFit(ArmFit):
 
     name = "smooth"
     title = "spline control function"
+    features: ClassVar = ArmFit.features | {Feature.COUNTS}
 
     def weights(self, shares: Array) -> Array:
         """The shares, less the weights that give their mean of the fitted values."""
@@ -64,7 +65,7 @@ class ConstantFit(ArmFit):
 
     name = "constant"
     title = "homogeneous effect"
-    features: ClassVar = ArmFit.features - {Feature.VARYING_EFFECTS}
+    features: ClassVar = SmoothFit.features - {Feature.VARYING_EFFECTS}
     regress = staticmethod(fit_constant)
 
     def with_outcome(self, y: Array) -> Self:

@@ -62,15 +62,15 @@ def comparison(published: tuple[float, ...], ours: tuple[float, ...]) -> str:
     )
 
 
-def conclusion(adaptive: sj.Fit) -> str:
-    """What the adaptive interval says. The paper's holds only if the model is exactly right."""
-    low, high = adaptive.confint()
+def conclusion(anchored: sj.Fit) -> str:
+    """What the anchored interval says. The paper's holds only if the model is exactly right."""
+    low, high = anchored.confint()
     if low <= 0 <= high:
         finding = "includes zero, so these data do not establish"
     else:
         finding = "excludes zero, so these data point to"
     return (
-        f"Allowing for the model to be wrong, the effect is {adaptive.estimate:.2f} "
+        f"Allowing for the model to be wrong, the effect is {anchored.estimate:.2f} "
         f"({low:.2f}, {high:.2f}).\nThat interval {finding} an average effect on the treated."
     )
 
@@ -83,14 +83,14 @@ def main() -> None:
     try:
         data = sj.read_table(parser.parse_args().file)
         study = STUDIES["probation" if "nextGPA" in data else "turkey"]
-        adaptive, matching = study.fit(data, "adaptive"), study.fit(data, "matching")
+        anchored, matching = study.fit(data, "anchored"), study.fit(data, "matching")
     except sj.DataError as error:
         parser.error(str(error))
-    print(adaptive.summary())
+    print(anchored.summary())
     ours = matching.estimate, *matching.bootstrap(1000).confint()
     print("\nThe paper's estimator, with the 95% interval of the pairs bootstrap")
     print(comparison(study.published, ours))
-    print(f"{study.remark}\n\n{conclusion(adaptive)}")
+    print(f"{study.remark}\n\n{conclusion(anchored)}")
 
 
 if __name__ == "__main__":

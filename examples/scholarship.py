@@ -3,7 +3,7 @@
     python examples/scholarship.py FILE
 
 The data are from Londoño-Vélez, Rodríguez and Sánchez (2020). docs/validation.md says where they
-are published. The comparison with rdadaptive needs the extra `local`.
+are published. The comparison with rdrobust needs the extra `local`.
 """
 
 import argparse
@@ -21,25 +21,26 @@ def main() -> None:
         data = sj.read_table(parser.parse_args().file)
         background = [name for name in data if name.startswith("icfes_")]
         design = {"covariates": background, "treatment": "D", "fuzzy": True}
-        adaptive = sj.fit(data, "Y", "X1", **design, method="adaptive")
+        anchored = sj.fit(data, "Y", "X1", **design, method="anchored")
         matching = sj.fit(data, "Y", "X1", **design)
-        local = adaptive.local()
+        local = anchored.local()
     except sj.DataError as error:
         parser.error(str(error))
-    print(adaptive.summary())
+    print(anchored.summary())
     print("\nThe effect of taking up the scholarship on enrolment, with its 95% interval")
     results = {
-        "Adaptive": adaptive,
+        "Anchored": anchored,
         "The paper's matching": matching,
-        "Effect at the cutoff": local,
+        "Effect at the cutoff": anchored.at_cutoff(),
+        "The same, by rdrobust": local,
     }
     for name, result in results.items():
         low, high = result.confint()
-        print(f"  {name:<22}{result.estimate:.2f} ({low:.2f}, {high:.2f})")
+        print(f"  {name:<23}{result.estimate:.2f} ({low:.2f}, {high:.2f})")
     print(
-        "\nThe adaptive interval says that the scholarship raised enrolment, but hardly by how\n"
-        "much. The covariates explain little of the score, so few ineligible students resemble\n"
-        "the eligible. These data say far more about the cutoff than about the students beyond it."
+        "\nThe covariates explain little of the score, so few ineligible students resemble the\n"
+        "eligible, and the summary's adaptive row is wide. The anchored row is narrower because\n"
+        "it assumes that the effect varies along the score no more than real effects do."
     )
 
 

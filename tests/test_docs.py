@@ -124,21 +124,21 @@ def test_a_notebooks_numbers_may_differ_only_by_rounding_or_noise(fresh, exactly
 
 
 @pytest.mark.parametrize(
-    ("name", "matching", "adaptive", "tolerance", "finding"),
+    ("name", "matching", "anchored", "tolerance", "finding"),
     [
-        ("turkey", (0.70, -0.75, 2.02), (0.87, -0.60, 2.47), 0.05, "includes zero"),
-        ("probation", (0.24, 0.16, 0.34), (0.20, 0.03, 0.36), 0.011, "excludes zero"),
+        ("turkey", (0.70, -0.75, 2.02), (0.95, -0.31, 2.27), 0.05, "includes zero"),
+        ("probation", (0.24, 0.16, 0.34), (0.23, 0.13, 0.32), 0.011, "excludes zero"),
     ],
     ids=["turkey", "probation"],
 )
-def test_the_papers_data(real_data, name, matching, adaptive, tolerance, finding):
+def test_the_papers_data(real_data, name, matching, anchored, tolerance, finding):
     output = run_example("paper_data.py", real_data(f"{name}.csv"))
 
     def figures(start):
         return tuple(map(float, re.search(start + r" +(\S+) \((\S+), (\S+)\)", output).groups()))
 
     assert figures("by sattjax") == pytest.approx(matching, abs=tolerance)
-    assert figures("the effect is") == pytest.approx(adaptive, abs=tolerance)
+    assert figures("the effect is") == pytest.approx(anchored, abs=tolerance)
     assert "lies inside our interval" in output and finding in output
 
 
@@ -149,7 +149,7 @@ def test_the_example_says_when_it_differs_from_the_paper():
 
 def test_the_scholarship_example(real_data):
     output = run_example("scholarship.py", real_data("scholarship.csv"))
-    assert re.search(r"First stage +0\.594", output) and "Effect at the cutoff" in output
+    assert re.search(r"First stage +0\.61", output) and "Effect at the cutoff" in output
 
 
 def test_the_cluster_script_on_loopback():

@@ -153,7 +153,7 @@ def _search(
             f"The {analysis.study.seen_from(arm).arms[1]} contradict their outcome model "
             f"({p_clause(p_value)}), "
             f"so the gains from treating {treating} rows may be far off. "
-            "Fit with method='adaptive'."
+            "Fit with method='anchored'."
         )
         return Search(candidates, warning=warning)
     return Search(candidates)

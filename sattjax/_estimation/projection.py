@@ -48,7 +48,7 @@ def effect_on(analysis: Analysis, estimator: Estimator, wanted: Any, alpha: floa
         if doubtful := [names[j] for j in clear if not checked[j].p_value < alpha]:
             warn(
                 f"The effect varies with {listing(doubtful)} only if the outcome model is exactly "
-                "right: drift could explain it. Fit with method='adaptive', or report the table "
+                "right: drift could explain it. Fit with method='anchored', or report the table "
                 "from robust=True.",
                 ModelWarning,
             )

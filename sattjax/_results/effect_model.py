@@ -30,7 +30,7 @@ class EffectModel:
     def effect(self, frame: Any) -> np.ndarray:
         """One effect for each row of a frame, and NaN for a row with a missing value.
 
-        On an adaptive fit, what noise and drift could explain is shrunk towards the mean effect.
+        Anchored and adaptive fits shrink what noise and drift could explain towards the mean.
         Warns where rows lie outside what the treated cover.
         """
         return self._effects.effect(frame)
@@ -40,7 +40,7 @@ class EffectModel:
         """Pointwise bounds (low, high) on the expected effect at each row's features.
 
         They count the treated rows' noise, shared controls, the first steps, and the bias that
-        held-out rows show in the learner. Only the adaptive and robust methods count drift too.
+        held-out rows show in the learner. Anchored, adaptive and robust fits count drift too.
         The first call refits the learner on bootstrap draws, which takes several times the fit.
         """
         return self._effects.interval(frame, alpha)
@@ -117,7 +117,7 @@ class EffectModel:
 
         The learner is trained again on a random half of the data, and its predictions are
         compared with effects measured in the other half. This holds whatever the learner.
-        The adaptive and robust methods allow for drift. Under another, the printed result gives
+        Anchored, adaptive and robust fits allow for drift. Otherwise the printed result gives
         the robust p-value too, and rests its verdict on that.
 
         Args:
@@ -143,10 +143,10 @@ class EffectModel:
             return text
         mean = f"the {effects.features.estimand.upper()} of {effects.centre:.3g}"
         if shrinkage.before < 1e-9:
-            return f"{text}\nAdaptive: nothing to shrink. The learner gives every row {mean}."
+            return f"{text}\nThere is nothing to shrink. The learner gives every row {mean}."
         before, after = effects.scale * shrinkage.before, effects.scale * shrinkage.after
         return (
-            f"{text}\nAdaptive: shrunk by {max(1 - after / before, 0):.0%} towards {mean}, for "
+            f"{text}\nIt is shrunk by {max(1 - after / before, 0):.0%} towards {mean}, for "
             f"noise and drift.\nThe effects' standard deviation is {after:.3g}; the learner's own "
             f"was {before:.3g}."
         )

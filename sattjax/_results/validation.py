@@ -200,7 +200,7 @@ def _in_words(own: Verdict, robust: Verdict | None, alpha: float) -> str:
     if robust is None:
         return (
             "No verdict: this test takes the model as exactly right, and drift can pass for "
-            "effects that vary. Train again from a fit with method='adaptive'."
+            "effects that vary. Train again from a fit with method='anchored'."
         )
     if robust.p_value < alpha:
         return "The effects vary, by more than drift could explain."

@@ -65,7 +65,7 @@ def measure(study: Study, residual: np.ndarray, counted: np.ndarray) -> Overlap:
         study.settings.require(
             Feature.NO_COVARIATES,
             f"No {study.arms[0]} row has a residual within the range of the {study.arms[1]}: "
-            f"{_why_none(r_squared)}, or use method='adaptive', which does not need them to.",
+            f"{_why_none(r_squared)}, or use method='anchored', which does not need them to.",
         )
     kept = weight[counted].sum()
     trimmed = float(1 - kept / weight[study.treated].sum())
@@ -137,7 +137,7 @@ def _remedies(study: Study, overlap: Overlap, is_outside: bool, biased: bool) ->
     """Those that can help in this case, best first."""
     settings, remedies, (averaged, others) = study.settings, [], study.arms
     if biased:
-        remedies.append("fit with method='adaptive', which does not rest on overlap")
+        remedies.append("fit with method='anchored', which does not rest on overlap")
     if overlap.r_squared < _EXPLAINED:
         remedies.append(
             f"add score_covariates that explain the score (R-squared is {overlap.r_squared:.2f})"
@@ -156,7 +156,7 @@ def _remedies(study: Study, overlap: Overlap, is_outside: bool, biased: bool) ->
         if _has_rare_level(study):
             remedies.append(f"merge rare levels, which a fold's {others} may lack")
     if max(overlap.outside, overlap.trimmed) >= 0.5:
-        remedies.append("report the effect at the cutoff, from local()")
+        remedies.append("report the effect at the cutoff, from at_cutoff()")
     return remedies
 
 

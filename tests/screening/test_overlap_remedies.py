@@ -21,7 +21,7 @@ def test_more_covariates_are_not_advised_where_they_explain_the_score():
 
 def test_a_score_that_is_barely_explained():
     found = remedies(0.2 * DATA["z"] + ETA)
-    assert "add score_covariates" in found and "local()" in found and "trim=" not in found
+    assert "add score_covariates" in found and "at_cutoff()" in found and "trim=" not in found
 
 
 @pytest.mark.parametrize("trim", [0, 0.01])

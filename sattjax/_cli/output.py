@@ -40,6 +40,8 @@ def json_estimate(found: Fit | Contrast, alpha: float) -> Report:
         "conf_low": low,
         "conf_high": high,
     }
+    if math.isinf(low) and "excluded.low" in (row := found.tidy(alpha).iloc[0]):
+        report |= {"excluded_low": row["excluded.low"], "excluded_high": row["excluded.high"]}
     if isinstance(found, CutoffMove):
         low, high = found.total_confint(alpha)
         report |= {

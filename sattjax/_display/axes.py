@@ -10,6 +10,7 @@ from .._data.settings import Settings
 from .escapes import plot_label
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
@@ -29,6 +30,8 @@ _WIDEST_LEGEND = 1.11
 #: The width of a digit, as a share of the font's size.
 _DIGIT = 0.64
 _MOST_TICKS = 6
+#: A ray is drawn to this many times the largest figure, which is off any axis.
+_FAR = 1e3
 
 
 def prepare(ax: "Axes | None", height: float = 3.8, width: float = 6.4) -> "Axes":
@@ -222,6 +225,11 @@ def score_axis(settings: Settings) -> tuple[float, str]:
     return settings.cutoff, plot_label(settings.score)
 
 
+def between_rays(table: "pd.DataFrame") -> np.ndarray:
+    """The ends of what each row's set leaves out, as (2, rows), with NaN unless it is two rays."""
+    return np.asarray(table.reindex(columns=["excluded.low", "excluded.high"]), float).T
+
+
 def points(
     ax: "Axes",
     x: ArrayLike,
@@ -229,11 +237,13 @@ def points(
     low: ArrayLike,
     high: ArrayLike,
     *,
+    between: np.ndarray | None = None,
     nudged: bool = False,
     **style: Any,
 ) -> None:
     """Estimates with their intervals. One that is unbounded is a dotted line.
 
+    Where ``between``, from ``between_rays``, has ends, the set is drawn as two rays.
     ``nudged`` draws them a little to the right, beside others that have the same x.
     """
     from matplotlib.collections import LineCollection
@@ -249,17 +259,37 @@ def points(
     ax.errorbar(
         x, y, np.where(np.isinf(reach), np.nan, reach), **{"fmt": "o", "capsize": 2.5, **style}
     )
-    if (unbounded := np.isinf(reach).any(axis=0)).any():
+    between = np.full((2, len(x)), np.nan) if between is None else between
+    if (is_split := np.isfinite(between[0])).any():
+        places, inner = np.tile(x[is_split], 2), between[:, is_split].ravel()
+        far = _FAR * np.abs([*inner, *y[np.isfinite(y)]]).max() * np.repeat([-1, 1], is_split.sum())
+        rays = [[(at, a), (at, b)] for at, a, b in zip(places, inner, far, strict=True)]
+        own = {"colors": style["color"], "transform": style.get("transform", ax.transData)}
+        ax.add_collection(LineCollection(rays, label="Two rays", **own), autolim=False)
+        ax.update_datalim(np.column_stack([places, inner]))
+        ax.autoscale_view()
+    if (unbounded := np.isinf(reach).any(axis=0) & ~is_split).any():
         ends = [[(place, 0), (place, 1)] for place in x[unbounded]]
         dotted = {"colors": style["color"], "linestyles": ":", "label": "Unbounded"}
         ax.add_collection(LineCollection(ends, transform=full_height, **dotted), autolim=False)
 
 
 def horizontal_intervals(
-    ax: "Axes", heights: np.ndarray, low: ArrayLike, high: ArrayLike, limits: Any, colour: str
+    ax: "Axes",
+    heights: np.ndarray,
+    low: ArrayLike,
+    high: ArrayLike,
+    limits: Any,
+    colour: str,
+    between: np.ndarray | None = None,
 ) -> None:
-    """Intervals, with an arrow where one runs beyond the axis's ``limits``."""
-    (left, right), low, high = limits, np.asarray(low), np.asarray(high)
+    """Intervals, or the rays around ``between``, with an arrow where one passes the ``limits``."""
+    between = np.full((2, len(heights)), np.nan) if between is None else between
+    (left, right), is_split = limits, np.isfinite(between[0])
+    heights = np.append(heights, heights[is_split])
+    low = np.append(low, np.minimum(between[1, is_split], right))
+    high = np.where(is_split, np.maximum(between[0], left), high)
+    high = np.append(high, np.full(is_split.sum(), np.inf))
     ax.hlines(heights, np.maximum(low, left), np.minimum(high, right), colour)
     for is_cut, edge, arrow in ((low < left, left, "<"), (high > right, right, ">")):
         if is_cut.any():

@@ -18,6 +18,7 @@ from .axes import (
     GREEN,
     GREY,
     ORANGE,
+    between_rays,
     compress_tails,
     effect_label,
     keep_in_view,
@@ -143,18 +144,24 @@ def sensitivity(analysis: Analysis, ax: "Axes | None", alpha: float, of: str = "
     ax.plot(drifts, table["estimate"], color=colour, label=f"{name} estimate")
     shading: dict[str, Any] = {"color": colour, "linewidth": 0}
     bounded, interval = np.isfinite(low), f"{level(alpha)} interval"
-    ax.fill_between(drifts, low, high, bounded, alpha=0.2, label=f"{name} {interval}", **shading)
+    between, label = between_rays(table), f"{name} {interval}" if bounded.any() else None
+    ax.fill_between(drifts, low, high, bounded, alpha=0.2, label=label, **shading)
     if not bounded.all():
         start = drifts[bounded].max() if bounded.any() else 0
         ax.axvspan(start, drifts.max(), alpha=0.08, label="Unbounded", **shading)
+    if (is_split := np.isfinite(between[0])).any():
+        hatching: dict[str, Any] = {"facecolor": "white", "edgecolor": colour, "hatch": "///"}
+        label = "Excluded: the set is two rays"
+        ax.fill_between(drifts, *between, where=is_split, linewidth=0.8, label=label, **hatching)
     zero_line(ax)
 
-    essential = [0, *usual_ends(table["estimate"], low, high).ravel()]
+    essential = [0, *usual_ends(table["estimate"], low, high).ravel(), *between.ravel()]
     for conventional in allowing.conventional(analysis):
-        ends, beside = conventional.confint(alpha), -0.05 * drifts.max()
+        row, beside = conventional.tidy(alpha), -0.05 * drifts.max()
         style: dict[str, Any] = {"color": other_colour, "label": f"Conventional {interval}"}
-        points(ax, [beside], [conventional.estimate], [ends[0]], [ends[1]], **style)
-        essential += ends
+        figures = row[["estimate", "conf.low", "conf.high"]].to_numpy().T
+        points(ax, [beside], *figures, between=between_rays(row), **style)
+        essential += [*figures[1:, 0], *between_rays(row).ravel()]
     keep_in_view(ax, essential, [low, high])
 
     verdict = f"Includes zero if the {of} is {breakdown:.3g} times or more"

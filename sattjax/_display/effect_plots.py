@@ -21,6 +21,7 @@ from .axes import (
     GREEN,
     GREY,
     ORANGE,
+    between_rays,
     compress_tails,
     effect_label,
     few_ticks,
@@ -80,8 +81,9 @@ def effect_by_score(
     essential, ends = [0.0, whole.estimate], []
     for place, (name, table), style in zip(places, tables.items(), styles, strict=False):
         figures = table["estimate"], table["conf.low"], table["conf.high"]
-        points(ax, place, *figures, label=_label(name, alpha, jointly), **style)
-        essential += [*figures[0], *usual_ends(*figures).ravel()]
+        between = between_rays(table)
+        points(ax, place, *figures, between=between, label=_label(name, alpha, jointly), **style)
+        essential += [*figures[0], *usual_ends(*figures).ravel(), *between.ravel()]
         ends += [*figures[1], *figures[2]]
     own = next(iter(tables.values()))
     hollow(ax, places[0][own["weak.overlap"]], own["estimate"][own["weak.overlap"]])
@@ -151,7 +153,7 @@ def draw_groups(
         ax.axvline(whole.estimate, color=GREEN, linewidth=1.2, label=whole.term)
     for table in tables.values():
         ends = usual_ends(table["estimate"], table["conf.low"], table["conf.high"])
-        essential += [*table["estimate"], *ends.ravel()]
+        essential += [*table["estimate"], *ends.ravel(), *between_rays(table).ravel()]
     left, right = np.nanmin(essential), np.nanmax(essential)
     left, right = np.array([left, right]) + 0.06 * ((right - left) or 1) * np.array([-1, 1])
     for number, (kind, table) in enumerate(tables.items()):
@@ -166,9 +168,8 @@ def draw_groups(
         if np.isfinite(estimate[bare]).any():
             once = None if number else "Too few for an interval"
             ax.plot(estimate[bare], place[bare], "x", color=GREY, markersize=5, label=once)
-        horizontal_intervals(
-            ax, place, table["conf.low"], table["conf.high"], (left, right), colour
-        )
+        low, high = table["conf.low"], table["conf.high"]
+        horizontal_intervals(ax, place, low, high, (left, right), colour, between_rays(table))
     ax.axvline(0, color=GREY, linewidth=0.8, zorder=1)
     sizes = own["n.treated"] + own.get("n.untreated", 0)
     ticks = [f"{_group_name(a)}, n = {b:,}" for a, b in zip(own["term"], sizes, strict=True)]

@@ -100,6 +100,11 @@ def _cautions(analysis: Analysis, own: ShownEstimate) -> list[str]:
             "The covariates explain little of the score, so this is mostly an extrapolation. "
             "Lead with the effect at the cutoff, from at_cutoff(), or with the rows nearest it."
         )
+    if own.between is not None:
+        found.append(
+            "The first stage may be zero, so the effects that the data allow are two rays and no "
+            "interval. They rule out only what lies between."
+        )
     if np.isfinite(ends := np.abs(own.interval)).all() and ends.max() > largest_effect(study):
         found.append(bound_note(study, "its interval reaches"))
     return found

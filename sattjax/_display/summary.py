@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import p_cell
-from .._estimation.contrasts import Contrast
+from .._estimation.contrasts import Contrast, excluded, rays_or_interval
+from .._estimation.rays import Stretch
 from . import escapes
 
 # A summary laid out as text, HTML, LaTeX or Markdown.
@@ -166,19 +167,27 @@ def _wrap(content: str, first: str, rest: str) -> list[str]:
 
 
 def figures(
-    estimate: float, std_error: float, interval: tuple[float, float], alpha: float, like: float = 0
+    estimate: float,
+    std_error: float,
+    interval: tuple[float, float],
+    alpha: float,
+    like: float = 0,
+    between: Stretch = None,
 ) -> dict[str, str]:
     """The headline figures, to the third digit of the standard error.
 
     The rows of a table line up by taking that of ``like``, unless it would leave them one digit.
+    A set that is two rays has the digits of what lies ``between`` them.
     """
     scale = like if like > 0 and not 0 < 10 * std_error < like else std_error
+    scale = scale if between is None else min(scale, between[1] - between[0])
     places = 2 - int(np.floor(np.log10(scale))) if 0 < scale < np.inf else 4
     form = f".{max(places, 0)}f" if -6 <= places <= 8 else ".6g"
+    pieces = (f"({low:{form}}, {high:{form}})" for low, high in rays_or_interval(interval, between))
     return {
         "Estimate": format(estimate, form),
         "Std. error": format(std_error, form),
-        f"{100 * (1 - alpha):g}% interval": f"({interval[0]:{form}}, {interval[1]:{form}})",
+        f"{100 * (1 - alpha):g}% interval": " or ".join(pieces),
     }
 
 
@@ -188,11 +197,14 @@ class ShownEstimate(NamedTuple):
     contrast: Contrast
     interval: tuple[float, float]
     alpha: float
+    #: If the set is two rays, what lies between them.
+    between: Stretch = None
 
     @classmethod
     def of(cls, contrast: Contrast, alpha: float) -> "ShownEstimate":
         """An estimate with the interval that misses with chance ``alpha``."""
-        return cls(contrast, contrast.confint(alpha), alpha)
+        interval = contrast.confint(alpha)
+        return cls(contrast, interval, alpha, excluded(contrast, interval, alpha))
 
     @property
     def width(self) -> float:
@@ -202,7 +214,9 @@ class ShownEstimate(NamedTuple):
     def figures(self, like: float = 0) -> dict[str, str]:
         """The estimate, its standard error and its interval."""
         found = self.contrast
-        return figures(found.estimate, found.std_error, self.interval, self.alpha, like)
+        return figures(
+            found.estimate, found.std_error, self.interval, self.alpha, like, self.between
+        )
 
     def row(self, name: str, like: float = 0) -> dict[str, str]:
         """A named row of a table, with the p-value."""

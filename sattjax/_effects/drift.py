@@ -44,7 +44,8 @@ class DriftingArm:
     @classmethod
     def of(cls, arm: Arm, moderators: np.ndarray) -> "DriftingArm":
         """From an arm that allows for drift, and the features that its covariates lack."""
-        fit = cast(DriftingFit, arm.fit).by_controls().comparing(arm.store(moderators))
+        by_controls = arm.with_fit(cast(DriftingFit, arm.fit).by_controls())
+        fit = cast(DriftingFit, by_controls.comparing(moderators).fit)
         mean_weight = np.asarray(checked(arm.fit.weigh()).outcome_weight[0])
         return cls(arm.with_fit(fit), cast(Drift, fit.varying_slopes), mean_weight)
 

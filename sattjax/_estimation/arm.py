@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from .._data.design import Design
+from .._data.dummies import with_every_level
 from .._data.study import Study
 from .._errors import DataError
 from .._runtime import compiling, memory
@@ -91,6 +92,12 @@ class Arm:
     def with_fit(self, fit: ArmFit) -> "Arm":
         """This arm, under a fit that gives the same mean effect."""
         return dataclasses.replace(self, fit=fit)
+
+    def comparing(self, moderators: np.ndarray) -> "Arm":
+        """This arm, for comparing rows by the covariates and by these standardised columns."""
+        own = with_every_level(self.study.x, self.study.n)
+        covariates = None if own is None else self.store(own)
+        return self.with_fit(self.fit.comparing(self.store(moderators), covariates))
 
     def knowing(self, result: ArmResult) -> "Arm":
         """This arm, spared finding its ``result`` again."""

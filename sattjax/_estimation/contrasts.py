@@ -15,6 +15,7 @@ from ..core._inference.estimands import LinearEstimate, invert_test
 from ..core._inference.mixture import NORMAL_WIDTH, EffectDistribution
 from ..core._inference.variance import SamplingUnits
 from ..core._kernels.arrays import Array
+from .rays import Stretch, excluded_stretch
 
 
 def critical_value(alpha: float, degrees_of_freedom: ArrayLike) -> np.ndarray:
@@ -81,6 +82,10 @@ class Ratio(NamedTuple):
         error = float(factors @ self.covariance @ factors) ** 0.5
         return Student(float(factors @ self.parts), error, self.dof).p_value()
 
+    def excluded(self, alpha: float) -> Stretch:
+        """What an unbounded set leaves out."""
+        return excluded_stretch(self.p_value, alpha, self.covariance)
+
 
 class Drifting(NamedTuple):
     """Allows for ``multiple`` times the usual drift past the cutoff."""
@@ -108,6 +113,10 @@ class Drifting(NamedTuple):
             whole = self.distribution
             tested = whole.combination(np.array([1, -null])) if null else whole
             return min(float(tested.p_value(self.multiple)), 1.0)
+
+    def excluded(self, alpha: float) -> Stretch:
+        """What an unbounded set leaves out."""
+        return excluded_stretch(self.p_value, alpha, self.distribution.covariance)
 
 
 class OfRatios(NamedTuple):
@@ -151,13 +160,16 @@ class Contrast:
             return self._resolved.p_value()
 
     def confint(self, alpha: float = 0.05) -> tuple[float, float]:
-        """The interval that misses with chance ``alpha``."""
+        """The interval that misses with chance ``alpha``. For two rays, it is the whole line."""
         with np.errstate(all="ignore"):
             low, high = self._resolved.interval(check_alpha(alpha))
         return float(low), float(high)
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The estimate as a frame of one row."""
+        """The estimate as a frame of one row.
+
+        If the set is two rays, ``excluded.low`` and ``excluded.high`` are the ends between them.
+        """
         return tidy([self], alpha)
 
     @property
@@ -165,13 +177,33 @@ class Contrast:
         return self._distribution or Student(self.estimate, self.std_error, self.degrees_of_freedom)
 
     def __repr__(self) -> str:
-        interval = (
-            "95% interval {:.4g} to {:.4g}, ".format(*self.confint()) if self._distribution else ""
-        )
+        ends, interval = self.confint(), ""
+        if self._distribution:
+            pieces = rays_or_interval(ends, excluded(self, ends, 0.05))
+            interval = f"95% interval {' or '.join(f'{a:.4g} to {b:.4g}' for a, b in pieces)}, "
         return (
             f"{self.term}: {self.estimate:.4g} (standard error {self.std_error:.3g}, {interval}"
             f"p = {self.p_value:.3g})"
         )
+
+
+def excluded(effect: Contrast, interval: tuple[float, float], alpha: float) -> Stretch:
+    """What lies between the rays of an effect's set, given that set's hull."""
+    find = getattr(effect._distribution, "excluded", None)
+    with np.errstate(all="ignore"):
+        return find(alpha) if find and np.isinf(interval).all() else None
+
+
+def rays_or_interval(interval: tuple[float, float], between: Stretch) -> list[tuple[float, float]]:
+    """The one or two pieces of a confidence set."""
+    return [interval] if between is None else [(-np.inf, between[0]), (between[1], np.inf)]
+
+
+def with_excluded(table: pd.DataFrame, stretches: Sequence[Stretch]) -> pd.DataFrame:
+    """The table with two more columns, if the set of any of its rows is two rays."""
+    if any(stretches):
+        table[["excluded.low", "excluded.high"]] = [each or (np.nan, np.nan) for each in stretches]
+    return table
 
 
 def contrast(
@@ -237,4 +269,5 @@ def tidy(contrasts: Sequence[Contrast], alpha: float) -> pd.DataFrame:
     )
     table.insert(0, "term", [c.term for c in contrasts])
     table["statistic"] = table["estimate"] / table["std.error"]
-    return table
+    hulls = zip(contrasts, table["conf.low"], table["conf.high"], strict=True)
+    return with_excluded(table, [excluded(each, (low, high), alpha) for each, low, high in hulls])

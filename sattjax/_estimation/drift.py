@@ -21,7 +21,7 @@ from . import joint
 from .analysis import Analysis, DriftTests, remembered
 from .anchoring import Pooled as Pooled  # Earlier releases pickled it under this module.
 from .arm import Arm
-from .contrasts import Contrast, Drifting, contrast, drifting
+from .contrasts import Contrast, Drifting, contrast, drifting, with_excluded
 from .estimator import Estimator
 
 #: ``fit`` warns below this p-value.
@@ -97,11 +97,14 @@ def sensitivity(
     wanted = check_list(
         "drifts", _MULTIPLES[of] if multiples is None else multiples, _limits.DRIFTS
     )
-    rows = []
+    rows, stretches = [], []
     for value in [check_drift(each, of) for each in wanted]:
         found = _at_multiple(analysis, of, value)
-        rows.append((value, found.distribution.estimate, *found.interval(alpha)))
-    return pd.DataFrame(rows, columns=[of, "estimate", "conf.low", "conf.high"], dtype=float)
+        ends = found.interval(alpha)
+        rows.append((value, found.distribution.estimate, *ends))
+        stretches.append(found.excluded(alpha) if np.isinf(ends).all() else None)
+    table = pd.DataFrame(rows, columns=[of, "estimate", "conf.low", "conf.high"], dtype=float)
+    return with_excluded(table, stretches)
 
 
 def breakdown(analysis: Analysis, alpha: float, of: str = "drift") -> float:
@@ -112,10 +115,8 @@ def breakdown(analysis: Analysis, alpha: float, of: str = "drift") -> float:
     alpha = check_alpha(alpha)
 
     def excess(value: float) -> float:
-        """Positive if the interval holds zero. Without a first stage it is the whole line."""
-        found = _at_multiple(analysis, of, value)
-        first_stage = found.distribution.combination(np.array([0.0, 1.0]))
-        return max(found.p_value(), Drifting(first_stage, found.multiple).p_value()) - alpha
+        """Positive if the set holds zero. Two rays need not, though they are unbounded."""
+        return _at_multiple(analysis, of, value).p_value() - alpha
 
     # Where the estimate moves with the multiple, the interval may hold zero and then leave it.
     low = 0.0

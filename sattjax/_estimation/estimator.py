@@ -124,7 +124,7 @@ class Estimator:
 
     def comparing(self, moderators: np.ndarray) -> "Estimator":
         """The estimator for comparing rows by the covariates and by these standardised columns."""
-        return self._each(lambda arm: arm.with_fit(arm.fit.comparing(arm.store(moderators))))
+        return self._each(lambda arm: arm.comparing(moderators))
 
     def _suited_to(self, weights: Sequence[np.ndarray]) -> "Estimator":
         stacked = np.array(weights)

@@ -18,6 +18,7 @@ from .._data.study import Study
 from ..core._inference.estimands import LinearEstimate
 from ..core._inference.variance import SamplingUnits
 from .contrasts import Contrast, Drifting, OfRatios, Ratio, Student, contrast
+from .rays import Stretch, excluded_stretch
 
 #: The arm's variance counts for as much as this many events of a rare outcome would.
 _PRIOR_EVENTS = 2
@@ -59,9 +60,13 @@ class Borrowing(NamedTuple):
             ends[int(side > 0)] = self.estimate + side * reach
         return ends
 
-    def p_value(self) -> float:
-        """The least ``alpha`` at which the interval leaves out zero."""
-        gap = -self.estimate
+    def excluded(self, alpha: float) -> Stretch:
+        """What an unbounded set leaves out."""
+        return excluded_stretch(self.p_value, alpha, np.diag([self.std_error**2, 1]))
+
+    def p_value(self, null: float = 0.0) -> float:
+        """The least ``alpha`` at which the interval leaves out ``null``."""
+        gap = null - self.estimate
         if (rise := self.loan.slope * gap) > self.loan.variance:
             gap *= self.std_error / math.sqrt(self._own_variance + rise)
         return self.usual.p_value(self.estimate + gap)

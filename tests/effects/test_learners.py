@@ -71,7 +71,7 @@ def test_effects_beyond_a_binary_outcomes_range_bring_a_warning(table):
 def test_the_names_of_levels_do_not_matter(table, learner, covariates, features):
     renamed = table.assign(g=table["g"].map({"a": "z", "m": "y", "n": "x"}))
     first, second = (
-        fit_table(data, covariates, method="smooth").ite(learner, features=features).effect(data)
+        fit_table(data, covariates, method="adaptive").ite(learner, features=features).effect(data)
         for data in (table, renamed)
     )
     np.testing.assert_allclose(first, second, atol=1e-4)

@@ -103,3 +103,28 @@ def test_a_float32_label_is_found_as_it_is_written():
 def test_a_number_beyond_the_limit_is_refused(adaptive, ask, huge):
     with pytest.raises(sj.DataError):
         ask(adaptive, huge)
+
+
+@pytest.mark.parametrize(
+    ("covariates", "method"),
+    [
+        (["a", "kind"], "robust"),
+        *((formula, "adaptive") for formula in ("a + C(kind)", "a * kind", "a * pair")),
+        *((formula, "adaptive") for formula in ("a + kind * pair", "a + kind + part")),
+        ("a + kind", "anchored"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:Dropped from")
+def test_groups_do_not_depend_on_which_level_is_first(covariates, method):
+    data = DATA.assign(
+        pair=np.where(DATA["g"] < 9, "u", "v"), part=(DATA["g"] % 6).map("p{}".format)
+    )
+    data["y"] += 0.3 * data["q"] * (data["kind"] == "l")
+    renamed = data.replace({"kind": {"l": "z"}, "pair": {"u": "w"}, "part": {"p0": "p9"}})
+    first, second = (
+        fit_confounded(each, covariates=covariates, method=method).effect_by(
+            data["kind"], versus="m"
+        )
+        for each in (data, renamed)
+    )
+    np.testing.assert_allclose(first[FIGURES], second[FIGURES], atol=1e-7)

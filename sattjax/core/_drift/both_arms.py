@@ -20,7 +20,7 @@ from .design import DriftDesign, Partialled
 from .posterior import Drift, Posterior
 from .priors import WIDE, BothArmsPriors, Prior
 from .random_effects import RandomEffects, list_groupings
-from .terms import Bends, BlockPrior, DriftTerms
+from .terms import Bends, BlockPrior, DriftTerms, SlopeColumns
 
 #: The size of the effect's slope in the residual, beside that in the score.
 _EFFECT_IN_RESIDUAL = 0.5
@@ -63,9 +63,9 @@ class BothDesigns(NamedTuple):
         assert self.terms.seen_late is not None
         return self.terms.seen_late
 
-    def with_slopes(self, sample: Sample, moderators: Array) -> "BothDesigns":
+    def with_slopes(self, sample: Sample, columns: SlopeColumns) -> "BothDesigns":
         """The designs in which the slopes of the covariates, and of these terms, drift too."""
-        terms = self.terms.with_slopes(sample, moderators)
+        terms = self.terms.with_slopes(sample, columns)
         first, second = (
             DriftDesign.with_terms(sample, each.regression, terms, ()) for each in self.designs
         )
@@ -167,9 +167,9 @@ class BothArms(NamedTuple):
         first = cls._under_first_prior(designs, sizes, models, shocks)
         return first._anchored(first._size_of_effect(removed))
 
-    def with_slopes(self, moderators: Array) -> "BothArms":
+    def with_slopes(self, columns: SlopeColumns) -> "BothArms":
         """The model for comparing rows. It keeps this one's random effects and size of effect."""
-        designs = self.designs.with_slopes(self.model.sample, moderators)
+        designs = self.designs.with_slopes(self.model.sample, columns)
         shocks = [arm.shocks for arm in self.partialled]
         first = self._under_first_prior(designs, self.sizes, self.models, shocks)
         return first._anchored(self.effect_size)

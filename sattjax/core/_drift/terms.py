@@ -89,6 +89,14 @@ class Levels(NamedTuple):
         return _curves(self, coefficients)
 
 
+class SlopeColumns(NamedTuple):
+    """The standardised columns whose slopes may drift, each with shape (columns, rows)."""
+
+    moderators: Array
+    #: The covariates with a dummy for every level of a factor. None takes the sample's own.
+    covariates: Array | None = None
+
+
 class DriftingSlopes(NamedTuple):
     """Each covariate and moderator times a line and its hinges, and each moderator's level."""
 
@@ -185,9 +193,10 @@ class DriftTerms(NamedTuple):
         step = Levels((xp.stack([rows.past_cutoff]),), xp.ones_like(score)) if model.step else None
         return terms._replace(own=_bends(hinges, _own_controls(sample), under_rule), step=step)
 
-    def with_slopes(self, sample: Sample, moderators: Array) -> "DriftTerms":
-        """The terms with varying slopes, for comparing rows. Each row of ``moderators`` is one."""
-        rows, covariates = sample.rows, _standardised_covariates(sample)
+    def with_slopes(self, sample: Sample, columns: SlopeColumns) -> "DriftTerms":
+        """The terms with varying slopes, for comparing rows."""
+        rows, moderators = sample.rows, columns.moderators
+        covariates = _standardised_covariates(sample, columns.covariates)
         if len(covariates) + len(moderators) == 0:
             return self
 
@@ -199,8 +208,8 @@ class DriftTerms(NamedTuple):
         varying = self._replace(slopes=DriftingSlopes(bends, covariates, shown_by(rows.control)))
         if self.own is None or self.own.rows is None:
             return varying
-        columns = rows.x, shown_by(_own_controls(sample))
-        return varying._replace(own_levels=Levels(columns, self.own.rows))
+        levels = rows.x, shown_by(_own_controls(sample))
+        return varying._replace(own_levels=Levels(levels, self.own.rows))
 
     def for_both_arms(self, sample: Sample, residual: Array, index_size: float) -> "DriftTerms":
         """The terms of the regression that fits the treated too. They must have their ranking."""
@@ -395,14 +404,15 @@ def _standardised_score(sample: Sample) -> Array:
     return namespace(score).where(_rises(sample), score, -score)
 
 
-def _standardised_covariates(sample: Sample) -> Array:
+def _standardised_covariates(sample: Sample, covariates: Array | None) -> Array:
     """The covariates with variance 1, clipped, and then over the root of their number.
 
     One that is constant under the rule, as the comparison rows' indicator is, is left at zero.
     """
     rows, basis, xp = sample.rows, sample.x_basis, namespace(sample.rows.q)
-    loadings = ratio(basis.matrix, basis.metric[None, :])  # These undo the whitening.
-    covariates = dot(ratio(loadings, root((loadings**2).sum(axis=1))[:, None]), rows.x)
+    if covariates is None:
+        loadings = ratio(basis.matrix, basis.metric[None, :])  # These undo the whitening.
+        covariates = dot(ratio(loadings, root((loadings**2).sum(axis=1))[:, None]), rows.x)
     used = rows.control | (rows.treated_weight > 0)
     if rows.counts is not None:  # The whitening took each row once.
         each = copies(used, rows.counts, rows.x)

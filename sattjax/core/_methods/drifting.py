@@ -15,6 +15,7 @@ from .._drift.design import DriftDesign, Partialled
 from .._drift.posterior import Drift
 from .._drift.priors import ADAPTIVE_DRIFT, ROBUST_DRIFT, DriftModel
 from .._drift.resampled import FittedDrift
+from .._drift.terms import SlopeColumns
 from .._inference.drift_error import DriftError
 from .._inference.estimands import LinearEstimate
 from .._inference.variance import influence
@@ -159,9 +160,10 @@ class DriftingFit(SmoothFit):
         beta = self.drift.beta()
         return OutcomeWeights(weights, weights, self.model.error, beta, drift_errors=errors)
 
-    def comparing(self, moderators: Array) -> Self:
+    def comparing(self, moderators: Array, covariates: Array | None = None) -> Self:
         """The fit in which the slopes of the covariates, and of these terms, drift too."""
-        return dataclasses.replace(self, varying_slopes=self.drift.with_slopes(moderators))
+        varying = self.drift.with_slopes(SlopeColumns(moderators, covariates))
+        return dataclasses.replace(self, varying_slopes=varying)
 
     def needs_comparing(self, groups: Array) -> Array:
         """Whether some group is no band, which holds all the treated between two scores.

@@ -249,8 +249,11 @@ class ArmFit:
         total = mean(targets, self.sample.rows.treated_weight)[:, None]
         return self.weigh(ratio(targets, total))._replace(targets=targets)
 
-    def comparing(self, moderators: Array) -> Self:
-        """The fit that suits comparisons of rows by the covariates, and by these further terms."""
+    def comparing(self, moderators: Array, covariates: Array | None = None) -> Self:
+        """The fit that suits comparisons of rows by the covariates, and by these further terms.
+
+        ``covariates`` are the sample's own, standardised, with a dummy for every level of a factor.
+        """
         return self
 
     def needs_comparing(self, groups: Array) -> Array:

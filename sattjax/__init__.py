@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from ._estimation.cutoffs import CutoffMove
     from ._reading import read_table
     from ._results.bootstrap import Bootstrap
+    from ._results.checks import Checks
     from ._results.cutoff_choice import CutoffChoice
     from ._results.effect_model import EffectModel
     from ._results.fit import Fit
@@ -31,6 +32,7 @@ __version__ = "0.5.0"
 # Names load on first use, so that `sattjax --help` does not wait for JAX.
 _HOMES = {
     "Bootstrap": "._results.bootstrap",
+    "Checks": "._results.checks",
     "Contrast": "._estimation.contrasts",
     "CutoffChoice": "._results.cutoff_choice",
     "CutoffMove": "._estimation.cutoffs",
@@ -49,6 +51,7 @@ _HOMES = {
 
 __all__ = [
     "Bootstrap",
+    "Checks",
     "Contrast",
     "CutoffChoice",
     "CutoffMove",

@@ -1,4 +1,4 @@
-"""What ``demo``, ``plot`` and ``fit`` do, from their flags to the library's arguments."""
+"""What the commands do, from their flags to the library's arguments."""
 
 import argparse
 import os
@@ -7,13 +7,14 @@ from typing import Any
 
 import pandas as pd
 
-from .. import DataError, Fits, plot_data, read_table, simulate
+from .. import DataError, Fit, Fits, load, plot_data, read_table, simulate
 from .. import fit as fit_data
 from .._checks import check_alpha, check_choice
 from .._data.table import Table
 from .._display.escapes import plain
 from .._errors import warn
 from .._results.validation import check_cost
+from .._storage.archive import is_saved
 from . import answers, output
 
 _RULE = ("score", "treated", "treatment", "comparison", "subset", "weights", "counts")
@@ -21,6 +22,7 @@ _MODEL = (*_RULE, "method", "split", "repeats", "folds", "trim", "fuzzy", "estim
 _NAMING = (
     "outcome", "score", "covariates", "score_covariates", "cutoff", "treatment", "folds", "weights",
     "counts", "sd", "cluster", "absorb", "subset", "features", "comparison", "effect_by", "cost",
+    "placebo_outcomes", "groups",
 )  # fmt: skip
 _READING = ("delimiter", "encoding", "decimal", "header_row", "footer_rows", "sheet", "missing")
 _FILES = ("checkpoint", "draws", "effects", "save_effects", "diagnostics", "save", "output")
@@ -83,6 +85,40 @@ def fit(options: argparse.Namespace, messages: list[str]) -> None:
         report = answers.answer(result, data, options)
     if options.json:
         output.print_json({**report, "warnings": messages})
+
+
+def report(options: argparse.Namespace, _: list[str]) -> None:
+    """Fit a data file or open a saved fit, and write its report."""
+    options.alpha = check_alpha(options.alpha)
+    _check_paths(options)
+    if is_saved(options.file):
+        result, data = _saved_fit(options), pd.DataFrame()
+    elif options.outcome is None or options.score is None:
+        raise DataError(
+            f"{options.file!r} is not a saved fit, so the report needs --outcome and --score."
+        )
+    else:
+        data = _read(options)
+        arguments = {"method": "anchored", **_fit_arguments(options, data), "drift": options.drift}
+        result = fit_data(data, _outcomes(options.outcome, data) or options.outcome, **arguments)
+    lists = answers.given(options, ("placebo_outcomes", "groups"))
+    lists = {name: _labels(text, data) for name, text in lists.items()}
+    result.report(options.output, alpha=options.alpha, **lists)
+    print(f"Wrote {plain(options.output)}")
+
+
+def _saved_fit(options: argparse.Namespace) -> Fit | Fits:
+    own = ("command", "file", "output", "alpha", "placebo_outcomes", "groups")
+    for name, value in vars(options).items():
+        is_given = value is not None and value is not False and (name, value) != ("seed", 0)
+        if is_given and name not in own:
+            raise DataError(
+                f"--{name.replace('_', '-')} cannot change a saved fit. Leave it out, or give the "
+                "data file."
+            )
+    if not isinstance(result := load(options.file), Fit | Fits):
+        raise DataError(f"{options.file!r} holds an effect model. Give a saved fit, or the data.")
+    return result
 
 
 def _read(options: argparse.Namespace) -> pd.DataFrame:

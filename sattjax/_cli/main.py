@@ -85,7 +85,8 @@ def build_parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"sattjax {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="{demo,plot,fit,check}")
+    names = "{demo,plot,fit,report,check}"
+    commands = parser.add_subparsers(dest="command", required=True, metavar=names)
     about = "estimate a known effect on simulated data"
     demo = commands.add_parser("demo", help=about, description=about, allow_abbrev=False)
     demo.add_argument("--rows", type=int, default=4000, metavar="N", help="default: 4000")
@@ -97,6 +98,10 @@ def build_parser() -> argparse.ArgumentParser:
     )
     about = "estimate the effect in a data file"
     _add_fit_options(commands.add_parser("fit", help=about, description=about, allow_abbrev=False))
+    about = "write a whole study as one HTML file, from a data file or a saved fit"
+    _add_report_options(
+        commands.add_parser("report", help=about, description=about, allow_abbrev=False)
+    )
     about = "show the devices and limits, and compare the devices' draws with the CPU's"
     check = commands.add_parser("check", help=about, description=about, allow_abbrev=False)
     check.add_argument("--rows", type=int, default=12000, metavar="N", help="default: 12000")
@@ -117,8 +122,17 @@ def _add_plot_options(parser: argparse.ArgumentParser) -> None:
     _add_file(parser)
 
 
-def _add_rule(add: Callable[..., object]) -> None:
-    add("--score", required=True, metavar="COLUMN", help="what was compared with the cutoff")
+def _add_report_options(parser: argparse.ArgumentParser) -> None:
+    _add_model(parser, "default: anchored; the report gives any other beside it", required=False)
+    add = parser.add_argument_group("the report").add_argument
+    add("--placebo-outcomes", metavar="LIST", help="that treatment cannot affect: a,b")
+    add("--groups", metavar="LIST", help="columns, in whose groups to give the effect: a,b")
+    add("--output", default="report.html", metavar="FILE", help="default: report.html")
+    _add_file(parser, "; or a saved fit, with no options of the model")
+
+
+def _add_rule(add: Callable[..., object], required: bool = True) -> None:
+    add("--score", required=required, metavar="COLUMN", help="what was compared with the cutoff")
     add("--cutoff", metavar="VALUE", help="a number, a date or a column; default: 0")
     add("--treated", metavar="RULE", help="'>=' (default), '>', '<=' or '<'; quote it")
     add("--comparison", metavar="RULE", help="rows that the rule did not apply to: 'year < 2015'")
@@ -128,20 +142,21 @@ def _add_rule(add: Callable[..., object]) -> None:
     add("--sd", metavar="LIST", help="their standard deviation: a column or a number, by outcome")
 
 
-def _add_fit_options(parser: argparse.ArgumentParser) -> None:
+def _add_model(parser: argparse.ArgumentParser, methods: str, required: bool = True) -> None:
     add = parser.add_argument_group("the model").add_argument
-    add("--outcome", required=True, metavar="LIST", help="a column or an expression; several: a,b")
-    _add_rule(add)
+    about = "a column or an expression; several: a,b"
+    add("--outcome", required=required, metavar="LIST", help=about)
+    _add_rule(add, required)
     add("--covariates", metavar="LIST", help="x1,x2 or a formula: 'x1 + C(region)'")
     add("--score-covariates", metavar="LIST", help="of the score; default: the covariates")
     add("--treatment", metavar="COLUMN", help="0 and 1, checked against the rule")
     add("--fuzzy", action="store_true", help="--treatment is take-up or a dose")
     add("--estimand", metavar="NAME", help="att (default), atu or ate")
+    add("--method", metavar="NAME", help=methods)
     add(
-        "--method",
-        metavar="NAME",
-        help="anchored (recommended), matching (default), adaptive, robust, smooth or constant",
-    )
+        "--variation", type=float, metavar="V",
+        help="for --method anchored: V times the usual variation of the effect along the score",
+    )  # fmt: skip
     add(
         "--drift", type=float, metavar="M",
         help="allow for M times the drift; under a method without drift, in a further interval",
@@ -155,13 +170,14 @@ def _add_fit_options(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, default=0, metavar="N", help="of everything random; default: 0")
     add("--alpha", type=float, default=0.05, metavar="P", help="default: 0.05, for 95%% intervals")
 
+
+def _add_fit_options(parser: argparse.ArgumentParser) -> None:
+    _add_model(
+        parser, "anchored (recommended), matching (default), adaptive, robust, smooth or constant"
+    )
     add = parser.add_argument_group("further questions").add_argument
     add("--move-cutoff", metavar="VALUE", help="what this cutoff would have done instead")
     add("--shift-cutoff", type=float, metavar="BY", help="the same, for a shift of every cutoff")
-    add(
-        "--variation", type=float, metavar="V",
-        help="for --method anchored: V times the usual variation of the effect along the score",
-    )  # fmt: skip
     add("--at-cutoff", action="store_true", help="also the effect at the cutoff, from every row")
     add("--pooled", action="store_true", help="also the ATT if the effect varies smoothly")
     add("--local", action="store_true", help="also the effect at the cutoff, from rdrobust")
@@ -215,8 +231,9 @@ def _add_fit_options(parser: argparse.ArgumentParser) -> None:
     _add_file(parser)
 
 
-def _add_file(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", help="CSV or TSV (gzipped too), Parquet, Stata, SPSS or Excel")
+def _add_file(parser: argparse.ArgumentParser, otherwise: str = "") -> None:
+    formats = "CSV or TSV (gzipped too), Parquet, Stata, SPSS or Excel"
+    parser.add_argument("file", help=formats + otherwise)
     add = parser.add_argument_group("reading the file (default: worked out from it)").add_argument
     add("--delimiter", metavar="CHAR", help="between fields; 'tab' for a tab")
     add("--encoding", metavar="NAME", help="such as cp1254")

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._data.study import Study
 from .._diagnostics import figures
+from .._diagnostics.checks.jumps import outcome_spread
 from .._errors import DataError
 from .._estimation import drift
 from .._estimation.analysis import Analysis
@@ -44,7 +44,9 @@ def overlap(analysis: Analysis, ax: "Axes | None") -> "Axes":
     for name, rows, colour in groups:
         density, _ = np.histogram(residual[rows], edges, weights=study.weight[rows], density=True)
         ax.stairs(density, edges, fill=True, color=colour, alpha=0.25)
-        ax.stairs(density, edges, color=colour, linewidth=1.3, label=f"{name} ({rows.sum():,})")
+        ax.stairs(
+            density, edges, color=colour, linewidth=1.3, label=f"{name} ({study.tally(rows):,})"
+        )
     for side in study.sides:
         low, high = residual[~side.treated].min(), residual[~side.treated].max()
         outside = np.average(
@@ -151,7 +153,7 @@ def forest(analyses: list[Analysis], alpha: float, ax: "Axes | None") -> "Axes":
         for colour, (name, contrasts) in zip((BLUE, ORANGE), by_kind.items(), strict=False)
     }
     ax = prepare(ax, height=min(1.3 + count * (0.2 + 0.2 * len(series)), 60))
-    scales = np.array([_standard_deviation(analysis.study) for analysis in analyses])
+    scales = np.array([outcome_spread(analysis.study) for analysis in analyses])
     estimates = [
         [ShownEstimate.of(c, alpha) for c in contrasts] for _, contrasts in series.values()
     ]
@@ -182,14 +184,6 @@ def forest(analyses: list[Analysis], alpha: float, ax: "Axes | None") -> "Axes":
     ax.set_xlabel(f"{settings.estimand.upper()}, in standard deviations of the outcome")
     legend(ax, 1)
     return ax
-
-
-def _standard_deviation(study: Study) -> float:
-    """Among the controls or, if the outcome does not vary there, among all the rows."""
-    rows = ~study.treated & study.under_rule
-    if not rows.any() or np.ptp(study.y[rows]) == 0:
-        rows = np.ones(study.n, bool)
-    return float(np.sqrt(np.cov(study.y[rows], aweights=study.weight[rows]))) or 1.0
 
 
 def _limits(values: np.ndarray) -> tuple[float, float]:

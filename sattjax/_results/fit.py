@@ -9,6 +9,7 @@ import pandas as pd
 
 from .._checks import check_flag
 from .._diagnostics import figures, local, refits
+from .._diagnostics.checks import run_checks
 from .._diagnostics.figures import Diagnostics
 from .._display import drift_plots, effect_plots, fit_plots
 from .._display.fit_report import summarise_fit
@@ -27,8 +28,10 @@ from .._estimation.fitting import on_each_outcome
 from .._runtime import memory
 from .._storage import saving
 from .bootstrap import Bootstrap, bootstrap
+from .checks import Checks
 from .cutoff_choice import CutoffChoice
 from .effect_model import EffectModel
+from .report import write_report
 from .tables import CutoffColumn, LocalColumn, TableColumn, tidy_fit
 
 if TYPE_CHECKING:
@@ -399,6 +402,40 @@ class Fit(TableColumn):
             cumulative=check_flag("cumulative", cumulative),
             jointly=check_flag("joint", joint),
         )
+
+    @working("running the checks")
+    def checks(self, *, placebo_outcomes: Sequence[str] = (), alpha: float = 0.05) -> Checks:
+        """Every check that a referee asks for, with a verdict for each family of them.
+
+        Whatever the fit's method, they use the anchored estimator of its rows.
+
+        Args:
+            placebo_outcomes: Columns or expressions that treatment cannot affect.
+            alpha: The chance that any verdict fails in a sound study, and that an interval misses.
+        """
+        verdicts = run_checks(self._analysis, placebo_outcomes, alpha)
+        return Checks(self._analysis.study.settings, verdicts, alpha)
+
+    @working("writing the report")
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        placebo_outcomes: Sequence[str] = (),
+        groups: Sequence[str] = (),
+        alpha: float = 0.05,
+    ) -> None:
+        """Write the whole study as one HTML file, which needs no network and holds no row.
+
+        It leads with the anchored estimate, and gives the fit's own beside it.
+
+        Args:
+            path: The file, whose name ends in .html.
+            placebo_outcomes: As in ``checks``.
+            groups: Columns, in whose groups to give the effect.
+            alpha: As in ``checks``.
+        """
+        write_report([self._analysis], path, placebo_outcomes, groups, alpha)
 
     @working("checking the fit")
     def diagnostics(self) -> Diagnostics:

@@ -20,6 +20,7 @@ from .._estimation.outcomes import holm
 from .._runtime import memory
 from .._storage import saving
 from .fit import Fit
+from .report import write_report
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -84,6 +85,18 @@ class Fits(Mapping[str, Fit]):
         among the controls. Its figures in its own units stand beside it.
         """
         return forest(self._analyses, alpha, ax)
+
+    @working("writing the report")
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        placebo_outcomes: Sequence[str] = (),
+        groups: Sequence[str] = (),
+        alpha: float = 0.05,
+    ) -> None:
+        """Write one HTML file: a table of the outcomes, and then ``Fit.report`` for each."""
+        write_report(self._analyses, path, placebo_outcomes, groups, alpha)
 
     @memory.refusing_exhaustion()
     def save(self, path: str | os.PathLike[str], *, columns: Sequence[str] = ()) -> None:

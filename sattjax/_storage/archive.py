@@ -96,6 +96,16 @@ def write(path: PathLike, kind: str, content: Any, arrays: list[np.ndarray]) -> 
                 member.write(flat.view(np.uint8).data)
 
 
+def is_saved(path: PathLike) -> bool:
+    """Whether the file looks like one of ours, and not like data."""
+    with (
+        contextlib.suppress(OSError, ValueError, zipfile.BadZipFile),
+        zipfile.ZipFile(Path(path).expanduser()) as archive,
+    ):
+        return _MANIFEST in archive.namelist()
+    return False
+
+
 def read(path: PathLike) -> Stored:
     """Open a file of any format so far. Every member's checksum is verified."""
     name = os.fspath(path)

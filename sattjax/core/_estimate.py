@@ -310,10 +310,11 @@ def robust_att(
         status = worst(*(sample.status for sample in samples), found.status)
         distribution = found.distribution(SamplingUnits.restored(samples[0]))
         multiple = jnp.asarray(drift)
-        low, high = blank_failed(distribution.interval(jnp.asarray(alpha), multiple), status)
+        ends, std_error = distribution.interval_and_error(jnp.asarray(alpha), multiple)
+        low, high = blank_failed(ends, status)
         return RobustEstimate(
             estimate=jnp.asarray(blank_failed(distribution.estimate, status)),
-            std_error=jnp.asarray(blank_failed(distribution.std_error(multiple), status)),
+            std_error=jnp.asarray(blank_failed(std_error, status)),
             conf_low=low,
             conf_high=high,
             p_value=jnp.asarray(blank_failed(distribution.p_value(multiple), status)),

@@ -12,6 +12,7 @@ import numpy as np
 from .._inference.drift_error import DriftError
 from .._kernels.arrays import Array, namespace, stop_gradient
 from .._kernels.linalg import Ridges, dot, grid_points, ratio, root
+from .._kernels.reductions import largest, sum_of
 from .._regression import Model
 from .design import DriftDesign, Partialled
 from .random_effects import RandomEffects
@@ -47,8 +48,8 @@ class Posterior(NamedTuple):
         evidence = -0.5 * (ridges.log_determinants() + dof * xp.log(share_left))
         for prior, values in zip(priors, grid_points([len(p.taus) for p in priors]), strict=True):
             evidence = evidence + xp.log(xp.asarray(prior.chances, dtype))[values]
-        probability = xp.exp(evidence - stop_gradient(evidence.max()))
-        return cls(ridges, probability / probability.sum(), coefficients, unexplained / dof)
+        probability = xp.exp(evidence - stop_gradient(largest(evidence)))
+        return cls(ridges, probability / sum_of(probability), coefficients, unexplained / dof)
 
     def mean(self, values: Array) -> Array:
         """The mean over tau, which runs along the first axis."""

@@ -5,10 +5,12 @@ Every effect here is a ratio of two estimates. In a sharp design the second is e
 
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from .._kernels.arrays import Array, may_hold, namespace, normal_below, stop_gradient
-from .._kernels.linalg import dot, ratio, root
+from .._kernels.arrays import Array, may_hold, namespace, normal_below, stop_gradient, vmap
+from .._kernels.linalg import dot, ratio, root, short_dot
 from .._kernels.roots import falling_roots
 
 #: The width of a normal 95% interval, in standard errors.
@@ -35,8 +37,8 @@ class Mixture(NamedTuple):
 
     def transformed(self, matrix: Array) -> "Mixture":
         """The mixture of the estimates ``matrix @ estimates``."""
-        spreads = (dot(matrix[None], dot(part, matrix.T[None])) for part in self[2:])
-        return Mixture(self.weight, dot(self.shift, matrix.T), *spreads)
+        spreads = (short_dot(matrix[None], short_dot(part, matrix.T[None])) for part in self[2:])
+        return Mixture(self.weight, short_dot(self.shift, matrix.T), *spreads)
 
     def merged(self, by: "Mixture") -> "Mixture":
         """With the taus merged that have about the same spread and shift in ``by``.
@@ -113,7 +115,7 @@ class EffectDistribution(NamedTuple):
         xp = namespace(self.parts)
         matrix = xp.stack([factors, 0 * factors])
         parts = xp.stack([dot(factors, self.parts), xp.ones_like(self.parts[0])])
-        covariance = dot(matrix, dot(self.covariance, matrix.T))
+        covariance = short_dot(matrix, short_dot(self.covariance, matrix.T))
         return EffectDistribution(parts, covariance, self.dof, self.mixture.transformed(matrix))
 
     def linearised(self) -> "EffectDistribution":
@@ -124,6 +126,13 @@ class EffectDistribution(NamedTuple):
         """The standard error that gives as wide a 95% interval, to first order in a ratio."""
         low, high = self.linearised().interval(0.05, multiple)
         return (high - low) / NORMAL_WIDTH
+
+    def interval_and_error(self, alpha: Array, multiple: Array) -> tuple[Array, Array]:
+        """``interval`` and ``std_error`` under JAX, from one search that compiles once."""
+        both = jax.tree.map(lambda *parts: jnp.stack(parts), self, self.linearised())
+        alphas = jnp.asarray([alpha, 0.05], self.parts.dtype)
+        ends, (low, high) = jax.vmap(lambda one, alpha: one.interval(alpha, multiple))(both, alphas)
+        return ends, (high - low) / NORMAL_WIDTH
 
     def p_value(self, multiple: Array | float) -> Array:
         """Twice the smaller tail beyond zero."""
@@ -194,10 +203,11 @@ class _Components(NamedTuple):
         by more than it widens them. More drift must not narrow an interval, so the chance is at
         least that with none past the cutoff.
         """
-        xp, chance = namespace(a), self._chance(a, b, self.from_drift)
+        xp = namespace(a)
         if not may_hold(xp.asarray(self.dof) < _FEW_DEGREES):
-            return chance
-        least = self._chance(a, b, self.least_from_drift)
+            return self._chance(a, b, self.from_drift)
+        both = xp.stack([self.from_drift, self.least_from_drift])
+        chance, least = vmap(lambda from_drift: self._chance(a, b, from_drift), both)
         return xp.where(
             (self.dof < _FEW_DEGREES) & (least < 0.5), xp.maximum(chance, least), chance
         )
@@ -206,8 +216,8 @@ class _Components(NamedTuple):
         xp, limits = namespace(a), np.finfo(a.dtype)
         factors = xp.asarray([a, b])
         pairs = (factors[:, None] * factors[None, :]).reshape(4, -1)
-        centre, sampling = dot(self.means, factors), dot(self.sampling, pairs)
-        variance = sampling + dot(from_drift, pairs)
+        centre, sampling = short_dot(self.means, factors), short_dot(self.sampling, pairs)
+        variance = sampling + short_dot(from_drift, pairs)
         has_error, most = variance > 0, limits.tiny**-0.25
         variance = xp.where(has_error, variance, 1)
         t = xp.where(has_error, centre / xp.sqrt(variance), xp.sign(centre) * most)

@@ -13,6 +13,7 @@ from jax import lax
 from .arrays import (
     Alike,
     Array,
+    add_up,
     in_any_lane,
     namespace,
     on_host,
@@ -34,6 +35,13 @@ def dot(a: Array, b: Array) -> Array:
     if a.size == b.size == a.shape[-1] == b.shape[0] and max(a.ndim, b.ndim) <= 2:  # One number.
         return sum_of(jnp.ravel(a) * jnp.ravel(b)).reshape(a.shape[:-1] + b.shape[1:])
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def short_dot(a: Array, b: Array) -> Array:
+    """``a @ b`` for matrices, over a few terms. Written out, it joins the kernel that uses it."""
+    if on_host(a) and on_host(b):
+        return a @ b
+    return add_up(a[..., :, j, None] * b[..., None, j, :] for j in range(a.shape[-1]))
 
 
 def gram(a: Alike, b: Alike) -> Alike:
@@ -190,13 +198,12 @@ def _shortest_inverse(matrix: Array, metric: Array, total: Array) -> Array:
     xp, (values, vectors) = namespace(matrix), eigh(matrix)
     if len(matrix) == 0:
         return matrix
-    kept, length = values > _floor(values[-1], total), xp.sqrt(metric)
-    scale = xp.where(kept, values, 1) ** -0.5
+    kept = values > _floor(values[-1], total)
+    scaled = vectors * xp.sqrt(metric[:, None] / xp.where(kept, values, 1)[None, :])
     # The directions that do not vary come first, so the later axes are orthogonal to them.
-    scaled = length[:, None] * vectors * scale[None, :]
     axes, parts = np.linalg.qr(scaled) if on_host(scaled) else _qr(scaled)
     half = dot(axes, xp.where(kept[:, None], parts, 0))
-    return dot(half, half.T) / (length[:, None] * length[None, :])
+    return dot(half, half.T) / xp.sqrt(metric[:, None] * metric[None, :])
 
 
 @unbatched_on_cpu

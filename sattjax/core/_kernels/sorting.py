@@ -196,6 +196,7 @@ class Ranking(NamedTuple):
     """Where each row's value lies among the others."""
 
     #: Rows with equal values have the same label. Labels rise with the value, from zero.
+    #: In NumPy they leave no gaps.
     label: Array
     #: The share of the rows that lie below, with those that tie counted as half.
     share_below: Array
@@ -213,7 +214,7 @@ def rank(values: Array, present: Array, apart: Array | None = None) -> Ranking:
     share = (start + stop).astype(values.dtype) / (
         2 * xp.maximum(count(present), 1).astype(values.dtype)
     )
-    label = xp.cumsum(opens, dtype=np.int32) - 1
+    label = np.cumsum(opens, dtype=np.int32) - 1 if on_host(opens) else start
     return Ranking(place(label, order), xp.where(present, place(share, order), 0.5))
 
 

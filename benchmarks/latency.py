@@ -39,7 +39,8 @@ calls = {
     "rdrobust": lambda: rdrobust(data["y"], data["q"], covs=data[names]),
     "default": lambda: sj.fit(data, "y", "q", names),
 }
-for method in ["robust", "adaptive"][: 1 + hasattr(sj, "plot_data")]:
+n_methods = 1 + hasattr(sj, "plot_data") + hasattr(sj.Fit, "at_cutoff")
+for method in ["robust", "adaptive", "anchored"][:n_methods]:
     calls[method] = lambda method=method: sj.fit(data, "y", "q", names, method=method).summary()
 for _ in range(3 + 30_000 // len(data)):
     for name, call in calls.items():
@@ -60,10 +61,11 @@ def ours(**options):
     return sj.fit(data, "nextGPA", "X", names, treated=">", **options)
 """
 QUESTIONS = """
-import matplotlib.pyplot as plt
+import matplotlib.pyplot as plt, sattjax as sj
 for count in (8, 7, 6, 5):
     timed("rdrobust", theirs)
-    timed("An adaptive fit with its summary", lambda: ours(method="adaptive").summary())
+    if hasattr(sj.Fit, "at_cutoff"):
+        timed("An anchored fit with its summary", lambda: ours(method="anchored").summary())
     fit = timed("The default fit", ours)
     timed("`effect_by`", lambda: fit.effect_by("male"))
     timed("`plot_cutoffs`", fit.plot_cutoffs)
@@ -125,16 +127,17 @@ def sizes(packages: dict[str, Path], _: int) -> None:
         show(f"{n:,} rows", ["", "call", "seconds", "over rdrobust's"], rows)
 
 
-def probation(_: dict[str, Path], __: int) -> None:
+def probation(packages: dict[str, Path], _: int) -> None:
     """A fit and the questions after it, with the disk cache off."""
-    times = run(PROBATION + QUESTIONS, ROOT).drop("process")
-    rows = ([call, f"{s:.2f}", f"{s / times['rdrobust']:.1f}"] for call, s in times.items())
-    show("The probation data", ["call", "seconds", "over rdrobust's"], rows)
+    for name, path in packages.items():
+        times = run(PROBATION + QUESTIONS, path).drop("process")
+        rows = ([call, f"{s:.2f}", f"{s / times['rdrobust']:.1f}"] for call, s in times.items())
+        show(f"The probation data, {name}", ["call", "seconds", "over rdrobust's"], rows)
 
 
 def decisions(_: dict[str, Path], __: int) -> None:
     """The questions behind a decision on 100,000 rows, beside the fit's own time."""
-    methods = ["adaptive", "robust", "matching"]
+    methods = ["anchored", "adaptive", "matching"]
     times = pd.DataFrame({method: run(DECISIONS, ROOT, method) for method in methods})
     ratios = (times / times.loc["fit"]).drop(["process", "fit"])
     rows = ([call, *(f"{ratio:.1f}" for ratio in row)] for call, row in ratios.iterrows())
@@ -145,7 +148,7 @@ def process(_: dict[str, Path], rounds: int) -> None:
     """A new process that reads the probation data, fits and prints."""
     jobs = {
         "rdrobust": "print(theirs())",
-        "adaptive": "print(ours(method='adaptive').summary())",
+        "anchored": "print(ours(method='anchored').summary())",
         "default": "print(ours().summary())",
     }
     times = pd.DataFrame(

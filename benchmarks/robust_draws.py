@@ -47,12 +47,17 @@ def numpy_loop(fit: sj.Fit) -> Callable[[int], np.ndarray]:
     fitted, n = fit._analysis.estimator.arms[0].fit, fit.n_obs
     rows, hinges, drift = fitted.sample.rows, np.empty((0, n)), fitted.draw_inputs()[0].drift
     if drift:
-        hinges, terms = drift.terms.at(*drift.terms.inputs)[:, :n], [drift.free, drift.shrunk]
+        hinges = drift.terms.at(*drift.terms.inputs)[:, :n]
         spread = np.linalg.norm(drift.errors.loadings, axis=1)
         chances = np.diff(drift.errors.cumulative, prepend=0) / drift.errors.cumulative[-1]
         # The fit has x before the spline, and the table below has the spline first.
         d, k = len(rows.x), len(drift.knots.mix)
-        terms = np.vstack(terms)[:, np.r_[d : d + k, :d, d + k : d + k + len(hinges)]]
+        order = np.r_[d : d + k, :d, d + k : d + k + len(hinges)]
+        # Each arm that is fitted has its own free terms, and then those that have a prior.
+        terms = [
+            np.vstack([*(drift.free * (arm is own) for arm in drift.arms), own.shrunk])[:, order]
+            for own in drift.arms
+        ]
     fixed = np.ascontiguousarray(np.vstack([rows.x[:, :n], hinges, rows.y[None, :n]]).T)
     scores = np.ascontiguousarray(np.vstack([np.ones(n), rows.z[:, :n], rows.q[None, :n]]).T)
     n_controls = int(rows.control.sum())
@@ -73,8 +78,13 @@ def numpy_loop(fit: sj.Fit) -> Callable[[int], np.ndarray]:
             slopes = np.linalg.solve(gram + 1e-9 * np.eye(len(gram)), products)
             return means[-1] - means[:-1] @ slopes
         own = drift.penalties[tau % len(drift.penalties)]  # Late bends do not change the fit.
-        penalty = np.diag(np.r_[np.full(len(drift.free), 1e-9), own])
-        slopes = np.linalg.solve(terms @ gram @ terms.T + penalty, terms @ products) @ terms
+        penalty = np.diag(np.r_[np.full(len(terms[0]) - len(own), 1e-9), own])
+        gram, products = terms[0] @ gram @ terms[0].T + penalty, terms[0] @ products
+        for arm, of_treated in zip(drift.arms[1:], terms[1:], strict=True):
+            scaled = table[k:] * np.sqrt(arm.precision * weight[k:, None])
+            moments = of_treated @ (scaled.T @ scaled)[:-1]
+            gram, products = gram + moments[:, :-1] @ of_treated.T, products + moments[:, -1]
+        slopes = np.linalg.solve(gram, products) @ terms[0]
         return means[-1] - means[:-1] @ slopes + spread[tau] * rng.normal()
 
     def run(draws: int) -> np.ndarray:
@@ -89,7 +99,7 @@ def beside_the_loop() -> Iterator[list[str]]:
     """One row for each data set and method."""
     for source, draws in (("turkey", 2048), ("probation", 256)):
         data, names, _ = load(source, 0, 0)
-        for method in ("adaptive", "robust", "smooth"):
+        for method in ("anchored", "adaptive", "robust", "smooth"):
             fit = sj.fit(data, "y", "q", names, treated=">", method=method)
             contenders = numpy_loop(fit), lambda count, fit=fit: fit.bootstrap(count).estimates
             seconds, spreads = [[], []], [0.0, 0.0]

@@ -1,6 +1,6 @@
 """Ten million rows, fixed effects, training, memory over draws, and the error of float32.
 
-python benchmarks/scale.py [rows] [levels] [training] [draws] [float32]
+python benchmarks/scale.py [rows] [memory] [levels] [training] [draws] [float32]
 """
 
 import itertools
@@ -8,10 +8,12 @@ import json
 import statistics
 import subprocess
 import sys
+import tracemalloc
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import sattjax as sj
 
@@ -82,6 +84,25 @@ def rows() -> None:
     """How time and memory grow from one million rows to ten."""
     for method in ("adaptive", "robust", "matching"):
         _rows(method)
+
+
+def memory() -> None:
+    """The most that an anchored fit with its summary allocates, beside an adaptive one."""
+
+    def peak(data: pd.DataFrame, method: str) -> int:
+        tracemalloc.start()
+        fit_design(data, method=method).summary()
+        most = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return most
+
+    def table() -> Iterator[list[str]]:
+        for n in (3000, 3000, 12_000, 100_000, 1_000_000):
+            ours, adaptive = (peak(sj.simulate(n), m) for m in ("anchored", "adaptive"))
+            yield [f"{n:,}", f"{ours / 1e6:.0f}", f"{ours / adaptive:.2f}"]
+
+    # The first fit of each also imports what it needs.
+    show("An anchored fit", ["rows", "MB", "over adaptive's"], itertools.islice(table(), 1, None))
 
 
 def _rows(method: str) -> None:
@@ -163,6 +184,6 @@ def float32() -> None:
 
 if __name__ == "__main__":
     describe_machine()
-    parts = {part.__name__: part for part in (rows, levels, training, draws, float32)}
+    parts = {part.__name__: part for part in (rows, memory, levels, training, draws, float32)}
     for name in sys.argv[1:] or parts:
         parts[name]()

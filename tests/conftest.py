@@ -30,11 +30,11 @@ settings.load_profile("quick")
 QUICK_FILES = {
     *("test_package", "test_released", "test_twins", "test_adaptive", "test_robust_method"),
     *("test_estimands", "test_outcomes", "test_by_score", "test_decisions", "test_cutoff_moves"),
-    *("test_saving", "test_format_2", "test_format_3", "test_format_4"),
+    *("test_saving", "test_format_2", "test_format_3", "test_format_4", "test_anchored"),
 }
 NOT_QUICK = (
     *("the_core", "public_steps", "checkpoint", "format_1", "the_pooled_", "everything_works"),
-    *("the_scholarship", "large_enough_for_threads", "[everyone"),
+    *("the_scholarship", "large_enough_for_threads", "[everyone", "its_twin[plain]"),
 )
 
 

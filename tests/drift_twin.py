@@ -1,4 +1,4 @@
-"""The adaptive and the pooled model of docs/drift.md in dense matrices, for ``twin.Controls``.
+"""The adaptive, pooled and anchored models of docs/drift.md, dense, for ``twin.Controls``.
 
 Each tau is one penalised regression on every column, by generalised least squares.
 """
@@ -43,11 +43,12 @@ def late_bends(rows):
 
 
 def precision(rows, weight, y, rough, clustered):
-    """The weight matrix in units of sigma, the effective rows, and any uncounted shocks."""
+    """The weight matrix in units of sigma, the effective rows, any uncounted shocks, and sigma
+    squared over a row's own variance."""
     used = weight > 0
     error = (y - rough @ twin.least_squares(rough, y, weight))[used]
     error, n, scale = error - error.mean(), used.sum(), weight.sum() / np.sum(weight**2)
-    best = np.log(np.mean(error**2)), np.diag(weight), np.zeros((len(y), 0))
+    best = np.log(np.mean(error**2)), np.diag(weight), np.zeros((len(y), 0)), 1
     exempt = 0 * y if rows.comparison is None else rows.comparison
     by_score = np.unique(np.c_[rows.q, exempt], axis=0, return_inverse=True)[1]
     candidates = []
@@ -71,11 +72,10 @@ def precision(rows, weight, y, rough, clustered):
             effective = group.sum() ** 2 / np.sum(group**2)
             matrix -= np.outer(group, group) / group.sum() * effective * rho / (1 + effective * rho)
         misfit = np.log(within) + np.log1p(sizes * rho).mean() * count / n
-        candidates.append(
-            (misfit, sigma2 * matrix, members * np.sqrt(rho / sigma2) * (not is_counted))
-        )
-    _, matrix, loadings = min(candidates or [best], key=lambda candidate: candidate[0])
-    return scale * matrix, scale * weight.sum(), loadings
+        loadings = members * np.sqrt(rho / sigma2) * (not is_counted)
+        candidates.append((misfit, sigma2 * matrix, loadings, sigma2))
+    _, matrix, loadings, sigma2 = min(candidates or [best], key=lambda candidate: candidate[0])
+    return scale * matrix, scale * weight.sum(), loadings, sigma2
 
 
 def rough_terms(rows, blocks):
@@ -126,7 +126,7 @@ def adaptive(rows, y, *, clustered=False, among=True, drift=1.0, alpha=0.05):
     free = independent(
         np.c_[np.ones(len(y)), rows.covariates, rows.eta, rows.comparison if compared else 0 * y]
     )
-    matrix, effective, shocks = precision(rows, rows.w, y, rough, clustered)
+    matrix, effective, shocks, _ = precision(rows, rows.w, y, rough, clustered)
     freedom = effective * (1 - free.shape[1] / rows.control.sum())
     share, terms = rows.target * among / np.sum(rows.target * among), np.hstack(blocks)
     fits, posterior, taus, sigmas = ridges(
@@ -149,25 +149,40 @@ def adaptive(rows, y, *, clustered=False, among=True, drift=1.0, alpha=0.05):
     )
 
 
-def pooled(rows, y, *, clustered=False, alpha=0.05):
-    """The estimate and its interval. The effect's terms are the treated rows' alone."""
+def pooled(rows, y, *, clustered=False, alpha=0.05, anchored=None, jump=None):
+    """The estimate and its interval. The effect's terms are the treated rows' alone.
+
+    ``anchored`` is a value of ``variation``, for the anchored priors. With ``jump``, the rows'
+    shares at the cutoff, the result is only the estimate there.
+    """
     treated, (late, distance) = (rows.target > 0)[:, None], late_bends(rows)
     shared = rows.drift_terms()[0][0]
     line = rows.eta[:, None] / np.sqrt(np.average(rows.eta**2, weights=rows.weight))
     effect = treated * np.c_[distance, late, 0.5 * line]
-    blocks = [line, ramps(rows.eta, rows.control), late, effect, shared]
+    curve, square = ramps(rows.eta, rows.control), np.zeros((len(y), 0))
+    if anchored is not None:
+        index, effect = rows.q - rows.eta, anchored * effect
+        if index.std() > 1e-6:
+            square = 0.5 * np.clip((index - index.mean()) / index.std(), -4, 4)[:, None] ** 2
+    blocks = [line, np.c_[curve, square], late, effect, shared]
     terms, own = np.hstack(blocks), np.c_[np.ones(len(y)), rows.covariates]
-    rough, arms = np.c_[rough_terms(rows, [shared]), late[:, [0, 4]]], []
+    rough, arms = np.c_[rough_terms(rows, [shared]), late[:, [0, 4]], square], []
     for weight in (rows.w, rows.target):
-        matrix, effective, shocks = precision(rows, weight, y, rough, clustered)
+        matrix, effective, shocks, sigma2 = precision(rows, weight, y, rough, clustered)
         freedom = effective * (1 - own.shape[1] / np.sum(weight > 0))
         # Each arm's noise comes from its own regression, with a tau of one.
         columns = np.c_[own, terms]
         gram = columns.T @ matrix @ columns
         hat = np.linalg.inv(gram + np.diag(np.arange(len(gram)) >= own.shape[1]))
         error = y - columns @ hat @ columns.T @ matrix @ y
-        noise = error @ matrix @ error / (freedom + own.shape[1] - np.trace(hat @ gram))
-        arms.append((matrix, freedom, noise, shocks * (weight > 0)[:, None]))
+        left = error @ matrix @ error, freedom + own.shape[1] - np.trace(hat @ gram)
+        arms.append((matrix, freedom, left, shocks * (weight > 0)[:, None]))
+    squares, dofs = np.transpose([arm[2] for arm in arms])
+    noises = squares / dofs
+    if anchored is not None:
+        noises = (squares + 10 * squares.sum() / dofs.sum()) / (dofs + 10)
+        noises = np.maximum(noises, 0.1 * noises.max())
+    arms = [(*arm[:2], size, arm[3]) for arm, size in zip(arms, noises, strict=True)]
     (first, freedom, noise, _), (second, more_freedom, other_noise, _) = arms
     priors = [
         WIDE,
@@ -176,15 +191,38 @@ def pooled(rows, y, *, clustered=False, alpha=0.05):
         log_normal(0.8, 1.8, 0.015, 30, 9),
         log_normal(0.11, 1, 0.02, 6, 8),
     ]
+    if anchored is not None:
+        priors[2:] = (
+            log_normal(0.15, 0.9, 0.04, 1.5, 5),
+            log_normal(0.1, 1.5, 0.015, 15, 9),
+            log_normal(0.11, 1, 0.03, 4, 6),
+        )
     share, free = rows.target / rows.target.sum(), np.c_[own, own * treated]
     untreated = np.hstack([own, 0 * own, *(0 * b if b is effect else b for b in blocks)])
     matrix = first + second * noise / other_noise
     fits, posterior, taus, sigmas = ridges(
         free, blocks, priors, matrix, freedom + more_freedom, y, share @ untreated
     )
-    each, a = share - fits, share - posterior @ fits
     left = (share @ untreated[:, free.shape[1] :] - fits @ terms) * taus
     variance = sigmas**2 * np.sum(left**2, axis=1)
+    if anchored is not None:
+        # The effect's size, from the model's own variance at each tau, sets the second prior.
+        of_fit = np.sum(fits @ np.linalg.pinv(matrix, 1e-11, hermitian=True) * fits, axis=1)
+        of_mean = other_noise / noise / sigma2 * np.sum(rows.target**2) / rows.target.sum() ** 2
+        size = posterior @ (((share - fits) @ y) ** 2 + variance + sigmas**2 * (of_fit + of_mean))
+        median = np.hypot(0.03, 0.25 * np.sqrt(size / (posterior @ sigmas**2)))
+        chances = 0.9 * log_normal(median, 1, 0.015, 15, 9)[1]
+        chances += 0.1 * log_normal(0.8, 1.8, 0.015, 15, 9)[1]
+        posterior = posterior.reshape(3, 5, 9, 6) * (chances / priors[3][1])[:, None]
+        posterior = posterior.ravel() / posterior.sum()
+    if jump is not None:
+        last, nearest = rows.q[rows.control].max(), rows.q[rows.target > 0].min()
+        at_cutoff = effect[rows.q == nearest][0, :-1] * -last / (nearest - last)
+        there = np.r_[at_cutoff, anchored * 0.5 * jump @ line]
+        wanted = [there if b is effect else np.zeros(b.shape[1]) for b in blocks]
+        target = np.concatenate([0 * own[0], jump @ own, *wanted])
+        return posterior @ ridges(free, blocks, priors, matrix, freedom, y, target)[0] @ y
+    each, a = share - fits, share - posterior @ fits
     variance += sum(size * np.sum((a @ shocks) ** 2) for *_, size, shocks in arms)
 
     # The treated rows' weights beyond their shares meet the errors of their own spline regression.

@@ -14,7 +14,7 @@ from .contrasts import Contrast, contrast
 #: The pooled estimate needs this many treated rows beyond the covariates.
 _FEWEST_POOLED = 20
 #: From this posterior chance, the effect is said to vary more than real effects do.
-_UNUSUAL = 0.5
+_UNUSUAL = 0.8
 
 
 @remembered

@@ -14,7 +14,7 @@ from helpers import Z, assert_rate, clustered, discrete, figures, fit
 pytestmark = pytest.mark.slow
 N = 1000
 SOUND = ["paper", "paper_cate", "constant", "few_treated", "many_treated", "nonlinear"]
-RECOMMENDED = ["adaptive"]
+RECOMMENDED = ["anchored", "adaptive"]
 
 
 @functools.cache

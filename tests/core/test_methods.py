@@ -4,9 +4,11 @@ import jax
 import numpy as np
 import pytest
 
+import sattjax as sj
 from sattjax import core
 from sattjax.core._methods import METHODS
 from sattjax.core._methods.method import ArmFit
+from sattjax.core._regression import fit_controls
 
 from helpers import arrays, fit
 
@@ -19,6 +21,36 @@ class PlainDifference(ArmFit):
     def weights(self, shares):
         control = self.sample.rows.control * self.sample.rows.weight
         return shares - shares.sum(axis=1)[:, None] * (control / control.sum())[None, :]
+
+
+class BiasedDifference(PlainDifference):
+    """The same, with a regression of its own and a bias whose standard deviation is 0.3."""
+
+    name = "biased"
+
+    @staticmethod
+    def regress(sample, residual):
+        return fit_controls(sample, 0 * residual)
+
+    def other_errors(self, shares):
+        return 0.3 * shares.sum(axis=1)[:, None]
+
+
+def test_a_methods_own_error_is_counted_drawn_and_saved(monkeypatch, data, tmp_path):
+    monkeypatch.setitem(METHODS, "biased", BiasedDifference)
+    data["y"] = np.random.default_rng(0).normal(size=900) + (data["q"] >= 0)
+    result = fit(data, method="biased")
+    expected = np.sqrt(0.3**2 + (data["y"].groupby(data["q"] >= 0).sem() ** 2).sum())
+    assert result.std_error == pytest.approx(expected, rel=0.01)
+    for kind in ("wild", "pairs"):
+        assert result.bootstrap(1000, kind).std_error == pytest.approx(expected, rel=0.08)
+    result.save(tmp_path / "fit")
+    for found in (result, sj.load(tmp_path / "fit")):
+        assert found.confint() == pytest.approx(result.confint(), abs=1e-12)
+        assert found.robust().confint() == pytest.approx(fit(data, method="robust").confint())
+    data["took"] = (data["q"] >= 0) * (np.arange(900) % 2)
+    fuzzy = fit(data, method="biased", treatment="took", fuzzy=True)
+    assert fuzzy.intention_to_treat().confint() == pytest.approx(result.confint())
 
 
 @pytest.fixture

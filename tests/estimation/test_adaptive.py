@@ -147,8 +147,7 @@ def test_the_pooled_estimate_states_its_assumption_and_is_never_the_headline():
     result = adaptive()
     assert "assumes that the effect varies smoothly" in repr(result.pooled())
     assert isinstance(result.pooled(), sj.Contrast)
-    assert "pooled()" in result.summary() and "Pooled" not in result.summary()
-    assert "pooled()" not in adaptive(estimand="atu").summary()
+    assert "method='anchored'" in result.summary() and "ooled" not in result.summary()
     assert figures(fit(DATA, covariates=Z).pooled()) == pytest.approx(figures(result.pooled()))
 
 
@@ -164,6 +163,12 @@ def test_the_pooled_estimate_states_its_assumption_and_is_never_the_headline():
 def test_pooling_is_refused_with_the_reason(options, reason):
     with pytest.raises(sj.DataError, match=reason):
         adaptive(**options).pooled()
+
+
+@pytest.mark.parametrize("scale", [1e-90, 1e90])
+def test_the_pooled_estimate_follows_the_outcomes_units(scale):
+    scaled = adaptive(DATA.assign(y=DATA["y"] * scale)).pooled()
+    assert np.divide(figures(scaled), scale) == pytest.approx(figures(adaptive().pooled()))
 
 
 def test_the_pooled_interval_widens_where_the_effect_varies():

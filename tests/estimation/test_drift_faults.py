@@ -137,12 +137,13 @@ def bending_take_up(seed, n=20_000):
 @both_methods
 @pytest.mark.parametrize("estimand", ["att", "ate"])
 @pytest.mark.filterwarnings("ignore")
-def test_take_up_has_a_drift_of_its_own(method, estimand):
+def test_the_first_stage_is_as_unsure_as_take_ups_own_drift_makes_it(method, estimand):
     data, options = bending_take_up(0), {"method": method, "estimand": estimand}
-    result = sj.fit(data, "y", "q", "x", treatment="took", fuzzy=True, **options)
-    for found, outcome in ((result.first_stage(), "took"), (result.intention_to_treat(), "y")):
-        alone = sj.fit(data, outcome, "q", "x", **options)
-        assert figures(found) == pytest.approx(figures(alone), abs=1e-3)
+    stage = sj.fit(data, "y", "q", "x", treatment="took", fuzzy=True, **options).first_stage()
+    alone = sj.fit(data, "took", "q", "x", **options)
+    low, high = np.add(alone.confint(), stage.estimate - alone.estimate)
+    assert stage.confint()[0] <= max(low, 0) + 1e-9 and high - 1e-9 <= stage.confint()[1] <= 1
+    assert stage.confint()[0] < 0.3 < stage.confint()[1]
 
 
 @both_methods

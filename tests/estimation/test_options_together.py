@@ -30,12 +30,12 @@ class Design:
 
     @property
     def drifts(self):
-        return self.options["method"] in ("robust", "adaptive")
+        return self.options["method"] in ("robust", "adaptive", "anchored")
 
 
 def draw_design(choose):
     rng, maybe = np.random.default_rng(choose.getrandbits(32)), lambda p: choose.random() < p
-    method = choose.choice(["matching", "smooth", "constant", "robust", "adaptive", "adaptive"])
+    method = choose.choice(["matching", "smooth", "constant", "robust", "adaptive", "anchored"])
     shape = {
         "clusters": choose.choice(["none", "none", "crossed", "shared score", "two ways"]),
         "score": choose.choice(["smooth", "smooth", "discrete", "skewed"]),
@@ -77,7 +77,7 @@ def draw_design(choose):
         )
     if maybe(0.3):
         options["score_covariates"] = options["covariates"] = ["a", "b", "z"]
-    elif method == "adaptive" and maybe(0.25):
+    elif method in ("adaptive", "anchored") and maybe(0.25):
         options["score_covariates"] = options["covariates"] = []
     if maybe(0.3):
         data["q"], options["cutoff"], options["treated"] = -score, -float(cutoff), "<="
@@ -116,7 +116,7 @@ def whole_weights_are_as_repeated_rows(design, result, _):
     if (
         "weights" in design.options
         and method != "matching"
-        and not (method == "adaptive" and is_clustered)
+        and not (method in ("adaptive", "anchored") and is_clustered)
     ):
         data = design.data.dropna(subset="w").reset_index()
         cluster = design.options.get("cluster", "index")

@@ -66,7 +66,8 @@ def test_drift_is_refused_where_it_would_be_ignored():
 
 def test_the_stages_of_a_fuzzy_design_allow_for_drift():
     result = robust(**OPTIONS["fuzzy"])
-    assert figures(result.intention_to_treat()) == pytest.approx(figures(robust()), abs=1e-9)
+    one_sided = robust(DATA.assign(took=DATA["took"] * (DATA["q"] >= 0)), **OPTIONS["fuzzy"])
+    assert figures(one_sided.intention_to_treat()) == pytest.approx(figures(robust()), abs=1e-9)
     conventional = robust(method="smooth", **OPTIONS["fuzzy"]).first_stage()
     assert result.first_stage().std_error > 1.5 * conventional.std_error
     ratio = result.intention_to_treat().estimate / result.first_stage().estimate

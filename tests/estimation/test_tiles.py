@@ -53,6 +53,7 @@ def plain_draws(monkeypatch, frame, method, count, **options):
 
 CASES = [
     *(("adaptive", design) for design in DESIGNS),
+    *(("anchored", design) for design in list(DESIGNS)[1:6]),
     ("robust", "discrete, with shocks"),
     ("robust", "lost rank, on the untreated"),
     ("smooth", "weights and clusters"),
@@ -81,7 +82,7 @@ def test_draws_are_the_same_in_any_batch_and_after_resuming(frame, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["adaptive", "smooth"])
+@pytest.mark.parametrize("method", ["anchored", "adaptive", "smooth"])
 def test_an_accelerators_path_and_single_precision(frame, method):
     result = fit(frame, method, **DESIGNS["weights and clusters"])
     whole = result.bootstrap(40).estimates

@@ -224,31 +224,34 @@ class BothArms(NamedTuple):
         """The posterior under the second prior, which differs only in the taus' chances."""
         sized = self._replace(effect_size=effect_size)
         first = namespace(effect_size).asarray(self.priors[_EFFECT].chances, effect_size.dtype)
-        factors = add_up(sized._effect_priors()) / first
+        factors = sized._effect_prior() / first
         probability = self.posterior.probability * factors[self._effect_index()]
         posterior = self.posterior._replace(probability=probability / probability.sum())
         return sized._replace(posterior=posterior)
 
-    def _effect_priors(self) -> tuple[Array, Array]:
-        """The chance of each tau jointly with the effect being like real ones, and with it not."""
+    def _effect_prior(self) -> Array:
+        """The chance of each of the effect's taus, given its size."""
         anchor, (_, taus, chances) = self.designs.priors.anchor, self.priors[_EFFECT]
         xp, dtype = namespace(self.effect_size), self.effect_size.dtype
         if anchor is None:
-            return xp.zeros(len(taus), dtype), xp.asarray(chances, dtype)
-        log_median = xp.log(anchor.least**2 + (anchor.per_size * self.effect_size) ** 2) / 2
+            return xp.asarray(chances, dtype)
         edges = xp.asarray(np.log(taus[1:] * taus[:-1]) / 2, dtype)
-        below = normal_below((edges - log_median) / anchor.log_sd)
+        below = normal_below((edges - xp.log(anchor.median(self.effect_size))) / anchor.log_sd)
         usual = xp.diff(xp.concatenate([xp.zeros(1, dtype), below, xp.ones(1, dtype)]))
         _, vague = anchor.otherwise.grid(self.designs.terms.added_blocks)
-        return (1 - anchor.doubt) * usual, anchor.doubt * xp.asarray(vague, dtype)
+        return (1 - anchor.doubt) * usual + anchor.doubt * xp.asarray(vague, dtype)
 
     def _effect_index(self) -> np.ndarray:
         return np.asarray(grid_points([len(prior.taus) for prior in self.priors])[_EFFECT])
 
     def chance_of_unusual_variation(self) -> Array:
-        """The posterior chance that the effect varies along the score more than real ones do."""
-        usual, vague = self._effect_priors()
-        return self.posterior.mean((vague / (usual + vague))[self._effect_index()])
+        """The posterior chance that the effect varies more than 95% of real ones, in NumPy."""
+        anchor, taus = self.designs.priors.anchor, self.priors[_EFFECT].taus
+        assert anchor is not None
+        beyond = self.sizes.variation * taus / (anchor.unusual * anchor.median(self.effect_size))
+        # Each tau stands for those up to half a step away, in logs.
+        share = np.clip(0.5 + np.log(beyond + 1e-300) / np.log(taus[1] / taus[0]), 0, 1)
+        return self.posterior.mean(share[self._effect_index()])
 
     # Estimates. Those that ``Drift`` has too mean the same here.
 

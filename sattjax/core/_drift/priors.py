@@ -11,6 +11,9 @@ from statistics import NormalDist
 import jax
 import numpy as np
 
+from .._kernels.arrays import Array
+from .._kernels.linalg import root
+
 
 @dataclasses.dataclass(frozen=True)
 class Prior:
@@ -106,6 +109,12 @@ class Anchor:
     #: The chance that the effect is not like real ones, and the prior that then holds.
     doubt: float
     otherwise: Prior
+    #: The multiple of the median that one real effect in twenty exceeds.
+    unusual: float
+
+    def median(self, size: Array) -> Array:
+        """The median of tau, for an effect of this size in units of the noise."""
+        return root(self.least**2 + (self.per_size * size) ** 2)
 
 
 @jax.tree_util.register_static
@@ -149,7 +158,9 @@ ANCHORED_PRIORS = BothArmsPriors(
     late=Prior(0.15, 0.9, (0.04, 1.5), (5, 4)),
     shared=Prior(0.11, 1, (0.03, 4), (6, 5, 4)),
     effect=Prior(0.1, 1.5, *_EFFECT_GRID),
-    anchor=Anchor(0.03, 0.25, 1.0, doubt=0.1, otherwise=Prior(0.8, 1.8, *_EFFECT_GRID)),
+    anchor=Anchor(
+        0.03, 0.25, 1.0, doubt=0.1, otherwise=Prior(0.8, 1.8, *_EFFECT_GRID), unusual=2.1
+    ),
     index_size=0.5,
     scales_unseen=True,
     least_noise=0.1,

@@ -62,6 +62,17 @@ def effect_by_score(
         kind: groups.effect_by_score(analysis, estimator, bins, alpha, **options)
         for kind, estimator in _kinds(analysis).items()
     }
+    return draw_bins(analysis, tables, ax, alpha, cumulative=cumulative, jointly=jointly)
+
+
+def draw_bins(
+    analysis: Analysis, tables: dict[str, pd.DataFrame], ax: "Axes | None", alpha: float, *,
+    cumulative: bool, jointly: bool, has_rug: bool = True,
+) -> "Axes":  # fmt: skip
+    """Draw a table of ``groups.effect_by_score`` for each kind of interval.
+
+    The rug shows single rows' scores.
+    """
     study, ax, whole = analysis.study, prepare(ax), analysis.contrast
     cutoff, label = score_axis(study.settings)
     # The ATE's bins grow on either side in turn, so no score says how far they reach.
@@ -97,7 +108,8 @@ def effect_by_score(
         shares, averaged = np.linspace(0.0025, 0.9975, 200), ~np.isnan(analysis.difference)
         shown = study.quantile(groups.scores(study), averaged, shares, "lower")
         # A long tail of the rug alone would only push the bins together.
-        rug(ax, shown[np.abs(shown - cutoff) <= 1.2 * np.abs(places[0] - cutoff).max()])
+        is_near = np.abs(shown - cutoff) <= 1.2 * np.abs(places[0] - cutoff).max()
+        rug(ax, shown[is_near & has_rug])
         compress_tails(ax, places[0], cutoff)
         label_scores(ax, label, places[0], cutoff)
     effect = effect_label(study.settings)

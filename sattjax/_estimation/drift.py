@@ -109,10 +109,13 @@ def sensitivity(
 
 def breakdown(analysis: Analysis, alpha: float, of: str = "drift") -> float:
     """The least multiple of the drift, or of the variation, at which the interval holds zero."""
-    from scipy.optimize import brentq
-
     check_choice("of", of, _MULTIPLES)
-    alpha = check_alpha(alpha)
+    return _breakdown(analysis, check_alpha(alpha), of)
+
+
+@remembered
+def _breakdown(analysis: Analysis, alpha: float, of: str) -> float:
+    from scipy.optimize import brentq
 
     def excess(value: float) -> float:
         """Positive if the set holds zero. Two rays need not, though they are unbounded."""

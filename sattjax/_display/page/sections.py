@@ -17,6 +17,7 @@ from ..._estimation import anchoring, groups
 from ..._estimation.analysis import Analysis
 from ..._estimation.fitting import conclude, screen_and_fit
 from ..._estimation.outcomes import holm
+from ...core._methods.drifting import AdaptiveFit
 from .. import check_report, data_plot, drift_plots, effect_plots, fit_plots, verdicts
 from ..fit_report import describe_effect, meaning, set_up, stages
 from ..summary import Facts, ShownEstimate, figures
@@ -213,10 +214,29 @@ def _estimates(analysis: Analysis, lead: Analysis, alpha: float) -> Section:
 
 
 def _by_distance(lead: Analysis, alpha: float) -> Section:
-    def draw(figure: "Figure") -> object:
-        return effect_plots.effect_by_score(lead, figure.add_subplot(), _BINS, alpha, False, False)
-
-    picture = _picture(draw, "The effect in bins of the score, each with about as many rows.")
+    """The anchored model expects the bins to be alike, so the adaptive ones stand beside them."""
+    tables = {
+        name: groups.effect_by_score(
+            lead, estimator, _BINS, alpha, cumulative=False, jointly=False, test=False
+        )
+        for name, estimator in (
+            ("Anchored", lead.estimator),
+            ("Adaptive", lead.estimator.under(AdaptiveFit)),
+        )
+    }
+    picture = _picture(
+        lambda figure: effect_plots.draw_bins(
+            lead,
+            tables,
+            figure.add_subplot(),
+            alpha,
+            cumulative=False,
+            jointly=False,
+            has_rug=False,
+        ),
+        "The effect in bins of the score, each with about as many rows. The adaptive estimates "
+        "assume nothing of how the effect varies.",
+    )
     return Section("The effect by distance from the cutoff", pictures=[picture])
 
 

@@ -193,9 +193,9 @@ def pooled(rows, y, *, clustered=False, alpha=0.05, anchored=None, jump=None):
     ]
     if anchored is not None:
         priors[2:] = (
-            log_normal(0.15, 0.9, 0.04, 1.5, 5),
-            log_normal(0.1, 1.5, 0.015, 15, 9),
-            log_normal(0.11, 1, 0.03, 4, 6),
+            log_normal(0.15, 0.9, 0.05, 1.2, 4),
+            log_normal(0.1, 1.5, 0.02, 12, 7),
+            log_normal(0.11, 1, 0.035, 3, 5),
         )
     share, free = rows.target / rows.target.sum(), np.c_[own, own * treated]
     untreated = np.hstack([own, 0 * own, *(0 * b if b is effect else b for b in blocks)])
@@ -211,9 +211,9 @@ def pooled(rows, y, *, clustered=False, alpha=0.05, anchored=None, jump=None):
         of_mean = other_noise / noise / sigma2 * np.sum(rows.target**2) / rows.target.sum() ** 2
         size = posterior @ (((share - fits) @ y) ** 2 + variance + sigmas**2 * (of_fit + of_mean))
         median = np.hypot(0.03, 0.25 * np.sqrt(size / (posterior @ sigmas**2)))
-        chances = 0.9 * log_normal(median, 1, 0.015, 15, 9)[1]
-        chances += 0.1 * log_normal(0.8, 1.8, 0.015, 15, 9)[1]
-        posterior = posterior.reshape(3, 5, 9, 6) * (chances / priors[3][1])[:, None]
+        chances = 0.9 * log_normal(median, 1, 0.02, 12, 7)[1]
+        chances += 0.1 * log_normal(0.8, 1.8, 0.02, 12, 7)[1]
+        posterior = posterior.reshape(3, 4, 7, 5) * (chances / priors[3][1])[:, None]
         posterior = posterior.ravel() / posterior.sum()
     if jump is not None:
         last, nearest = rows.q[rows.control].max(), rows.q[rows.target > 0].min()

@@ -10,6 +10,7 @@ from ..core._methods.drifting import AdaptiveFit
 from ..core._methods.method import Method
 from .analysis import Analysis, remembered
 from .contrasts import Contrast, contrast
+from .estimator import side_by_side
 
 #: The pooled estimate needs this many treated rows beyond the covariates.
 _FEWEST_POOLED = 20
@@ -44,13 +45,18 @@ def three_rows(analysis: Analysis) -> dict[str, Contrast]:
     label = whose[analysis.study.settings.estimand]
     if analysis.study.settings.fuzzy:
         label = label.replace("untreated", "ineligible").replace("treated", "eligible")
-    try:
-        rows = {"At the cutoff": at_cutoff(analysis)}
-    except DataError:
-        rows = {}
-    for method in (AnchoredFit, AdaptiveFit):
-        rows[f"{label}, {method.name}"] = mean_effect_by(analysis, method)
-    return rows
+
+    def first_row() -> dict[str, Contrast]:
+        try:
+            return {"At the cutoff": at_cutoff(analysis)}
+        except DataError:
+            return {}
+
+    anchored = mean_effect_by(analysis, AnchoredFit)
+    rows, adaptive = side_by_side(
+        analysis.study, first_row, lambda: mean_effect_by(analysis, AdaptiveFit)
+    )
+    return {**rows, f"{label}, anchored": anchored, f"{label}, adaptive": adaptive}
 
 
 def doubts(analysis: Analysis) -> list[str]:

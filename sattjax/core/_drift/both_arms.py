@@ -44,13 +44,9 @@ class BothDesigns(NamedTuple):
         knots = controls.regression.knots
         own, _ = regress(sample, rows.x, controls.residual, rows.treated_weight, knots=knots)
         groupings = list_groupings(sample, own.weight > 0, model, design.terms.ranking)
-        designs = (
-            DriftDesign.with_terms(sample, controls.regression, terms, design.groupings),
-            DriftDesign.with_terms(sample, own, terms, groupings),
-        )
-        return cls(
-            priors, designs, Leverage.of(sample, own.weight, own.inverse, own.design, *own.inputs)
-        )
+        designs = design.extended(terms), DriftDesign.with_terms(sample, own, terms, groupings)
+        leverage = Leverage.of(sample, own.weight, own.inverse, own.design, *own.inputs)
+        return cls(priors, designs, leverage)
 
     @property
     def terms(self) -> DriftTerms:

@@ -75,6 +75,17 @@ class DriftDesign(NamedTuple):
         gram = xp.block([[regression.gram, cross.T], [cross, own]])
         return cls(regression, terms, groupings, sample.x_basis.metric, gram)
 
+    def extended(self, terms: DriftTerms) -> "DriftDesign":
+        """The controls' design with the terms for both arms, whose late bends are zero there."""
+        xp, gram = namespace(self.gram), self.gram
+        if (curve := terms.index_curve) is not None:
+            columns = curve.at(*curve.inputs)
+            weighted = self.regression.weight[None] * columns
+            cross, own = self.totals(weighted), dot(self.regression.balanced(weighted), columns.T)
+            gram = xp.block([[gram, cross.T], [cross, own]])
+        late = self.n_first + len(terms.unseen) - len(gram)
+        return self._replace(terms=terms, gram=xp.pad(gram, (0, late)))
+
     @property
     def n_first(self) -> int:
         """How many columns come before the drift's terms."""

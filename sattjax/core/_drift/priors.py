@@ -151,12 +151,12 @@ POOLED_PRIORS = BothArmsPriors(
     effect=Prior(0.8, 1.8, (0.015, 30), (9,)),
 )
 
-_EFFECT_GRID = (0.015, 15), (9, 7, 5)
+_EFFECT_GRID = (0.02, 12), (7, 7, 5)
 # The anchor's median is two and a half times what experiments show, on purpose.
 ANCHORED_PRIORS = BothArmsPriors(
     curve=Prior(0.02, 1.5, (0.02, 1.5), (3, 2)),
-    late=Prior(0.15, 0.9, (0.04, 1.5), (5, 4)),
-    shared=Prior(0.11, 1, (0.03, 4), (6, 5, 4)),
+    late=Prior(0.15, 0.9, (0.05, 1.2), (4,)),
+    shared=Prior(0.11, 1, (0.035, 3), (5, 5, 4)),
     effect=Prior(0.1, 1.5, *_EFFECT_GRID),
     anchor=Anchor(
         0.03, 0.25, 1.0, doubt=0.1, otherwise=Prior(0.8, 1.8, *_EFFECT_GRID), unusual=2.1

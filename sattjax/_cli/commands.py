@@ -32,7 +32,8 @@ def demo(options: argparse.Namespace, messages: list[str]) -> None:
     """Fit the paper's simulated design, and show the truth beside the estimate."""
     data = simulate(options.rows, "paper", options.seed)
     covariates = {name: data.attrs[name] for name in ("covariates", "score_covariates")}
-    result, truth = fit_data(data, "y", "q", **covariates, seed=options.seed), data.attrs["att"]
+    result = fit_data(data, "y", "q", **covariates, method="anchored", seed=options.seed)
+    truth = data.attrs["att"]
     if options.json:
         report = answers.headline(result, 0.05)
         output.print_json({**report, "true_effect": truth, "warnings": messages})

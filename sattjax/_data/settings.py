@@ -182,7 +182,7 @@ class Settings:
         self.require(
             Feature.VARYING_EFFECTS,
             f"method={self.method!r} assumes one effect for everyone, so it has no {what}. "
-            "Fit with method='adaptive' or method='matching'.",
+            "Fit with method='anchored' or method='matching'.",
         )
 
     def _check_question(self) -> None:

@@ -205,8 +205,9 @@ class Study:
 
     def mean(self, values: np.ndarray, rows: np.ndarray) -> Any:
         """The mean over the outcomes of a mask. The rows are on the first axis of ``values``."""
-        counts = None if self.counts is None else self.counts[rows]
-        return np.average(values[rows], axis=0, weights=counts)
+        if self.counts is None:  # np.average fails where there are no columns.
+            return values[rows].mean(axis=0)
+        return np.average(values[rows], axis=0, weights=self.counts[rows])
 
     def spread(self, values: np.ndarray, rows: np.ndarray) -> Any:
         """The standard deviation about that mean."""

@@ -208,7 +208,7 @@ def _warn_of_step(
             f"The comparison rows show a step at the cutoff too: their outcome changes by "
             f"{jump.estimate:.3g} on the treated side ({p_clause(p_value)}). If the other rows "
             "share that step, local() counts it as part of the effect. Find out what else changes "
-            "at the cutoff, such as an older rule. method='adaptive' allows for such a step.",
+            "at the cutoff, such as an older rule. method='anchored' allows for such a step.",
             ModelWarning,
         )
 

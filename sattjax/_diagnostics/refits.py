@@ -55,7 +55,7 @@ def compare_constant(analysis: Analysis) -> Contrast:
     analysis.study.settings.require(
         Feature.VARYING_EFFECTS,
         "This fit is the constant estimate. Call compare_constant on a fit with "
-        "method='adaptive', method='matching' or method='smooth'.",
+        "method='anchored', method='matching' or method='smooth'.",
     )
     if analysis.study.settings.fuzzy:
         raise DataError(
@@ -70,7 +70,7 @@ def compare_constant(analysis: Analysis) -> Contrast:
             raise DataError(
                 "Where drift is allowed for, compare_constant needs estimand='att': the constant "
                 "estimate's drift is measured among the controls. Fit the ATT, or use "
-                "method='adaptive', method='matching' or method='smooth'."
+                "method='matching' or method='smooth'."
             )
         errors = arm.fit.drift_less(arm.store(other.weight))
         own = arm.mean_effect()._replace(drift=errors)

@@ -146,7 +146,7 @@ def caveats(estimator: Estimator) -> list[str]:
     """A note for a decision that rests on an estimator which has a cross-check."""
     return [
         "This takes the outcome model as exactly right. Before acting on it, fit with "
-        "method='adaptive', which allows for drift."
+        "method='anchored', which allows for drift."
         for _ in estimator.method.cross_checks
     ]
 
@@ -178,7 +178,7 @@ def _contradictions(estimator: Estimator, found: DriftTests) -> list[str]:
         notes.append(
             f"The {rows} contradict the outcome model: its errors drift with the score "
             f"({p_clause(found.p_value)}). The conventional interval is then too narrow, and its "
-            "estimate may be biased. Fit with method='adaptive' or report robust(), and see "
+            "estimate may be biased. Fit with method='anchored' or report robust(), and see "
             "plot_drift(). Squares or splines of the covariates may help."
         )
     p_value = drift_p_value(estimator, outcome=1) if settings.fuzzy else 1.0
@@ -186,7 +186,7 @@ def _contradictions(estimator: Estimator, found: DriftTests) -> list[str]:
         notes.append(
             f"The {rows} contradict the model of {settings.treatment!r}: its errors drift with "
             f"the score ({p_clause(p_value)}). The first stage may be biased, and the estimate "
-            "with it. Fit with method='adaptive', which allows for that."
+            "with it. Fit with method='anchored', which allows for that."
         )
     return notes
 
@@ -202,7 +202,7 @@ def _step_notes(arm: Arm) -> list[str]:
     return [
         f"The comparison rows show a step at the cutoff ({p_clause(p_value)}), as from an older "
         "rule. This method smooths over it, so effects near the cutoff include part of it. Fit "
-        "with method='adaptive', which allows for such a step."
+        "with method='anchored', which allows for such a step."
     ]
 
 

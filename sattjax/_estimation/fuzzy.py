@@ -134,7 +134,7 @@ def first_stage_notes(analysis: Analysis) -> list[str]:
         notes.append(
             f"The first stage disagrees with the jump at the cutoff: {moves} on average, but by "
             f"{jump:.3g} there. Take-up probably bends with the score in a way that the model "
-            "misses. See plot_data(), and report local()."
+            "misses. See plot_data(), and report at_cutoff()."
         )
     return notes
 

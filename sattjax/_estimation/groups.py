@@ -117,7 +117,7 @@ def compare_groups(
             warn(
                 f"These groups differ only if the outcome model is exactly right: p.equal is "
                 f"{p_cell(p_value)}, but {p_cell(checked)} when drift is allowed for. Fit "
-                "with method='adaptive', or report the table from robust=True.",
+                "with method='anchored', or report the table from robust=True.",
                 ModelWarning,
             )
     return groups, p_value

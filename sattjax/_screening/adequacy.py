@@ -58,7 +58,7 @@ def _check_covariates(study: Study) -> None:
         Feature.NO_COVARIATES if study.comparison is None else Feature.COMPARISON_ALONE,
         f"The score has no covariates that vary, and method={study.settings.method!r} needs some: "
         "its standard error rests on controls whose residuals are like the treated rows'. Use "
-        "method='adaptive', which needs none, or give covariates or score_covariates that predict "
+        "method='anchored', which needs none, or give covariates or score_covariates that predict "
         f"the score.{other}",
     )
 

@@ -114,7 +114,7 @@ def test_the_constant_estimate_is_rejected_when_the_effect_varies_with_the_resid
     assert test.estimate == pytest.approx(result.estimate - constant.estimate)
     assert test.p_value < 0.001
     for call in (constant.compare_constant, constant.ite, lambda: constant.effect_by("x1")):
-        with pytest.raises(sj.DataError, match="method='adaptive'"):
+        with pytest.raises(sj.DataError, match="method='anchored'"):
             call()
 
 

@@ -53,7 +53,7 @@ def test_the_summary_has_two_rows_and_a_verdict(base):
     summary, robust = " ".join(base.summary().split()), base.robust()
     assert f"Robust {robust.estimate:.3f} {robust.std_error:.3f}" in summary
     for words in (
-        "fit with method='adaptive'",
+        "fit with method='anchored'",
         "R-squared of the score 0.7",
         "Overlap",
         "Effective controls",

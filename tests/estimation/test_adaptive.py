@@ -97,7 +97,7 @@ def test_a_function_of_the_score_added_to_the_treated_moves_it_by_its_mean(name,
 
 def test_the_other_methods_refuse_to_do_without_covariates_and_name_it():
     for method in ("matching", "smooth", "constant", "robust"):
-        with pytest.raises(sj.DataError, match="method='adaptive', which needs none"):
+        with pytest.raises(sj.DataError, match="method='anchored', which needs none"):
             sj.fit(DATA, "y", "q", method=method)
 
 

@@ -104,7 +104,7 @@ def test_the_adaptive_drift_steps_where_comparison_rows_do():
 
 def test_the_robust_method_warns_of_that_step():
     options = {"score_covariates": "a + b + z", "comparison": "old == 1", "method": "robust"}
-    with pytest.warns(sj.ModelWarning, match="step at the cutoff.*method='adaptive'"):
+    with pytest.warns(sj.ModelWarning, match="step at the cutoff.*method='anchored'"):
         sj.fit(stepped(0), "yc", "q", "a + b", **options)
     with warnings.catch_warnings(action="error"):
         sj.fit(rows(), "yc", "q", "a + b", **options)

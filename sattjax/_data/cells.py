@@ -21,7 +21,11 @@ from .study import Cells, Study
 from .table import Table
 
 #: A share may have been rounded to at least this many decimals, and at most this many.
-_DECIMALS = range(2, 7)
+_DECIMALS = range(2, 14)
+#: Means are surely shares if others would look like them with less than this chance.
+_BY_CHANCE = 1e-4
+#: Otherwise they must scatter between these multiples of what shares would.
+_LIKE_SHARES = 0.5, 1.5
 #: The trend that the means scatter about has a power for every so many scores, up to a limit.
 _SCORES_A_POWER, _MOST_POWERS = 4, 8
 #: The scatter shows the standard deviation only with at least this many degrees of freedom.
@@ -69,15 +73,20 @@ def split_cells(study: Study, sd: np.ndarray | None) -> Study:
     counts, mean = study.counts, study.y
     if counts is None:
         return study
-    ones, of_share = _count_ones(mean, counts), np.where(counts > 1, mean * (1 - mean), 0)
+    (ones, is_sure), of_share = _count_ones(mean, counts), mean * (1 - mean) * (counts > 1)
     cells = Cells(np.arange(study.n, dtype=np.int32), "given", None)
     if sd is not None:
         variance = sd**2 * (1 - 1 / counts)
         ones = ones if np.allclose(variance, of_share, rtol=1e-4, atol=0) else None
-    elif ones is not None:
+    elif ones is not None and (is_sure or _scatter_as_shares(study, of_share)):
         cells, variance = dataclasses.replace(cells, spread="share"), of_share
     else:
-        estimate = _sd_from_scatter(study)
+        if (estimate := _sd_from_scatter(study)) is None:
+            raise DataError(
+                f"The {plural(study.n, 'mean')} are too few to show how much one outcome varies. "
+                "Give sd=, a column of the standard deviations within the rows, or one number."
+            )
+        ones = None
         cells = dataclasses.replace(cells, spread="estimated", sd=estimate)
         variance = estimate**2 * (1 - 1 / counts)
     _check_take_up(study, variance)
@@ -146,21 +155,36 @@ def _repeated(study: Study, times: np.ndarray) -> Study:
     )
 
 
-def _count_ones(mean: np.ndarray, counts: np.ndarray) -> np.ndarray | None:
-    """How many of each cell's outcomes are 1, if they could all be 0 or 1."""
+def _count_ones(mean: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray | None, bool]:
+    """Each cell's number of ones, if its outcomes could all be 0 or 1; and whether they surely are.
+
+    Where the counts are large and the means were rounded, any means from 0 to 1 could be shares.
+    """
     if mean.min() < 0 or mean.max() > 1:
-        return None
-    rounded = (0.5 * 10.0**-d for d in _DECIMALS if np.allclose(mean, mean.round(d), 1e-7, 0))
-    ones = np.round(mean * counts)
-    slack = next(rounded, 0) + 1e-7 * mean  # Float32 keeps seven digits.
-    return ones if np.all(np.abs(ones / counts - mean) <= slack) else None
+        return None, False
+    precision = 1e-7 if np.array_equal(mean, mean.astype(np.float32)) else 1e-14
+    rounded = (0.5 * 10.0**-d for d in _DECIMALS if np.allclose(mean, mean.round(d), precision, 0))
+    ones, slack = np.round(mean * counts), next(rounded, 0) + precision * mean
+    if np.any(np.abs(ones / counts - mean) > slack):
+        return None, False
+    chance = np.prod(np.minimum(2 * slack * counts, 1))
+    return ones, bool(chance < _BY_CHANCE or np.array_equal(mean, mean.round()))
 
 
-def _sd_from_scatter(study: Study) -> float:
+def _scatter_as_shares(study: Study, variance: np.ndarray) -> bool:
+    """Whether the means scatter about as shares would, or are too few to tell."""
+    found, (least, most) = (
+        _sd_from_scatter(study),
+        np.sqrt(variance.mean()) * np.array(_LIKE_SHARES),
+    )
+    return found is None or bool(least < found < most)
+
+
+def _sd_from_scatter(study: Study) -> float | None:
     """One outcome's standard deviation, from how the means scatter about a trend in each arm.
 
     A mean of m outcomes has 1 / m of their variance. What the trend misses only adds to the
-    estimate, and so widens the intervals.
+    estimate, and so widens the intervals. It is None if the means are too few.
     """
     counts = study.scored.copies[: study.n]
     terms = [
@@ -188,12 +212,7 @@ def _sd_from_scatter(study: Study) -> float:
     )
     axes = axes[:, sizes > 1e-7]
     left, dof = y - axes @ (y @ axes), study.n - n_levels - axes.shape[1]
-    if dof < _FEWEST_DEGREES:
-        raise DataError(
-            f"The {plural(study.n, 'mean')} are too few to show how much one outcome varies. Give "
-            "sd=, a column of the standard deviations within the rows, or one number for them all."
-        )
-    return float(np.sqrt(left @ left / dof))
+    return float(np.sqrt(left @ left / dof)) if dof >= _FEWEST_DEGREES else None
 
 
 def _check_take_up(study: Study, variance: np.ndarray) -> None:

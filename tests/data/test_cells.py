@@ -121,6 +121,15 @@ def test_a_share_needs_no_sd_even_if_it_was_rounded():
     np.testing.assert_allclose(found.confint(), rows.confint(), rtol=0.02)
 
 
+@pytest.mark.parametrize(
+    ("sd", "taken"), [(0.05, "estimated"), (0.49, "that of"), (2, "estimated")]
+)
+def test_rounded_means_from_0_to_1_are_shares_only_if_they_scatter_so(sd, taken):
+    y = 0.4 + sd / 100 * np.random.default_rng(0).normal(size=40)
+    data = {"q": np.arange(-20, 20), "n": np.full(40, 10_000), "y": y.round(4)}
+    assert f"sd: {taken}" in said(sj.fit(data, "y", "q", method="adaptive", counts="n"))
+
+
 def test_an_sd_of_zero_makes_frequency_weights():
     data = sj.simulate(300).assign(n=np.random.default_rng(0).integers(0, 5, 300))
     for method in ("adaptive", "matching"):

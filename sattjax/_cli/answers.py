@@ -338,7 +338,7 @@ def headline(result: Fit, alpha: float) -> Report:
         "estimand": settings.estimand,
         **{name: getattr(result, name) for name in names},
         "n_kept": analysis.n_counted,
-        "n_comparison": int((~study.under_rule).sum()),
+        "n_comparison": study.tally(~study.under_rule),
         "n_without_comparison": study.omissions.without_comparison,
         "score_r2": score_r_squared(analysis),
         "robust": {

@@ -73,6 +73,7 @@ def split_cells(study: Study, sd: np.ndarray | None) -> Study:
     counts, mean = study.counts, study.y
     if counts is None:
         return study
+    _check_total(study)
     (ones, is_sure), of_share = _count_ones(mean, counts), mean * (1 - mean) * (counts > 1)
     cells = Cells(np.arange(study.n, dtype=np.int32), "given", None)
     if sd is not None:
@@ -213,6 +214,18 @@ def _sd_from_scatter(study: Study) -> float | None:
     axes = axes[:, sizes > 1e-7]
     left, dof = y - axes @ (y @ axes), study.n - n_levels - axes.shape[1]
     return float(np.sqrt(left @ left / dof)) if dof >= _FEWEST_DEGREES else None
+
+
+def _check_total(study: Study) -> None:
+    """Refuse so many outcomes that rounding in the covariates' sums would hide the scores' own."""
+    has_terms = study.x.kept or study.z.kept or study.settings.absorb
+    if has_terms and study.n_outcomes > _limits.ROWS:
+        raise DataError(
+            f"The counts in {study.settings.counts!r} add up to {study.n_outcomes:,}. With "
+            f"covariates, fixed effects or comparison rows, the limit is {_limits.ROWS:,}. Leave "
+            "those out, or divide the counts by ten and round them, which widens the interval "
+            "little at this size."
+        )
 
 
 def _check_take_up(study: Study, variance: np.ndarray) -> None:

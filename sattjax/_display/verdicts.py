@@ -103,7 +103,7 @@ def _effective_controls(analysis: Analysis) -> str:
         whose = " treated" if side.sign < 0 else ""
         if side.comparison is not None:
             whose = " controls and comparison rows"
-        counts.append(f"{effective:,.0f} of {np.sum(~side.treated):,}{whose}")
+        counts.append(f"{effective:,.0f} of {side.tally(~side.treated):,}{whose}")
         fewest = min(fewest, round(effective))
     verdict = "few, so single rows matter" if fewest < _FEW_CONTROLS else "enough"
     return f"{verdict}: {'; '.join(counts)}"

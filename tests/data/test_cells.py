@@ -2,6 +2,7 @@
 
 import functools
 import pickle
+import re
 import warnings
 
 import matplotlib.pyplot as plt
@@ -81,6 +82,7 @@ def test_cells_give_what_their_rows_give(options):
     assert cells.degrees_of_freedom == pytest.approx(rows.degrees_of_freedom, rel=1e-4)
     assert (cells.n_obs, cells.n_treated) == (rows.n_obs, rows.n_treated)
     assert cells.diagnostics().warnings == rows.diagnostics().warnings
+    assert len({re.search("Effective controls .*|$", str(fit))[0] for fit in (rows, cells)}) == 1
 
 
 QUESTIONS = {
@@ -164,6 +166,10 @@ def test_counts_in_the_billions_cost_only_their_cells():
     assert fit.n_obs == 12_000_000_000 and fit._analysis.study.n == 50
     assert np.isfinite(fit.confint()).all() and len(fit.effect_by_score(4)) == 4
     assert "25 rows are means of 12,000,000,000 outcomes (counts: n; sd: s)" in said(fit)
+    fewer = sj.fit(means.eval("n = n / 10_000"), "y", "q", method="adaptive", **CELLS)
+    np.testing.assert_allclose(fit.confint(), fewer.confint(), rtol=0.1)
+    with pytest.raises(sj.DataError, match="add up to 12,000,000,000"):
+        sj.fit(means.assign(a=np.arange(25) % 3), "y", "q", "a", method="adaptive", **CELLS)
     for asking in (fit.local, fit.ite, lambda: sj.fit(means, "y", "q", **CELLS)):
         with pytest.raises(sj.DataError, match="needs a row for each outcome"):
             asking()

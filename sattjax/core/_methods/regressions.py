@@ -25,10 +25,13 @@ class SmoothFit(ArmFit):
 
     @classmethod
     def arrange(cls, parts: list[DrawInputs], pad: Callable[[DrawInputs], DrawInputs]) -> list[Any]:
-        """Without fixed effects or counts, ``tiled.py`` gives the same draws faster."""
+        """Without fixed effects or counts, ``tiled.py`` gives the same draws faster.
+
+        Otherwise x is not padded, since a fitted drift holds combinations of its columns.
+        """
         sample = parts[0].sample
         is_plain = sample.factors is None and sample.rows.counts is None
-        return list(map(Tiled.of if is_plain else pad, parts))
+        return list(map(Tiled.of, parts)) if is_plain else parts
 
     @classmethod
     def value(cls, model: Model) -> Array:

@@ -113,6 +113,18 @@ def test_every_question_gets_the_rows_answer(fits, question):
     assert_same(cells, rows, 2e-3)
 
 
+@pytest.mark.slow
+def test_the_checks_and_the_report_are_those_of_the_rows(tmp_path):
+    data = people().assign(y=people()["y"].where(people()["a"] < 4))
+    means = collapse(data, ["q", "a"]).assign(won=collapse(data, ["q", "a"], "won")["won"])
+    rows = sj.fit(data, "y", "q", "a", method="anchored")
+    cells = sj.fit(means, "y", "q", "a", method="anchored", **CELLS)
+    expected, found = (fit.checks(placebo_outcomes=["won"]).tidy() for fit in (rows, cells))
+    assert_same(found, expected, 2e-3)
+    cells.report(tmp_path / "report.html")
+    assert f"from {rows.n_obs:,} rows" in (tmp_path / "report.html").read_text()
+
+
 def test_a_share_needs_no_sd_even_if_it_was_rounded():
     rows, cells = both(outcome="won", cells={"counts": "n"})
     assert_same(cells, rows)

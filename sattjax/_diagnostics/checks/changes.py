@@ -111,7 +111,7 @@ def donuts(own: Estimator, alpha: float) -> Family:
     """The estimate without the rows nearest the cutoff."""
     study, distance = own.study, np.abs(own.study.margin)
     arms = study.treated, study.under_rule & ~study.treated
-    wanted = np.min([np.quantile(distance[arm], _DONUTS, method="lower") for arm in arms], axis=0)
+    wanted = np.min([study.quantile(distance, arm, _DONUTS, "lower") for arm in arms], axis=0)
     changes = {
         f"beyond {variants.describe_distance(study, radius)} of the cutoff": _keeping(
             study, distance > radius
@@ -124,7 +124,7 @@ def donuts(own: Estimator, alpha: float) -> Family:
 def windows(own: Estimator, alpha: float) -> Family:
     """The estimate without the rows furthest from the cutoff."""
     study, distance = own.study, np.abs(own.study.margin)
-    wanted = np.quantile(distance[study.under_rule], _WINDOWS, method="lower")
+    wanted = study.quantile(distance, study.under_rule, _WINDOWS, "lower")
     changes = {
         f"within {variants.describe_distance(study, radius)} of the cutoff": _keeping(
             study, distance <= radius

@@ -48,24 +48,28 @@ def count_test(rows: RuleRows) -> Contrast | None:
     order = np.argsort(rows.margin, kind="stable")
     ordered, n_controls = rows.margin[order], int(np.sum(~rows.treated))
     weight, labels = rows.weight[order], None if rows.clusters is None else rows.clusters[order]
+    sizes = np.ones(len(order)) if rows.counts is None else rows.counts[order]
+    below = np.append(0, np.cumsum(sizes))
 
     def at(n_below: int, weight: np.ndarray = weight) -> tuple[float, float, np.ndarray]:
         """The excess, its standard error, and the edges of the four bins."""
-        edges = _edges(ordered, n_below)
-        if edges[3] - edges[1] < _FEWEST_ROWS or not np.diff(edges).all():
+        edges = _edges(ordered, below, n_below)
+        if below[edges[3]] - below[edges[1]] < _FEWEST_ROWS or not np.diff(edges).all():
             return math.nan, math.nan, edges
         # A third difference of the counts, which is zero under any slope and curvature.
         inside = slice(edges[0], edges[-1])
         terms = np.repeat([1 / 3, -1, 1, -1 / 3], np.diff(edges)) * weight[inside]
-        sums = terms if labels is None else np.bincount(labels[inside], terms)
+        sums = (
+            terms / np.sqrt(sizes[inside]) if labels is None else np.bincount(labels[inside], terms)
+        )
         mean = weight[edges[1] : edges[3]].sum() / 2
         return terms.sum() / mean, float(np.linalg.norm(sums) / mean), edges
 
     excess, error, own = at(n_controls)
-    levelled = at(n_controls, weight * _levelling(ordered, slice(own[0], own[-1])))
+    levelled = at(n_controls, weight * _levelling(ordered, sizes, slice(own[0], own[-1])))
     if not abs(levelled[0]) * error >= abs(excess) * levelled[1]:
         excess, error, _ = levelled
-    quantiles = ordered[(_FALSE_CUTOFFS * len(ordered)).astype(int)]
+    quantiles = ordered[below.searchsorted(_FALSE_CUTOFFS * below[-1], "right") - 1]
     places = {*ordered.searchsorted(quantiles, "left"), *ordered.searchsorted(quantiles, "right")}
     others = [
         found / spread
@@ -78,13 +82,14 @@ def count_test(rows: RuleRows) -> Contrast | None:
     return Contrast("", float(excess), error * roughness, len(others))
 
 
-def _levelling(ordered: np.ndarray, inside: slice) -> np.ndarray:
+def _levelling(ordered: np.ndarray, sizes: np.ndarray, inside: slice) -> np.ndarray:
     """Weights that bring each heap among these rows down to the usual number at one score.
 
     Steering outlasts that, since it takes rows from the other side. A heap at the cutoff stays.
     """
     factors = np.ones(len(ordered))
-    values, codes, counts = np.unique(ordered[inside], return_inverse=True, return_counts=True)
+    values, codes = np.unique(ordered[inside], return_inverse=True)
+    counts = np.bincount(codes, sizes[inside])
     if len(values) > 1:
         usual, is_apart = np.median(counts), np.abs(values) > 0.01 * np.median(np.diff(values))
         is_heap = (counts > _HEAP * usual) & (counts >= _FEWEST_ROWS / 2) & is_apart
@@ -92,10 +97,14 @@ def _levelling(ordered: np.ndarray, inside: slice) -> np.ndarray:
     return factors
 
 
-def _edges(ordered: np.ndarray, n_below: int) -> np.ndarray:
-    """Where four equally wide bins around a cutoff start and end, among the sorted scores."""
-    size = max(_FEWEST_ROWS, round(2 * math.sqrt(len(ordered))))
-    near = ordered[max(n_below - size, 0) : n_below + size]
+def _edges(ordered: np.ndarray, below: np.ndarray, n_below: int) -> np.ndarray:
+    """Where four equally wide bins around a cutoff start and end, among the sorted scores.
+
+    ``below`` holds the number of outcomes before each score, and then that of them all.
+    """
+    size = max(_FEWEST_ROWS, round(2 * math.sqrt(below[-1])))
+    first = below.searchsorted(max(below[n_below] - size, 0), "right") - 1
+    near = ordered[first : below.searchsorted(below[n_below] + size)]
     gap = ordered[n_below] - ordered[n_below - 1]
     # Analysts move a heap off the cutoff by a trifle, so the usual step counts, and not that gap.
     beyond = ordered.searchsorted(near[0], "left") - 1, ordered.searchsorted(near[-1], "right")

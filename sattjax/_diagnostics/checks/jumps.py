@@ -1,5 +1,6 @@
 """What should not jump at a cutoff, and the take-up, which should."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -9,10 +10,10 @@ import numpy as np
 from ..._data import terms
 from ..._data.rule import check_single
 from ..._data.study import Study
-from ..._data.table import Table
 from ..._errors import DataError, listing
 from ..._estimation.analysis import Analysis
 from ..._estimation.contrasts import Contrast
+from ..._estimation.moderators import source_table
 from ...core._inference.variance import SamplingUnits
 from . import variants
 from .records import Family, Finding, Verdict, inapplicable
@@ -36,25 +37,33 @@ class _Jump(NamedTuple):
     influence: np.ndarray
 
 
-def _varies(values: np.ndarray) -> bool:
-    """A value that most rows share is their median."""
-    middle = np.quantile(values, 0.5, method="lower") if len(values) else 0
-    return bool(np.sum(values != middle) >= _FEWEST_DIFFERENT)
+def _varies(values: np.ndarray, copies: np.ndarray) -> bool:
+    """Whether enough rows differ from the commonest value."""
+    sizes = np.bincount(np.unique(values, return_inverse=True)[1], copies)
+    return bool(copies.sum() - sizes.max(initial=0) >= _FEWEST_DIFFERENT)
 
 
-def _standard_jump(study: Study, values: np.ndarray) -> _Jump:
+def _standard_jump(study: Study, values: np.ndarray, are_means: bool) -> _Jump:
     """A column's jump in standard deviations, among the rows under the rule that have it."""
     rows = study.under_rule & ~np.isnan(values)
-    if not _varies(values[rows]):
+    if not _varies(values[rows], study.scored.copies[: study.n][rows]):
         raise DataError("It hardly varies.")
-    spread = np.sqrt(np.cov(values[rows], aweights=study.weight[rows]))
-    bare = variants.bare_rows(study, values / spread, rows)
+    bare = (variants.bare_means if are_means else variants.bare_rows)(study, values, rows)
+    bare = dataclasses.replace(bare, y=bare.y / _spread(bare, np.ones(bare.n, bool)))
     found = variants.fitted(bare).at_cutoff()
     if (linear := found.linear[0]) is None:
         raise DataError("It has no standard error.")
     influence = np.zeros(study.n)
-    influence[rows] = linear.influence[: bare.n]
+    if not are_means:
+        influence[rows] = linear.influence[: bare.n]
     return _Jump(found.contrasts[0], influence)
+
+
+def _spread(study: Study, rows: np.ndarray) -> float:
+    """The outcome's standard deviation in these rows."""
+    copies = None if study.counts is None else study.counts[rows].astype(int)
+    weights = variants.own_weights(study)[rows]
+    return float(np.sqrt(np.cov(study.y[rows], fweights=copies, aweights=weights)))
 
 
 def outcome_spread(study: Study) -> float:
@@ -62,19 +71,23 @@ def outcome_spread(study: Study) -> float:
     rows = ~study.treated & study.under_rule
     if not rows.any() or np.ptp(study.y[rows]) == 0:
         rows = np.ones(study.n, bool)
-    return float(np.sqrt(np.cov(study.y[rows], aweights=study.weight[rows]))) or 1.0
+    return _spread(study, rows) or 1.0
 
 
-def _balance(name: str, study: Study, columns: dict[str, np.ndarray], alpha: float) -> Family:
+def _balance(
+    name: str, study: Study, columns: dict[str, np.ndarray], alpha: float, are_means: bool = False
+) -> Family:
+    """Means do not show how their outcomes go together, so they get no joint test."""
     jumps, untested = {}, []
     for term, values in columns.items():
         try:
-            jumps[term] = _standard_jump(study, values)
+            jumps[term] = _standard_jump(study, values, are_means)
         except DataError:
             untested.append(term)
     findings = [Finding.of(term, jump.contrast, alpha) for term, jump in jumps.items()]
     notes = [f"Too few rows vary to test {listing(untested)}."] * bool(untested)
-    p_value = _joint_test(study, findings, list(jumps.values())) if len(jumps) > 1 else math.nan
+    is_joint = len(jumps) > 1 and not are_means
+    p_value = _joint_test(study, findings, list(jumps.values())) if is_joint else math.nan
     return Family(name, findings, LARGE, notes, p_value)
 
 
@@ -83,7 +96,9 @@ def _joint_test(study: Study, findings: list[Finding], jumps: list[_Jump]) -> fl
     from scipy.special import chdtrc, ndtri
 
     labels = study.cluster_labels
-    units = SamplingUnits(labels[0] if len(labels) == 1 else None, study.scored.n)
+    units = SamplingUnits(
+        labels[0] if len(labels) == 1 else None, study.scored.n, counts=study.counts
+    )
     if len(labels) == 2:
         both = np.unique(np.array(labels), axis=1, return_inverse=True)[1].ravel()
         units = units._replace(ways=np.array([*labels, both]))
@@ -113,13 +128,13 @@ def placebo_outcomes(study: Study, columns: dict[str, np.ndarray], alpha: float)
     if not columns:
         reason = "None was given. Name outcomes that treatment cannot affect in placebo_outcomes."
         return inapplicable("placebo outcomes", reason)
-    return _balance("placebo outcomes", study, columns, alpha)
+    are_means = study.cells is not None and study.settings.sd != 0
+    return _balance("placebo outcomes", study, columns, alpha, are_means)
 
 
 def read_placebos(analysis: Analysis, names: Sequence[str]) -> dict[str, np.ndarray]:
     """Each column or expression at the used rows, with NaN where it is missing."""
-    study, table = analysis.study, analysis.table
-    used = np.ones(study.n, bool) if table is None else study.used
+    study, (table, used) = analysis.study, source_table(analysis)
     columns = {}
     for name in names:
         if name == study.settings.outcome:
@@ -128,10 +143,11 @@ def read_placebos(analysis: Analysis, names: Sequence[str]) -> dict[str, np.ndar
                 "treatment cannot affect, such as those measured before it."
             )
         try:
-            request = terms.request_number(table or Table(study.columns), name, answers=True)
+            request = terms.request_number(table, name, answers=True)
         except DataError as error:
             kept = " A saved fit holds only the columns it used, and those of save's columns=."
-            raise DataError(f"In placebo_outcomes: {error}{kept * (table is None)}") from None
+            kept *= analysis.table is None
+            raise DataError(f"In placebo_outcomes: {error}{kept}") from None
         known = used & ~terms.any_of(request.missing.values(), len(used))
         if not known.any():
             raise DataError(f"The placebo outcome {name!r} is missing in every row used. Check it.")
@@ -152,24 +168,31 @@ def missing(study: Study, alpha: float) -> Family:
             return Family(name, notes=["No row lacks its outcome."], settled=Verdict.PASSED)
         return inapplicable(name, "This saved fit does not say which rows were missing. Fit again.")
     lost = out.incomplete if out.weights is None else out.incomplete & (out.weights > 0)
+    lost = lost if out.counts is None else lost & (out.counts > 0)
 
     def joined(used: np.ndarray, left_out: np.ndarray | None) -> np.ndarray:
         return np.append(used[rows], np.ones(lost.sum()) if left_out is None else left_out[lost])
 
     y, treated = joined(np.zeros(study.n), None), joined(study.treated, out.treated)
-    weight, margin = joined(study.weight, out.weights), joined(study.margin, out.margin)
-    shares = [float(np.average(y[arm], weights=weight[arm])) for arm in (treated, ~treated)]
+    weight, margin = (
+        joined(variants.own_weights(study), out.weights),
+        joined(study.margin, out.margin),
+    )
+    copies = joined(study.scored.copies[: study.n], out.counts)
+    shares = [float(np.average(y, weights=weight * copies * arm)) for arm in (treated, ~treated)]
     sides = ("eligible", "ineligible") if study.settings.fuzzy else ("treated", "controls")
     findings = [Finding(f"share of the {s}", share) for s, share in zip(sides, shares, strict=True)]
     each = (f"{share:.1%} of the {side}" for side, share in zip(sides, shares, strict=True))
     note = f"{' and '.join(each)} lack the outcome or another value."
-    if not _varies(y):
+    if not _varies(y, copies):
         note = note if y.any() else "No row lacks its outcome."
         return Family(name, findings, notes=[note], settled=Verdict.PASSED)
     ways: Any = () if out.clusters is None else out.clusters.T
     labels = list(map(joined, study.cluster_labels, ways))
     try:
-        jump = variants.fitted(variants.bare(study, y, margin, treated, weight, labels)).at_cutoff()
+        counts = None if out.counts is None else copies
+        bare = variants.bare(study, y, margin, treated, weight, labels, counts)
+        jump = variants.fitted(bare).at_cutoff()
         findings.append(Finding.of("jump in the share", jump.contrasts[0], alpha))
     except DataError as error:
         note = f"{note} {error}"
@@ -179,10 +202,10 @@ def missing(study: Study, alpha: float) -> Family:
 def false_cutoffs(study: Study, alpha: float) -> Family:
     """The outcome's jump at places within each arm, where no rule applied."""
     arms = [study.under_rule & ~study.treated, study.treated]
-    places = [_places(study.margin[arm], 2) for arm in arms]
-    larger = int(arms[1].sum() > arms[0].sum())
+    places = [_places(study, arm, 2) for arm in arms]
+    larger = int(study.tally(arms[1]) > study.tally(arms[0]))
     if (wanted := 4 - len(places[1 - larger])) > 2:
-        places[larger] = _places(study.margin[arms[larger]], wanted)
+        places[larger] = _places(study, arms[larger], wanted)
     findings = []
     for arm, place in ((arm, p) for arm, own in zip(arms, places, strict=True) for p in own):
         try:
@@ -194,14 +217,15 @@ def false_cutoffs(study: Study, alpha: float) -> Family:
     return Family("false cutoffs", findings, LARGE * outcome_spread(study), notes)
 
 
-def _places(margin: np.ndarray, count: int) -> list[float]:
+def _places(study: Study, arm: np.ndarray, count: int) -> list[float]:
     """Margins between two scores, which part an arm's rows about evenly."""
-    values, sizes = np.unique(margin, return_counts=True)
+    values, codes = np.unique(study.margin[arm], return_inverse=True)
+    sizes, n = np.bincount(codes, study.scored.copies[: study.n][arm]), study.tally(arm)
     below, gaps = np.cumsum(sizes)[:-1], np.arange(len(values) - 1)
-    is_free = np.minimum(below, len(margin) - below) >= variants.FEWEST_ROWS
+    is_free = np.minimum(below, n - below) >= variants.FEWEST_ROWS
     is_free &= np.minimum(gaps + 1, len(gaps) - gaps) >= _FEWEST_SCORES
     chosen = []
-    for wanted in len(margin) * np.arange(1, count + 1) / (count + 1):
+    for wanted in n * np.arange(1, count + 1) / (count + 1):
         if is_free.any():
             chosen.append(gaps[is_free][np.abs(below[is_free] - wanted).argmin()])
             is_free[chosen[-1]] = False

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..._data.assembly import INDICATOR, without_indicator
+from ..._data.cells import split_cells
 from ..._data.design import Design
 from ..._data.selection import incomparable
 from ..._data.settings import Settings
@@ -17,6 +18,7 @@ from ..._data.terms import Terms
 from ..._errors import DataError
 from ..._estimation.estimator import Estimator
 from ..._screening.adequacy import check_side
+from ...core._kernels.tallies import per_copy
 
 #: Each side of a cutoff needs this many rows, and this many clusters.
 FEWEST_ROWS, _FEWEST_CLUSTERS = 20, 4
@@ -32,7 +34,7 @@ def fitted(study: Study) -> Estimator:
     """The anchored estimator of a changed study, unless that has too few rows."""
     study = dataclasses.replace(study, settings=anchored(study.settings))
     for arm in (study.treated, study.under_rule & ~study.treated):
-        if arm.sum() < FEWEST_ROWS or study.count_units(arm) < _FEWEST_CLUSTERS:
+        if study.tally(arm) < FEWEST_ROWS or study.count_units(arm) < _FEWEST_CLUSTERS:
             raise DataError("A side of the cutoff has too few rows or clusters.")
     if np.ptp(study.y) == 0:
         raise DataError("The outcome does not vary in these rows.")
@@ -53,7 +55,7 @@ def with_rows(study: Study, kept: np.ndarray) -> tuple[Study, np.ndarray]:
 
 def _taken(study: Study, order: np.ndarray, n: int) -> Study:
     """The study of these scored rows, of which the first ``n`` are used."""
-    if n < 2 * FEWEST_ROWS:
+    if study.scored.copies[order[:n]].sum() < 2 * FEWEST_ROWS:
         raise DataError("Too few rows are left.")
     parts: dict[str, Any] = {
         name: None if values is None else values[..., order]
@@ -74,6 +76,7 @@ def _taken(study: Study, order: np.ndarray, n: int) -> Study:
         cutoffs=None if study.cutoffs is None else study.cutoffs[rows],
         left_out=None,
         without_absorb=None,
+        cells=None,
     )
 
 
@@ -137,8 +140,12 @@ def bare(
     treated: np.ndarray,
     weights: np.ndarray,
     labels: list[np.ndarray],
+    counts: np.ndarray | None,
 ) -> Study:
-    """A sharp study of these rows with no covariates. ``labels`` are its ways of clustering."""
+    """A sharp study of these rows with no covariates. ``labels`` are its ways of clustering.
+
+    ``weights`` are those of one outcome, where a row stands for ``counts`` of them.
+    """
     ways = np.array([np.unique(way, return_inverse=True)[1] for way in labels], np.int32)
     clusters, none = ways[0] if len(ways) == 1 else None, Design.of(_NO_TERMS, y[:, None][:, :0])
     return Study(
@@ -149,7 +156,14 @@ def bare(
         x=none,
         z=none,
         scored=Scored(
-            margin, treated, weights, clusters, None, ways if len(ways) == 2 else None, None
+            margin,
+            treated,
+            weights,
+            clusters,
+            None,
+            ways if len(ways) == 2 else None,
+            None,
+            counts=counts,
         ),
         score_terms=study.score_terms,
         columns={},
@@ -158,11 +172,29 @@ def bare(
     )
 
 
-def bare_rows(study: Study, y: np.ndarray, rows: np.ndarray) -> Study:
-    """``bare``, for some of the used rows. ``y`` follows all of those."""
-    parts = y, study.margin, study.treated, study.weight
+def bare_rows(
+    study: Study, y: np.ndarray, rows: np.ndarray, counts: np.ndarray | None = None
+) -> Study:
+    """``bare``, for some of the used rows. ``y`` and any other ``counts`` follow all of those."""
+    parts = y, study.margin, study.treated, own_weights(study)
     y, margin, treated, weight = (values[rows] for values in parts)
-    return bare(study, y, margin, treated, weight, [way[rows] for way in study.cluster_labels])
+    labels, counts = (
+        [way[rows] for way in study.cluster_labels],
+        study.counts if counts is None else counts,
+    )
+    return bare(study, y, margin, treated, weight, labels, None if counts is None else counts[rows])
+
+
+def bare_means(study: Study, y: np.ndarray, rows: np.ndarray) -> Study:
+    """``bare_rows``, for a column that holds means as the outcome does, but has no sd."""
+    counts = study.totals(study.scored.copies[: study.n])[study.source]
+    is_first = np.diff(study.source, prepend=-1) > 0
+    return split_cells(bare_rows(study, y, rows & is_first, counts), None)
+
+
+def own_weights(study: Study) -> np.ndarray:
+    """The sampling weight of one outcome of each used row."""
+    return np.asarray(per_copy(study.weight, study.counts))
 
 
 def describe_distance(study: Study, distance: float) -> str:

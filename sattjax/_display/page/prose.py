@@ -128,9 +128,9 @@ def paragraphs(analysis: Analysis, alpha: float, version: str) -> list[str]:
     given = "Eligibility" if settings.fuzzy else "Treatment"
     design = [
         f"{given} was assigned where {settings.rule}. We estimate the average effect on "
-        f"{settings.outcome} among {_whom(analysis)}, from {study.n:,} rows in all, with the "
-        f"anchored method of sattjax {version}. It builds on the model of Wibisono, Mukherjee, "
-        "Banerjee and Ritov (2025)."
+        f"{settings.outcome} among {_whom(analysis)}, from {study.n_outcomes:,} rows in all, "
+        f"with the anchored method of sattjax {version}. It builds on the model of Wibisono, "
+        "Mukherjee, Banerjee and Ritov (2025)."
     ]
     if (r_squared := score_r_squared(analysis)) is None:
         design.append("No covariate explains the score, so we fit a smooth curve in the score.")
@@ -165,13 +165,19 @@ def _additions(analysis: Analysis) -> list[str]:
     study, settings = analysis.study, analysis.study.settings
     sentences = {
         f"Both regressions have fixed effects of {', '.join(settings.absorb)}.": settings.absorb,
+        f"We observe the rows only through {len(study.own_index):,} means.": (
+            study.cells is not None and settings.sd != 0
+        ),
+        "We estimate their standard deviation from the scatter of those means.": (
+            study.cells is not None and study.cells.sd is not None
+        ),
         f"Rows are weighted by {settings.weights}.": settings.weights is not None,
         f"We use the subset {settings.subset}.": settings.subset is not None,
         f"Trimming leaves out {analysis.n_trimmed:,} rows that lack a comparison.": (
             analysis.n_trimmed
         ),
         (
-            f"The rule did not apply to {np.sum(~study.under_rule):,} comparison rows "
+            f"The rule did not apply to {study.tally(~study.under_rule):,} comparison rows "
             f"({settings.comparison}), which show how the untreated outcome varies past the cutoff."
         ): study.comparison is not None,
         (

@@ -16,7 +16,7 @@ from .._kernels.reductions import largest, sum_of
 from .._regression import Model
 from .design import DriftDesign, Partialled
 from .random_effects import RandomEffects
-from .terms import BlockPrior
+from .terms import BlockPrior, SlopeColumns
 
 
 class Posterior(NamedTuple):
@@ -96,10 +96,10 @@ class Drift(NamedTuple):
             priors = [BlockPrior(size, *curve.grid(terms.added_blocks)), *priors]
         return cls(model, partialled, Posterior.of(partialled.moments, partialled.dof, priors))
 
-    def with_slopes(self, moderators: Array) -> "Drift":
+    def with_slopes(self, columns: SlopeColumns) -> "Drift":
         """The model for comparing rows, in which slopes drift too. It keeps the random effects."""
         sample, own = self.model.sample, self.design
-        terms = own.terms.with_slopes(sample, moderators)
+        terms = own.terms.with_slopes(sample, columns)
         design = DriftDesign.with_terms(sample, own.regression, terms, ())
         return Drift.of(design, self.model, self.partialled.shocks)
 

@@ -20,6 +20,7 @@ from .._inference.variance import influence
 from .._kernels.arrays import UNSET, Array, namespace, scalar
 from .._kernels.indexing import count
 from .._kernels.linalg import dot, mean, ratio
+from .._kernels.reductions import sum_of
 from .._regression import Model, Regression, fit_controls, fit_model
 from .._sample.folds import SplitPlan, resample_counts
 from .._sample.sample import Sample, Status, unless, worst
@@ -224,7 +225,7 @@ class ArmFit:
     def shares(self, targets: Array | None = None) -> Array:
         """Each treated row's share of the mean, times each vector of target weights."""
         counted = self.sample.rows.treated_weight
-        whole = ratio(counted, counted.sum())[None]
+        whole = ratio(counted, sum_of(counted))[None]
         return whole if targets is None else whole * targets
 
     def averaged_shares(self, compared: Array | None) -> Array:

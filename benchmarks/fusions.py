@@ -19,8 +19,8 @@ from common import describe_machine, show
 ROWS, KEY = 3000, jax.random.key(0)
 #: Each call, and the most fusions that it may have.
 CALLS = {
-    "adaptive interval": (functools.partial(core.robust_att, method="adaptive"), 600),
-    "adaptive": (functools.partial(core.estimate_att, KEY, method="adaptive"), 570),
+    "adaptive interval": (functools.partial(core.robust_att, method="adaptive"), 520),
+    "adaptive": (functools.partial(core.estimate_att, KEY, method="adaptive"), 520),
     "matching": (functools.partial(core.estimate_att, KEY, method="matching"), 400),
     "smooth": (functools.partial(core.estimate_att, KEY, method="smooth"), 250),
 }

@@ -85,7 +85,7 @@ A100, H100 = (
 BATCH = 256
 #: The bootstraps whose programs differ in kind. "robust" has that of "adaptive".
 _KINDS = [
-    *((method, "pairs") for method in ("adaptive", "smooth", "constant", "matching")),
+    *((method, "pairs") for method in ("adaptive", "anchored", "smooth", "constant", "matching")),
     ("adaptive", "wild"),
 ]
 #: Instructions that only name memory.
@@ -191,7 +191,7 @@ def _bootstraps(data: Any, names: list[str], methods: list[str]) -> dict[str, Ca
 def programs() -> None:
     """The bootstraps and the network on the probation data, and the splits of a million rows."""
     (data, names, _), large = load("probation", 0, 0), sj.simulate(10**6)
-    calls = _bootstraps(data, names, ["adaptive", "robust", "smooth", "matching"])
+    calls = _bootstraps(data, names, ["adaptive", "anchored", "robust", "smooth", "matching"])
     calls["Training"] = sj.fit(data, "y", "q", names, treated=">", method="adaptive").ite
     calls["Splits"] = lambda: fit_design(large)
 
@@ -267,7 +267,7 @@ def resume() -> None:
 def check() -> None:
     """Fail unless each kind of program compiles for an H100."""
     data, names = sj.simulate(1000), ["x1", "x2", "x3", "x4"]
-    calls = _bootstraps(data, names, ["adaptive", "matching"])
+    calls = _bootstraps(data, names, ["adaptive", "anchored", "matching"])
     calls["Training"] = fit_design(data, method="smooth").ite
     for name, call in calls.items():
         print(f"{name}: {count(first_program(call, H100)[0]).launches} launches", flush=True)

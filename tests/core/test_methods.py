@@ -74,3 +74,12 @@ def test_a_toy_method_gets_everything_else_from_its_weights(toy, data):
         lambda *columns: core.estimate_att(jax.random.key(0), *columns, method="toy"), *arrays(data)
     )
     assert traced.influence.shape == (900,)
+
+
+@pytest.mark.parametrize("options", [{}, {"absorb": "g"}, {"estimand": "atu"}], ids=str)
+def test_a_method_can_read_each_rows_score_less_the_cutoff(data, options):
+    data = data.assign(g=np.arange(len(data)) % 7)
+    result = sj.fit(data, "y", "q", "x1", cutoff=0.4, method="smooth", **options)
+    sample = result._analysis.estimator.arms[0].sample
+    expected = sample.sign * (data["q"] - 0.4)
+    np.testing.assert_allclose(sample.restore(sample.score)[: len(data)], expected, atol=1e-12)

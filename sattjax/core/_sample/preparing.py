@@ -62,6 +62,7 @@ class _Standardised(NamedTuple):
     z_basis: Basis
     #: The score before any absorbed levels were taken out of it and of z.
     margin: Array
+    cutoff: Array
     factors: Factors | None
     gamma: Array
     residual: Array
@@ -93,6 +94,7 @@ def prepare_data(
         tied=tied,
         status=_status(data, rows, slots),
         sign=xp.asarray(sign, data.y.dtype),
+        cutoff=standard.cutoff,
         factors=factors and factors._replace(codes=take_last(factors.codes, order)),
         ways=None if ways is None else take_last(cross(xp.clip(ways, 0, n - 1)), order),
         has_residual=None if data.comparison is None else _has_residual(standard, data.comparison),
@@ -109,7 +111,8 @@ def _standardise(data: Data) -> _Standardised:
     def centred(values: Array, rows: Array) -> Array:
         return xp.where(rows, values - level(values, rows), 0)
 
-    y, margin = centred(data.y, data.used), centred(data.q, present)
+    y, cutoff = centred(data.y, data.used), -level(data.q, present)
+    margin = xp.where(present, data.q + cutoff, 0)
     take_up = None if data.take_up is None else centred(data.take_up, data.used)
     typical = level(data.weight, present)
     if data.counts is not None:  # It is one copy's weight that averages one.
@@ -126,9 +129,9 @@ def _standardise(data: Data) -> _Standardised:
         factors = make_factors(codes, data.n_levels, labels, present)
         z, q = (z.T - factors.fitted(weight, z.T)).T, q - factors.fitted(weight, q)
     score = regress_score(*stop_gradient((z.T, q, weight)), z_basis.metric)
-    residual = stop_gradient(score.residual(z.T, q))
+    gamma, residual = score.gamma, stop_gradient(score.residual(z.T, q))
     return _Standardised(
-        y, x, z, q, weight, take_up, x_basis, z_basis, margin, factors, score.gamma, residual
+        y, x, z, q, weight, take_up, x_basis, z_basis, margin, cutoff, factors, gamma, residual
     )
 
 

@@ -236,6 +236,8 @@ class Sample(NamedTuple):
     status: Array
     #: -1 if the arms were swapped, so that the "treated" here are the untreated.
     sign: Array
+    #: Where the cutoff lies on the centred score.
+    cutoff: Array
     #: For the mean over everyone: the same data with the arms swapped.
     other: Any = None
     factors: Factors | None = None
@@ -246,6 +248,11 @@ class Sample(NamedTuple):
     has_residual: Array | None = None
     #: A ``Given``. A fit has it only if its method is a function.
     given: Any = None
+
+    @property
+    def score(self) -> Array:
+        """Each stored row's score less the cutoff. It is mirrored if the arms were swapped."""
+        return (self.rows.q if self.rows.margin is None else self.rows.margin) - self.cutoff
 
     @property
     def n_units(self) -> int:

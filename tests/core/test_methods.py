@@ -76,6 +76,7 @@ def test_a_toy_method_gets_everything_else_from_its_weights(toy, data):
     assert traced.influence.shape == (900,)
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("options", [{}, {"absorb": "g"}, {"estimand": "atu"}], ids=str)
 def test_a_method_can_read_each_rows_score_less_the_cutoff(data, options):
     data = data.assign(g=np.arange(len(data)) % 7)

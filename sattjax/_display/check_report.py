@@ -49,7 +49,7 @@ _WORDS = {
     ),
     "missing": _Words(
         "Missing outcomes",
-        "The share does not jump at the cutoff.",
+        "The share shows no clear jump at the cutoff.",
         "The share jumps by {size} at the cutoff, so the rows that remain may not be comparable.",
         "Find out why they are missing, and fit again with the best and the worst values in "
         "their place.",
@@ -58,7 +58,7 @@ _WORDS = {
     ),
     "covariates": _Words(
         "Covariates",
-        "They do not jump at the cutoff.",
+        "They show no clear jump at the cutoff.",
         "They jump at the cutoff, most clearly {culprits}, by {size}.",
         "Leave out any that was measured after treatment. Otherwise the two sides differ in more "
         "than treatment: look for steering, or for another rule at this cutoff.",
@@ -66,7 +66,7 @@ _WORDS = {
     ),
     "placebo outcomes": _Words(
         "Placebo outcomes",
-        "They do not jump at the cutoff.",
+        "They show no clear jump at the cutoff.",
         "They jump at the cutoff, most clearly {culprits}, by {size}.",
         "Something besides treatment changes there. Find out what, and add the placebo to the "
         "covariates to see how much of the estimate it explains.",
@@ -74,7 +74,7 @@ _WORDS = {
     ),
     "false cutoffs": _Words(
         "False cutoffs",
-        "The outcome does not jump where no rule applies.",
+        "The outcome shows no clear jump where no rule applies.",
         "The outcome jumps by {size} at a false cutoff, {culprit}.",
         "Look there in plot_data() for another rule or a heap. If there is one, leave out the "
         "rows beyond it with subset.",

@@ -19,7 +19,7 @@ from ..._estimation.fitting import conclude, screen_and_fit
 from ..._estimation.outcomes import holm
 from ...core._methods.drifting import AdaptiveFit
 from .. import check_report, data_plot, drift_plots, effect_plots, fit_plots, verdicts
-from ..fit_report import describe_effect, meaning, set_up, stages
+from ..fit_report import describe_effect, finding, meaning, set_up, stages
 from ..summary import Facts, ShownEstimate, figures
 from . import prose
 from .call import reproducing_call
@@ -33,7 +33,7 @@ _BINS = 6
 _EMS_AN_INCH = 5.9
 _ASSUMED = (
     "That the untreated outcome is smooth at the cutoff.",
-    "Also that the effect varies along the score no more than real effects do.",
+    "Also that the effect varies along the score {} real effects do.",
     "Nothing of the effect.",
 )
 
@@ -196,13 +196,21 @@ def _estimates(analysis: Analysis, lead: Analysis, alpha: float) -> Section:
     """The three rows, the paper's matching, and the fit's own estimate if it is none of those."""
     settings, like, notes = analysis.study.settings, lead.std_error, meaning(lead)
     three = anchoring.three_rows(lead)
-    shown = list(zip(three, three.values(), _ASSUMED[-len(three) :], strict=True))
+    multiple = settings.variation_multiple
+    amount = "no more than" if multiple == 1 else f"at most {multiple:g} times as much as"
+    assumptions = [text.format(amount) for text in _ASSUMED[-len(three) :]]
+    shown = list(zip(three, three.values(), assumptions, strict=True))
     papers = dataclasses.replace(settings, method="matching", drift=None, variation=None)
     try:
-        matched = _with_settings(analysis, dataclasses.replace(papers, function=None)).contrast
-        shown.append(("The paper's matching", matched, "That the outcome model is exactly right."))
+        matched = _with_settings(analysis, dataclasses.replace(papers, function=None))
+        exact = "That the outcome model is exactly right."
+        shown.append(("The paper's matching", matched.contrast, exact))
+        doubts = filter(None, (matched.overlap_note, matched.model_note))
+        notes += [f"Against the paper's matching: {finding(note)}" for note in doubts]
     except DataError as error:
-        notes.append(f"The paper's matching cannot be fitted. {error}")
+        has_none = "It needs covariates that explain the score."
+        reason = finding(str(error)) if analysis.study.has_residual else has_none
+        notes.append(f"The paper's matching cannot be fitted. {reason}")
     own = analysis.contrast
     if not any(abs(found.estimate - own.estimate) <= 1e-9 * like for _, found, _ in shown):
         shown.append((f"This fit, {settings.method}", own, "What its own method does."))

@@ -55,6 +55,23 @@ def test_links_lead_to_files_and_headings(page):
             assert anchor in anchors, f"{link}#{anchor}"
 
 
+def test_the_manual_stays_short():
+    assert sum(len(page.read_text(encoding="utf-8").split()) for page in PAGES) <= 32_000
+
+
+def test_the_readmes_evidence_is_that_of_validation():
+    readme, validation = prose(ROOT / "README.md"), prose(ROOT / "docs/validation.md")
+    ours, theirs = (
+        re.search(r"^\| Method \| Experiments.*?\n\n", text, re.S | re.M)[0]
+        for text in (readme, validation)
+    )
+    assert ours == theirs and "Anchored" in ours and "one effect for all" in ours
+    worst = re.search(r"An effect of 0 at the cutoff.*?(\d+%)", validation)[1]
+    assert f"covers only {worst} where an effect grows" in readme
+    for count in (r"(\d+) (?:cutoff )?designs", r"(\d+) randomised", r"(\d+) cases"):
+        assert re.search(count, readme)[1] == re.search(count, validation)[1]
+
+
 def test_every_plot_is_shown_beside_its_code():
     plots = {name for name in vars(sj.Fit) if name.startswith("plot")}
     code = "".join(

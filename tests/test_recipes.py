@@ -81,8 +81,10 @@ def test_the_interval_holds_the_truth_and_is_narrow_enough_to_use(title, name):
     assert median_width(fits) < 0.75
 
 
-def test_one_period_alone_takes_the_bend_for_an_effect():
-    assert n_covering(run["one_year"] for run in runs(PERIOD)) <= SAMPLES // 4
+def test_one_period_alone_takes_part_of_the_bend_for_an_effect_and_is_wide():
+    alone, both = ([run[name] for run in runs(PERIOD)] for name in ("one_year", "both_years"))
+    assert bias_in_standard_errors(alone) > 3.5
+    assert median_width(alone) > 2 * median_width(both)
 
 
 def test_pooling_without_a_level_for_each_group_warns():
@@ -116,7 +118,7 @@ def test_the_minimum_of_two_scores_is_biased_and_its_robust_interval_is_wider():
 )
 def test_the_other_ways_with_two_scores_estimate_the_same_effect(score, other, option):
     fits = refit(
-        SCORES, "earnings", score, ["grades", "parents", other], method="adaptive", **option
+        SCORES, "earnings", score, ["grades", "parents", other], method="anchored", **option
     )
     assert [fit.n_treated for fit in fits] == [run["treated"].sum() for run in runs(SCORES)]
     assert_sound(fits)

@@ -16,6 +16,7 @@ import pytest
 import sattjax as sj
 from sattjax._cli.main import main
 from sattjax._display.data_plot import draw_study
+from sattjax._display.page import prose
 
 from helpers import X, fit
 
@@ -94,6 +95,17 @@ def test_the_call_reproduces_the_fit(study):
     exec(code, names)
     assert str(names["fit"].summary()) == str(result.summary())
     assert last == "fit.report('report.html', placebo_outcomes=['before'], groups=['kind'])"
+
+
+def test_the_headline_claims_no_figure_that_means_nothing():
+    data = sj.simulate(800, "paper", seed=3).assign(d=np.arange(800) % 3 == 0)
+    near_zero = fit(data, method="anchored")._analysis
+    assert prose.key_figures(near_zero, 0.05)[2][1] == "none"
+    in_logs = fit(data.assign(y=np.exp(data["y"])), outcome="np.log(y)", method="anchored")
+    assert prose.key_figures(in_logs._analysis, 0.05)[2][1] == f"{np.expm1(in_logs.estimate):+.1%}"
+    unmoved = fit(data, method="anchored", treatment="d", fuzzy=True)._analysis
+    assert prose.finding(unmoved, 0.05).startswith("The data cannot show")
+    assert {value for _, value in prose.key_figures(unmoved, 0.05)} == {"unknown"}
 
 
 def test_a_slip_is_refused_and_leaves_no_file(study, tmp_path):

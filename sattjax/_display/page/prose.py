@@ -21,6 +21,8 @@ def _number(value: float, like: float) -> str:
     places = 1 - math.floor(math.log10(4 * like)) if 0 < like < math.inf else 2
     if not (-9 <= places <= 8 and abs(value) < 1e15):
         return f"{value:.3g}"
+    if value and not round(value, places):  # An end of an interval must keep its side of zero.
+        return f"{value:.1g}"
     return f"{round(value, places) + 0.0:,.{max(places, 0)}f}"
 
 
@@ -66,21 +68,21 @@ def key_figures(analysis: Analysis, alpha: float) -> Facts:
     study, effect = analysis.study, analysis.estimate
     received = study.treated if study.take_up is None else study.take_up
     baseline = float(analysis.estimator.row_shares() @ (study.y - effect * received))
-    share = "Effect in per cent, which needs an outcome above zero", "none"
+    spread, rows = outcome_spread(study), _whom(analysis).split(" ", 2)[2]
+    share = "Effect in per cent, which needs that mean to be well above zero", "none"
     if _IN_LOGS.fullmatch(study.settings.outcome) and abs(effect) < 10:
         share = "Effect in per cent, undoing the log", f"{math.expm1(effect):+,.1%}"
-    elif baseline > 0 and study.y.min() >= 0:
+    # An outcome that is often negative has no natural zero to count from.
+    elif baseline > max(2 * analysis.outcome_error, spread * (study.y.min() < 0)):
         share = "Effect in per cent of that mean", f"{effect / baseline:+,.1%}"
-    elif baseline > 0:
-        label = "Effect in per cent of that mean, though the outcome can be negative"
-        share = label, f"{effect / baseline:+,.1%}"
-    rows = _whom(analysis).split(" ", 2)[2]
-    return [
+    figures = [
         ("Average effect", "+" * (effect > 0) + _number(effect, analysis.std_error)),
         (f"Mean of the {rows} without treatment", _number(baseline, analysis.std_error)),
         share,
-        ("Effect in standard deviations of the outcome", f"{effect / outcome_spread(study):+.2f}"),
+        ("Effect in standard deviations of the outcome", f"{effect / spread:+.2f}"),
     ]
+    is_bounded = np.isfinite(analysis.contrast.confint(alpha)).all()
+    return figures if is_bounded else [(label, "unknown") for label, _ in figures]
 
 
 def beside(lead: Analysis, own: Analysis, alpha: float) -> list[str]:
@@ -90,7 +92,7 @@ def beside(lead: Analysis, own: Analysis, alpha: float) -> list[str]:
     if own.estimate != lead.estimate:
         name, estimate = own.study.settings.method, _number(own.estimate, like)
         said.append(f"The fit's own, by method '{name}', is {estimate}.")
-    if lead.contrast.p_value < alpha:
+    if lead.contrast.p_value < alpha and np.isfinite(lead.contrast.confint(alpha)).all():
         ends = adaptive.confint(alpha)
         low, high = (_number(end, like) for end in ends)
         holds = "does not survive" if ends[0] <= 0 <= ends[1] else "survives"

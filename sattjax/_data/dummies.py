@@ -1,35 +1,36 @@
-"""The covariates with a dummy for every level, so that no level is treated as the first."""
+"""A factor's dummies, recoded so that nothing depends on which level comes first.
+
+In every term, the first level's column is the term without the factor, less the other levels'.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from .design import Design, correlations, independent
 
 
+class _Family(NamedTuple):
+    """One term's columns for the levels of one factor."""
+
+    #: By the part of a name that stands for each level, such as ``g[T.b]``.
+    names: dict[str, str]
+    first_name: str
+    first: np.ndarray
+    is_main_effect: bool
+
+
 def with_every_level(design: Design, n: int) -> np.ndarray | None:
     """The first n rows' standardised covariates, as (columns, rows). None if there is no factor.
 
-    A regression needs no dummy for a factor's first level, but a prior on each column does. In
-    every term, that level's column is the term without the factor, less the other levels' columns.
+    A regression needs no dummy for a factor's first level, but a prior on each column does.
     """
-    terms = design.terms
-    factors = terms.levels if terms.formula is None else terms.state.get("categories", {})
-    # Colons on both sides make each factor of an interaction's name look alike.
-    columns = {f":{name}:": design.values[:n, j] for j, name in enumerate(terms.names)}
-    dummies: set[str] = set()
-    for factor, levels in factors.items():
-        tokens = [f":{factor}[T.{level}]:" for level in levels or ()]
-        families: dict[str, list[tuple[str, str]]] = {}
-        for name in columns:
-            if token := next((each for each in tokens if each in name), None):
-                families.setdefault(name.replace(token, ":", 1), []).append((name, token))
-        for rest, family in families.items():
-            dummies.update(name for name, _ in family)
-            if rest == ":" or rest in columns:
-                name, token = family[0]
-                first = name.replace(token, f":{factor}[first]:", 1)
-                others = np.sum([columns[name] for name, _ in family], axis=0)
-                columns[first] = columns.get(rest, 1) - others
-                dummies.add(first)
+    columns, dummies = _columns(design, n), set()
+    for levels in _levels(design):
+        for family in list(_families(columns, levels)):
+            columns[family.first_name] = family.first
+            dummies |= {family.first_name, *family.names.values()}
     if not dummies:
         return None
     names, values = list(columns), np.array(list(columns.values()))
@@ -40,3 +41,51 @@ def with_every_level(design: Design, n: int) -> np.ndarray | None:
         kept += [j] if np.all(np.abs(matrix[j, kept]) < 1 - 1e-9) else []
     centred = values[kept] - values[kept].mean(axis=1, keepdims=True)
     return np.asarray(centred / centred.std(axis=1, keepdims=True))
+
+
+def without_commonest_levels(design: Design, margin: np.ndarray) -> dict[str, np.ndarray]:
+    """The columns that are not redundant, with each factor's commonest level as its base.
+
+    They have the rows of ``margin``, which settles a tie between levels.
+    """
+    columns = _columns(design, len(margin))
+    for levels in _levels(design):
+        families = list(_families(columns, levels))
+        for main in (family for family in families if family.is_main_effect):
+            dummies = {levels[0]: main.first} | {k: columns[v] for k, v in main.names.items()}
+            base = max(dummies, key=lambda level: (dummies[level].sum(), dummies[level] @ margin))
+            swaps = {each.names[base]: each for each in families if base in each.names}
+            columns = dict(
+                (swaps[name].first_name, swaps[name].first) if name in swaps else (name, values)
+                for name, values in columns.items()
+            )
+    if not (names := list(columns)):
+        return {}
+    kept = independent(correlations(np.array(list(columns.values())).T), list(range(len(names))))
+    return {names[j]: columns[names[j]] for j in kept}
+
+
+def _columns(design: Design, n: int) -> dict[str, np.ndarray]:
+    return {name: design.values[:n, j] for j, name in enumerate(design.terms.names)}
+
+
+def _levels(design: Design) -> list[list[str]]:
+    """For each factor, how the columns' names spell its levels."""
+    terms = design.terms
+    factors = terms.levels if terms.formula is None else terms.state.get("categories", {})
+    return [[f"{name}[T.{each}]" for each in levels] for name, levels in factors.items() if levels]
+
+
+def _families(columns: dict[str, np.ndarray], levels: list[str]) -> Iterator[_Family]:
+    """Each term in which the factor's first level has no column."""
+    found: dict[tuple[str, str], dict[str, str]] = {}
+    for name in columns:
+        for level in levels[1:]:
+            before, has_level, after = f":{name}:".partition(f":{level}:")
+            if has_level:
+                found.setdefault((before[1:], after[:-1]), {})[level] = name
+    for (before, after), names in found.items():
+        rest, first_name = (":".join(filter(None, [before, own, after])) for own in ("", levels[0]))
+        if not rest or rest in columns:
+            others = np.sum([columns[name] for name in names.values()], axis=0)
+            yield _Family(names, first_name, (columns[rest] if rest else 1) - others, not rest)

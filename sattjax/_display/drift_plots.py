@@ -152,7 +152,9 @@ def sensitivity(analysis: Analysis, ax: "Axes | None", alpha: float, of: str = "
     if (is_split := np.isfinite(between[0])).any():
         hatching: dict[str, Any] = {"facecolor": "white", "edgecolor": colour, "hatch": "///"}
         label = "Excluded: the set is two rays"
-        ax.fill_between(drifts, *between, where=is_split, linewidth=0.8, label=label, **hatching)
+        ax.fill_between(
+            drifts, between[0], between[1], is_split, linewidth=0.8, label=label, **hatching
+        )
     zero_line(ax)
 
     essential = [0, *usual_ends(table["estimate"], low, high).ravel(), *between.ravel()]

@@ -10,7 +10,18 @@ from .._diagnostics.checks.jumps import outcome_spread
 from .._errors import DataError
 from .._estimation import drift
 from .._estimation.analysis import Analysis
-from .axes import BLUE, GREEN, GREY, ORANGE, few_ticks, grid_step, legend, level, prepare
+from .axes import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    few_ticks,
+    grid_step,
+    horizontal_intervals,
+    legend,
+    level,
+    prepare,
+)
 from .escapes import plot_label
 from .summary import ShownEstimate
 
@@ -160,17 +171,17 @@ def forest(analyses: list[Analysis], alpha: float, ax: "Axes | None") -> "Axes":
     # Its axes: the series, the outcome, and then the estimate and the interval's two ends.
     values = np.array([[(e.contrast.estimate, *e.interval) for e in each] for each in estimates])
     values /= scales[:, None]
-    left, right = _limits(values)
+    between = np.array([[e.between or (np.nan, np.nan) for e in each] for each in estimates])
+    between /= scales[:, None]
+    shown = values.copy()
+    shown[..., 1:] = np.where(np.isnan(between), values[..., 1:], between)
+    left, right = _limits(shown)
     offsets = [0.0] if len(series) == 1 else [-0.18, 0.18]
     for number, (name, (colour, _)) in enumerate(series.items()):
         (centre, low, high), heights = values[number].T, np.arange(count) + offsets[number]
         label = f"{name}, {level(alpha)} interval"
         ax.plot(centre, heights, "os"[number], color=colour, markersize=5, label=label)
-        ax.hlines(heights, np.maximum(low, left), np.minimum(high, right), colour)
-        for is_cut, edge, arrow in ((low < left, left, "<"), (high > right, right, ">")):
-            if is_cut.any():
-                edges = np.full(is_cut.sum(), edge)
-                ax.scatter(edges, heights[is_cut], 25, colour, marker=arrow, clip_on=False)
+        horizontal_intervals(ax, heights, low, high, (left, right), colour, between[number].T)
         for estimate, height in zip(estimates[number], heights, strict=True):
             value, _, interval = estimate.figures().values()
             _write_beside(ax, f"{value} {interval}".replace("-", "\N{MINUS SIGN}"), height, colour)

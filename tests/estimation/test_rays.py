@@ -68,7 +68,7 @@ def test_the_plots_leave_out_what_lies_between_the_rays(method):
     assert "Excluded: the set is two rays" in labels
     assert not any("Includes zero whatever" in label for label in labels)
     assert "Two rays" in result.plot_effect_by_score(bins=2).get_legend_handles_labels()[1]
-    for ax in (result.plot_effect_by(DATA["g"] % 2),):
+    for ax in (weak(method, outcome=["y", "more"]).plot(), result.plot_effect_by(DATA["g"] % 2)):
         pieces = np.array(ax.collections[0].get_segments())[..., 0]
         assert len(pieces) == 4 and np.all(pieces[:, 0] < pieces[:, 1])
         assert np.all(pieces.prod(axis=1) > 0)  # None holds zero.

@@ -11,6 +11,7 @@ import pandas as pd
 from ..._data.assembly import INDICATOR, without_indicator
 from ..._data.cells import split_cells
 from ..._data.design import Design
+from ..._data.dummies import without_commonest_levels
 from ..._data.selection import incomparable
 from ..._data.settings import Settings
 from ..._data.study import Omissions, Scored, Study
@@ -88,9 +89,9 @@ def term_of(column: str) -> str:
 def covariate_columns(study: Study) -> dict[str, np.ndarray]:
     """The user's covariates of either regression, at the used rows."""
     return {
-        name: design.values[: study.n, j]
+        name: values
         for design in (study.x, study.z)
-        for j, name in zip(design.kept, design.names, strict=True)
+        for name, values in without_commonest_levels(design, study.margin).items()
         if name != INDICATOR
     }
 
@@ -100,7 +101,9 @@ def without_terms(study: Study, terms: Collection[str]) -> Study:
 
     def without(design: Design) -> Design:
         names = design.terms.names
-        kept = [j for j, name in enumerate(names) if term_of(name) not in terms]
+        # A term that the fit dropped as redundant would otherwise stand in for these.
+        left = set(map(term_of, design.names)).difference(terms)
+        kept = [j for j, name in enumerate(names) if term_of(name) in left]
         recipe = dataclasses.replace(design.terms, names=[names[j] for j in kept])
         return Design.of(recipe, design.values[:, kept])
 

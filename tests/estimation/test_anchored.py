@@ -103,6 +103,15 @@ def test_too_few_treated_rows_lose_only_the_row_at_the_cutoff():
     assert np.isfinite(result.confint()).all() and "needs more rows" in words(result)
 
 
+def test_a_wild_spline_in_one_arm_does_not_widen_the_effect_at_the_cutoff():
+    # Covariates that say nothing of the score leave each arm only its own part of the spline.
+    data = sj.simulate(1000, "constant", 0)
+    data["q"] = np.random.default_rng(0).uniform(-1, 1, len(data))
+    cutoffs = np.linspace(-0.5, 0.5, 21)
+    errors = [anchored(data, cutoff=cutoff).at_cutoff().std_error for cutoff in cutoffs]
+    assert max(errors) < 2 * min(errors)
+
+
 def test_absorbed_levels_are_their_dummies():
     absorbed = anchored(absorb="level")
     terms = " + ".join([*Z, "C(level)"])

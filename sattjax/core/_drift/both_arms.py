@@ -307,17 +307,18 @@ class BothArms(NamedTuple):
         own = influence(model, weight - of_fit, centred=centred)
         return own + control_influence(treated, of_fit)
 
-    def jump_influence(self, model: Model, weight: Array, shares: Array) -> Array:
-        """The influence values of ``jump``. The covariates' means there have noise too."""
+    def jump_influence(self, model: Model, weight: Array, shares: Array, slope: Array) -> Array:
+        """The influence values of ``jump``. The covariates' means there have noise too.
+
+        ``slope`` is that of the arms' common curve. An arm's own spline can be wild at its ends.
+        """
         xp, treated, x = namespace(weight), self._treated_model(model), model.sample.rows.x
         by_row = dot(treated.beta - model.beta, x - dot(x, shares)[:, None])
-        values = shares * by_row
-        for sign, each in ((1, model), (-1, treated)):
-            own = xp.where(each.regression.weight > 0, weight, 0)
-            # The rows' residuals, at which the fit is read, move with gamma as the arm's own do.
-            of_gamma = control_influence(each._replace(corrected_error=0 * weight), sign * shares)
-            values = values + control_influence(each, own) + of_gamma
-        return values
+        errors = xp.where(
+            treated.regression.weight > 0, treated.corrected_error, model.corrected_error
+        )
+        both = model._replace(corrected_error=errors, slope=slope)
+        return shares * by_row + control_influence(both, weight)
 
     def _treated_model(self, model: Model) -> Model:
         return self.models[1] if model is self.model else self.designs.treated_model(model)

@@ -180,6 +180,11 @@ class Drift(NamedTuple):
         """The slopes of the whitened x."""
         return self.model.beta - self._left()[: len(self.model.beta)]
 
+    def slope(self) -> Array:
+        """The slope of the curve in the residual, at every row."""
+        own = self.model.coefficients
+        return self.model.regression.curve(own - self._left()[: len(own)])[1]
+
     def _left(self) -> Array:
         """The combination of columns that turns the spline regression's errors into this one's."""
         expected = self.posterior.mean(self.posterior.coefficients)

@@ -72,7 +72,9 @@ class _AtCutoff(AnchoredFit):
         self, model: Model, weight: Array, found: OutcomeWeights, index: int, centred: Array | None
     ) -> Array:
         assert found.shares is not None
-        return self.drift.jump_influence(model, weight, found.shares[index])
+        # In a fuzzy design the curve is that of the outcome less the effect of take-up.
+        slope = self.drift.untreated.slope() * (model is (found.models or self.models)[0])
+        return self.drift.jump_influence(model, weight, found.shares[index], slope)
 
 
 class PooledFit(AnchoredFit):

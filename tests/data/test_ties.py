@@ -90,3 +90,15 @@ def test_covariates_that_add_up_to_a_float32_score_are_refused_with_cutoffs_by_s
     data["q"] = (data["a"] + data["z"]).astype("float32")
     with pytest.raises(sj.DataError, match="determine the score"):
         sj.fit(data, "y", "q", "a + z", cutoff="c", absorb="site", method="adaptive")
+
+
+def test_clustered_controls_with_one_score_give_one_answer_in_any_units():
+    data = marks(1).assign(near=lambda d: d["s"].abs() <= 1)
+    data["y"] += np.sin(data["g"])
+    options = {"score": "s", "subset": "near", "cluster": "g", "method": "adaptive"}
+    options["score_covariates"] = None
+    first, *others = (
+        figures(fit(data.assign(s=data["s"] / unit), covariates="a + b + z", **options))
+        for unit in (1, 10, 7, 3)
+    )
+    np.testing.assert_allclose(others, [first] * 3, rtol=1e-8)

@@ -50,7 +50,8 @@ def list_groupings(
     counts, yes = sample.rows.counts, xp.asarray(True)
     weight = copies(rows, counts, score)
     for label in sample.cluster_labels:
-        label = xp.minimum(label, n - 1)
+        # From one of their own scores, so that rows with a single score have exactly no spread.
+        label, score = xp.minimum(label, n - 1), score - score[xp.argmax(rows)]
         spread, within = (
             mean((score - centre) ** 2, weight)
             for centre in (mean(score, weight), take(_means(score, weight, label), label))

@@ -16,6 +16,7 @@ from .._kernels.blocks import map_rows, sum_rows
 from .._kernels.indexing import count, positions
 from .._kernels.linalg import dot, eigh, mean, ratio, root
 from .._kernels.piecewise import Hinges
+from .._kernels.reductions import largest
 from .._kernels.sorting import Ranking, rank
 from .._kernels.tallies import copies, quantile_of_copies, ranking_of_copies
 from .._sample.sample import Sample
@@ -372,7 +373,7 @@ def _index_curve(sample: Sample, residual: Array, size: float) -> Levels:
 
 
 def _highest(values: Array, rows: Array) -> Array:
-    return namespace(values).where(rows, values, values.min()).max()
+    return largest(namespace(values).where(rows, values, -largest(-values)))
 
 
 def _own_controls(sample: Sample) -> Array:

@@ -114,7 +114,7 @@ def _seconds(call: Callable[[], object]) -> float:
 
 
 def times(_: argparse.Namespace) -> None:
-    """The best of three, each on a new fit. A fit is the default one, by matching."""
+    """The best of a few runs, each on a new fit. A fit is the default one, by matching."""
     data = pd.read_csv(Path(os.environ["SATTJAX_DATA"], "probation.csv"))
     fit = functools.partial(sj.fit, data, "nextGPA", "X", PROBATION, treated=">")
     with tempfile.TemporaryDirectory() as folder:
@@ -126,7 +126,7 @@ def times(_: argparse.Namespace) -> None:
         for name, ask in {"checks()": sj.Fit.checks, "report()": report}.items():
             for case, context in (("without", without_rdrobust), ("with", contextlib.nullcontext)):
                 with context():
-                    best = min(_seconds(functools.partial(ask, fit())) for _ in range(3))
+                    best = min(_seconds(functools.partial(ask, fit())) for _ in range(2))
                 found[f"{name}, {case} rdrobust"] = best
     rows = ([name, f"{took:.2f}", f"{took / found['A fit']:.1f}"] for name, took in found.items())
     show("Time on probation", ["", "seconds", "fits"], rows)

@@ -175,7 +175,7 @@ def overall(verdicts: Sequence[Judged]) -> str:
 def level_note(alpha: float) -> str:
     """What the p-values allow for, and which estimator was checked."""
     return (
-        f"The p-values allow for the number of checks, so that a sound study fails any of them at "
+        f"The p-values allow for the number of checks, so that chance alone fails any of them at "
         f"most about {100 * alpha:g}% of the time. The estimates are anchored ones, whatever the "
         "fit's method. A changed fit is tested by its difference from the whole fit's effect on "
         "the same rows."

@@ -19,7 +19,7 @@ def adaptive():
 
 
 def test_a_slope_does_not_depend_on_another_covariates_units(adaptive):
-    stamped = fit_confounded(DATA.assign(b=1.7e12 + 1e10 * DATA["b"]), method="adaptive")
+    stamped = fit_confounded(DATA.assign(b=1.7e15 + 1e13 * DATA["b"]), method="adaptive")
     expected = adaptive.effect_on(["a"])[FIGURES]
     np.testing.assert_allclose(stamped.effect_on(["a"])[FIGURES], expected, rtol=1e-6)
 

@@ -10,7 +10,6 @@ import argparse
 import contextlib
 import functools
 import os
-import resource
 import subprocess
 import sys
 import tempfile
@@ -132,14 +131,19 @@ def times(_: argparse.Namespace) -> None:
     show("Time on probation", ["", "seconds", "fits"], rows)
 
 
+def _peak() -> int:
+    """This process's peak memory, on Linux. getrusage would start from its parent's."""
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+
+
 def _peaks(rows: int) -> None:
     """Print the process's peak memory after each step."""
     fit = fit_design(sj.simulate(rows))
-    print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+    print(_peak())
     with tempfile.TemporaryDirectory() as folder:
         for ask in (fit.checks, lambda: fit.report(Path(folder, "report.html"))):
             ask()
-            print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+            print(_peak())
 
 
 def memory(options: argparse.Namespace) -> None:

@@ -103,7 +103,8 @@ _WORDS = {
     ),
     "first stage": _Words(
         "First stage",
-        "Take-up jumps clearly at the cutoff, by {size}.",
+        "Take-up jumps clearly at the cutoff, by {size}. The fit's first stage is a mean over all "
+        "its rows, so it can differ.",
         "Take-up jumps by {size} at the cutoff, which is weak beside its error. So the estimate is "
         "unsure, or leans on rows further away.",
         "Report intention_to_treat() beside it, and give its interval.",

@@ -13,7 +13,7 @@ from .analysis import Analysis, remembered
 from .contrasts import Contrast, Student, contrast
 
 #: Below this squared t statistic, a first stage is weak (Staiger and Stock 1997).
-_WEAK = 10
+WEAK_STAGE = 10
 #: The jump at the cutoff is read from at least so many rows on each side.
 _FEWEST_NEAR = 30
 
@@ -115,7 +115,7 @@ def first_stage_notes(analysis: Analysis) -> list[str]:
     stage, settings = _denominator(analysis), analysis.study.settings
     moves = f"the rule moves {settings.treatment!r} by {stage.estimate:.3g}"
     jump, jump_error = _jump_in_take_up(analysis.study)
-    notes, is_weak = [], stage.estimate**2 < _WEAK * stage.std_error**2
+    notes, is_weak = [], stage.estimate**2 < WEAK_STAGE * stage.std_error**2
     if is_weak:
         notes.append(
             f"The first stage is weak: {moves} (standard error {stage.std_error:.2g}). The "
@@ -123,7 +123,7 @@ def first_stage_notes(analysis: Analysis) -> list[str]:
             "the bootstrap do not, so report confint() or intention_to_treat()."
         )
     # The first stage extends a model past the cutoff. The jump there needs none, so it decides.
-    is_clear = jump**2 > _WEAK * jump_error**2
+    is_clear = jump**2 > WEAK_STAGE * jump_error**2
     if jump < 0 and (is_clear or (stage.estimate < 0 and not is_weak)):
         notes.append(
             f"The first stage is negative at the cutoff: {settings.treatment!r} changes by "

@@ -172,5 +172,10 @@ def local_estimates(analysis: Analysis, alpha: float) -> Family:
         error_of_gap = math.hypot((high - low) / NORMAL_WIDTH, at_cutoff.std_error)
         gap = Contrast("", (low + high) / 2 - at_cutoff.estimate, error_of_gap, math.inf)
         width = variants.describe_distance(analysis.study, float(np.mean(effect.bandwidth)))
-        findings.append(_against(f"{name} bandwidth, {width}", effect, at_cutoff, gap, alpha))
+        findings.append(_against(f"{name} bandwidth ({width})", effect, at_cutoff, gap, alpha))
+    low, high = first.confint(alpha)
+    notes.append(
+        f"At its own bandwidth it gives {first.estimate:.3g} ({low:.3g} to {high:.3g}), and the "
+        f"fit {at_cutoff.estimate:.3g}."
+    )
     return Family("rdrobust", findings, 2 * LARGE * outcome_spread(analysis.study), notes)

@@ -13,6 +13,7 @@ from ..._data.study import Study
 from ..._errors import DataError, listing
 from ..._estimation.analysis import Analysis
 from ..._estimation.contrasts import Contrast
+from ..._estimation.fuzzy import WEAK_STAGE
 from ..._estimation.moderators import source_table
 from ...core._inference.variance import SamplingUnits
 from . import variants
@@ -29,8 +30,6 @@ _UNITS_A_COLUMN = 5
 _ROUGHNESS = 1.15
 #: A false cutoff needs this many distinct scores on each side.
 _FEWEST_SCORES = 2
-#: Below this squared t statistic, a first stage is weak (Staiger and Stock 1997).
-_WEAK = 10
 
 
 class _Jump(NamedTuple):
@@ -251,5 +250,5 @@ def first_stage(study: Study, alpha: float) -> Family:
     except DataError:
         return Family(name)
     finding = Finding.of(f"jump in {study.settings.treatment}", found, alpha)
-    is_strong = found.estimate**2 >= _WEAK * found.std_error**2 and found.p_value < alpha
+    is_strong = found.estimate**2 >= WEAK_STAGE * found.std_error**2 and found.p_value < alpha
     return Family(name, [finding], settled=Verdict.PASSED if is_strong else Verdict.FAILED)

@@ -74,7 +74,8 @@ def key_figures(analysis: Analysis, alpha: float) -> Facts:
         share = "Effect in per cent, undoing the log", f"{math.expm1(effect):+,.1%}"
     # An outcome that is often negative has no natural zero to count from.
     elif baseline > max(2 * analysis.outcome_error, spread * (study.y.min() < 0)):
-        share = "Effect in per cent of that mean", f"{effect / baseline:+,.1%}"
+        label = "Effect in per cent of that mean, unless the outcome is in logs"
+        share = label, f"{effect / baseline:+,.1%}"
     figures = [
         ("Average effect", "+" * (effect > 0) + _number(effect, analysis.std_error)),
         (f"Mean of the {rows} without treatment", _number(baseline, analysis.std_error)),

@@ -34,7 +34,7 @@ _EMS_AN_INCH = 5.9
 _ASSUMED = (
     "That the untreated outcome is smooth at the cutoff.",
     "Also that the effect varies along the score {} real effects do.",
-    "Nothing of the effect.",
+    "Nothing of the effect, but that the untreated outcome goes on roughly as before the cutoff.",
 )
 
 

@@ -81,7 +81,7 @@ class Effects:
         """The name that plots give these effects."""
         if not self.allows_drift:
             return "Conventional"
-        return "Robust" if self.shrinkage is None else "Adaptive"
+        return "Robust" if self.shrinkage is None else "Allowing for drift"
 
     def with_drift(self) -> "Effects | None":
         """The effects that allow for drift. A model saved before there were any has none."""

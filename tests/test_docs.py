@@ -166,7 +166,7 @@ def test_the_example_says_when_it_differs_from_the_paper():
 
 def test_the_scholarship_example(real_data):
     output = run_example("scholarship.py", real_data("scholarship.csv"))
-    assert re.search(r"First stage +0\.61", output) and "Effect at the cutoff" in output
+    assert re.search(r"First stage +0\.59", output) and "Effect at the cutoff" in output
 
 
 def test_the_cluster_script_on_loopback():

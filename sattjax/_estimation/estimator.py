@@ -153,8 +153,10 @@ class Estimator:
 
     @functools.cached_property
     def averaged(self) -> np.ndarray:
-        """The rows behind the estimate."""
-        return np.asarray(np.any([arm.shares() > 0 for arm in self.arms], axis=0))
+        """The rows behind the estimate. Only a single split leaves any of its arm out."""
+        is_whole = self.study.settings.split != "single"
+        rows = [arm.counted if is_whole else arm.shares() > 0 for arm in self.arms]
+        return np.asarray(np.any(rows, axis=0))
 
     @property
     def arm_shares(self) -> np.ndarray:

@@ -9,6 +9,7 @@ from .._data.study import Study
 from .._errors import DataError
 from ..core._inference.estimands import LinearEstimate, pool_arms
 from ..core._kernels.tallies import per_copy
+from ..core._methods.method import Feature
 from .analysis import Analysis, remembered
 from .contrasts import Contrast, Student, contrast
 
@@ -64,13 +65,18 @@ def _first_stage(analysis: Analysis) -> Contrast:
     stage, study, estimator = _denominator(analysis), analysis.study, analysis.estimator
     take_up, estimates = study.take_up, [stage]
     assert take_up is not None and analysis.ratio is not None
+    shares = np.where(study.treated, 1, -1) * estimator.row_shares()
     if any(np.ptp(take_up[~side.treated]) for side in study.sides):
         for fits in zip(*(arm.fit.take_up_alone() for arm in estimator.arms), strict=True):
             found = pool_arms([fit.measure(fit.weigh()) for fit in fits])
             # Its own drift gives the size of the error. It is not extrapolated into the estimate.
             centred = found._replace(parts=np.array([stage.estimate]))
             estimates.append(contrast("", centred, estimator.units))
-    shares = np.where(study.treated, 1, -1) * estimator.row_shares()
+    elif Feature.VARIATION in study.settings.method_type.features:
+        # Anchored weights lean to the cutoff. With the other arm's take-up known, the mean is too.
+        moved = sum(side.treated * (take_up - take_up[~side.treated][0]) for side in study.sides)
+        plain = analysis.ratio.part(1)._replace(centre=float(shares @ moved))
+        estimates = [stage := Contrast(stage.term, *plain)]
     ends = np.sort(shares[:, None] * (take_up[:, None] - [take_up.min(), take_up.max()])).sum(
         axis=0
     )

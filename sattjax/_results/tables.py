@@ -14,6 +14,7 @@ from .._display.verdicts import score_r_squared
 from .._estimation import drift, fuzzy
 from .._estimation.analysis import Analysis
 from .._estimation.contrasts import Contrast, qualified, tidy
+from ..core._methods.method import Feature
 
 _COLUMNS = {
     "estimate": "b",
@@ -225,7 +226,8 @@ def _effect_of_rule(analysis: Analysis, on_take_up: bool) -> str | None:
 
 
 def _breakdown(analysis: Analysis) -> float | str:
-    least = drift.breakdown(analysis, 0.05)
+    is_anchored = Feature.VARIATION in analysis.study.settings.method_type.features
+    least = drift.breakdown(analysis, 0.05, "variation" if is_anchored else "drift")
     return least if least < float("inf") else "infinite"
 
 

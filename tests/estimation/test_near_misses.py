@@ -26,6 +26,16 @@ def fuzzy(data, method, **options):
 
 
 @drifting
+def test_with_no_near_misses_the_first_stage_is_the_share_who_take_part(method):
+    data = near_misses()
+    data["took"] = 1.0 * (data["q"] >= 0) * (data["q"] % 0.1 < 0.1 - 0.03 * data["q"])
+    result = fuzzy(data, method)
+    stage, share = result.first_stage(), data.query("q >= 0")["took"].mean()
+    assert stage.estimate == pytest.approx(share) and np.ptp(stage.confint()) < 0.1
+    assert result.intention_to_treat().estimate == pytest.approx(share * result.estimate)
+
+
+@drifting
 def test_near_misses_leave_the_sign_and_a_possible_first_stage(method):
     result = fuzzy(near_misses(), method)
     low, high = result.confint()

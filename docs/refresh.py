@@ -119,7 +119,7 @@ def run_notebook(path: Path) -> nbformat.NotebookNode:
     notebook = nbformat.read(path, as_version=4)
     metadata = notebook.metadata.copy()
     client = nbclient.NotebookClient(
-        notebook, timeout=600, record_timing=False, coalesce_streams=True
+        notebook, timeout=1800, record_timing=False, coalesce_streams=True
     )
     # Under another backend than the kernel's own, no picture would be stored.
     environment = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}

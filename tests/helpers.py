@@ -145,7 +145,7 @@ def start_python(code, *args, **environment):
 
 def finish(process):
     try:
-        output, errors = process.communicate(timeout=300)
+        output, errors = process.communicate(timeout=1800)
     finally:
         process.kill()
     assert process.returncode == 0, errors

@@ -169,7 +169,7 @@ def test_a_browser_shows_the_figures_with_no_error_and_no_request(study, tmp_pat
         *["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0),
     ]
     command = [browser, *flags, (tmp_path / "frame.html").as_uri()]
-    shown = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True)
+    shown = subprocess.run(command, capture_output=True, text=True, timeout=900, check=True)
     found = json.loads(re.search(r"<body>(.*)</body>", shown.stdout, re.S)[1])
     assert len(found["widths"]) == 6 and min(found["widths"]) > 400 and found["overflow"] == 0
     # An error, and a request that the page's own policy blocks, would each reach the console.

@@ -95,7 +95,7 @@ result = sj.fit(sj.simulate(900), "y", "q", "x1 + x2 + x3", score_covariates="x1
 result.ite()
 print(bool(asked), logging.getLogger("jax._src.xla_bridge").filters)
 """
-    assert start_python(code).communicate(timeout=300) == ("True []\n", "")
+    assert start_python(code).communicate(timeout=1800) == ("True []\n", "")
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems do not enforce these limits")

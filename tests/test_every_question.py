@@ -259,3 +259,10 @@ def test_fuzz_changes_that_should_not_matter(method, tmp_path, monkeypatch):
             culprits = [change.__name__ for change in changes if ask([change])]
             pytest.fail("\n".join([f"Round {number}, {case.options}, by {culprits}:", *found]))
     assert n_figures > 150
+
+
+def test_rounding_does_not_move_the_comparison_rows_in_the_plot_of_drift():
+    seed, _, case, changes = plan("smooth", 5)
+    before = answers(case, "smooth", "plot_drift")
+    assert "comparison" in case.options and ".Fit.plot_drift(0).span" in before
+    assert not differences(case, before, changes, seed, "smooth", "plot_drift")

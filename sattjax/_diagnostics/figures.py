@@ -292,10 +292,13 @@ def _offset(table: pd.DataFrame, sign: float) -> float:
     """
     controls = table[table["rows"] == "controls"].sort_values("score")
     comparison = table[table["rows"] == "comparison"]
-    shared = comparison["score"].between(controls["score"].min(), controls["score"].max())
+    # With discrete scores, two bins' means can be the same but for rounding.
+    slack = 1e-9 * np.ptp(table["score"])
+    low, high = controls["score"].min() - slack, controls["score"].max() + slack
+    shared = comparison["score"].between(low, high)
     if not shared.any():
         distance = (comparison["score"] - sign * (sign * controls["score"]).max()).abs()
-        shared = distance == distance.min()
+        shared = distance <= distance.min() + slack
     theirs = np.interp(comparison["score"][shared], controls["score"], controls["drift"])
     return float(np.mean(comparison["drift"][shared] - theirs))
 

@@ -32,7 +32,7 @@ def dot(a: Array, b: Array) -> Array:
     """``a @ b`` in full precision: GPUs would otherwise round float32 inputs to TF32."""
     if on_host(a) and on_host(b):
         return a @ b
-    if a.size == b.size == a.shape[-1] == b.shape[0] and max(a.ndim, b.ndim) <= 2:  # One number.
+    if 0 < a.size == b.size == a.shape[-1] == b.shape[0] and max(a.ndim, b.ndim) <= 2:  # A number.
         return sum_of(jnp.ravel(a) * jnp.ravel(b)).reshape(a.shape[:-1] + b.shape[1:])
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 

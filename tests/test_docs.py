@@ -94,6 +94,8 @@ def test_docstrings():
     ]
     runner = doctest.DocTestRunner()
     for module in modules:
+        if module is sj.core:  # It holds copies of docstrings, which run in their own modules.
+            continue
         # Jitted functions are not found by the module's name alone.
         wrapped = [
             v.__wrapped__ for v in vars(module).values() if type(v).__name__ == "PjitFunction"

@@ -9,7 +9,6 @@ from .._data.study import Study
 from .._errors import DataError
 from ..core._inference.estimands import LinearEstimate, pool_arms
 from ..core._kernels.tallies import per_copy
-from ..core._methods.method import Feature
 from .analysis import Analysis, remembered
 from .contrasts import Contrast, Student, contrast
 
@@ -72,11 +71,11 @@ def _first_stage(analysis: Analysis) -> Contrast:
             # Its own drift gives the size of the error. It is not extrapolated into the estimate.
             centred = found._replace(parts=np.array([stage.estimate]))
             estimates.append(contrast("", centred, estimator.units))
-    elif Feature.VARIATION in study.settings.method_type.features:
-        # Anchored weights lean to the cutoff. With the other arm's take-up known, the mean is too.
+    else:  # The other arm's take-up is known, so the first stage can be a plain mean.
         moved = sum(side.treated * (take_up - take_up[~side.treated][0]) for side in study.sides)
         plain = analysis.ratio.part(1)._replace(centre=float(shares @ moved))
-        estimates = [stage := Contrast(stage.term, *plain)]
+        stage = estimator.method.known_first_stage(stage, Contrast(stage.term, *plain))
+        estimates = [stage]
     ends = np.sort(shares[:, None] * (take_up[:, None] - [take_up.min(), take_up.max()])).sum(
         axis=0
     )

@@ -14,7 +14,6 @@ from .._display.verdicts import score_r_squared
 from .._estimation import drift, fuzzy
 from .._estimation.analysis import Analysis
 from .._estimation.contrasts import Contrast, qualified, tidy
-from ..core._methods.method import Feature
 
 _COLUMNS = {
     "estimate": "b",
@@ -226,8 +225,7 @@ def _effect_of_rule(analysis: Analysis, on_take_up: bool) -> str | None:
 
 
 def _breakdown(analysis: Analysis) -> float | str:
-    is_anchored = Feature.VARIATION in analysis.study.settings.method_type.features
-    least = drift.breakdown(analysis, 0.05, "variation" if is_anchored else "drift")
+    least = drift.breakdown(analysis, 0.05, analysis.study.settings.method_type.breakdown_of)
     return least if least < float("inf") else "infinite"
 
 

@@ -25,6 +25,12 @@ class AnchoredFit(DriftingFit):
     features: ClassVar = AdaptiveFit.features | {Feature.VARIATION}
     drift_model = AdaptiveFit.drift_model
     priors: ClassVar[BothArmsPriors] = ANCHORED_PRIORS
+    breakdown_of = "variation"
+
+    @staticmethod
+    def known_first_stage(weighted: Any, plain: Any) -> Any:
+        """Its own weights lean to the cutoff, so they could give more than took part."""
+        return plain
 
     @classmethod
     def unfitted(cls, controls: tuple[Model, ...], options: Options, design: DriftDesign) -> Self:

@@ -185,6 +185,14 @@ class ArmFit:
         """The fit under other multiples of its priors, which most methods' weights do not read."""
         return dataclasses.replace(self, options=options)
 
+    #: The prior whose breakdown value a table gives.
+    breakdown_of: ClassVar[str] = "drift"
+
+    @staticmethod
+    def known_first_stage(weighted: Any, plain: Any) -> Any:
+        """Which to give where the other arm's take-up is known: its own, or the plain mean."""
+        return weighted
+
     def take_up_alone(self) -> list["ArmFit"]:
         """In a fuzzy design, any fit of take-up that differs from this one's first stage."""
         return []

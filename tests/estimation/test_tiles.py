@@ -7,7 +7,6 @@ import pytest
 import sattjax as sj
 from sattjax import core
 from sattjax._runtime import backend
-from sattjax.core._methods.method import ArmFit
 from sattjax.core._methods.regressions import SmoothFit
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -47,7 +46,7 @@ def fit(frame, method, **options):
 
 def plain_draws(monkeypatch, frame, method, count, **options):
     with monkeypatch.context() as patch:
-        patch.setattr(SmoothFit, "arrange", vars(ArmFit)["arrange"])
+        patch.setattr(SmoothFit, "arrange", classmethod(lambda cls, parts, pad: parts))
         return fit(frame, method, **options).bootstrap(count).estimates
 
 

@@ -17,6 +17,9 @@ from ..core._inference.variance import SamplingUnits
 from ..core._kernels.arrays import Array
 from .rays import Stretch, excluded_stretch
 
+#: A first stage with a smaller p-value than this leaves those of sums of ratios alone.
+_CLEAR = 1e-3
+
 
 def critical_value(alpha: float, degrees_of_freedom: ArrayLike) -> np.ndarray:
     """The two-sided point of Student's t."""
@@ -131,8 +134,17 @@ class OfRatios(NamedTuple):
         return self.linear.interval(alpha) if is_bounded else (-np.inf, np.inf)
 
     def p_value(self) -> float:
-        """The two-sided p-value against zero."""
-        return self.linear.p_value()
+        """Against zero. A weak first stage bounds it, as the interval is then the whole line."""
+        weakest = max(map(_first_stage_p_value, self.ratios))
+        return max(self.linear.p_value(), weakest if weakest > _CLEAR else 0.0)
+
+
+def _first_stage_p_value(ratio: Any) -> float:
+    """The level below which a ratio's interval is unbounded."""
+    ratio = getattr(ratio, "usual", ratio)  # It may have borrowed noise.
+    if isinstance(ratio, OfRatios):
+        return max(map(_first_stage_p_value, ratio.ratios))
+    return ratio.effect_of_rule("", 1).p_value if isinstance(ratio, Ratio | Drifting) else 0.0
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

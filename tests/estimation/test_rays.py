@@ -72,3 +72,20 @@ def test_the_plots_leave_out_what_lies_between_the_rays(method):
         pieces = np.array(ax.collections[0].get_segments())[..., 0]
         assert len(pieces) == 4 and np.all(pieces[:, 0] < pieces[:, 1])
         assert np.all(pieces.prod(axis=1) > 0)  # None holds zero.
+
+
+@methods
+def test_a_difference_of_groups_is_not_significant_where_its_interval_is_the_whole_line(method):
+    """One group's first stage is weak, but to first order its ratio has next to no error."""
+    high, draw = DATA["a"] > 0, np.random.default_rng(0).random(len(DATA))
+    took = 1.0 * (draw < 0.1 + np.where(high, 0.8, 0.02) * (DATA["q"] >= 0))
+    data = DATA.assign(took=took, y=0.01 * DATA["y"] + took * np.where(high, 3, 0))
+    result = weak(method, data)
+
+    def difference(alpha):
+        return result.effect_by(high, alpha, versus=False).iloc[0]
+
+    p_value = difference(0.05)["p.value"]
+    assert 0.01 < p_value < 0.9
+    assert np.isinf(difference(0.99 * p_value)["conf.low"])
+    assert difference(1.01 * p_value)["conf.low"] > 0

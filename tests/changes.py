@@ -86,8 +86,8 @@ def draw(rng, rule, chances):
     age, income, aptitude, other, luck, noise, more = (
         np.round(64 * numbers.normal(size=(7, N))) / 64
     )
-    # No level is rare: in a fold of matching that lacks one, the slopes depend on which is first.
-    kind = numbers.choice(LEVELS, N, p=[0.27, 0.4, 0.33])
+    is_rare = numbers.spawn(1)[0].random() < 1 / 3  # Then some folds and arms lack the first.
+    kind = numbers.choice(LEVELS, N, p=[0.015, 0.55, 0.435] if is_rare else [0.27, 0.4, 0.33])
     site = numbers.integers(0, 3, N)
     distance = 3 * (age / 2 + aptitude + luck / 2) + numbers.integers(0, 1024, N) / 1024
     distance = distance if rule == "continuous" else np.round(distance)

@@ -19,8 +19,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.axes import Axes
+from scipy.special import ndtri
 
 import sattjax as sj
+from sattjax._diagnostics import local
 from sattjax.core._methods import METHODS
 
 from changes import CHANGES, LEVELS, draw
@@ -185,6 +187,8 @@ def table_figures(table, case):
     if "conf.low" in table:  # A slope's interval turns round with its term.
         low, high = table["conf.low"], table["conf.high"]
         table = table.drop(columns=[low.name, high.name]).assign(ends=low + high, reach=high - low)
+    if "p.value" in table:  # A p-value magnifies its statistic's rounding, and hides its tail.
+        table = table.assign(**{"p.value": ndtri(table["p.value"].clip(lower=1e-12) / 2)})
     if "term" in table:
         terms = table["term"].astype(str)
         for original, new in case.names.items():
@@ -249,6 +253,9 @@ def plan(method, number):
 @pytest.mark.parametrize("method", METHODS)
 def test_fuzz_changes_that_should_not_matter(method, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    # In a fuzzy design rdrobust's own bandwidth depends on the origins, and local() agrees with
+    # it. Here it is always given centred columns, so that all else in the checks is compared.
+    monkeypatch.setattr(local, "_FAR", 0)
     n_figures = 0
     for number, _ in enumerate(fuzz_rounds(len(SHORT))):
         seed, asked, case, changes = plan(method, number)

@@ -56,6 +56,11 @@ class Design:
 
 def correlations(*blocks: np.ndarray) -> np.ndarray:
     """The correlation matrix of the blocks' columns; a constant column gives zeros."""
+    return correlations_and_spreads(*blocks)[0]
+
+
+def correlations_and_spreads(*blocks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """``correlations``, and each column's standard deviation."""
     n = len(blocks[0])
     # One pass, about a value from the data: a constant column is then exactly zero.
     probe = np.hstack([block[:: max(n // 100, 1)] for block in blocks])
@@ -70,7 +75,7 @@ def correlations(*blocks: np.ndarray) -> np.ndarray:
     spread = np.sqrt(np.abs(np.diagonal(products)))
     varies = spread > 4 * np.finfo(float).eps * np.abs(centre) * np.sqrt(n)
     scale = np.divide(1, spread, out=np.zeros_like(spread), where=varies)
-    return np.asarray(products * np.outer(scale, scale))
+    return products * np.outer(scale, scale), spread * varies / np.sqrt(n)
 
 
 def independent(matrix: np.ndarray, order: list[int]) -> list[int]:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .design import Design, correlations, independent
+from .design import REDUNDANT, Design, correlations, correlations_and_spreads, independent
 
 
 class _Family(NamedTuple):
@@ -21,26 +21,32 @@ class _Family(NamedTuple):
     is_main_effect: bool
 
 
-def with_every_level(design: Design, n: int) -> np.ndarray | None:
-    """The first n rows' standardised covariates, as (columns, rows). None if there is no factor.
+def covariances_with_every_level(design: Design) -> np.ndarray | None:
+    """The covariances of each standardised covariate with the working columns, in a row each.
 
-    A regression needs no dummy for a factor's first level, but a prior on each column does.
+    A regression needs no dummy for a factor's first level, nor the last of some shares that sum
+    to one. But a prior or a norm on the columns does, or it would depend on which was left out.
+    So these have a row too, unless they copy another. The result is None if none has.
     """
-    columns, dummies = _columns(design, n), set()
-    for levels in _levels(design):
-        for family in list(_families(columns, levels)):
-            columns[family.first_name] = family.first
-            dummies |= {family.first_name, *family.names.values()}
-    if not dummies:
+    names, working = design.terms.names, design.working
+    if not working or (len(working) == len(names) and not _levels(design)):
         return None
-    names, values = list(columns), np.array(list(columns.values()))
-    matrix = correlations(values.T)
-    kept = independent(matrix, [names.index(name) for name in sorted(set(names) - dummies)])
-    for j in (j for j, name in enumerate(names) if name in dummies and matrix[j, j] > 0):
-        # The two dummies of a factor with two levels are one column.
-        kept += [j] if np.all(np.abs(matrix[j, kept]) < 1 - 1e-9) else []
-    centred = values[kept] - values[kept].mean(axis=1, keepdims=True)
-    return np.asarray(centred / centred.std(axis=1, keepdims=True))
+    matrix, spreads = correlations_and_spreads(design.values)
+    # Each column is written as a combination of the standardised ones.
+    columns = dict(zip(names, np.diag(spreads), strict=True))
+    for levels in _levels(design):
+        for family in list(_families(columns, levels, constant=0)):
+            columns[family.first_name] = family.first
+    combinations = np.array(list(columns.values()))
+    variances = np.sum(combinations @ matrix * combinations, axis=1)
+    varies = variances > REDUNDANT * np.sum(combinations**2, axis=1)
+    combinations /= np.sqrt(np.where(varies, variances, np.inf))[:, None]
+    among, kept = combinations @ matrix @ combinations.T, list(working)
+    for j in np.flatnonzero(varies).tolist():
+        kept += [j] if np.all(np.abs(among[j, kept]) < 1 - 1e-9) else []
+    if kept == working:
+        return None
+    return np.asarray(combinations[kept] @ matrix[:, working] * spreads[working])
 
 
 def without_commonest_levels(design: Design, margin: np.ndarray) -> dict[str, np.ndarray]:
@@ -76,8 +82,10 @@ def _levels(design: Design) -> list[list[str]]:
     return [[f"{name}[T.{each}]" for each in levels] for name, levels in factors.items() if levels]
 
 
-def _families(columns: dict[str, np.ndarray], levels: list[str]) -> Iterator[_Family]:
-    """Each term in which the factor's first level has no column."""
+def _families(
+    columns: dict[str, np.ndarray], levels: list[str], constant: int = 1
+) -> Iterator[_Family]:
+    """Each term in which the factor's first level has no column. ``constant`` is the intercept."""
     found: dict[tuple[str, str], dict[str, str]] = {}
     for name in columns:
         for level in levels[1:]:
@@ -88,4 +96,5 @@ def _families(columns: dict[str, np.ndarray], levels: list[str]) -> Iterator[_Fa
         rest, first_name = (":".join(filter(None, [before, own, after])) for own in ("", levels[0]))
         if not rest or rest in columns:
             others = np.sum([columns[name] for name in names.values()], axis=0)
-            yield _Family(names, first_name, (columns[rest] if rest else 1) - others, not rest)
+            whole = columns[rest] if rest else constant
+            yield _Family(names, first_name, whole - others, not rest)

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from .._data.design import Design
-from .._data.dummies import with_every_level
+from .._data.dummies import covariances_with_every_level
 from .._data.study import Study
 from .._errors import DataError
 from .._runtime import compiling, memory
@@ -17,6 +17,7 @@ from ..core._drift.design import DriftDesign
 from ..core._inference.estimands import LinearEstimate
 from ..core._inference.variance import SamplingUnits
 from ..core._kernels.arrays import Array, scalar
+from ..core._kernels.linalg import Basis
 from ..core._kernels.tallies import per_copy
 from ..core._methods.method import ArmFit, Method, Options, OutcomeWeights
 from ..core._regression import Model
@@ -95,8 +96,8 @@ class Arm:
 
     def comparing(self, moderators: np.ndarray) -> "Arm":
         """This arm, for comparing rows by the covariates and by these standardised columns."""
-        own = with_every_level(self.study.x, self.study.n)
-        covariates = None if own is None else self.store(own)
+        own, sample = covariances_with_every_level(self.study.x), self.sample
+        covariates = None if own is None else own @ sample.x_basis.matrix @ sample.rows.x
         return self.with_fit(self.fit.comparing(self.store(moderators), covariates))
 
     def knowing(self, result: ArmResult) -> "Arm":
@@ -279,7 +280,28 @@ def _prepare(study: Study) -> Sample:
             "The covariates are too nearly collinear to separate. Remove one of them, "
             "or centre a variable before taking its powers."
         )
-    return sample
+    return _on_impartial_axes(sample, study)
+
+
+def _on_impartial_axes(sample: Sample, study: Study) -> Sample:
+    """Turn the whitened columns, so that lost rank does not depend on which level comes first.
+
+    Where rows lack a level, ``invert`` takes the shortest coefficients. On these axes, their length
+    is measured with a dummy for every level. The stored order stays as it is.
+    """
+
+    def turned(design: Design, basis: Basis, columns: Array) -> tuple[np.ndarray, Basis, Array]:
+        if (covariances := covariances_with_every_level(design)) is None:
+            return np.eye(len(columns)), basis, columns
+        _, sizes, axes = np.linalg.svd(covariances @ basis.matrix, full_matrices=False)
+        return axes, Basis(basis.centre, basis.matrix @ axes.T, sizes**-2), axes @ columns
+
+    rows = sample.rows
+    of_x = turned(study.x, sample.x_basis, rows.x)
+    axes, z_basis, z = of_x if rows.z is rows.x else turned(study.z, sample.z_basis, rows.z)
+    _, x_basis, x = of_x
+    sample = sample._replace(x_basis=x_basis, z_basis=z_basis, gamma=axes @ sample.gamma)
+    return sample.with_rows(x=x, z=z)
 
 
 def _working(design: Design, size: int) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
+from .._data.dummies import covariances_with_every_level
 from .._data.functions import fingerprint
 from .._data.study import Study
 from .._errors import DataError, warn
@@ -27,8 +28,20 @@ class Kept(NamedTuple):
 
     identity: dict[str, Any]
     estimates: np.ndarray
-    #: Made when lost rank gave a coefficient of zero, and incomplete rows were dropped first.
-    uncorrected: bool
+    #: The format of its file.
+    version: int
+
+    @property
+    def uncorrected(self) -> bool:
+        """Made when lost rank gave a coefficient of zero, and incomplete rows went first."""
+        return self.version == 1
+
+    def may_depend_on_first_levels(self, study: Study) -> bool:
+        """Made when a level that a resample lacked was measured against the first level."""
+        designs = study.x, study.z
+        return self.version < 5 and any(
+            covariances_with_every_level(each) is not None for each in designs
+        )
 
 
 class Store(Protocol):
@@ -139,6 +152,9 @@ def resume(
         return kept.estimates
     if rows_changed:
         sound = False
+    elif kept.may_depend_on_first_levels(analysis.study):
+        head = kept.estimates[: count if _may_lose_rank(arm) else 8]
+        sound = agree(redraw(len(head), True), head)
     elif identity["kind"] == "wild" or "drift" in identity:
         # These rest on the fit's stored numbers, or on a model of the drift that was corrected.
         sound = reproduces(True)

@@ -103,7 +103,7 @@ class Checkpoint:
                 FLOATS_OR_GAPS(estimates.ravel() if is_table else estimates),
                 "its draws are not numbers",
             )
-            return Kept(dict(stored.content), estimates, uncorrected=stored.version == 1)
+            return Kept(dict(stored.content), estimates, stored.version)
 
     def refuse(self, changes: list[str]) -> DataError:
         """The error for a file that belongs to another job."""

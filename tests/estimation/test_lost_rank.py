@@ -1,5 +1,8 @@
 """A direction that a fold or a resample lacks takes the whole sample's coefficient."""
 
+import contextlib
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -7,8 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sattjax import core
+from sattjax._estimation import arm
 
-from helpers import assert_rate, assert_same, confounded, fit_confounded
+from helpers import assert_rate, assert_same, confounded, fit_confounded, rewrite
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*outside what the treated cover")
 FORMULA = "a + b + C(k)"
@@ -77,3 +81,51 @@ def test_dummies_for_the_clusters_themselves_cover():
         return low < 1 < high
 
     assert_rate([covers(seed) for seed in range(150)], 0.95)
+
+
+def codings(data):
+    """One factor as three orders of its levels, and as a numeric dummy for each in two orders."""
+    for letters in ("abcdef", "fedcba", "cafdbe"):
+        yield data.assign(k=np.array(list(letters))[data["k"]]), ["a", "b", "k"]
+    for letters in ("abcdef", "fedcba"):
+        dummies = {f"is_{letter}": 1.0 * (data["k"] == k) for k, letter in enumerate(letters)}
+        yield data.assign(**dummies), ["a", "b", *sorted(dummies)]
+
+
+@pytest.mark.filterwarnings("ignore::sattjax.DataWarning")
+@pytest.mark.parametrize("method", ["matching", "smooth", "adaptive", "anchored"])
+@pytest.mark.parametrize("lacking", ["folds", "clusters", "controls"])
+def test_a_level_that_rows_lack_does_not_depend_on_which_is_first(method, lacking):
+    cluster = "g" if lacking == "clusters" else None
+    data = with_levels(3, cluster)
+    if lacking == "controls":
+        data.loc[(data["q"] < 0) & (data["k"] == 5), "k"] = 4
+    data["y"] += data["k"]
+    first, *others = (
+        fit_confounded(frame, covariates=names, method=method, cluster=cluster)
+        for frame, names in codings(data)
+    )
+    groups = ["estimate", "conf.low", "conf.high"]
+    for other in others:
+        assert_same(other, first, 1e-8)
+        np.testing.assert_allclose(*(f.effect_by(data["a"] > 0)[groups] for f in (other, first)))
+    if method == "matching":
+        draws = (fit.bootstrap(8).estimates for fit in (first, others[0]))
+        np.testing.assert_allclose(*draws, atol=1e-7)
+
+
+@pytest.mark.parametrize("is_rare", [True, False])
+def test_an_older_checkpoint_is_drawn_again_only_if_a_first_level_moved_it(
+    is_rare, tmp_path, monkeypatch
+):
+    data, path = with_levels(3, None), tmp_path / "draws"
+    data["k"] = data["k"] if is_rare else np.arange(len(data)) % 6
+    with monkeypatch.context() as as_released:
+        as_released.setattr(arm, "_on_impartial_axes", lambda sample, _: sample)
+        old = fit_confounded(data, covariates=FORMULA).bootstrap(8, checkpoint=path).estimates
+    rewrite(path, lambda text: re.sub(r'"format": ?\d+', '"format": 4', text))
+    result = fit_confounded(data, covariates=FORMULA)
+    with pytest.warns(match="being drawn again") if is_rare else contextlib.nullcontext():
+        resumed = result.bootstrap(8, checkpoint=path).estimates
+    assert (resumed == old).all() != is_rare
+    np.testing.assert_allclose(resumed, result.bootstrap(8).estimates, atol=1e-9)

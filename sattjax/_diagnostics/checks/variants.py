@@ -62,9 +62,8 @@ def _taken(study: Study, order: np.ndarray, n: int) -> Study:
         name: None if values is None else values[..., order]
         for name, values in vars(study.scored).items()
     }
-    rows, needed = order[:n], (study.settings.treatment, study.settings.cutoff)
-    # The covariates' source columns are left behind, and so are their names.
-    x, z = (dataclasses.replace(design.terms, levels={}) for design in (study.x, study.z))
+    rows, x, z = order[:n], study.x.terms, study.z.terms
+    needed = study.settings.treatment, study.settings.cutoff, *x.levels
     return dataclasses.replace(
         study,
         index=pd.RangeIndex(n),

@@ -14,7 +14,7 @@ import numpy as np
 from .._kernels.arrays import Array, namespace, normal_quantile, put, stop_gradient
 from .._kernels.blocks import map_rows, sum_rows
 from .._kernels.indexing import count, positions
-from .._kernels.linalg import dot, eigh, mean, ratio, root
+from .._kernels.linalg import dot, mean, ratio, root
 from .._kernels.piecewise import Hinges
 from .._kernels.reductions import largest
 from .._kernels.sorting import Ranking, rank
@@ -209,12 +209,7 @@ class DriftTerms(NamedTuple):
         varying = self._replace(slopes=DriftingSlopes(bends, covariates, shown_by(rows.control)))
         if self.own is None or self.own.rows is None:
             return varying
-        whitened = rows.x
-        if columns.covariates is not None:
-            # Any axes give the same prior. On these, its draws ignore which level was first.
-            loadings = dot(columns.covariates, whitened.T)
-            whitened = dot(eigh(dot(loadings.T, loadings))[1].T, whitened)
-        levels = whitened, shown_by(_own_controls(sample))
+        levels = rows.x, shown_by(_own_controls(sample))
         return varying._replace(own_levels=Levels(levels, self.own.rows))
 
     def for_both_arms(self, sample: Sample, residual: Array, index_size: float) -> "DriftTerms":

@@ -258,14 +258,19 @@ def regress(
     weight: Array,
     penalty: Array | None = None,
     knots: Knots | None = None,
+    basis: Array | None = None,
 ) -> tuple[Regression, Array]:
-    """The regression, and y's coefficients. ``penalty`` joins the last linear terms' products."""
+    """The regression, and y's coefficients.
+
+    ``penalty`` joins the last linear terms' products. ``basis`` is that of ``knots``, if known.
+    """
     xp, d, y, factors = namespace(residual), len(linear), sample.rows.y, sample.factors
     counts = sample.rows.counts
     knots = knots or place_knots(residual, weight > 0, counts=counts)
     if sample.has_residual is not None:
         knots = knots.constant_unless(sample.has_residual)
-    basis = map_rows(knots.basis, residual) if worth_keeping(residual) else None
+    if basis is None and worth_keeping(residual):
+        basis = map_rows(knots.basis, residual)
     # Centring makes a term that is constant in these rows vanish, so it gets no coefficient.
     fit = Regression(linear, residual, weight, mean(linear, weight), knots, basis, counts=counts)
     if factors is not None:

@@ -41,8 +41,8 @@ class BothDesigns(NamedTuple):
         """From the controls' spline regression, and their design under the adaptive model."""
         sample, rows, model = controls.sample, controls.sample.rows, design.terms.model
         terms = design.terms.for_both_arms(sample, controls.residual, priors.index_size)
-        knots = controls.regression.knots
-        own, _ = regress(sample, rows.x, controls.residual, rows.treated_weight, knots=knots)
+        knots, basis = controls.regression.knots, controls.regression.basis
+        own, _ = regress(sample, rows.x, controls.residual, rows.treated_weight, None, knots, basis)
         groupings = list_groupings(sample, own.weight > 0, model, design.terms.ranking)
         designs = design.extended(terms), DriftDesign.with_terms(sample, own, terms, groupings)
         leverage = Leverage.of(sample, own.weight, own.inverse, own.design, *own.inputs)

@@ -77,8 +77,9 @@ def ratio(top: Array, bottom: Array) -> Array:
 
 def root(values: Array) -> Array:
     """The square root, with a finite gradient at zero. Below zero it is zero."""
-    xp = namespace(values)
-    return xp.where(values <= 0, 0, xp.sqrt(xp.where(values <= 0, 1, values)))
+    if on_host(values):
+        return np.sqrt(np.maximum(values, 0))
+    return jnp.where(values <= 0, 0, jnp.sqrt(jnp.where(values <= 0, 1, values)))
 
 
 def mean(values: Array, weight: Array) -> Array:
@@ -324,13 +325,22 @@ def _solve(eliminations: tuple[_Elimination, ...], vectors: Array) -> Array:
     (eigenvectors, cross, shrinkage), *later = eliminations
     shape, n_rest = vectors.shape, cross.shape[2]
     vectors = vectors.reshape(*shrinkage.shape[:2], -1, shape[2])
-    own = dot(vectors[..., n_rest:], eigenvectors) * shrinkage
+    own = _shared_dot(vectors[..., n_rest:], eigenvectors) * shrinkage
     if not later:
-        return dot(own, eigenvectors.swapaxes(2, 3)).reshape(shape)
-    rest = vectors[..., :n_rest] - dot(own, cross.swapaxes(2, 3))
+        return _shared_dot(own, eigenvectors.swapaxes(2, 3)).reshape(shape)
+    rest = vectors[..., :n_rest] - _shared_dot(own, cross.swapaxes(2, 3))
     rest = _solve(tuple(later), rest.reshape(*shape[:2], n_rest)).reshape(rest.shape)
-    own = dot(own - dot(rest, cross) * shrinkage, eigenvectors.swapaxes(2, 3))
+    own = _shared_dot(own - _shared_dot(rest, cross) * shrinkage, eigenvectors.swapaxes(2, 3))
     return namespace(own).concatenate([rest, own], axis=3).reshape(shape)
+
+
+def _shared_dot(stack: Array, matrices: Array) -> Array:
+    """``dot``, for matrices whose second axis has length one. NumPy would loop over that axis."""
+    if not on_host(stack):
+        return dot(stack, matrices)
+    *outer, rows, size = stack.shape
+    found = stack.reshape(outer[0], outer[1] * rows, size) @ matrices[:, 0]
+    return found.reshape(*outer, rows, matrices.shape[-1])
 
 
 @jax.custom_jvp

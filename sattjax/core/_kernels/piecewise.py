@@ -10,6 +10,8 @@ from .linalg import dot
 
 #: With more sets of weights or coefficients than this, a matrix product beats going by interval.
 _FEW = 4
+#: Rows stored by score come in runs of one interval. From this length, each is summed at once.
+_LONG_RUN = 16
 #: Compiled code keeps the spline's basis up to this many rows. Beyond, it stays in cache by
 #: computing each block again.
 _KEPT_ROWS = 32_768
@@ -44,20 +46,21 @@ class Hinges(NamedTuple):
         """Each function's sum under each set of weights."""
         if not on_host(weights) or len(weights) > _FEW:
             return sum_rows(lambda w, x: dot(w, self.at(x).T), weights, self.x)
-        slopes, intercepts = self.lines_by_interval()
-        return np.array(
-            [
-                np.bincount(self.interval, w * self.x, len(slopes)) @ slopes
-                + np.bincount(self.interval, w, len(slopes)) @ intercepts
-                for w in weights
-            ]
-        ).reshape(len(weights), len(self.scales))
+        interval, size, parts = self.interval, len(self.scales), [weights * self.x, weights]
+        starts = np.flatnonzero(interval[1:] != interval[:-1]) + 1
+        if len(starts) * _LONG_RUN < len(interval):
+            starts = np.append(0, starts)
+            interval, parts = interval[starts], [np.add.reduceat(p, starts, axis=1) for p in parts]
+        sums = np.array([[np.bincount(interval, w, size) for w in part] for part in parts])
+        # A function is not zero from its own interval on.
+        from_each = sums.reshape(2, len(weights), size)[..., ::-1].cumsum(axis=2)[..., ::-1]
+        return np.asarray((self._lines()[:, None] * from_each).sum(axis=0))
 
     def curves(self, coefficients: Array) -> Array:
         """The sum of the functions at every x, for each set of coefficients."""
         if not on_host(coefficients) or len(coefficients) > _FEW:
             return map_rows(lambda x: dot(coefficients, self.at(x)), self.x)
-        slopes, intercepts = (coefficients @ part.T for part in self.lines_by_interval())
+        slopes, intercepts = (self._lines()[:, None] * coefficients).cumsum(axis=2)
         found = slopes.take(self.interval, axis=1)
         found *= self.x
         found += intercepts.take(self.interval, axis=1)
@@ -71,7 +74,7 @@ class Hinges(NamedTuple):
         """The slope and the intercept of each function, where it is not zero."""
         xp = namespace(self.knots)
         intercepts = xp.concatenate([xp.zeros(1, self.knots.dtype), -self.knots])
-        return xp.stack([self.scales, self.scales * intercepts])
+        return xp.asarray([self.scales, self.scales * intercepts])
 
 
 def cubic_values(mix: Array, places: Array, t: Array) -> Array:

@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from pathlib import Path
@@ -74,6 +75,15 @@ def pytest_collection_modifyitems(items):
         costly = item.get_closest_marker("slow") or any(part in item.name for part in NOT_QUICK)
         if item.path.stem in QUICK_FILES and not costly:
             item.add_marker("quick")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_to_compile():
+    """JAX keeps all that the tests compile, and Linux ends a process at 65,530 memory maps."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

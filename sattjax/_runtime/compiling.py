@@ -93,8 +93,19 @@ class Executable(NamedTuple):
         return self.compiled.memory_analysis()
 
 
-#: All that this process has compiled or loaded, by its key and its devices.
+#: Each program holds hundreds of memory maps, and Linux ends a process that wants over 65,530.
+_MOST_KEPT = 48
+#: The programs that this process used last, by their keys and devices. The latest comes last.
 _COMPILED: dict[Any, Any] = {}
+_KEEPING = threading.Lock()
+
+
+class _Traced(NamedTuple):
+    """What a call was lowered to, and the code that it was traced from."""
+
+    place: Any
+    result_tree: Any
+    code: cache.LoadedCode
 
 
 class Program(Generic[T]):
@@ -121,7 +132,7 @@ class Program(Generic[T]):
     ) -> None:
         self._lightly_optimised, self._unoptimised = lightly_optimised, unoptimised
         self.function, self._lock = function, threading.Lock()
-        self._traced: dict[Any, tuple[Executable, cache.LoadedCode]] = {}
+        self._traced: dict[Any, _Traced] = {}
 
     def __call__(self, *args: Any, **static: Any) -> T:
         with scope():
@@ -134,11 +145,16 @@ class Program(Generic[T]):
         shapes = tuple((leaf.shape, str(leaf.dtype), _placement(leaf)) for leaf in leaves)
         with self._lock, scope():
             call = (tuple(static.items()), tree, shapes, backend.devices()[0], cache.jax_settings())
-            if call not in self._traced or self._traced[call][1].has_changed():
+            known = self._traced.get(call)
+            compiled = None if known is None else _COMPILED.get(known.place)
+            if known is None or compiled is None or known.code.has_changed():
                 lowered, result_tree = self._lower(leaves, tree, static)
-                executable = Executable(_compile(lowered, self._options()), result_tree)
-                self._traced[call] = executable, cache.LoadedCode(self.function)
-            return self._traced[call][0]
+                place, compiled = _compile(lowered, self._options())
+                known = _Traced(place, result_tree, cache.LoadedCode(self.function))
+                kept = {key: each for key, each in self._traced.items() if each.place in _COMPILED}
+                self._traced = kept | {call: known}
+            _keep(known.place, compiled)
+            return Executable(compiled, known.result_tree)
 
     def _options(self) -> dict[str, Any]:
         options = compiler_options()
@@ -165,14 +181,22 @@ class Program(Generic[T]):
         return jitted.lower(*leaves), result_trees[0]
 
 
-def _compile(lowered: Any, options: dict[str, Any]) -> Any:
+def _compile(lowered: Any, options: dict[str, Any]) -> tuple[Any, Any]:
+    """The program's place among those kept, and its code. One with no key shares with no other."""
     key = cache.program_key(lowered, options)
     if key is None:
-        return lowered.compile()
+        return object(), lowered.compile()
     place = key, *backend.devices()
-    if place not in _COMPILED:
-        _COMPILED[place] = cache.fetch(key, lowered.compile)
-    return _COMPILED[place]
+    return place, _COMPILED.get(place) or cache.fetch(key, lowered.compile)
+
+
+def _keep(place: Any, compiled: Any) -> None:
+    """Mark a program as the latest used, and let the earliest go."""
+    with _KEEPING:
+        _COMPILED.pop(place, None)
+        _COMPILED[place] = compiled
+        for earliest in list(_COMPILED)[:-_MOST_KEPT]:
+            del _COMPILED[earliest]
 
 
 def _placement(leaf: Any) -> str:

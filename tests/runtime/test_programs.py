@@ -1,6 +1,8 @@
 """A program is never served another's code, and the same program is not compiled twice."""
 
 import collections
+import gc
+import weakref
 
 import jax
 import jax.numpy as jnp
@@ -70,6 +72,19 @@ def test_a_program_is_traced_once_for_each_shape():
     for values in (ONES, ONES, np.ones(4), ONES):
         program(values)
     assert traced == [(3,), (4,)]
+
+
+def test_only_the_programs_used_last_are_kept(monkeypatch):
+    """A notebook that kept every edit's code would run out of memory maps, and crash."""
+    monkeypatch.setattr(compiling, "_COMPILED", {})
+    monkeypatch.setattr(compiling, "_MOST_KEPT", 2)
+    traced = []
+    program = compiling.Program(lambda a: traced.append(len(a)) or -a)
+    first = weakref.ref(program.compile(np.ones(1)).compiled)
+    for size in (2, 3, 2, 4, 2, 3):
+        assert program(np.ones(size)).tolist() == [-1] * size
+    gc.collect()
+    assert traced == [1, 2, 3, 4, 3] and first() is None
 
 
 @pytest.mark.filterwarnings(

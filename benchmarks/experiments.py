@@ -1,7 +1,7 @@
 """Randomised experiments cut into cutoff designs, so that the true effect is known and not zero.
 
-    python benchmarks/experiments.py [averages] [variation] [individual] [--folders FOLDER ...]
-                                     [--seed N] [--each]
+    python benchmarks/experiments.py [averages] [variation] [individual] [no_effect]
+                                     [--folders FOLDER ...] [--seed N] [--each]
 
 A folder holds experiments and their index.csv. By default these are `experiments` and `more-
 experiments`, inside the folder that SATTJAX_DATA names. Each experiment gives four designs: its top
@@ -11,6 +11,7 @@ treated side, which the design never sees. All figures are in standard deviation
 arm's outcome.
 
 `variation` measures how the experiments' own effects vary along their scores.
+`no_effect` runs the two least-squares peers on the tables of no_effect.py.
 `individual` trains on one half of the rows or clusters, and judges the predictions on the other
 half's two arms. Its causal forest is left out unless EconML is installed.
 """
@@ -27,7 +28,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from no_effect import causal_forest
+from no_effect import cases, causal_forest
 
 import sattjax as sj
 
@@ -282,7 +283,26 @@ def individual(folders: tuple[Path, ...], seed: int, each: bool) -> None:
         show("Each design", ["", *table], table.map("{:.4f}".format).itertuples())
 
 
-PARTS = {part.__name__: part for part in (averages, variation, individual)}
+def no_effect(*_: Any) -> None:
+    """How often least squares holds zero where nobody was treated."""
+    lists = (Path(__file__).with_name(f"{name}-studies.csv") for name in ("no-effect", "more"))
+    designs = [
+        Experiment("", data.assign(arm=data["q"] >= 0), names, None)
+        for path in lists
+        for data, names in cases(path)
+    ]
+    peers = {
+        "on the controls": [regression_on_controls(each, each.data) for each in designs],
+        "with one effect for all": list(map(regression_on_all, designs)),
+    }
+    rows = (
+        [name, f"{np.mean([each.low <= 0 <= each.high for each in found]):.1%}"]
+        for name, found in peers.items()
+    )
+    show(f"Least squares, in {len(designs)} cases with no effect", ["", "covers"], rows)
+
+
+PARTS = {part.__name__: part for part in (averages, variation, individual, no_effect)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

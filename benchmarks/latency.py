@@ -1,6 +1,6 @@
 """The waits of a notebook, beside rdrobust's call on the same data with the same covariates.
 
-    python benchmarks/latency.py [sizes] [probation] [decisions] [process] [compiling]
+    python benchmarks/latency.py [sizes] [memory] [probation] [decisions] [process] [compiling]
                                  [--rounds 5] [--release COMMIT]
 
 SATTJAX_DATA must name the folder with probation.csv. Contenders take turns, and a figure is the
@@ -46,6 +46,15 @@ for _ in range(3 + 30_000 // len(data)):
     for name, call in calls.items():
         timed(name, call)
 times = {name: seconds[1:] for name, seconds in times.items()}
+"""
+MEMORY = """
+import tracemalloc, sattjax as sj
+data, names = sj.simulate(int(sys.argv[2])), ["x1", "x2", "x3", "x4"]
+for method in ["anchored", "adaptive", "anchored"]:
+    tracemalloc.start()
+    sj.fit(data, "y", "q", names, method=method).summary()
+    times[method] = [tracemalloc.get_traced_memory()[1]]
+    tracemalloc.stop()
 """
 PROBATION = """
 import pandas as pd
@@ -127,6 +136,16 @@ def sizes(packages: dict[str, Path], _: int) -> None:
         show(f"{n:,} rows", ["", "call", "seconds", "over rdrobust's"], rows)
 
 
+def memory(_: dict[str, Path], __: int) -> None:
+    """The peak of what a warm fit and its summary allocate."""
+    found = {n: run(MEMORY, ROOT, n) for n in (3000, 12_000, 100_000, 1_000_000)}
+    rows = (
+        [f"{n:,}", f"{peaks['anchored'] / 1e6:.1f}", f"{peaks['anchored'] / peaks['adaptive']:.2f}"]
+        for n, peaks in found.items()
+    )
+    show("An anchored fit's memory", ["rows", "MB", "over an adaptive fit's"], rows)
+
+
 def probation(packages: dict[str, Path], _: int) -> None:
     """A fit and the questions after it, with the disk cache off."""
     for name, path in packages.items():
@@ -174,7 +193,9 @@ def compiling(packages: dict[str, Path], _: int) -> None:
 
 def main() -> None:
     """Run the chosen parts."""
-    parts = {part.__name__: part for part in (sizes, probation, decisions, process, compiling)}
+    parts = {
+        part.__name__: part for part in (sizes, memory, probation, decisions, process, compiling)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--rounds", type=int, default=5)

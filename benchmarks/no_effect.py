@@ -196,7 +196,7 @@ def varying_effect(data: pd.DataFrame, names: list[str]) -> pd.Series:
 
 def groups(data: pd.DataFrame, names: list[str]) -> Iterator[Record]:
     """The test that two halves of the treated have the same effect."""
-    for method in ("smooth", *DRIFTING):
+    for method in ("smooth", *DRIFTING, "anchored"):
         fit = sj.fit(data, "y", "q", names, method=method)
         for high in halves(data, names):
             table = fit.effect_by(high)

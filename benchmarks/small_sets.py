@@ -73,7 +73,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=200)
     parser.add_argument("--rows", type=int, nargs="+", default=[1000, 10_000])
-    parser.add_argument("--methods", nargs="+", default=["adaptive", "matching", "smooth"])
+    parser.add_argument("--methods", nargs="+", default=["anchored", "adaptive", "matching"])
     options = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)
     describe_machine()

@@ -34,7 +34,7 @@ class _Words(NamedTuple):
     remedy: str
     #: What its estimates are, and how one of them is written in a sentence.
     axis: str
-    size: str = "{:.3g}"
+    size: str = "{:.3g} in the outcome's units"
 
 
 _IN_DEVIATIONS = "Jump, in standard deviations", "{:.2f} standard deviations"
@@ -75,7 +75,7 @@ _WORDS = {
     "false cutoffs": _Words(
         "False cutoffs",
         "The outcome shows no clear jump where no rule applies.",
-        "The outcome jumps by {size} at a false cutoff, {culprit}.",
+        "There is a jump of {size} at a false cutoff, {culprit}.",
         "Look there in plot_data() for another rule or a heap. If there is one, leave out the "
         "rows beyond it with subset.",
         "Jump in the outcome",
@@ -109,6 +109,7 @@ _WORDS = {
         "unsure, or leans on rows further away.",
         "Report intention_to_treat() beside it, and give its interval.",
         "Jump in take-up",
+        "{:.3g}",
     ),
     "rdrobust": _Words(
         "rdrobust",

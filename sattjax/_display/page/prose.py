@@ -30,7 +30,12 @@ def _whom(analysis: Analysis) -> str:
     settings, count = analysis.study.settings, f"{analysis.n_counted:,}"
     past, before = ("eligible", "ineligible") if settings.fuzzy else ("treated", "untreated")
     arm = {"att": f"{past} ", "atu": f"{before} ", "ate": ""}[settings.estimand]
-    return f"the {count} {arm}rows"
+    return f"the {count} {arm}{_rows(analysis)}"
+
+
+def _rows(analysis: Analysis) -> str:
+    """With counts, a row of the file holds many of what is counted."""
+    return "rows" if analysis.study.cells is None else "observations"
 
 
 def finding(analysis: Analysis, alpha: float) -> str:
@@ -131,7 +136,7 @@ def paragraphs(analysis: Analysis, alpha: float, version: str) -> list[str]:
     given = "Eligibility" if settings.fuzzy else "Treatment"
     design = [
         f"{given} was assigned where {settings.rule}. We estimate the average effect on "
-        f"{settings.outcome} among {_whom(analysis)}, from {study.n_outcomes:,} rows in all, "
+        f"{settings.outcome} among {_whom(analysis)}, from {study.n_outcomes:,} in all, "
         f"with the anchored method of sattjax {version}. It builds on the model of Wibisono, "
         "Mukherjee, Banerjee and Ritov (2025)."
     ]
@@ -168,7 +173,7 @@ def _additions(analysis: Analysis) -> list[str]:
     study, settings = analysis.study, analysis.study.settings
     sentences = {
         f"Both regressions have fixed effects of {', '.join(settings.absorb)}.": settings.absorb,
-        f"We observe the rows only through {len(study.own_index):,} means.": (
+        f"We see the observations only through {len(study.own_index):,} means.": (
             study.cells is not None and settings.sd != 0
         ),
         "We estimate their standard deviation from the scatter of those means.": (

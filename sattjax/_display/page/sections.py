@@ -205,6 +205,7 @@ def _estimates(analysis: Analysis, lead: Analysis, alpha: float) -> Section:
         matched = _with_settings(analysis, dataclasses.replace(papers, function=None))
         exact = "That the outcome model is exactly right."
         shown.append(("The paper's matching", matched.contrast, exact))
+        notes.append("The paper is that of Wibisono, Mukherjee, Banerjee and Ritov (2025).")
         doubts = filter(None, (matched.overlap_note, matched.model_note))
         notes += [f"Against the paper's matching: {finding(note)}" for note in doubts]
     except DataError as error:

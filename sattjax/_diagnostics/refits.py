@@ -7,9 +7,8 @@ from .._checks import check_count
 from .._errors import DataError
 from .._estimation.analysis import Analysis
 from .._estimation.arm import Arm
-from .._estimation.contrasts import Contrast, contrast
+from .._estimation.contrasts import Contrast, Drifting, contrast
 from ..core._inference.estimands import pool_arms
-from ..core._methods.drifting import DriftingFit
 from ..core._methods.method import Feature
 from ..core._methods.regressions import ConstantFit
 from ..core._sample.sample import Sample
@@ -65,7 +64,7 @@ def compare_constant(analysis: Analysis) -> Contrast:
     if not analysis.study.has_residual:
         raise DataError("The constant estimate needs covariates that predict the score. Give some.")
     other = arm.refitted(arm.sample, ConstantFit).mean_effect()
-    if isinstance(arm.fit, DriftingFit):
+    if isinstance(analysis.distribution, Drifting):
         if analysis.study.settings.estimand != "att":
             raise DataError(
                 "Where drift is allowed for, compare_constant needs estimand='att': the constant "

@@ -8,6 +8,7 @@ import sattjax as sj
 from sattjax import core
 from sattjax.core._methods import METHODS
 from sattjax.core._methods.method import ArmFit
+from sattjax.core._methods.regressions import SmoothFit
 from sattjax.core._regression import fit_controls
 
 from helpers import arrays, fit
@@ -51,6 +52,29 @@ def test_a_methods_own_error_is_counted_drawn_and_saved(monkeypatch, data, tmp_p
     data["took"] = (data["q"] >= 0) * (np.arange(900) % 2)
     fuzzy = fit(data, method="biased", treatment="took", fuzzy=True)
     assert fuzzy.intention_to_treat().confint() == pytest.approx(result.confint())
+
+
+class BiasedSmooth(SmoothFit):
+    name, other_errors = "biased", BiasedDifference.other_errors
+
+
+class SmoothsDifference(SmoothFit):
+    name, weights = "biased", PlainDifference.weights
+
+
+def test_a_methods_own_error_is_independent_of_the_constant_estimate(monkeypatch, data):
+    monkeypatch.setitem(METHODS, "biased", BiasedSmooth)
+    own, smooth = (fit(data, method=name).compare_constant() for name in ("biased", "smooth"))
+    assert own.std_error == pytest.approx(np.hypot(smooth.std_error, 0.3), rel=0.01)
+
+
+@pytest.mark.parametrize("method", [BiasedSmooth, SmoothsDifference])
+def test_a_changed_subclass_does_not_get_smooths_draws(monkeypatch, data, method):
+    monkeypatch.setitem(METHODS, "biased", method)
+    result = fit(data, method="biased")
+    draws = result.bootstrap(400).estimates
+    assert draws.mean() == pytest.approx(result.estimate, abs=0.2 * draws.std())
+    assert draws.std() == pytest.approx(result.std_error, rel=0.2)
 
 
 @pytest.fixture

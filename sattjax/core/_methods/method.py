@@ -142,7 +142,11 @@ class ArmFit:
 
     @staticmethod
     def regress(sample: Sample, residual: Array) -> tuple[Regression, Array]:
-        """The regression whose errors give the standard error. Its first terms must be x."""
+        """The regression whose errors give the standard error.
+
+        Its first terms must be x, and the residual may enter only through its spline. That
+        spline's slope carries the error of the score's regression into the standard error.
+        """
         return fit_controls(sample, residual)
 
     @classmethod
@@ -226,9 +230,14 @@ class ArmFit:
     def other_errors(self, shares: Array) -> Array:
         """What each source of error beyond sampling adds to each estimate, as (estimates, sources).
 
-        The sources are independent and standard normal. The result must be linear in the shares.
+        The sources are independent and standard normal, and each arm of the ATE has its own. The
+        result must be linear in the shares.
         """
         return shares[:, :0]
+
+    def drift_less(self, other: Array) -> tuple[DriftError, ...]:
+        """The error beyond sampling in the mean effect, less an estimate with these weights."""
+        return tuple(self.weigh().drift_errors)
 
     def shares(self, targets: Array | None = None) -> Array:
         """Each treated row's share of the mean, times each vector of target weights."""

@@ -30,13 +30,21 @@ class SmoothFit(ArmFit):
         Otherwise x is not padded, since a fitted drift holds combinations of its columns.
         """
         sample = parts[0].sample
-        is_plain = sample.factors is None and sample.rows.counts is None
+        is_plain = sample.factors is None and sample.rows.counts is None and cls._is_unchanged()
         return list(map(Tiled.of, parts)) if is_plain else parts
 
     @classmethod
     def value(cls, model: Model) -> Array:
         """The treated rows' mean error."""
+        if not cls._is_unchanged():
+            return super().value(model)
         return mean(model.error, model.sample.rows.treated_weight)
+
+    @classmethod
+    def _is_unchanged(cls) -> bool:
+        """A subclass with its own regression, weights or error must not get these draws."""
+        names = "regress", "weights", "other_errors"
+        return all(getattr(cls, name) is getattr(SmoothFit, name) for name in names)
 
 
 def fit_constant(sample: Sample, residual: Array) -> tuple[Regression, Array]:

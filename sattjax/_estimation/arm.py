@@ -143,7 +143,7 @@ class Arm:
 
     def store(self, values: Array) -> np.ndarray:
         """Values of the used or the scored rows, in stored order, and zero at other rows."""
-        return np.asarray(self.padded(values)[..., self.sample.order])
+        return self.padded(values).take(self.sample.order, axis=-1)
 
     def padded(self, values: Array) -> np.ndarray:
         """Values of the used or the scored rows, followed by zeros."""

@@ -269,7 +269,7 @@ def nearest_rows(analysis: Analysis) -> list[Nearest]:
     reaches = np.unique(study.quantile(distance, averaged, [0.25, 0.5], "lower"))
     bands = [averaged & (distance <= reach) for reach in reaches]
     bands = [band for band in bands if _FEWEST_ROWS <= study.tally(band) < total]
-    effects = estimator.effects(bands).contrasts if bands else []
+    effects = estimator.effects(bands, moderators=()).contrasts if bands else []
     return [
         Nearest(study.tally(band) / total, score[band].min(), score[band].max(), effect)
         for effect, band in zip(effects, bands, strict=True)

@@ -13,10 +13,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data.design import correlations, independent
+from .._data.design import independent
 from .._data.study import Study
 from ..core._inference.estimands import LinearEstimate
 from ..core._inference.variance import SamplingUnits
+from ..core._kernels.linalg import ratio
 from .contrasts import Contrast, Drifting, OfRatios, Ratio, Student, contrast
 from .rays import Stretch, excluded_stretch
 
@@ -129,16 +130,19 @@ def _unexplained(study: Study, rows: np.ndarray, error: np.ndarray) -> np.ndarra
     copies = study.scored.copies[rows]
     n, error = copies.sum(), error - np.average(error, weights=copies)
     if n >= _ROWS_A_TERM * (len(terms) + len(study.x.working)):
-        terms += [study.x.values[rows, j] for j in study.x.working]
+        terms += [study.x.values[:, j].take(rows) for j in study.x.working]
     if n < _ROWS_A_TERM * len(terms):
         return np.asarray(error)
-    values = np.array(terms).T
-    kept = independent(correlations(values), list(range(len(terms))))
-    values = values[:, kept] - (copies @ values / n)[kept]
-    values /= np.linalg.norm(values, axis=0)
-    weighted = values.T * copies
-    fitted = values @ np.linalg.solve(weighted @ values, weighted @ error)
-    return np.asarray((error - fitted) / math.sqrt(1 - len(kept) / n))
+    values = np.array(terms)
+    values -= values[:, :1].copy()  # So that a constant is exactly zero.
+    values -= (values @ copies / n)[:, None]
+    weighted = values if study.counts is None else values * copies
+    gram, slopes = weighted @ values.T, np.zeros(len(terms))
+    scale = ratio(1.0 * (gram.diagonal() > 0), np.sqrt(gram.diagonal()))
+    gram = gram * np.outer(scale, scale)
+    kept = independent(gram, list(range(len(terms))))
+    slopes[kept] = np.linalg.solve(gram[np.ix_(kept, kept)], (scale * (weighted @ error))[kept])
+    return np.asarray((error - scale * slopes @ values) / math.sqrt(1 - len(kept) / n))
 
 
 def _towards_zero(value: float, by: float) -> float:

@@ -117,13 +117,11 @@ def _narrow_gram(table: Array, native: bool) -> Array:
     n, width = table.shape
     if not (native and _AT_ONCE <= n <= _MOST_ROWS and width <= _MOST_COLUMNS):
         return gram(table, table)
-    stored = optimization_barrier(table)
-    head, rest = stored[: n - n % _AT_ONCE], stored[n - n % _AT_ONCE :]
-    groups = head.reshape(-1, _AT_ONCE, width)
+    stored = optimization_barrier(jnp.pad(table, ((0, -n % _AT_ONCE), (0, 0))))
+    groups = stored.reshape(-1, _AT_ONCE, width)
     products = (groups[:, i, :, None] * groups[:, i, None, :] for i in range(_AT_ONCE))
     sums = optimization_barrier(functools.reduce(jnp.add, products)).reshape(len(groups), -1)
-    total = dot(jnp.ones(len(sums), sums.dtype), sums).reshape(width, width)
-    return sum((row[:, None] * row[None, :] for row in rest), total)
+    return dot(jnp.ones(len(sums), sums.dtype), sums).reshape(width, width)
 
 
 def _fold_moments(table: Array, folds: Array, native: bool) -> Array:
@@ -159,7 +157,9 @@ def _difference_moments(xy: Array, order: Ordering, shortcuts: Shortcuts) -> Arr
     def tied_with_same_x() -> Array:
         steps = first_differences(xy, order.present)
         rises = first_differences(Runs.of(order, xy.dtype).means(xy[:, -1]), order.present)
-        return jnp.column_stack([_narrow_gram(steps, native)[:, :-1], dot(rises, steps)])[:-1]
+        is_y = np.arange(xy.shape[1]) == xy.shape[1] - 1
+        table = jnp.where(is_y[None, :], optimization_barrier(rises)[:, None], steps)
+        return _narrow_gram(table, native)[:-1]
 
     if ties is not Ties.RARE:
         return tied() if ties is Ties.ANY else untied()

@@ -194,3 +194,11 @@ def test_a_reduction_is_one_kernel_with_the_usual_value_and_gradient(x64, ours, 
     )
     np.testing.assert_allclose(found, expected, rtol=1e-13)
     assert np.isnan(ours(values.at[3, 5].set(np.nan), axis)).any()
+
+
+@pytest.mark.parametrize("corner", [2.0, -2.0], ids=["definite", "not definite"])
+def test_a_ridge_is_solved_even_where_choleskys_factor_fails(corner, x64):
+    gram, penalty, products = np.array([[3, 1], [1, corner]]), np.full(2, 0.5), np.array([1, 2.0])
+    solve = jax.vmap(lambda own: linalg.solve_ridge(own, penalty, products))
+    expected = [np.linalg.solve(each + np.diag(penalty), products) for each in (gram, np.eye(2))]
+    np.testing.assert_allclose(solve(np.stack([gram, np.eye(2)])), expected, atol=1e-12)

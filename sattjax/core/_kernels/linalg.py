@@ -1,7 +1,6 @@
 """Small least-squares algebra that survives lost rank and bad scaling."""
 
 import contextlib
-import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.linalg import cho_solve
 
 from .arrays import (
     Alike,
@@ -306,10 +306,27 @@ def solve_ridge(gram: Array, penalty: Array, products: Array) -> Array:
     # The floor keeps the matrix definite where its rounding exceeds a small penalty.
     floor = 4 * np.finfo(gram.dtype).eps * gram.trace()
     matrix = gram + jnp.diag(jnp.maximum(penalty, floor))
-    solve = functools.partial(unbatched_on_cpu(jnp.linalg.solve), stop_gradient(matrix))
+
+    def solve(_: Any, wanted: Array) -> Array:
+        """By Cholesky's factor, which needs no pivots, unless rounding defeats it even so."""
+        found = _solve_by_cholesky(stop_gradient(matrix), wanted)
+        has_failed = ~jnp.isfinite(found[0])
+
+        def with_pivots() -> Array:
+            careful = unbatched_on_cpu(jnp.linalg.solve)(stop_gradient(matrix), wanted)
+            return jnp.where(has_failed, careful, found)
+
+        return lax.cond(in_any_lane(has_failed), with_pivots, lambda: found)
+
     return lax.custom_linear_solve(
-        lambda found: dot(matrix, found), products, lambda _, wanted: solve(wanted), symmetric=True
+        lambda found: dot(matrix, found), products, solve, symmetric=True
     )
+
+
+@unbatched_on_cpu
+def _solve_by_cholesky(matrix: jax.Array, wanted: jax.Array) -> Array:
+    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    return cho_solve((factor, True), wanted)
 
 
 def grid_points(n_values: Sequence[int]) -> np.ndarray:

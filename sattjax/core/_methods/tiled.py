@@ -5,6 +5,7 @@ gives their Gram matrices, and the rest is the small algebra here.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -34,6 +35,8 @@ T = TypeVar("T")
 class _Sizes:
     n_units: int
     knot_slots: int
+    #: The design's columns that the last terms with a prior are multiples of, and no others use.
+    only_scaled: tuple[int, int]
 
 
 class _Rows(NamedTuple):
@@ -103,8 +106,11 @@ class Tiled(NamedTuple):
         cell, lines = xp.zeros(len(rows.q), np.int32), xp.zeros((1, 2, 0), rows.q.dtype)
         samples: list[Sample] = [sample, sample]
         shocks: list[RandomEffects | None] = [None, None]
+        first = size = 0
         if drift is not None:
             cell, lines = _cells(sample, drift.terms)
+            first = drift.free.shape[1] - len(drift.terms.unseen)
+            size = len((drift.terms if len(drift.arms) == 1 else drift.terms.shared).unseen)
             samples = _with_further_terms(sample, drift.terms)
             shocks[: len(drift.arms)] = (arm.shocks for arm in drift.arms)
             arms = tuple(arm._replace(shocks=None) for arm in drift.arms)
@@ -114,7 +120,7 @@ class Tiled(NamedTuple):
             controls=_Rows.of(samples[0], rows.control, cell, len(lines), shocks[0]),
             others=_Rows.of(samples[1], others, cell, len(lines), shocks[1]),
             lines=lines,
-            sizes=_Sizes(sample.n_units, knot_slots(len(cell))),
+            sizes=_Sizes(sample.n_units, knot_slots(len(cell)), (first, first + size)),
             strata=sample.strata,
             gamma=sample.gamma,
             x_metric=sample.x_basis.metric,
@@ -223,15 +229,9 @@ def _mean_error(
         gram, centred = rows[:, order] - rows[:, :1] * shift[None, :], means - shift
         k = len(gram) - 1
         if drift is not None:
-            # The controls' model leaves the drift's terms and y as they are.
-            k, kept = len(drift.free), 1 + tiled.lines.shape[2] * (len(fitted) == 1)
-            mix = jnp.concatenate([drift.free, drift.arms[number].shrunk])
-            mix = mix[: len(mix) + 1 - kept, : len(gram) - kept]
-
-            def mixed(values: Array, mix: Array = mix, kept: int = kept) -> Array:
-                return jnp.concatenate([dot(mix, values[:-kept]), values[-kept:]])
-
-            gram, centred = mixed(mixed(gram).T), mixed(centred)
+            k, mix = len(drift.free), jnp.concatenate([drift.free, drift.arms[number].shrunk])
+            mixed = functools.partial(_to_terms, mix, tiled.sizes.only_scaled)
+            gram, centred = mixed(mixed(gram).T), mixed(centred[:, None])[:, 0]
         # A ramp whose knot is not used is zero, and counts as padding.
         metric = jnp.append(tiled.x_metric, jnp.diagonal(gram)[d:k] != 0)
         slopes = dot(gram[k:, :k], invert(gram[:k, :k], metric, sums[0]))
@@ -239,6 +239,15 @@ def _mean_error(
         if number == 0:
             left = centred[k:] - dot(slopes, centred[:k])
     return left[-1] if drift is None else drift.draw(key, tiled.sign, moments, left)
+
+
+def _to_terms(mix: Array, only_scaled: tuple[int, int], values: Array) -> Array:
+    """``mix @ values``, and then y. The last terms are multiples of a run of columns."""
+    start, end = only_scaled
+    others, first = np.r_[:start, end : mix.shape[1]], len(mix) - (end - start)
+    scaled = jnp.diagonal(mix[first:, start:end])[:, None] * values[start:end]
+    combined = dot(mix[:first, others], jnp.concatenate([values[:start], values[end:-1]]))
+    return jnp.concatenate([combined, scaled, values[-1:]])
 
 
 def _design_order(d: int, n_columns: int, size: int) -> np.ndarray:

@@ -253,9 +253,10 @@ def plan(method, number):
 @pytest.mark.parametrize("method", METHODS)
 def test_fuzz_changes_that_should_not_matter(method, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    # In a fuzzy design rdrobust's own bandwidth depends on the origins, and local() agrees with
-    # it. Here it is always given centred columns, so that all else in the checks is compared.
-    monkeypatch.setattr(local, "_FAR", 0)
+    # In a fuzzy design rdrobust's own bandwidth depends on origins and first levels, and local()
+    # agrees with it. Here it takes the sharp design's, so that all else in the checks is compared.
+    run = local._run_rdrobust
+    monkeypatch.setattr(local, "_run_rdrobust", lambda given: run(given | {"sharpbw": True}))
     n_figures = 0
     for number, _ in enumerate(fuzz_rounds(len(SHORT))):
         seed, asked, case, changes = plan(method, number)
@@ -268,8 +269,17 @@ def test_fuzz_changes_that_should_not_matter(method, tmp_path, monkeypatch):
     assert n_figures > 150
 
 
-def test_rounding_does_not_move_the_comparison_rows_in_the_plot_of_drift():
-    seed, _, case, changes = plan("smooth", 5)
-    before = answers(case, "smooth", "plot_drift")
-    assert "comparison" in case.options and ".Fit.plot_drift(0).span" in before
-    assert not differences(case, before, changes, seed, "smooth", "plot_drift")
+@pytest.mark.parametrize(
+    ("method", "number", "asked"),
+    [
+        pytest.param("smooth", 5, "plot_drift", id="rounding placed the comparison rows"),
+        pytest.param("smooth", 14, "ite|effect_interval", id="a spline lost rank, mirrored"),
+        pytest.param("matching", 10, "ite|validate", id="a spline lost rank, in other units"),
+        pytest.param("smooth", 30, "ite|importance", id="rounding picked rows by weight"),
+    ],
+)
+def test_what_the_long_form_found(method, number, asked):
+    seed, _, case, changes = plan(method, number)
+    before = answers(case, method, asked)
+    assert any(f".{asked.split('|')[-1]}(0)." in path for path in before)
+    assert not differences(case, before, changes, seed, method, asked)

@@ -232,7 +232,8 @@ def carried_variances(
     another row. A feature is a column of the data, so its dummies and transforms change together.
     """
     features, weight = effects.features, analysis.study.weight[rows]
-    evenly = (np.arange(_PAIRS) + 0.5) / _PAIRS * weight.sum()
+    # A little less than the whole, so that rounding does not pick a row at the very end of one.
+    evenly = (np.arange(_PAIRS) + 0.5) / _PAIRS * weight.sum() * (1 - 1e-12)
     columns, residual = features.sources(analysis, rows[np.searchsorted(weight.cumsum(), evenly)])
     other = np.random.default_rng([seed, 6]).permutation(_PAIRS)
     effect = effects.at(features.build(columns, residual))

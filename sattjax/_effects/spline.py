@@ -146,15 +146,28 @@ def _moments(
     return gram, cross
 
 
-def _invert(gram: np.ndarray) -> np.ndarray:
-    return np.linalg.pinv(gram, rtol=1e-11, hermitian=True)
+def _invert(knots: list[np.ndarray | None], gram: np.ndarray) -> np.ndarray:
+    """Where rank is lost, it gives the shortest coefficients with each first B-spline put back.
+
+    Otherwise they would depend on which way a feature runs.
+    """
+    eye, end = np.eye(len(gram)), len(gram)
+    every = [eye]
+    for places in reversed(knots):
+        start = end - (1 if places is None else len(places) + 1)
+        if places is not None:  # The B-splines of a feature add up to the constant.
+            every.append(eye[:1] - eye[start:end].sum(axis=0))
+        end = start
+    terms = np.vstack(every)
+    inverse = np.linalg.pinv(terms @ gram @ terms.T, rtol=1e-11, hermitian=True)
+    return np.asarray(terms.T @ inverse @ terms)
 
 
 def _solve(
     knots: list[np.ndarray | None], rows: Training, targets: np.ndarray
 ) -> tuple[np.ndarray, Splines]:
     gram, cross = _moments(knots, rows.features, rows.weight, targets)
-    inverse = _invert(gram)
+    inverse = _invert(knots, gram)
     return inverse, Splines(knots, cross @ inverse)
 
 
@@ -165,7 +178,7 @@ def _cross_validate(knots: list[np.ndarray | None], rows: Training, target: np.n
     gram, cross = (np.sum(moments, axis=0) for moments in zip(*parts, strict=True))
     loss = 0.0
     for own_gram, own_cross in parts:
-        coefficients = (cross - own_cross)[0] @ _invert(gram - own_gram)
+        coefficients = (cross - own_cross)[0] @ _invert(knots, gram - own_gram)
         loss += coefficients @ own_gram @ coefficients - 2 * coefficients @ own_cross[0]
     return float(loss)
 

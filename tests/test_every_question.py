@@ -250,13 +250,15 @@ def plan(method, number):
     return seed, asked, case, changes
 
 
+def with_a_given_bandwidth(arguments, run=local._run_rdrobust):
+    """rdrobust's own choice can depend on origins and first levels, and local() agrees with it."""
+    return run({"h": 1.01 * np.median(np.abs(arguments["x"])), **arguments})
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_fuzz_changes_that_should_not_matter(method, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    # In a fuzzy design rdrobust's own bandwidth depends on origins and first levels, and local()
-    # agrees with it. Here it takes the sharp design's, so that all else in the checks is compared.
-    run = local._run_rdrobust
-    monkeypatch.setattr(local, "_run_rdrobust", lambda given: run(given | {"sharpbw": True}))
+    monkeypatch.setattr(local, "_run_rdrobust", with_a_given_bandwidth)
     n_figures = 0
     for number, _ in enumerate(fuzz_rounds(len(SHORT))):
         seed, asked, case, changes = plan(method, number)
@@ -276,6 +278,8 @@ def test_fuzz_changes_that_should_not_matter(method, tmp_path, monkeypatch):
         pytest.param("smooth", 14, "ite|effect_interval", id="a spline lost rank, mirrored"),
         pytest.param("matching", 10, "ite|validate", id="a spline lost rank, in other units"),
         pytest.param("smooth", 30, "ite|importance", id="rounding picked rows by weight"),
+        pytest.param("adaptive", 32, "ite|validate|targeting", id="rounding turned random draws"),
+        pytest.param("smooth", 35, "plot_overlap", id="bins began at the lowest residual"),
     ],
 )
 def test_what_the_long_form_found(method, number, asked):

@@ -46,8 +46,9 @@ def overlap(analysis: Analysis, ax: "Axes | None") -> "Axes":
             "be plotted. plot_drift() shows how the outcome runs along the score."
         )
     study, ax = analysis.study, prepare(ax)
-    residual = study.settings.sign * analysis.residual[: study.n]
-    edges = _residual_edges(residual, study.margin)
+    sign, towards_treated = int(study.settings.sign), analysis.residual[: study.n]
+    residual = sign * towards_treated
+    edges = sign * _residual_edges(towards_treated, study.margin)[::sign]
     controls, treated = ("Ineligible", "Eligible") if study.settings.fuzzy else _ARMS
     groups = [(controls, ~study.treated & study.under_rule, BLUE), (treated, study.treated, ORANGE)]
     if study.comparison is not None:

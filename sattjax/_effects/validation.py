@@ -358,7 +358,8 @@ def _gains(
         dofs.append([units.dof(weight), units.dof(rest)])
 
     variances, axes = np.linalg.eigh(units.covariance(np.array(influences)))
-    noise = axes * np.sqrt(variances.clip(0)) @ generator.normal(size=(len(axes), len(bound.size)))
+    root = axes * np.sqrt(variances.clip(0)) @ axes.T  # Rounding decides the axes' own signs.
+    noise = root @ generator.normal(size=(len(axes), len(bound.size)))
     # Few clusters widen each by Student's t, at about the level that a joint band needs.
     widening = critical_value(0.01, np.transpose(dofs)) / critical_value(0.01, np.inf)
     noise = widening[..., None] * np.array([noise, noise[-1] - noise])

@@ -60,7 +60,7 @@ def the_rest(key):
     y, x, z, q = rows = simulate(key)
     groups, residual = np.arange(N) % 12, api.score_regression(z, q).residual
     influence = api.influence_values(y, y, x, z, residual, q > 0)
-    part = core.Estimate(y[0], y[1], influence, jnp.int32(0), *[None] * 6)
+    part = core.Estimate(100 + y[0], y[1], influence, jnp.int32(0), *[None] * 6)
     return (
         api.difference_regression(y, x, residual, q < 0),
         api.match_residuals(y, residual, q > 0, neighbours=2),

@@ -280,6 +280,7 @@ def test_fuzz_changes_that_should_not_matter(method, tmp_path, monkeypatch):
         pytest.param("smooth", 30, "ite|importance", id="rounding picked rows by weight"),
         pytest.param("adaptive", 32, "ite|validate|targeting", id="rounding turned random draws"),
         pytest.param("smooth", 35, "plot_overlap", id="bins began at the lowest residual"),
+        pytest.param("anchored", 140, "diagnostics", id="a score at the edge of bunching's window"),
     ],
 )
 def test_what_the_long_form_found(method, number, asked):

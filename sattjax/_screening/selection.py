@@ -246,7 +246,7 @@ def stands_out(
         return False
 
     below, above = ordered[n_controls - 1 : n_controls + 1]
-    near = np.abs(ordered - (below + above) / 2) < window.width
+    near = np.abs(ordered - (below + above) / 2) < window.width * (1 - 1e-9)
     values, starts = np.unique(ordered[near], return_index=True)
     heaps = np.add.reduceat(sizes[near], starts)
     heap = values[heaps.argmax()]
@@ -277,7 +277,7 @@ def _window(ordered: np.ndarray, sizes: np.ndarray, n_controls: int) -> _Window:
     count = np.clip(np.round(1.5 * spread * n**-0.2 / step), 2, 2.0**53)
     # Beyond the last score of either arm, the lack of rows would pass for a slope.
     extent = min(ordered[n_controls - 1] - ordered[0], ordered[-1] - ordered[n_controls])
-    count = min(count, np.round(extent / step) + 1)
+    count = min(count, np.round(np.round(extent / step, 6)) + 1)
     return _Window(count, count * step)
 
 
@@ -290,7 +290,8 @@ def _jump(
     counts: np.ndarray | None,
 ) -> tuple[float, float]:
     """The density above a boundary over that below it, and the size of the z statistic."""
-    near = np.flatnonzero((margin > boundary - window.width) & (margin < boundary + window.width))
+    reach = window.width * (1 - 1e-9)  # Rounding must not let in a score at the very edge.
+    near = np.flatnonzero((margin > boundary - reach) & (margin < boundary + reach))
     n, own = (len(margin), None) if counts is None else (counts.sum(), counts[near])
     if tally(near >= 0, own) < _FEWEST_ROWS or window.steps < 2:
         return math.nan, math.nan

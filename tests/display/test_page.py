@@ -11,6 +11,7 @@ import sys
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 
 import sattjax as sj
@@ -18,6 +19,7 @@ from sattjax._cli.main import main
 from sattjax._display.data_plot import draw_study
 from sattjax._display.page import prose
 
+from functions import line
 from helpers import X, fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::sattjax.DataWarning")
@@ -177,3 +179,11 @@ def test_a_browser_shows_the_figures_with_no_error_and_no_request(study, tmp_pat
     events = json.loads((tmp_path / "net.json").read_text())["events"]
     initiators = {event.get("params", {}).get("initiator") for event in events}
     assert initiators <= {None, "not an origin"}  # The browser's own requests have no origin.
+
+
+@pytest.mark.parametrize("method", ["matching", line], ids=["matching", "a function"])
+def test_the_checks_and_the_lead_are_anchored_whatever_the_method(data, method, tmp_path):
+    result, anchored = fit(data, method=method), fit(data, method="anchored")
+    pd.testing.assert_frame_equal(result.checks().tidy(), anchored.checks().tidy(), atol=1e-9)
+    result.report(tmp_path / "report.html")
+    assert prose.finding(anchored._analysis, 0.05) in (tmp_path / "report.html").read_text("utf-8")

@@ -28,7 +28,9 @@ _NO_TERMS = Terms(None, {}, [], {})
 
 def anchored(settings: Settings) -> Settings:
     """The settings of the anchored fit of the same study."""
-    return dataclasses.replace(settings, method="anchored", split="crossfit", repeats=None)
+    return dataclasses.replace(
+        settings, method="anchored", function=None, split="crossfit", repeats=None
+    )
 
 
 def fitted(study: Study) -> Estimator:

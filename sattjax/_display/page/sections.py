@@ -15,6 +15,8 @@ from ..._diagnostics.checks.records import Verdict
 from ..._errors import DataError, filter_warnings, p_cell, p_clause, plural
 from ..._estimation import anchoring, groups
 from ..._estimation.analysis import Analysis
+from ..._estimation.arm import Arm
+from ..._estimation.estimator import Estimator
 from ..._estimation.fitting import conclude, screen_and_fit
 from ..._estimation.outcomes import holm
 from ...core._methods.drifting import AdaptiveFit
@@ -103,7 +105,7 @@ def page(analysis: Analysis, options: Options) -> Page:
     for name in options.groups:  # So that a slip costs no wait.
         analysis.column(name, "groups")
     with filter_warnings("ignore", UserWarning) as warned:
-        lead = _with_settings(analysis, variants.anchored(settings))
+        lead = _anchored(analysis)
         judged = run_checks(lead, options.placebo_outcomes, alpha)
         estimates = _estimates(analysis, lead, alpha)
         sections = [_data(lead), estimates, _by_distance(lead, alpha), _sensitivity(lead, alpha)]
@@ -160,6 +162,17 @@ def overview(pages: list[Page], alpha: float) -> Section:
         )
     note = "Holm's p-values allow for the number of outcomes. The intervals and the checks do not."
     return Section("All the outcomes", [], [forest], rows, [note])
+
+
+def _anchored(analysis: Analysis) -> Analysis:
+    """The anchored fit of the same rows. It shares the fit's copy of them."""
+    wanted = variants.anchored(analysis.study.settings)
+    if wanted == analysis.study.settings:
+        return analysis
+    study = dataclasses.replace(analysis.study, settings=wanted)
+    arms = map(Arm, study.sides, (arm.fit for arm in analysis.estimator.anchored.arms))
+    found = conclude(Estimator(study, tuple(arms)), [], analysis.bunching, Table({}))
+    return dataclasses.replace(found, table=analysis.table)
 
 
 def _with_settings(analysis: Analysis, wanted: Settings) -> Analysis:

@@ -122,7 +122,7 @@ def test_the_checks_and_the_report_are_those_of_the_rows(tmp_path):
     expected, found = (fit.checks(placebo_outcomes=["won"]).tidy() for fit in (rows, cells))
     assert_same(found, expected, 2e-3)
     cells.report(tmp_path / "report.html")
-    assert f"from {rows.n_obs:,} rows" in (tmp_path / "report.html").read_text()
+    assert f"from {rows.n_obs:,} observations" in (tmp_path / "report.html").read_text()
 
 
 def test_a_share_needs_no_sd_even_if_it_was_rounded():

@@ -136,7 +136,8 @@ def paragraphs(analysis: Analysis, alpha: float, version: str) -> list[str]:
     given = "Eligibility" if settings.fuzzy else "Treatment"
     design = [
         f"{given} was assigned where {settings.rule}. We estimate the average effect on "
-        f"{settings.outcome} among {_whom(analysis)}, from {study.n_outcomes:,} in all, "
+        f"{settings.outcome} among {_whom(analysis)}, from {study.n_outcomes:,} "
+        f"{_rows(analysis)} in all, "
         f"with the anchored method of sattjax {version}. It builds on the model of Wibisono, "
         "Mukherjee, Banerjee and Ritov (2025)."
     ]

@@ -280,10 +280,10 @@ def _prepare(study: Study) -> Sample:
             "The covariates are too nearly collinear to separate. Remove one of them, "
             "or centre a variable before taking its powers."
         )
-    return _on_impartial_axes(sample, study)
+    return _free_of_first_levels(sample, study)
 
 
-def _on_impartial_axes(sample: Sample, study: Study) -> Sample:
+def _free_of_first_levels(sample: Sample, study: Study) -> Sample:
     """Turn the whitened columns, so that lost rank does not depend on which level comes first.
 
     Where rows lack a level, ``invert`` takes the shortest coefficients. On these axes, their length

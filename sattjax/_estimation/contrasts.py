@@ -17,7 +17,7 @@ from ..core._inference.variance import SamplingUnits
 from ..core._kernels.arrays import Array
 from .rays import Stretch, excluded_stretch
 
-#: A first stage with a smaller p-value than this leaves those of sums of ratios alone.
+#: A first stage with a p-value below this is strong enough not to bound a difference's p-value.
 _CLEAR = 1e-3
 
 

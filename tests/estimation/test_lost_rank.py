@@ -121,7 +121,7 @@ def test_an_older_checkpoint_is_drawn_again_only_if_a_first_level_moved_it(
     data, path = with_levels(3, None), tmp_path / "draws"
     data["k"] = data["k"] if is_rare else np.arange(len(data)) % 6
     with monkeypatch.context() as as_released:
-        as_released.setattr(arm, "_on_impartial_axes", lambda sample, _: sample)
+        as_released.setattr(arm, "_free_of_first_levels", lambda sample, _: sample)
         old = fit_confounded(data, covariates=FORMULA).bootstrap(8, checkpoint=path).estimates
     rewrite(path, lambda text: re.sub(r'"format": ?\d+', '"format": 4', text))
     result = fit_confounded(data, covariates=FORMULA)

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import pandas as pd
 
-from ..._data.settings import Settings
 from ..._data.table import Table
 from ..._diagnostics.checks import run_checks, variants
 from ..._diagnostics.checks.records import Verdict
@@ -171,17 +170,22 @@ def _anchored(analysis: Analysis) -> Analysis:
         return analysis
     study = dataclasses.replace(analysis.study, settings=wanted)
     arms = map(Arm, study.sides, (arm.fit for arm in analysis.estimator.anchored.arms))
-    found = conclude(Estimator(study, tuple(arms)), [], analysis.bunching, Table({}))
-    return dataclasses.replace(found, table=analysis.table)
+    return _concluded(analysis, Estimator(study, tuple(arms)))
 
 
-def _with_settings(analysis: Analysis, wanted: Settings) -> Analysis:
-    """The fit of the same rows with other settings."""
-    if wanted == analysis.study.settings:
+def _matched(analysis: Analysis) -> Analysis:
+    """The fit of the same rows by the paper's matching."""
+    own = analysis.study.settings
+    wanted = dataclasses.replace(own, method="matching", function=None, drift=None, variation=None)
+    if wanted == own:
         return analysis
-    estimator, _, bunching = screen_and_fit(dataclasses.replace(analysis.study, settings=wanted))
-    # The fit has given its own notes on the data already.
-    found = conclude(estimator, [], bunching, Table({}))
+    estimator, _, _ = screen_and_fit(dataclasses.replace(analysis.study, settings=wanted))
+    return _concluded(analysis, estimator)
+
+
+def _concluded(analysis: Analysis, estimator: Estimator) -> Analysis:
+    """Another estimator's results, without the notes on the data that the fit has given."""
+    found = conclude(estimator, [], analysis.bunching, Table({}))
     return dataclasses.replace(found, table=analysis.table)
 
 
@@ -213,9 +217,8 @@ def _estimates(analysis: Analysis, lead: Analysis, alpha: float) -> Section:
     amount = "no more than" if multiple == 1 else f"at most {multiple:g} times as much as"
     assumptions = [text.format(amount) for text in _ASSUMED[-len(three) :]]
     shown = list(zip(three, three.values(), assumptions, strict=True))
-    papers = dataclasses.replace(settings, method="matching", drift=None, variation=None)
     try:
-        matched = _with_settings(analysis, dataclasses.replace(papers, function=None))
+        matched = _matched(analysis)
         exact = "That the outcome model is exactly right."
         shown.append(("The paper's matching", matched.contrast, exact))
         notes.append("The paper is that of Wibisono, Mukherjee, Banerjee and Ritov (2025).")
